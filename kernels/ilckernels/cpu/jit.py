@@ -1,0 +1,87 @@
+"""Numba's options, and the disk cache of compiled kernels."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.extending import overload
+
+# No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
+# since the other flags break the tests for NaN and infinity.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_compiling = threading.Lock()
+_waited = threading.local()
+
+Function = Callable[..., Any]
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call."""
+    return numba.njit(**_INNER)(function)
+
+
+def chosen(choose: Function) -> Function:
+    """Make a function whose body `choose(form)` picks, when a kernel is compiled for `form`."""
+
+    def stub(*args: Any) -> Any:
+        raise TypeError(f"{choose.__name__} can be called only from a kernel")
+
+    @overload(stub, jit_options=_OPTIONS, strict=False)
+    def implement(*args: Any) -> Function:
+        return choose(args[0].value)
+
+    return stub
+
+
+def seconds_compiling() -> float:
+    """How long this thread has spent compiling or loading kernels."""
+    return getattr(_waited, "seconds", 0.0)
+
+
+@functools.cache
+def _build() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
+    return digest.hexdigest() + binding.get_host_cpu_name() + numba.__version__
+
+
+class kernel:
+    """A function that Python calls, compiled once for each set of argument types.
+
+    Each version is cached under a name of its own that covers all the sources. Numba's own index
+    misses edits in other files, and mixes versions up when two processes add to it at once.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.function = function
+        self.versions: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        signature = tuple(map(numba.typeof, args))
+        if signature not in self.versions:
+            started = time.perf_counter()
+            with _compiling:
+                if signature not in self.versions:
+                    self.versions[signature] = self._compile(signature)
+            _waited.seconds = seconds_compiling() + time.perf_counter() - started
+        return self.versions[signature](*args)
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
+        source = self.function
+        copy = FunctionType(source.__code__, source.__globals__, source.__name__)
+        key = hashlib.sha256(f"{_build()}{signature}".encode()).hexdigest()[:16]
+        copy.__qualname__ = f"{source.__name__}_{key}"
+        try:
+            return numba.njit(signature, cache=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
+        except (RuntimeError, OSError):  # no folder can be written, or the disk is full
+            return numba.njit(signature, **_OPTIONS)(copy)

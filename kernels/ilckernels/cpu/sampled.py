@@ -1,0 +1,97 @@
+"""The largest of abs(F_p) over given points of the circle."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ilckernels.batches import Array, Peaks, Spectra
+from ilckernels.cpu import circle, lanes
+from ilckernels.cpu.circle import HUGE, Samples, Shapes
+from ilckernels.cpu.jit import inner, kernel
+from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, lane, larger, rows, sqrt
+from ilckernels.cpu.unroll import unrolled
+from ilckernels.cpu.vector import Real, Register, Rows
+
+_SPAN = 4  # rows of gains between the two ends that decide which samples can matter
+
+
+@unrolled
+def _row_peak(t: Real, q: Rows, b: Rows, a: Rows, best: Real) -> Real:
+    """The largest of `best` and one row of samples, for a row of gains."""
+    values = [
+        q.element(k) + t * (b.element(k) + t * a.element(k))  # fmt: skip
+        for k in range(WIDTH)
+    ]
+    while len(values) > 1:
+        values = [larger(*values[k : k + 2]) for k in range(0, len(values), 2)]
+    return larger(values[0], best)
+
+
+@inner
+def _one_peak(samples: Samples, count: int, t: float) -> float:
+    q, b, a = rows(REAL, samples.q), rows(REAL, samples.b), rows(REAL, samples.a)
+    best = lanes.splat(REAL, 0.0)
+    for v in range(count):
+        best = larger(q[v] + t * (b[v] + t * a[v]), best)
+    return lanes.largest(best)
+
+
+@inner
+def _many_peaks(samples: Samples, count: int, gains: Rows, centre: float, out: Rows, n: int) -> None:
+    """The peaks for n rows of gains, with lanes along the gains."""
+    q, b, a = rows(REAL, samples.q), rows(REAL, samples.b), rows(REAL, samples.a)
+    for j in range(n):
+        t, best = gains[j] - centre, lanes.splat(REAL, 0.0)
+        for v in range(count):
+            best = _row_peak(t, q + v, b + v, a + v, best)
+        out[j] = sqrt(best)
+
+
+@kernel
+def _sample(
+    shapes: Shapes, samples: Samples, measured: Array, gains: Array, used: int,
+    peak: Array, passing: Array, response: Array,
+) -> None:  # fmt: skip
+    mode = lanes.flush_denormals(peak)
+    count = len(samples.q) // WIDTH
+    plant, loop = rows(COMPLEX, samples.plant), rows(COMPLEX, samples.loop)
+    for s in range(len(gains)):
+        if shapes.fresh[s]:
+            circle.respond(shapes, s, samples, count)
+            for v in range(len(measured) // (2 * WIDTH)):
+                plant[v] = plant[v] * rows(COMPLEX, measured)[v]
+        low, high = -HUGE, HUGE
+        for p in range(len(peak)):
+            if circle.add_taps(shapes, s, p, samples, count):
+                centre = circle.expand(samples, count)
+                low, high = circle.passing(samples, count, low - centre, high - centre)
+                low, high = low + centre, high + centre
+                if used < WIDTH:
+                    for j in range(used):
+                        peak[p, s, j] = np.sqrt(_one_peak(samples, count, gains[s, j] - centre))
+                else:
+                    row, out = rows(REAL, gains[s]), rows(REAL, peak[p, s])
+                    _many_peaks(samples, count, row, centre, out, gains.shape[1] // WIDTH)
+            else:
+                for j in range(used):
+                    peak[p, s, j] = peak[p - 1, s, j]
+            for j in range(response.shape[2]):
+                out, weight = rows(REAL, response[p, s, j]), rows(REAL, samples.weight)
+                for v in range(count):
+                    out[v] = sqrt(weight[v] * abs2(1.0 - loop[v] * gains[s, j]))
+        passing[s, 0], passing[s, 1] = low, high
+    lanes.restore_mode(mode)
+
+
+def sampled_peaks(spectra: Spectra, z: Array, measured: Array, response: bool) -> Peaks:
+    """Peaks over the points z. If `measured` is not empty, it multiplies P at those points."""
+    points, factors = (lanes.pack(COMPLEX, values[:, None]).ravel() for values in (z, measured))
+    samples = Samples.blank(len(points) // (2 * WIDTH))._replace(z=points)
+    used = spectra.gains.shape[1]
+    gains = lanes.pad_rows(spectra.gains) if used >= WIDTH else np.array(spectra.gains, float)
+    peak, passing = np.empty((spectra.top + 1, *gains.shape)), np.empty((len(spectra), 2))
+    every = np.empty((*peak.shape[:2], used * response, len(samples.q)))
+    _sample(Shapes.of(spectra), samples, factors, gains, used, peak, passing, every)
+    return Peaks(peak[..., :used], passing, every[..., : len(z)] if response else None)

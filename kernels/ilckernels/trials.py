@@ -1,0 +1,94 @@
+"""Direct iteration and the fixed point, each repeated a slower way wherever it is in doubt."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ilckernels import dense
+from ilckernels.batches import Array, Backend, Loops, Sums
+from ilckernels.cpu import iteration, krylov
+from ilckernels.cpu.products import suits_fft
+
+# S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
+# overflows from there in one trial is run again from _LOW.
+_HIGH, _LOW, _CHECK = 800, -900, 600
+_FFT_LAG = 52  # bits of S: an error of 1e-15 in x stays below 1e-7
+_UNDERFLOW_LAG = 2500  # bits of S: beyond this, a sample that was flushed to zero may have mattered
+_DENSE_UP_TO = 4000
+
+
+def _at_level(seed: Array, level: int) -> Array:
+    unit = seed * 2.0 ** -int(np.frexp(np.abs(seed).max())[1])
+    return unit * 2.0 ** (level // 2)
+
+
+def _growth(loops: Loops) -> Array:
+    """The larger of the peaks of abs(F_0) and abs(F_M), sampled finely; at least 0.1."""
+    h = loops.impulse()
+    size = 1 << (max(h.shape[1], loops.taps.shape[1]) * 2).bit_length()
+    powers = loops.first + np.arange(loops.taps.shape[1])
+
+    def spectrum(taps: Array, powers: Array) -> Array:
+        wrapped = np.zeros((len(taps), size), complex)
+        np.add.at(wrapped, (slice(None), -powers % size), taps)
+        return np.fft.fft(wrapped)
+
+    q: Array | float = 1.0
+    if loops.lowpass is not None:
+        q = np.abs(np.fft.fft(loops.lowpass.impulse(loops.samples), size)) ** 2
+    elif loops.filter_taps is not None:
+        q = spectrum(loops.filter_taps, np.arange(loops.filter_taps.shape[1]))
+    plant, peak = np.fft.fft(h, size), np.full(len(loops), 0.1)
+    for taps in (loops.taps, loops.taps * (powers <= 0)):
+        peak = np.maximum(peak, np.abs(q * (1 - plant * spectrum(taps, powers))).max(axis=1))
+    return peak
+
+
+def _replace(sums: Sums, index: Array, better: Sums) -> None:
+    sums.logs[:, index], sums.turns[:, index] = better.logs, better.turns
+    sums.history[index], sums.lag[index] = better.history, better.lag
+
+
+def run(loops: Loops, seed: Array, trials: int, history: bool, backend: Backend) -> tuple[Sums, Array]:
+    """The sums of squares from one seed, and whether each loop's are in doubt."""
+
+    def directly(index: Array | slice, level: int) -> Sums:
+        return backend.iterate(loops.take(index), _at_level(seed, level), trials, level, history)
+
+    if backend.NAME == "cpu" and suits_fft(loops):
+        sums = iteration.iterate(loops, _at_level(seed, _HIGH), trials, _HIGH, history, _growth(loops))
+        if (again := np.flatnonzero(~(sums.lag <= _FFT_LAG))).size:
+            _replace(sums, again, directly(again, _HIGH))
+    else:
+        sums = directly(slice(None), _HIGH)
+
+    doubtful = np.zeros(len(loops), bool)
+    overflowed = np.isnan(sums.logs).any(axis=0)
+    if (again := np.flatnonzero((sums.lag > _UNDERFLOW_LAG) & ~overflowed)).size:
+        # With less room below, a result that underflow has touched comes out differently.
+        other = directly(again, _CHECK)
+        same = np.isclose(other.logs, sums.logs[:, again], rtol=0, atol=1e-7).all(axis=0)
+        vanished = np.isinf(other.lag) & np.isinf(sums.lag[again])
+        doubtful[again] = ~same | (vanished & _nearly_nilpotent(loops.take(again)))
+    if (again := np.flatnonzero(overflowed)).size:
+        _replace(sums, again, directly(again, _LOW))
+        doubtful[again] = True
+        for logs in (sums.logs, sums.history):
+            logs[np.isnan(logs)] = np.inf
+    return sums, doubtful
+
+
+def _nearly_nilpotent(loops: Loops) -> Array:
+    """Whether F[0, 0] is small but not zero, so that an error that vanished must have underflowed."""
+    corner = np.abs(dense.matrices(Loops(1, loops.plant, loops.taps, loops.first))[:, 0, 0])
+    return (corner > 0) & (corner < 1e-3)
+
+
+def residual(loops: Loops, seed: Array) -> tuple[Array, Array]:
+    """The norm of the fixed point over that of the seed, and whether it is in doubt."""
+    seed = _at_level(seed, 0)
+    norms = krylov.fixed_point_norm(loops, seed)
+    doubtful = np.isnan(norms)
+    for i in np.flatnonzero(doubtful) if loops.samples <= _DENSE_UP_TO else ():
+        norms[i], doubtful[i] = dense.fixed_point_norm(loops.take(slice(i, i + 1)), seed)
+    return norms, doubtful
