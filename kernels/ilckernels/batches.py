@@ -125,7 +125,7 @@ class Spectra:
 
     P = z^power num(1/z) prod(1 - zeros/z) / prod(1 - poles/z), where num(w) = sum_k num[k] w^k;
     L_p = sum_k taps[k] z^(first + k) over the powers up to p, for p = 0..top;
-    Q = sum_k filter_taps[k] z^k / (1 + (tan(theta/2) / warp)^(2 order)), up to a phase, where
+    Q = sum_k filter_taps[k] z^-k / (1 + (tan(theta/2) / warp)^(2 order)), up to a phase, where
     order is the number of `filter_poles` (those of the Butterworth low-pass).
 
     Every array has the shapes on its first axis; `num` may have one row for all.

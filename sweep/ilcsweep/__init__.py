@@ -1,1 +1,26 @@
+"""Convergence maps for iterative learning control. docs/python.md describes these names."""
+
+from typing import TYPE_CHECKING, Any
+
+from ilcsweep._errors import RunError, SweepError, SweepWarning
+
+if TYPE_CHECKING:
+    from ilcsweep._api import check, export, info, plot, run, tune
+
 __version__ = "0.1.0"
+__all__ = [
+    "RunError", "SweepError", "SweepWarning", "check", "export", "info", "plot", "run", "tune",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    """The functions are imported on first use, which keeps the command line quick to start."""
+    if name not in __all__:
+        raise AttributeError(f"module 'ilcsweep' has no attribute '{name}'")
+    from ilcsweep import _api
+
+    return getattr(_api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -17,7 +17,8 @@ from numba.extending import overload
 
 # No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
 # since the other flags break the tests for NaN and infinity.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# Kernels allocate nothing, so they can do without reference counting (`_nrt`).
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
 _waited = threading.local()

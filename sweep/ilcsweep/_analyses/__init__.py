@@ -1,0 +1,9 @@
+"""The analyses. Each is declared in one module; adding one here touches neither runner nor store."""
+
+from ilcsweep._analyses.base import Analysis
+from ilcsweep._analyses.eigen import Eigen
+from ilcsweep._analyses.simulate import Simulate
+from ilcsweep._analyses.zdomain import ZDomain
+
+#: By the name of its table in the sweep file.
+ANALYSES: dict[str, type[Analysis]] = {"zdomain": ZDomain, "eigen": Eigen, "simulate": Simulate}

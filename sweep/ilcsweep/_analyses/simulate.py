@@ -1,0 +1,123 @@
+"""[simulate]: direct iteration from each seed."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from ilckernels.batches import Array, Backend
+from ilcsweep import _limits
+from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
+from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._errors import SweepError, shown
+from ilcsweep._model.loop import Loop
+from ilcsweep._model.points import Points
+from ilcsweep._spec.fields import Table, validate, whole
+from ilcsweep._spec.tables import DataFile
+from ilcsweep._status import Status
+
+#: "ones", the index of an impulse, or the samples themselves.
+Seed = str | int | Array
+
+
+class _Options(Table):
+    iterations: Annotated[int, whole(1, _limits.TRIALS)] = 200
+    seeds: Annotated[list[Any], Field(min_length=1, max_length=_limits.SEEDS)] = ["ones"]
+    history: StrictBool = False
+
+
+def _read_seed(seed: Any, key: str, samples: int, folder: Path, notes: Notes) -> tuple[str, Seed]:
+    """A seed's label, and the seed."""
+    if isinstance(seed, str) and seed in ("ones", "first", "last"):
+        return seed, {"first": 0, "last": samples - 1}.get(seed, seed)
+    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and 0 <= int(seed) < samples:
+        return str(seed), int(seed)
+    if not isinstance(seed, Mapping | list | np.ndarray):
+        raise SweepError(
+            f'{key} is {shown(seed)}, but must be "ones", "first", "last", the index of an '
+            f'impulse from 0 to {samples - 1}, or {{ file = "error.csv" }}.'
+        )
+    table = validate(DataFile, seed if isinstance(seed, Mapping) else {"file": seed}, key)
+    values = read_signal(table, key, folder, notes)
+    if len(values) != samples:
+        raise SweepError(
+            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
+            "equal; rows = [first, last] beside file picks part of a record."
+        )
+    if not values.any():
+        raise SweepError(f"{key} is all zeros, so there is nothing to learn. Give an error signal.")
+    return Path(table.file).name if isinstance(table.file, str) else "array", values
+
+
+def seed_samples(seed: Seed, samples: int) -> Array:
+    if isinstance(seed, str):
+        return np.ones(samples)
+    return np.eye(1, samples, seed)[0] if isinstance(seed, int) else seed
+
+
+class Simulate(Analysis):
+    VARIABLES: ClassVar = {
+        "log_first": Variable("log10 S[1]/S[0]", ("seed",)),
+        "log_final": Variable("log10 S[last]/S[0]", ("seed",)),
+        "log_max": Variable("log10 max S[n]/S[0]", ("seed",)),
+        "start": Variable("first trial on which S falls (0: none)", ("seed",), "int32"),
+        "stop": Variable("first later trial on which S rises (0: none)", ("seed",), "int32"),
+        "residual": Variable("norm of the fixed point over that of the seed", ("seed",)),
+        "log_history": Variable("log10 S[n]/S[0]", ("seed", "trial")),
+    }
+    thrift = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
+
+    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
+        options = validate(_Options, table, "simulate")
+        self.iterations, self.history = options.iterations, options.history
+        samples, labels = loop.needs_trial("simulate"), list[str]()
+        self.seeds: list[Seed] = []
+        self.coordinates = {}
+        self.settings = options.model_dump(exclude_defaults=True, exclude={"seeds"})
+        for k, given in enumerate(options.seeds):
+            label, seed = _read_seed(given, f"simulate.seeds[{k}]", samples, folder, notes)
+            labels.append(f"{label} ({k})" if label in labels else label)
+            self.seeds.append(seed)
+            self.settings[f"seeds[{k}]"] = seed
+            if isinstance(seed, np.ndarray):
+                stored = Coordinate(f"the seed {labels[-1]}", seed, "measured_seed_sample")
+                self.coordinates[f"measured_seed_{k}"] = stored
+        self.coordinates["seed"] = Coordinate("error before the first trial", np.array(labels))
+        if self.history:
+            self.coordinates["trial"] = Coordinate("trial", np.arange(self.iterations + 1))
+        self.keep(residual=loop.filtered, log_history=self.history)
+
+        product, count = product_cost(loop), len(self.seeds)
+        products = count * (self.iterations + 100 * loop.filtered)
+        self.cost = replace(product, point_seconds=(product.point_seconds + 5e-9) * products)
+        self.cost += Cost(point_bytes=count * (300 + 80 * self.iterations * self.history))
+
+    def compute(self, points: Points, backend: Backend) -> Outcome:
+        from ilckernels import trials
+
+        outcome = Outcome()
+        for shapes, batch in points.shapes():
+            loops, columns = points.at_gains(shapes, batch), list[dict[Any, Array]]()
+            for seed in self.seeds:
+                vector = seed_samples(seed, loops.samples)
+                sums, doubtful = trials.run(loops, vector, self.iterations, self.history, backend)
+                found: dict[Any, Array] = {Status.trials_doubtful: doubtful}
+                found |= zip(self.VARIABLES, (*sums.logs, *sums.turns), strict=False)
+                if self.history:
+                    found["log_history"] = sums.history
+                if loops.filtered:
+                    found["residual"], found[Status.residual_doubtful] = trials.residual(loops, vector)
+                    outcome.ran("residual", "cpu")
+                columns.append(found)
+            for name in columns[0]:
+                values = np.stack([found[name] for found in columns], axis=1)
+                values = values.reshape(len(shapes), -1, *values.shape[1:])
+                outcome.put(name, points, shapes, values.any(2) if isinstance(name, Status) else values)
+        outcome.ran("trials", backend.NAME)
+        return outcome

@@ -1,0 +1,127 @@
+"""[zdomain]: abs(F_p) round the unit circle."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from ilckernels.batches import UNITY, Backend
+from ilcsweep import _limits
+from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
+from ilcsweep._data.records import Notes
+from ilcsweep._errors import SweepError
+from ilcsweep._model.loop import Loop
+from ilcsweep._model.points import Points
+from ilcsweep._spec.fields import Listed, Table, validate, whole
+from ilcsweep._status import Status
+
+
+class _Options(Table):
+    theta: Annotated[int, whole(2, _limits.THETA)] = 256
+    exact: StrictBool = True
+    response: StrictBool = False
+    parseval: Annotated[
+        list[Annotated[int, whole(1, _limits.TRIALS)]], Field(max_length=_limits.SEEDS), Listed
+    ] = []
+
+
+class ZDomain(Analysis):
+    VARIABLES: ClassVar = {
+        "z_peak": Variable("peak of |F_p| over frequency", ("p",)),
+        "z_monotonic": Variable("passes the z-domain test", dtype="int8"),
+        "gcls": Variable("passes the test at z = 1 and z = -1 (GCLS)", dtype="int8"),
+        "gain_margin": Variable("largest factor on the learning gain that passes"),
+        "z_response": Variable("|F_p| at each frequency", ("p", "theta")),
+        "parseval_ratio": Variable("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
+    }
+    thrift = "Lower zdomain.theta, or set zdomain.response = false."
+
+    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
+        options = self.options = validate(_Options, table, "zdomain")
+        self.settings = options.model_dump(exclude_defaults=True)
+        plant, self.exact = loop.plant, options.exact and loop.plant.theta is None
+        self.theta = np.linspace(-np.pi * loop.is_complex, np.pi, options.theta)
+        self.measured = np.zeros(0, complex)
+        if plant.theta is not None and plant.response is not None:
+            self.theta, self.measured = plant.theta, plant.response
+            self._check_measured(loop, notes)
+        if len(set(options.parseval)) < len(options.parseval):
+            raise SweepError(f"zdomain.parseval is {options.parseval}, with a repeat. Remove it.")
+        has_ends = plant.theta is None or (self.theta[0], self.theta[-1]) == (0, np.pi)
+        self.keep(gcls=has_ends, z_response=options.response, parseval_ratio=options.parseval)
+
+        self.coordinates = {"p": Coordinate("highest power of z kept in L", np.arange(loop.top + 1))}
+        if options.response:
+            self.coordinates["theta"] = Coordinate("frequency (radians a sample)", self.theta)
+        if options.parseval:
+            self.coordinates["n"] = Coordinate("trial", np.array(options.parseval))
+        self.cost = self._cost(loop)
+
+    def _check_measured(self, loop: Loop, notes: Notes) -> None:
+        if self.options.parseval:
+            raise SweepError(
+                "zdomain.parseval needs the plant at every frequency, which "
+                "plant.frequency_response does not give. Remove it."
+            )
+        if loop.is_complex and self.theta[0] >= 0:
+            raise SweepError(
+                "the loop is complex, so its test needs negative frequencies too, but "
+                "plant.frequency_response has none. Add them."
+            )
+        if loop.shift is None:
+            notes.warnings.append(
+                "a frequency response does not show the plant's delay, so none was removed. "
+                "Set plant.shift to the delay in samples (0 if there is none)."
+            )
+
+    def _cost(self, loop: Loop) -> Cost:
+        options, count = self.options, loop.top + 1
+        distinct = min(count, len(loop.taps) + 1)
+        degree = loop.plant.order + len(loop.powers) + len(loop.filter_taps)
+        nodes = (14 * degree + 100 + 100 * loop.most_filter_order) * (1 + loop.is_complex)
+        samples = nodes if self.exact else len(self.theta)
+        sampled = count * len(self.theta) * options.response
+        fresh = samples * loop.plant.order * 3e-10 if loop.plant_names or loop.cutoff else 0
+        return Cost(
+            shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
+            point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
+            + 3e-8 * count
+            + 2e-8 * sampled
+            + nodes * 1e-8 * len(options.parseval),
+            shape_bytes=64 * (degree * bool(loop.plant_names) + len(loop.taps) + count + 8),
+            point_bytes=24 * (count + sampled + len(options.parseval)) + 40,
+            fixed_bytes=150 * max(nodes, len(self.theta)),
+        )
+
+    def compute(self, points: Points, backend: Backend) -> Outcome:
+        from ilckernels import zdomain
+
+        options, outcome = self.options, Outcome()
+        request = zdomain.Request(
+            self.theta, self.exact, options.response, options.parseval, measured=self.measured
+        )
+        for shapes, spectra in points.spectra():
+            peaks, at_ends = zdomain.analyse(spectra, request, backend)
+            worst = peaks.peak.max(axis=0)
+            values = {
+                "z_peak": np.moveaxis(peaks.peak, 0, 2),
+                "z_monotonic": worst <= UNITY,
+                "gcls": zdomain.within(at_ends, spectra.gains),
+                "gain_margin": zdomain.gain_margin(peaks.passing, spectra.gains, worst),
+            }
+            if peaks.response is not None:
+                values["z_response"] = np.moveaxis(peaks.response, 0, 2)
+            if peaks.ratio is not None:
+                values["parseval_ratio"] = np.moveaxis(peaks.ratio, 0, 2)
+            for name in self.variables:
+                outcome.put(name, points, shapes, values[name])
+        noisy = (points.factors.noise > 1e-8)[points.plant_of]
+        if noisy.any():
+            outcome.doubts[Status.z_peak_doubtful] = noisy[:, None] & (points.gains != 0)
+        outcome.ran("z_peak", backend.NAME)
+        if options.parseval:
+            outcome.ran("parseval_ratio", "cpu")
+        return outcome

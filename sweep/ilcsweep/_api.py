@@ -1,0 +1,123 @@
+"""The public functions."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ilcsweep._errors import SweepError, SweepWarning
+from ilcsweep._store.location import Location
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from xarray import Dataset
+
+    from ilcsweep._sweep import Sweep, SweepSource
+
+StorePath = str | os.PathLike[str]
+
+
+def load_and_warn(source: SweepSource, **changes: Any) -> Sweep:
+    from ilcsweep._sweep import load
+
+    sweep = load(source, **changes)
+    for text in sweep.notes.warnings:
+        warnings.warn(text, SweepWarning, stacklevel=3)
+    return sweep
+
+
+def run(
+    sweep: SweepSource,
+    store: StorePath | None = None,
+    client: Any = None,
+    *,
+    workers: int | None = None,
+    backend: str = "auto",
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Dataset:
+    """Compute a sweep's maps.
+
+    `sweep` is the path of a sweep file, or a dict with the same tables. In a dict, arrays may
+    stand for lists and data files, and the plant may be a python-control or scipy.signal system.
+    `store` is a folder or an fsspec URL, which is resumed unless `overwrite`; with none, the maps
+    are kept in memory. `client` is a `dask.distributed.Client`; with none, `workers` cores of
+    this machine are used (default: all). `backend` is "auto", "cpu" or "cuda".
+
+    Raises SweepError for a mistake in the input, and RunError if some tiles failed.
+    """
+    import xarray
+
+    from ilcsweep._engine import backends, runner
+    from ilcsweep._store import layout, lifecycle
+
+    backends.require_known(backend)
+    checked, options = load_and_warn(sweep), runner.Options(client, workers, backend, overwrite, progress)
+    if store is None:
+        memory, totals = runner.run_in_memory(checked, options)
+        maps = xarray.open_zarr(memory, chunks=None).load()
+        return maps.assign_attrs(lifecycle.provenance(totals))
+    runner.run_to_store(checked, Location.of(store), options)
+    return layout.open_dataset(Location.of(store))
+
+
+def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
+    """What `ilcsweep info --json` prints. With `verify`, "damage" lists the chunks that are
+    missing or corrupt, and the next run recomputes them."""
+    from ilcsweep._store.verify import verify as find_damage
+    from ilcsweep._views.summary import describe
+
+    if not isinstance(store, str | os.PathLike):
+        raise SweepError("info needs the path of a store, not a dataset.")
+    damage = {"damage": find_damage(Location.of(store))} if verify else {}
+    return describe(Location.of(store)) | damage
+
+
+def plot(
+    maps: Dataset | StorePath,
+    variable: str | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+    ax: Any = None,
+) -> Axes | Any:
+    """Draw one variable, with the monotonic boundary, and return the matplotlib axes.
+
+    `at` fixes dimensions at stored values. If more than two axes remain, there is a panel for
+    each value of the others: `ax` must then be as many axes, and an array of them is returned.
+    """
+    from ilcsweep._views import figures
+
+    return figures.plot(maps, variable, at or {}, ax)
+
+
+def check(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """What `ilcsweep check --json` prints: every variable at one point, on the grid or not,
+    with the verdict, what limits it, and the least damped wave."""
+    from ilcsweep._views.point import examine
+
+    return examine(sweep, at or {}).facts()
+
+
+def tune(
+    maps: Dataset | StorePath, *, worst_over: Sequence[str] = (), at: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """What `ilcsweep tune --json` prints: the setting whose error is sure to shrink fastest, in
+    the worst case over the axes `worst_over`."""
+    from ilcsweep._views import tuning
+
+    return tuning.tune(maps, [worst_over] if isinstance(worst_over, str) else worst_over, at or {})
+
+
+def export(
+    maps: Dataset | StorePath,
+    path: StorePath,
+    variables: Sequence[str] = (),
+    *,
+    at: Mapping[str, Any] | None = None,
+) -> None:
+    """Write the maps, or just `variables`, to a .csv, .nc or .mat file."""
+    from ilcsweep._views import exporting
+
+    exporting.export(maps, path, [variables] if isinstance(variables, str) else variables, at or {})

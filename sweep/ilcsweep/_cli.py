@@ -1,0 +1,286 @@
+"""The command line. Each command imports what it needs when it runs, so that --help is quick."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NoReturn
+
+import click
+
+from ilcsweep import __version__
+from ilcsweep._errors import RunError, SweepError, SweepWarning, in_seconds, shown
+
+_backend = click.option(
+    "--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True,
+    help="auto: a GPU where one works, and otherwise the CPU.",
+)  # fmt: skip
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_at = click.option("--at", multiple=True, metavar="NAME=VALUE", help="Fix an axis. Repeatable.")
+
+
+def _output(what: str, required: bool = True) -> Any:
+    return click.option("-o", "--output", required=required, metavar="PATH", help=what)
+
+
+class _Stopped(BaseException):
+    """Ctrl-C or SIGTERM. Click would turn a KeyboardInterrupt into exit 1."""
+
+    advice = ""
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ilcsweep")
+def cli() -> None:
+    """Map where an iterative learning controller converges.
+
+    \b
+    To begin:  ilcsweep init sweep.toml
+               ilcsweep run sweep.toml -o map.zarr
+               ilcsweep plot map.zarr -o map.png
+    """
+
+
+@cli.command()
+@click.argument("path", default="sweep.toml")
+def init(path: str) -> None:
+    """Write a starter sweep file to PATH, or with - to standard output."""
+    text = Path(__file__).with_name("starter.toml").read_text("utf-8")
+    if path == "-":
+        click.echo(text, nl=False)
+        return
+    try:
+        with open(path, "x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise SweepError(f"{path} was not written: {error.strerror}. Give another name.") from None
+    click.echo(f"wrote {path}; next: ilcsweep run {path} -o map.zarr")
+
+
+@cli.command()
+@click.argument("sweep_file")
+@_output("The store: a folder or an fsspec URL.", required=False)
+@click.option("--workers", type=click.IntRange(1), help="Cores to use here.  [default: all]")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@_backend
+@click.option("--overwrite", is_flag=True, help="Replace the store instead of resuming it.")
+@click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing.")
+def run(
+    sweep_file: str, output: str | None, workers: int | None, scheduler: str | None, backend: str,
+    overwrite: bool, dry_run: bool,
+) -> None:  # fmt: skip
+    """Compute a sweep's maps. Run it again to resume."""
+    if output is None and not dry_run:
+        raise click.UsageError("Missing option '-o' / '--output'.")
+    again = "the same command without --overwrite" if overwrite else "the same command"
+    _Stopped.advice = "" if dry_run else f" The finished tiles are kept: run {again} again to resume."
+    started = time.perf_counter()
+    from ilcsweep._api import load_and_warn
+    from ilcsweep._engine import pools, runner
+    from ilcsweep._store.location import Location
+    from ilcsweep._views import forecast, summary
+
+    sweep, location = load_and_warn(sweep_file), None if output is None else Location.of(output)
+    with pools.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+        options = runner.Options(client, workers, backend, overwrite, progress=True)
+        if dry_run or location is None:
+            _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
+            return
+        computed = runner.run_to_store(sweep, location, options)
+    earlier = f" ({sweep.points - computed:,} were in the store already)" * (computed < sweep.points)
+    elapsed = in_seconds(time.perf_counter() - started)
+    lines = summary.results(summary.describe(location))
+    _print([*sweep.notes.facts, f"{sweep.points:,} points in {elapsed}{earlier}", *lines])
+    click.echo(f"store: {output}")
+
+
+@cli.command()
+@click.argument("store")
+@_json
+@click.option("--verify", is_flag=True, help="Read every chunk; mark damage for the next run.")
+def info(store: str, as_json: bool, verify: bool) -> None:
+    """Describe a store, and compare the methods on it."""
+    from ilcsweep import _api
+    from ilcsweep._views.summary import report
+
+    facts = _api.info(store, verify=verify)
+    _print([_as_json(facts)] if as_json else report(facts))
+    if damage := facts.get("damage"):
+        more = f"; and {len(damage) - 10} more" * (len(damage) > 10)
+        raise RunError(
+            f"the store is damaged: {'; '.join(damage[:10])}{more}. "
+            "Run the sweep again to recompute what is affected."
+        )
+    if verify and not as_json:
+        click.echo("verified: every finished chunk is whole")
+
+
+@cli.command()
+@click.argument("store")
+@click.argument("variable", required=False)
+@_output("A .png, .svg or .pdf file.")
+@_at
+def plot(store: str, variable: str | None, output: str, at: tuple[str, ...]) -> None:
+    """Draw a stored map. The default is the regions, or the nearest thing to them."""
+    from ilcsweep._views.figures import save_map
+
+    save_map(store, variable, _pairs(at), output)
+    click.echo(f"wrote {output}")
+
+
+@cli.command()
+@click.argument("sweep_file")
+@_at
+@_json
+@_output("Also draw the point, to a .png, .svg or .pdf file.", required=False)
+def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | None) -> None:
+    """Judge one operating point, on the grid or not."""
+    from ilcsweep._views import point, verdict
+
+    examined = point.examine(sweep_file, _pairs(at))
+    if output is not None:
+        from ilcsweep._views.point_figure import save_point
+
+        save_point(examined, output)
+    _print([_as_json(examined.facts())] if as_json else verdict.in_words(examined))
+
+
+@cli.command()
+@click.argument("store")
+@click.argument("more_axes", nargs=-1, metavar="")
+@click.option("--worst-over", multiple=True, metavar="AXIS ...", help="Axes of plant uncertainty.")
+@_at
+@_json
+def tune(
+    store: str, more_axes: tuple[str, ...], worst_over: tuple[str, ...], at: tuple[str, ...],
+    as_json: bool,
+) -> None:  # fmt: skip
+    """Find the setting with the fastest guaranteed contraction."""
+    from ilcsweep._views import tuning
+
+    if more_axes and not worst_over:
+        raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
+    best = tuning.tune(store, worst_over + more_axes, _pairs(at))
+    _print([_as_json(best)] if as_json else tuning.in_words(best))
+
+
+@cli.command()
+@click.argument("store")
+@click.argument("variables", nargs=-1)
+@_output("A .csv, .nc or .mat file.")
+@_at
+def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...]) -> None:
+    """Write the maps, or the VARIABLES named, as CSV, NetCDF or MATLAB."""
+    from ilcsweep._views import exporting
+
+    exporting.export(store, output, variables, _pairs(at))
+    click.echo(f"wrote {output}")
+
+
+@cli.command()
+@_output("The store for the timings; the plot is a .png beside it.")
+@click.option("--max-samples", type=click.IntRange(64, 2**20), default=2**15, show_default=True,
+              help="The longest trial.")  # fmt: skip
+@click.option("--limit", type=click.FloatRange(0, min_open=True), default=0.25, show_default=True,
+              help="Stop lengthening a method's trial once a point takes this many seconds.")  # fmt: skip
+@click.option("--repeats", type=click.IntRange(2, 100), default=3, show_default=True)
+@_backend
+def bench(output: str, max_samples: int, limit: float, repeats: int, backend: str) -> None:
+    """Time the z-domain test against the eigenvalue test, over the trial's length N."""
+    from ilcsweep._bench import report
+
+    _print(report.bench(output, max_samples, limit, repeats, backend))
+
+
+@cli.command()
+@_output("The folder for the figures, the stores and index.html.")
+@click.option("--grid", type=click.IntRange(20, 4000), default=200, show_default=True,
+              help="Steps along A and along B.")  # fmt: skip
+def paper(output: str, grid: int) -> None:
+    """Redraw the 22 figures of "Foundations of Iterative Learning Control", and test its claims."""
+    from ilcsweep._paper.build import build
+
+    _Stopped.advice = " The finished tiles are kept: run the same command again to resume."
+    _print(build(Path(output), grid))
+
+
+@cli.command()
+def doctor() -> None:
+    """Print versions and hardware, and check each back end."""
+    from ilcsweep._doctor import examine
+
+    _print(examine())
+
+
+def _print(lines: Iterable[str]) -> None:
+    for line in lines:
+        click.echo(line)
+
+
+def _pairs(settings: Iterable[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for setting in settings:
+        name, equals, value = (part.strip() for part in setting.partition("="))
+        if not equals or name in pairs:
+            raise SweepError(f"--at is {shown(setting)}. Give each name once, as in --at v=0.5.")
+        pairs[name] = value
+    return pairs
+
+
+def _as_json(value: Any) -> str:
+    """Strict JSON, which has no NaN or infinity: they become null, "inf" and "-inf"."""
+
+    def strict(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: strict(entry) for key, entry in item.items()}
+        if isinstance(item, list):
+            return list(map(strict, item))
+        if isinstance(item, float) and not math.isfinite(item):
+            return None if math.isnan(item) else str(item)
+        return item
+
+    return json.dumps(strict(value), indent=1)
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    for kind in (signal.SIGINT, signal.SIGTERM):  # a second one ends the process outright
+        signal.signal(kind, signal.SIG_DFL)
+    raise _Stopped(number)
+
+
+def _leave(code: int, message: str) -> NoReturn:
+    """Without waiting for kernels that other threads are still in."""
+    with contextlib.suppress(OSError):
+        sys.stdout.flush()
+        print(message, file=sys.stderr, flush=True)
+    os._exit(code)
+
+
+def main() -> None:
+    def show(message: Warning | str, *place: Any, **more: Any) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    warnings.showwarning = show
+    warnings.simplefilter("always", SweepWarning)
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # tiles are what runs in parallel
+    for kind in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(kind, _stop)
+    try:
+        cli()
+    except SweepError as error:
+        _leave(2, f"error: {error}")
+    except (RunError, OSError) as error:
+        _leave(1, f"error: {error}")
+    except MemoryError:
+        _leave(1, "error: out of memory. Use fewer --workers, or a smaller problem.")
+    except _Stopped as stop:
+        _leave(128 + stop.args[0], f"\nstopped.{stop.advice}")

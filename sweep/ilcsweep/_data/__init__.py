@@ -1,0 +1,1 @@
+"""Measured data: from files as people save them to columns of numbers."""

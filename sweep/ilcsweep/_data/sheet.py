@@ -1,0 +1,149 @@
+"""Numeric columns, whatever file they came from, and the choice among them."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ilckernels.batches import Array
+from ilcsweep._errors import SweepError, shown, suggestion
+
+_TIME = re.compile(
+    r"(time|zeit|temps|tiempo|tempo|second|index|sample|sequence|x-axis)|(t|s|x|k|n|i)(_.*)?$"
+)
+
+
+def _bare(name: str) -> str:
+    """A header without its case, its spacing or its unit."""
+    return " ".join(re.sub(r"[(\[].*", "", name).lower().split())
+
+
+@dataclass
+class Series:
+    """One column. A cell that is not a number is NaN, and `faults` has the first few as typed."""
+
+    index: int
+    names: list[str]
+    values: Array
+    faults: dict[int, str] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"{self.index} ({shown(self.names[0])})" if self.names else str(self.index)
+
+    @property
+    def named_as_time(self) -> bool:
+        return any(_TIME.match(_bare(name)) for name in self.names)
+
+    @property
+    def counts_time(self) -> bool:
+        """Whether it mostly moves in even steps, or by its name is time."""
+        steps = np.diff(self.values[np.isfinite(self.values)])
+        if not len(steps) or np.any(steps.imag):
+            return False
+        usual = np.median(steps.real)
+        if self.named_as_time:
+            return bool(np.mean(steps.real > 0) > 0.5 or np.all(steps.real < 0))
+        return bool(np.mean(np.abs(steps - usual) < 0.3 * abs(usual)) >= 0.8)
+
+
+@dataclass
+class Sheet:
+    """`name` is the file's, `key` the table that says how to read it, and `lines` the rows' places
+    in the file, counted in `unit`s from 1."""
+
+    name: str
+    key: str
+    columns: list[Series]
+    lines: Array
+    unit: str = "line"
+    warnings: list[str] = field(default_factory=list)
+    blank_lines: list[int] = field(default_factory=list)
+
+    def find(self, wanted: str | int, key: str) -> Series:
+        if isinstance(wanted, int):
+            found = [column for column in self.columns if column.index == wanted]
+        else:
+            found = [column for column in self.columns if wanted in column.names] or [
+                column for column in self.columns if _bare(wanted) in map(_bare, column.names)
+                if _bare(wanted) == " ".join(wanted.lower().split())
+            ]  # fmt: skip
+        if len(found) != 1:
+            hint = suggestion(str(wanted), [name for one in self.columns for name in one.names])
+            raise SweepError(
+                f"{self.key}.{key} is {shown(wanted)}, which fits {len(found) or 'none'} of the "
+                f"numeric columns of {self.name}: {self.listing(self.columns)}."
+                f"{hint if hint and not found else ' Give one by its index.'}"
+            )
+        return found[0]
+
+    @staticmethod
+    def listing(columns: list[Series]) -> str:
+        return ", ".join(map(str, columns[:10])) + (", ..." if len(columns) > 10 else "")
+
+    def numbers(self, column: Series) -> Array:
+        """The values of a column that is to be used, and so must be whole."""
+        if len(bad := np.flatnonzero(~np.isfinite(column.values))):
+            cell = column.faults.get(int(bad[0]), str(column.values[bad[0]]))
+            what = f"{shown(cell)}, which is not a finite number," if cell else "an empty cell"
+            raise SweepError(
+                f"{self.name}, {self.unit} {self.lines[bad[0]]} has {what} in column {column}. "
+                f"Mend it, or leave it out with {self.key}.rows = [first, last]."
+            )
+        return column.values if np.any(column.values.imag) else column.values.real
+
+    def signal(
+        self, column: str | int | None, time_column: str | int | None, taken: Series | None = None
+    ) -> tuple[Series, Series | None]:
+        """The column that holds the signal, and the one that holds evenly spaced time, if any."""
+        signal = None if column is None else self.find(column, "column")
+        named = time_column is not None and time_column is not False
+        time = self.find(time_column, "time_column") if named and time_column is not None else None
+        rest = [one for one in self.columns if all(one is not used for used in (signal, time, taken))]
+        clocks = [one for one in rest if one.counts_time]
+        if signal is None:
+            candidates = [one for one in rest if not one.counts_time]
+            candidates = candidates or [one for one in rest[-1:] if not one.named_as_time]
+            if len(candidates) != 1:
+                raise SweepError(
+                    f"{self.name} has {len(candidates) or 'no'} columns that could be the signal, "
+                    f"of {self.listing(candidates or self.columns)}. Say which with "
+                    f"{self.key}.column."
+                )
+            signal = candidates[0]
+        clocks = [one for one in clocks if one is not signal]
+        if time is None and time_column is None and clocks:
+            # Of a row count and a time, the time comes second.
+            time = ([one for one in clocks if one.named_as_time] or clocks[:2])[-1]
+        if time is not None:
+            self._check_even(time)
+        elif self.blank_lines:
+            self.warnings.append(
+                f"{self.name}, line {self.blank_lines[0]} is blank and was skipped. With no time "
+                "column it cannot be told from a missing sample."
+            )
+        return signal, time
+
+    def _check_even(self, column: Series) -> None:
+        time = self.numbers(column).real
+        if len(time) < 2:
+            return
+        steps, count = np.diff(time), np.arange(len(time))
+        step = (time[-1] - time[0]) / (len(time) - 1)
+        drift = np.abs(time - np.polyval(np.polyfit(count, time - time[0], 1), count) - time[0])
+        off = np.abs(steps - np.median(steps))
+        if step > 0 and np.abs(steps - step).max() < 0.6 * step and drift.max() < 0.45 * step:
+            return
+        at = int(off.argmax())
+        raise SweepError(
+            f"{self.name}, {self.unit} {self.lines[at + 1]}: the time in column {column} goes from "
+            f"{time[at]:g} to {time[at + 1]:g}, a gap or a turn where it must rise in even steps "
+            f"(mostly {np.median(steps):g}). Pick an even stretch with {self.key}.rows = "
+            f"[first, last], or set {self.key}.time_column = false if the samples are even."
+        )
+
+    def describe(self, *columns: Series) -> str:
+        which = f"column{'s' * (len(columns) > 1)} {self.listing(list(columns))}"
+        span = f"{self.unit}s {self.lines[0]} to {self.lines[-1]}"
+        return f"{self.name}: {which}, {span} ({len(self.lines):,} rows)"

@@ -1,0 +1,29 @@
+"""Choosing the CPU or the GPU, in the process that will compute."""
+
+from __future__ import annotations
+
+import importlib
+from typing import cast
+
+from ilckernels.batches import Backend
+from ilcsweep._errors import SweepError, shown
+
+
+def require_known(choice: str) -> None:
+    if choice not in ("auto", "cpu", "cuda"):
+        raise SweepError(f'backend is {shown(choice)}, but must be "auto", "cpu" or "cuda".')
+
+
+def resolve(choice: str) -> str:
+    """The back end that `choice` means here: "cpu" or "cuda"."""
+    from ilckernels.cuda.device import obstacle
+
+    if choice == "cpu":
+        return choice
+    if (reason := obstacle()) and choice == "cuda":
+        raise SweepError(f"the cuda back end cannot run: {reason}, or use --backend cpu.")
+    return "cpu" if reason else "cuda"
+
+
+def load_backend(name: str) -> Backend:
+    return cast(Backend, importlib.import_module(f"ilckernels.{name}.backend"))

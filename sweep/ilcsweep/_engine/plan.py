@@ -1,0 +1,141 @@
+"""The size of the tiles, whether a run fits, and how long it will take."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import shutil
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from ilcsweep._engine.backends import load_backend
+from ilcsweep._engine.compute import compute
+from ilcsweep._engine.worker import one_thread
+from ilcsweep._errors import SweepError, in_bytes
+from ilcsweep._model.family import Values
+from ilcsweep._store.location import Location
+from ilcsweep._sweep import Sweep
+from ilcsweep._tiling import Tiling
+
+#: (seconds of one core, bytes) that a tile may take. A GPU needs some 10^5 threads to be busy.
+_BUDGETS = {"cpu": (0.4, 48e6), "cuda": (60.0, 512e6)}
+_PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
+_CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
+
+
+def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
+    """The numbers of shapes and of gains in a box."""
+    names = sweep.loop.shape_names
+    shapes = math.prod(size for name, size in zip(sweep.axes, tile, strict=True) if name in names)
+    return shapes, math.prod(tile) // shapes
+
+
+def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
+    """Gain axes grow first, and further, since all of a shape's gains share its set-up. The plant's
+    own axes grow last. Neither the machine nor the number of workers has any say."""
+    cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
+    seconds, memory = _BUDGETS[backend]
+    shared = max(4 * seconds, 4 * cost.shape_seconds)
+
+    def fits(tile: list[int], axis: int) -> bool:
+        shapes, gains = _split(sweep, tile)
+        allowed = seconds if names[axis] in loop.shape_names else shared
+        # A register holds 8 points, and takes no longer than one.
+        quick = cost.seconds(shapes, gains) <= max(allowed, 8 * min(cost.point_seconds, 2))
+        return quick and cost.bytes(shapes, gains) <= memory
+
+    order = sorted(
+        range(len(names)),
+        key=lambda k: (names[k] in loop.shape_names, names[k] in loop.lead.names, -k),
+    )
+    return Tiling.grown(sweep.shape, order, fits)
+
+
+def tile_axes(sweep: Sweep, tiling: Tiling, index: int) -> Values:
+    return {k: sweep.axes[k][part] for k, part in zip(sweep.axes, tiling.box(index), strict=True)}
+
+
+def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
+    """The cost model's guess for one tile."""
+    return sweep.cost.seconds(*_split(sweep, tiling.tile))
+
+
+def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:
+    """With room for the copies made in writing."""
+    cost = sweep.cost
+    return _PROCESS_BYTES + cost.fixed_bytes + 2 * cost.bytes(*_split(sweep, tiling.tile))
+
+
+def cores() -> int:
+    from dask.system import cpu_count
+
+    return int(cpu_count())
+
+
+def memory_limit() -> float:
+    """What this process may use: the least of the free memory and of any cap on it."""
+    import psutil
+
+    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    if os.name == "posix":
+        import resource
+
+        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
+    return min(limits)
+
+
+def require_memory(sweep: Sweep, tiling: Tiling, workers: int, limit: float, held: float = 0, shared: bool = False) -> None:
+    """`held` is what the caller keeps besides: the maps, if there is no store. Workers are
+    `shared` if they are the threads of one process."""
+    each = worker_bytes(sweep, tiling) - shared * _PROCESS_BYTES * (1 - 1 / max(workers, 1))
+    hungriest = max(sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes)
+    if workers * each + held > limit:
+        remedy = "Use fewer --workers." if each + held <= limit else hungriest.thrift
+        raise SweepError(
+            f"{sweep.name} needs about {in_bytes(workers * each + held)} of memory ({workers} x "
+            f"{in_bytes(each)} for the workers), but the limit is {in_bytes(limit)}. "
+            + ("Give a store to write to." if held > limit - each > 0 else remedy)
+        )
+    if (chunk := sweep.stored_bytes / sweep.points * math.prod(tiling.tile)) > _CHUNK_BYTES:
+        raise SweepError(
+            f"{sweep.name} stores {in_bytes(chunk)} for one tile, but the limit is "
+            f"{in_bytes(_CHUNK_BYTES)}. {hungriest.thrift}"
+        )
+
+
+def disk_shortage(location: Location, need: float) -> str:
+    """Why the maps will not fit on the disk; empty if they will, or if the store is remote."""
+    if not location.is_local:
+        return ""
+    folder = next(path for path in Path(location.url, "new").parents if path.exists())
+    if need <= (free := shutil.disk_usage(folder).free):
+        return ""
+    return (
+        f"{location} needs up to {in_bytes(need)} of disk, but only {in_bytes(free)} is free. "
+        "Make room, write elsewhere, or use a coarser grid."
+    )
+
+
+def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
+    """The time to compute the middle tile, once compiled; None if that would take too long."""
+    if rough_seconds(sweep, tiling) > 30 * (1 if backend == "cpu" else 10):
+        return None
+    middle = {
+        name: values[(len(values) - size) // 2 :][:size]
+        for (name, values), size in zip(sweep.axes.items(), tiling.tile, strict=True)
+    }
+    from ilckernels.cpu.jit import seconds_compiling
+
+    kernels = load_backend(backend)
+    with one_thread():
+        if backend == "cuda":  # its compiling is not counted apart
+            compute(sweep.loop, sweep.analyses, middle, kernels)
+        started = time.perf_counter() - seconds_compiling()
+        compute(sweep.loop, sweep.analyses, middle, kernels)
+        return time.perf_counter() - seconds_compiling() - started

@@ -1,0 +1,207 @@
+"""A run from start to end: check, claim the store, compute the missing tiles, finish."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ilcsweep._engine import plan, pools
+from ilcsweep._engine.backends import resolve
+from ilcsweep._engine.progress import Progress
+from ilcsweep._engine.worker import ATTEMPTS, Job, Report
+from ilcsweep._errors import RunError, SweepError, shown
+from ilcsweep._store import lifecycle, lock
+from ilcsweep._store.layout import ROOT, Header, skeleton
+from ilcsweep._store.ledger import Ledger, Tally
+from ilcsweep._store.location import Location
+from ilcsweep._sweep import Sweep
+from ilcsweep._tiling import Tiling
+
+#: Processes take seconds to start, so runs with less work than this use threads.
+_WORTH_PROCESSES = 20.0
+#: After this many failures in a row the cause is not the tiles.
+_HOPELESS = 25
+
+
+@dataclass(frozen=True)
+class Options:
+    client: Any = None
+    workers: int | None = None
+    backend: str = "auto"
+    overwrite: bool = False
+    progress: bool = False
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a run will be."""
+
+    backend: str
+    tiling: Tiling
+    workers: int
+    tiles_left: int
+    disk_bytes: float
+
+
+def set_up(sweep: Sweep, location: Location | None, options: Options, in_memory: bool = False) -> Setup:
+    """Plan a run, and refuse one that cannot work. Nothing is written."""
+    workers, client = options.workers, options.client
+    if workers is not None and (isinstance(workers, bool) or not isinstance(workers, int) or workers < 1):
+        raise SweepError(f"workers is {shown(workers)}, but must be a whole number from 1.")
+    if client is None:
+        backend = resolve(options.backend)
+    elif workers is not None:
+        raise SweepError("a scheduler brings its own workers. Leave out the number of workers.")
+    else:
+        backend = "cuda" if pools.survey(client, options.backend) else "cpu"
+        backend = "cuda" if options.backend == "cuda" else backend
+    existing = lifecycle.inspect(location, sweep, options.overwrite) if location else None
+    done = set[int]()
+    if location and existing and not options.overwrite:
+        tiling, done = existing.tiling, Ledger(location).finished()[0]
+    else:
+        tiling = plan.tile_sweep(sweep, backend)
+
+    limit, held = plan.memory_limit(), 2 * sweep.stored_bytes * in_memory
+    if client is None:
+        fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
+        workers = max(min(workers or min(plan.cores(), fitting), len(tiling) - len(done)), 1)
+        plan.require_memory(sweep, tiling, workers, limit, held)
+    else:
+        members = pools.members(client)
+        for threads, member_limit in members:
+            plan.require_memory(sweep, tiling, threads, member_limit or float("inf"), shared=True)
+        if held:
+            plan.require_memory(sweep, tiling, 0, limit, held)
+        workers = max(sum(threads for threads, _ in members), 1)
+    freed = _bytes_in(location) if location and existing and options.overwrite else 0
+    left = len(tiling) - len(done)
+    return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
+
+
+def _bytes_in(location: Location) -> int:
+    walk = os.walk(location.url) if location.is_local else ()
+    return sum(os.path.getsize(os.path.join(top, name)) for top, _, names in walk for name in names)
+
+
+def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
+    """Fill the store. Returns the number of points that this run computed."""
+    ledger = Ledger(location)
+    if options.client is None:
+        resolve(options.backend)
+    existing = lifecycle.inspect(location, sweep, options.overwrite)
+    if existing and not options.overwrite and ledger.totals() is not None:
+        return 0
+    setup = set_up(sweep, location, options)
+    if shortage := plan.disk_shortage(location, setup.disk_bytes):
+        raise SweepError(shortage)
+    try:
+        if location.is_local:
+            os.makedirs(location.url, exist_ok=True)
+    except OSError as error:
+        raise SweepError(f"{location} cannot be made: {error.strerror}. Choose another.") from None
+    try:
+        with lock.locked(location) as held, contextlib.ExitStack() as stack:
+            # Until the lock was ours, another run could change what is there.
+            existing = lifecycle.inspect(location, sweep, options.overwrite)
+            replacing = existing is not None and options.overwrite
+            others = lock.other_runs(location, held) if existing else []
+            if replacing and others:
+                raise SweepError(
+                    f"{location} is in use by a run on {others[0]}, so it is not replaced. "
+                    "If that run was killed, try again in half a minute."
+                )
+            if not replacing:
+                header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, False)
+            lease = stack.enter_context(lock.leased(location))
+            if options.client is not None:
+                pools.survey(options.client, options.backend, location, lease)
+            if existing and replacing:
+                lifecycle.empty(location, existing)
+                header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, True)
+            done, totals = (set(), Counter()) if replacing else ledger.finished()
+            before = totals["points"]
+            job = Job(sweep.loop, sweep.analyses, options.backend, header, location, lease)
+            _run_tiles(sweep, job, setup, options, done, totals, lambda report: None)
+            lifecycle.finish(location, header, totals)
+            return totals["points"] - before
+    except (PermissionError, FileNotFoundError) as error:
+        raise SweepError(f"{location} cannot be written: {error}. Choose another.") from None
+    except OSError as error:
+        raise RunError(f"writing to {location} failed: {error}. {resuming(options)}") from None
+
+
+def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
+    """The maps as a Zarr store in memory, and their tally."""
+    import zarr
+    from zarr.core.buffer import default_buffer_prototype
+
+    setup, buffer = set_up(sweep, None, options, in_memory=True), default_buffer_prototype().buffer
+    files = skeleton(sweep, setup.tiling, setup.backend)
+    store = zarr.storage.MemoryStore({name: buffer.from_bytes(data) for name, data in files.items()})
+    group, totals = zarr.open_group(store), Counter[str]()
+
+    def keep(report: Report) -> None:
+        assert report.maps is not None
+        while report.maps:
+            name, values = report.maps.popitem()
+            group[name][setup.tiling.box(report.index)] = values  # type: ignore[index]
+
+    job = Job(sweep.loop, sweep.analyses, options.backend, Header(json.loads(files[ROOT])), None)
+    _run_tiles(sweep, job, setup, options, set(), totals, keep)
+    return store, totals
+
+
+def resuming(options: Options) -> str:
+    again = "the same command without --overwrite" if options.overwrite else "the same command"
+    return f"The finished tiles are kept: run {again} again to go on."
+
+
+def _run_tiles(
+    sweep: Sweep, job: Job, setup: Setup, options: Options, done: set[int], totals: Tally,
+    keep: Callable[[Report], None],
+) -> None:  # fmt: skip
+    tiling, failures, in_a_row = job.header.tiling, list[Report](), 0
+    tiles = ((i, plan.tile_axes(sweep, tiling, i)) for i in range(len(tiling)) if i not in done)
+    progress = Progress(sweep.points, totals["points"], options.progress)
+
+    def receive(report: Report) -> None:
+        nonlocal in_a_row
+        if report.fatal is not None:
+            raise report.fatal
+        in_a_row = in_a_row + 1 if report.tally is None else 0
+        if report.tally is None:
+            failures.append(report)
+            if in_a_row == _HOPELESS:
+                raise _failed(sweep, job, options, failures)
+            return
+        keep(report)
+        totals.update(report.tally)
+        progress.advance(report.tally["points"])
+
+    work = plan.rough_seconds(sweep, tiling) * (len(tiling) - len(done))
+    shareable = job.location is None or not job.location.url.startswith("memory://")
+    with contextlib.closing(progress):
+        if options.client is not None:
+            pools.run_on_cluster(job, tiles, receive, options.client)
+        elif setup.workers > 1 and work > _WORTH_PROCESSES and setup.backend == "cpu" and shareable:
+            with pools.local_cluster(setup.workers) as client:
+                pools.run_on_cluster(job, tiles, receive, client)
+        else:
+            pools.run_in_threads(job, tiles, receive, setup.workers)
+    if failures:
+        raise _failed(sweep, job, options, failures)
+
+
+def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:
+    lines = [f"{len(failures)} of {len(job.header.tiling):,} tiles failed {ATTEMPTS} times each:"]
+    for report in failures[:5]:
+        axes = plan.tile_axes(sweep, job.header.tiling, report.index)
+        place = ", ".join(f"{name} = {axis[0]:g} to {axis[-1]:g}" for name, axis in axes.items())
+        lines.append(f"  tile {report.index} ({place}): {report.failure[:300]}")
+    return RunError("\n".join(lines + [resuming(options)] * (job.location is not None)))

@@ -1,0 +1,150 @@
+"""What a worker does with one tile."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import threading
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import ilckernels
+import ilcsweep
+from ilckernels.batches import Array, Backend
+from ilcsweep._analyses.base import Analysis
+from ilcsweep._engine.backends import load_backend, resolve
+from ilcsweep._engine.compute import compute, cross_check
+from ilcsweep._errors import RunError, SweepError
+from ilcsweep._model.family import Values
+from ilcsweep._model.loop import Loop
+from ilcsweep._store.layout import Header, open_array
+from ilcsweep._store.ledger import Ledger, Tally
+from ilcsweep._store.location import Location
+
+ATTEMPTS = 3
+
+
+@functools.cache
+def build() -> str:
+    """The version, and a hash of the sources: two checkouts may share a version."""
+    roots = [Path(package.__file__ or "").parent for package in (ilcsweep, ilckernels)]
+    paths = [p for root in roots for p in sorted(root.rglob("*")) if p.suffix in (".py", ".cu")]
+    digest = hashlib.sha256(b"".join(path.read_bytes().replace(b"\r", b"") for path in paths))
+    return f"{ilcsweep.__version__} (sources {digest.hexdigest()[:8]})"
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that the tiles of a run have in common. With no location, maps go back to the caller."""
+
+    loop: Loop
+    analyses: Mapping[str, Analysis]
+    backend: str
+    header: Header
+    location: Location | None
+    lease: str = ""
+    build: str = field(default_factory=build)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a tile went: a tally, or a `failure` of this tile, or a `fatal` one of the whole run."""
+
+    index: int
+    tally: Tally | None = None
+    maps: dict[str, Array] | None = None
+    failure: str = ""
+    fatal: Exception | None = None
+
+
+class _OneThread:
+    """Holds BLAS to one thread while any tile runs in this process, and no longer."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+        self.controller: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if self.controller is None:
+                import numcodecs.blosc
+                import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
+                from threadpoolctl import ThreadpoolController
+
+                numcodecs.blosc.use_threads = False
+                self.controller = ThreadpoolController()
+            if not self.users:
+                self.limit = self.controller.limit(limits=1)
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.limit.restore_original_limits()
+
+
+one_thread = _OneThread()
+_admission = threading.Lock()
+_admitted: dict[tuple[str, ...], Backend] = {}
+
+
+def objection(expected_build: str, location: Location | None, lease: str) -> str:
+    """Why this process cannot take part in a run; empty if it can."""
+    if build() != expected_build:
+        return f"has ilcsweep {build()}, but this run has {expected_build}. Install the same on all"
+    if location is not None and location.read(lease) is None:
+        return f"does not see the store {location}. Use a shared file system or object storage"
+    return ""
+
+
+def _admit(job: Job, axes: Values) -> Backend:
+    """Before a process's first tile of a run: check it, choose its back end, and test a GPU."""
+    key = (job.header.identity, job.backend, job.lease, job.build)
+    with _admission:
+        if key not in _admitted:
+            if reason := objection(job.build, job.location, job.lease):
+                raise SweepError(f"{reason}.")
+            name = resolve(job.backend)
+            if name == "cuda":
+                cross_check(job.loop, job.analyses, axes)
+            _admitted[key] = load_backend(name)
+        return _admitted[key]
+
+
+def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tally: Tally) -> None:
+    ledger, box = Ledger(location), job.header.tiling.box(index)
+    if ledger.identity() != job.header.identity:
+        raise RunError(f"{location} was replaced or removed while this run was writing to it.")
+    for name in job.header.maps:
+        array = open_array(location, name, job.header.arrays[name], "w")
+        array[box] = np.ascontiguousarray(maps[name]).reshape(maps[name].shape)
+    ledger.mark(index, tally)
+
+
+def run_tile(job: Job, index: int, axes: Values) -> Report:
+    """Compute a tile and write it. Doing so twice does no harm."""
+    maps = None
+    for attempt in range(ATTEMPTS):
+        time.sleep(0.2 * attempt)
+        try:
+            with one_thread():
+                if maps is None:
+                    maps, tally = compute(job.loop, job.analyses, axes, _admit(job, axes))
+            if job.location is None:
+                return Report(index, tally, maps)
+            _write(job, job.location, index, maps, tally)
+            return Report(index, tally)
+        except (SweepError, RunError) as error:
+            return Report(index, fatal=error)
+        except Exception as error:  # whatever it is, the other tiles go on
+            failure = f"{type(error).__name__}: {error}"
+    return Report(index, failure=failure)

@@ -1,0 +1,49 @@
+"""What can go wrong, and the small helpers that word it."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+class SweepError(ValueError):
+    """A mistake in the input. The message names the place, the value and the remedy."""
+
+
+class RunError(RuntimeError):
+    """A run that could not be finished. The tiles that were finished are kept."""
+
+
+class SweepWarning(UserWarning):
+    """Input that can be used, but may not mean what was intended."""
+
+
+def shown(value: object) -> str:
+    """A user's value as a message quotes it: short, and on one line."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f'"{value}"' if isinstance(value, str) else str(value)
+    text = "".join(character if character.isprintable() else " " for character in text[:200])
+    return text if len(text) <= 70 else f"{text[:60]}..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """' Did you mean "x"?', or nothing."""
+    by_case = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower()[:100], by_case, n=1)
+    return f' Did you mean "{by_case[near[0]]}"?' if near else ""
+
+
+def in_bytes(count: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} PB"
+
+
+def in_seconds(seconds: float) -> str:
+    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.1f} {unit}"
+    return f"{seconds:.3g} s"

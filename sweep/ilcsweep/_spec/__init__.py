@@ -1,0 +1,1 @@
+"""From a sweep file, or Python objects, to checked tables."""

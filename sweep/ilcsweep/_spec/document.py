@@ -1,0 +1,58 @@
+"""The sweep file as text."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilcsweep import _limits
+from ilcsweep._data.text import read_text
+from ilcsweep._errors import SweepError, shown
+
+_LONGEST_LIST = 2000
+
+
+def read_document(path: Path) -> tuple[str, dict[str, Any]]:
+    """The text of a sweep file, and its tables."""
+    text = read_text(path, _limits.SWEEP_FILE_BYTES)
+    # tomllib takes time and memory that grow with the square of a dotted key's length.
+    if re.search(r"""(?m)^[ \t\[]*(?:[\w"' \t-]++\.){64}""", text):
+        raise SweepError(f"{path} has a key nested over the limit of 64. Flatten it.")
+    try:
+        return text, tomllib.loads(text)
+    except RecursionError:
+        raise SweepError(f"{path} has lists or tables nested too deeply. Flatten them.") from None
+    except ValueError as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        hint = 'Put expressions and file names in straight quotes, as in gain = "A".'
+        if "\\" in line:
+            hint = "Write a path with /, or in single quotes."
+        where = f" The line is {shown(line)}." if line else ""
+        raise SweepError(f"{path} is not valid TOML: {str(error)[:200]}.{where} {hint}") from None
+
+
+def write_document(tables: Mapping[str, Any]) -> str:
+    """The sweep file that says what `tables` does, but for arrays too long to spell out."""
+    import tomli_w
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {str(key): plain(item) for key, item in value.items() if item is not None}
+        if hasattr(value, "__array__") and np.size(value) <= _LONGEST_LIST:
+            value = np.asarray(value).tolist()
+        if isinstance(value, str | bool | int | float):
+            return value
+        if isinstance(value, complex | os.PathLike):
+            return str(value)
+        if len(value) > _LONGEST_LIST or hasattr(value, "__array__"):
+            return f"an array of shape {np.shape(value)}"
+        return [plain(item) for item in value]
+
+    return tomli_w.dumps(plain(tables))

@@ -1,0 +1,182 @@
+"""Arithmetic on the axes. Expressions are parsed here, and never given to eval."""
+
+from __future__ import annotations
+
+import numbers
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ilcsweep import _limits
+from ilcsweep._errors import SweepError, shown, suggestion
+
+FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs")}
+CONSTANTS = {"pi": np.pi}
+_OPERATIONS = {
+    **FUNCTIONS,
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
+    "negate": np.negative,
+}  # fmt: skip
+NAME = re.compile(r"[^\W\d]\w*")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[jJ]?")
+_TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
+_HINTS = {"^": " Write a power as **.", ",": " Write a decimal with a point."}
+
+#: In postfix order: a number, an axis name, or (operation,).
+Step = float | complex | str | tuple[str]
+
+
+@dataclass(frozen=True)
+class Expression:
+    steps: tuple[Step, ...]
+
+    @property
+    def names(self) -> frozenset[str]:
+        return frozenset(step for step in self.steps if isinstance(step, str))
+
+    @property
+    def is_zero(self) -> bool:
+        return self.steps == (0,)
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(np.iscomplexobj(self(dict.fromkeys(self.names, 1.0))))
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """The value, in float64 or complex128. What is undefined comes out as NaN or inf."""
+        stack: list[Any] = []
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                if isinstance(step, tuple):
+                    operation = _OPERATIONS[step[0]]
+                    stack[-operation.nin :] = [operation(*stack[-operation.nin :])]
+                else:
+                    stack.append(values[step] if isinstance(step, str) else step)
+        return np.asarray(stack[0])
+
+    def __repr__(self) -> str:
+        stack: list[str] = []
+        for step in self.steps:
+            if not isinstance(step, tuple):
+                stack.append(str(step))
+            elif _OPERATIONS[step[0]].nin == 2:
+                stack[-2:] = [f"({stack[-2]} {step[0]} {stack[-1]})"]
+            else:
+                stack[-1] = f"{step[0].replace('negate', '-')}({stack[-1]})"
+        return stack[0]
+
+
+def constant(value: complex) -> Expression:
+    value = complex(value)
+    return Expression((value if value.imag else value.real,))
+
+
+def parse(source: object, axes: Collection[str] = ()) -> Expression:
+    """A number, or a string of arithmetic on `axes`. Errors read on from the name of its key."""
+    if isinstance(source, np.ndarray) and source.ndim == 0:
+        source = source.item()
+    if isinstance(source, str):
+        if len(source) > _limits.EXPRESSION_LENGTH:
+            raise SweepError(
+                f"is {len(source):,} characters long, over the limit of "
+                f"{_limits.EXPRESSION_LENGTH:,}. Shorten it."
+            )
+        expression = _Parser(source, axes).parse()
+    elif isinstance(source, numbers.Complex) and not isinstance(source, bool):
+        expression = constant(complex(source) if abs(source) < 1e308 else np.inf)
+    else:
+        raise SweepError(f'is {shown(source)}, but must be a number or an expression such as "1/3".')
+    if expression.names:
+        return expression
+    if not np.isfinite(value := expression({})):
+        raise SweepError(f"is {shown(source)}, which is not a finite number. Give one that is.")
+    return constant(value)
+
+
+class _Parser:
+    """Recursive descent, with Python's precedence."""
+
+    def __init__(self, text: str, axes: Collection[str]) -> None:
+        self.text, self.axes = text, axes
+        self.tokens = ["", *reversed(_TOKEN.findall(text.replace("\N{MINUS SIGN}", "-")))]
+        self.steps: list[Step] = []
+
+    def parse(self) -> Expression:
+        self.sum(0)
+        self.expect("")
+        return Expression(tuple(self.steps))
+
+    def fault(self, problem: str) -> SweepError:
+        return SweepError(f"is {shown(self.text)}, {problem}")
+
+    def unexpected(self, token: str) -> SweepError:
+        if not token:
+            return self.fault("which ends too soon. Complete it, and close every bracket.")
+        hint = _HINTS.get(token, " Use numbers, axes, + - * / ** and brackets; write 2*x, not 2x.")
+        return self.fault(f"which cannot be read at {shown(token)}.{hint}")
+
+    def expect(self, token: str) -> None:
+        if (found := self.tokens.pop()) != token:
+            raise self.unexpected(found)
+
+    def sum(self, depth: int) -> None:
+        self.product(depth)
+        while self.tokens[-1] in ("+", "-"):
+            operation = self.tokens.pop()
+            self.product(depth)
+            self.steps.append((operation,))
+
+    def product(self, depth: int) -> None:
+        self.factor(depth)
+        while self.tokens[-1] in ("*", "/"):
+            operation = self.tokens.pop()
+            self.factor(depth)
+            self.steps.append((operation,))
+
+    def factor(self, depth: int) -> None:
+        if depth > _limits.NESTING:
+            raise self.fault(f"which is nested over the limit of {_limits.NESTING}. Flatten it.")
+        if self.tokens[-1] in ("+", "-"):
+            sign = self.tokens.pop()
+            self.factor(depth + 1)
+            if sign == "-":
+                self.steps.append(("negate",))
+            return
+        self.atom(depth)
+        if self.tokens[-1] == "**":
+            self.tokens.pop()
+            start = len(self.steps)
+            self.factor(depth + 1)
+            exponent = Expression(tuple(self.steps[start:]))
+            if not exponent.names and abs(exponent({})) > _limits.EXPONENT:
+                raise self.fault(f"which has a power over the limit of {_limits.EXPONENT:,}.")
+            self.steps.append(("**",))
+
+    def atom(self, depth: int) -> None:
+        token = self.tokens.pop()
+        if token == "(" or token in FUNCTIONS:
+            if token != "(":
+                self.expect("(")
+            self.sum(depth + 1)
+            self.expect(")")
+            if token != "(":
+                self.steps.append((token,))
+        elif _NUMBER.fullmatch(token):
+            self.steps.append(complex(token) if token[-1] in "jJ" else float(token))
+        elif token in CONSTANTS or token in self.axes:
+            self.steps.append(CONSTANTS.get(token, token))
+        elif not NAME.fullmatch(token):
+            raise self.unexpected(token)
+        elif self.tokens[-1] == "(":
+            known = ", ".join(FUNCTIONS)
+            raise SweepError(f"calls {shown(token)}, which is not one of the functions {known}.")
+        elif not self.axes:
+            raise self.fault(f"but must be a constant: {shown(token)} has no value here.")
+        else:
+            hint = suggestion(token, [*self.axes, *CONSTANTS]) or " Add it to [axes]."
+            raise SweepError(
+                f"uses {shown(token)}, which is not an axis ({', '.join(self.axes)}).{hint}"
+            )

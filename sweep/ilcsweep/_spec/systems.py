@@ -1,0 +1,58 @@
+"""python-control and scipy.signal systems as [plant] tables. Neither library is imported."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ilcsweep._errors import SweepError
+
+
+def plant_table(plant: Any) -> Any:
+    """`plant` with any system, given alone or under the key "system", written out as keys."""
+    if isinstance(plant, np.ndarray):
+        return {"impulse_response": plant}
+    if not isinstance(plant, Mapping):
+        return _keys(plant) if hasattr(plant, "dt") else plant
+    if "system" not in plant:
+        return plant
+    keys, rest = _keys(plant["system"]), {k: v for k, v in plant.items() if k != "system"}
+    if clash := (set(keys) & set(rest)) - {"gain", "dt"}:
+        raise SweepError(f"plant has both system and {min(clash)}. Remove one.")
+    if "gain" in keys and "gain" in rest:
+        rest["gain"] = f"{keys['gain']} * ({rest['gain']})"
+    return {**keys, **rest}
+
+
+def _keys(system: Any) -> dict[str, Any]:
+    if not hasattr(system, "dt"):
+        raise SweepError(
+            f"plant.system is a {type(system).__name__}, but must be a python-control or "
+            "scipy.signal system."
+        )
+    from_control = hasattr(system, "ninputs")
+    ends = (system.ninputs, system.noutputs) if from_control else (system.inputs, system.outputs)
+    if ends != (1, 1):
+        raise SweepError(
+            f"plant has {ends[0]} inputs and {ends[1]} outputs, but must have one of each. "
+            "Pick one channel."
+        )
+    if hasattr(system, "omega"):
+        response = np.ravel(system.frdata if hasattr(system, "frdata") else system.fresp)
+        data = np.stack([system.omega, response.real, response.imag], axis=1)
+        keys = {"frequency_response": data, "format": "real-imag", "frequency_unit": "rad/s"}
+        return keys | ({"dt": system.dt} if system.dt and system.dt is not True else {})
+    if from_control and system.dt is None:
+        raise SweepError("plant has dt = None, which is neither in s nor in z. Set its dt.")
+    timing = {} if system.dt else {"continuous": True}
+    if hasattr(system, "A"):
+        flat = {"b": np.ravel(system.B), "c": np.ravel(system.C), "d": np.ravel(system.D)[0]}
+        return {"a": np.asarray(system.A), **flat, **timing}
+    if hasattr(system, "gain"):
+        return {"zeros": system.zeros, "poles": system.poles, "gain": system.gain, **timing}
+    if not hasattr(system, "num"):
+        raise SweepError(f"plant is a {type(system).__name__}, which is not linear. Linearise it.")
+    num, den = (part[0][0] if from_control else part for part in (system.num, system.den))
+    return {"num": np.ravel(num), "den": np.ravel(den), **timing}

@@ -1,0 +1,159 @@
+"""The arrays and attributes of a store. docs/store.md describes the format."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from ilcsweep import __version__
+from ilcsweep._errors import SweepError
+from ilcsweep._status import Status
+from ilcsweep._store.location import Location
+from ilcsweep._tiling import Tiling
+
+if TYPE_CHECKING:
+    import xarray
+
+    from ilcsweep._sweep import Sweep
+
+FORMAT = 1
+ROOT = "zarr.json"
+
+
+@dataclass(frozen=True)
+class Header:
+    """A store's root document, which has the metadata of all its arrays."""
+
+    document: dict[str, Any]
+
+    @classmethod
+    def find(cls, location: Location) -> Header | None:
+        """None unless there is an ilcsweep store at `location`."""
+        try:
+            document = location.read_json(ROOT)
+        except Exception as error:  # each remote file system raises kinds of its own
+            raise SweepError(f"{location} cannot be read: {error}") from None
+        attributes = document.get("attributes") if isinstance(document, dict) else None
+        if not isinstance(attributes, dict) or not {"format_version", "tile"} <= set(attributes):
+            return None
+        if attributes["format_version"] != FORMAT:
+            raise SweepError(
+                f"{location} has store format {attributes['format_version']}, newer than the "
+                f"format {FORMAT} of ilcsweep {__version__}. Upgrade ilcsweep."
+            )
+        return cls(document)
+
+    @classmethod
+    def read(cls, location: Location) -> Header:
+        if (header := cls.find(location)) is None:
+            fault = "is not an ilcsweep store" if location.exists("") else "does not exist"
+            raise SweepError(f"{location} {fault}. Give a store that `ilcsweep run` wrote.")
+        return header
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        return self.document["attributes"]
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        return self.document["consolidated_metadata"]["metadata"]
+
+    @property
+    def axes(self) -> list[str]:
+        return self.attributes["axes"]
+
+    @property
+    def maps(self) -> list[str]:
+        return self.attributes["variables"]
+
+    @property
+    def tiling(self) -> Tiling:
+        shape = tuple(self.arrays[name]["shape"][0] for name in self.axes)
+        return Tiling(shape, tuple(self.attributes["tile"]))
+
+    @property
+    def identity(self) -> str:
+        """The same for two stores exactly when their tiles are interchangeable."""
+        text = json.dumps([self.attributes["fingerprint"], self.attributes["tile"]], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()
+
+
+def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
+    """Every file of a store in which nothing has been computed."""
+    import zarr
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    files: dict[str, Any] = {}
+    coordinates = sweep.coordinates
+    attributes = {
+        "format_version": FORMAT,
+        "sweep": sweep.text,
+        "versions": {"ilcsweep": __version__} | {p: version(p) for p in ("numpy", "numba", "zarr")},
+        "backend": backend,
+        "axes": list(sweep.axes),
+        "variables": list(sweep.variables),
+        "tile": list(tiling.tile),
+        "fingerprint": sweep.fingerprint(),
+        "notes": sweep.notes.facts + [f"warning: {text}" for text in sweep.notes.warnings],
+    }
+    if measured := [name for name, one in coordinates.items() if one.dim]:
+        attributes["coordinates"] = " ".join(measured)
+    group = zarr.create_group(files, attributes=attributes)
+    # LZ4 writes three times as fast as the default; the checksum is what `info --verify` tests.
+    codecs = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
+    for name, coordinate in coordinates.items():
+        values = coordinate.values
+        group.create_array(
+            name,
+            shape=values.shape,
+            dtype=str if values.dtype.kind == "U" else values.dtype,
+            chunks=(min(len(values), 1 << 20),),
+            compressors=codecs,
+            dimension_names=[coordinate.dim or name],
+            attributes={"long_name": coordinate.long_name},
+            config={"write_empty_chunks": True},
+        )[:] = values
+    flags = {"flag_masks": list(map(int, Status)), "flag_meanings": " ".join(Status.__members__)}
+    for name, variable in sweep.variables.items():
+        further = tuple(len(coordinates[dim].values) for dim in variable.dims)
+        group.create_array(
+            name,
+            shape=tiling.shape + further,
+            dtype=variable.dtype,
+            chunks=tiling.tile + further,
+            compressors=codecs,
+            fill_value=variable.fill,
+            dimension_names=[*sweep.axes, *variable.dims],
+            attributes={"long_name": variable.long_name, **(flags if name == "status" else {})},
+        )
+    with warnings.catch_warnings():  # xarray wants it; Zarr warns that version 3 has no rule for it
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(group.store)
+    return {name: buffer.to_bytes() for name, buffer in files.items()}
+
+
+def open_array(location: Location, name: str, metadata: Mapping[str, Any], mode: Any = "r") -> Any:
+    """One array, from metadata in hand. Chunks of nothing but the fill value are written too,
+    so that a missing chunk always means damage."""
+    import zarr
+    from zarr.storage import FsspecStore, LocalStore, StorePath
+
+    opener = LocalStore if location.is_local else FsspecStore.from_url
+    path = StorePath(opener(location.url, read_only=mode == "r"), name)
+    return zarr.Array(zarr.AsyncArray(dict(metadata), path, {"write_empty_chunks": True}))
+
+
+def open_dataset(location: Location) -> xarray.Dataset:
+    """The store, read lazily."""
+    import xarray
+
+    Header.read(location)
+    try:
+        return xarray.open_zarr(location.url, chunks=None)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise SweepError(f"{location} is damaged ({error}). Run `ilcsweep info --verify`.") from None

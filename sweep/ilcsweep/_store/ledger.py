@@ -1,0 +1,65 @@
+"""Which tiles are finished. A tile's mark is written after its data, and holds its tally."""
+
+from __future__ import annotations
+
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from ilcsweep._store.location import Location
+
+FOLDER = "progress"
+_IDENTITY, _TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
+
+#: Counts and seconds, by name, that add up over tiles.
+Tally = Counter[str]
+
+
+@dataclass(frozen=True)
+class Ledger:
+    location: Location
+
+    def identity(self) -> str:
+        """That of the store's header, once every array has been created; else empty."""
+        return (self.location.read(_IDENTITY) or b"").decode(errors="replace")
+
+    def set_identity(self, identity: str) -> None:
+        group: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+        self.location.write_json(f"{FOLDER}/zarr.json", group)
+        self.location.write(_IDENTITY, identity.encode())
+
+    def mark(self, index: int, tally: Tally) -> None:
+        self.location.write_json(f"{_TILES}/{index}", tally)
+
+    def unmark(self, indices: list[int]) -> None:
+        self.location.remove(_TOTALS)
+        for index in indices:
+            self.location.remove(f"{_TILES}/{index}")
+
+    def clear(self) -> None:
+        """In an order that leaves nothing claimed that is not there, wherever it is cut short."""
+        for name in (_TOTALS, _TILES, _IDENTITY):
+            self.location.remove(name)
+
+    def close(self, totals: Tally) -> None:
+        self.location.write_json(_TOTALS, totals)
+
+    def totals(self) -> Tally | None:
+        """The tally of the whole store, if it is finished."""
+        totals = self.location.read_json(_TOTALS)
+        return Counter(totals) if isinstance(totals, dict) else None
+
+    def finished(self) -> tuple[set[int], Tally]:
+        """The tiles that have a readable mark, and the sum of their tallies."""
+        indices = [int(name) for name in self.location.names(_TILES) if name.isdecimal()]
+        done, totals = set(), Counter[str]()
+        with ThreadPoolExecutor(1 if self.location.is_local else 16) as pool:
+            for start in range(0, len(indices), 4096):
+                some = indices[start : start + 4096]
+                marks = pool.map(lambda index: self.location.read_json(f"{_TILES}/{index}"), some)
+                for index, mark in zip(some, marks, strict=True):
+                    if isinstance(mark, dict):
+                        done.add(index)
+                        totals.update(mark)
+        return done, totals

@@ -1,0 +1,97 @@
+"""Creating, resuming, replacing and finishing a store, each safe to kill at any moment."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+
+from ilcsweep._errors import SweepError
+from ilcsweep._store.layout import ROOT, Header, skeleton
+from ilcsweep._store.ledger import Ledger, Tally
+from ilcsweep._store.location import PARTIAL, Location
+from ilcsweep._sweep import Sweep
+from ilcsweep._tiling import Tiling
+
+
+def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
+    """The store that is there, if any, having checked that this sweep may write to it."""
+    header = Header.find(location)
+    if header is None:
+        try:
+            foreign = [name for name in location.names() if not name.endswith(PARTIAL)]
+        except OSError as error:
+            raise SweepError(f"{location} cannot be a store: {error}. Choose another.") from None
+        if foreign and (header := Header.find(location)) is None:
+            raise SweepError(
+                f"{location} is not an ilcsweep store, and is not empty (it has {min(foreign)}). "
+                "It is never replaced, even with --overwrite. Choose another path."
+            )
+    if header is not None and not overwrite:
+        stored, wanted = header.attributes["fingerprint"], sweep.fingerprint()
+        changes = [
+            f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
+            for key in {**wanted, **stored}
+            if stored.get(key) != wanted.get(key)
+        ]
+        if changes:
+            more = f"; and {len(changes) - 4} more" * (len(changes) > 4)
+            raise SweepError(
+                f"{location} holds a different sweep: {'; '.join(changes[:4])}{more}. "
+                "Choose another store, or replace this one with --overwrite."
+            )
+    return header
+
+
+def empty(location: Location, header: Header) -> None:
+    """Remove a store's own arrays. Whatever else was saved in its folder stays."""
+    Ledger(location).clear()
+    for name in set(header.arrays) & set(location.names()):
+        location.remove(name)
+
+
+def establish(location: Location, sweep: Sweep, tiling: Tiling, backend: str, replace: bool) -> Header:
+    """Make whatever is missing of the store. The root goes first, and makes the place ours."""
+    header = None if replace else inspect(location, sweep, overwrite=False)
+    ledger = Ledger(location)
+    if header is not None and ledger.identity() == header.identity:
+        return header
+    files = skeleton(sweep, header.tiling if header else tiling, backend)
+    location.write(ROOT, files.pop(ROOT), exclusive=not replace)
+    header = inspect(location, sweep, overwrite=False)  # another run may have been first
+    assert header is not None
+    if header.tiling != tiling:
+        files = skeleton(sweep, header.tiling, backend)
+        del files[ROOT]
+    for name, data in files.items():
+        location.write(name, data)
+    ledger.set_identity(header.identity)
+    return header
+
+
+def ran_on(totals: Tally) -> dict[str, str]:
+    """Which back ends computed each part."""
+    parts: dict[str, list[str]] = {}
+    for key in sorted(totals):
+        if key.startswith("ran."):
+            _, part, backend = key.split(".")
+            parts.setdefault(part, []).append(backend)
+    return {part: " and ".join(backends) for part, backends in parts.items()}
+
+
+def provenance(totals: Tally) -> dict[str, object]:
+    """The attributes that are known only at the end."""
+    parts = ran_on(totals)
+    used = " and ".join(sorted({name for text in parts.values() for name in text.split(" and ")}))
+    return {"backend": used, "ran_on": parts}
+
+
+def finish(location: Location, header: Header, totals: Tally) -> None:
+    attributes = header.attributes | provenance(totals)
+    location.write_json(ROOT, header.document | {"attributes": attributes})
+    Ledger(location).close(totals)
+    if location.is_local:  # what killed writers left behind
+        root = Path(location.url)
+        owned = [root / name for name in (*header.arrays, "progress")]
+        for draft in [*root.glob(f"*{PARTIAL}"), *(d for f in owned for d in f.rglob(f"*{PARTIAL}"))]:
+            with contextlib.suppress(FileNotFoundError):
+                draft.unlink()

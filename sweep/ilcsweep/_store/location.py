@@ -1,0 +1,106 @@
+"""Small files in a store, in a folder or at any fsspec URL."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import fsspec
+
+from ilcsweep._errors import SweepError
+
+#: The ending that Zarr, and we, give a local file until it is whole.
+PARTIAL = ".partial"
+
+
+@dataclass(frozen=True)
+class Location:
+    """`url` is an absolute path if the store is local, so that it means the same to a worker."""
+
+    url: str
+    is_local: bool
+
+    @classmethod
+    def of(cls, given: str | os.PathLike[str]) -> Location:
+        url = os.fspath(given).removeprefix("file://")
+        if not url:
+            raise SweepError("the store's path is empty. Give one, such as map.zarr.")
+        if "://" not in url:
+            return cls(os.path.abspath(os.path.expanduser(url)), True)
+        try:
+            fsspec.url_to_fs(url)
+        except (ImportError, ValueError, TypeError) as error:
+            raise SweepError(f"{url} cannot be opened: {error}") from None
+        return cls(url.rstrip("/"), False)
+
+    def __str__(self) -> str:
+        return self.url
+
+    def _open(self, name: str) -> tuple[Any, str]:
+        if self.is_local:
+            return fsspec.filesystem("file"), os.path.join(self.url, name)
+        system, root = fsspec.url_to_fs(self.url)
+        system.invalidate_cache()
+        return system, f"{root}/{name}".rstrip("/")
+
+    def read(self, name: str) -> bytes | None:
+        system, path = self._open(name)
+        try:
+            return bytes(system.cat_file(path))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def read_json(self, name: str) -> Any:
+        """None if the file is missing or damaged."""
+        try:
+            return json.loads(self.read(name) or "")
+        except ValueError:
+            return None
+
+    def write(self, name: str, data: bytes, exclusive: bool = False) -> None:
+        """All or nothing. If `exclusive`, a file that is there already stays as it is."""
+        system, path = self._open(name)
+        if not self.is_local:
+            with contextlib.suppress(FileExistsError):
+                system.pipe_file(path, data, mode="create" if exclusive else "overwrite")
+            return
+        target = Path(path)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(uuid.uuid4().hex + PARTIAL)
+        try:
+            draft.write_bytes(data)
+            if not (exclusive and target.exists()):
+                draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def write_json(self, name: str, value: Any) -> None:
+        self.write(name, json.dumps(value).encode())
+
+    def names(self, folder: str = "") -> list[str]:
+        system, path = self._open(folder)
+        try:
+            entries = os.listdir(path) if self.is_local else system.ls(path, detail=False)
+        except FileNotFoundError:
+            return []
+        return [entry.rstrip("/").rpartition("/")[2] for entry in entries]
+
+    def exists(self, name: str) -> bool:
+        system, path = self._open(name)
+        return bool(system.exists(path))
+
+    def remove(self, name: str) -> None:
+        system, path = self._open(name)
+        with contextlib.suppress(FileNotFoundError):
+            if not self.is_local:
+                system.rm(path, recursive=True)
+            elif os.path.isdir(path):
+                shutil.rmtree(path)
+            else:
+                os.unlink(path)

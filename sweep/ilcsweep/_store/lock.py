@@ -1,0 +1,84 @@
+"""Keeping two runs from harming each other.
+
+A local store is locked by the operating system, which lets go when a run is killed. Object
+storage has no such lock, so a run also renews a lease there. Two runs of one sweep write the same
+bytes and may overlap; only --overwrite must wait for the other's lease to lapse.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+
+from ilcsweep._errors import SweepError
+from ilcsweep._store.ledger import FOLDER
+from ilcsweep._store.location import Location
+
+_LEASES = f"{FOLDER}/leases"
+_RENEW, _LAPSE = 5.0, 30.0  # seconds
+
+
+@contextlib.contextmanager
+def locked(location: Location) -> Iterator[bool]:
+    """Lock an existing local folder. Yields whether the system could."""
+    if not location.is_local or os.name != "posix":
+        yield False
+        return
+    import fcntl
+
+    folder = os.open(location.url, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            held = True
+        except BlockingIOError:
+            raise SweepError(
+                f"{location} is in use by another run. Wait for it, or choose another store."
+            ) from None
+        except OSError:  # some network file systems have no locks
+            held = False
+        yield held
+    finally:
+        os.close(folder)
+
+
+def other_runs(location: Location, held: bool) -> list[str]:
+    """The hosts whose leases are live. Dead leases are removed."""
+    hosts = []
+    for name in location.names(_LEASES):
+        lease = location.read_json(f"{_LEASES}/{name}") or {"time": 0, "host": ""}
+        if time.time() - lease["time"] > _LAPSE or (held and lease["host"] == socket.gethostname()):
+            location.remove(f"{_LEASES}/{name}")
+        else:
+            hosts.append(lease["host"])
+    return hosts
+
+
+@contextlib.contextmanager
+def leased(location: Location) -> Iterator[str]:
+    """Hold a lease. Yields its file's name, which a worker finds only in this very store."""
+    name, over = f"{_LEASES}/{uuid.uuid4().hex}", threading.Event()
+
+    def renew() -> None:
+        location.write_json(name, {"time": time.time(), "host": socket.gethostname()})
+
+    def keep() -> None:
+        while not over.wait(_RENEW):
+            with contextlib.suppress(Exception):  # the tiles' own writes report what is wrong
+                renew()
+
+    renew()
+    keeper = threading.Thread(target=keep, daemon=True)
+    keeper.start()
+    try:
+        yield name
+    finally:
+        over.set()
+        keeper.join(2)
+        with contextlib.suppress(Exception):  # then it lapses
+            location.remove(name)

@@ -1,0 +1,210 @@
+"""A sweep: its axes, its loop and its analyses, all checked."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilckernels.batches import Array, System
+from ilcsweep import _limits
+from ilcsweep._analyses import ANALYSES
+from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
+from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._errors import SweepError, shown, suggestion
+from ilcsweep._model.family import PlantFamily
+from ilcsweep._model.loop import Loop, probe_points
+from ilcsweep._model.points import Points
+from ilcsweep._spec.axes import read_axes
+from ilcsweep._spec.document import read_document, write_document
+from ilcsweep._spec.fields import validate
+from ilcsweep._spec.systems import plant_table
+from ilcsweep._spec.tables import DataFile, FilterTable, LearningTable, PlantTable, TrialTable
+
+SweepSource = str | os.PathLike[str] | Mapping[str, Any]
+
+STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
+_TABLES = ("axes", "plant", "learning", "filter", "trial", *ANALYSES)
+_RESERVED = {"status", "progress"} | {
+    name
+    for kind in ANALYSES.values()
+    for key, variable in kind.VARIABLES.items()
+    for name in (key, *variable.dims)
+}
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    text: str
+    axes: dict[str, Array]
+    loop: Loop
+    analyses: dict[str, Analysis]
+    measured: dict[str, Coordinate]
+    notes: Notes
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        own = {k: v for one in self.analyses.values() for k, v in one.variables.items()}
+        return {**own, "status": STATUS}
+
+    @property
+    def coordinates(self) -> dict[str, Coordinate]:
+        axes = {name: Coordinate(name, values) for name, values in self.axes.items()}
+        own = {k: v for one in self.analyses.values() for k, v in one.coordinates.items()}
+        return axes | own | self.measured
+
+    @property
+    def cost(self) -> Cost:
+        plant = self.loop.plant
+        numbers = sum(map(len, plant.parts)) + plant.order * (plant.order if plant.parts else 1)
+        seconds = 1e-4 if plant.dt or plant.form == "a" else 2e-7 * min(plant.order, 200) ** 2
+        set_up = Cost(seconds, shape_bytes=128 * numbers) if self.loop.plant_names else Cost()
+        return sum((one.cost for one in self.analyses.values()), set_up)
+
+    @property
+    def stored_bytes(self) -> int:
+        """The size of the maps before compression."""
+        sizes = {name: len(one.values) for name, one in self.coordinates.items()}
+        return self.points * sum(
+            np.dtype(one.dtype).itemsize * math.prod(sizes[dim] for dim in one.dims)
+            for one in self.variables.values()
+        )
+
+    def fingerprint(self) -> dict[str, str]:
+        """What the results depend on, by key. Comments, spacing and file names do not count."""
+        return {key: _digest(value) for key, value in self._settings() if value is not None}
+
+    def _settings(self) -> Iterator[tuple[str, object]]:
+        loop, plant = self.loop, self.loop.plant
+        yield "axes", list(self.axes)
+        yield from ((f"axes.{name}", values) for name, values in self.axes.items())
+        keys = {"num": ("num", "den"), "poles": ("zeros", "poles")}.get(plant.form, "abcd")
+        yield from ((f"plant.{key}", part) for key, part in zip(keys, plant.parts, strict=False))
+        if plant.response is not None:
+            theta = [] if plant.theta is None else plant.theta
+            yield f"plant.{plant.form}", np.append(plant.response, theta)
+        yield "plant (poles less zeros)", plant.lag or None
+        yield from zip(("plant.gain", "learning.gain"), loop.gains, strict=True)
+        yield from (("plant.dt", plant.dt), ("plant.shift", loop.shift))
+        yield "learning.taps", dict(enumerate(loop.taps, loop.first))
+        yield "learning.lead", loop.lead
+        yield "filter.taps", dict(enumerate(loop.filter_taps, loop.filter_first)) or None
+        yield from (("filter.cutoff", loop.cutoff), ("filter.order", loop.cutoff and loop.filter_order))
+        yield "trial.samples", loop.samples
+        for name, analysis in self.analyses.items():
+            yield f"[{name}]", "present"
+            yield from ((f"{name}.{key}", value) for key, value in analysis.settings.items())
+
+
+def _digest(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        # Without the last few bits, in which two builds of NumPy may differ.
+        parts = np.ascontiguousarray(value, complex if np.iscomplexobj(value) else float)
+        bits = (parts.view(np.uint64) + np.uint64(129)) >> np.uint64(8)
+        code = hashlib.sha256(bits.astype("<u8").tobytes()).hexdigest()[:12]
+        return f"{len(value)} values from {value[0]:.6g} to {value[-1]:.6g} (hash {code})"
+    text = str(value)
+    return text if len(text) < 90 else f"{text[:60]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:12]})"
+
+
+def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
+    """A sweep's name, its text if it has any, its tables, and the folder that its paths start at."""
+    if isinstance(source, Mapping):
+        return "sweep", None, source, Path()
+    if not isinstance(source, str | os.PathLike):
+        raise SweepError(f"the sweep is {shown(source)}, but must be a file's path or a dict.")
+    path = Path(source)
+    return str(path), *read_document(path), path.parent
+
+
+def load(source: SweepSource, **changes: Any) -> Sweep:
+    """Read and check a sweep. Each of `changes` is a function that rewrites one table."""
+    name, text, tables, folder = read_tables(source)
+    tables = {**tables, **{key: change(tables.get(key, {})) for key, change in changes.items()}}
+    try:
+        tables["plant"] = plant_table(tables.get("plant", {}))
+        sweep = _check(tables, folder)
+    except SweepError as error:
+        raise SweepError(f"{name}: {error}") from None
+    return replace(sweep, name=name, text=write_document(tables) if text is None else text)
+
+
+def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
+    for key in tables:
+        if key not in _TABLES:
+            hint = suggestion(str(key), _TABLES) or f" The tables are {', '.join(_TABLES)}."
+            raise SweepError(f"{shown(key)} is not a known table.{hint}")
+    axes, notes = read_axes(tables.get("axes", {}), _RESERVED), Notes()
+    names, measured = list(axes), dict[str, Coordinate]()
+    plant = validate(PlantTable, tables["plant"], "plant", names)
+    learning = _learning(tables.get("learning", {}), names, folder, notes, measured)
+    q = validate(FilterTable, tables["filter"], "filter", names) if "filter" in tables else None
+    trial = validate(TrialTable, tables["trial"], "trial") if "trial" in tables else None
+    family = PlantFamily.of(plant, probe_points(axes), folder, notes)
+    loop = Loop.of(family, plant, learning, q, trial.samples if trial else None, axes)
+    analyses = {
+        key: kind(tables[key], loop, folder, notes) for key, kind in ANALYSES.items() if key in tables
+    }
+    if not analyses:
+        raise SweepError("there is nothing to compute. Add [zdomain], [eigen] or [simulate].")
+    if family.response is not None:
+        what = "unit-sample response" if family.theta is None else "frequency response"
+        measured["measured_response"] = Coordinate(what, family.response, "measured_sample")
+    if family.theta is not None:
+        measured["measured_theta"] = Coordinate("radians a sample", family.theta, "measured_sample")
+    else:
+        notes.facts += _describe_plant(loop, axes)
+    used = loop.shape_names.union(*(gain.names for gain in loop.gains))
+    notes.warnings += [
+        f"axes.{name} is not used in [plant], [learning] or [filter], so nothing varies along it."
+        for name in axes
+        if name not in used
+    ]
+    return Sweep("", "", axes, loop, analyses, measured, notes)
+
+
+def _learning(
+    table: Any, axes: list[str], folder: Path, notes: Notes, measured: dict[str, Coordinate]
+) -> LearningTable:
+    """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
+    taps = table.get("taps") if isinstance(table, Mapping) else None
+    if isinstance(taps, Mapping) and "file" in taps:
+        source = validate(DataFile, taps, "learning.taps")
+        taps = read_signal(source, "learning.taps", folder, notes)
+        measured["measured_taps"] = Coordinate("learning taps", taps, "measured_tap")
+    if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
+        _limits.require(len(taps), _limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
+        table = {**table, "taps": dict(enumerate(taps))}
+    return validate(LearningTable, table, "learning", axes)
+
+
+def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
+    """The shift and the first samples of h, in the middle of the grid."""
+    middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
+    points = Points(replace(loop, samples=6), middle)
+    if points.valid is not None:
+        return []
+    plant = points.shifted
+    h = (plant.impulse(6) if isinstance(plant, System) else plant)[0] * loop.gains[0](middle)
+    used = loop.plant_names | loop.gains[0].names
+    place = ", ".join(f"{name} = {middle[name][0]:g}" for name in axes if name in used)
+    shift, samples = int(points.shift[0]), ", ".join(f"{value:.6g}" for value in h)
+    return [
+        f"plant{f' at {place}' * bool(place)}: {'shift' if loop.shift else 'delay'} of {shift} "
+        f"sample{'s' * (shift != 1)} removed; from h[{shift}] on, h = {samples}, ..."
+    ]

@@ -1,0 +1,1 @@
+"""What reads a store or a single point: pictures, reports, tuning and export."""
