@@ -14,6 +14,8 @@ Array = NDArray[Any]
 EPS = float(np.finfo(np.float64).eps)
 #: A peak or an eigenvalue up to this counts as not above 1.
 UNITY = 1 + 1e-12
+#: Stands for an infinite plant response or gain in the kernels, so that 0 times it is 0.
+HUGE = 1e100
 
 
 def pick(values: Array, index: Array | slice) -> Array:
@@ -152,6 +154,12 @@ class Spectra:
         cut: dict[str, Any] = {k: v[index] for k, v in arrays.items() if k != "num"}
         return replace(self, num=pick(self.num, index), **cut)
 
+    def reach(self) -> tuple[float, float]:
+        """The gains among which to look for those that pass: those of either sign that occurs."""
+        if not self.gains.size:
+            return -HUGE, HUGE
+        return (-HUGE if self.gains.min() < 0 else 0.0), (HUGE if self.gains.max() > 0 else 0.0)
+
     def degree(self) -> int:
         """A bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
         spans = self.num.shape[1] + self.taps.shape[1] + self.filter_taps.shape[1] - 3
@@ -215,6 +223,6 @@ class Backend(Protocol):
         self, loops: Loops, seed: Array, trials: int, level: int, history: bool
     ) -> Sums: ...
 
-    def bracket_sigma(self, loops: Loops) -> Array: ...
+    def bracket_sigma(self, loops: Loops, gains: Array) -> Array: ...
 
-    def eigvalsh(self, matrices: Array) -> Array: ...
+    def gram_eigenvalue(self, factors: list[Array]) -> Array: ...

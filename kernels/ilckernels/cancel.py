@@ -69,7 +69,9 @@ def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
     shapes = shapes[(vanish & bad[shapes]).any(axis=1)]
     count, width = spectra.top + 1, spectra.taps.shape[1]
     cases = spectra.take(np.repeat(shapes, count))
-    kept = cases.first[:, None] + np.arange(width) <= np.tile(np.arange(count), len(shapes))[:, None]
+    kept = (
+        cases.first[:, None] + np.arange(width) <= np.tile(np.arange(count), len(shapes))[:, None]
+    )
     taps, poles = (cases.taps * kept).astype(complex), cases.poles.astype(complex)
     for s, k in np.argwhere(unstable(cases)):
         if (quotient := _divide(taps[s], poles[s, k])) is not None:

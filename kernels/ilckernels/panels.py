@@ -12,7 +12,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ilckernels.batches import Array, Spectra
+from ilckernels.batches import Spectra
 
 NODES = 16
 #: A panel's half-width is 1 / (PER_DEGREE degree + PER_NEAREST / min d + sum 1 / d + AT_LEAST),

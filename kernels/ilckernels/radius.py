@@ -64,7 +64,6 @@ def _certify(matrix: Array, offset: float, factors: Array) -> Array:
     if not np.isfinite(matrix).all():
         return best
     slope, tried, narrowest = _flattest(matrix), [], np.full(len(factors), np.inf)
-    open_ = np.ones(len(factors), bool)
     for _ in range(_ATTEMPTS):
         tried.append(slope)
         values, errors, reach, tilts = _eigenvalues(matrix, slope)
@@ -80,8 +79,13 @@ def _certify(matrix: Array, offset: float, factors: Array) -> Array:
         # The eigenvalues that hold up the most gains have the first say in the next slope.
         culprits = np.bincount(uppers[open_].argmax(axis=1), minlength=len(values))
         wishes = slope + tilts[np.argsort(-culprits)[: np.count_nonzero(culprits)]]
-        novel = [wish for wish in wishes if min(abs(wish - old) for old in tried) * len(matrix) > 2]
-        if not novel:
+        # When they only swing between slopes already tried, the answer lies between those.
+        ordered = np.sort(tried)
+        between = ((ordered[1:] + ordered[:-1]) / 2)[np.argsort(-np.diff(ordered))]
+        novel = [
+            new for new in (*wishes, *between) if np.abs(ordered - new).min() * len(matrix) > 8
+        ]
+        if not (novel and open_.any()):
             break
         slope = novel[0]
     return best
@@ -100,7 +104,9 @@ def _flattest(matrix: Array) -> float:
     while (high - low) * n > 0.5:
         middle = (low + high) / 2
         exponents = logs + 2 * middle * k
-        low, high = (low, middle) if k @ np.exp2(exponents - exponents.max()) > 0 else (middle, high)
+        low, high = (
+            (low, middle) if k @ np.exp2(exponents - exponents.max()) > 0 else (middle, high)
+        )
     return (low + high) / 2
 
 

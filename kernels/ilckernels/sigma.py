@@ -26,17 +26,19 @@ def widened(loops: Loops, powers: range) -> Loops | None:
     return replace(loops, taps=np.pad(loops.taps, ((0, 0), (before, after))), first=powers[0])
 
 
-def sigma(loops: Loops, powers: range, method: str, backend: Backend) -> tuple[Array, Array, set[str]]:
+def sigma(
+    loops: Loops, gains: Array, powers: range, method: str, backend: Backend
+) -> tuple[Array, Array, set[str]]:
     """(sigma, whether it may be off by more than 1e-8, the back ends that were used).
 
-    `powers` are those of z in L anywhere in the sweep.
+    The loops are shapes at each of `gains`. `powers` are those of z in L anywhere in the sweep.
     """
     size, spoilt = term_size(loops)
     if method == "dense":
         return dense.sigma(loops, backend), spoilt, {backend.NAME}
     result, used = np.full(len(loops), np.nan), set()
     if (wide := widened(loops, powers)) is not None:
-        low, high = backend.bracket_sigma(wide)
+        low, high = backend.bracket_sigma(wide, gains)
         used.add(backend.NAME)
         with np.errstate(all="ignore"):
             middle = np.where((low <= 1) & (high >= 1), 1.0, low / 2 + high / 2)

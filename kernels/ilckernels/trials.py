@@ -49,14 +49,18 @@ def _replace(sums: Sums, index: Array, better: Sums) -> None:
     sums.history[index], sums.lag[index] = better.history, better.lag
 
 
-def run(loops: Loops, seed: Array, trials: int, history: bool, backend: Backend) -> tuple[Sums, Array]:
+def run(
+    loops: Loops, seed: Array, trials: int, history: bool, backend: Backend
+) -> tuple[Sums, Array]:
     """The sums of squares from one seed, and whether each loop's are in doubt."""
 
     def directly(index: Array | slice, level: int) -> Sums:
         return backend.iterate(loops.take(index), _at_level(seed, level), trials, level, history)
 
     if backend.NAME == "cpu" and suits_fft(loops):
-        sums = iteration.iterate(loops, _at_level(seed, _HIGH), trials, _HIGH, history, _growth(loops))
+        sums = iteration.iterate(
+            loops, _at_level(seed, _HIGH), trials, _HIGH, history, _growth(loops)
+        )
         if (again := np.flatnonzero(~(sums.lag <= _FFT_LAG))).size:
             _replace(sums, again, directly(again, _HIGH))
     else:
@@ -87,8 +91,9 @@ def _nearly_nilpotent(loops: Loops) -> Array:
 def residual(loops: Loops, seed: Array) -> tuple[Array, Array]:
     """The norm of the fixed point over that of the seed, and whether it is in doubt."""
     seed = _at_level(seed, 0)
-    norms = krylov.fixed_point_norm(loops, seed)
+    n = loops.samples
+    norms = krylov.fixed_point_norm(loops, seed, 100 + n // 4 if n <= _DENSE_UP_TO else 20_000)
     doubtful = np.isnan(norms)
-    for i in np.flatnonzero(doubtful) if loops.samples <= _DENSE_UP_TO else ():
-        norms[i], doubtful[i] = dense.fixed_point_norm(loops.take(slice(i, i + 1)), seed)
+    if n <= _DENSE_UP_TO and (left := np.flatnonzero(doubtful)).size:
+        norms[left], doubtful[left] = dense.fixed_point_norms(loops.take(left), seed)
     return norms, doubtful

@@ -10,6 +10,8 @@ from ilckernels.batches import Loops, System
 BRACKET = 1 + 4e-9
 #: Below this, sigma is rounding noise.
 SMALLEST = 1e-40
+#: So far above sigma that a probe there gives the norms of the columns of F.
+FAR = 1e200
 #: The recursion is compiled for up to this many states.
 MOST_STATES = 24
 

@@ -8,8 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ilckernels import cancel
-from ilckernels.batches import Array, Backend, Peaks, Spectra
-from ilckernels.cpu.circle import HUGE
+from ilckernels.batches import HUGE, Array, Backend, Peaks, Spectra
 from ilckernels.cpu.exact import exact_peaks
 
 _ENDS, _NOTHING = np.array([1, -1], complex), np.zeros(0, complex)

@@ -54,7 +54,10 @@ def run(
     from ilcsweep._store import layout, lifecycle
 
     backends.require_known(backend)
-    checked, options = load_and_warn(sweep), runner.Options(client, workers, backend, overwrite, progress)
+    checked, options = (
+        load_and_warn(sweep),
+        runner.Options(client, workers, backend, overwrite, progress),
+    )
     if store is None:
         memory, totals = runner.run_in_memory(checked, options)
         maps = xarray.open_zarr(memory, chunks=None).load()
@@ -101,7 +104,10 @@ def check(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> dict[str, 
 
 
 def tune(
-    maps: Dataset | StorePath, *, worst_over: Sequence[str] = (), at: Mapping[str, Any] | None = None
+    maps: Dataset | StorePath,
+    *,
+    worst_over: Sequence[str] = (),
+    at: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """What `ilcsweep tune --json` prints: the setting whose error is sure to shrink fastest, in
     the worst case over the axes `worst_over`."""

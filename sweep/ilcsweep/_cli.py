@@ -81,7 +81,9 @@ def run(
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
     again = "the same command without --overwrite" if overwrite else "the same command"
-    _Stopped.advice = "" if dry_run else f" The finished tiles are kept: run {again} again to resume."
+    _Stopped.advice = (
+        "" if dry_run else f" The finished tiles are kept: run {again} again to resume."
+    )
     started = time.perf_counter()
     from ilcsweep._api import load_and_warn
     from ilcsweep._engine import pools, runner
@@ -95,7 +97,9 @@ def run(
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
             return
         computed = runner.run_to_store(sweep, location, options)
-    earlier = f" ({sweep.points - computed:,} were in the store already)" * (computed < sweep.points)
+    earlier = f" ({sweep.points - computed:,} were in the store already)" * (
+        computed < sweep.points
+    )
     elapsed = in_seconds(time.perf_counter() - started)
     lines = summary.results(summary.describe(location))
     _print([*sweep.notes.facts, f"{sweep.points:,} points in {elapsed}{earlier}", *lines])

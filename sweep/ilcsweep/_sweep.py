@@ -104,7 +104,10 @@ class Sweep:
         yield "learning.taps", dict(enumerate(loop.taps, loop.first))
         yield "learning.lead", loop.lead
         yield "filter.taps", dict(enumerate(loop.filter_taps, loop.filter_first)) or None
-        yield from (("filter.cutoff", loop.cutoff), ("filter.order", loop.cutoff and loop.filter_order))
+        yield from (
+            ("filter.cutoff", loop.cutoff),
+            ("filter.order", loop.cutoff and loop.filter_order),
+        )
         yield "trial.samples", loop.samples
         for name, analysis in self.analyses.items():
             yield f"[{name}]", "present"
@@ -119,7 +122,11 @@ def _digest(value: object) -> str:
         code = hashlib.sha256(bits.astype("<u8").tobytes()).hexdigest()[:12]
         return f"{len(value)} values from {value[0]:.6g} to {value[-1]:.6g} (hash {code})"
     text = str(value)
-    return text if len(text) < 90 else f"{text[:60]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:12]})"
+    return (
+        text
+        if len(text) < 90
+        else f"{text[:60]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:12]})"
+    )
 
 
 def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
@@ -158,7 +165,9 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
     family = PlantFamily.of(plant, probe_points(axes), folder, notes)
     loop = Loop.of(family, plant, learning, q, trial.samples if trial else None, axes)
     analyses = {
-        key: kind(tables[key], loop, folder, notes) for key, kind in ANALYSES.items() if key in tables
+        key: kind(tables[key], loop, folder, notes)
+        for key, kind in ANALYSES.items()
+        if key in tables
     }
     if not analyses:
         raise SweepError("there is nothing to compute. Add [zdomain], [eigen] or [simulate].")

@@ -16,29 +16,34 @@ import numpy as np
 
 from ilckernels import panels
 from ilckernels.batches import Array
+from ilckernels.cpu import envelope
+from ilckernels.cpu.circle import Samples
 from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import REAL, WIDTH, aligned, anywhere, larger, rows, splat, where
+from ilckernels.cpu.lanes import REAL, WIDTH, aligned, anywhere, larger, maximum, rows, splat, where
 from ilckernels.cpu.unroll import unrolled
 from ilckernels.cpu.vector import Real, Rows
 from ilckernels.panels import BETTER, DEPTH, NODES
 
 ROWS = NODES // WIDTH  # rows of lanes in one polynomial
 PANEL = 6 * ROWS
-_MATRICES = np.stack([panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS])
+_MATRICES = aligned(3, NODES, NODES)
+_MATRICES[:] = panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS
 
 
 class Pieces(NamedTuple):
-    """The table, and the stack of halved pieces with their ends."""
+    """The table, the stack of halved pieces with their ends, and a list of panels."""
 
     table: Array
     matrices: Array
     stack: Array
     ends: Array
+    listed: Array
 
     @classmethod
     def blank(cls, count: int) -> Pieces:
         stack = aligned((DEPTH + 2) * NODES * WIDTH)
-        return cls(aligned(count * PANEL * WIDTH), _MATRICES, stack, np.empty((DEPTH + 2, 2)))
+        ends, listed = np.empty((DEPTH + 2, 2)), np.empty(count + 1, np.int64)
+        return cls(aligned(count * PANEL * WIDTH), _MATRICES, stack, ends, listed)
 
 
 def _times(matrix: Rows, weights: list[Any]) -> list[Any]:
@@ -79,15 +84,9 @@ def load(panel: Rows, t: Real, piece: Rows) -> None:
     piece.write([coefficient(panel, k, t) for k in range(NODES)])
 
 
-def _reduce(values: list[Any]) -> Any:
-    while len(values) > 1:
-        values = [larger(*values[k : k + 2]) for k in range(0, len(values), 2)]
-    return values[0]
-
-
 @unrolled
 def _panel_bound(panel: Rows, t: Real) -> Real:
-    return _reduce([coefficient(panel, k, t) for k in range(NODES)])
+    return maximum([coefficient(panel, k, t) for k in range(NODES)])
 
 
 @unrolled
@@ -98,7 +97,7 @@ def _panel_ends(panel: Rows, t: Real) -> tuple[Real, Real]:
 @unrolled
 def bounds(piece: Rows) -> tuple[Real, Real]:
     values = piece.read(NODES)
-    return -_reduce([-value for value in values]), _reduce(values)
+    return -maximum([-value for value in values]), maximum(values)
 
 
 @unrolled
@@ -166,7 +165,11 @@ def _refine(pieces: Pieces, i: int, t: Any, best: Any, place: Any) -> tuple[Any,
     pieces.ends[0, 0], pieces.ends[0, 1] = -1.0, 1.0
     depth = 0
     while depth >= 0:
-        piece, start, end = powers + (depth + 1) * NODES, pieces.ends[depth, 0], pieces.ends[depth, 1]
+        piece, start, end = (
+            powers + (depth + 1) * NODES,
+            pieces.ends[depth, 0],
+            pieces.ends[depth, 1],
+        )
         place = where(piece[NODES - 1] > best, i + 0.25 * (end + 1), place)
         best = larger(piece[NODES - 1], best)
         wanted = bounds(piece)[1] > best * BETTER
@@ -177,22 +180,42 @@ def _refine(pieces: Pieces, i: int, t: Any, best: Any, place: Any) -> tuple[Any,
                 depth += 1
                 continue
             value, x = _climb(powers, start, end, guess, wanted)
-            place, best = where(value > best, float(i) + 0.25 * (x + 1.0), place), larger(value, best)
+            place, best = (
+                where(value > best, float(i) + 0.25 * (x + 1.0), place),
+                larger(value, best),
+            )
         depth -= 1
     return best, place
 
 
 @inner
-def maximise(pieces: Pieces, count: int, t: Any) -> tuple[Any, Any]:
-    """The maximum over `count` panels, and its place."""
-    table, place = rows(REAL, pieces.table), splat(REAL, 0.0)
-    best = larger(_panel_ends(table, t)[0], 0.0)
+def shortlist(pieces: Pieces, samples: Samples, count: int, low: float, high: float) -> int:
+    """List the panels that may hold the maximum for some t in [low, high]. Returns how many."""
+    row, (q, b, a) = envelope.leader(samples, count * ROWS, 0.5 * (low + high))
+    pieces.listed[0], listed = row // ROWS, 1
     for i in range(count):
-        value = _panel_ends(table + i * PANEL, t)[1]
-        place, best = where(value > best, i + 0.5, place), larger(value, best)
-    for i in range(count):
-        if anywhere(_panel_bound(table + i * PANEL, t) > best * BETTER):
-            best, place = _refine(pieces, i, t, best, place)
+        panel, may = rows(REAL, pieces.table) + i * PANEL, False
+        for v in range(ROWS):
+            above = panel[v] - q, panel[ROWS + v] - b, panel[2 * ROWS + v] - a
+            may |= anywhere(envelope.may_exceed(above[0], above[1], above[2], low, high))
+        pieces.listed[listed] = i
+        listed += may and i != row // ROWS
+    return listed
+
+
+@inner
+def maximise(pieces: Pieces, listed: int, t: Any) -> tuple[Any, Any]:
+    """The maximum over the listed panels, and its place."""
+    table, best = rows(REAL, pieces.table), splat(REAL, 0.0)
+    place = best
+    for k in range(listed):
+        i = pieces.listed[k]
+        left, right = _panel_ends(table + i * PANEL, t)
+        place, best = where(left > best, float(i), place), larger(left, best)
+        place, best = where(right > best, i + 0.5, place), larger(right, best)
+    for k in range(listed):
+        if anywhere(_panel_bound(table + pieces.listed[k] * PANEL, t) > best * BETTER):
+            best, place = _refine(pieces, pieces.listed[k], t, best, place)
     return best, place
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import UNITY, Array, Spectra
+from ilckernels.batches import HUGE, UNITY, Array, Spectra
 from ilckernels.cpu.jit import inner
 from ilckernels.cpu.lanes import (
     COMPLEX,
@@ -31,8 +31,6 @@ from ilckernels.cpu.lanes import (
     where,
 )
 
-#: Stands for an infinite plant response or gain, so that 0 times it is 0.
-HUGE = 1e100
 LIMIT = UNITY**2
 
 

@@ -10,18 +10,18 @@ import numpy as np
 
 from ilckernels import panels
 from ilckernels.batches import Array, Peaks, Spectra
-from ilckernels.cpu import bernstein, circle, lanes
+from ilckernels.cpu import bernstein, circle, envelope, lanes
 from ilckernels.cpu.bernstein import ROWS, Pieces
-from ilckernels.cpu.circle import HUGE, LIMIT, Samples, Shapes
+from ilckernels.cpu.circle import LIMIT, Samples, Shapes
+from ilckernels.cpu.envelope import RUN
 from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, lane, rows, sqrt, where
+from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, lane, rows, splat, sqrt
 from ilckernels.cpu.parseval import parseval_ratio
 from ilckernels.cpu.unroll import unrolled
 from ilckernels.cpu.vector import Complex, Real
 from ilckernels.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
 
 _FROM_LEFT = 1 + panels.POINTS
-_LANE = np.arange(float(WIDTH))
 
 
 class Grid(NamedTuple):
@@ -74,24 +74,27 @@ def _lay_out(shapes: Shapes, s: int, grid: Grid, samples: Samples) -> int:
 
 
 @inner
-def _passing(pieces: Pieces, count: int, low: float, high: float) -> tuple[float, float]:
-    """Narrow [low, high], which passes at the nodes, to the t that pass everywhere.
+def _passing(
+    pieces: Pieces, samples: Samples, count: int, low: float, high: float
+) -> tuple[float, float]:
+    """Narrow [low, high] to the t that pass everywhere.
 
     The squared peak is convex in t. Moving each end to where its own worst theta just passes
     therefore never overshoots, and converges like Newton's method.
     """
-    first_lane = rows(REAL, _LANE)[0] < 0.5
-    for _ in range(80):
-        if not low <= high:
-            break
-        best, place = bernstein.maximise(pieces, count, where(first_lane, low, high))
-        old_low, old_high = low, high
-        for end in range(2):
-            if lane(best, end) > LIMIT:
-                q, b, a = bernstein.terms_at(pieces, lane(place, end))
+    low, high = circle.passing(samples, count * ROWS, low, high)
+    for end in range(2):
+        for _ in range(80):
+            if not low <= high:
+                break
+            t, width = high if end else low, high - low
+            listed = bernstein.shortlist(pieces, samples, count, t, t)
+            best, place = bernstein.maximise(pieces, listed, splat(REAL, t))
+            if lane(best, 0) > LIMIT:
+                q, b, a = bernstein.terms_at(pieces, lane(place, 0))
                 low, high = circle.tighten(q, b, a, low, high)
-        if max(low - old_low, old_high - high) <= 1e-9 * (old_high - old_low):
-            break
+            if abs((high if end else low) - t) <= 1e-9 * width:
+                break
     return low, high
 
 
@@ -101,12 +104,12 @@ def _search(
     peak: Array, passing: Array, theta: Array, ratio: Array,
 ) -> None:  # fmt: skip
     mode = lanes.flush_denormals(peak)
-    count, blocks, centre = 0, gains.shape[1] // WIDTH, 0.0
+    count, listed, blocks, centre = 0, 0, gains.shape[1] // WIDTH, 0.0
     for s in range(len(gains)):
         if shapes.fresh[s]:
             count = _lay_out(shapes, s, grid, samples)
             circle.respond(shapes, s, samples, count * ROWS)
-        low, high, row = -HUGE, HUGE, rows(REAL, gains[s])
+        low, high, row = passing[s, 0], passing[s, 1], rows(REAL, gains[s])
         for p in range(len(peak)):
             out = rows(REAL, peak[p, s])
             if not circle.add_taps(shapes, s, p, samples, count * ROWS):
@@ -120,11 +123,13 @@ def _search(
                 bernstein.fit(samples.q, 0, pieces, count)
             bernstein.fit(samples.b, 1, pieces, count)
             bernstein.fit(samples.a, 2, pieces, count)
-            low, high = circle.passing(samples, count * ROWS, low - centre, high - centre)
-            low, high = _passing(pieces, count, low, high)
+            low, high = _passing(pieces, samples, count, low - centre, high - centre)
             low, high = low + centre, high + centre
             for j in range(blocks):
-                best, place = bernstein.maximise(pieces, count, row[j] - centre)
+                if j % RUN == 0:
+                    least, most = envelope.span(row + j, min(RUN, blocks - j), centre)
+                    listed = bernstein.shortlist(pieces, samples, count, least, most)
+                best, place = bernstein.maximise(pieces, listed, row[j] - centre)
                 out[j] = sqrt(best)
                 for k in range(WIDTH if theta.shape[2] else 0):
                     i = int(lane(place, k))
@@ -145,7 +150,10 @@ def exact_peaks(spectra: Spectra, parseval: Sequence[int] = (), locate: bool = F
     most, used = panels.most_panels(spectra), spectra.gains.shape[1]
     grid = Grid(-np.pi * spectra.is_complex, spectra.degree(), np.empty(most), np.empty(most))
     gains = lanes.pad_rows(spectra.gains)
-    peak, passing = np.empty((spectra.top + 1, *gains.shape)), np.empty((len(spectra), 2))
+    peak, passing = (
+        np.empty((spectra.top + 1, *gains.shape)),
+        np.tile(spectra.reach(), (len(spectra), 1)),
+    )
     theta = np.empty((*peak.shape[:2], gains.shape[1] * locate))
     ratio = np.empty((len(parseval), *gains.shape))
     _search(

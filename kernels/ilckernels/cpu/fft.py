@@ -52,7 +52,8 @@ def _split(z: Any, count: int, length: int, table: Array) -> None:
     quarter, stride = length // 4, len(table) // length
     for k in range(quarter):
         w1, w2, w3 = table[k * stride, 2], table[k * stride, 3], table[k * stride, 4]
-        for i in range(k, count, length):
+        i = k - length
+        while (i := i + length) < count:  # a range with a step would cost a division
             a, b, c, d = z[i], z[i + quarter], z[i + 2 * quarter], z[i + 3 * quarter]
             even, odd, low, high = a + c, b + d, a - c, _times_i(b - d)
             a, b, c, d = even + odd, even - odd, low - high, low + high
@@ -67,7 +68,8 @@ def _merge(z: Any, count: int, length: int, table: Array) -> None:
     quarter, stride = length // 4, len(table) // length
     for k in range(quarter):
         w1, w2, w3 = table[k * stride, 2], table[k * stride, 3], table[k * stride, 4]
-        for i in range(k, count, length):
+        i = k - length
+        while (i := i + length) < count:
             a, b, c, d = z[i], z[i + quarter], z[i + 2 * quarter], z[i + 3 * quarter]
             if k:
                 b, c, d = b * w2.conjugate(), c * w1.conjugate(), d * w3.conjugate()

@@ -153,11 +153,11 @@ def _solve(form: LoopForm, packed: Packed, seed: Array, most: int, out: Array) -
     lanes.restore_mode(mode)
 
 
-def fixed_point_norm(loops: Loops, seed: Array) -> Array:
-    """norm((I - F)^-1 (I - Q) seed) / norm(seed), (batch,); NaN where it did not settle."""
+def fixed_point_norm(loops: Loops, seed: Array, steps: int) -> Array:
+    """norm((I - F)^-1 (I - Q) seed) / norm(seed), (batch,); NaN where it did not settle in `steps`."""
     is_complex = loops.is_complex or np.iscomplexobj(seed)
     form, packed = prepare(loops, 4, suits_fft(loops), is_complex)
     out = lanes.scratch(lanes.REAL, len(packed.taps), 1)
     seed = np.array(seed, complex if is_complex else float)
-    _solve(form, packed, seed, min(4 * loops.samples + 200, 20_000), out)
+    _solve(form, packed, seed, steps, out)
     return lanes.unpack(form, out, len(loops))[0]

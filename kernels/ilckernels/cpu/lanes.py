@@ -135,6 +135,13 @@ def larger(x: Any, y: Any) -> Real:
     return where(x > y, x, y)
 
 
+def maximum(values: list[Any]) -> Any:
+    """Of a power of two of values, as a tree."""
+    while len(values) > 1:
+        values = [larger(*values[k : k + 2]) for k in range(0, len(values), 2)]
+    return values[0]
+
+
 @unrolled
 def smaller(x: Any, y: Any) -> Real:
     return where(x < y, x, y)

@@ -128,6 +128,12 @@ def _accumulate(sums: Rows, tap: Any, x: Rows) -> None:
 
 
 @unrolled
+def _accumulate_many(sums: Rows, taps: Rows, x: Rows) -> None:
+    weights, window = taps.read(_AT_ONCE), x.read(2 * _AT_ONCE - 1)
+    sums.write([combine(weights, window[j : j + _AT_ONCE], sums[j]) for j in range(_AT_ONCE)])
+
+
+@unrolled
 def _deliver(sums: Rows, y: Rows) -> None:
     y.write(sums.read(_AT_ONCE))
 
@@ -137,8 +143,13 @@ def _correlate(taps: Rows, count: int, first: int, x: Rows, y: Rows, n: int) -> 
     """y[i] = sum_k taps[k] x[i + first + k]."""
     for i in range(0, n, _AT_ONCE):
         sums = _accumulators(x)
-        for k in range(max(0, 1 - _AT_ONCE - i - first), min(count, n - i - first)):
+        k, stop = max(0, 1 - _AT_ONCE - i - first), min(count, n - i - first)
+        while k + _AT_ONCE <= stop:
+            _accumulate_many(sums, taps + k, x + (i + first + k))
+            k += _AT_ONCE
+        while k < stop:
             _accumulate(sums, taps[k], x + (i + first + k))
+            k += 1
         _deliver(sums, y + i)
     _deliver(_accumulators(x), y + n)
 

@@ -15,15 +15,25 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import UNITY, Array, Loops, System
+from ilckernels.batches import UNITY, Array, Loops, System, pick
 from ilckernels.cpu import lanes
+from ilckernels.cpu.guesses import coarse_to_fine
 from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import anywhere, larger, real_rows, real_splat, registers, sqrt, where
+from ilckernels.cpu.lanes import (
+    anywhere,
+    larger,
+    real_rows,
+    real_splat,
+    registers,
+    smaller,
+    sqrt,
+    where,
+)
 from ilckernels.cpu.products import block_of
 from ilckernels.cpu.recursion import Recursion
 from ilckernels.cpu.unroll import Form, unrolled
 from ilckernels.cpu.vector import Rows
-from ilckernels.windows import BRACKET, SMALLEST, Windows
+from ilckernels.windows import FAR, SMALLEST, Windows
 
 
 @dataclass(frozen=True)
@@ -71,7 +81,7 @@ def _forget_dynamics(form: RiccatiForm, cost: Rows) -> None:
 def _step(
     form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, cost: Rows, running: Any, s: Any, one: Any
 ) -> Any:
-    """Take the cost (a lower triangle) back one sample. Returns the gain of the new x.
+    """Take the cost (a lower triangle) back one sample. Returns the gains of the new x and y.
 
     `s` and `one` weigh the new x and y; an infinite weight holds an input at zero.
     """
@@ -90,21 +100,23 @@ def _step(
         for row in zip(*half, strict=True)
     ]
     h = [[columns[j][i] for j in range(i + 1)] for i in range(n + outputs)]
+    gains = []
     for weight in [one, s][-outputs:]:
         *row, gain = h.pop()
+        gains.append(gain.real)
         inverse = 1 / (weight - gain.real)
         for i, lower in enumerate(h):
             factor = row[i].conjugate() * inverse
             h[i] = [entry + factor * row[j] for j, entry in enumerate(lower)]
     cost.write([entry for lower in h for entry in lower])
-    return gain.real
+    return gains[-1], gains[0]
 
 
 @inner
 def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) -> tuple[Any, Any]:
     """The largest and the sum of the gains, which are all below s exactly when sigma < s.
 
-    At s = inf they are the squared norms of the columns of F.
+    At s = FAR they are the sums of squares of parts of F's columns and rows, which make up F.
     """
     cost = _blank(form, plant)
     most = total = real_splat(form, 0.0)
@@ -112,46 +124,62 @@ def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) 
     for i in range(n - 1, -1 - max(form.x_ahead, form.y_ahead), -1):
         if i == -1:
             _forget_dynamics(form, cost)
-        free = 0 <= i + form.x_ahead < n
-        one = 1.0 if 0 <= i + form.y_ahead < n else np.inf
-        gain = _step(form, plant, taps, q, cost, 1.0 if i >= 0 else 0.0, s if free else held, one)
-        if free:
-            most, total = larger(gain, most), total + gain
+        x_free, y_free = 0 <= i + form.x_ahead < n, 0 <= i + form.y_ahead < n
+        running, one = 1.0 if i >= 0 else 0.0, 1.0 if y_free else np.inf
+        of_x, of_y = _step(form, plant, taps, q, cost, running, s if x_free else held, one)
+        if x_free:
+            most, total = larger(of_x, most), total + of_x
+        if form.filtered and y_free:
+            most, total = larger(of_y * s, most), total + of_y * s
     return most, total
 
 
 @kernel
-def _bisect(form: RiccatiForm, plants: Array, taps: Array, qs: Array, n: int, out: Array) -> None:
-    mode = lanes.flush_denormals(out)
-    for block in range(len(out)):
+def _bisect(
+    form: RiccatiForm, plants: Array, taps: Array, qs: Array, n: int, factor: float, bounds: Array
+) -> None:
+    """`bounds` come in as a guess and its relative spread, and go out as proven bounds."""
+    mode = lanes.flush_denormals(bounds)
+    for block in range(len(bounds)):
         plant, q = block_of(form, plants, block), block_of(form, qs, block)
-        s = low = high = real_splat(form, np.inf)
-        for probes in range(80):
+        out = real_rows(form, bounds[block])
+        low, high, spread = real_splat(form, 0.0), real_splat(form, np.inf), out[1]
+        s, wide = where(spread < 1.0, out[0] * (1.0 + spread), FAR), low < high
+        for _ in range(120):
             most, total = _probe(form, plant, block_of(form, taps, block), q, n, s)
-            if probes == 0:
-                low, high = larger(most, SMALLEST), larger(SMALLEST, total)
-            else:
-                above = (most < s) & (total < np.inf)
-                wide = high > low * BRACKET
-                low, high = where(wide & ~above, s, low), where(wide & above, s, high)
-            if not anywhere((high > low * BRACKET) & (high < np.inf)):
-                break
+            far, above = wide & (s >= FAR), (most < s) & (total < np.inf)
+            low = where(far, larger(larger(most, low), SMALLEST), where(wide & ~above, s, low))
+            high = where(wide & above, where(far, smaller(larger(total, low), high), s), high)
             # Probing at the threshold puts the bracket on the right side of it.
-            s = where((low < UNITY) & (high > UNITY), UNITY, sqrt(low) * sqrt(high))
-        result = real_rows(form, out[block])
-        result[0], result[1] = low, high
+            astride = (low < UNITY) & (high > UNITY)
+            wide = wide & ((high > low * factor) | astride) & ~(far & ~(total < FAR * 1e-20))
+            if not anywhere(wide):
+                break
+            step = 1.0 + 2.0 * spread
+            outwards = where(spread < 1.0, where(low > 0.0, low * step, high / step), FAR)
+            inwards = where(astride, UNITY, sqrt(low) * sqrt(high))
+            s, spread = where((low > 0.0) & (high < np.inf), inwards, outwards), 8.0 * spread
+        out[0], out[1] = low, where(high > low * factor, np.inf, high)
     lanes.restore_mode(mode)
 
 
-def bracket_sigma(loops: Loops) -> Array:
-    """Bounds (2, batch) on sigma, a factor BRACKET apart; not finite after an overflow."""
+def bracket_sigma(loops: Loops, gains: Array) -> Array:
+    """Bounds (2, batch) on sigma, a factor BRACKET apart; not finite after an overflow.
+
+    The loops are shapes at each of `gains` (shape, gain). Along a row sigma is piecewise smooth,
+    so most are interpolated from others and then proven, in two probes instead of thirty.
+    """
     assert isinstance(loops.plant, System)
     windows = Windows.of(loops)
     # A small recursion waits on its own divisions, so two registers of points run side by side.
     width = lanes.WIDTH * (2 if windows.states <= 5 and not loops.is_complex else 1)
     form = RiccatiForm(is_complex=loops.is_complex, width=width, **vars(windows))
     parts = loops.plant.coefficients(), loops.taps, loops.filter_coefficients()
-    plants, taps, qs = (lanes.pack(form, part) for part in parts)
-    out = lanes.aligned(len(taps), 2 * width)
-    _bisect(form, plants, taps, qs, loops.samples, out)
-    return lanes.unpack(form, out, len(loops))
+
+    def solve(index: Array, guess: Array, spread: Array, factor: float) -> Array:
+        plants, taps, qs = (lanes.pack(form, pick(part, index)) for part in parts)
+        bounds = lanes.pack(Form(width=width), np.stack([guess, spread], axis=1))
+        _bisect(form, plants, taps, qs, loops.samples, factor, bounds)
+        return lanes.unpack(form, bounds, len(index))
+
+    return coarse_to_fine(gains, solve, width)

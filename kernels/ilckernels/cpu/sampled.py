@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ilckernels.batches import Array, Peaks, Spectra
-from ilckernels.cpu import circle, lanes
-from ilckernels.cpu.circle import HUGE, Samples, Shapes
+from ilckernels.cpu import circle, envelope, lanes
+from ilckernels.cpu.circle import Samples, Shapes
+from ilckernels.cpu.envelope import RUN
 from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, lane, larger, rows, sqrt
+from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, larger, maximum, rows, sqrt
 from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Real, Register, Rows
-
-_SPAN = 4  # rows of gains between the two ends that decide which samples can matter
+from ilckernels.cpu.vector import Real, Rows
 
 
 @unrolled
-def _row_peak(t: Real, q: Rows, b: Rows, a: Rows, best: Real) -> Real:
-    """The largest of `best` and one row of samples, for a row of gains."""
-    values = [
-        q.element(k) + t * (b.element(k) + t * a.element(k))  # fmt: skip
-        for k in range(WIDTH)
-    ]
-    while len(values) > 1:
-        values = [larger(*values[k : k + 2]) for k in range(0, len(values), 2)]
-    return larger(values[0], best)
+def _row_peak(t: Real, q: Rows, b: Rows, a: Rows) -> Real:
+    """The largest of one row of samples, for a row of gains."""
+    return maximum([q.element(k) + t * (b.element(k) + t * a.element(k)) for k in range(WIDTH)])
 
 
 @inner
@@ -39,14 +30,23 @@ def _one_peak(samples: Samples, count: int, t: float) -> float:
 
 
 @inner
-def _many_peaks(samples: Samples, count: int, gains: Rows, centre: float, out: Rows, n: int) -> None:
+def _many_peaks(
+    samples: Samples, count: int, gains: Rows, centre: float, out: Rows, n: int
+) -> None:
     """The peaks for n rows of gains, with lanes along the gains."""
     q, b, a = rows(REAL, samples.q), rows(REAL, samples.b), rows(REAL, samples.a)
-    for j in range(n):
-        t, best = gains[j] - centre, lanes.splat(REAL, 0.0)
+    for start in range(0, n, RUN):
+        stop = min(start + RUN, n)
+        low, high = envelope.span(gains + start, stop - start, centre)
+        _, (q0, b0, a0) = envelope.leader(samples, count, 0.5 * (low + high))
+        for j in range(start, stop):
+            out[j] = q0 + (gains[j] - centre) * (b0 + (gains[j] - centre) * a0)
         for v in range(count):
-            best = _row_peak(t, q + v, b + v, a + v, best)
-        out[j] = sqrt(best)
+            if anywhere(envelope.may_exceed(q[v] - q0, b[v] - b0, a[v] - a0, low, high)):
+                for j in range(start, stop):
+                    out[j] = larger(_row_peak(gains[j] - centre, q + v, b + v, a + v), out[j])
+        for j in range(start, stop):
+            out[j] = sqrt(larger(out[j], 0.0))
 
 
 @kernel
@@ -62,7 +62,7 @@ def _sample(
             circle.respond(shapes, s, samples, count)
             for v in range(len(measured) // (2 * WIDTH)):
                 plant[v] = plant[v] * rows(COMPLEX, measured)[v]
-        low, high = -HUGE, HUGE
+        low, high = passing[s, 0], passing[s, 1]
         for p in range(len(peak)):
             if circle.add_taps(shapes, s, p, samples, count):
                 centre = circle.expand(samples, count)
@@ -91,7 +91,10 @@ def sampled_peaks(spectra: Spectra, z: Array, measured: Array, response: bool) -
     samples = Samples.blank(len(points) // (2 * WIDTH))._replace(z=points)
     used = spectra.gains.shape[1]
     gains = lanes.pad_rows(spectra.gains) if used >= WIDTH else np.array(spectra.gains, float)
-    peak, passing = np.empty((spectra.top + 1, *gains.shape)), np.empty((len(spectra), 2))
+    peak, passing = (
+        np.empty((spectra.top + 1, *gains.shape)),
+        np.tile(spectra.reach(), (len(spectra), 1)),
+    )
     every = np.empty((*peak.shape[:2], used * response, len(samples.q)))
     _sample(Shapes.of(spectra), samples, factors, gains, used, peak, passing, every)
     return Peaks(peak[..., :used], passing, every[..., : len(z)] if response else None)

@@ -110,7 +110,9 @@ def _unwrap(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
         return _SimdType("rows", llvm.pointee.count, result.is_complex), result.value
     if isinstance(llvm, ir.VectorType):
         return _SimdType("mask" if isinstance(result, Mask) else "lanes", llvm.count), result.value
-    return {"double": types.float64, "i1": types.boolean, "i64": types.int64}[str(llvm)], result.value
+    return {"double": types.float64, "i1": types.boolean, "i64": types.int64}[
+        str(llvm)
+    ], result.value
 
 
 def _register(function: Callable[..., Any], applies: Callable[[Any], bool]) -> Any:

@@ -14,7 +14,9 @@ def obstacle() -> str:
             warnings.simplefilter("ignore")  # CuPy warns of a missing toolkit; we say so below
             import cupy
     except ImportError:
-        return "CuPy is not installed. Install ilcsweep's extra cuda12 or cuda13, to suit the driver"
+        return (
+            "CuPy is not installed. Install ilcsweep's extra cuda12 or cuda13, to suit the driver"
+        )
     try:
         if not cupy.cuda.runtime.getDeviceCount():
             return "there is no CUDA device. Check nvidia-smi and CUDA_VISIBLE_DEVICES"

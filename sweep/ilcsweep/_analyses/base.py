@@ -51,7 +51,9 @@ class Cost:
     fixed_bytes: float = 0
 
     def __add__(self, other: Cost) -> Cost:
-        return Cost(*(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Cost(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def seconds(self, shapes: int, gains: int) -> float:
         return shapes * (self.shape_seconds + gains * self.point_seconds)

@@ -63,7 +63,9 @@ class Eigen(Analysis):
         outcome, method = Outcome(), self.options.method
         for shapes, batch in points.shapes():
             gains = points.gains[shapes]
-            *found, used = sigma(points.at_gains(shapes, batch), points.loop.powers, method, backend)
+            *found, used = sigma(
+                points.at_gains(shapes, batch), gains, points.loop.powers, method, backend
+            )
             largest, doubtful = (array.reshape(gains.shape) for array in found)
             outcome.put("sigma", points, shapes, largest)
             outcome.put(Status.sigma_doubtful, points, shapes, doubtful)
@@ -72,7 +74,9 @@ class Eigen(Analysis):
                 bounds, monotonic = radius(batch, gains), largest <= UNITY
                 straddles = (bounds[1] < _CONVERGENT) & (bounds[2] >= _CONVERGENT) & ~monotonic
                 outcome.put("rho", points, shapes, bounds[0])
-                outcome.put("region", points, shapes, np.where(monotonic, 2, bounds[0] < _CONVERGENT))
+                outcome.put(
+                    "region", points, shapes, np.where(monotonic, 2, bounds[0] < _CONVERGENT)
+                )
                 outcome.put(Status.rho_doubtful, points, shapes, ~is_accurate(bounds) | straddles)
                 outcome.ran("rho", "cpu")
         return outcome

@@ -36,7 +36,11 @@ def _read_seed(seed: Any, key: str, samples: int, folder: Path, notes: Notes) ->
     """A seed's label, and the seed."""
     if isinstance(seed, str) and seed in ("ones", "first", "last"):
         return seed, {"first": 0, "last": samples - 1}.get(seed, seed)
-    if isinstance(seed, numbers.Integral) and not isinstance(seed, bool) and 0 <= int(seed) < samples:
+    if (
+        isinstance(seed, numbers.Integral)
+        and not isinstance(seed, bool)
+        and 0 <= int(seed) < samples
+    ):
         return str(seed), int(seed)
     if not isinstance(seed, Mapping | list | np.ndarray):
         raise SweepError(
@@ -112,12 +116,16 @@ class Simulate(Analysis):
                 if self.history:
                     found["log_history"] = sums.history
                 if loops.filtered:
-                    found["residual"], found[Status.residual_doubtful] = trials.residual(loops, vector)
+                    found["residual"], found[Status.residual_doubtful] = trials.residual(
+                        loops, vector
+                    )
                     outcome.ran("residual", "cpu")
                 columns.append(found)
             for name in columns[0]:
                 values = np.stack([found[name] for found in columns], axis=1)
                 values = values.reshape(len(shapes), -1, *values.shape[1:])
-                outcome.put(name, points, shapes, values.any(2) if isinstance(name, Status) else values)
+                outcome.put(
+                    name, points, shapes, values.any(2) if isinstance(name, Status) else values
+                )
         outcome.ran("trials", backend.NAME)
         return outcome

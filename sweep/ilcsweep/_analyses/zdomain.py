@@ -53,7 +53,9 @@ class ZDomain(Analysis):
         has_ends = plant.theta is None or (self.theta[0], self.theta[-1]) == (0, np.pi)
         self.keep(gcls=has_ends, z_response=options.response, parseval_ratio=options.parseval)
 
-        self.coordinates = {"p": Coordinate("highest power of z kept in L", np.arange(loop.top + 1))}
+        self.coordinates = {
+            "p": Coordinate("highest power of z kept in L", np.arange(loop.top + 1))
+        }
         if options.response:
             self.coordinates["theta"] = Coordinate("frequency (radians a sample)", self.theta)
         if options.parseval:

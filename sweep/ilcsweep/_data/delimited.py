@@ -156,7 +156,9 @@ def read_delimited(text: str, reading: Reading, name: str, key: str) -> Sheet:
 def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], list[int]]:
     """The rows from the first of data to the last, and the columns that are mostly numbers."""
     sample = rows[:: 1 + len(rows) // 2000]
-    found = [[i for i, c in enumerate(cells) if _number(c, decimal) is not None] for _, cells in sample]
+    found = [
+        [i for i, c in enumerate(cells) if _number(c, decimal) is not None] for _, cells in sample
+    ]
     # Settings stand above the data or beside its first rows, so the later rows have the say.
     later = [(cells, row) for (_, cells), row in zip(sample, found, strict=True) if row]
     later = later[len(later) // 2 :]
@@ -165,7 +167,11 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
     if not indices:
         return [], []
     # A column that stops early is still a column, unless labels stand beside it.
-    bare = [row for (_, cells), row in zip(sample, found, strict=True) if len(row) == sum(map(bool, cells))]
+    bare = [
+        row
+        for (_, cells), row in zip(sample, found, strict=True)
+        if len(row) == sum(map(bool, cells))
+    ]
     early = Counter(i for row in bare if set(indices) <= set(row) for i in row)
     indices = sorted({*indices, *(i for i, count in early.items() if count >= 3)})
     width = Counter(len(cells) for cells, _ in later).most_common(1)[0][0]

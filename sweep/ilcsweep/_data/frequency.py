@@ -24,7 +24,9 @@ _PARTS = {
 
 def _said(column: Series, words: dict[str, str]) -> str | None:
     header = " ".join(column.names).lower()
-    found = [key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)]
+    found = [
+        key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)
+    ]
     return found[0] if len(found) == 1 else None
 
 
@@ -64,7 +66,10 @@ def read_frequency_response(plant: PlantTable, folder: Path, notes: Notes) -> tu
             f"{sheet.name} does not give the unit of the frequency in column {frequency}. "
             'Set plant.frequency_unit to "Hz", "kHz", "MHz" or "rad/s".'
         )
-    for key, used, header in (("format", form, headed), ("frequency_unit", unit, _said(frequency, _UNITS))):
+    for key, used, header in (
+        ("format", form, headed),
+        ("frequency_unit", unit, _said(frequency, _UNITS)),
+    ):
         if header and header != used:
             notes.warnings.append(f'plant.{key} is "{used}", but {sheet.name} says "{header}".')
 
@@ -76,7 +81,9 @@ def read_frequency_response(plant: PlantTable, folder: Path, notes: Notes) -> tu
             size = 10 ** (response / 20) if form.startswith("db") else response
             response = size * np.exp(1j * (np.radians(other) if form.endswith("deg") else other))
         if not np.all((size >= 0) & (size < 1e50)):
-            raise SweepError(f'{sheet.name} has magnitudes that do not fit plant.format = "{form}".')
+            raise SweepError(
+                f'{sheet.name} has magnitudes that do not fit plant.format = "{form}".'
+            )
 
     scale = _RADIANS_PER_SECOND[unit] * (sample_time(plant) or 0)
     theta = sheet.numbers(frequency).real * scale

@@ -62,7 +62,9 @@ def sample_time(plant: PlantTable) -> float | None:
     if plant.dt is None:
         return None
     if plant.dt.names or plant.dt.is_complex or plant.dt({}) <= 0:
-        raise SweepError(f"plant.dt is {plant.dt}, but for measured data must be a positive constant.")
+        raise SweepError(
+            f"plant.dt is {plant.dt}, but for measured data must be a positive constant."
+        )
     return float(plant.dt({}))
 
 
@@ -134,10 +136,14 @@ def _suspicions(h: Array, name: str, auto_shift: bool) -> list[str]:
     lead_in = h[delay : int(np.argmax(size > 0.1 * size.max()))]
     if auto_shift and len(lead_in):
         # A slow plant also starts small, but grows steadily; noise and an offset do not.
-        steady = np.abs(h[delay + 1 : delay + len(lead_in) + 1] / np.where(lead_in, lead_in, np.inf))
+        steady = np.abs(
+            h[delay + 1 : delay + len(lead_in) + 1] / np.where(lead_in, lead_in, np.inf)
+        )
         turns = (lead_in[1:] * lead_in[:-1].conj()).real <= 0
         unsteady = np.flatnonzero((steady <= 1) | np.append(turns, False))
-        floor = max(5 * noise, 2 * np.abs(lead_in[: unsteady[-1] + 2]).max() if len(unsteady) else 0)
+        floor = max(
+            5 * noise, 2 * np.abs(lead_in[: unsteady[-1] + 2]).max() if len(unsteady) else 0
+        )
         if size[delay] <= floor:
             likely = int(np.argmax(size > min(floor, 0.1 * size.max())))
             warnings.append(

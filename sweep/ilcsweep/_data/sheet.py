@@ -100,7 +100,9 @@ class Sheet:
         signal = None if column is None else self.find(column, "column")
         named = time_column is not None and time_column is not False
         time = self.find(time_column, "time_column") if named and time_column is not None else None
-        rest = [one for one in self.columns if all(one is not used for used in (signal, time, taken))]
+        rest = [
+            one for one in self.columns if all(one is not used for used in (signal, time, taken))
+        ]
         clocks = [one for one in rest if one.counts_time]
         if signal is None:
             candidates = [one for one in rest if not one.counts_time]

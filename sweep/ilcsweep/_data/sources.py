@@ -114,5 +114,7 @@ def _from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str
     for label, matrix in tall.items():
         for values in matrix[first - 1 : last].T:
             names = [label] if label and matrix.shape[1] == 1 else []
-            columns.append(Series(len(columns), names, values.astype(np.result_type(values, float))))
+            columns.append(
+                Series(len(columns), names, values.astype(np.result_type(values, float)))
+            )
     return Sheet(name, key, columns, np.arange(first, min(last, count) + 1), "row")

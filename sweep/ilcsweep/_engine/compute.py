@@ -36,7 +36,9 @@ def compute(
             status[where] |= flag
         for name, variable in analysis.variables.items():
             found = outcome.values[name]
-            values[name] = found.view(np.int8) if found.dtype == bool else np.asarray(found, variable.dtype)
+            values[name] = (
+                found.view(np.int8) if found.dtype == bool else np.asarray(found, variable.dtype)
+            )
             if points.valid is not None:
                 values[name][~points.valid] = variable.fill
     if points.valid is not None:

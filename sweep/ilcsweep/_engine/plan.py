@@ -90,11 +90,15 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def require_memory(sweep: Sweep, tiling: Tiling, workers: int, limit: float, held: float = 0, shared: bool = False) -> None:
+def require_memory(
+    sweep: Sweep, tiling: Tiling, workers: int, limit: float, held: float = 0, shared: bool = False
+) -> None:
     """`held` is what the caller keeps besides: the maps, if there is no store. Workers are
     `shared` if they are the threads of one process."""
     each = worker_bytes(sweep, tiling) - shared * _PROCESS_BYTES * (1 - 1 / max(workers, 1))
-    hungriest = max(sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes)
+    hungriest = max(
+        sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes
+    )
     if workers * each + held > limit:
         remedy = "Use fewer --workers." if each + held <= limit else hungriest.thrift
         raise SweepError(

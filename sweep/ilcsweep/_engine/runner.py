@@ -48,10 +48,14 @@ class Setup:
     disk_bytes: float
 
 
-def set_up(sweep: Sweep, location: Location | None, options: Options, in_memory: bool = False) -> Setup:
+def set_up(
+    sweep: Sweep, location: Location | None, options: Options, in_memory: bool = False
+) -> Setup:
     """Plan a run, and refuse one that cannot work. Nothing is written."""
     workers, client = options.workers, options.client
-    if workers is not None and (isinstance(workers, bool) or not isinstance(workers, int) or workers < 1):
+    if workers is not None and (
+        isinstance(workers, bool) or not isinstance(workers, int) or workers < 1
+    ):
         raise SweepError(f"workers is {shown(workers)}, but must be a whole number from 1.")
     if client is None:
         backend = resolve(options.backend)
@@ -143,7 +147,9 @@ def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
 
     setup, buffer = set_up(sweep, None, options, in_memory=True), default_buffer_prototype().buffer
     files = skeleton(sweep, setup.tiling, setup.backend)
-    store = zarr.storage.MemoryStore({name: buffer.from_bytes(data) for name, data in files.items()})
+    store = zarr.storage.MemoryStore(
+        {name: buffer.from_bytes(data) for name, data in files.items()}
+    )
     group, totals = zarr.open_group(store), Counter[str]()
 
     def keep(report: Report) -> None:

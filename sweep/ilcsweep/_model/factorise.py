@@ -76,7 +76,10 @@ def from_state_space(system: System, poles: Array) -> Factors:
         zeros[i, : len(found)], power[i] = found, len(found) - n
 
     angles = np.concatenate([np.angle(poles), np.tile([0.01, 0.3, 1.1, 2.9], (count, 1))], axis=1)
-    z = np.exp(1j * angles) * np.where(np.abs(poles) < ON_CIRCLE, 1, 1.0137).max(1, initial=1)[:, None]
+    z = (
+        np.exp(1j * angles)
+        * np.where(np.abs(poles) < ON_CIRCLE, 1, 1.0137).max(1, initial=1)[:, None]
+    )
     direct, shape = np.empty_like(z), np.empty_like(z)
     with np.errstate(all="ignore"):
         for k, at in enumerate(z.T):
@@ -86,6 +89,8 @@ def from_state_space(system: System, poles: Array) -> Factors:
             shape[:, k] = at**power * ratios.prod(axis=1)
         rows, best = np.arange(count), np.abs(direct).argmax(axis=1)
         gain = np.nan_to_num(direct[rows, best] / shape[rows, best])[:, None]
-        mismatch = np.abs(gain * shape - direct) / (np.abs(direct) + 1e-3 * np.abs(direct).max(1)[:, None])
+        mismatch = np.abs(gain * shape - direct) / (
+            np.abs(direct) + 1e-3 * np.abs(direct).max(1)[:, None]
+        )
     noise = np.nan_to_num(mismatch).max(axis=1) + pole_noise(poles)
     return Factors(gain, zeros, poles, power, noise)

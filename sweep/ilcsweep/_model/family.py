@@ -94,7 +94,9 @@ class PlantFamily:
         if table.form == "num":
             if not table.continuous:  # in powers of 1/z, trailing zeros are no terms at all
                 parts = [_from_first(part[::-1])[::-1] for part in parts]
-            _limits.require(len(parts[1]) - 1, _limits.ORDER, "the order of plant.den", "Reduce it.")
+            _limits.require(
+                len(parts[1]) - 1, _limits.ORDER, "the order of plant.den", "Reduce it."
+            )
         family = cls(table.form, parts, table.dt if table.continuous else None, lag)
         is_complex = any(one.is_complex for part in parts for one in part)
         if is_complex and table.form == "poles":

@@ -45,7 +45,9 @@ def _refuse(bad: Array, values: Array, points: Values, key: str, need: str) -> N
     if bad.any():
         i = int(bad.argmax())
         place = ", ".join(f"{name} = {axis[i]:g}" for name, axis in points.items())
-        raise SweepError(f"{key} is {values[i]:.12g}{f' at {place}' * bool(place)}, but must be {need}.")
+        raise SweepError(
+            f"{key} is {values[i]:.12g}{f' at {place}' * bool(place)}, but must be {need}."
+        )
 
 
 def _whole(expression: Expression, axes: Values, key: str, least: int, most: int) -> range:

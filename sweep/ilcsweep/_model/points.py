@@ -24,9 +24,13 @@ class Points:
         self.loop, self.axes = loop, axes
         shape_names, plant_names = loop.shape_names, loop.plant_names
         # The plant's axes go first, so that neighbouring shapes share their plant.
-        self.order = sorted(axes, key=lambda name: (name not in shape_names, name not in plant_names))
+        self.order = sorted(
+            axes, key=lambda name: (name not in shape_names, name not in plant_names)
+        )
         ordered = {name: axes[name] for name in self.order}
-        count, plants = (math.prod(len(axes[n]) for n in names) for names in (shape_names, plant_names))
+        count, plants = (
+            math.prod(len(axes[n]) for n in names) for names in (shape_names, plant_names)
+        )
         values, plant_values = mesh(ordered, shape_names), mesh(ordered, plant_names)
 
         def whole(expression: Expression, at: Values, count: int) -> Array:
@@ -117,6 +121,8 @@ class Points:
         idle = ~loops.taps.any(axis=1)
         if isinstance(loops.plant, System) and idle.any():
             # An unstable plant that nothing drives must not overflow: 0 times inf is NaN.
-            plant = loops.plant.map(lambda part: np.broadcast_to(part, (len(idle), *part.shape[1:])))
+            plant = loops.plant.map(
+                lambda part: np.broadcast_to(part, (len(idle), *part.shape[1:]))
+            )
             loops = replace(loops, plant=replace(plant, a=plant.a * ~idle[:, None, None]))
         return loops

@@ -36,7 +36,7 @@ def _pairs(roots: Array) -> tuple[list[tuple[Array, Array, Array]], list[Array]]
         (one.real, np.where(one.imag > 0, one.real, other.real), one.imag**2)
         for one, other in zip(roots.T[: count // 2], roots.T[::-1], strict=False)
     ]
-    return pairs, [roots[:, count // 2].real] * (count % 2)
+    return pairs, [roots[:, count // 2].real] if count % 2 else []
 
 
 def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
@@ -98,7 +98,9 @@ def hold(system: System, dt: Array) -> System:
     from scipy.linalg import expm
 
     n = system.order
-    system = balanced(System(system.a * dt[:, None, None], system.b * dt[:, None], system.c, system.d))
+    system = balanced(
+        System(system.a * dt[:, None, None], system.b * dt[:, None], system.c, system.d)
+    )
     size = np.abs(system.b).max(axis=1, initial=0)[:, None] + 1e-300
     joined = np.zeros((len(dt), n + 1, n + 1), np.result_type(system.a, system.b))
     joined[:, :n, :n], joined[:, :n, n] = system.a, system.b / size

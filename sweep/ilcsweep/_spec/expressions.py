@@ -88,7 +88,9 @@ def parse(source: object, axes: Collection[str] = ()) -> Expression:
     elif isinstance(source, numbers.Complex) and not isinstance(source, bool):
         expression = constant(complex(source) if abs(source) < 1e308 else np.inf)
     else:
-        raise SweepError(f'is {shown(source)}, but must be a number or an expression such as "1/3".')
+        raise SweepError(
+            f'is {shown(source)}, but must be a number or an expression such as "1/3".'
+        )
     if expression.names:
         return expression
     if not np.isfinite(value := expression({})):

@@ -156,4 +156,6 @@ def open_dataset(location: Location) -> xarray.Dataset:
     try:
         return xarray.open_zarr(location.url, chunks=None)
     except (OSError, ValueError, RuntimeError) as error:
-        raise SweepError(f"{location} is damaged ({error}). Run `ilcsweep info --verify`.") from None
+        raise SweepError(
+            f"{location} is damaged ({error}). Run `ilcsweep info --verify`."
+        ) from None

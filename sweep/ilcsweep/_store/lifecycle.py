@@ -49,7 +49,9 @@ def empty(location: Location, header: Header) -> None:
         location.remove(name)
 
 
-def establish(location: Location, sweep: Sweep, tiling: Tiling, backend: str, replace: bool) -> Header:
+def establish(
+    location: Location, sweep: Sweep, tiling: Tiling, backend: str, replace: bool
+) -> Header:
     """Make whatever is missing of the store. The root goes first, and makes the place ours."""
     header = None if replace else inspect(location, sweep, overwrite=False)
     ledger = Ledger(location)
@@ -92,6 +94,9 @@ def finish(location: Location, header: Header, totals: Tally) -> None:
     if location.is_local:  # what killed writers left behind
         root = Path(location.url)
         owned = [root / name for name in (*header.arrays, "progress")]
-        for draft in [*root.glob(f"*{PARTIAL}"), *(d for f in owned for d in f.rglob(f"*{PARTIAL}"))]:
+        for draft in [
+            *root.glob(f"*{PARTIAL}"),
+            *(d for f in owned for d in f.rglob(f"*{PARTIAL}")),
+        ]:
             with contextlib.suppress(FileNotFoundError):
                 draft.unlink()

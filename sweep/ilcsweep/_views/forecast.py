@@ -16,9 +16,15 @@ _WRITE_BYTES_PER_SECOND = 400e6
 def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[str]:
     setup = set_up(sweep, location, options)
     tiling, here = setup.tiling, setup.backend if options.client is None else "cpu"
-    source, seconds = f"from a trial tile on this machine's {here}", plan.trial_seconds(sweep, tiling, here)
+    source, seconds = (
+        f"from a trial tile on this machine's {here}",
+        plan.trial_seconds(sweep, tiling, here),
+    )
     if seconds is None:
-        source, seconds = "a guess, as one tile is too long to try", plan.rough_seconds(sweep, tiling)
+        source, seconds = (
+            "a guess, as one tile is too long to try",
+            plan.rough_seconds(sweep, tiling),
+        )
     tiles = sweep.points / math.prod(tiling.tile)
     seconds += sweep.stored_bytes / tiles / _WRITE_BYTES_PER_SECOND
     total = seconds * tiles * setup.tiles_left / len(tiling) / setup.workers

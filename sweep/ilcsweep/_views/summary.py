@@ -63,7 +63,9 @@ def _examples(
     import numpy as np
 
     found: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
-    arrays = {name: open_array(location, name, header.arrays[name]) for name in (*header.axes, "status")}
+    arrays = {
+        name: open_array(location, name, header.arrays[name]) for name in (*header.axes, "status")
+    }
     for index in done[:2000]:
         wanted = [name for name in flags if len(found[name]) < min(flags[name], _PLACES)]
         if not wanted:
@@ -72,9 +74,13 @@ def _examples(
         try:
             status = np.asarray(arrays["status"][box])
             for name in wanted:
-                for at in np.argwhere((status > 0) & (status & Status[name] > 0))[: _PLACES - len(found[name])]:
+                for at in np.argwhere((status > 0) & (status & Status[name] > 0))[
+                    : _PLACES - len(found[name])
+                ]:
                     places = zip(header.axes, box, at, strict=True)
-                    found[name].append({k: float(arrays[k][part.start + i]) for k, part, i in places})
+                    found[name].append(
+                        {k: float(arrays[k][part.start + i]) for k, part, i in places}
+                    )
         except (ValueError, RuntimeError):  # damage is for --verify to report
             continue
     return found
@@ -87,10 +93,15 @@ def results(facts: dict[str, Any]) -> list[str]:
     for key, count in facts["counts"].items():
         lines.append(f"  {count:>{width},} ({count / done:6.1%}) {_COUNTS[key]}")
     for name, count in facts["status"].items():
-        points = [", ".join(f"{k} = {v:g}" for k, v in at.items()) for at in facts["status_examples"][name]]
+        points = [
+            ", ".join(f"{k} = {v:g}" for k, v in at.items())
+            for at in facts["status_examples"][name]
+        ]
         where = f", at {'; '.join(points)}{'; ...' * (count > len(points))}" if any(points) else ""
         flag = Status[name]
-        lines.append(f"  {count:>{width},} marked in status (bit {flag.value}): {MEANINGS[flag]}{where}")
+        lines.append(
+            f"  {count:>{width},} marked in status (bit {flag.value}): {MEANINGS[flag]}{where}"
+        )
     times = ", ".join(f"{name} {in_seconds(seconds)}" for name, seconds in facts["seconds"].items())
     places = ", ".join(f"{part} on {name}" for part, name in facts["ran_on"].items())
     return [*lines, f"compute time: {times}", f"ran: {places}"] if times else lines

@@ -1,0 +1,71 @@
+"""`ilcsweep doctor`: what is installed, what it runs on, and whether it computes rightly."""
+
+from __future__ import annotations
+
+import contextlib
+import platform
+import re
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+from llvmlite import binding
+
+from ilckernels.cuda import device
+from ilcsweep._engine.backends import load_backend
+from ilcsweep._engine.compute import compute, cross_check
+from ilcsweep._engine.plan import cores
+from ilcsweep._engine.worker import build
+from ilcsweep._errors import RunError
+from ilcsweep._sweep import load
+
+_LIBRARIES = (
+    "numpy", "scipy", "numba", "llvmlite", "dask", "distributed", "zarr", "xarray", "fsspec",
+    "matplotlib", "cupy", "cupy-cuda12x", "cupy-cuda13x", "s3fs",
+)  # fmt: skip
+_VECTORS = (("avx512f", "AVX-512", 512), ("avx2", "AVX2", 256), ("avx", "AVX", 256))
+
+
+def hardware(backend: str) -> str:
+    if backend == "cuda":
+        return device.devices()[0]
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    features = binding.get_host_cpu_features()
+    kind, bits = next(((k, b) for flag, k, b in _VECTORS if features.get(flag)), ("baseline", 128))
+    return f"{name}, {kind} vectors of {bits} bits ({bits // 64} doubles)"
+
+
+def examine() -> Iterator[str]:
+    yield f"ilcsweep {build()} on Python {platform.python_version()}, {platform.platform()}"
+    versions = []
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions.append(f"{name} {metadata.version(name)}")
+    yield ", ".join(versions)
+    yield f"CPU: {hardware('cpu')}, {cores()} cores"
+
+    starter, few = (
+        Path(__file__).with_name("starter.toml"),
+        {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]},
+    )
+    sweeps = [
+        load(starter, axes=lambda table: few, eigen=lambda table, m=method: {"method": m}, zdomain=lambda table, m=method: {"exact": m == "auto", "theta": 20_000})
+        for method in ("auto", "dense")
+    ]  # fmt: skip
+    fast, plain = (
+        compute(one.loop, one.analyses, one.axes, load_backend("cpu"))[0] for one in sweeps
+    )
+    for name, tolerance in (("sigma", 1e-8), ("z_peak", 1e-7)):
+        if not np.allclose(fast[name], plain[name], rtol=tolerance, atol=0):
+            raise RunError(f"on this CPU the two methods for {name} disagree. Please report this.")
+    yield "CPU check: the fast kernels agree with dense eigenvalues and with dense samples"
+
+    if reason := device.obstacle():
+        yield f"GPU: none in use: {reason}."
+        return
+    yield from (f"GPU {index}: {line}" for index, line in enumerate(device.devices()))
+    count = sum(cross_check(one.loop, one.analyses, one.axes) for one in sweeps)
+    yield f"GPU check: every analysis agrees with the CPU at {count} points"

@@ -1,0 +1,1 @@
+"""`ilcsweep paper`: S. R. Koscielniak, "Foundations of Iterative Learning Control", redone."""

@@ -1,0 +1,68 @@
+"""The folder that `ilcsweep paper` writes: three stores, 22 figures and one page."""
+
+from __future__ import annotations
+
+from html import escape
+from pathlib import Path
+
+from ilcsweep import __version__
+from ilcsweep._api import run
+from ilcsweep._paper.claims import Claim, claims
+from ilcsweep._paper.plates import PLATES, TITLES, draw
+from ilcsweep._spec.document import read_document
+from ilcsweep._views.selection import output_file
+
+_STYLE = """
+body { font: 16px/1.4 system-ui, sans-serif; max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse } td, th { border: 1px solid #bbb; padding: .3rem .6rem; text-align: left }
+.no { background: #fde3d3 } img { width: 25rem; max-width: 100% }
+"""
+
+
+def _page(found: list[Claim], names: list[str], grid: int) -> str:
+    rows = [
+        f'<tr class="{"yes" if one.holds else "no"}">'
+        + "".join(f"<td>{escape(text)}</td>" for text in (*one[:3], "yes" if one.holds else "no"))
+        + "</tr>"
+        for one in found
+    ]
+    figures = []
+    for sweep, title in TITLES.items():
+        figures.append(f"<h2>{title}</h2><p>Store: <code>{sweep}.zarr</code></p>")
+        figures += [
+            f'<a href="{name}"><img src="{name}" alt="{escape(plate.caption)}"></a>'
+            for plate, name in zip(PLATES, names, strict=True)
+            if plate.sweep == sweep
+        ]
+    heading = "Foundations of Iterative Learning Control, recomputed"
+    return "\n".join([
+        f'<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>{heading}</title>',
+        f"<style>{_STYLE}</style><h1>{heading}</h1>",
+        f"<p>The figures of S. R. Koscielniak's paper, drawn by ilcsweep {__version__} on a grid of "
+        f"{grid + 1} by {grid + 1} points, with N = 100 samples and 200 trials. The plant is "
+        "A z / (z - B), and S[n] the sum of squares after n trials. GCLS is the test at z = 1 and "
+        "z = -1, and MCSS the test round the whole circle. Ratios are to S[0].</p>",
+        "<h2>Claims</h2><table><tr><th>Section</th><th>Claim</th><th>Measured</th><th>Holds</th></tr>",
+        *rows, "</table>", *figures, "</html>\n",
+    ])  # fmt: skip
+
+
+def build(folder: Path, grid: int) -> list[str]:
+    tables, maps = {}, {}
+    with output_file(folder / "index.html", [".html"]) as page:
+        for name in TITLES:
+            tables[name] = read_document(Path(__file__).with_name(f"{name}.toml"))[1]
+            for axis in tables[name]["axes"].values():
+                axis["num"] = grid + 1
+            maps[name] = run(tables[name], folder / f"{name}.zarr", progress=True).load()
+        names = [f"{k:02}-{plate.sweep}-{plate.variable}.png" for k, plate in enumerate(PLATES, 1)]
+        for number, (plate, name) in enumerate(zip(PLATES, names, strict=True), 1):
+            with output_file(folder / name, [".png"]) as draft:
+                draw(plate, number, maps[plate.sweep], draft)
+        found = claims(maps, tables)
+        page.write_text(_page(found, names, grid), "utf-8")
+    held = sum(one.holds for one in found)
+    return [
+        f"{len(names)} figures; {held} of {len(found)} claims hold",
+        f"open {folder / 'index.html'}",
+    ]

@@ -1,0 +1,106 @@
+"""The 22 figures, in the paper's order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ilcsweep._views import canvas, scales
+
+#: For F_0 to F_3, the paper's colours, with dashes so that colour is not needed.
+_BY_P = (("#1F5FBF", "solid"), ("#D4A000", "dashed"), ("#6B7A00", "dashdot"), ("#FF6F4F", "solid"))
+_GREEN, _MAGENTA, _RED = "#008A3C", "#D000D0", "#E00000"
+
+
+@dataclass(frozen=True)
+class Plate:
+    sweep: str
+    variable: str
+    caption: str
+    curves: tuple[str, ...]
+    at: dict[str, Any] = field(default_factory=dict)
+
+
+def _causal(sweep: str, n: int) -> list[Plate]:
+    curves, first = ("gcls", "mcss"), {"seed": "first"}
+    return [
+        Plate(
+            sweep, "parseval_ratio", "S[1]/S[0] by Parseval's integral", (*curves, "s1"), {"n": 1}
+        ),
+        Plate(
+            sweep,
+            "parseval_ratio",
+            f"S[{n}]/S[{n - 1}] by Parseval's integral",
+            (*curves, "s1"),
+            {"n": n},
+        ),
+        Plate(sweep, "sigma", "largest eigenvalue of F^T F", curves),
+        Plate(sweep, "log_final", "log10 S[200]/S[0] from an impulse at sample 0", curves, first),
+        Plate(sweep, "log_max", "log10 max S[n]/S[0] from an impulse at sample 0", curves, first),
+    ]
+
+
+def _noncausal() -> list[Plate]:
+    last, ones, impulse = ("gcls last", "mcss last", "s1"), {"seed": "ones"}, {"seed": "96"}
+    rows: list[tuple[Any, ...]] = [
+        ("gcls", "GCLS conditions of F_0 to F_3", ("gcls each",)),
+        ("z_monotonic", "MCSS conditions of F_0 to F_3", ("mcss each",)),
+        ("parseval_ratio", "S[1]/S[0] by Parseval's integral of F_3", last, {"n": 1}),
+        ("parseval_ratio", "S[50]/S[49] by Parseval's integral of F_3", last, {"n": 50}),
+        ("rho", "spectral radius of F", ("mcss", "rho")),
+        ("sigma", "largest eigenvalue of F^T F", ("mcss",)),
+        ("log_final", "log10 S[200]/S[0] from a uniform seed", ("mcss",), ones),
+        ("log_max", "log10 max S[n]/S[0] from a uniform seed", ("mcss",), ones),
+        ("start", "trial on which convergence starts, uniform seed", ("mcss",), ones),
+        ("stop", "trial on which convergence stops, uniform seed", ("mcss",), ones),
+        ("start", "trial on which convergence starts, impulse at 96", ("mcss", "s1"), impulse),
+        ("stop", "trial on which convergence stops, impulse at 96", ("mcss", "s1"), impulse),
+    ]
+    return [Plate("noncausal", *row) for row in rows]
+
+
+PLATES = [*_causal("causal", 50), *_causal("negative", 32), *_noncausal()]
+TITLES = {"causal": "Causal", "negative": "Negative gain", "noncausal": "Noncausal"}
+
+
+def _curves(ax: Axes, maps: xr.Dataset, curve: str) -> canvas.Handles:
+    kind, _, which = curve.partition(" ")
+    if kind == "s1":
+        return canvas.outline(ax, maps["parseval_ratio"].sel(n=1), "S[1] = 1", _RED)
+    if kind == "rho":
+        return canvas.outline(ax, maps["rho"], "rho = 1", _RED)
+    field_ = maps["z_response"].max("theta") if kind == "gcls" else maps["z_peak"]
+    if which == "each":
+        handles: canvas.Handles = {}
+        for p, (colour, style) in enumerate(_BY_P):
+            handles |= canvas.outline(ax, field_.sel(p=p), f"F_{p}", colour, style)
+        return handles
+    colour, style = (_GREEN, "dashed") if kind == "gcls" else (_MAGENTA, "solid")
+    field_, label = (field_.isel(p=-1), " of F_3") if which else (field_.max("p"), "")
+    return canvas.outline(ax, field_, kind.upper() + label, colour, style, 1.4)
+
+
+def draw(plate: Plate, number: int, maps: xr.Dataset, path: Path) -> None:
+    maps, name = maps.transpose("B", "A", ...), plate.variable
+    panel, figure = maps.sel(plate.at), Figure(figsize=(6.2, 5.3), layout="constrained")
+    ax, scale = figure.subplots(), None
+    if name not in scales.CLASSES:
+        scale = scales.scale_for(name, np.ma.compressed(canvas.cells(panel, name, ["B", "A"])[0]))
+    mesh, handles = canvas.draw_map(ax, panel, name, "A", "B", scale, boundaries=False)
+    if scale is None:  # the curves are the subject, so the classes step back
+        ax.collections[0].set_alpha(0.25)
+        for patch in handles.values():
+            patch.set_alpha(0.25)
+    else:
+        canvas.colour_bar(figure, mesh, ax, scale, "")
+    for curve in plate.curves:
+        handles |= _curves(ax, maps, curve)
+    ax.set_title(f"{number}. {TITLES[plate.sweep]}: {plate.caption}", fontsize="medium")
+    canvas.legend(figure, handles)
+    figure.savefig(path, dpi=130)

@@ -1,0 +1,193 @@
+"""Drawing one panel of one variable: a map over two dimensions, or a line over one."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors, patheffects, ticker
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ilckernels.batches import UNITY, Array
+from ilcsweep._status import Status
+from ilcsweep._views import scales
+from ilcsweep._views.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
+
+#: Legend entries by label, so that panels share them.
+Handles = dict[str, Any]
+
+_DOUBTS = {
+    "z_peak": Status.z_peak_doubtful, "z_monotonic": Status.z_peak_doubtful,
+    "gain_margin": Status.z_peak_doubtful, "sigma": Status.sigma_doubtful, "rho": Status.rho_doubtful,
+    "region": Status.sigma_doubtful | Status.rho_doubtful, "residual": Status.residual_doubtful,
+    **dict.fromkeys(("log_first", "log_final", "log_max", "log_history", "start", "stop"), Status.trials_doubtful),
+}  # fmt: skip
+
+
+def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:
+    return np.asarray(data[name].broadcast_like(like).transpose(*like.dims).values)
+
+
+def cells(
+    data: xr.Dataset, name: str, dims: list[Any]
+) -> tuple[Array, list[tuple[str, str, Array]]]:
+    """The ordinary values, masked elsewhere, and the special cells; laid out along `dims`."""
+    like = data[name].transpose(*dims)
+    values, status = like.values.astype(float), grid(data, "status", like)
+    start = grid(data, "start", like) if name == "stop" and "start" in data else None
+    special = scales.special_cells(name, values, status, start)
+    if name == "status":
+        values = np.minimum(values, 2)
+    hidden = np.logical_or.reduce([np.zeros(values.shape, bool), *(where for *_, where in special)])
+    return np.ma.masked_array(values, hidden), special
+
+
+def _is_geometric(values: Array) -> bool:
+    if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
+        return False
+    return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
+
+
+def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
+    """Label one side, and return the edges of its cells."""
+    values, name = coordinate.values.astype(float), str(coordinate.name)
+    getattr(ax, f"set_{side}label")(coordinate.attrs.get("long_name", name), parse_math=False)
+    logarithmic = _is_geometric(values)
+    if logarithmic:
+        getattr(ax, f"set_{side}scale")("log")
+    elif np.all(values % 1 == 0):
+        getattr(ax, f"{side}axis").set_major_locator(ticker.MaxNLocator(integer=True))
+    even = np.log(values) if logarithmic else values
+    half = np.diff(even) / 2 if len(even) > 1 else np.array([0.5])
+    edges = np.concatenate(
+        [even[:1] - half[:1], even[:-1] + half[: len(even) - 1], even[-1:] + half[-1:]]
+    )
+    return np.exp(edges) if logarithmic else edges
+
+
+def outline(
+    ax: Axes, field: xr.DataArray, label: str, colour: str, style: str = "solid", width: float = 1.6
+) -> Handles:
+    """The curve on which `field`, over (y, x), crosses 1. Returns its legend entry, if it does."""
+    with np.errstate(all="ignore"):
+        height = np.ma.masked_invalid(np.clip(np.log(field.values / UNITY), -3, 3))
+    if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
+        return {}
+    y, x = (field[dim].values for dim in field.dims)
+    halo = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
+    lines = ax.contour(x, y, height, [0], colors=[colour], linestyles=style, linewidths=width)
+    lines.set_path_effects(halo)
+    return {label: Line2D([], [], color=colour, linestyle=style, linewidth=width)}
+
+
+def _boundaries(ax: Axes, data: xr.Dataset, dims: list[Any]) -> Handles:
+    handles: Handles = {}
+    for name, label, colour, style in (
+        ("sigma", "monotonic boundary (sigma = 1)", "#000000", "solid"),
+        ("worst_peak", "boundary of the z-domain test", "#7B1FA2", "dashed"),
+    ):
+        if name in data and set(data[name].dims) == set(dims):
+            handles |= outline(ax, data[name].transpose(*dims), label, colour, style, 1.3)
+    return handles
+
+
+def draw_map(
+    ax: Axes,
+    data: xr.Dataset,
+    name: str,
+    x: Any,
+    y: Any,
+    scale: Scale | None,
+    boundaries: bool = True,
+) -> tuple[Any, Handles]:
+    """Returns the mesh, for a colour bar, and the legend's entries."""
+    values, special = cells(data, name, [y, x])
+    edges = _label_axis(ax, "x", data[x]), _label_axis(ax, "y", data[y])
+    mesh, classes = None, list[tuple[str, str, Array]]()
+    if scale is None:
+        classes = [
+            (*look, np.ma.filled(values == key, False)) for key, look in CLASSES[name].items()
+        ]
+    else:
+        clipped = np.ma.maximum(values, 1e-300) if name in LOGARITHMIC else values
+        mesh = ax.pcolormesh(*edges, clipped, norm=scale.norm, cmap=scale.cmap, rasterized=True)
+    classes += special
+    if classes:
+        codes = np.ma.masked_equal(
+            np.select([where for *_, where in classes], range(len(classes)), -1), -1
+        )
+        palette = colors.ListedColormap([colour for _, colour, _ in classes])
+        ax.pcolormesh(
+            *edges, codes, cmap=palette, vmin=-0.5, vmax=len(classes) - 0.5, rasterized=True
+        )
+    handles = {label: Patch(facecolor=colour, edgecolor="#444444") for label, colour, _ in classes}
+    status = grid(data, "status", data[name].transpose(y, x))
+    rows, columns = np.nonzero((status > 0) & (status & _DOUBTS.get(name, 0) > 0))
+    if len(rows):
+        spots = data[x].values[columns], data[y].values[rows]
+        handles["doubtful"] = ax.scatter(*spots, s=3, c="#333333", linewidths=0, rasterized=True)
+    if boundaries:
+        handles |= _boundaries(ax, data, [y, x])
+    ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
+    return mesh, handles
+
+
+def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
+    values, special = cells(data, name, [x])
+    edges, handles = _label_axis(ax, "x", data[x]), dict[str, Any]()
+    if "sigma" in data or "worst_peak" in data:
+        test, label = (
+            ("sigma", "monotonic")
+            if "sigma" in data
+            else ("worst_peak", "passes the z-domain test")
+        )
+        if data[test].dims == (x,):
+            special = [(label, "#D6ECF9", data[test].values <= UNITY), *special]
+    for label, colour, where in special:
+        alpha = 0.3 if colour == "#000000" else 0.8
+        for start, stop in np.flatnonzero(np.diff(where, prepend=False, append=False)).reshape(
+            -1, 2
+        ):
+            handles[label] = ax.axvspan(
+                edges[start], edges[stop], color=colour, alpha=alpha, linewidth=0
+            )
+    style = "steps-mid" if name in (*CLASSES, "start", "stop") else "default"
+    ax.plot(
+        data[x].values,
+        values,
+        color=scales.BLUE,
+        drawstyle=style,
+        marker="." if len(values) < 60 else "",
+    )
+    if name in CLASSES:
+        ax.set_yticks(list(CLASSES[name]), [label for label, _ in CLASSES[name].values()])
+    else:
+        ax.set_ylabel(name)
+    if name in LOGARITHMIC and np.ma.filled(values > 0, False).any():
+        ax.set_yscale("log", nonpositive="mask")
+        ax.yaxis.set_major_formatter(scales.PLAIN)
+    if name in RATIOS or name.startswith("log_"):
+        ax.axhline(float(name in RATIOS), color="#444444", linewidth=0.8)
+    return handles
+
+
+def colour_bar(figure: Any, mesh: Any, axes: Any, scale: Scale, label: str) -> None:
+    bar = figure.colorbar(mesh, ax=axes, extend=scale.extend, label=label)
+    bar.set_ticks(scale.ticks, labels=[f"{tick:g}" for tick in scale.ticks])
+    bar.minorticks_off()
+
+
+def legend(figure: Any, handles: Handles) -> None:
+    """Below the panels, where it hides nothing."""
+    if handles:
+        figure.legend(
+            handles.values(),
+            handles,
+            loc="outside lower center",
+            ncols=min(len(handles), 3),
+            frameon=False,
+            fontsize="small",
+        )

@@ -1,0 +1,127 @@
+"""How each variable is coloured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib import colors, ticker
+
+from ilckernels.batches import Array
+
+# From the palette of Okabe and Ito, which stays distinct under colour blindness.
+BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (
+    "#0072B2", "#56B4E9", "#009E73", "#F0E442", "#E69F00", "#D55E00", "#CC79A7",
+)  # fmt: skip
+
+_VERDICT = {1: ("passes", SKY), 0: ("fails", RED)}
+#: Variables that are classes: value -> (label, colour).
+CLASSES = {
+    "region": {2: ("monotonic", SKY), 1: ("transient growth", YELLOW), 0: ("not convergent", RED)},
+    "z_monotonic": _VERDICT,
+    "gcls": _VERDICT,
+    "status": {0: ("sound", SKY), 2: ("doubtful", ORANGE)},
+}
+#: Ratios, drawn on a logarithmic scale that diverges about 1.
+RATIOS = ("z_peak", "z_response", "parseval_ratio", "sigma", "rho", "gain_margin")
+LOGARITHMIC = (*RATIOS, "residual", "start", "stop")
+
+
+@dataclass
+class Scale:
+    """For a variable that is a quantity. `extend` says at which ends the data go beyond it."""
+
+    norm: colors.Normalize
+    cmap: str
+    extend: str
+    ticks: list[float] = field(default_factory=list)
+
+
+def special_cells(
+    name: str, values: Array, status: Array, start: Array | None
+) -> list[tuple[str, str, Array]]:
+    """(label, colour, where) of the cells that have no place on the scale. Later ones win."""
+    cells = [("infinite", "#000000", values == np.inf)]
+    if name.startswith("log_"):
+        cells.append(("exactly zero error", GREEN, values == -np.inf))
+    elif name == "gain_margin":
+        cells.append(("no gain passes", PINK, values == 0))
+    elif name in ("start", "stop"):
+        never = values == 0 if start is None else start == 0
+        cells += [("never stopped", "#7FD6A8", values == 0), ("never started", "#F4B6D2", never)]
+        cells = cells[:1] + cells[2:] if name == "start" else cells
+    cells.append(("no answer", "#666666", np.isnan(values) | ((status > 0) & (status & 1 > 0))))
+    cells.append(("not computed", "#DDDDDD", status < 0))
+    taken = np.zeros(values.shape, bool)
+    for k, (label, colour, where) in reversed(list(enumerate(cells))):
+        cells[k], taken = (label, colour, where & ~taken), taken | where
+    return [cell for cell in cells if cell[2].any()]
+
+
+def _two_sided(low: float, high: float, forward: object, inverse: object) -> colors.Normalize:
+    """Each side of the centre gets half of the colours; `low` and `high` are after `forward`."""
+
+    def to_unit(x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            y = forward(x)  # type: ignore[operator]
+        return np.where(y < 0, y / -low, y / high)
+
+    def from_unit(u: Array) -> Array:
+        return inverse(np.where(u < 0, u * -low, u * high))  # type: ignore[operator]
+
+    return colors.FuncNorm((to_unit, from_unit), *from_unit(np.array([-1.0, 1.0])))
+
+
+def scale_for(name: str, values: Array) -> Scale:
+    """A scale that outliers do not flatten. `values` are the ordinary cells."""
+    values = values if values.size else np.ones(1)
+    low, high = map(float, np.percentile(values, [1, 99]))
+    if name in RATIOS:
+        ends = np.clip(np.log10(np.clip([low, high], 1e-4, 1e100)), [-4, 0.02], [-0.02, 100])
+        # Near 1 is where the verdict lies, so a long upper range is compressed once more.
+        norm = _two_sided(
+            *np.arcsinh(2 * ends),
+            lambda x: np.arcsinh(2 * np.log10(np.maximum(x, 1e-300))),
+            lambda y: 10 ** (np.sinh(y) / 2),
+        )
+        cmap = "RdBu" if name == "gain_margin" else "RdBu_r"
+    elif name in ("start", "stop", "residual"):
+        positive = values[values > 0] if (values > 0).any() else np.ones(1)
+        high = float(positive.max())
+        norm, cmap = (
+            colors.LogNorm(min(max(positive.min(), high * 1e-8), high / 2), high),
+            "cividis",
+        )
+    elif name == "log_max":
+        norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
+    else:
+        ends = np.arcsinh([min(low, -0.01), max(high, 0.01)])
+        norm, cmap = _two_sided(*ends, np.arcsinh, np.sinh), "RdBu_r"
+    assert norm.vmin is not None and norm.vmax is not None
+    beyond = bool(values.min() < norm.vmin * (1 - 1e-9) - 1e-12) + 2 * bool(
+        values.max() > norm.vmax * (1 + 1e-9)
+    )
+    spots = np.asarray(norm.inverse(np.linspace(0, 1, 9)), float)
+    return Scale(norm, cmap, ("neither", "min", "max", "both")[beyond], _round_ticks(name, spots))
+
+
+def _round_ticks(name: str, spots: Array) -> list[float]:
+    """The roundest numbers near evenly spaced places on the colour bar."""
+    ticks = set()
+    for k, spot in enumerate(spots):
+        room = 0.3 * np.abs(np.diff(spots[max(k - 1, 0) : k + 2])).min()
+        for digits in range(1, 7):
+            near = (
+                0.0
+                if abs(spot) < 1e-12 * np.abs(spots).max() and name not in LOGARITHMIC
+                else float(f"{spot:.{digits}g}")
+            )
+            if abs(near - spot) <= room or (name in LOGARITHMIC and room > 0.2 * spot):
+                break
+        ticks.add(float(round(near)) if name in ("start", "stop") else near)
+    return sorted(
+        tick for tick in ticks if spots[0] <= tick <= spots[-1] or np.isclose(tick, spots).any()
+    )
+
+
+PLAIN = ticker.StrMethodFormatter("{x:g}")
