@@ -42,7 +42,9 @@ class System:
         return int(self.b.shape[1])
 
     def map(self, change: Callable[[Array], Array]) -> System:
-        return System(*map(change, (self.a, self.b, self.c, self.d)), self.companion)
+        return System(
+            change(self.a), change(self.b), change(self.c), change(self.d), self.companion
+        )
 
     def coefficients(self) -> Array:
         """The free entries as (batch, rows): a, b, c, d, or for a companion a[:, 0], b, d."""
@@ -91,7 +93,9 @@ class Loops:
     def is_complex(self) -> bool:
         plant = self.plant
         parts = [plant.a, plant.b, plant.c, plant.d] if isinstance(plant, System) else [plant]
-        return any(np.iscomplexobj(part) for part in (*parts, self.taps, self.filter_taps))
+        return any(
+            np.iscomplexobj(part) for part in (*parts, self.taps, self.filter_coefficients())
+        )
 
     def take(self, index: Array | slice) -> Loops:
         def cut(part: Any) -> Any:

@@ -38,12 +38,13 @@ def sigma(
         return dense.sigma(loops, backend), spoilt, {backend.NAME}
     result, used = np.full(len(loops), np.nan), set()
     if (wide := widened(loops, powers)) is not None:
-        low, high = backend.bracket_sigma(wide, gains)
+        low, high, pivot = backend.bracket_sigma(wide, gains)
         used.add(backend.NAME)
         with np.errstate(all="ignore"):
             middle = np.where((low <= 1) & (high >= 1), 1.0, low / 2 + high / 2)
             # The recursion works with squares of its terms, and so with squares of their errors.
-            trusted = (EPS * size**2 <= 2e-9 * middle + 1e-13) & (high < np.inf)
+            error = EPS * size**2 / np.where(loops.taps.any(axis=1) | loops.filtered, pivot, 1)
+            trusted = (error <= 2e-9 * middle + 1e-13) & (high < np.inf)
         result[trusted] = np.where(middle > 2 * SMALLEST, middle, 0)[trusted]
     if (left := np.flatnonzero(np.isnan(result))).size:
         result[left] = lanczos_sigma(loops.take(left))

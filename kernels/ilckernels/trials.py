@@ -8,6 +8,7 @@ from ilckernels import dense
 from ilckernels.batches import Array, Backend, Loops, Sums
 from ilckernels.cpu import iteration, krylov
 from ilckernels.cpu.products import suits_fft
+from ilckernels.noise import term_size
 
 # S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
 # overflows from there in one trial is run again from _LOW.
@@ -30,7 +31,7 @@ def _growth(loops: Loops) -> Array:
 
     def spectrum(taps: Array, powers: Array) -> Array:
         wrapped = np.zeros((len(taps), size), complex)
-        np.add.at(wrapped, (slice(None), -powers % size), taps)
+        wrapped[:, -powers % size] = taps
         return np.fft.fft(wrapped)
 
     q: Array | float = 1.0
@@ -66,14 +67,14 @@ def run(
     else:
         sums = directly(slice(None), _HIGH)
 
-    doubtful = np.zeros(len(loops), bool)
+    doubtful = term_size(loops)[1].copy()
     overflowed = np.isnan(sums.logs).any(axis=0)
     if (again := np.flatnonzero((sums.lag > _UNDERFLOW_LAG) & ~overflowed)).size:
         # With less room below, a result that underflow has touched comes out differently.
         other = directly(again, _CHECK)
         same = np.isclose(other.logs, sums.logs[:, again], rtol=0, atol=1e-7).all(axis=0)
         vanished = np.isinf(other.lag) & np.isinf(sums.lag[again])
-        doubtful[again] = ~same | (vanished & _nearly_nilpotent(loops.take(again)))
+        doubtful[again] |= ~same | (vanished & _nearly_nilpotent(loops.take(again)))
     if (again := np.flatnonzero(overflowed)).size:
         _replace(sums, again, directly(again, _LOW))
         doubtful[again] = True
@@ -83,7 +84,7 @@ def run(
 
 
 def _nearly_nilpotent(loops: Loops) -> Array:
-    """Whether F[0, 0] is small but not zero, so that an error that vanished must have underflowed."""
+    """Whether F[0, 0] is small but not zero, so that a vanished error must have underflowed."""
     corner = np.abs(dense.matrices(Loops(1, loops.plant, loops.taps, loops.first))[:, 0, 0])
     return (corner > 0) & (corner < 1e-3)
 

@@ -49,7 +49,7 @@ def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> tuple[
     z = np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta))
     bad = cancel.unstable(spectra).any(axis=1)
     # Of a shape with an unstable pole only Q is searched: that is F_p wherever g L_p = 0.
-    keep = ~bad[:, None]
+    keep = np.logical_not(bad)[..., None]
     bounded = replace(spectra, poles=spectra.poles * keep, taps=spectra.taps * keep)
     if request.exact and not request.locate:
         on_cpu = backend.NAME == "cpu" and request.parseval

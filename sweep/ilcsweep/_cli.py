@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import json
 import math
 import os
@@ -16,6 +17,7 @@ from typing import Any, NoReturn
 
 import click
 
+from ilckernels.cuda.device import shun_idle_cupy
 from ilcsweep import __version__
 from ilcsweep._errors import RunError, SweepError, SweepWarning, in_seconds, shown
 
@@ -194,7 +196,7 @@ def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, .
 @click.option("--max-samples", type=click.IntRange(64, 2**20), default=2**15, show_default=True,
               help="The longest trial.")  # fmt: skip
 @click.option("--limit", type=click.FloatRange(0, min_open=True), default=0.25, show_default=True,
-              help="Stop lengthening a method's trial once a point takes this many seconds.")  # fmt: skip
+              help="Drop a method once a point takes this many seconds.")  # fmt: skip
 @click.option("--repeats", type=click.IntRange(2, 100), default=3, show_default=True)
 @_backend
 def bench(output: str, max_samples: int, limit: float, repeats: int, backend: str) -> None:
@@ -261,10 +263,10 @@ def _stop(number: int, frame: object) -> NoReturn:
 
 
 def _leave(code: int, message: str) -> NoReturn:
-    """Without waiting for kernels that other threads are still in."""
+    """Without waiting for kernels that other threads are still in, or for Python's own tidying."""
     with contextlib.suppress(OSError):
         sys.stdout.flush()
-        print(message, file=sys.stderr, flush=True)
+        print(message, end="\n" * bool(message), file=sys.stderr, flush=True)
     os._exit(code)
 
 
@@ -278,8 +280,12 @@ def main() -> None:
         os.environ[name] = "1"  # tiles are what runs in parallel
     for kind in (signal.SIGINT, signal.SIGTERM):
         signal.signal(kind, _stop)
+    shun_idle_cupy()
+    gc.set_threshold(100_000)  # collecting while the libraries load takes a tenth of a small run
     try:
         cli()
+    except SystemExit as end:
+        _leave(int(end.code or 0), "")
     except SweepError as error:
         _leave(2, f"error: {error}")
     except (RunError, OSError) as error:

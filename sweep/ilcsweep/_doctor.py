@@ -18,6 +18,7 @@ from ilcsweep._engine.compute import compute, cross_check
 from ilcsweep._engine.plan import cores
 from ilcsweep._engine.worker import build
 from ilcsweep._errors import RunError
+from ilcsweep._spec.document import read_document
 from ilcsweep._sweep import load
 
 _LIBRARIES = (
@@ -47,14 +48,10 @@ def examine() -> Iterator[str]:
     yield ", ".join(versions)
     yield f"CPU: {hardware('cpu')}, {cores()} cores"
 
-    starter, few = (
-        Path(__file__).with_name("starter.toml"),
-        {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]},
-    )
-    sweeps = [
-        load(starter, axes=lambda table: few, eigen=lambda table, m=method: {"method": m}, zdomain=lambda table, m=method: {"exact": m == "auto", "theta": 20_000})
-        for method in ("auto", "dense")
-    ]  # fmt: skip
+    starter = read_document(Path(__file__).with_name("starter.toml"))[1]
+    starter["axes"] = {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]}
+    slowly = {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "theta": 20_000}}
+    sweeps = [load(starter), load(starter | slowly)]
     fast, plain = (
         compute(one.loop, one.analyses, one.axes, load_backend("cpu"))[0] for one in sweeps
     )

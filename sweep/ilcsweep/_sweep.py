@@ -96,7 +96,7 @@ class Sweep:
         keys = {"num": ("num", "den"), "poles": ("zeros", "poles")}.get(plant.form, "abcd")
         yield from ((f"plant.{key}", part) for key, part in zip(keys, plant.parts, strict=False))
         if plant.response is not None:
-            theta = [] if plant.theta is None else plant.theta
+            theta = np.zeros(0) if plant.theta is None else plant.theta
             yield f"plant.{plant.form}", np.append(plant.response, theta)
         yield "plant (poles less zeros)", plant.lag or None
         yield from zip(("plant.gain", "learning.gain"), loop.gains, strict=True)
@@ -130,7 +130,7 @@ def _digest(value: object) -> str:
 
 
 def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
-    """A sweep's name, its text if it has any, its tables, and the folder that its paths start at."""
+    """A sweep's name, its text if it has any, its tables, and the folder of its paths."""
     if isinstance(source, Mapping):
         return "sweep", None, source, Path()
     if not isinstance(source, str | os.PathLike):

@@ -29,7 +29,7 @@ def plan(h: Array, samples: int, is_complex: bool) -> tuple[Array, Array]:
     length = 1 << max(3, (samples + len(h) - 2).bit_length())
     size = length if is_complex else length // 2
     spectrum, k = np.fft.fft(h, length), np.arange(size)
-    same, mirrored = spectrum, np.zeros(size)
+    same, mirrored = spectrum, np.zeros_like(spectrum)
     if not is_complex:
         mean, half = (spectrum[:size] + sign * spectrum[size:] for sign in (1, -1))
         angle = np.pi * k / size

@@ -13,7 +13,7 @@ _STENCIL = 6
 #: Values that later guesses lean on are found more closely, or their errors would spoil those.
 _TIGHT = 1 + (BRACKET - 1) / 4
 
-#: (flat indices, guesses, their relative spreads or inf, factor) -> bounds (2, indices)
+#: (flat indices, guesses, their relative spreads or inf, factor) -> bounds and pivot (3, indices)
 Solver = Callable[[Array, Array, Array, float], Array]
 
 
@@ -28,10 +28,10 @@ def _interpolate(x: Array, y: Array, at: Array) -> tuple[Array, Array]:
 
 
 def coarse_to_fine(gains: Array, solve: Solver, width: int) -> Array:
-    """Bounds (2, gains.size). Only the work depends on the guesses; `solve` proves each bound."""
+    """(3, gains.size). Only the work depends on the guesses; `solve` proves each bound."""
     count, order = gains.shape[1], np.argsort(gains, axis=1, kind="stable")
     flat = order + count * np.arange(len(gains))[:, None]
-    gains, bounds, norms = gains.ravel()[flat], np.empty((2, gains.size)), np.empty(gains.shape)
+    gains, bounds, norms = gains.ravel()[flat], np.empty((3, gains.size)), np.empty(gains.shape)
     stride = 1
     while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= width:
         stride *= 2
@@ -50,7 +50,7 @@ def coarse_to_fine(gains: Array, solve: Solver, width: int) -> Array:
         alike = np.argsort(spread, kind="stable")  # a register takes as long as its worst lane
         index = flat[:, new].ravel()[alike]
         bounds[:, index] = solve(index, guess[alike], spread[alike], factor)
-        norms[:, new] = np.sqrt(bounds[:, flat[:, new]].mean(axis=0))
+        norms[:, new] = np.sqrt(bounds[:2, flat[:, new]].mean(axis=0))
         known, stride = np.union1d(known, new), stride // 2
         new = np.setdiff1d(np.arange(0, count, max(stride, 1)), known)
     return bounds

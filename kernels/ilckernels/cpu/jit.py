@@ -18,8 +18,8 @@ from numba.extending import overload
 # No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
 # since the other flags break the tests for NaN and infinity.
 # Kernels allocate nothing, so they can do without reference counting (`_nrt`).
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
 _waited = threading.local()
 
@@ -37,7 +37,7 @@ def chosen(choose: Function) -> Function:
     def stub(*args: Any) -> Any:
         raise TypeError(f"{choose.__name__} can be called only from a kernel")
 
-    @overload(stub, jit_options=_OPTIONS, strict=False)
+    @overload(stub, jit_options=OPTIONS, strict=False)
     def implement(*args: Any) -> Function:
         return choose(args[0].value)
 
@@ -83,6 +83,6 @@ class kernel:
         key = hashlib.sha256(f"{_build()}{signature}".encode()).hexdigest()[:16]
         copy.__qualname__ = f"{source.__name__}_{key}"
         try:
-            return numba.njit(signature, cache=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
+            return numba.njit(signature, cache=True, no_cfunc_wrapper=True, **OPTIONS)(copy)
         except (RuntimeError, OSError):  # no folder can be written, or the disk is full
-            return numba.njit(signature, **_OPTIONS)(copy)
+            return numba.njit(signature, **OPTIONS)(copy)

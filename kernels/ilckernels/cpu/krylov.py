@@ -154,7 +154,7 @@ def _solve(form: LoopForm, packed: Packed, seed: Array, most: int, out: Array) -
 
 
 def fixed_point_norm(loops: Loops, seed: Array, steps: int) -> Array:
-    """norm((I - F)^-1 (I - Q) seed) / norm(seed), (batch,); NaN where it did not settle in `steps`."""
+    """norm((I - F)^-1 (I - Q) seed) / norm(seed), (batch,); NaN unless it settles in `steps`."""
     is_complex = loops.is_complex or np.iscomplexobj(seed)
     form, packed = prepare(loops, 4, suits_fft(loops), is_complex)
     out = lanes.scratch(lanes.REAL, len(packed.taps), 1)

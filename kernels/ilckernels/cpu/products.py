@@ -155,7 +155,7 @@ def _correlate(taps: Rows, count: int, first: int, x: Rows, y: Rows, n: int) -> 
 
 
 @unrolled
-def _load_plant(form: LoopForm, plant: Rows, taps: Rows) -> tuple[Rows, Rows, Rows]:
+def _load_plant(form: LoopForm, plant: Rows, taps: Rows) -> tuple[Rows, ...]:
     """The plant's coefficients, the taps and a zero state, where no store can alias them."""
     values = plant.read(row_count(form.order, form.companion)), taps.read(form.taps)
     return tuple(registers(plant, part) for part in (*values, [0] * form.order))

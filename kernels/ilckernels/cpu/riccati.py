@@ -103,7 +103,7 @@ def _step(
     gains = []
     for weight in [one, s][-outputs:]:
         *row, gain = h.pop()
-        gains.append(gain.real)
+        gains.append(real_splat(form, s, gain.real))
         inverse = 1 / (weight - gain.real)
         for i, lower in enumerate(h):
             factor = row[i].conjugate() * inverse
@@ -113,13 +113,14 @@ def _step(
 
 
 @inner
-def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) -> tuple[Any, Any]:
-    """The largest and the sum of the gains, which are all below s exactly when sigma < s.
+def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) -> tuple[Any, ...]:
+    """The largest of the gains, which are all below s exactly when sigma < s; their sum; and the
+    largest but for the last.
 
     At s = FAR they are the sums of squares of parts of F's columns and rows, which make up F.
     """
     cost = _blank(form, plant)
-    most = total = real_splat(form, 0.0)
+    latest = earlier = total = real_splat(form, 0.0)
     held = real_splat(form, np.inf)
     for i in range(n - 1, -1 - max(form.x_ahead, form.y_ahead), -1):
         if i == -1:
@@ -127,18 +128,18 @@ def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) 
         x_free, y_free = 0 <= i + form.x_ahead < n, 0 <= i + form.y_ahead < n
         running, one = 1.0 if i >= 0 else 0.0, 1.0 if y_free else np.inf
         of_x, of_y = _step(form, plant, taps, q, cost, running, s if x_free else held, one)
-        if x_free:
-            most, total = larger(of_x, most), total + of_x
         if form.filtered and y_free:
-            most, total = larger(of_y * s, most), total + of_y * s
-    return most, total
+            latest, earlier, total = of_y * s, larger(latest, earlier), total + of_y * s
+        if x_free:
+            latest, earlier, total = of_x, larger(latest, earlier), total + of_x
+    return larger(latest, earlier), total, earlier
 
 
 @kernel
 def _bisect(
     form: RiccatiForm, plants: Array, taps: Array, qs: Array, n: int, factor: float, bounds: Array
 ) -> None:
-    """`bounds` come in as a guess and its relative spread, and go out as proven bounds."""
+    """`bounds` come in as a guess and its relative spread, and go out as `bracket_sigma`'s."""
     mode = lanes.flush_denormals(bounds)
     for block in range(len(bounds)):
         plant, q = block_of(form, plants, block), block_of(form, qs, block)
@@ -146,10 +147,11 @@ def _bisect(
         low, high, spread = real_splat(form, 0.0), real_splat(form, np.inf), out[1]
         s, wide = where(spread < 1.0, out[0] * (1.0 + spread), FAR), low < high
         for _ in range(120):
-            most, total = _probe(form, plant, block_of(form, taps, block), q, n, s)
+            most, total, earlier = _probe(form, plant, block_of(form, taps, block), q, n, s)
             far, above = wide & (s >= FAR), (most < s) & (total < np.inf)
             low = where(far, larger(larger(most, low), SMALLEST), where(wide & ~above, s, low))
             high = where(wide & above, where(far, smaller(larger(total, low), high), s), high)
+            out[2] = where(wide & above, 1.0 - earlier / s, out[2])
             # Probing at the threshold puts the bracket on the right side of it.
             astride = (low < UNITY) & (high > UNITY)
             wide = wide & ((high > low * factor) | astride) & ~(far & ~(total < FAR * 1e-20))
@@ -164,7 +166,8 @@ def _bisect(
 
 
 def bracket_sigma(loops: Loops, gains: Array) -> Array:
-    """Bounds (2, batch) on sigma, a factor BRACKET apart; not finite after an overflow.
+    """(3, batch): bounds on sigma, a factor BRACKET apart or not finite after an overflow; and the
+    least pivot but the last at the upper bound, over that bound. A small one magnifies rounding.
 
     The loops are shapes at each of `gains` (shape, gain). Along a row sigma is piecewise smooth,
     so most are interpolated from others and then proven, in two probes instead of thirty.
@@ -178,7 +181,9 @@ def bracket_sigma(loops: Loops, gains: Array) -> Array:
 
     def solve(index: Array, guess: Array, spread: Array, factor: float) -> Array:
         plants, taps, qs = (lanes.pack(form, pick(part, index)) for part in parts)
-        bounds = lanes.pack(Form(width=width), np.stack([guess, spread], axis=1))
+        bounds = lanes.pack(
+            Form(width=width), np.stack([guess, spread, np.ones(len(index))], axis=1)
+        )
         _bisect(form, plants, taps, qs, loops.samples, factor, bounds)
         return lanes.unpack(form, bounds, len(index))
 

@@ -33,10 +33,9 @@ def _advance(form: LoopForm, plant: Rows, states: Rows, sums: Rows) -> None:
 
 
 @unrolled
-def _finish(form: LoopForm, sums: Rows, out: Rows) -> None:
+def _totals(form: LoopForm, sums: Rows) -> tuple[Any, Any]:
     n = form.order
-    noise: Any = sum(sums[i] * sqrt(sums[n + i]) for i in range(n))
-    out.write([noise + sums[2 * n], sums[2 * n]])
+    return sum((sums[i] * sqrt(sums[n + i]) for i in range(n)), sums[2 * n]), sums[2 * n]
 
 
 @kernel
@@ -45,9 +44,11 @@ def _amplification(form: LoopForm, plants: Array, samples: int, out: Array) -> N
     for block in range(len(out)):
         plant = rows(form, plants[block])
         states, sums = _begin(form, plant)
-        for _ in range(samples):
-            _advance(form, plant, states, sums)
-        _finish(form, sums, real_rows(form, out[block]))
+        for half in range(2):
+            for _ in range((samples + 1 - half) // 2):
+                _advance(form, plant, states, sums)
+            terms, response = _totals(form, sums)
+            real_rows(form, out[block])[half] = response if half else terms
     lanes.restore_mode(mode)
 
 
@@ -62,5 +63,5 @@ def amplification(plant: System, samples: int) -> Array:
     form = LoopForm(is_complex, order=plant.order, companion=plant.companion)
     packed = lanes.pack(form, coefficients)
     out = lanes.scratch(lanes.REAL, len(packed), 2)
-    _amplification(form, packed, (samples + 1) // 2, out)
+    _amplification(form, packed, samples, out)
     return lanes.unpack(form, out, len(coefficients))

@@ -58,19 +58,19 @@ def iterate(loops: Loops, seed: Array, trials: int, level: int, history: bool) -
 
 
 def bracket_sigma(loops: Loops, gains: Array) -> Array:
-    """Each thread bisects from scratch: guessing from its neighbours would take several launches."""
+    """Each thread bisects from scratch: guesses from neighbours would take several launches."""
     assert isinstance(loops.plant, System)
     layout, kind = windows.Windows.of(loops), complex if loops.is_complex else float
     macros = {name.upper(): getattr(layout, name) for name in (*vars(layout), *_WINDOW_MACROS)}
     macros |= {name: getattr(windows, name) for name in ("BRACKET", "SMALLEST", "FAR")}
     macros |= {"IS_COMPLEX": kind is complex, "UNITY": UNITY}
     parts = loops.plant.coefficients(), loops.taps, loops.filter_coefficients()
-    bounds = np.empty((2, len(loops)))
+    bounds = np.empty((3, len(loops)))
     with device:
-        for part in batches(len(loops), 16 * sum(one.shape[1] for one in parts) + 16):
+        for part in batches(len(loops), 16 * sum(one.shape[1] for one in parts) + 24):
             plants, taps, filters = (rows(pick(one, part), kind) for one in parts)
             count = part.stop - part.start
-            out = cupy.empty((2, count), float)
+            out = cupy.empty((3, count), float)
             launch(
                 "bracket_sigma", ("recursion", "sigma"), macros, count,
                 count, loops.samples, plants, plants.shape[1], taps, filters, filters.shape[1], out,

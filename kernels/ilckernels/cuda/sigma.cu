@@ -59,10 +59,11 @@ struct Loop {
     }
 };
 
-// The largest and the sum of the gains, which are all below s exactly when sigma < s.
-DEVICE void probe(const Loop& loop, int n, double s, double& most, double& total) {
+// The largest of the gains, which are all below s exactly when sigma < s; their sum; and the
+// largest but for the last.
+DEVICE void probe(const Loop& loop, int n, double s, double& most, double& total, double& earlier) {
     Number h[SIZE][SIZE] = {};  // Hermitian; between samples only its lower triangle counts
-    most = total = 0;
+    most = total = earlier = 0;
     for (int i = n - 1; i >= -(X_AHEAD > Y_AHEAD ? X_AHEAD : Y_AHEAD); --i) {
         // Before the trial only the windows hold anything, and nothing is measured.
         const int live = i >= 0 ? STATES : X_WINDOW + Y_WINDOW;
@@ -92,7 +93,7 @@ DEVICE void probe(const Loop& loop, int n, double s, double& most, double& total
             if (sample < 0 || sample >= n) continue;  // that input is held at zero
             const double gain = real_part(h[input][input]), weight = input == STATES ? s : 1.0;
             const double inverse = 1 / (weight - gain), scaled = input == STATES ? gain : gain * s;
-            most = fmax(most, scaled), total += scaled;
+            earlier = most, most = fmax(most, scaled), total += scaled;
             EACH for (int r = 0; r < input; ++r) {
                 const Number factor = conjugate(h[input][r]) * inverse;
                 UNROLL for (int c = 0; c < SIZE; ++c) {
@@ -111,15 +112,15 @@ extern "C" __global__ void bracket_sigma(
     if (point >= points) return;
     typedef Column<const Number> Rows;
     const Loop loop(Rows(plants, plant_count, point), Rows(taps, points, point), Rows(filters, filter_count, point));
-    double low = 0, high = INFINITE, s = FAR;
+    double low = 0, high = INFINITE, s = FAR, pivot = 1;
     for (int probes = 0; probes < 120; ++probes) {
-        double most, total;
-        probe(loop, n, s, most, total);
+        double most, total, earlier;
+        probe(loop, n, s, most, total, earlier);
         if (probes == 0) {
             if (!(total < FAR * 1e-20)) break;
             low = fmax(most, SMALLEST), high = fmax(total, low);
         } else if (most < s && total < INFINITE) {
-            high = s;
+            high = s, pivot = 1 - earlier / s;
         } else {
             low = s;
         }
@@ -128,5 +129,5 @@ extern "C" __global__ void bracket_sigma(
         if (!astride && high <= low * BRACKET) break;
         s = astride ? UNITY : sqrt(low) * sqrt(high);
     }
-    bounds[point] = low, bounds[points + point] = high;
+    bounds[point] = low, bounds[points + point] = high, bounds[2 * (Index)points + point] = pivot;
 }

@@ -1,4 +1,4 @@
-"""The analyses. Each is declared in one module; adding one here touches neither runner nor store."""
+"""The analyses. Each is declared in one module; adding one touches neither runner nor store."""
 
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._analyses.eigen import Eigen

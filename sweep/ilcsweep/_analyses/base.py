@@ -32,7 +32,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """An array that is stored whole. It labels the dimension of its own name, unless `dim` is set."""
+    """An array stored whole. It labels the dimension of its own name, unless `dim` is set."""
 
     long_name: str
     values: Array

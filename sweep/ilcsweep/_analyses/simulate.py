@@ -18,6 +18,7 @@ from ilcsweep._data.records import Notes, read_signal
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
+from ilcsweep._spec.expressions import is_number
 from ilcsweep._spec.fields import Table, validate, whole
 from ilcsweep._spec.tables import DataFile
 from ilcsweep._status import Status
@@ -36,11 +37,7 @@ def _read_seed(seed: Any, key: str, samples: int, folder: Path, notes: Notes) ->
     """A seed's label, and the seed."""
     if isinstance(seed, str) and seed in ("ones", "first", "last"):
         return seed, {"first": 0, "last": samples - 1}.get(seed, seed)
-    if (
-        isinstance(seed, numbers.Integral)
-        and not isinstance(seed, bool)
-        and 0 <= int(seed) < samples
-    ):
+    if is_number(seed, numbers.Integral) and 0 <= seed < samples:
         return str(seed), int(seed)
     if not isinstance(seed, Mapping | list | np.ndarray):
         raise SweepError(
@@ -125,7 +122,10 @@ class Simulate(Analysis):
                 values = np.stack([found[name] for found in columns], axis=1)
                 values = values.reshape(len(shapes), -1, *values.shape[1:])
                 outcome.put(
-                    name, points, shapes, values.any(2) if isinstance(name, Status) else values
+                    name,
+                    points,
+                    shapes,
+                    np.asarray(values.any(2)) if isinstance(name, Status) else values,
                 )
         outcome.ran("trials", backend.NAME)
         return outcome

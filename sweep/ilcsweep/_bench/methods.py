@@ -63,7 +63,7 @@ def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
 
 
 def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return backend.bracket_sigma(_loops(a, b, n), a[:, None]).mean(axis=0)
+    return backend.bracket_sigma(_loops(a, b, n), a[:, None])[:2].mean(axis=0)
 
 
 METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {

@@ -28,7 +28,7 @@ def _draw(timings: xr.Dataset, path: Path) -> None:
     ax = figure.subplots()
     looks = zip((scales.BLUE, scales.GREEN, scales.RED, scales.ORANGE), "osD^", strict=True)
     for name, (colour, marker) in zip(timings["method"].values, looks, strict=True):
-        one = timings.sel(method=name)
+        one = timings.sel({"method": name})
         spread, label = (
             [0 * one["spread"], one["spread"]],
             f"{name}: N^{float(one['exponent']):.2f}",

@@ -192,7 +192,7 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
 
 
 def _series(body: list[Row], index: int, headers: list[list[str]], decimal: str) -> Series:
-    values, faults = np.empty(len(body), complex), {}
+    values, faults = np.empty(len(body), complex), dict[int, str]()
     for row, (_, cells) in enumerate(body):
         cell = cells[index] if index < len(cells) else ""
         number = _number(cell, decimal)

@@ -89,8 +89,8 @@ def read_frequency_response(plant: PlantTable, folder: Path, notes: Notes) -> tu
     theta = sheet.numbers(frequency).real * scale
     if len(beyond := np.flatnonzero(np.abs(theta) > np.pi * (1 + 1e-6))):
         raise SweepError(
-            f"{sheet.name}, {sheet.unit} {sheet.lines[beyond[0]]}: {theta[beyond[0]] / scale:g} {unit} "
-            f"is above the Nyquist frequency, {np.pi / scale:g} {unit}. Check plant.dt and "
+            f"{sheet.name}, {sheet.unit} {sheet.lines[beyond[0]]}: {theta[beyond[0]] / scale:g} "
+            f"{unit} is above the Nyquist frequency, {np.pi / scale:g} {unit}. Check plant.dt and "
             "plant.frequency_unit, or leave such rows out with plant.rows = [first, last]."
         )
     theta = np.where(np.abs(theta) > np.pi * (1 - 1e-6), np.copysign(np.pi, theta), theta)

@@ -18,6 +18,7 @@ from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from ilckernels.cuda.device import shun_idle_cupy
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, build, run_tile
 from ilcsweep._errors import RunError, SweepError
 from ilcsweep._model.family import Values
@@ -118,7 +119,7 @@ def survey(client: Any, backend: str, location: Location | None = None, lease: s
         except ImportError as error:
             return f"cannot import ilcsweep ({error}). Install it there", ""
         try:
-            reason = worker.objection(expected, place and location.Location(*place), lease)  # type: ignore[arg-type]
+            reason = worker.objection(expected, place and location.Location(*place), lease)
             return reason, backends.resolve(backend)
         except Exception as error:
             return f"is not ready: {str(error).rstrip('.')}", ""
@@ -197,7 +198,9 @@ def local_cluster(workers: int) -> Iterator[Any]:
                 silence_logs=logging.CRITICAL,
             )
             stack.callback(_stop, cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        client.run(shun_idle_cupy)
+        yield client
 
 
 def _stop(cluster: Any) -> None:

@@ -133,12 +133,12 @@ class PlantFamily:
         valid = finite(*tables)
         if self.form == "num":
             tables[1][:, 0] = 1
-        elif self.form == "poles" and not self.is_complex:
-            if not all(_conjugate_closed(roots).all() for roots in tables):
-                raise SweepError(
-                    "plant.zeros and plant.poles come in conjugate pairs at all but a few points. "
-                    "Sweep the real and the complex plants apart."
-                )
+        paired = self.form == "poles" and not self.is_complex
+        if paired and not all(_conjugate_closed(roots).all() for roots in tables):
+            raise SweepError(
+                "plant.zeros and plant.poles come in conjugate pairs at all but a few points. "
+                "Sweep the real and the complex plants apart."
+            )
         if self.dt is not None:
             return self._sampled(tables, self.dt(values) * np.ones(count), valid)
         if self.form == "num":

@@ -64,8 +64,10 @@ class Points:
     def on_grid(self, values: Array) -> Array:
         """(shape, gain, ...) -> (each axis in the sweep's order, ...)."""
         sizes = [len(self.axes[name]) for name in self.order]
-        spread = values.reshape(*sizes, *values.shape[2:])
-        return spread.transpose(*map(self.order.index, self.axes), *range(len(sizes), spread.ndim))
+        spread = values.reshape((*sizes, *values.shape[2:]))
+        return spread.transpose(
+            (*map(self.order.index, self.axes), *range(len(sizes), spread.ndim))
+        )
 
     @cached_property
     def factors(self) -> Factors:
@@ -78,6 +80,7 @@ class Points:
     def spectra(self) -> Iterator[tuple[Array, Spectra]]:
         """The shapes in the z domain, by filter order: (their indices, the batch)."""
         factors, loop = self.factors, self.loop
+        q = self.filter_taps[:, ::-1] if loop.filter_taps else np.ones((len(self.taps), 1))
         for order in np.unique(self.filter_order):
             shapes = np.flatnonzero(self.filter_order == order)
             plant, cutoff = self.plant_of[shapes], self.cutoff[shapes].prod(axis=1)
@@ -90,7 +93,7 @@ class Points:
                 taps=self.taps[shapes],
                 first=self.first[shapes],
                 top=loop.top,
-                filter_taps=self.filter_taps[shapes, ::-1] if loop.filter_taps else warp[:, None] > 0,
+                filter_taps=q[shapes],
                 filter_poles=filter_poles,
                 warp=warp,
                 gains=self.gains if len(shapes) == len(self.gains) else self.gains[shapes],
@@ -98,7 +101,7 @@ class Points:
             )  # fmt: skip
 
     def shapes(self) -> Iterator[tuple[Array, Loops]]:
-        """The shapes in time, at unit gain, by lead and filter order: (their indices, the batch)."""
+        """The shapes in time at unit gain, by lead and filter order: (indices, the batch)."""
         assert self.loop.samples is not None
         kinds = self.first * 100 + self.filter_order
         for kind in np.unique(kinds):
@@ -118,7 +121,7 @@ class Points:
         gains = self.gains[shapes]
         loops = batch.take(np.repeat(np.arange(len(shapes)), gains.shape[1]))
         loops = replace(loops, taps=loops.taps * gains.reshape(-1, 1))
-        idle = ~loops.taps.any(axis=1)
+        idle: Array = np.logical_not(loops.taps.any(axis=1))
         if isinstance(loops.plant, System) and idle.any():
             # An unstable plant that nothing drives must not overflow: 0 times inf is NaN.
             plant = loops.plant.map(

@@ -48,7 +48,8 @@ def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
     (zero_pairs, zero_list), (pole_pairs, pole_list) = (
         ([], list(roots.T)) if is_complex else _pairs(roots) for roots in (zeros, poles)
     )
-    sections = [System(np.zeros((len(one), 0, 0)), *[np.zeros((len(one), 0))] * 2, one)]
+    stateless = np.zeros((len(one), 0))
+    sections = [System(np.zeros((len(one), 0, 0)), stateless, stateless, one)]
     for pole in pole_list:
         c, d = (pole - zero_list.pop(), one) if zero_list else (one, none)
         sections.append(System(pole[:, None, None], one[:, None], c[:, None], d))

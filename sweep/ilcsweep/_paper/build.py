@@ -14,7 +14,8 @@ from ilcsweep._views.selection import output_file
 
 _STYLE = """
 body { font: 16px/1.4 system-ui, sans-serif; max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
-table { border-collapse: collapse } td, th { border: 1px solid #bbb; padding: .3rem .6rem; text-align: left }
+table { border-collapse: collapse }
+td, th { border: 1px solid #bbb; padding: .3rem .6rem; text-align: left }
 .no { background: #fde3d3 } img { width: 25rem; max-width: 100% }
 """
 
@@ -38,7 +39,7 @@ def _page(found: list[Claim], names: list[str], grid: int) -> str:
     return "\n".join([
         f'<!DOCTYPE html><html lang="en"><meta charset="utf-8"><title>{heading}</title>',
         f"<style>{_STYLE}</style><h1>{heading}</h1>",
-        f"<p>The figures of S. R. Koscielniak's paper, drawn by ilcsweep {__version__} on a grid of "
+        f"<p>The figures of S. R. Koscielniak's paper, drawn by ilcsweep {__version__} on "
         f"{grid + 1} by {grid + 1} points, with N = 100 samples and 200 trials. The plant is "
         "A z / (z - B), and S[n] the sum of squares after n trials. GCLS is the test at z = 1 and "
         "z = -1, and MCSS the test round the whole circle. Ratios are to S[0].</p>",

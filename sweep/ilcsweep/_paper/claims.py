@@ -49,8 +49,8 @@ def _first_trial(maps: xr.Dataset, formula: str, values: xr.DataArray) -> Findin
 def _same_domain(maps: xr.Dataset, claim: str, slack: float) -> Finding:
     z, sigma = maps["z_monotonic"] == 1, maps["sigma"] <= UNITY
     measured = (
-        f"{_count(z):,} points pass the z-domain test; {_count(sigma & ~z):,} more have sigma <= 1; "
-        f"{_count(z & ~sigma)} pass it with sigma > 1"
+        f"{_count(z):,} points pass the z-domain test; {_count(sigma & ~z):,} more have "
+        f"sigma <= 1; {_count(z & ~sigma)} pass it with sigma > 1"
     )
     return claim, measured, _count(z != sigma) <= slack * _count(z)
 
@@ -157,8 +157,9 @@ def _noncausal(maps: xr.Dataset, tables: Mapping[str, Any]) -> Iterator[Finding]
         f"{grows:,} of the {_count(between):,} points there have sigma > 1",
         grows > _count(between) / 2,
     )
-    lowest = maps["rho"].isel(maps["rho"].argmin(...))  # type: ignore[arg-type]
-    measured = f"rho is least, {float(lowest):.2g}, at A = {float(lowest['A']):g}, B = {float(lowest['B']):g}"
+    lowest = maps["rho"].isel(maps["rho"].argmin(...))
+    place = ", ".join(f"{name} = {float(lowest[name]):g}" for name in "AB")
+    measured = f"rho is least, {float(lowest):.2g}, at {place}"
     yield "Some super-convergence remains near A = 1.", measured, abs(lowest["A"] - 1) < 0.1
     inside = (z & (a > 0)).transpose("A", "B").values
     rim = maps["log_max"].sel(seed="ones").values[binary_dilation(inside) & ~z.values]
@@ -173,14 +174,14 @@ def _general(causal: Mapping[str, Any]) -> Iterator[Finding]:
     n = np.arange(20)
     f = np.eye(20) - np.tril(0.8 * 0.5 ** np.abs(np.subtract.outer(n, n)))
     true, said = np.sum((f @ f)[:, 0] ** 2), (f.T @ f @ f.T @ f)[0, 0]
-    measured = f"for A = 0.8, B = 0.5, L = 1 and an impulse, S[2] = {true:.4g} but the formula gives {said:.4g}"
+    measured = f"for A = 0.8, B = 0.5, L = 1 and an impulse, S[2] is {true:.4g}, not {said:.4g}"
     yield "S[n] is the quadratic form of (F^T F)^n.", measured, np.isclose(true, said)
     taps = {"taps": {0: 1, -1: 0.7, -2: 0.7, -3: 0.7}}
     point = check(_variant(causal, learning=taps, zdomain={}), {"A": 0.9, "B": -0.4})
     wave = point["wave"]
     measured = (
-        f"causal, A = 0.9, B = -0.4, v = 0.7 passes, and a packet at theta = {wave['theta']:.4f} keeps "
-        f"{wave['decay']:.5f} of its size a trial while it moves {wave['speed']:.3f} samples"
+        f"causal, A = 0.9, B = -0.4, v = 0.7 passes, and a packet at theta = {wave['theta']:.4f} "
+        f"keeps {wave['decay']:.5f} of its size a trial while it moves {wave['speed']:.3f} samples"
     )
     yield (
         "Wave packets can persist although every test passes.",

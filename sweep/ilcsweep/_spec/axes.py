@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Collection, Mapping
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
@@ -36,10 +36,10 @@ class _Range(Table):
             return np.asarray(space(self.start, self.stop, self.num))
 
 
-def _listed(values: object, place: str) -> Array:
+def _listed(values: Any, place: str) -> Array:
     if isinstance(values, range | list | tuple):
         _limits.require(len(values), _limits.AXIS_LENGTH, f"the length of {place}", "Shorten it.")
-    elif hasattr(values, "__array__") and np.ndim(values) == 1:  # type: ignore[arg-type]
+    elif hasattr(values, "__array__") and np.ndim(values) == 1:
         array = np.asarray(values)
         _limits.require(array.size, _limits.AXIS_LENGTH, f"the length of {place}", "Shorten it.")
         if array.dtype.kind in "iuf":
@@ -52,7 +52,7 @@ def _listed(values: object, place: str) -> Array:
         )
     numbers: list[float] = []
     try:
-        for value in values:  # type: ignore[attr-defined]
+        for value in values:
             numbers.append(real_constant(value))
     except SweepError as error:
         raise SweepError(f"{place}[{len(numbers)}] {error}") from None

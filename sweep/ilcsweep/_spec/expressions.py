@@ -69,12 +69,17 @@ class Expression:
         return stack[0]
 
 
+def is_number(value: Any, kind: type) -> bool:
+    """Python counts True as a number. A sweep does not."""
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
 def constant(value: complex) -> Expression:
     value = complex(value)
     return Expression((value if value.imag else value.real,))
 
 
-def parse(source: object, axes: Collection[str] = ()) -> Expression:
+def parse(source: Any, axes: Collection[str] = ()) -> Expression:
     """A number, or a string of arithmetic on `axes`. Errors read on from the name of its key."""
     if isinstance(source, np.ndarray) and source.ndim == 0:
         source = source.item()
@@ -85,7 +90,7 @@ def parse(source: object, axes: Collection[str] = ()) -> Expression:
                 f"{_limits.EXPRESSION_LENGTH:,}. Shorten it."
             )
         expression = _Parser(source, axes).parse()
-    elif isinstance(source, numbers.Complex) and not isinstance(source, bool):
+    elif is_number(source, numbers.Complex):
         expression = constant(complex(source) if abs(source) < 1e308 else np.inf)
     else:
         raise SweepError(

@@ -21,7 +21,7 @@ from pydantic import (
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown, suggestion
-from ilcsweep._spec.expressions import Expression, parse
+from ilcsweep._spec.expressions import Expression, is_number, parse
 
 
 class _UnknownKey(SweepError):
@@ -89,13 +89,13 @@ def whole(least: int, most: int) -> Any:
     """A validator of whole numbers in a range. It takes 1e5 as well as 100000."""
 
     def check(value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        if not is_number(value, numbers.Real) or value % 1 != 0:
             raise SweepError(f"is {shown(value)}, but must be a whole number.")
         if value > most:
             raise SweepError(f"is {shown(value)}, over the limit of {most:,}. Lower it.")
         if value < least:
             raise SweepError(f"is {shown(value)}, but must be at least {least:,}.")
-        return int(value)  # type: ignore[call-overload]
+        return int(value)
 
     return PlainValidator(check)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -118,7 +117,10 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             attributes={"long_name": coordinate.long_name},
             config={"write_empty_chunks": True},
         )[:] = values
-    flags = {"flag_masks": list(map(int, Status)), "flag_meanings": " ".join(Status.__members__)}
+    flags: dict[str, Any] = {
+        "flag_masks": list(map(int, Status)),
+        "flag_meanings": " ".join(Status.__members__),
+    }
     for name, variable in sweep.variables.items():
         further = tuple(len(coordinates[dim].values) for dim in variable.dims)
         group.create_array(
@@ -137,7 +139,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     return {name: buffer.to_bytes() for name, buffer in files.items()}
 
 
-def open_array(location: Location, name: str, metadata: Mapping[str, Any], mode: Any = "r") -> Any:
+def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") -> Any:
     """One array, from metadata in hand. Chunks of nothing but the fill value are written too,
     so that a missing chunk always means damage."""
     import zarr
@@ -145,7 +147,7 @@ def open_array(location: Location, name: str, metadata: Mapping[str, Any], mode:
 
     opener = LocalStore if location.is_local else FsspecStore.from_url
     path = StorePath(opener(location.url, read_only=mode == "r"), name)
-    return zarr.Array(zarr.AsyncArray(dict(metadata), path, {"write_empty_chunks": True}))
+    return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
 
 
 def open_dataset(location: Location) -> xarray.Dataset:

@@ -20,11 +20,14 @@ from ilcsweep._views.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 Handles = dict[str, Any]
 
 _DOUBTS = {
-    "z_peak": Status.z_peak_doubtful, "z_monotonic": Status.z_peak_doubtful,
-    "gain_margin": Status.z_peak_doubtful, "sigma": Status.sigma_doubtful, "rho": Status.rho_doubtful,
-    "region": Status.sigma_doubtful | Status.rho_doubtful, "residual": Status.residual_doubtful,
-    **dict.fromkeys(("log_first", "log_final", "log_max", "log_history", "start", "stop"), Status.trials_doubtful),
-}  # fmt: skip
+    **dict.fromkeys(("z_peak", "z_monotonic", "gain_margin"), Status.z_peak_doubtful),
+    **dict.fromkeys(("log_first", "log_final", "log_max", "log_history"), Status.trials_doubtful),
+    **dict.fromkeys(("start", "stop"), Status.trials_doubtful),
+    "sigma": Status.sigma_doubtful,
+    "rho": Status.rho_doubtful,
+    "region": Status.sigma_doubtful | Status.rho_doubtful,
+    "residual": Status.residual_doubtful,
+}
 
 
 def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:
@@ -69,7 +72,7 @@ def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
 
 
 def outline(
-    ax: Axes, field: xr.DataArray, label: str, colour: str, style: str = "solid", width: float = 1.6
+    ax: Axes, field: xr.DataArray, label: str, colour: str, style: Any = "solid", width: float = 1.6
 ) -> Handles:
     """The curve on which `field`, over (y, x), crosses 1. Returns its legend entry, if it does."""
     with np.errstate(all="ignore"):
@@ -77,7 +80,7 @@ def outline(
     if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
         return {}
     y, x = (field[dim].values for dim in field.dims)
-    halo = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
+    halo: list[Any] = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
     lines = ax.contour(x, y, height, [0], colors=[colour], linestyles=style, linewidths=width)
     lines.set_path_effects(halo)
     return {label: Line2D([], [], color=colour, linestyle=style, linewidth=width)}
@@ -123,7 +126,9 @@ def draw_map(
         ax.pcolormesh(
             *edges, codes, cmap=palette, vmin=-0.5, vmax=len(classes) - 0.5, rasterized=True
         )
-    handles = {label: Patch(facecolor=colour, edgecolor="#444444") for label, colour, _ in classes}
+    handles: Handles = {
+        label: Patch(facecolor=colour, edgecolor="#444444") for label, colour, _ in classes
+    }
     status = grid(data, "status", data[name].transpose(y, x))
     rows, columns = np.nonzero((status > 0) & (status & _DOUBTS.get(name, 0) > 0))
     if len(rows):
@@ -187,7 +192,7 @@ def legend(figure: Any, handles: Handles) -> None:
             handles.values(),
             handles,
             loc="outside lower center",
-            ncols=min(len(handles), 3),
+            ncols=len(handles) if len("".join(handles)) < 45 else 3,
             frameon=False,
             fontsize="small",
         )

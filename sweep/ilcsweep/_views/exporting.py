@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import json
+import math
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -60,7 +61,7 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
     slab = Tiling.grown(
         shape,
         range(len(axes))[::-1],
-        lambda tile, axis: np.prod(tile) <= room and (tile[axis + 1 :] == shape[axis + 1 :]),
+        lambda tile, axis: math.prod(tile) <= room and (tile[axis + 1 :] == shape[axis + 1 :]),
     )
     with path.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_MINIMAL).writerow(
@@ -114,8 +115,9 @@ def _write_matlab(data: xr.Dataset, path: Path) -> None:
     largest = max(variable.nbytes for variable in data.variables.values())
     if largest > _MAT_BYTES or 2 * data.nbytes > memory_limit():
         raise SweepError(
-            f"the maps are {in_bytes(data.nbytes)}, too much for a .mat file, which is built in memory "
-            f"and holds {in_bytes(_MAT_BYTES)} a variable. Pick a part with --at, or export to .nc."
+            f"the maps are {in_bytes(data.nbytes)}, too much for a .mat file, which is built in "
+            f"memory and holds {in_bytes(_MAT_BYTES)} a variable. Pick a part with --at, or "
+            "export to .nc."
         )
     names = {name: str(name) for name in (*data.variables, *data.dims)}
     for k, axis in enumerate(data.attrs["axes"], 1):

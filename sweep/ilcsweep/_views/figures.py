@@ -38,8 +38,8 @@ def _layout(data: xr.Dataset, name: str) -> tuple[list[Any], list[Any]]:
     if (count := math.prod(data.sizes[dim] for dim in panels)) > _MOST_PANELS:
         example = f"--at {panels[0]}={_value(data[panels[0]][0])}"
         raise SweepError(
-            f"{name} would need {count:,} panels, over {', '.join(map(str, panels))}, and the limit "
-            f"is {_MOST_PANELS}. Fix some of those, as in {example}."
+            f"{name} would need {count:,} panels, over {', '.join(map(str, panels))}, and the "
+            f"limit is {_MOST_PANELS}. Fix some of those, as in {example}."
         )
     return drawn, panels
 

@@ -31,10 +31,12 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
     axes = " x ".join(f"{name} ({len(values):,})" for name, values in sweep.axes.items())
     lines = [
         f"points: {sweep.points:,}{f', over {axes}' * bool(axes)}",
-        f"tiles: {len(tiling):,} of up to {math.prod(tiling.tile):,} points; {setup.tiles_left:,} to do",
+        f"tiles: {len(tiling):,} of up to {math.prod(tiling.tile):,} points; "
+        f"{setup.tiles_left:,} to do",
         f"store size: up to {in_bytes(sweep.stored_bytes)}",
         f"memory per worker: about {in_bytes(plan.worker_bytes(sweep, tiling))}",
-        f"estimated time: {in_seconds(total)} on {setup.workers} worker{'s' * (setup.workers > 1)} ({source})",
+        f"estimated time: {in_seconds(total)} on {setup.workers} "
+        f"worker{'s' * (setup.workers > 1)} ({source})",
     ]
     if location and (fault := plan.disk_shortage(location, setup.disk_bytes)):
         lines.append(f"the run would be refused: {fault}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,16 +59,20 @@ def special_cells(
     return [cell for cell in cells if cell[2].any()]
 
 
-def _two_sided(low: float, high: float, forward: object, inverse: object) -> colors.Normalize:
-    """Each side of the centre gets half of the colours; `low` and `high` are after `forward`."""
+def _two_sided(
+    ends: Array, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
+) -> colors.Normalize:
+    """Each side of the centre gets half of the colours; the `ends` are after `forward`."""
+    low, high = ends
 
     def to_unit(x: Array) -> Array:
         with np.errstate(all="ignore"):
-            y = forward(x)  # type: ignore[operator]
+            y = forward(x)
         return np.where(y < 0, y / -low, y / high)
 
     def from_unit(u: Array) -> Array:
-        return inverse(np.where(u < 0, u * -low, u * high))  # type: ignore[operator]
+        u = np.clip(u, -1.1, 1.1)  # a colour bar's arrows ask far beyond the ends
+        return inverse(np.where(u < 0, u * -low, u * high))
 
     return colors.FuncNorm((to_unit, from_unit), *from_unit(np.array([-1.0, 1.0])))
 
@@ -80,7 +85,7 @@ def scale_for(name: str, values: Array) -> Scale:
         ends = np.clip(np.log10(np.clip([low, high], 1e-4, 1e100)), [-4, 0.02], [-0.02, 100])
         # Near 1 is where the verdict lies, so a long upper range is compressed once more.
         norm = _two_sided(
-            *np.arcsinh(2 * ends),
+            np.arcsinh(2 * ends),
             lambda x: np.arcsinh(2 * np.log10(np.maximum(x, 1e-300))),
             lambda y: 10 ** (np.sinh(y) / 2),
         )
@@ -96,7 +101,7 @@ def scale_for(name: str, values: Array) -> Scale:
         norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
     else:
         ends = np.arcsinh([min(low, -0.01), max(high, 0.01)])
-        norm, cmap = _two_sided(*ends, np.arcsinh, np.sinh), "RdBu_r"
+        norm, cmap = _two_sided(ends, np.arcsinh, np.sinh), "RdBu_r"
     assert norm.vmin is not None and norm.vmax is not None
     beyond = bool(values.min() < norm.vmin * (1 - 1e-9) - 1e-12) + 2 * bool(
         values.max() > norm.vmax * (1 + 1e-9)

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from ilcsweep._errors import SweepError, SweepWarning, shown, suggestion
 from ilcsweep._spec.fields import real_constant
@@ -82,9 +83,10 @@ def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slic
 
 @contextlib.contextmanager
 def reading() -> Iterator[None]:
-    """Turn a damaged chunk into advice."""
+    """Hold only a few chunks in memory at once, and turn a damaged one into advice."""
     try:
-        yield
+        with zarr.config.set({"async.concurrency": 3}):
+            yield
     except ValueError as error:
         if "checksum" not in str(error):
             raise

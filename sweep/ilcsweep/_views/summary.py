@@ -111,7 +111,8 @@ def report(facts: dict[str, Any]) -> list[str]:
     axes = " x ".join(f"{name} ({size:,})" for name, size in facts["axes"].items())
     share = math.floor(1000 * facts["share_done"]) / 10  # never 100% until it is
     return [
-        f"{facts['store']}: format {facts['format_version']}, from ilcsweep {facts['versions']['ilcsweep']}",
+        f"{facts['store']}: format {facts['format_version']}, "
+        f"from ilcsweep {facts['versions']['ilcsweep']}",
         f"axes: {axes or 'none'}",
         f"variables: {', '.join(facts['variables'])}",
         *facts["notes"],

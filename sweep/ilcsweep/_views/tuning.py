@@ -118,7 +118,7 @@ def in_words(best: Mapping[str, Any]) -> list[str]:
     scope = f" for every {' and '.join(best['worst_over'])}" * bool(best["worst_over"])
     if best["parameters"] is None:
         return [f"No setting is monotonic{scope}: none has a finite, sound bound."]
-    by = "sqrt(sigma)" if best["measure"] == "sigma" else "the z-domain peak"
+    by = "sqrt(sigma)" if best["measure"] == "sigma" else "by the z-domain test alone"
     bound = f"A trial multiplies the error's norm by at most {best['contraction']:.6g} ({by})"
     bound += f", in the worst case, {listed(best['worst_case'])}." if best["worst_over"] else "."
     if best["trials_to_tenth"] is None:
@@ -129,6 +129,7 @@ def in_words(best: Mapping[str, Any]) -> list[str]:
         return [*lines, f"Trials for a tenfold drop in error: {best['trials_to_tenth']:,}"]
     return [
         *lines,
-        f"Trials for a tenfold drop in the error's distance from its fixed point: {best['trials_to_tenth']:,}",
+        "Trials for a tenfold drop in the error's distance from its fixed point: "
+        f"{best['trials_to_tenth']:,}",
         f"Residual error left by the filter: {best['residual']:.4g} of the seed's norm",
     ]

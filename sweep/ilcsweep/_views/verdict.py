@@ -57,6 +57,12 @@ def in_words(point: Examined) -> list[str]:
             f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
             f"multiplies the error's norm by at most {np.sqrt(values['sigma']):.6g}."
         )
+        if values["sigma"] > UNITY >= point.peaks.max():
+            lines.append(
+                "  The z-domain test misses this growth, which comes from the trial's ends."
+            )
+    else:
+        lines.append("That verdict is the z-domain test's, which does not see the trial's ends.")
     if "log_max" in values:
         for k, seed in enumerate(point.sweep.coordinates["seed"].values):
             residual = f", residual {values['residual'][k]:.3g}" if "residual" in values else ""

@@ -1,0 +1,81 @@
+"""Running the real command, on chosen cores, and measuring it. Linux only."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from ilcsweep._spec.document import write_document
+
+CORES = sorted(os.sched_getaffinity(0))
+LIFTS = {0: 1, 1: 1 / 3, 2: 1 / 3, 3: 1 / 3}
+
+
+class Usage(NamedTuple):
+    seconds: float
+    peak_bytes: int  # of all its processes together
+
+
+def span(start: float, stop: float, num: int) -> dict[str, float]:
+    return {"start": start, "stop": stop, "num": num}
+
+
+def noncausal(gains: int, poles: int, samples: int = 100, **analyses: Any) -> dict[str, Any]:
+    """The paper's noncausal loop."""
+    return {
+        "axes": {"A": span(0.004, 2, gains), "B": span(-0.99, 0.99, poles)},
+        "plant": {"gain": "A", "num": [1, 0], "den": [1, "-B"]},
+        "learning": {"taps": LIFTS},
+        "trial": {"samples": samples},
+        **analyses,
+    }
+
+
+@contextlib.contextmanager
+def folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as name:
+        yield Path(name)
+
+
+def command(*args: Any, cores: Sequence[int] = CORES, memory: bool = False, **env: str) -> Usage:
+    """The whole process, from start to exit. Watching its `memory` takes a little time."""
+    with tempfile.TemporaryFile() as log:
+        started, peak = time.perf_counter(), 0
+        process = subprocess.Popen(
+            [sys.executable, "-m", "ilcsweep", *map(str, args)],
+            stdout=subprocess.DEVNULL,
+            stderr=log,
+            env=os.environ | env,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
+        while memory and process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                parent = psutil.Process(process.pid)
+                family = [parent, *parent.children(recursive=True)]
+                peak = max(peak, sum(one.memory_info().rss for one in family))
+            time.sleep(0.02)
+        failed = process.wait()
+        seconds = time.perf_counter() - started
+        log.seek(0)
+        if failed:
+            raise RuntimeError(log.read().decode())
+    return Usage(seconds, peak)
+
+
+def run(sweep: Mapping[str, Any], store: Path, workers: int = 1, **options: Any) -> Usage:
+    """`ilcsweep run` into a new store, held to as many cores as it has workers."""
+    shutil.rmtree(store, ignore_errors=True)
+    path = store.with_suffix(".toml")
+    path.write_text(write_document(sweep))
+    flags = ("--workers", workers, "--backend", "cpu")
+    return command("run", path, "-o", store, *flags, cores=CORES[-workers:], **options)

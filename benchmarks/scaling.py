@@ -1,0 +1,104 @@
+"""Start-up, cores, memory, size and the scheduler. It writes up to 5 GB of temporary files.
+
+python benchmarks/scaling.py [start|cores|size|scheduler|commands ...]
+"""
+
+from __future__ import annotations
+
+import sys
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import xarray as xr
+
+import harness
+import ilcsweep
+from harness import command, noncausal, run
+from ilcsweep._engine import plan, pools
+from ilcsweep._spec.document import write_document
+from ilcsweep._tiling import Tiling
+
+
+def row(what: str, figure: str) -> None:
+    print(f"| {what} | {figure} |", flush=True)
+
+
+def start(folder: Path) -> None:
+    small, store = noncausal(16, 4, zdomain={}, eigen={}, simulate={}), folder / "s.zarr"
+    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    row("`ilcsweep --help`", f"{min(command('--help').seconds for _ in range(3)):.2f} s")
+    row(
+        "a first run of all three analyses, compiling",
+        f"{run(small, store, 2, **cache).seconds:.1f} s",
+    )
+    row("the same, warm", f"{min(run(small, store, 2, **cache).seconds for _ in range(3)):.1f} s")
+
+
+def cores(folder: Path) -> None:
+    store, sizes = folder / "s.zarr", {"simulate": (2600, 6600), "zdomain": (20_000, 100_000)}
+    for analysis, pair in sizes.items():
+        sweeps = [noncausal(256, size, **{analysis: {}}) for size in pair]  # type: ignore[arg-type]
+        run(noncausal(8, 8, **{analysis: {}}), store)  # type: ignore[arg-type]
+        rounds = [
+            [[run(sweep, store, n).seconds for sweep in sweeps] for n in (1, 2)] for _ in range(2)
+        ]
+        one, two = np.diff(np.min(rounds, axis=0))[:, 0]
+        row(f"two cores over one, [{analysis}], marginal", f"{one / two:.2f}x")
+
+
+def size(folder: Path) -> None:
+    store = folder / "s.zarr"
+    run(noncausal(8, 8, zdomain={}), store)
+    for poles in (4000, 20_000, 40_000, 100_000):
+        usage = run(noncausal(1000, poles, zdomain={}), store, 2, memory=True)
+        last = xr.open_zarr(store, chunks=None)["z_peak"][-1, -1, -1]
+        np.testing.assert_allclose(last, 2 * 2 / (1 - 0.99) - 1)
+        rate = f"{1e-3 * poles / usage.seconds:.1f} million points a second"
+        figures = f"{usage.seconds:.1f} s, {rate}, {usage.peak_bytes / 1e6:.0f} MB"
+        row(f"exact peaks at {poles * 1000:,} points, two cores", figures)
+    long = noncausal(4, 4, 100_000, eigen={"radius": False})
+    run(long, store)
+    usage = run(long, store, memory=True)
+    row(
+        "sigma at N = 100,000, 16 points", f"{usage.seconds:.1f} s, {usage.peak_bytes / 1e6:.0f} MB"
+    )
+    (folder / "huge.toml").write_text(
+        write_document(noncausal(10**5, 10**6, zdomain={}, simulate={}))
+    )
+    seconds = min(command("run", folder / "huge.toml", "--dry-run").seconds for _ in range(2))
+    row("`--dry-run` of 10^11 points, with its trial tile", f"{seconds:.1f} s")
+
+
+def scheduler(folder: Path) -> None:
+    """Scheduler and client share this process, so its CPU time is what a tile costs them both."""
+    used = []
+    with (
+        mock.patch.object(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (8, 1))),
+        pools.local_cluster(2) as client,
+    ):
+        for tiles in (10, 100, 1100):
+            started = time.process_time()
+            ilcsweep.run(noncausal(8, tiles, zdomain={}), folder / f"{tiles}.zarr", client)
+            used.append(time.process_time() - started)
+    each = (used[2] - used[1]) / 1000
+    row("CPU time of scheduler and client together, a tile", f"{each * 1e3:.1f} ms")
+    row("workers that they can feed with tiles of 0.4 s", f"{0.4 / each:.0f}")
+
+
+def commands(folder: Path) -> None:
+    cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    times = [command("paper", "-o", folder / name, **cache).seconds for name in ("cold", "warm")]  # type: ignore[arg-type]
+    row("`ilcsweep paper`, compiling and warm", f"{times[0]:.0f} s and {times[1]:.0f} s")
+    row("`ilcsweep bench`", f"{command('bench', '-o', folder / 'b.zarr', **cache).seconds:.0f} s")  # type: ignore[arg-type]
+    exponents = xr.open_zarr(folder / "b.zarr")["exponent"].to_series()
+    row("its exponents", ", ".join(f"{name} {value:.2f}" for name, value in exponents.items()))
+
+
+if __name__ == "__main__":
+    print("| measure | figure |\n|---|---|")
+    for part in (start, cores, size, scheduler, commands):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            with harness.folder() as scratch:
+                part(scratch)

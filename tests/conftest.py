@@ -1,0 +1,41 @@
+import os
+
+import pytest
+
+os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def host(monkeypatch):
+    """Runs the CUDA back end on the stand-in for CuPy. Gives the stand-in's state."""
+    cupy = pytest.importorskip("cupy", reason="CuPy has no wheel for this system")
+    import fake_cupy
+    from ilckernels.cuda import backend, device, launch, peaks
+    from ilcsweep._engine import worker
+
+    for module in (backend, launch, peaks):
+        monkeypatch.setattr(module, "cupy", fake_cupy)
+    for name in ("getDeviceCount", "getDeviceProperties"):
+        monkeypatch.setattr(cupy.cuda.runtime, name, getattr(fake_cupy.cuda.runtime, name))
+    monkeypatch.setattr(backend, "cupyx", fake_cupy)
+    monkeypatch.setattr(device, "obstacle", lambda: "")
+    monkeypatch.setattr(worker, "_admitted", {})
+    for name, value in {"total": 1 << 30, "launches": [], "converges": True}.items():
+        monkeypatch.setattr(fake_cupy.state, name, value)
+    launch._compiled.cache_clear()
+    yield fake_cupy.state
+    launch._compiled.cache_clear()
+
+
+@pytest.fixture(params=["cpu", "host", pytest.param("gpu", marks=pytest.mark.gpu)])
+def backend(request):
+    """Each back end's name, with CUDA both on the host and on a real device."""
+    if request.param == "host":
+        request.getfixturevalue("host")
+    elif request.param == "gpu":
+        from ilckernels.cuda.device import obstacle
+
+        if reason := obstacle():
+            pytest.skip(f"no GPU: {reason}")
+    return "cpu" if request.param == "cpu" else "cuda"

@@ -1,0 +1,188 @@
+"""Worker processes and an S3 server, all on loopback."""
+
+import logging
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import fsspec
+import pytest
+from distributed import Client, LocalCluster
+from moto.server import ThreadedMotoServer
+
+import ilcsweep
+from helpers import assert_same_maps, chunks, cli, first_order, save, span
+from ilcsweep._engine import plan
+from ilcsweep._store import lock
+from ilcsweep._store.location import Location
+from ilcsweep._tiling import Tiling
+
+SWEEP = first_order(span(0, 2, 32), span(-1, 1, 240), zdomain={}, simulate={})
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+    "scheduler_kwargs": {"dashboard": False},
+    "silence_logs": logging.CRITICAL,
+}
+
+
+@pytest.fixture(scope="module")
+def bucket():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+            "AWS_ACCESS_KEY_ID": "test",
+            "AWS_SECRET_ACCESS_KEY": "test",
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "no_proxy": "127.0.0.1",
+        }.items():
+            patch.setenv(name, value)
+        fsspec.filesystem("s3").mkdir("maps")
+        yield "s3://maps"
+    server.stop()
+
+
+@pytest.fixture(scope="module")
+def client(bucket):
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def many_tiles(monkeypatch):
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 8)))
+
+
+@pytest.fixture
+def unbroken(tmp_path):
+    ilcsweep.run(SWEEP, tmp_path / "unbroken.zarr")
+    return tmp_path / "unbroken.zarr"
+
+
+def test_by_client_by_address_and_in_memory(client, unbroken, tmp_path):
+    assert_same_maps(ilcsweep.run(SWEEP, client=client), unbroken)
+    sweep, address = save(SWEEP, tmp_path / "s.toml"), client.scheduler.address
+    cli("run", sweep, "-o", "relative.zarr", "--scheduler", address, cwd=tmp_path)
+    assert_same_maps(tmp_path / "relative.zarr", unbroken)
+
+
+def test_a_killed_worker_is_replaced_and_few_tiles_are_in_flight(client, unbroken, tmp_path):
+    store, most, victim = tmp_path / "map.zarr", 0, min(client.run(os.getpid).values())
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(ilcsweep.run, SWEEP, store, client)
+        while not running.done():
+            most = max(most, len(client.cluster.scheduler.tasks))
+            if victim and len(list(store.glob("progress/tiles/*"))) >= 3:
+                os.kill(victim, signal.SIGKILL)
+                victim = None
+            time.sleep(0.002)
+        running.result()
+    assert victim is None
+    assert most < 22  # of 30
+    assert chunks(store) == chunks(unbroken)
+    client.wait_for_workers(2)
+
+
+def test_a_worker_that_joins_an_empty_cluster_is_used(unbroken, tmp_path):
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        running = pool.submit(ilcsweep.run, SWEEP, tmp_path / "map.zarr", client)
+        while not (cluster.scheduler.tasks or running.done()):
+            time.sleep(0.01)
+        cluster.scale(1)
+        running.result(timeout=120)
+    assert chunks(tmp_path / "map.zarr") == chunks(unbroken)
+
+
+def test_a_worker_that_differs_is_named(client, tmp_path):
+    def pretend(version):
+        import ilcsweep
+        from ilcsweep._engine import worker
+
+        ilcsweep.__version__ = version
+        worker.build.cache_clear()
+
+    odd = max(client.nthreads())
+    client.run(pretend, "0.0.1", workers=[odd])
+    try:
+        with pytest.raises(ilcsweep.SweepError, match=f"worker {odd} has ilcsweep 0.0.1"):
+            ilcsweep.run(SWEEP, tmp_path / "map.zarr", client)
+    finally:
+        client.run(pretend, ilcsweep.__version__, workers=[odd])
+    assert not (tmp_path / "map.zarr").exists()
+
+
+def test_workers_that_cannot_see_the_store_are_named_before_it_is_replaced(client):
+    before = ilcsweep.run(SWEEP, "memory://mine.zarr").load()
+    with pytest.raises(ilcsweep.SweepError, match=r"worker tcp.* does not see the store"):
+        ilcsweep.run(SWEEP, "memory://mine.zarr", client, overwrite=True)
+    assert ilcsweep.info("memory://mine.zarr", verify=True)["damage"] == []
+    assert_same_maps(before, ilcsweep.run(SWEEP, "memory://mine.zarr"))
+
+
+def test_object_storage(client, bucket, unbroken, tmp_path):
+    url, s3 = f"{bucket}/map.zarr", fsspec.filesystem("s3")
+    with ThreadPoolExecutor(2) as pool:  # two runs at once, from two worker processes
+        for running in [pool.submit(ilcsweep.run, SWEEP, url, client) for _ in range(2)]:
+            running.result()
+    assert_same_maps(url, unbroken)
+    s3.pipe(f"{url}/log_max/c/0/3/0", b"cut")
+    assert ilcsweep.info(url, verify=True)["damage"] == ["log_max/c/0/3/0 is truncated or corrupt"]
+    assert_same_maps(ilcsweep.run(SWEEP, url, client), unbroken)
+
+    other = first_order(span(0, 2, 32), span(-1, 1, 8), zdomain={})
+    with pytest.raises(ilcsweep.SweepError, match="different sweep"):
+        ilcsweep.run(other, url)
+    with lock.leased(Location.of(url)), pytest.raises(ilcsweep.SweepError, match="in use"):
+        ilcsweep.run(other, url, overwrite=True)
+    assert "log_max" not in ilcsweep.run(other, url, overwrite=True)
+    assert not s3.find(f"{url}/log_max")
+    with pytest.raises(ilcsweep.SweepError, match="not an ilcsweep store"):
+        ilcsweep.run(other, bucket, overwrite=True)
+    with pytest.raises(ilcsweep.SweepError, match="cannot be written"):
+        ilcsweep.run(other, "s3://no-such-bucket/map.zarr")
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "import ilcsweep, ilcsweep._engine.runner as runner\n"
+        "runner._WORTH_PROCESSES = 0\n"
+        "print('ran')\n"
+        f"ilcsweep.run({first_order(span(0, 2, 256), span(-1, 1, 256), simulate={})}, workers=2)\n"
+    )
+    done = subprocess.run(
+        [sys.executable, tmp_path / "script.py"], capture_output=True, text=True, timeout=120
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (0, "ran\n", "")
+
+
+def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    from ilcsweep._engine import worker
+
+    seen, compute = set(), worker.compute
+
+    def threads():
+        return {
+            one["num_threads"] for one in threadpool_info() if "scipy_openblas" in one["filepath"]
+        }
+
+    monkeypatch.setattr(worker, "compute", lambda *args: seen.update(threads()) or compute(*args))
+    ilcsweep.run(SWEEP)
+    with threadpool_limits(2):
+        ilcsweep.run(SWEEP)
+        assert (seen, threads()) == ({1}, {2})

@@ -1,0 +1,159 @@
+"""The launch code and the compilers. The kernels' answers are tested with the CPU's: see the
+`backend` fixture."""
+
+import inspect
+import re
+import tomllib
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fake_cupy
+import ilcsweep
+import nvrtc
+from helpers import ROOT, cli, first_order, save, span
+from ilckernels.cuda import device
+from ilcsweep._doctor import examine
+from ilcsweep._engine import plan, worker
+from ilcsweep._tiling import Tiling
+
+ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
+SWEEP = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=12, **ALL)  # 143 = 128 + 15
+EXAMPLES = sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("sweep/ilcsweep/_paper/*.toml")])
+compiled = set()
+
+
+def assert_agree(one, other):
+    for name in ("z_peak", "gain_margin", "sigma", "log_final", "start"):
+        if name in one:
+            assert_allclose(one[name], other[name], 1e-8, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_nvrtc_compiles_what_the_examples_use_without_a_warning(path, host, monkeypatch):
+    monkeypatch.chdir(path.parent)
+    sweep = tomllib.loads(path.read_text())
+    for axis in sweep["axes"].values():
+        if isinstance(axis, dict):
+            axis["num"] = 2
+    sweep["simulate"]["iterations"] = 2
+    ilcsweep.run(sweep, backend="cuda")
+    assert {"exact_peaks", "sampled_passing", "iterate"} <= {name for name, *_ in host.launches}
+    for code in {code for *_, code in host.launches} - compiled:
+        for architecture in ("sm_80", "sm_90"):
+            binary, log = nvrtc.compile_for(architecture, code, ["--std=c++17"])
+            assert binary and log == ""
+        compiled.add(code)
+
+
+def test_a_warning_would_be_seen():
+    assert "warning" in nvrtc.compile_for("sm_80", "__global__ void f() { int unused; }")[1]
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_batches_are_split_to_fit_the_device(dense, host):
+    sweep = SWEEP | (
+        {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "response": True, "theta": 5}}
+        if dense
+        else {}
+    )
+    whole = ilcsweep.run(sweep, backend="cuda")
+    assert ("iterate", 256) in {launch[:2] for launch in host.launches}
+    host.total, host.launches, worker._admitted = 60_000 if dense else 12_000, [], {}
+    split = ilcsweep.run(sweep, backend="cuda")
+    names = [name for name, *_ in host.launches]
+    for name in (
+        "iterate",
+        *(("sampled_peaks", "eigvalsh") if dense else ("exact_peaks", "bracket_sigma")),
+    ):
+        assert names.count(name) > 2, name
+    assert whole.equals(split)
+    assert_agree(whole, ilcsweep.run(sweep, backend="cpu"))
+
+
+def test_the_stand_in_checks_arguments(host):
+    kernel = fake_cupy.RawKernel(
+        'extern "C" __global__ void f(int n, double* x) { x[n] = 1; }', "f", ("--std=c++17",)
+    )
+    x = fake_cupy.empty(2)
+    for wrong in [(np.int64(0), x), (np.int32(0),), (np.int32(0), np.zeros(2)), (0, x)]:
+        with pytest.raises(TypeError):
+            kernel((1,), (1,), wrong)
+    with pytest.raises(AssertionError, match="out of bounds"):
+        kernel((1,), (1,), (np.int32(2), x))
+
+
+def test_the_stand_in_has_the_signatures_of_cupy():
+    cupy, cupyx = pytest.importorskip("cupy"), pytest.importorskip("cupyx")
+    sources = "".join(path.read_text() for path in ROOT.glob("kernels/ilckernels/**/*.py"))
+    called = set(re.findall(r"\b(cupyx?|xp)\.([\w.]+)\(", sources))
+    assert len(called) > 10
+    called |= {
+        ("cupy", name)
+        for name in ("RawKernel.__call__", "RawKernel.compile", "cuda.MemoryPool.free_bytes")
+    }
+    for module, path in called:
+        real, fake = cupyx if module == "cupyx" else cupy, fake_cupy
+        for part in path.split("."):
+            real, fake = getattr(real, part), getattr(fake, part)
+        try:
+            theirs = [] if path.endswith("__call__") else list(inspect.signature(real).parameters)
+        except ValueError:
+            theirs = []
+        if not theirs or "args" in theirs:  # compiled: the signature heads the docstring
+            listed = re.search(r"\((.*)\)", real.__doc__)[1].split(",")
+            theirs = [one.split("=")[0].split()[-1] for one in listed if one.strip()]
+        ours = inspect.signature(fake).parameters.values()
+        by_position = [one.name for one in ours if one.kind != one.KEYWORD_ONLY]
+        assert by_position == theirs[: len(by_position)], path
+        assert {one.name for one in ours} <= set(theirs), path
+
+
+def test_a_solver_that_does_not_converge_fails_the_run(host):
+    host.converges = False
+    with pytest.raises(ilcsweep.RunError, match="did not converge"):
+        ilcsweep.run(SWEEP | {"eigen": {"method": "dense"}}, backend="cuda")
+
+
+def test_a_gpu_that_differs_stops_the_run_before_its_first_tile(host, monkeypatch, tmp_path):
+    assert "GPU check: every analysis agrees" in list(examine())[-1]
+    monkeypatch.setattr(fake_cupy, "asnumpy", lambda a: np.array(a) * (1 + 1e-6))
+    with pytest.raises(
+        ilcsweep.RunError, match=r"GPU and the CPU disagree: z_peak at A = .*--backend cpu"
+    ):
+        ilcsweep.run(SWEEP, tmp_path / "map.zarr")
+    assert ilcsweep.info(tmp_path / "map.zarr")["tiles_done"] == 0
+    with pytest.raises(ilcsweep.RunError, match="disagree"):
+        list(examine())
+
+
+def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatch, tmp_path):
+    store = tmp_path / "map.zarr"
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (13, 4)))
+        on_cpu = ilcsweep.run(SWEEP, store, backend="cpu").load()
+    (store / "sigma/c/0/1").unlink()
+    ilcsweep.info(store, verify=True)
+    mixed = ilcsweep.run(SWEEP, store)
+    both = dict.fromkeys(("sigma", "trials", "z_peak"), "cpu and cuda")
+    assert mixed.attrs["ran_on"] == {"rho": "cpu", **both}
+    assert_agree(mixed, on_cpu)
+
+
+def test_bench_on_the_gpu(host, tmp_path):
+    from ilcsweep._bench.report import bench
+
+    assert "on host, sm_00" in bench(str(tmp_path / "b.zarr"), 64, 1, 2, "cuda")[-2]
+
+
+@pytest.mark.skipif(not device.obstacle(), reason="there is a GPU")
+def test_without_a_gpu(tmp_path):
+    sweep, store = save(SWEEP, tmp_path / "s.toml"), tmp_path / "map.zarr"
+    message = cli("run", sweep, "-o", store, "--backend", "cuda", code=2).stderr
+    assert re.search(r"(Install|Check) .* or use --backend cpu", message)
+    assert not store.exists()
+    assert ilcsweep.run(sweep).attrs["backend"] == "cpu"
+    assert re.search(
+        r"(?s)numba \d.*vectors of \d+ bits.*CPU check.*GPU: none", cli("doctor").stdout
+    )

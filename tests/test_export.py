@@ -1,0 +1,74 @@
+import csv
+
+import numpy as np
+import pandas
+import pytest
+import scipy.io
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+import ilcsweep
+from helpers import cli, first_order, span
+from ilcsweep._views import exporting
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("export")
+    (folder / "=1+1;=2.txt").write_text("1\n-2j\n5\n1\n")
+    seeds = ["ones", {"file": folder / "=1+1;=2.txt"}]
+    sweep = first_order(
+        span(0, 2, 5), span(-1, 1, 7), samples=4, zdomain={}, simulate={"seeds": seeds}
+    )
+    ilcsweep.run(sweep, folder / "map.zarr")
+    return folder / "map.zarr"
+
+
+@pytest.mark.parametrize("cells", [60, 300, 10**6])
+def test_csv(store, cells, tmp_path, monkeypatch):
+    monkeypatch.setattr(exporting, "_CSV_CELLS", cells)
+    ilcsweep.export(store, tmp_path / "m.csv")
+    table, maps = (
+        pandas.read_csv(tmp_path / "m.csv", float_precision="round_trip"),
+        xr.open_zarr(store),
+    )
+    assert_array_equal(table["A"], np.repeat(maps.A, 7))
+    assert_array_equal(table["B"], np.tile(maps.B, 5))
+    assert_array_equal(table["z_peak[p=2]"], maps.z_peak[..., 2].values.ravel())
+    assert_array_equal(table["stop[seed=ones]"], maps.stop[..., 0].values.ravel())
+    for delimiter in ",;":
+        header = next(
+            csv.reader([(tmp_path / "m.csv").read_text().splitlines()[0]], delimiter=delimiter)
+        )
+        assert all(cell[0].isalpha() for cell in header)
+
+
+def test_a_slice_keeps_its_coordinates(store, tmp_path):
+    cli("export", store, "z_peak", "-o", tmp_path / "m.csv", "--at", "A=1/2", "--at", "p=3")
+    table = pandas.read_csv(tmp_path / "m.csv")
+    assert list(table) == ["A", "B", "z_peak[p=3]", "status"]
+    assert table["A"].tolist() == [0.5] * 7
+
+
+@pytest.mark.parametrize("at", [{}, {"B": 0, "seed": "ones"}, {"A": 1, "B": 0}])
+def test_netcdf_and_matlab(store, at, tmp_path):
+    maps = xr.open_zarr(store).sel(at)
+    for suffix in ("nc", "mat", "csv"):
+        ilcsweep.export(store, tmp_path / f"m.{suffix}", at=at)
+    matlab = scipy.io.loadmat(tmp_path / "m.mat", simplify_cells=True)
+    with xr.open_dataset(tmp_path / "m.nc") as netcdf:
+        for name in (*maps.data_vars, "A", "B", "p", "seed"):
+            assert netcdf[name].dims == maps[name].dims
+            assert netcdf[name].values.tolist() == maps[name].values.tolist()
+            assert np.asarray(matlab[name]).tolist() == maps[name].values.tolist()
+        assert netcdf.attrs["sweep"] == matlab["ilcsweep"]["sweep"] == maps.attrs["sweep"]
+        assert_array_equal(netcdf.measured_seed_1_imag, [0, -2, 0, 0])
+    assert tuple(np.atleast_1d(matlab["ilcsweep"]["dims"]["z_peak"])) == maps.z_peak.dims
+
+
+def test_a_failed_export_leaves_the_old_file(store, tmp_path, monkeypatch):
+    (tmp_path / "m.mat").write_text("old")
+    monkeypatch.setattr(exporting, "_MAT_BYTES", 100)
+    with pytest.raises(ilcsweep.SweepError, match=r"too much for a \.mat file"):
+        ilcsweep.export(store, tmp_path / "m.mat")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

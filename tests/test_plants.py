@@ -1,0 +1,175 @@
+import control
+import mpmath
+import numpy as np
+import pytest
+import scipy.signal
+from numpy.testing import assert_allclose
+
+import ilcsweep
+import naive
+from helpers import stable_roots
+
+TAPS, N = {0: 1, 1: 0.5}, 40
+
+
+def run(plant, axes=None, **tables):
+    sweep = {
+        "axes": axes or {},
+        "plant": plant,
+        "learning": {"taps": TAPS},
+        "trial": {"samples": N},
+    }
+    analyses = {
+        "zdomain": {"response": True, "theta": 9},
+        "eigen": {"radius": False, "method": "dense"},
+    }
+    return ilcsweep.run(sweep | analyses | tables)
+
+
+def assert_plant(maps, h, shift, response):
+    """`h` is the whole response, and `response` is P as a function of z."""
+    assert_allclose(maps.sigma, naive.sigma(naive.matrix(h[shift:], TAPS, N)), 1e-10)
+    size = naive.symbol(lambda z: z**shift * response(z), TAPS, 1)
+    assert_allclose(maps.z_response[1], size(maps.theta.values), 1e-9, 1e-11)
+    assert not maps.status
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_discrete_form_gives_the_same_loop(seed):
+    rng = np.random.default_rng(seed)
+    order = 1 + seed % 6
+    zeros, poles = 1.5 * stable_roots(rng, rng.integers(order + 1)), stable_roots(rng, order)
+    num, den = np.atleast_1d(0.4 * np.poly(zeros)), np.poly(poles)
+    a, b, c, d = scipy.signal.tf2ss(num, den)
+    basis = np.linalg.qr(rng.normal(size=a.shape))[0] * 2.0 ** rng.integers(-20, 20, order)
+    inverse = np.linalg.inv(basis)
+    delay, h = order - len(zeros), naive.impulse(num, den, 800)
+    forms = [
+        {"num": 3 * num, "den": [0, *3 * den]},
+        {"zeros": rng.permutation(zeros), "poles": rng.permutation(poles), "gain": 0.4},
+        {"a": a, "b": b[:, 0], "c": c[0], "d": d.item()},
+        {"a": inverse @ a @ basis, "b": inverse @ b[:, 0], "c": c[0] @ basis, "d": d.item()},
+        {"impulse_response": h},
+    ]
+    for plant in forms:
+        for shift in ("auto", 0, delay + 2):
+            maps = run(plant | {"shift": shift})
+            used = delay if shift == "auto" else shift
+            assert_plant(maps, h, used, lambda z: np.polyval(num, z) / np.polyval(den, z))
+
+
+@pytest.mark.parametrize("zeros", [[], [-30.0], [-5 + 40j, -5 - 40j, 60]])
+def test_every_continuous_form_and_library(zeros):
+    poles, k, dt = [-18 + 32j, -18 - 32j, -50], 7e4 / 40 ** len(zeros), 0.01
+    num, den = scipy.signal.zpk2tf(zeros, poles, k)
+    a, b, c, d = scipy.signal.tf2ss(num, den)
+    ad, bd, *_ = scipy.signal.cont2discrete((a, b, c, d), dt)
+    h = naive.markov(ad, bd[:, 0], c[0], d.item(), 400)
+    in_s = [
+        {"num": num, "den": den, "continuous": True},
+        {"zeros": zeros, "poles": poles, "gain": k, "continuous": True},
+        {"a": a, "b": b[:, 0], "c": c[0], "d": d.item(), "continuous": True},
+        *({"system": one} for one in (control.tf(num, den), control.ss(a, b, c, d))),
+        *(
+            {"system": scipy.signal.lti(*one)}
+            for one in ((num, den), (zeros, poles, k), (a, b, c, d))
+        ),
+    ]
+    in_z = [control.ss(ad, bd, c, d, dt), scipy.signal.dlti(ad, bd, c, d, dt=dt), h]
+    for plant in [*(one | {"dt": dt} for one in in_s), *in_z]:
+        assert_plant(run(plant), h, int(len(zeros) < 3), lambda z: np.polyval(h[::-1], 1 / z))
+
+
+def test_slow_clustered_poles_keep_their_accuracy_in_every_factored_form():
+    rates, n = [0.010, 0.009, 0.008, 0.011, 0.012, 0.013], 6
+    chain = {
+        "a": np.diag(1 - np.array(rates)) + 0.01 * np.eye(n, k=-1),
+        "b": np.eye(n)[0],
+        "c": np.eye(n)[-1] / 100,
+    }
+    factored = run({"poles": 1 - np.array(rates), "gain": 1e-12}, trial={"samples": 300})
+    state_space = run(chain, trial={"samples": 300})
+    assert_allclose(state_space.z_peak, factored.z_peak, 1e-10)
+    assert_allclose(state_space.sigma, factored.sigma, 1e-10)
+
+    def held(theta):  # by partial fractions, in high precision
+        z, total = mpmath.expj(theta), 0
+        for rate in map(mpmath.mpf, rates):
+            residue = 1e-12 / mpmath.fprod(other - rate for other in rates if other != rate)
+            total += residue / rate * (1 - mpmath.exp(-rate)) / (z - mpmath.exp(-rate))
+        return float(abs(1 - z * total))
+
+    den = np.poly(-np.array(rates))
+    for plant in ({"poles": -np.array(rates), "gain": 1e-12}, {"num": [1e-12], "den": den}):
+        maps = run(plant | {"continuous": True, "dt": 1}, zdomain={"response": True, "theta": 600})
+        with mpmath.workprec(200):
+            assert_allclose(maps.z_response[0, :8], list(map(held, maps.theta.values[:8])), 1e-9)
+        assert not maps.status
+
+
+def test_axes_may_stand_in_any_coefficient():
+    axes = {"x": [0, 0.3], "T": [0.01, 0.02], "s": [0, 1, 3], "k": [1, 2], "order": [1, 3]}
+    plant = {"num": ["x", 40], "den": [1, "40 + x"], "continuous": True, "dt": "T", "shift": "s"}
+    tables = {
+        "learning": {"taps": TAPS, "lead": "k - s"},
+        "filter": {"cutoff": "x + 0.2", "order": "order"},
+    }
+    whole = run(plant, axes, **tables)
+    for at in np.random.default_rng(0).integers(0, 2, (5, 5)) * [1, 1, 2, 1, 1]:
+        point = {name: [values[i]] for (name, values), i in zip(axes.items(), at, strict=True)}
+        one = run(plant, point, **tables).squeeze(list(axes))
+        assert_allclose(whole.sigma[tuple(at)], one.sigma, 1e-12)
+        assert_allclose(whole.z_peak[tuple(at)][: one.sizes["p"]], one.z_peak, 1e-11)
+
+
+def test_the_delay_is_that_of_each_point_and_tiny_coefficients_count():
+    maps = run({"num": ["b", 0.5], "den": [1, -0.5, 0]}, {"b": [0, 1e-30, 0.2]})
+    for k, (b, delay) in enumerate([(0, 2), (1e-30, 1), (0.2, 1)]):
+        h = naive.impulse([b, 0.5], [1, -0.5, 0], 200)
+        assert_plant(maps.isel(b=k), h, delay, lambda z, h=h: np.polyval(h[::-1], 1 / z))
+
+
+def test_a_high_order_polynomial_runs_as_a_convolution():
+    den = [1, *[0] * 24, -0.5]
+    maps = run({"num": [0.4, 0], "den": den}, eigen={"radius": False})
+    assert_allclose(
+        maps.sigma, naive.sigma(naive.matrix(naive.impulse([0.4, 0], den, 70)[24:], TAPS, N)), 1e-8
+    )
+
+
+def test_a_static_plant_and_a_complex_gain():
+    maps = run(
+        {"num": [1], "den": [2], "gain": "exp(1j*phi)"}, {"phi": [0.3]}, simulate={}
+    ).squeeze()
+    f = naive.matrix([0.5 * np.exp(0.3j)], TAPS, N)
+    assert_allclose(maps.sigma, naive.sigma(f))
+    assert_allclose(maps.log_final, naive.history(f, np.ones(N), 200)[-1])
+    assert maps.theta[0] == -np.pi
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        {"num": [1, 0], "den": [1, "0.1/B"]},
+        {"num": [1, 0], "den": ["B", 0.1]},
+        {"poles": ["0.1/B"]},
+        {"a": [["0.1/B"]], "b": [1], "c": [1]},
+        {"num": [1], "den": [1, "1/B"], "continuous": True, "dt": 0.1},
+        {"num": [1, 0], "den": [1, 0.1], "gain": "log(B)"},
+    ],
+)
+def test_a_point_with_no_finite_coefficients_is_marked(plant, backend):
+    sweep = {"plant": plant, "trial": {"samples": 10}, "zdomain": {}, "eigen": {}, "simulate": {}}
+    maps = ilcsweep.run(sweep | {"axes": {"B": [0.5, 0, 2]}}, backend=backend)
+    assert maps.status.values.tolist() == [0, 1, 0]
+    sound = ilcsweep.run(sweep | {"axes": {"B": [0.5, 2]}}, backend=backend)
+    for name in set(maps.data_vars) - {"status"}:
+        assert (maps[name][1].isnull() | (maps[name][1] == -1)).all()
+        assert_allclose(maps[name][::2], sound[name], 1e-8)
+
+
+def test_systems_that_do_not_fit_are_refused():
+    with pytest.raises(ilcsweep.SweepError, match="2 inputs and 1 outputs"):
+        run(control.ss([[0.5]], [[1, 1]], [[1]], [[0, 0]], 1))
+    with pytest.raises(ilcsweep.SweepError, match=r"plant\.dt"):
+        run(control.tf([1], [1, 1]))

@@ -1,0 +1,114 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+import xarray
+from matplotlib import pyplot
+
+import ilcsweep
+from helpers import cli, first_order, span
+from ilcsweep._views.figures import save_map
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    path = tmp_path_factory.mktemp("plot") / "map.zarr"
+    sweep = first_order(
+        span(0, 2, 21), span(-1, 1, 11), {0: 1, 1: "v", 2: "v", 3: "v"}, 20, eigen={}
+    )
+    sweep["axes"]["v"] = [0.2, "1/3"]
+    sweep["zdomain"] = {"response": True, "theta": 5, "parseval": [1, 9]}
+    sweep["simulate"] = {"iterations": 30, "history": True, "seeds": ["ones", "last"]}
+    ilcsweep.run(sweep, path)
+    return path
+
+
+def legend(ax):
+    return [text.get_text() for one in ax.figure.legends for text in one.texts]
+
+
+def test_every_variable_draws(store):
+    for name in ilcsweep.info(store)["variables"]:
+        at = {"v": "1/3"} | ({"B": 0.2} if name in ("z_response", "log_history") else {})
+        ax = np.ravel(ilcsweep.plot(store, name, at=at))[0]
+        ax.figure.canvas.draw()
+        along = {"z_response": "frequency", "log_history": "trial"}.get(name, "A")
+        assert ax.get_xlabel().startswith(along)
+        pyplot.close("all")
+
+
+def test_a_map_shows_the_stored_values_about_one(store):
+    ax = ilcsweep.plot(store, "z_peak", at={"v": 0.2})
+    maps = xarray.open_zarr(store).sel(v=0.2)
+    mesh, expected = ax.collections[0], maps.z_peak.max("p").values.T
+    np.testing.assert_array_equal(mesh.get_array().filled(np.inf), expected)
+    assert mesh.norm(1.0) == pytest.approx(0.5)
+    assert (ax.get_xlabel(), ax.get_ylabel(), mesh.colorbar.ax.get_ylabel()) == ("A", "B", "z_peak")
+    assert legend(ax) == [
+        "infinite",
+        "monotonic boundary (sigma = 1)",
+        "boundary of the z-domain test",
+    ]
+
+
+def test_classes_panels_and_lines(store):
+    panels = ilcsweep.plot(store)
+    assert [ax.get_title() for ax in panels] == ["v = 0.2", "v = 0.333333"]
+    assert legend(panels[0])[:3] == ["monotonic", "transient growth", "not convergent"]
+    stop = ilcsweep.plot(store, "stop", at={"v": 0.2, "seed": "ones"})
+    assert {"never started", "never stopped"} <= set(legend(stop))
+    _, ax = pyplot.subplots()
+    assert ilcsweep.plot(store, "sigma", at={"v": 0.2, "B": 0}, ax=ax) is ax
+    assert len(ax.lines[0].get_xdata()) == 21 and ax.get_yscale() == "log"
+
+
+def test_mistakes(store):
+    for options, message in [
+        ({"variable": "sigm"}, 'Did you mean "sigma"'),
+        ({"at": {"w": 1}}, "not a dimension of the store"),
+        ({"at": {"v": 7}}, "run from 0.2 to 0.333333"),
+        ({"variable": "log_history"}, r"44 panels.*--at B=-1"),
+        ({"ax": pyplot.gca()}, "needs 2 panels"),
+    ]:
+        with pytest.raises(ilcsweep.SweepError, match=message):
+            ilcsweep.plot(store, **options)
+    with pytest.warns(ilcsweep.SweepWarning, match="using 0.333333333, the nearest"):
+        ilcsweep.plot(store, at={"v": 0.33})
+
+
+def test_formats(store, tmp_path):
+    cli("plot", store, "-o", tmp_path / "m.png", "--at", "v=1/3")
+    for suffix, magic in ((".svg", b"<?xml"), (".pdf", b"%PDF")):
+        save_map(store, "rho", {}, tmp_path / f"m{suffix}")
+        assert (tmp_path / f"m{suffix}").read_bytes().startswith(magic)
+    with pytest.raises(ilcsweep.SweepError, match=r"\.png, \.svg, \.pdf"):
+        save_map(store, "rho", {}, tmp_path / "m.doc")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["m.pdf", "m.png", "m.svg"]
+
+
+def test_a_files_name_stays_text(tmp_path):
+    name = r"$\oops{$.txt"
+    (tmp_path / name).write_text("1\n-2\n5\n")
+    sweep = first_order(
+        [1, 0.5, 2], [0.1, 0], samples=3, simulate={"seeds": [{"file": tmp_path / name}]}
+    )
+    ax = ilcsweep.plot(ilcsweep.run(sweep))
+    ax.figure.canvas.draw()
+    assert name in ax.get_title()
+
+
+def test_a_large_store_is_not_loaded_whole(tmp_path):
+    sweep = first_order(span(0, 2, 200), span(-1, 1, 40_000), zdomain={"exact": False, "theta": 2})
+    maps = ilcsweep.run(sweep, tmp_path / "big.zarr")
+    tracemalloc.start()
+    ax = ilcsweep.plot(tmp_path / "big.zarr")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < maps.z_peak.nbytes / 2
+    assert "1 in 40 cells shown" in ax.get_title()

@@ -1,0 +1,63 @@
+import json
+
+import numpy as np
+import pytest
+
+import ilcsweep
+from helpers import cli, first_order, span
+from ilcsweep._engine import plan
+from ilcsweep._tiling import Tiling
+from ilcsweep._views.tuning import in_words
+
+
+def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
+    monkeypatch.setattr(
+        plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (4, 2, 2, 1))
+    )
+    sweep = first_order(
+        span(0, 1.5, 10), [0.1, 0.3, 0.5], {0: "k", 1: "v"}, 20, simulate={"iterations": 3}
+    )
+    sweep["axes"] |= {"v": [-0.2, 0, 0.2], "k": [0.8, 1.1]}
+    sweep |= {"filter": {"taps": {-2: 0.1, 0: 0.7, 1: 0.1}}, "eigen": {"radius": False}}
+    maps = ilcsweep.run(sweep, tmp_path / "map.zarr").load()
+    best = json.loads(cli("tune", tmp_path / "map.zarr", "--worst-over", "B", "k", "--json").stdout)
+    worst = maps.sigma.max(["B", "k"])
+    expected = worst.isel(worst.argmin(...))
+    assert best["parameters"] == {"A": expected.A, "v": expected.v}
+    assert best["contraction"] == np.sqrt(expected)
+    assert maps.sigma.sel(best["parameters"] | best["worst_case"]) == expected
+    assert (
+        best["contraction"] ** best["trials_to_tenth"]
+        <= 0.1
+        < best["contraction"] ** (best["trials_to_tenth"] - 1)
+    )
+    assert best["residual"] == maps.residual.sel(best["parameters"]).max()
+    assert "Residual error" in in_words(best)[-1]
+    assert ilcsweep.tune(maps, at={"v": 0.2})["parameters"]["v"] == 0.2
+
+
+def test_the_z_domain_test_serves_when_there_is_no_sigma():
+    maps = ilcsweep.run(first_order(span(0, 2, 21), [0], {0: 1}, zdomain={}))
+    best = ilcsweep.tune(maps)
+    assert (best["parameters"], best["contraction"], best["trials_to_tenth"]) == (
+        {"A": 1, "B": 0},
+        0,
+        1,
+    )
+    maps["status"][10] = -1
+    with pytest.warns(ilcsweep.SweepWarning, match="not finished"):
+        assert ilcsweep.tune(maps)["contraction"] == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(
+    ("gains", "b", "words"),
+    [
+        ([1.5, 2], 0.9, "No setting is monotonic for every B. The nearest is A = 1.5."),
+        ([0, 2], 0.9, "No setting is sure to shrink the error"),
+        ([1, 2], 1, "No setting is monotonic"),
+    ],
+)
+def test_it_says_so_when_nothing_will_do(gains, b, words):
+    best = ilcsweep.tune(ilcsweep.run(first_order(gains, [0, b], zdomain={})), worst_over=["B"])
+    assert best["trials_to_tenth"] is None
+    assert in_words(best)[0].startswith(words)
