@@ -52,11 +52,18 @@ def command(*args: Any, cores: Sequence[int] = CORES, memory: bool = False, **en
     with tempfile.TemporaryFile() as log:
         started, peak = time.perf_counter(), 0
         process = subprocess.Popen(
-            [sys.executable, "-m", "ilcsweep", *map(str, args)],
+            [
+                "taskset",
+                "-c",
+                ",".join(map(str, cores)),
+                sys.executable,
+                "-m",
+                "ilcsweep",
+                *map(str, args),
+            ],
             stdout=subprocess.DEVNULL,
             stderr=log,
             env=os.environ | env,
-            preexec_fn=lambda: os.sched_setaffinity(0, cores),
         )
         while memory and process.poll() is None:
             with contextlib.suppress(psutil.Error):

@@ -296,7 +296,10 @@ def time_peer(job: Job, peer: Peer, store: Path) -> float:
     started = time.perf_counter()
     theirs = peer.function(shapes, gains)
     seconds = time.perf_counter() - started
-    expected = ours.values.reshape(theirs.shape)
+    # Where ilcsweep says that rounding decides the answer, two methods need not agree.
+    sound = maps["status"].load().stack(shape=others).T.values[picks, :: peer.gain_step] & 16 == 0
+    theirs, expected = theirs[sound], ours.values.reshape(theirs.shape)[sound]
+    assert sound.mean() > 0.9
     np.testing.assert_allclose(
         theirs, expected, peer.tolerance, 1e-6 * (job.variable == "log_final")
     )

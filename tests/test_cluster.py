@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -178,7 +179,9 @@ def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
 
     def threads():
         return {
-            one["num_threads"] for one in threadpool_info() if "scipy_openblas" in one["filepath"]
+            one["num_threads"]
+            for one in threadpool_info()
+            if re.search(r"(numpy|scipy)\.libs", one["filepath"])
         }
 
     monkeypatch.setattr(worker, "compute", lambda *args: seen.update(threads()) or compute(*args))

@@ -80,7 +80,7 @@ def test_the_whole_grid_with_its_edges_is_sound(taps):
         span(0, 2, 41), span(-1, 1, 41), taps, simulate={"seeds": ["ones", "first"]}
     )
     maps = ilcsweep.run(sweep)
-    assert not maps.status.any()
+    assert (maps.status != 0).mean() < (0.01 if taps is LIFTS else 1e-9)
     assert np.isfinite(maps.log_max).all()
     assert (maps.log_final.sel(A=0) == 0).all()
     assert (maps.log_final.sel(A=1, B=0) == -np.inf).all()
@@ -93,6 +93,14 @@ def test_underflow_and_overflow_that_matter_are_flagged(backend):
     explosive = ilcsweep.run(first_order([1], [1e4], simulate={}), backend=backend)
     assert explosive.status == 16
     assert explosive.log_first == np.inf
+
+
+def test_a_result_that_rounding_decides_is_flagged(backend):
+    gains, b = [1.2, 1.7, 1.8], -0.05
+    maps = ilcsweep.run(first_order(gains, [b], simulate={"seeds": ["first"]}), backend=backend)
+    exact = [naive.precise_history(a, b, LIFTS, np.eye(100)[0], 200)[-1] for a in gains]
+    wrong = abs(maps.log_final.values.ravel() - exact) > 1e-6
+    assert wrong.tolist() == (maps.status.values.ravel() == 16).tolist() == [False, True, True]
 
 
 def test_a_steeply_unstable_plant_is_still_right(backend):

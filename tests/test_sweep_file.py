@@ -108,6 +108,15 @@ def test_axes_keep_their_order_and_their_spacing(tmp_path):
     np.testing.assert_allclose(maps.z_peak[..., 0], at_ends.T, 1e-12, 1e-14)
 
 
+def test_the_stored_text_of_a_dict_is_the_same_sweep(tmp_path):
+    sweep = first_order(
+        span(0, 1, 2), np.array([0.1, 0.2]), {-1: 0.5j, 0: "μ"}, zdomain={"exact": False}
+    )
+    sweep["axes"]["μ"] = range(1, 3)
+    (tmp_path / "s.toml").write_text(ilcsweep.run(sweep).attrs["sweep"])
+    assert load(tmp_path / "s.toml").fingerprint() == load(sweep).fingerprint()
+
+
 def test_an_unused_axis_is_pointed_out():
     sweep = first_order([1], [0.5], zdomain={})
     sweep["axes"]["w"] = [1, 2]

@@ -23,6 +23,11 @@ def pick(values: Array, index: Array | slice) -> Array:
     return values if len(values) == 1 else values[index]
 
 
+def distinct_rows(values: Array) -> Array:
+    """One row, if `values` is that row broadcast."""
+    return values[:1] if values.strides[0] == 0 else values
+
+
 @dataclass(frozen=True)
 class System:
     """x[k+1] = a x[k] + b u[k], y[k] = c x[k] + d u[k], for each of a batch.
@@ -97,6 +102,15 @@ class Loops:
             np.iscomplexobj(part) for part in (*parts, self.taps, self.filter_coefficients())
         )
 
+    def looks_ahead(self) -> Array:
+        """Which loops have a lift in L or Q. The others have a lower triangular F."""
+        lifts = np.logical_or(
+            self.taps[:, max(1 - self.first, 0) :].any(axis=1), self.lowpass is not None
+        )
+        if self.filter_taps is None:
+            return lifts
+        return lifts | self.filter_taps[:, max(1 - self.filter_first, 0) :].any(axis=1)
+
     def take(self, index: Array | slice) -> Loops:
         def cut(part: Any) -> Any:
             if isinstance(part, System):
@@ -162,7 +176,8 @@ class Spectra:
         """The gains among which to look for those that pass: those of either sign that occurs."""
         if not self.gains.size:
             return -HUGE, HUGE
-        return (-HUGE if self.gains.min() < 0 else 0.0), (HUGE if self.gains.max() > 0 else 0.0)
+        gains = distinct_rows(self.gains)
+        return (-HUGE if gains.min() < 0 else 0.0), (HUGE if gains.max() > 0 else 0.0)
 
     def degree(self) -> int:
         """A bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""

@@ -28,11 +28,9 @@ def radius(shapes: Loops, gains: Array) -> Array:
     """(estimate, lower, upper) as (3, shape, gain), for the taps of each shape times its gains."""
     bounds = np.empty((3, *gains.shape))
     bounds[:] = np.abs(1 - gains * _diagonal(shapes)[:, None])
-    lifts = _lifts(shapes.taps, shapes.first) | (shapes.lowpass is not None)
     if shapes.filter_taps is not None:
-        lifts |= _lifts(shapes.filter_taps, shapes.filter_first)
         bounds *= np.abs(_tap_zero(shapes.filter_taps, shapes.filter_first))[:, None]
-    for s in np.flatnonzero(lifts):  # the others are triangular, and done
+    for s in np.flatnonzero(shapes.looks_ahead()):  # the others are triangular, and done
         shape = shapes.take(slice(s, s + 1))
         with np.errstate(all="ignore"):
             if not shape.filtered:  # the eigenvalues of F are 1 - g eig(P L)
@@ -43,10 +41,6 @@ def radius(shapes: Loops, gains: Array) -> Array:
                 f = dense.matrices(replace(shape, taps=gain * shape.taps))[0]
                 bounds[:, s, j] = _certify(f, 0.0, np.ones(1))[:, 0]
     return bounds
-
-
-def _lifts(taps: Array, first: int) -> Array:
-    return np.asarray(taps[:, max(1 - first, 0) :].any(axis=1))
 
 
 def _tap_zero(taps: Array, first: int) -> Array:

@@ -12,9 +12,13 @@ from ilckernels.noise import term_size
 
 # S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
 # overflows from there in one trial is run again from _LOW.
-_HIGH, _LOW, _CHECK = 800, -900, 600
-_FFT_LAG = 52  # bits of S: an error of 1e-15 in x stays below 1e-7
-_UNDERFLOW_LAG = 2500  # bits of S: beyond this, a sample that was flushed to zero may have mattered
+_HIGH, _LOW, _SECOND = 800, -900, 600
+_SAME = 3e-7  # in log10 S
+# Values of `Sums.lag`, in bits of S, beyond which:
+_ROUNDING_LAG = 20  # rounding errors may have mattered
+_FFT_LAG = 52  # an FFT's error of 1e-15 in x may have grown past 1e-7
+_HOPELESS_LAG = 1000  # the FFT is not worth a second opinion
+_UNDERFLOW_LAG = 2500  # a sample that was flushed to zero may have mattered
 _DENSE_UP_TO = 4000
 
 
@@ -50,33 +54,50 @@ def _replace(sums: Sums, index: Array, better: Sums) -> None:
     sums.history[index], sums.lag[index] = better.history, better.lag
 
 
+def _differ(sums: Sums, index: Array, other: Sums) -> Array:
+    return ~np.isclose(other.logs, sums.logs[:, index], rtol=0, atol=_SAME).all(axis=0)
+
+
 def run(
     loops: Loops, seed: Array, trials: int, history: bool, backend: Backend
 ) -> tuple[Sums, Array]:
     """The sums of squares from one seed, and whether each loop's are in doubt."""
 
-    def directly(index: Array | slice, level: int) -> Sums:
-        return backend.iterate(loops.take(index), _at_level(seed, level), trials, level, history)
+    def iterate(index: Array | slice, level: int, by_fft: bool = False) -> Sums:
+        # The second opinion has less room below, and rounds differently throughout.
+        start = _at_level(seed, level) * (1.37 if level == _SECOND else 1)
+        if by_fft:
+            return iteration.iterate(
+                loops.take(index), start, trials, level, history, growth[index]
+            )
+        return backend.iterate(loops.take(index), start, trials, level, history)
 
+    direct = np.ones(len(loops), bool)
     if backend.NAME == "cpu" and suits_fft(loops):
-        sums = iteration.iterate(
-            loops, _at_level(seed, _HIGH), trials, _HIGH, history, _growth(loops)
-        )
-        if (again := np.flatnonzero(~(sums.lag <= _FFT_LAG))).size:
-            _replace(sums, again, directly(again, _HIGH))
+        growth = _growth(loops)
+        sums = iterate(slice(None), _HIGH, by_fft=True)
+        direct = ~(sums.lag <= _FFT_LAG)
+        if (again := np.flatnonzero(direct & (sums.lag < _HOPELESS_LAG))).size:
+            direct[again] = _differ(sums, again, iterate(again, _SECOND, by_fft=True))
+        if (again := np.flatnonzero(direct)).size:
+            _replace(sums, again, iterate(again, _HIGH))
     else:
-        sums = directly(slice(None), _HIGH)
+        sums = iterate(slice(None), _HIGH)
 
-    doubtful = term_size(loops)[1].copy()
-    overflowed = np.isnan(sums.logs).any(axis=0)
-    if (again := np.flatnonzero((sums.lag > _UNDERFLOW_LAG) & ~overflowed)).size:
-        # With less room below, a result that underflow has touched comes out differently.
-        other = directly(again, _CHECK)
-        same = np.isclose(other.logs, sums.logs[:, again], rtol=0, atol=1e-7).all(axis=0)
+    doubtful, overflowed = term_size(loops)[1].copy(), np.isnan(sums.logs).any(axis=0)
+    # Rounding can come to outweigh an error that has fallen. It does not while the error grows,
+    # nor in a triangular F, where the signal takes every path that a rounding error can.
+    fallen = (sums.logs[1] < sums.logs[2]) & (sums.lag > _ROUNDING_LAG) & loops.looks_ahead()
+    if (
+        again := np.flatnonzero(direct & ~overflowed & (fallen | (sums.lag > _UNDERFLOW_LAG)))
+    ).size:
+        other = iterate(again, _SECOND)
         vanished = np.isinf(other.lag) & np.isinf(sums.lag[again])
-        doubtful[again] |= ~same | (vanished & _nearly_nilpotent(loops.take(again)))
+        doubtful[again] |= _differ(sums, again, other) | (
+            vanished & _nearly_nilpotent(loops.take(again))
+        )
     if (again := np.flatnonzero(overflowed)).size:
-        _replace(sums, again, directly(again, _LOW))
+        _replace(sums, again, iterate(again, _LOW))
         doubtful[again] = True
         for logs in (sums.logs, sums.history):
             logs[np.isnan(logs)] = np.inf

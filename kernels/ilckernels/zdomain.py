@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ilckernels import cancel
-from ilckernels.batches import HUGE, Array, Backend, Peaks, Spectra
+from ilckernels.batches import HUGE, Array, Backend, Peaks, Spectra, distinct_rows
 from ilckernels.cpu.exact import exact_peaks
 
 _ENDS, _NOTHING = np.array([1, -1], complex), np.zeros(0, complex)
@@ -87,10 +87,12 @@ def gain_margin(passing: Array, gains: Array, worst: Array) -> Array:
     """The largest factor on each gain that passes; `worst` is the highest of its peaks."""
     passing = np.where(np.abs(passing) >= HUGE / 2, np.copysign(np.inf, passing), passing)
     low, high = np.where(passing[:, :1] <= passing[:, 1:], passing, 0).T[..., None]
+    signs = distinct_rows(gains)
     with np.errstate(divide="ignore", invalid="ignore"):
-        margin = np.where(gains < 0, low, high) / gains
+        margin = (high if signs.min() >= 0 else np.where(gains < 0, low, high)) / gains
         # A loop gain that passes only by the test's 1e-12 of slack is no margin at all.
-        margin[~(margin * (1 + worst) > 1e-5)] = 0
-    shape, index = np.nonzero(gains == 0)
-    margin[shape, index] = np.where(within(passing[shape], np.zeros((1, 1)))[:, 0], np.inf, 0)
+        if not margin.min() > 1e-5:
+            margin[~(margin * (1 + worst) > 1e-5)] = 0
+    if not signs.all():
+        np.copyto(margin, np.where(within(passing, np.zeros(1)), np.inf, 0), where=signs == 0)
     return margin

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import gc
 import json
 import math
 import os
@@ -17,9 +16,9 @@ from typing import Any, NoReturn
 
 import click
 
-from ilckernels.cuda.device import shun_idle_cupy
 from ilcsweep import __version__
 from ilcsweep._errors import RunError, SweepError, SweepWarning, in_seconds, shown
+from ilcsweep._process import take_over
 
 _backend = click.option(
     "--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True,
@@ -276,12 +275,9 @@ def main() -> None:
 
     warnings.showwarning = show
     warnings.simplefilter("always", SweepWarning)
-    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ[name] = "1"  # tiles are what runs in parallel
+    take_over()
     for kind in (signal.SIGINT, signal.SIGTERM):
         signal.signal(kind, _stop)
-    shun_idle_cupy()
-    gc.set_threshold(100_000)  # collecting while the libraries load takes a tenth of a small run
     try:
         cli()
     except SystemExit as end:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilckernels import panels
-from ilckernels.batches import Array, Peaks, Spectra
+from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
 from ilckernels.cpu import bernstein, circle, envelope, lanes
 from ilckernels.cpu.bernstein import ROWS, Pieces
 from ilckernels.cpu.circle import LIMIT, Samples, Shapes
@@ -105,11 +105,11 @@ def _search(
 ) -> None:  # fmt: skip
     mode = lanes.flush_denormals(peak)
     count, listed, blocks, centre = 0, 0, gains.shape[1] // WIDTH, 0.0
-    for s in range(len(gains)):
+    for s in range(len(passing)):
         if shapes.fresh[s]:
             count = _lay_out(shapes, s, grid, samples)
             circle.respond(shapes, s, samples, count * ROWS)
-        low, high, row = passing[s, 0], passing[s, 1], rows(REAL, gains[s])
+        low, high, row = passing[s, 0], passing[s, 1], rows(REAL, gains[min(s, len(gains) - 1)])
         for p in range(len(peak)):
             out = rows(REAL, peak[p, s])
             if not circle.add_taps(shapes, s, p, samples, count * ROWS):
@@ -149,13 +149,13 @@ def exact_peaks(spectra: Spectra, parseval: Sequence[int] = (), locate: bool = F
     """The true peaks, to about 1e-12; with them Parseval's ratios and, if `locate`, theta."""
     most, used = panels.most_panels(spectra), spectra.gains.shape[1]
     grid = Grid(-np.pi * spectra.is_complex, spectra.degree(), np.empty(most), np.empty(most))
-    gains = lanes.pad_rows(spectra.gains)
+    gains = lanes.pad_rows(distinct_rows(spectra.gains))
     peak, passing = (
-        np.empty((spectra.top + 1, *gains.shape)),
+        np.empty((spectra.top + 1, len(spectra), gains.shape[1])),
         np.tile(spectra.reach(), (len(spectra), 1)),
     )
     theta = np.empty((*peak.shape[:2], gains.shape[1] * locate))
-    ratio = np.empty((len(parseval), *gains.shape))
+    ratio = np.empty((len(parseval), len(spectra), gains.shape[1]))
     _search(
         Shapes.of(spectra), grid, Samples.blank(most * ROWS), Pieces.blank(most), gains,
         np.array(parseval, np.int64), peak, passing, theta, ratio,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.batches import Array, Peaks, Spectra
+from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
 from ilckernels.cpu import circle, envelope, lanes
 from ilckernels.cpu.circle import Samples, Shapes
 from ilckernels.cpu.envelope import RUN
@@ -57,7 +57,8 @@ def _sample(
     mode = lanes.flush_denormals(peak)
     count = len(samples.q) // WIDTH
     plant, loop = rows(COMPLEX, samples.plant), rows(COMPLEX, samples.loop)
-    for s in range(len(gains)):
+    for s in range(len(passing)):
+        own = gains[min(s, len(gains) - 1)]
         if shapes.fresh[s]:
             circle.respond(shapes, s, samples, count)
             for v in range(len(measured) // (2 * WIDTH)):
@@ -70,9 +71,9 @@ def _sample(
                 low, high = low + centre, high + centre
                 if used < WIDTH:
                     for j in range(used):
-                        peak[p, s, j] = np.sqrt(_one_peak(samples, count, gains[s, j] - centre))
+                        peak[p, s, j] = np.sqrt(_one_peak(samples, count, own[j] - centre))
                 else:
-                    row, out = rows(REAL, gains[s]), rows(REAL, peak[p, s])
+                    row, out = rows(REAL, own), rows(REAL, peak[p, s])
                     _many_peaks(samples, count, row, centre, out, gains.shape[1] // WIDTH)
             else:
                 for j in range(used):
@@ -80,7 +81,7 @@ def _sample(
             for j in range(response.shape[2]):
                 out, weight = rows(REAL, response[p, s, j]), rows(REAL, samples.weight)
                 for v in range(count):
-                    out[v] = sqrt(weight[v] * abs2(1.0 - loop[v] * gains[s, j]))
+                    out[v] = sqrt(weight[v] * abs2(1.0 - loop[v] * own[j]))
         passing[s, 0], passing[s, 1] = low, high
     lanes.restore_mode(mode)
 
@@ -90,9 +91,10 @@ def sampled_peaks(spectra: Spectra, z: Array, measured: Array, response: bool) -
     points, factors = (lanes.pack(COMPLEX, values[:, None]).ravel() for values in (z, measured))
     samples = Samples.blank(len(points) // (2 * WIDTH))._replace(z=points)
     used = spectra.gains.shape[1]
-    gains = lanes.pad_rows(spectra.gains) if used >= WIDTH else np.array(spectra.gains, float)
+    gains = distinct_rows(spectra.gains)
+    gains = lanes.pad_rows(gains) if used >= WIDTH else np.array(gains, float, order="C")
     peak, passing = (
-        np.empty((spectra.top + 1, *gains.shape)),
+        np.empty((spectra.top + 1, len(spectra), gains.shape[1])),
         np.tile(spectra.reach(), (len(spectra), 1)),
     )
     every = np.empty((*peak.shape[:2], used * response, len(samples.q)))

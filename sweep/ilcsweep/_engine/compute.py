@@ -94,7 +94,7 @@ def cross_check(loop: Loop, analyses: Mapping[str, Analysis], axes: Values) -> i
             continue
         rtol, atol = _AGREEMENT.get(name, _LOOSELY)
         wrong = ~np.isclose(gpu[name], expected, rtol, atol, equal_nan=True)
-        wrong[cpu["status"] != 0] = False
+        wrong = (wrong.T & (cpu["status"] == 0).T).T
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0])
             place = ", ".join(f"{key} = {few[key][i]:g}" for key, i in zip(few, at, strict=False))

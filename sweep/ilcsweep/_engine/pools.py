@@ -18,10 +18,10 @@ from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ilckernels.cuda.device import shun_idle_cupy
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, build, run_tile
 from ilcsweep._errors import RunError, SweepError
 from ilcsweep._model.family import Values
+from ilcsweep._process import take_over
 from ilcsweep._store.location import Location
 
 Tiles = Iterator[tuple[int, Values]]
@@ -199,7 +199,7 @@ def local_cluster(workers: int) -> Iterator[Any]:
             )
             stack.callback(_stop, cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        client.run(shun_idle_cupy)
+        client.run(take_over)
         yield client
 
 

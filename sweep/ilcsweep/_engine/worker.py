@@ -12,8 +12,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import ilckernels
 import ilcsweep
 from ilckernels.batches import Array, Backend
@@ -126,7 +124,7 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
         raise RunError(f"{location} was replaced or removed while this run was writing to it.")
     for name in job.header.maps:
         array = open_array(location, name, job.header.arrays[name], "w")
-        array[box] = np.ascontiguousarray(maps[name]).reshape(maps[name].shape)
+        array[box] = maps[name]
     ledger.mark(index, tally)
 
 

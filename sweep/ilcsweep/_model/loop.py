@@ -144,6 +144,12 @@ class Loop:
         numbers += [gain for gain in self.gains if gain.is_complex]
         return self.plant_names.union(*(one.names for one in numbers if one))
 
+    def work_order(self, axes: Iterable[str]) -> list[str]:
+        """The axes as the kernels nest them: the plant's outermost, so that neighbouring shapes
+        share their plant, and the gains innermost."""
+        shape_names, plant_names = self.shape_names, self.plant_names
+        return sorted(axes, key=lambda name: (name not in shape_names, name not in plant_names))
+
     def needs_trial(self, analysis: str) -> int:
         """The number of samples, for an analysis that works in time."""
         if self.plant.theta is not None:

@@ -23,10 +23,7 @@ class Points:
     def __init__(self, loop: Loop, axes: Values) -> None:
         self.loop, self.axes = loop, axes
         shape_names, plant_names = loop.shape_names, loop.plant_names
-        # The plant's axes go first, so that neighbouring shapes share their plant.
-        self.order = sorted(
-            axes, key=lambda name: (name not in shape_names, name not in plant_names)
-        )
+        self.order = loop.work_order(axes)
         ordered = {name: axes[name] for name in self.order}
         count, plants = (
             math.prod(len(axes[n]) for n in names) for names in (shape_names, plant_names)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -38,21 +39,34 @@ def read_document(path: Path) -> tuple[str, dict[str, Any]]:
         raise SweepError(f"{path} is not valid TOML: {str(error)[:200]}.{where} {hint}") from None
 
 
+def _inline(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_entries(value))} }}"
+    if hasattr(value, "__array__") and np.size(value) <= _LONGEST_LIST:
+        value = np.asarray(value).tolist()
+    if isinstance(value, str | complex | os.PathLike):
+        return json.dumps(str(value), ensure_ascii=False)
+    if not isinstance(value, Collection):
+        return str(value).lower()
+    if len(value) > _LONGEST_LIST or hasattr(value, "__array__"):
+        return f'"an array of length {len(value)}"'
+    return f"[{', '.join(map(_inline, value))}]"
+
+
+def _entries(table: Mapping[Any, Any]) -> list[str]:
+    bare = {key: re.fullmatch(r"[\w-]+", str(key), re.ASCII) for key in table}
+    return [
+        f"{key if bare[key] else _inline(str(key))} = {_inline(value)}"
+        for key, value in table.items()
+        if value is not None
+    ]
+
+
 def write_document(tables: Mapping[str, Any]) -> str:
-    """The sweep file that says what `tables` does, but for arrays too long to spell out."""
-    import tomli_w
+    """The sweep file that says what `tables` does, but for arrays too long to spell out.
 
-    def plain(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {str(key): plain(item) for key, item in value.items() if item is not None}
-        if hasattr(value, "__array__") and np.size(value) <= _LONGEST_LIST:
-            value = np.asarray(value).tolist()
-        if isinstance(value, str | bool | int | float):
-            return value
-        if isinstance(value, complex | os.PathLike):
-            return str(value)
-        if len(value) > _LONGEST_LIST or hasattr(value, "__array__"):
-            return f"an array of shape {np.shape(value)}"
-        return [plain(item) for item in value]
-
-    return tomli_w.dumps(plain(tables))
+    TOML libraries move inner tables to the end, which would change the order of the axes.
+    """
+    return "\n".join(
+        "\n".join([f"[{name}]", *_entries(table), ""]) for name, table in tables.items()
+    )

@@ -85,7 +85,7 @@ class Header:
 def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     """Every file of a store in which nothing has been computed."""
     import zarr
-    from zarr.codecs import BloscCodec, Crc32cCodec
+    from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
     files: dict[str, Any] = {}
     coordinates = sweep.coordinates
@@ -121,13 +121,17 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
         "flag_masks": list(map(int, Status)),
         "flag_meanings": " ".join(Status.__members__),
     }
+    nested = list(map(list(sweep.axes).index, sweep.loop.work_order(sweep.axes)))
     for name, variable in sweep.variables.items():
         further = tuple(len(coordinates[dim].values) for dim in variable.dims)
+        # A chunk is laid out as the kernels make it. That saves a copy, and compresses better.
+        order = [*range(len(nested), len(nested) + len(further)), *nested]
         group.create_array(
             name,
             shape=tiling.shape + further,
             dtype=variable.dtype,
             chunks=tiling.tile + further,
+            filters=[TransposeCodec(order=order)] if order != sorted(order) else None,
             compressors=codecs,
             fill_value=variable.fill,
             dimension_names=[*sweep.axes, *variable.dims],

@@ -1,0 +1,24 @@
+"""Settings for a process that is all ours: the command's, or a local worker's."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import sys
+
+from ilckernels.cuda.device import shun_idle_cupy
+
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def take_over() -> None:
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # tiles are what runs in parallel
+    shun_idle_cupy()
+    gc.set_threshold(100_000)  # collecting while the libraries load takes a tenth of a small run
+    if sys.platform == "linux":
+        # Reuse one tile's memory for the next. Fresh pages cost a sixth of the z-domain test.
+        with contextlib.suppress(AttributeError):
+            tune = ctypes.CDLL(None).mallopt
+            for key, size in ((_M_TRIM_THRESHOLD, 128), (_M_TOP_PAD, 64), (_M_MMAP_THRESHOLD, 32)):
+                tune(key, size << 20)

@@ -1,0 +1,77 @@
+"""Runs the examples in the README and in docs/: `sh` and `python` blocks, and `toml` blocks whose
+first line names a file. `text` blocks need a cluster or a GPU, or are run by other tests."""
+
+import ast
+import re
+import shlex
+import shutil
+import zipfile
+
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+import ilcsweep
+from helpers import ROOT
+from ilcsweep._cli import cli
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"```(sh|python|toml)\n(.*?)```", re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    for kind, text in BLOCK.findall(page.read_text()):
+        if kind == "toml":
+            (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text)
+        elif kind == "python":
+            exec(text, {})
+        for line in text.splitlines() if kind == "sh" else ():
+            program, *args = shlex.split(line, comments=True)
+            if program == "make":
+                assert f"\n{args[0]}:" in (ROOT / "Makefile").read_text()
+                continue
+            assert program == "ilcsweep"
+            cli.main(args, standalone_mode=False)
+            assert "-o" not in args or (tmp_path / args[args.index("-o") + 1]).exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)(.*?)\)", page.read_text()):
+        name, _, anchor = target.partition("#")
+        linked = page.parent / name if name else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
+
+
+@pytest.mark.parametrize("name", ["servo", "cavity", "measured"])
+def test_each_example_finds_a_setting_that_contracts(name):
+    maps = ilcsweep.run(ROOT / f"examples/{name}.toml")
+    assert (maps.sigma > 1.01).any()
+    assert ilcsweep.tune(maps, worst_over=["wr"] * (name == "servo"))["contraction"] < 0.6
+    assert (maps.log_max.where(maps.sigma <= 1, 0) == 0).all()
+
+
+def test_the_wheel_has_every_file_that_the_code_reads(tmp_path):
+    wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
+    wanted = [
+        path for pattern in ("sweep/**/*.toml", "kernels/**/*.cu") for path in ROOT.glob(pattern)
+    ]
+    assert len(wanted) > 8
+    assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in wanted} <= set(
+        zipfile.ZipFile(wheel).namelist()
+    )
+
+
+def test_the_kernels_import_nothing_from_above():
+    for path in ROOT.glob("kernels/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                module = getattr(node, "module", None) or node.names[0].name
+                assert module.split(".")[0] not in ("ilcsweep", "dask", "distributed", "zarr"), path
