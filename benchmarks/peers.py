@@ -33,7 +33,7 @@ from ilckernels.batches import Array
 from ilcsweep._doctor import hardware
 from rivals import Shape
 
-ROUNDS = 3
+ROUNDS = 2
 SERVO = [1369 * 14400.0], np.polymul([1, 37, 1369], [1, 24, 14400])
 _K = np.arange(1000)
 MEASURED = 0.09 * 0.97**_K * np.cos(0.15 * _K) + 3e-5 * np.random.default_rng(0).normal(size=1000)

@@ -73,6 +73,12 @@ def test_settings_beside_the_data_and_a_footer(tmp_path):
     assert "from line 61 on was left out" in sweep.notes.warnings[0]
 
 
+def test_a_first_row_is_never_dropped_in_silence(tmp_path):
+    wide = changed(0, "\uff10.\uff10,\uff10")
+    assert_array_equal(response(read(tmp_path, f"time,h\n-,V\n{wide}")), H)
+    assert "line 1 holds a number" in read(tmp_path, changed(0, "about 0.0,0")).notes.warnings[0]
+
+
 def test_headers_of_numpy_and_pandas(tmp_path):
     np.savetxt(tmp_path / "h.dat", np.c_[TIME, H, 2 * H], header="t a b")
     assert_array_equal(response(loaded(tmp_path / "h.dat", column="b")), 2 * H)
@@ -123,6 +129,7 @@ def changed(index, row):
         ),
         (changed(0, "0.0000,NaN"), 'line 1 has "NaN".*plant.rows', {"rows": [2, 60]}, H[1:]),
         (changed(59, "0.0118,OVLD"), 'line 60 has "OVLD"', {"rows": [1, 59]}, H[:59]),
+        (changed(0, "#DIV/0!,0"), 'line 1 has "#DIV/0!"', {"rows": [2, 60]}, H[1:]),
         (changed(9, "paused"), "line 10", {"rows": [11, 60]}, H[10:]),
         ("\n".join(ROWS[::-1]), "must rise", {"time_column": False}, H[::-1]),
         (changed(9, "0.0018").replace(",", " "), "line 10", {"rows": [1, 9]}, H[:9]),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 
 import numpy as np
@@ -20,8 +21,9 @@ _COMPLEX = re.compile(rf"\(?[-+]?(?:{_UNSIGNED}[-+])?{_UNSIGNED}[ij]\)?")
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0!?#]+|[-.,?*]*", re.I)
 _GARBLED = re.compile(r"[-+]?[0-9][-+0-9.,eE' ]*")
 _DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{1,4}")
-_COMMENT = re.compile(r'\s*"?(#(?![A-Z/0]+[!?]?\s*$)(?!#+\s*$)|%|//|!)+\s*')
-_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+_EMBEDDED = re.compile(r"^[^:=]*[0-9][.,][0-9]")
+_COMMENT = re.compile(r'\s*"?(#(?!([A-Z/0]+[!?]|N/A|N?V|#{3,})"?\s*([,;\t]|$))|%|//|!)+\s*')
+_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\u200b": None})
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 
 Row = tuple[int, list[str]]
@@ -111,7 +113,7 @@ def read_delimited(text: str, reading: Reading, name: str, key: str) -> Sheet:
     _limits.require(text.count("\n"), _limits.DATA_ROWS, f"the number of lines in {name}", shorten)
     marks = max(text.count(delimiter) for delimiter in "\t;|,")
     _limits.require(marks, _limits.DATA_CELLS, f"the number of cells in {name}", shorten)
-    lines = text.translate(_PLAIN).split("\n")
+    lines = unicodedata.normalize("NFKC", text).translate(_PLAIN).split("\n")
     comments = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
     first, last = reading.rows or (1, len(lines))
     live = [(n, line) for n, line in enumerate(lines, 1) if n not in comments and line.strip()]
@@ -148,6 +150,12 @@ def read_delimited(text: str, reading: Reading, name: str, key: str) -> Sheet:
     skipped = np.flatnonzero(np.diff(numbers) > 1)
     if len(skipped) < len(numbers) - 1:  # a blank after every row is only double spacing
         sheet.blank_lines = [n for n in numbers[skipped] + 1 if n not in comments]
+    heading = next((cells for number, cells in chosen if number == numbers[0] - 1), [])
+    if any(_EMBEDDED.search(cell) for cell in heading):
+        sheet.warnings.append(
+            f"{name}, {sheet.unit} {numbers[0] - 1} holds a number, but was taken as a heading. "
+            f"If it is one, say so with {key}.rows = [{numbers[0]}, {numbers[-1]}]."
+        )
     if after := [number for number, _ in chosen if number > numbers[-1]]:
         sheet.warnings.append(f"{name}: the text from {sheet.unit} {after[0]} on was left out.")
     return sheet
@@ -179,11 +187,19 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
     def holds_data(cells: list[str]) -> bool:
         own = [cells[i] for i in indices if i < len(cells) and cells[i]]
         labels = [cell for cell in cells if _number(cell, decimal) is None and _is_label(cell)]
-        if not own or own[0] in labels or (by_spaces and labels and len(cells) != width):
+        numberless = all(_number(cell, decimal) is None for cell in own)
+        if (
+            not own
+            or own[0] in labels
+            or (labels and (numberless or (by_spaces and len(cells) != width)))
+        ):
             return not any(cells)
         return cells != ["", *map(str, range(len(cells) - 1))]  # the header of pandas
 
     start = next((k for k, (_, cells) in enumerate(rows) if holds_data(cells)), len(rows))
+    # An empty cell between two lines of text is only spacing.
+    while start + 1 < len(rows) and not any(rows[start][1]) and not holds_data(rows[start + 1][1]):
+        start = next((k for k in range(start + 1, len(rows)) if holds_data(rows[k][1])), len(rows))
     stop = next((k + 1 for k in reversed(range(len(rows))) if holds_data(rows[k][1])), 0)
     body = rows[start:stop]
     if by_spaces:  # with a cell missing there is no telling which column the others are in

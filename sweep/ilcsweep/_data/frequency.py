@@ -37,6 +37,7 @@ def _columns(plant: PlantTable, sheet: Sheet) -> list[Series]:
         columns = sheet.columns
         if len(columns) == 4 and np.all(np.diff(columns[0].values) == 1):  # a row count
             columns = columns[1:]
+        columns = sorted(columns, key=lambda column: _said(column, _UNITS) is None)
     whole = plant.format == "complex" or np.iscomplexobj(columns[-1].values) if columns else False
     if len(columns) != (2 if whole else 3):
         raise SweepError(

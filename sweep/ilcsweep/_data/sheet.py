@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field
+from unicodedata import normalize
 
 import numpy as np
 
@@ -17,7 +18,7 @@ _TIME = re.compile(
 
 def _bare(name: str) -> str:
     """A header without its case, its spacing or its unit."""
-    return " ".join(re.sub(r"[(\[].*", "", name).lower().split())
+    return " ".join(re.sub(r"[(\[].*", "", normalize("NFKC", name)).lower().split())
 
 
 @dataclass
@@ -65,6 +66,7 @@ class Sheet:
         if isinstance(wanted, int):
             found = [column for column in self.columns if column.index == wanted]
         else:
+            wanted = normalize("NFKC", wanted)
             found = [column for column in self.columns if wanted in column.names] or [
                 column for column in self.columns if _bare(wanted) in map(_bare, column.names)
                 if _bare(wanted) == " ".join(wanted.lower().split())

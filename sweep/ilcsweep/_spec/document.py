@@ -35,6 +35,8 @@ def read_document(path: Path) -> tuple[str, dict[str, Any]]:
         hint = 'Put expressions and file names in straight quotes, as in gain = "A".'
         if "\\" in line:
             hint = "Write a path with /, or in single quotes."
+        elif "\xa0" in line:
+            hint = "It has a no-break space: type the spaces again."
         where = f" The line is {shown(line)}." if line else ""
         raise SweepError(f"{path} is not valid TOML: {str(error)[:200]}.{where} {hint}") from None
 
