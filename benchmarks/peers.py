@@ -1,6 +1,6 @@
 """ilcsweep beside its peers, on one core each.
 
-    python benchmarks/peers.py [WORD ...]     only the jobs whose names have one of the words
+    python benchmarks/peers.py [WORD ...]     only the jobs whose names start with one of the words
 
 ilcsweep's figure is the marginal cost of a point for the whole command, storage included: the
 difference between a large and a small run. A peer's is its function alone, already compiled and
@@ -47,6 +47,7 @@ class Peer:
     gain_step: int = 1
     target: float | None = None
     tolerance: float = 1e-8
+    wrong: float = 0  # the share of its answers that may be wrong
 
 
 @dataclass
@@ -244,8 +245,9 @@ def jobs() -> list[Job]:
             "log_final",
             measured_shape,
             [
-                Peer("NumPy, batched matrices", rivals.trials_by_matrices, 2, 4, target=10),
-                Peer("NumPy, batched FFT", rivals.trials_by_fft, 4, tolerance=1e-6),
+                Peer("NumPy, batched matrices", rivals.trials_by_matrices, 4, 5, target=10),
+                # Its rounding spoils the highest gains, where the matrices confirm ilcsweep.
+                Peer("NumPy, batched FFT", rivals.trials_by_fft, 4, wrong=0.1),
             ],
         ),
         Job(
@@ -300,9 +302,9 @@ def time_peer(job: Job, peer: Peer, store: Path) -> float:
     sound = maps["status"].load().stack(shape=others).T.values[picks, :: peer.gain_step] & 16 == 0
     theirs, expected = theirs[sound], ours.values.reshape(theirs.shape)[sound]
     assert sound.mean() > 0.9
-    np.testing.assert_allclose(
-        theirs, expected, peer.tolerance, 1e-6 * (job.variable == "log_final")
-    )
+    right = np.isclose(theirs, expected, peer.tolerance, 1e-6 * (job.variable == "log_final"))
+    if 1 - right.mean() > peer.wrong:
+        raise AssertionError(f"{job.name}: {peer.name} differs at {1 - right.mean():.1%} of points")
     return seconds / (len(shapes) * len(gains))
 
 
@@ -340,7 +342,7 @@ def main() -> None:
     print(f"{hardware('cpu')}\n\n| job | ilcsweep, µs a point | peer | its µs | ratio | target |")
     print("|---|---|---|---|---|---|")
     for job in jobs():
-        if any(word in job.name for word in sys.argv[1:] or [""]):
+        if any(job.name.startswith(word) for word in sys.argv[1:] or [""]):
             with harness.folder() as folder:
                 measure(job, folder)
 

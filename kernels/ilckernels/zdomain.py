@@ -51,13 +51,12 @@ def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> tuple[
     # Of a shape with an unstable pole only Q is searched: that is F_p wherever g L_p = 0.
     keep = np.logical_not(bad)[..., None]
     bounded = replace(spectra, poles=spectra.poles * keep, taps=spectra.taps * keep)
-    if request.exact and not request.locate:
-        on_cpu = backend.NAME == "cpu" and request.parseval
-        peaks = exact_peaks(bounded, request.parseval) if on_cpu else backend.exact_peaks(bounded)
-    elif request.exact:
-        peaks = exact_peaks(bounded, request.parseval, locate=True)
-    else:
+    if not request.exact:
         peaks = backend.sampled_peaks(bounded, z, request.measured, False)
+    elif backend.NAME == "cpu":  # which finds the rest in the same pass
+        peaks = exact_peaks(bounded, request.parseval, request.locate)
+    else:
+        peaks = backend.exact_peaks(bounded)
     if request.parseval and peaks.ratio is None:
         peaks = replace(peaks, ratio=exact_peaks(bounded, request.parseval).ratio)
     if request.response:

@@ -81,10 +81,6 @@ def run(
     """Compute a sweep's maps. Run it again to resume."""
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
-    again = "the same command without --overwrite" if overwrite else "the same command"
-    _Stopped.advice = (
-        "" if dry_run else f" The finished tiles are kept: run {again} again to resume."
-    )
     started = time.perf_counter()
     from ilcsweep._api import load_and_warn
     from ilcsweep._engine import pools, runner
@@ -97,6 +93,7 @@ def run(
         if dry_run or location is None:
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
             return
+        _Stopped.advice = f" {runner.resuming(options)}"
         computed = runner.run_to_store(sweep, location, options)
     earlier = f" ({sweep.points - computed:,} were in the store already)" * (
         computed < sweep.points

@@ -95,11 +95,6 @@ def real_splat(form: Form, like: Real, *value: Any) -> Real:
 
 
 @unrolled
-def make_complex(real: Real, imag: Real) -> Complex:
-    return Complex(real, imag)
-
-
-@unrolled
 def conj(x: Any) -> Any:
     return x.conjugate()
 

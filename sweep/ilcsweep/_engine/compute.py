@@ -61,9 +61,7 @@ def _counts(values: Mapping[str, Array]) -> dict[str, int]:
     if "region" in values:
         tests |= {"transient": values["region"] == 1, "not_convergent": values["region"] == 0}
     if "log_max" in values:
-        never_rose = (values["start"] == 1) & (values["stop"] == 0)
-        flat = (values["start"] == 0) & (values["log_max"] <= 1e-12)
-        tests["trials_pass"] = (never_rose | flat).all(axis=2)
+        tests["trials_pass"] = ((values["stop"] == 0) & (values["log_max"] <= 1e-12)).all(axis=2)
     if "z_monotonic" in values and "sigma" in values:
         tests |= {"z_only": z & ~sigma, "sigma_only": sigma & ~z}
         tests["sigma_only_by_lower_p"] = sigma & ~z & (values["z_peak"][..., -1] <= UNITY)

@@ -76,9 +76,10 @@ def from_state_space(system: System, poles: Array) -> Factors:
         zeros[i, : len(found)], power[i] = found, len(found) - n
 
     angles = np.concatenate([np.angle(poles), np.tile([0.01, 0.3, 1.1, 2.9], (count, 1))], axis=1)
+    # On the circle, or off it if a pole may be there.
     z = (
         np.exp(1j * angles)
-        * np.where(np.abs(poles) < ON_CIRCLE, 1, 1.0137).max(1, initial=1)[:, None]
+        * np.where(np.abs(poles) < ON_CIRCLE, 1, 1 + np.pi / 200).max(1, initial=1)[:, None]
     )
     direct, shape = np.empty_like(z), np.empty_like(z)
     with np.errstate(all="ignore"):
