@@ -62,7 +62,7 @@ class Job:
 
 def first_order(samples: int, B: float) -> Shape:
     h = B ** np.arange(samples)
-    return Shape(np.where(abs(h) > 1e-60, h, 0), lambda z: z / (z - B), LIFTS, 3, pole=B)
+    return Shape(np.where(abs(h) > 1e-20, h, 0), lambda z: z / (z - B), LIFTS, 3, pole=B)
 
 
 def servo_shape(d: float, wc: float) -> Shape:

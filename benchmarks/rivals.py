@@ -49,7 +49,7 @@ class Shape:
         if not self.cutoff:
             return np.eye(n), loop
         response = scipy.signal.lfilter(*scipy.signal.butter(2, self.cutoff), np.eye(1, n)[0])
-        t = np.tril(scipy.linalg.toeplitz(np.where(abs(response) > 1e-60, response, 0)))
+        t = np.tril(scipy.linalg.toeplitz(np.where(abs(response) > 1e-20, response, 0)))
         return (q := t.T @ t), q @ loop
 
 

@@ -72,7 +72,9 @@ def _certify(matrix: Array, offset: float, factors: Array) -> Array:
         open_ = ~is_accurate(best)
         # The eigenvalues that hold up the most gains have the first say in the next slope.
         culprits = np.bincount(uppers[open_].argmax(axis=1), minlength=len(values))
-        wishes = slope + tilts[np.argsort(-culprits)[: np.count_nonzero(culprits)]]
+        # The first change goes half way, which often serves the eigenvalues on both sides.
+        stride = 0.5 if len(tried) == 1 else 1
+        wishes = slope + stride * tilts[np.argsort(-culprits)[: np.count_nonzero(culprits)]]
         # When they only swing between slopes already tried, the answer lies between those.
         ordered = np.sort(tried)
         between = ((ordered[1:] + ordered[:-1]) / 2)[np.argsort(-np.diff(ordered))]

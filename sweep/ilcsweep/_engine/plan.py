@@ -20,7 +20,7 @@ from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
 
 #: (seconds of one core, bytes) that a tile may take. A GPU needs some 10^5 threads to be busy.
-_BUDGETS = {"cpu": (0.4, 48e6), "cuda": (60.0, 512e6)}
+_BUDGETS = {"cpu": (0.4, 90e6), "cuda": (60.0, 512e6)}
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
