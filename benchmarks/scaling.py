@@ -37,7 +37,7 @@ def start(folder: Path) -> None:
 
 
 def cores(folder: Path) -> None:
-    store, sizes = folder / "s.zarr", {"simulate": (2600, 6600), "zdomain": (20_000, 100_000)}
+    store, sizes = folder / "s.zarr", {"simulate": (100, 2600), "zdomain": (1000, 100_000)}
     for analysis, pair in sizes.items():
         sweeps = [noncausal(256, size, **{analysis: {}}) for size in pair]  # type: ignore[arg-type]
         run(noncausal(8, 8, **{analysis: {}}), store)  # type: ignore[arg-type]

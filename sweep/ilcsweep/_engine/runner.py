@@ -22,8 +22,8 @@ from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
 
-#: Processes take seconds to start, so runs with less work than this use threads.
-_WORTH_PROCESSES = 20.0
+#: Seconds that processes must save over threads, since they take about that long to start.
+_WORTH_PROCESSES = 6.0
 #: After this many failures in a row the cause is not the tiles.
 _HOPELESS = 25
 
@@ -191,11 +191,15 @@ def _run_tiles(
         progress.advance(report.tally["points"])
 
     work = plan.rough_seconds(sweep, tiling) * (len(tiling) - len(done))
+    # Up to a quarter of the work holds the GIL; and even a few threads lose a little to it.
+    saved = work * max(0.25 - 1 / setup.workers, 0.1 / setup.workers)
     shareable = job.location is None or not job.location.url.startswith("memory://")
     with contextlib.closing(progress):
         if options.client is not None:
             pools.run_on_cluster(job, tiles, receive, options.client)
-        elif setup.workers > 1 and work > _WORTH_PROCESSES and setup.backend == "cpu" and shareable:
+        elif (
+            setup.workers > 1 and saved > _WORTH_PROCESSES and setup.backend == "cpu" and shareable
+        ):
             with pools.local_cluster(setup.workers) as client:
                 pools.run_on_cluster(job, tiles, receive, client)
         else:
