@@ -84,7 +84,10 @@ def scheduler(folder: Path) -> None:
             used.append(time.process_time() - started)
     each = (used[2] - used[1]) / 1000
     row("CPU time of scheduler and client together, a tile", f"{each * 1e3:.1f} ms")
-    row("workers that they can feed with tiles of 0.4 s", f"{0.4 / each:.0f}")
+    row(
+        "workers that they can feed with tiles of 0.4 s and of 2 s",
+        f"{0.4 / each:.0f} and {2 / each:.0f}",
+    )
 
 
 def commands(folder: Path) -> None:

@@ -38,6 +38,9 @@ def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
     cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
     seconds, memory = _BUDGETS[backend]
     shared = max(4 * seconds, 4 * cost.shape_seconds)
+    # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.
+    seconds = max(seconds, min(cost.seconds(*_split(sweep, sweep.shape)) / 5000, 2.0))
+    shared = max(shared, seconds)
 
     def fits(tile: list[int], axis: int) -> bool:
         shapes, gains = _split(sweep, tile)
