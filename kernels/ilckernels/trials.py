@@ -55,7 +55,8 @@ def _replace(sums: Sums, index: Array, better: Sums) -> None:
 
 
 def _differ(sums: Sums, index: Array, other: Sums) -> Array:
-    return ~np.isclose(other.logs, sums.logs[:, index], rtol=0, atol=_SAME).all(axis=0)
+    same = np.isclose(other.logs, sums.logs[:, index], rtol=0, atol=_SAME)
+    return np.asarray(~same.all(axis=0))
 
 
 def run(

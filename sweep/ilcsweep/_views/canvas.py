@@ -10,6 +10,7 @@ from matplotlib import colors, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.ndimage import maximum_filter
 
 from ilckernels.batches import UNITY, Array
 from ilcsweep._status import Status
@@ -79,6 +80,9 @@ def outline(
         height = np.ma.masked_invalid(np.clip(np.log(field.values / UNITY), -3, 3))
     if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
         return {}
+    # Where the field rests at exactly 1, draw half way to the next cell, not through this one.
+    resting = np.ma.filled((height <= 0) & (height > -1e-9), False)
+    height[resting] -= maximum_filter(np.maximum(height.filled(0), 0), 3)[resting]
     y, x = (field[dim].values for dim in field.dims)
     halo: list[Any] = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
     lines = ax.contour(x, y, height, [0], colors=[colour], linestyles=style, linewidths=width)
@@ -174,6 +178,7 @@ def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
     if name in LOGARITHMIC and np.ma.filled(values > 0, False).any():
         ax.set_yscale("log", nonpositive="mask")
         ax.yaxis.set_major_formatter(scales.PLAIN)
+        ax.yaxis.set_minor_formatter(ticker.LogFormatter())
     if name in RATIOS or name.startswith("log_"):
         ax.axhline(float(name in RATIOS), color="#444444", linewidth=0.8)
     return handles
