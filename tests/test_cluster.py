@@ -134,7 +134,9 @@ def test_workers_that_cannot_see_the_store_are_named_before_it_is_replaced(clien
     assert_same_maps(before, ilcsweep.run(SWEEP, "memory://mine.zarr"))
 
 
-def test_object_storage(client, bucket, unbroken, tmp_path):
+def test_object_storage(client, bucket, monkeypatch):
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 60)))
+    unbroken = ilcsweep.run(SWEEP)
     url, s3 = f"{bucket}/map.zarr", fsspec.filesystem("s3")
     with ThreadPoolExecutor(2) as pool:  # two runs at once, from two worker processes
         for running in [pool.submit(ilcsweep.run, SWEEP, url, client) for _ in range(2)]:

@@ -13,7 +13,7 @@ from typing import Any
 from ilcsweep._engine import plan, pools
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.progress import Progress
-from ilcsweep._engine.worker import ATTEMPTS, Job, Report
+from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
 from ilcsweep._errors import RunError, SweepError, shown
 from ilcsweep._store import lifecycle, lock
 from ilcsweep._store.layout import ROOT, Header, skeleton
@@ -203,7 +203,8 @@ def _run_tiles(
             with pools.local_cluster(setup.workers) as client:
                 pools.run_on_cluster(job, tiles, receive, client)
         else:
-            pools.run_in_threads(job, tiles, receive, setup.workers)
+            with one_thread():  # a limit that the caller has set yields only to the caller's thread
+                pools.run_in_threads(job, tiles, receive, setup.workers)
     if failures:
         raise _failed(sweep, job, options, failures)
 

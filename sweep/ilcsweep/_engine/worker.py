@@ -78,8 +78,10 @@ class _OneThread:
 
                 numcodecs.blosc.use_threads = False
                 self.controller = ThreadpoolController()
+            # Every thread asks, since some builds keep a limit for each.
+            limit = self.controller.limit(limits=1)
             if not self.users:
-                self.limit = self.controller.limit(limits=1)
+                self.limit = limit
             self.users += 1
         try:
             yield
