@@ -122,11 +122,36 @@ def test_axes_may_stand_in_any_coefficient():
         assert_allclose(whole.z_peak[tuple(at)][: one.sizes["p"]], one.z_peak, 1e-11)
 
 
-def test_the_delay_is_that_of_each_point_and_tiny_coefficients_count():
-    maps = run({"num": ["b", 0.5], "den": [1, -0.5, 0]}, {"b": [0, 1e-30, 0.2]})
-    for k, (b, delay) in enumerate([(0, 2), (1e-30, 1), (0.2, 1)]):
+def test_the_delay_is_that_of_each_point_and_small_coefficients_count():
+    maps = run({"num": ["b", 0.5], "den": [1, -0.5, 0]}, {"b": [0, 1e-11, 0.2]})
+    for k, (b, delay) in enumerate([(0, 2), (1e-11, 1), (0.2, 1)]):
         h = naive.impulse([b, 0.5], [1, -0.5, 0], 200)
         assert_plant(maps.isel(b=k), h, delay, lambda z, h=h: np.polyval(h[::-1], 1 / z))
+    tiny = run({"num": [2e-16, 1e-16], "den": [1, -0.5], "gain": 1e15})
+    assert_allclose(tiny.sigma, run({"num": [0.2, 0.1], "den": [1, -0.5]}).sigma, 1e-12)
+
+
+IN_S = {"continuous": True, "dt": 0.001}
+
+
+@pytest.mark.parametrize(
+    ("dusty", "clean"),
+    [
+        ({"num": [2.2e-16, 0.4, 0.1]}, {"num": [0.4, 0.1]}),
+        ({"num": [1e-30, -4e-16, 3e-7], "gain": 1e6}, {"num": [0.3]}),
+        ({"num": [2.2e-16, 0, 1], "gain": 1e5, **IN_S}, {"num": [1e5], **IN_S}),
+        ({"zeros": [-2e15], "poles": [0.5], "gain": 2e-16}, {"poles": [0.5], "gain": 0.4}),
+        ({"a": [[0.5]], "b": [1], "c": [0.4], "d": 1e-16}, {"poles": [0.5], "gain": 0.4}),
+        ({"impulse_response": [0, 3e-17, 0.5, 0.2, 0]}, {"impulse_response": [0.5, 0.2, 0]}),
+    ],
+)
+def test_rounding_does_not_set_the_delay(dusty, clean):
+    den = {"den": [1, -0.5, 0.1]} if "num" in dusty else {}
+    with pytest.warns(ilcsweep.SweepWarning, match="only a rounding error"):
+        found = run(dusty | den)
+    expected = run(clean | den)
+    assert_allclose(found.sigma, expected.sigma, 1e-8)
+    assert_allclose(found.z_peak, expected.z_peak, 1e-6)
 
 
 def test_a_high_order_polynomial_runs_as_a_convolution():

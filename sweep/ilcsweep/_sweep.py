@@ -30,6 +30,7 @@ from ilcsweep._spec.tables import DataFile, FilterTable, LearningTable, PlantTab
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
 STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
+_DELAY_PROBES = 12
 _TABLES = ("axes", "plant", "learning", "filter", "trial", *ANALYSES)
 _RESERVED = {"status", "progress"} | {
     name
@@ -48,6 +49,7 @@ class Sweep:
     analyses: dict[str, Analysis]
     measured: dict[str, Coordinate]
     notes: Notes
+    skips_rounding: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -101,6 +103,8 @@ class Sweep:
         yield "plant (poles less zeros)", plant.lag or None
         yield from zip(("plant.gain", "learning.gain"), loop.gains, strict=True)
         yield from (("plant.dt", plant.dt), ("plant.shift", loop.shift))
+        # The first release took rounding for the response. Its tiles must not be mixed with ours.
+        yield "the delay", "found past rounding errors" if self.skips_rounding else None
         yield "learning.taps", dict(enumerate(loop.taps, loop.first))
         yield "learning.lead", loop.lead
         yield "filter.taps", dict(enumerate(loop.filter_taps, loop.filter_first)) or None
@@ -184,7 +188,23 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
         for name in axes
         if name not in used
     ]
-    return Sweep("", "", axes, loop, analyses, measured, notes)
+    return Sweep("", "", axes, loop, analyses, measured, notes, _skips_rounding(loop, axes, notes))
+
+
+def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool:
+    """Whether the automatic shift steps over a first sample that is not quite zero."""
+    if loop.shift is not None:
+        return False
+    head = loop.plant.at(probe_points(axes, _DELAY_PROBES), _DELAY_PROBES)[0].head()
+    literal, delay = head.first_nonzero(), head.delay()
+    if (literal == delay).all():
+        return False
+    at = int((literal != delay).argmax())
+    notes.warnings.append(
+        f"the plant's h[{literal[at]}] is not zero, but is only a rounding error beside "
+        f"h[{delay[at]}], so the delay is taken as {delay[at]}. Set plant.shift to say which it is."
+    )
+    return True
 
 
 def _learning(

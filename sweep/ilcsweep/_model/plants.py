@@ -10,14 +10,15 @@ import numpy as np
 from ilckernels.batches import EPS, Array, System
 from ilcsweep._model import factorise, realise
 from ilcsweep._model.factorise import Factors
+from ilcsweep._model.onset import Head
 
 #: Up to this order a plant runs as a recursion; beyond it, as a convolution with its response.
 RECURSION_ORDER = 20
 
 
 class Plants(Protocol):
-    def delay(self) -> Array:
-        """The index of the first sample of each response that is not zero."""
+    def head(self) -> Head:
+        """Enough of the start of each response to find its delay."""
 
     def factors(self) -> Factors: ...
 
@@ -39,8 +40,8 @@ class Polynomials:
     den: Array
     lag: int
 
-    def delay(self) -> Array:
-        return self.lag + (self.num != 0).argmax(axis=1)
+    def head(self) -> Head:
+        return Head(self.lag, self.num, np.abs(self.den).max(axis=1))
 
     def factors(self) -> Factors:
         poles, noise = factorise.roots(self.den)
@@ -68,12 +69,21 @@ class Roots:
     poles: Array
     is_complex: bool
 
-    def delay(self) -> Array:
-        return np.full(len(self.poles), self.poles.shape[1] - self.zeros.shape[1])
+    @property
+    def relative_degree(self) -> int:
+        return int(self.poles.shape[1] - self.zeros.shape[1])
+
+    def head(self) -> Head:
+        num = np.ones((len(self.zeros), 1))
+        with np.errstate(all="ignore"):
+            for zero in self.zeros.T:
+                num = np.pad(num, ((0, 0), (0, 1))) - zero[:, None] * np.pad(num, ((0, 0), (1, 0)))
+        return Head(self.relative_degree, num, 0.0)
 
     def factors(self) -> Factors:
         noise = factorise.pole_noise(self.poles)
-        return Factors(np.ones((1, 1)), self.zeros, self.poles, -self.delay(), noise)
+        power = np.full(len(self.poles), -self.relative_degree)
+        return Factors(np.ones((1, 1)), self.zeros, self.poles, power, noise)
 
     def shifted(self, shift: Array, least_shift: int | None, samples: int) -> System | Array:
         return _advanced(realise.cascade(self.zeros, self.poles, self.is_complex), shift, samples)
@@ -86,11 +96,11 @@ class StateSpace:
     system: System
     poles: Array | None = None
 
-    def delay(self) -> Array:
-        """A sample counts as zero only if it is the rounding error of terms that cancel."""
+    def head(self) -> Head:
+        """A sample counts as zero if it is the rounding error of terms that cancel."""
         n = self.system.order
         h, terms = np.abs(self.system.impulse(n + 1)), self.system.map(np.abs).impulse(n + 1)
-        return np.asarray((h > 4 * n * EPS * terms).argmax(axis=1))
+        return Head(0, np.where(h > 4 * n * EPS * terms, h, 0), 1.0)
 
     def factors(self) -> Factors:
         poles = np.linalg.eigvals(self.system.a) if self.poles is None else self.poles

@@ -35,7 +35,10 @@ class Points:
 
         self.plants, plant_valid = loop.plant.at(plant_values, plants)
         self.plant_of = np.arange(count) // (count // plants)
-        self.shift = whole(loop.shift, plant_values, plants) if loop.shift else self.plants.delay()
+        if loop.shift:
+            self.shift = whole(loop.shift, plant_values, plants)
+        else:
+            self.shift = self.plants.head().delay()
         self.first = loop.first + whole(loop.lead, values, count)
         self.filter_order = whole(loop.filter_order, values, count)
         self.taps = evaluate(loop.taps, values, count)
