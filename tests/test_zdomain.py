@@ -147,3 +147,20 @@ def test_parseval_ratios(b):
 def test_a_pole_too_near_the_circle_is_flagged():
     maps = ilcsweep.run(first_order([0.5], [0.999, 1 - 1e-10], zdomain={}))
     assert maps.status.values.tolist() == [[0, 2]]
+
+
+@pytest.mark.parametrize("form", ["polynomials", "state space"])
+@pytest.mark.parametrize("order", [5, 6, 8])
+def test_clustered_poles_that_round_to_outside_the_circle_are_flagged(form, order):
+    num, den = scipy.signal.butter(order, [1.5, 2.5], "bandpass", fs=250)
+    plant = {"num": num, "den": den}
+    if form == "state space":
+        a, b, c, d = scipy.signal.tf2ss(num / num[0], den)
+        plant = {"a": a, "b": b[:, 0], "c": c[0], "d": d.item(), "gain": num[0]}
+    assert ilcsweep.run({"plant": plant, "zdomain": {}}).status == 2
+
+
+@pytest.mark.parametrize("poles", [[1, 0.3], [1, 1, 0.3], [1, 1, 1], [1.2, 0.5, 0.4], [1j, -1j]])
+def test_a_pole_that_is_surely_unstable_is_not_flagged(poles):
+    maps = ilcsweep.run({"plant": {"num": [1], "den": np.poly(poles)}, "zdomain": {}})
+    assert (maps.z_peak, maps.status) == (np.inf, 0)

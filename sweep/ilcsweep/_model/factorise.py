@@ -10,6 +10,11 @@ from ilckernels.batches import EPS, Array, System
 from ilckernels.cancel import ON_CIRCLE
 from ilcsweep._model.realise import balanced, companion
 
+#: Rounding moves a simple or a double root on the circle by less than this; a cluster, by more.
+_SIMPLE_ROOT = 1e-6
+#: A pole is surely outside the circle if rounding changes the plant beside it by less than this.
+_SURE = 1e-3
+
 
 @dataclass(frozen=True)
 class Factors:
@@ -48,9 +53,22 @@ def roots(den: Array) -> tuple[Array, Array]:
             value = value * nearest + coefficient[:, None]
         noise = EPS * np.abs(den).sum(axis=1, keepdims=True) / np.abs(value)
     # A root that the coefficients cannot tell from the circle is on it.
-    poles = np.where((noise > 0.5) & (np.abs(np.abs(poles) - 1) < 1e-6), nearest, poles)
-    unstable = (np.abs(poles) >= ON_CIRCLE).any(axis=1)
-    return poles, np.where(unstable, 0, noise.max(axis=1) / 4)
+    on_circle = (noise > 0.5) & (np.abs(np.abs(poles) - 1) < _SIMPLE_ROOT)
+    poles = np.where(on_circle, nearest, poles)
+    is_exact = (den == np.round(den)).all(axis=1, keepdims=True)
+    surely_unstable = (np.abs(poles) >= ON_CIRCLE) & (on_circle | is_exact | (noise < _SURE))
+    return poles, np.where(surely_unstable.any(axis=1), 0, noise.max(axis=1) / 4)
+
+
+def _instability_in_doubt(a: Array, poles: Array) -> Array:
+    """Whether all the poles outside the circle could have been put there by rounding a."""
+    doubt = np.zeros(len(a), bool)
+    outside = np.abs(poles) >= 1 + _SIMPLE_ROOT
+    for i in np.flatnonzero(outside.any(axis=1)):
+        nearest = np.exp(1j * np.angle(poles[i, outside[i]]))
+        conditions = np.linalg.cond(nearest[:, None, None] * np.eye(a.shape[1]) - a[i])
+        doubt[i] = (EPS * conditions >= _SURE).all()
+    return doubt
 
 
 def from_state_space(system: System, poles: Array) -> Factors:
@@ -94,4 +112,5 @@ def from_state_space(system: System, poles: Array) -> Factors:
             np.abs(direct) + 1e-3 * np.abs(direct).max(1)[:, None]
         )
     noise = np.nan_to_num(mismatch).max(axis=1) + pole_noise(poles)
+    noise[_instability_in_doubt(system.a, poles)] = 1
     return Factors(gain, zeros, poles, power, noise)
