@@ -198,3 +198,16 @@ def test_systems_that_do_not_fit_are_refused():
         run(control.ss([[0.5]], [[1, 1]], [[1]], [[0, 0]], 1))
     with pytest.raises(ilcsweep.SweepError, match=r"plant\.dt"):
         run(control.tf([1], [1, 1]))
+
+
+def test_a_discrete_system_keeps_its_own_timing():
+    expected = run({"num": [0.4], "den": [1, -0.5]}).sigma
+    for system in (control.tf([0.4], [1, -0.5], 0.01), scipy.signal.dlti([0.4], [1, -0.5])):
+        assert run({"system": system, "dt": 0.01}).sigma == expected
+        assert run({"system": system, "dt": 0.01, "continuous": False}).sigma == expected
+        with pytest.raises(ilcsweep.SweepError, match=r"is in z, but plant\.continuous is true"):
+            run({"system": system, "dt": 0.01, "continuous": True})
+    system = control.tf([0.4], [1, -0.5], 0.01)
+    for one in (system, control.frd(system, [1.0, 10, 100])):
+        with pytest.raises(ilcsweep.SweepError, match=r"is 0\.02, but .* sampled every 0\.01"):
+            run({"system": one, "dt": 0.02})

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, SweepWarning, shown
+from ilcsweep._spec.fields import real_constant
 
 
 def plant_table(plant: Any) -> Any:
@@ -19,11 +22,33 @@ def plant_table(plant: Any) -> Any:
     if "system" not in plant:
         return plant
     keys, rest = _keys(plant["system"]), {k: v for k, v in plant.items() if k != "system"}
-    if clash := (set(keys) & set(rest)) - {"gain", "dt"}:
+    _require_same_timing(keys, rest)
+    if clash := (set(keys) & set(rest)) - {"gain", "dt", "continuous"}:
         raise SweepError(f"plant has both system and {min(clash)}. Remove one.")
     if "gain" in keys and "gain" in rest:
         rest["gain"] = f"{keys['gain']} * ({rest['gain']})"
     return {**keys, **rest}
+
+
+def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """A system knows whether it is in s or in z, and often its sample time."""
+    if "continuous" in own and given.get("continuous", own["continuous"]) != own["continuous"]:
+        raise SweepError(
+            f"plant.system is in {'s' if own['continuous'] else 'z'}, but plant.continuous is "
+            f"{shown(given['continuous'])}. Remove that key."
+        )
+    if "dt" not in own or "dt" not in given:
+        return
+    try:
+        is_same = math.isclose(real_constant(given["dt"]), own["dt"], rel_tol=1e-9)
+    except SweepError:
+        is_same = False
+    if is_same:
+        return
+    fault = f"plant.dt is {shown(given['dt'])}, but the system is sampled every {own['dt']:g}"
+    if "continuous" not in given:
+        raise SweepError(f"{fault}. Remove plant.dt, or resample the system.")
+    warnings.warn(f"{fault}, and is not resampled.", SweepWarning, stacklevel=2)
 
 
 def _keys(system: Any) -> dict[str, Any]:
@@ -39,14 +64,15 @@ def _keys(system: Any) -> dict[str, Any]:
             f"plant has {ends[0]} inputs and {ends[1]} outputs, but must have one of each. "
             "Pick one channel."
         )
+    sampling = {"dt": system.dt} if system.dt and system.dt is not True else {}
     if hasattr(system, "omega"):
         response = np.ravel(system.frdata if hasattr(system, "frdata") else system.fresp)
         data = np.stack([system.omega, response.real, response.imag], axis=1)
         keys = {"frequency_response": data, "format": "real-imag", "frequency_unit": "rad/s"}
-        return keys | ({"dt": system.dt} if system.dt and system.dt is not True else {})
+        return keys | sampling
     if from_control and system.dt is None:
         raise SweepError("plant has dt = None, which is neither in s nor in z. Set its dt.")
-    timing = {} if system.dt else {"continuous": True}
+    timing = {"continuous": not system.dt, **sampling}
     if hasattr(system, "A"):
         flat = {"b": np.ravel(system.B), "c": np.ravel(system.C), "d": np.ravel(system.D)[0]}
         return {"a": np.asarray(system.A), **flat, **timing}
