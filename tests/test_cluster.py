@@ -159,6 +159,40 @@ def test_object_storage(client, bucket, monkeypatch):
         ilcsweep.run(other, "s3://no-such-bucket/map.zarr")
 
 
+SMALL = first_order(span(0, 2, 32), span(-1, 1, 8), zdomain={})
+
+
+@pytest.mark.parametrize("name", ["m[1].zarr", "m*.zarr", "m?.zarr"])
+@pytest.mark.parametrize("where", ["s3", "memory", "local"])
+def test_a_name_is_never_a_pattern(name, where, bucket, tmp_path):
+    folder = {"s3": f"{bucket}/{tmp_path.name}", "memory": f"memory:/{tmp_path}"}.get(
+        where, tmp_path
+    )
+    neighbour = ilcsweep.run(SMALL, f"{folder}/m1.zarr").load()
+    ilcsweep.run(SMALL | {"simulate": {}}, f"{folder}/{name}")
+    assert_same_maps(ilcsweep.run(SMALL, f"{folder}/{name}", overwrite=True), neighbour)
+    assert not Location.of(f"{folder}/{name}").names("log_max/c/0/0")
+    for store in (name, "m1.zarr"):
+        facts = ilcsweep.info(f"{folder}/{store}", verify=True)
+        assert (facts["damage"], facts["share_done"]) == ([], 1)
+
+
+def test_odd_places_work_or_are_refused_at_once(bucket, tmp_path):
+    s3, expected = fsspec.filesystem("s3"), ilcsweep.run(SMALL)
+    s3.call_s3("put_object", Bucket="maps", Key="marked.zarr/", Body=b"")
+    for place in (
+        f"local://{tmp_path}/new/m.zarr",
+        tmp_path / "a::b.zarr",
+        f"{bucket}/marked.zarr",
+    ):
+        assert_same_maps(ilcsweep.run(SMALL, place), expected)
+    with pytest.raises(ilcsweep.SweepError, match="chains file systems"):
+        ilcsweep.run(SMALL, f"simplecache::{bucket}/cached.zarr")
+    with pytest.raises(ilcsweep.SweepError, match="::"):
+        ilcsweep.run(SMALL, f"{bucket}/cached::x.zarr")
+    assert not [key for key in s3.find(bucket) if "cached" in key]
+
+
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(
         "import ilcsweep, ilcsweep._engine.runner as runner\n"

@@ -6,9 +6,11 @@ import json
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
+import zarr
 from matplotlib.figure import Figure
 
 from ilcsweep import __version__
@@ -60,8 +62,21 @@ def _table(timings: xr.Dataset) -> list[str]:
     ]
 
 
+def _save(timings: xr.Dataset, location: Location) -> None:
+    """By way of memory, since Zarr clears a remote folder by a pattern that may match others."""
+    files: dict[str, Any] = {}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        timings.to_zarr(zarr.storage.MemoryStore(files), zarr_format=3)
+    for name in set(timings.variables) & set(location.names()):
+        location.remove(str(name))
+    for name, data in files.items():
+        location.write(name, data.to_bytes())
+
+
 def bench(output: str, most: int, limit: float, repeats: int, choice: str) -> list[str]:
     location, backend = Location.of(output), resolve(choice)
+    location.require_writable()
     root = location.read_json("zarr.json")
     if (location.is_local and os.path.isfile(location.url)) or (
         location.names() and "ilcsweep_bench" not in json.dumps(root)
@@ -80,11 +95,6 @@ def bench(output: str, most: int, limit: float, repeats: int, choice: str) -> li
             "repeats": repeats,
             "hardware": hardware(backend),
         }
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata")
-            for name in set(timings.variables) & set(location.names()):
-                location.remove(str(name))
-            location.remove("zarr.json")
-            timings.to_zarr(location.url, mode="a", zarr_format=3)
+        _save(timings, location)
         _draw(timings, draft)
     return [*_table(timings), f"on {timings.attrs['hardware']}", f"wrote {output} and {picture}"]

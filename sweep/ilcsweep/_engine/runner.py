@@ -95,6 +95,7 @@ def _bytes_in(location: Location) -> int:
 
 def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     """Fill the store. Returns the number of points that this run computed."""
+    location.require_writable()
     ledger = Ledger(location)
     if options.client is None:
         resolve(options.backend)

@@ -147,10 +147,9 @@ def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") ->
     """One array, from metadata in hand. Chunks of nothing but the fill value are written too,
     so that a missing chunk always means damage."""
     import zarr
-    from zarr.storage import FsspecStore, LocalStore, StorePath
+    from zarr.storage import StorePath
 
-    opener = LocalStore if location.is_local else FsspecStore.from_url
-    path = StorePath(opener(location.url, read_only=mode == "r"), name)
+    path = StorePath(location.zarr_store(read_only=mode == "r"), name)
     return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
 
 
@@ -160,7 +159,7 @@ def open_dataset(location: Location) -> xarray.Dataset:
 
     Header.read(location)
     try:
-        return xarray.open_zarr(location.url, chunks=None)
+        return xarray.open_zarr(location.zarr_store(read_only=True), chunks=None)
     except (OSError, ValueError, RuntimeError) as error:
         raise SweepError(
             f"{location} is damaged ({error}). Run `ilcsweep info --verify`."

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
-from ilcsweep._store.location import Location
+from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 
 FOLDER = "progress"
 _IDENTITY, _TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
@@ -54,7 +54,7 @@ class Ledger:
         """The tiles that have a readable mark, and the sum of their tallies."""
         indices = [int(name) for name in self.location.names(_TILES) if name.isdecimal()]
         done, totals = set(), Counter[str]()
-        with ThreadPoolExecutor(1 if self.location.is_local else 16) as pool:
+        with ThreadPoolExecutor(1 if self.location.is_local else REQUESTS_AT_ONCE) as pool:
             for start in range(0, len(indices), 4096):
                 some = indices[start : start + 4096]
                 marks = pool.map(lambda index: self.location.read_json(f"{_TILES}/{index}"), some)

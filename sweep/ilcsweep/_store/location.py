@@ -7,6 +7,7 @@ import json
 import os
 import shutil
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from ilcsweep._errors import SweepError
 
 #: The ending that Zarr, and we, give a local file until it is whole.
 PARTIAL = ".partial"
+REQUESTS_AT_ONCE = 16  # to object storage
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Location:
 
     @classmethod
     def of(cls, given: str | os.PathLike[str]) -> Location:
-        url = os.fspath(given).removeprefix("file://")
+        url = os.fspath(given).removeprefix("file://").removeprefix("local://")
         if not url:
             raise SweepError("the store's path is empty. Give one, such as map.zarr.")
         if "://" not in url:
@@ -41,6 +43,21 @@ class Location:
 
     def __str__(self) -> str:
         return self.url
+
+    def require_writable(self) -> None:
+        """Refuse the URLs that fsspec opens, but that cannot take the chunks of many workers."""
+        if not self.is_local and "::" in self.url:
+            raise SweepError(
+                f'{self} has "::", which chains file systems, and a store cannot be written '
+                "through a chain. Give the URL of the storage itself."
+            )
+
+    def zarr_store(self, read_only: bool) -> Any:
+        """Given the bare path, Zarr would take a local name with "::" for a URL."""
+        from zarr.storage import FsspecStore, LocalStore
+
+        opener = LocalStore if self.is_local else FsspecStore.from_url
+        return opener(self.url, read_only=read_only)
 
     def _open(self, name: str) -> tuple[Any, str]:
         if self.is_local:
@@ -89,7 +106,9 @@ class Location:
             entries = os.listdir(path) if self.is_local else system.ls(path, detail=False)
         except FileNotFoundError:
             return []
-        return [entry.rstrip("/").rpartition("/")[2] for entry in entries]
+        # Object storage lists the marker of an empty folder as if it were inside that folder.
+        inside = [entry.rstrip("/") for entry in entries if entry != f"{path}/"]
+        return [entry.rpartition("/")[2] for entry in inside]
 
     def exists(self, name: str) -> bool:
         system, path = self._open(name)
@@ -99,7 +118,9 @@ class Location:
         system, path = self._open(name)
         with contextlib.suppress(FileNotFoundError):
             if not self.is_local:
-                system.rm(path, recursive=True)
+                # Not `rm`, which takes [, * and ? in the store's name as a pattern.
+                with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+                    list(pool.map(system.rm_file, system.find(path)))
             elif os.path.isdir(path):
                 shutil.rmtree(path)
             else:
