@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray
+import zarr
 from matplotlib import pyplot
 
 import ilcsweep
@@ -103,12 +104,24 @@ def test_a_files_name_stays_text(tmp_path):
     assert name in ax.get_title()
 
 
-def test_a_large_store_is_not_loaded_whole(tmp_path):
+def test_a_large_store_is_not_loaded_whole(tmp_path, monkeypatch):
     sweep = first_order(span(0, 2, 200), span(-1, 1, 40_000), zdomain={"exact": False, "theta": 2})
     maps = ilcsweep.run(sweep, tmp_path / "big.zarr")
+    read, reading, overlaps = zarr.storage.LocalStore.get, [], []
+
+    async def counted(store, key, *args, **options):
+        reading.append(key)
+        overlaps.append(sum(one.startswith("z_peak/c") for one in reading))
+        try:
+            return await read(store, key, *args, **options)
+        finally:
+            reading.remove(key)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "get", counted)
     tracemalloc.start()
     ax = ilcsweep.plot(tmp_path / "big.zarr")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < maps.z_peak.nbytes / 2
+    assert max(overlaps) == 1
     assert "1 in 40 cells shown" in ax.get_title()

@@ -83,9 +83,10 @@ def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slic
 
 @contextlib.contextmanager
 def reading() -> Iterator[None]:
-    """Hold only a few chunks in memory at once, and turn a damaged one into advice."""
+    """Decode one chunk at a time, and turn a damaged one into advice. Each chunk in flight holds
+    several copies of itself, and how far they overlap would depend on the threads' timing."""
     try:
-        with zarr.config.set({"async.concurrency": 3}):
+        with zarr.config.set({"async.concurrency": 1}):
             yield
     except ValueError as error:
         if "checksum" not in str(error):
