@@ -72,3 +72,11 @@ def test_a_failed_export_leaves_the_old_file(store, tmp_path, monkeypatch):
     with pytest.raises(ilcsweep.SweepError, match=r"too much for a \.mat file"):
         ilcsweep.export(store, tmp_path / "m.mat")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_netcdf_is_given_plain_strings(store, tmp_path, monkeypatch):
+    """xarray 2025.7 cannot write the strings of a pandas 3 index."""
+    given = []
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", lambda data, *args, **more: given.append(data))
+    ilcsweep.export(store, tmp_path / "m.nc")
+    assert given[0].seed.dtype.kind == "U" and "seed" not in given[0].indexes

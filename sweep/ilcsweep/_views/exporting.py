@@ -100,6 +100,10 @@ def _write_netcdf(data: xr.Dataset, path: Path) -> None:
     ]:  # NetCDF has no complex type
         parts = {f"{name}_{part}": getattr(data[name].variable, part) for part in ("real", "imag")}
         data = data.drop_vars([name]).assign_coords(parts)
+    if "seed" in data.coords:  # pandas 3 has a string type of its own, which older xarray rejects
+        seed = data["seed"]
+        labels = xr.Variable(seed.dims, np.array(seed.values.tolist(), str), seed.attrs)
+        data = data.assign_coords(xr.Coordinates({"seed": labels}, indexes={}))
     tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
     data = data.assign_attrs(_plain_attributes(data)).chunk(
         {k: v for k, v in tile.items() if k in data.dims}
