@@ -83,6 +83,17 @@ class kernel:
         key = hashlib.sha256(f"{_build()}{signature}".encode()).hexdigest()[:16]
         copy.__qualname__ = f"{source.__name__}_{key}"
         try:
-            return numba.njit(signature, cache=True, no_cfunc_wrapper=True, **OPTIONS)(copy)
+            return _cached(copy, signature)
         except (RuntimeError, OSError):  # no folder can be written, or the disk is full
             return numba.njit(signature, **OPTIONS)(copy)
+
+
+def _cached(function: Function, signature: tuple[Any, ...]) -> Any:
+    compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    try:
+        compiled.compile(signature)
+    except Exception:  # unpickling a file that a power failure has cut can raise anything
+        compiled.recompile()  # which empties the cache's index
+        compiled.compile(signature)
+    compiled.disable_compile()
+    return compiled
