@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import hashlib
 import threading
-import time
 from collections.abc import Callable
 from pathlib import Path
 from types import FunctionType
@@ -15,13 +14,14 @@ import numba
 from llvmlite import binding
 from numba.extending import overload
 
+from ilckernels.clock import compiling
+
 # No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
 # since the other flags break the tests for NaN and infinity.
 # Kernels allocate nothing, so they can do without reference counting (`_nrt`).
 OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 _INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _compiling = threading.Lock()
-_waited = threading.local()
 
 Function = Callable[..., Any]
 
@@ -42,11 +42,6 @@ def chosen(choose: Function) -> Function:
         return choose(args[0].value)
 
     return stub
-
-
-def seconds_compiling() -> float:
-    """How long this thread has spent compiling or loading kernels."""
-    return getattr(_waited, "seconds", 0.0)
 
 
 @functools.cache
@@ -70,11 +65,9 @@ class kernel:
     def __call__(self, *args: Any) -> Any:
         signature = tuple(map(numba.typeof, args))
         if signature not in self.versions:
-            started = time.perf_counter()
-            with _compiling:
+            with compiling(), _compiling:
                 if signature not in self.versions:
                     self.versions[signature] = self._compile(signature)
-            _waited.seconds = seconds_compiling() + time.perf_counter() - started
         return self.versions[signature](*args)
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:

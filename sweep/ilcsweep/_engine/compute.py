@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import UNITY, Array, Backend
+from ilckernels.clock import working_time
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._errors import RunError
 from ilcsweep._model.family import Values
@@ -23,14 +23,12 @@ def compute(
     loop: Loop, analyses: Mapping[str, Analysis], axes: Values, backend: Backend
 ) -> tuple[dict[str, Array], Tally]:
     """Each variable over the grid of `axes`."""
-    from ilckernels.cpu.jit import seconds_compiling
-
     points, tally = Points(loop, axes), Counter[str]()
     values, status = dict[str, Array](), np.zeros(points.gains.shape, np.int8)
     for key, analysis in analyses.items():
-        started = time.perf_counter() - seconds_compiling()
+        started = working_time()
         outcome = analysis.compute(points, backend)
-        tally[f"seconds.{key}"] = time.perf_counter() - seconds_compiling() - started  # type: ignore[assignment]
+        tally[f"seconds.{key}"] = working_time() - started  # type: ignore[assignment]
         tally.update(f"ran.{part}.{name}" for part, used in outcome.ran_on.items() for name in used)
         for flag, where in outcome.doubts.items():
             status[where] |= flag
@@ -92,7 +90,7 @@ def cross_check(loop: Loop, analyses: Mapping[str, Analysis], axes: Values) -> i
             continue
         rtol, atol = _AGREEMENT.get(name, _LOOSELY)
         wrong = ~np.isclose(gpu[name], expected, rtol, atol, equal_nan=True)
-        wrong = (wrong.T & (cpu["status"] == 0).T).T
+        wrong = (wrong.T & ((cpu["status"] == 0) & (gpu["status"] == 0)).T).T
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0])
             place = ", ".join(f"{key} = {few[key][i]:g}" for key, i in zip(few, at, strict=False))

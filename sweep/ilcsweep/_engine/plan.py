@@ -6,10 +6,10 @@ import contextlib
 import math
 import os
 import shutil
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
+from ilckernels.clock import working_time
 from ilcsweep._engine.backends import load_backend
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
@@ -137,12 +137,10 @@ def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
         name: values[(len(values) - size) // 2 :][:size]
         for (name, values), size in zip(sweep.axes.items(), tiling.tile, strict=True)
     }
-    from ilckernels.cpu.jit import seconds_compiling
-
     kernels = load_backend(backend)
     with one_thread():
         if backend == "cuda":  # its compiling is not counted apart
             compute(sweep.loop, sweep.analyses, middle, kernels)
-        started = time.perf_counter() - seconds_compiling()
+        started = working_time()
         compute(sweep.loop, sweep.analyses, middle, kernels)
-        return time.perf_counter() - seconds_compiling() - started
+        return working_time() - started
