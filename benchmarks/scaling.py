@@ -16,7 +16,7 @@ import xarray as xr
 import harness
 import ilcsweep
 from harness import command, noncausal, run
-from ilcsweep._engine import plan, pools
+from ilcsweep._engine import clusters, plan
 from ilcsweep._spec.document import write_document
 from ilcsweep._tiling import Tiling
 
@@ -76,7 +76,7 @@ def scheduler(folder: Path) -> None:
     used = []
     with (
         mock.patch.object(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (8, 1))),
-        pools.local_cluster(2) as client,
+        clusters.local_cluster(2) as client,
     ):
         for tiles in (10, 100, 1100):
             started = time.process_time()

@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask_jobqueue.local
 import fsspec
 import pytest
 from distributed import Client, LocalCluster
@@ -17,6 +18,7 @@ from moto.server import ThreadedMotoServer
 import ilcsweep
 from helpers import assert_same_maps, chunks, cli, first_order, save, span
 from ilcsweep._engine import plan
+from ilcsweep._engine.progress import Progress
 from ilcsweep._store import lock
 from ilcsweep._store.location import Location
 from ilcsweep._tiling import Tiling
@@ -124,6 +126,94 @@ def test_a_worker_that_differs_is_named(client, tmp_path):
     finally:
         client.run(pretend, ilcsweep.__version__, workers=[odd])
     assert not (tmp_path / "map.zarr").exists()
+
+
+def test_another_python_is_named_before_anything_is_sent(client, monkeypatch):
+    versions = client.get_versions()
+    versions["scheduler"]["host"]["python"] = "3.99.1.final.0"
+    monkeypatch.setattr(client, "get_versions", lambda: versions)
+    for name in ("run", "run_on_scheduler", "submit"):
+        monkeypatch.setattr(client, name, None)
+    with pytest.raises(ilcsweep.SweepError, match=r"the scheduler has Python 3\.99, but this run"):
+        ilcsweep.run(SWEEP, client=client)
+
+
+def test_a_scheduler_without_ilcsweep_is_named(client, monkeypatch):
+    def missing(*args):
+        raise ModuleNotFoundError("No module named 'ilcsweep'")
+
+    monkeypatch.setattr(client, "run_on_scheduler", missing)
+    with pytest.raises(ilcsweep.SweepError, match="the scheduler cannot import this ilcsweep"):
+        ilcsweep.run(SWEEP, client=client)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"preload": ["import sys; sys.modules['ilcsweep'] = None"]}, "cannot import this ilc"),
+        ({"preload": ["import platform; platform.python_version = '3.9.1'.strip"]}, "Python 3.9,"),
+        ({"memory_limit": "380MB"}, "of memory.*the limit is 380 MB"),
+    ],
+)
+def test_a_worker_that_joins_later_is_checked_too(options, words, tmp_path):
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        endless = first_order(span(0, 2, 32), span(-1, 1, 10**6), simulate={})
+        running = pool.submit(ilcsweep.run, endless, tmp_path / "map.zarr", client)
+        while not (cluster.scheduler.tasks or running.done()):
+            time.sleep(0.01)
+        cluster.scale(1)
+        with pytest.raises(ilcsweep.SweepError, match=words):
+            running.result(timeout=120)
+
+
+def adaptive_cluster(kind):
+    if kind == "dask":
+        return LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK)
+    return dask_jobqueue.local.LocalCluster(
+        cores=1,
+        memory="2GB",
+        nanny=False,
+        scheduler_options={"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"},
+        worker_extra_args=["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"],
+        silence_logs="critical",
+    )
+
+
+@pytest.mark.parametrize("kind", ["dask", "jobqueue"])
+def test_an_adaptive_cluster_grows_to_meet_the_work(kind, tmp_path, monkeypatch):
+    class Grown(Exception):
+        pass
+
+    def watch(progress, points):
+        if len(cluster.scheduler.workers) == 3:
+            raise Grown
+        assert time.monotonic() < deadline
+
+    monkeypatch.setattr(Progress, "advance", watch)
+    sweep = first_order(span(0, 2, 32), span(-1, 1, 10**6), simulate={"iterations": 2000})
+    with adaptive_cluster(kind) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(maximum=3, interval="100ms")
+        deadline = time.monotonic() + 120
+        with pytest.raises(Grown):
+            ilcsweep.run(sweep, tmp_path / "map.zarr", client)
+
+
+def test_a_long_run_inside_a_pool_uses_threads(tmp_path):
+    sweep = first_order(span(0, 2, 256), span(-1, 1, 256), simulate={})
+    (tmp_path / "script.py").write_text(
+        "import multiprocessing, ilcsweep, ilcsweep._engine.runner as runner\n"
+        "runner._WORTH_PROCESSES = 0\n"
+        "def count(sweep):\n"
+        "    return int(ilcsweep.run(sweep, workers=2).status.size)\n"
+        "if __name__ == '__main__':\n"
+        "    with multiprocessing.Pool(1) as pool:\n"
+        f"        print(pool.map(count, [{sweep}]))\n"
+    )
+    assert subprocess.check_output([sys.executable, tmp_path / "script.py"]) == b"[65536]\n"
 
 
 def test_workers_that_cannot_see_the_store_are_named_before_it_is_replaced(client):

@@ -83,12 +83,12 @@ def run(
         raise click.UsageError("Missing option '-o' / '--output'.")
     started = time.perf_counter()
     from ilcsweep._api import load_and_warn
-    from ilcsweep._engine import pools, runner
+    from ilcsweep._engine import clusters, runner
     from ilcsweep._store.location import Location
     from ilcsweep._views import forecast, summary
 
     sweep, location = load_and_warn(sweep_file), None if output is None else Location.of(output)
-    with pools.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
+    with clusters.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
         options = runner.Options(client, workers, backend, overwrite, progress=True)
         if dry_run or location is None:
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])

@@ -6,6 +6,17 @@ import ctypes
 import functools
 import importlib.util
 import sys
+from typing import NamedTuple
+
+
+class Seat(NamedTuple):
+    """This process is number `place` of the `among` that share the machine's devices."""
+
+    place: int = 0
+    among: int = 1
+
+
+seat = Seat()
 
 
 def _has_driver() -> bool:

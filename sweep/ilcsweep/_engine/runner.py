@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
+import multiprocessing
 import os
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from ilcsweep._engine import plan, pools
+from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._engine.backends import resolve
+from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
 from ilcsweep._errors import RunError, SweepError, shown
@@ -62,8 +65,8 @@ def set_up(
     elif workers is not None:
         raise SweepError("a scheduler brings its own workers. Leave out the number of workers.")
     else:
-        backend = "cuda" if pools.survey(client, options.backend) else "cpu"
-        backend = "cuda" if options.backend == "cuda" else backend
+        members = Roster(client, options.backend).survey().values()
+        backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
     existing = lifecycle.inspect(location, sweep, options.overwrite) if location else None
     done = set[int]()
     if location and existing and not options.overwrite:
@@ -77,12 +80,11 @@ def set_up(
         workers = max(min(workers or min(plan.cores(), fitting), len(tiling) - len(done)), 1)
         plan.require_memory(sweep, tiling, workers, limit, held)
     else:
-        members = pools.members(client)
-        for threads, member_limit in members:
-            plan.require_memory(sweep, tiling, threads, member_limit or float("inf"), shared=True)
+        for member in members:
+            plan.require_memory(sweep, tiling, member.threads, member.memory_limit, shared=True)
         if held:
             plan.require_memory(sweep, tiling, 0, limit, held)
-        workers = max(sum(threads for threads, _ in members), 1)
+        workers = max(sum(member.threads for member in members), 1)
     freed = _bytes_in(location) if location and existing and options.overwrite else 0
     left = len(tiling) - len(done)
     return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
@@ -125,7 +127,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, False)
             lease = stack.enter_context(lock.leased(location))
             if options.client is not None:
-                pools.survey(options.client, options.backend, location, lease)
+                Roster(options.client, options.backend, location, lease).survey()
             if existing and replacing:
                 lifecycle.empty(location, existing)
                 header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, True)
@@ -191,23 +193,31 @@ def _run_tiles(
         totals.update(report.tally)
         progress.advance(report.tally["points"])
 
-    work = plan.rough_seconds(sweep, tiling) * (len(tiling) - len(done))
-    # Up to a quarter of the work holds the GIL; and even a few threads lose a little to it.
-    saved = work * max(0.25 - 1 / setup.workers, 0.1 / setup.workers)
-    shareable = job.location is None or not job.location.url.startswith("memory://")
-    with contextlib.closing(progress):
-        if options.client is not None:
-            pools.run_on_cluster(job, tiles, receive, options.client)
-        elif (
-            setup.workers > 1 and saved > _WORTH_PROCESSES and setup.backend == "cpu" and shareable
-        ):
-            with pools.local_cluster(setup.workers) as client:
-                pools.run_on_cluster(job, tiles, receive, client)
-        else:
+    count, tile_seconds = len(tiling) - len(done), plan.rough_seconds(sweep, tiling)
+    with contextlib.closing(progress), contextlib.ExitStack() as stack:
+        client = options.client
+        if client is None and _needs_processes(job, setup, count * tile_seconds):
+            client = stack.enter_context(clusters.local_cluster(setup.workers))
+        if client is None:
             with one_thread():  # a limit that the caller has set yields only to the caller's thread
                 pools.run_in_threads(job, tiles, receive, setup.workers)
+        else:
+            require_room = functools.partial(plan.require_memory, sweep, tiling, shared=True)
+            roster = Roster(client, job.backend, job.location, job.lease, require_room)
+            pools.run_on_cluster(job, tiles, receive, roster, count, tile_seconds)
     if failures:
         raise _failed(sweep, job, options, failures)
+
+
+def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
+    """Whether worker processes can be used here, and would be faster than threads."""
+    if job.location is not None and job.location.url.startswith("memory://"):
+        return False
+    if multiprocessing.current_process().daemon:  # as in a Pool, whose members may start none
+        return False
+    # Up to a quarter of the work holds the GIL; and even a few threads lose a little to it.
+    saved = seconds * max(0.25 - 1 / setup.workers, 0.1 / setup.workers)
+    return setup.workers > 1 and setup.backend == "cpu" and saved > _WORTH_PROCESSES
 
 
 def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:

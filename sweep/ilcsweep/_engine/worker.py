@@ -15,6 +15,7 @@ from typing import Any
 import ilckernels
 import ilcsweep
 from ilckernels.batches import Array, Backend
+from ilckernels.clock import working_time
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._engine.backends import load_backend, resolve
 from ilcsweep._engine.compute import compute, cross_check
@@ -59,6 +60,7 @@ class Report:
     maps: dict[str, Array] | None = None
     failure: str = ""
     fatal: Exception | None = None
+    seconds: float = 0  # that it took, less any compiling
 
 
 class _OneThread:
@@ -132,7 +134,7 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
 
 def run_tile(job: Job, index: int, axes: Values) -> Report:
     """Compute a tile and write it. Doing so twice does no harm."""
-    maps = None
+    maps, started = None, working_time()
     for attempt in range(ATTEMPTS):
         time.sleep(0.2 * attempt)
         try:
@@ -140,9 +142,9 @@ def run_tile(job: Job, index: int, axes: Values) -> Report:
                 if maps is None:
                     maps, tally = compute(job.loop, job.analyses, axes, _admit(job, axes))
             if job.location is None:
-                return Report(index, tally, maps)
+                return Report(index, tally, maps, seconds=working_time() - started)
             _write(job, job.location, index, maps, tally)
-            return Report(index, tally)
+            return Report(index, tally, seconds=working_time() - started)
         except (SweepError, RunError) as error:
             return Report(index, fatal=error)
         except Exception as error:  # whatever it is, the other tiles go on
