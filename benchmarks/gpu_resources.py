@@ -9,7 +9,8 @@ from pathlib import Path
 from unittest import mock
 
 import ilcsweep
-from ilckernels.cuda import backend, device, launch, peaks
+from ilckernels.cuda import backend, device, launch
+from ilckernels.peaks import cuda as peaks
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))

@@ -16,9 +16,9 @@ import numpy as np
 
 from ilckernels.batches import Array, Loops, System
 from ilckernels.cpu import bernstein, fft, iteration, jit, lanes, riccati, sampled
-from ilckernels.cpu.lanes import COMPLEX, REAL, larger, rows, splat
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd.lanes import COMPLEX, REAL, larger, rows, splat
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Rows
 
 REPEATS = 20_000
 compiled = numba.njit(**jit.OPTIONS)

@@ -11,7 +11,8 @@ def host(monkeypatch):
     """Runs the CUDA back end on the stand-in for CuPy. Gives the stand-in's state."""
     cupy = pytest.importorskip("cupy", reason="CuPy has no wheel for this system")
     import fake_cupy
-    from ilckernels.cuda import backend, device, launch, peaks
+    from ilckernels.cuda import backend, device, launch
+    from ilckernels.peaks import cuda as peaks
     from ilcsweep._engine import worker
 
     for module in (backend, launch, peaks):

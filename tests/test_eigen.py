@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import LIFTS, LOWERS, first_order, span, stable_roots
-from ilckernels import sigma as routes
+from ilckernels.sigma import analysis as routes
 
 SIGMA = {"eigen": {"radius": False}}
 #: Few structures, since each is compiled: (plant order, powers of the taps, filter, complex).

@@ -121,7 +121,7 @@ def test_a_second_run_is_turned_away(unbroken, tmp_path):
 
 
 DOUBLE = """
-from ilckernels.cpu.jit import kernel
+from ilckernels.simd.jit import kernel
 @kernel
 def double(x):
     return 2 * x

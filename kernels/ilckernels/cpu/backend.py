@@ -1,10 +1,10 @@
 """The CPU back end: see `batches.Backend`."""
 
-from ilckernels.cpu.exact import exact_peaks
-from ilckernels.cpu.iteration import iterate
-from ilckernels.cpu.riccati import bracket_sigma
-from ilckernels.cpu.sampled import sampled_peaks
 from ilckernels.dense import gram_eigenvalue
+from ilckernels.peaks.exact import exact_peaks
+from ilckernels.peaks.sampled import sampled_peaks
+from ilckernels.sigma.riccati import bracket_sigma
+from ilckernels.trials.iteration import iterate
 
 NAME = "cpu"
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import Array
-from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import conj
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Complex
+from ilckernels.simd.jit import inner
+from ilckernels.simd.lanes import conj
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Complex
 
 _IN_CACHE = 64  # rows: transforms this short are finished one by one, in the first-level cache
 

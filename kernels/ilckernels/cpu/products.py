@@ -9,8 +9,9 @@ import numpy as np
 
 from ilckernels.batches import Array, Loops, System
 from ilckernels.cpu import fft
-from ilckernels.cpu.jit import Function, chosen, inner
-from ilckernels.cpu.lanes import (
+from ilckernels.cpu.recursion import Recursion, combine, row_count
+from ilckernels.simd.jit import Function, chosen, inner
+from ilckernels.simd.lanes import (
     COMPLEX,
     abs2,
     conj,
@@ -21,9 +22,8 @@ from ilckernels.cpu.lanes import (
     scratch,
     splat,
 )
-from ilckernels.cpu.recursion import Recursion, combine, row_count
-from ilckernels.cpu.unroll import Form, unrolled
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd.unroll import Form, unrolled
+from ilckernels.simd.vector import Rows
 
 _FUSED_TAPS = 12  # up to this many taps are unrolled into the plant's loop
 _AT_ONCE = 8  # outputs of a direct convolution that share each coefficient's load

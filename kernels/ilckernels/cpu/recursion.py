@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd.vector import Rows
 
 
 def combine(weights: list[Any], values: list[Any], start: Any = 0) -> Any:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 from ilckernels.batches import Array, System
-from ilckernels.cpu import lanes
-from ilckernels.cpu.jit import kernel
-from ilckernels.cpu.lanes import abs2, real_rows, registers, rows, sqrt
 from ilckernels.cpu.products import LoopForm
 from ilckernels.cpu.recursion import Recursion
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import kernel
+from ilckernels.simd.lanes import abs2, real_rows, registers, rows, sqrt
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Rows
 
 
 @unrolled

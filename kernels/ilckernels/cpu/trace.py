@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ilckernels.batches import Array, Loops
-from ilckernels.cpu.jit import kernel
 from ilckernels.cpu.products import LoopForm, Packed, fill, multiply, prepare, vector
+from ilckernels.simd.jit import kernel
 
 
 @kernel

@@ -9,7 +9,7 @@ import numpy as np
 from ilckernels import dense, windows
 from ilckernels.batches import UNITY, Array, Loops, Sums, System, pick
 from ilckernels.cuda.launch import batches, device, launch, rows
-from ilckernels.cuda.peaks import exact_peaks, sampled_peaks
+from ilckernels.peaks.cuda import exact_peaks, sampled_peaks
 
 NAME = "cuda"
 __all__ = ["NAME", "bracket_sigma", "exact_peaks", "gram_eigenvalue", "iterate", "sampled_peaks"]

@@ -23,7 +23,8 @@ device = threading.Lock()
 def _compiled(name: str, files: tuple[str, ...], macros: tuple[tuple[str, float], ...]) -> Any:
     lines = [f"#define {key} ({int(v) if isinstance(v, bool) else v!r})" for key, v in macros]
     parts = [
-        Path(__file__).with_name(f"{file}.cu").read_text("utf-8") for file in ("common", *files)
+        next(Path(__file__).parents[1].rglob(f"{file}.cu")).read_text("utf-8")
+        for file in ("common", *files)
     ]
     return cupy.RawKernel("\n".join(lines + parts), name, options=("--std=c++17",))
 

@@ -57,8 +57,8 @@ class Eigen(Analysis):
             self.cost += Cost(**where, fixed_bytes=150 * n * n * parts)
 
     def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels.radius import is_accurate, radius
-        from ilckernels.sigma import sigma
+        from ilckernels.radius.analysis import is_accurate, radius
+        from ilckernels.sigma.analysis import sigma
 
         outcome, method = Outcome(), self.options.method
         for shapes, batch in points.shapes():

@@ -100,7 +100,7 @@ class Simulate(Analysis):
         self.cost += Cost(point_bytes=count * (300 + 80 * self.iterations * self.history))
 
     def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels import trials
+        from ilckernels.trials import analysis as trials
 
         outcome = Outcome()
         for shapes, batch in points.shapes():

@@ -99,7 +99,7 @@ class ZDomain(Analysis):
         )
 
     def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels import zdomain
+        from ilckernels.peaks import analysis as zdomain
 
         options, outcome = self.options, Outcome()
         request = zdomain.Request(

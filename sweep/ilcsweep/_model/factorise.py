@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ilckernels.batches import EPS, Array, System
-from ilckernels.cancel import ON_CIRCLE
+from ilckernels.peaks.cancel import ON_CIRCLE
 from ilcsweep._model.realise import balanced, companion
 
 #: Rounding moves a simple or a double root on the circle by less than this; a cluster, by more.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels import zdomain
 from ilckernels.batches import UNITY, Array, Spectra
+from ilckernels.peaks import analysis as zdomain
 from ilcsweep._api import load_and_warn
 from ilcsweep._engine import plan
 from ilcsweep._engine.backends import load_backend

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilckernels import trials, zdomain
 from ilckernels.batches import Loops
 from ilckernels.cpu.trace import errors
+from ilckernels.peaks import analysis as zdomain
+from ilckernels.trials import analysis as trials
 from ilcsweep._analyses.simulate import Simulate, seed_samples
 from ilcsweep._engine.backends import load_backend
 from ilcsweep._views import scales

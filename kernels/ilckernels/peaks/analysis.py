@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ilckernels import cancel
 from ilckernels.batches import HUGE, Array, Backend, Peaks, Spectra, distinct_rows
-from ilckernels.cpu.exact import exact_peaks
+from ilckernels.peaks import cancel
+from ilckernels.peaks.exact import exact_peaks
 
 _ENDS, _NOTHING = np.array([1, -1], complex), np.zeros(0, complex)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import Array, Loops, Sums
-from ilckernels.cpu import lanes
-from ilckernels.cpu.jit import kernel
-from ilckernels.cpu.lanes import anywhere, exp2, frexp, larger, real_rows, real_splat, where
 from ilckernels.cpu.products import LoopForm, Packed, fill, multiply, prepare, vector
-from ilckernels.cpu.unroll import unrolled
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import kernel
+from ilckernels.simd.lanes import anywhere, exp2, frexp, larger, real_rows, real_splat, where
+from ilckernels.simd.unroll import unrolled
 
 _DRIFT = 64.0  # bits by which S may leave its level before x is rescaled
 

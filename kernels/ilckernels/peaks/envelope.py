@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from ilckernels.cpu.circle import Samples
-from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import REAL, WIDTH, lane, larger, largest, rows, smaller, splat, where
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Rows
+from ilckernels.peaks.circle import Samples
+from ilckernels.simd.jit import inner
+from ilckernels.simd.lanes import REAL, WIDTH, lane, larger, largest, rows, smaller, splat, where
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Rows
 
 #: Rows of gains in one run.
 RUN = 8

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import Array
-from ilckernels.cpu.bernstein import PANEL, ROWS, Pieces, bounds, evaluate, halve, load
-from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import REAL, anywhere, larger, rows, smaller, splat, where
-from ilckernels.panels import DEPTH, NODES
+from ilckernels.peaks.bernstein import PANEL, ROWS, Pieces, bounds, evaluate, halve, load
+from ilckernels.peaks.panels import DEPTH, NODES
+from ilckernels.simd.jit import inner
+from ilckernels.simd.lanes import REAL, anywhere, larger, rows, smaller, splat, where
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
-from ilckernels.cpu import circle, envelope, lanes
-from ilckernels.cpu.circle import Samples, Shapes
-from ilckernels.cpu.envelope import RUN
-from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, larger, maximum, rows, sqrt
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Real, Rows
+from ilckernels.peaks import circle, envelope
+from ilckernels.peaks.circle import Samples, Shapes
+from ilckernels.peaks.envelope import RUN
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import inner, kernel
+from ilckernels.simd.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, larger, maximum, rows, sqrt
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Real, Rows
 
 
 @unrolled

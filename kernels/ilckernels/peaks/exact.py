@@ -8,18 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels import panels
 from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
-from ilckernels.cpu import bernstein, circle, envelope, lanes
-from ilckernels.cpu.bernstein import ROWS, Pieces
-from ilckernels.cpu.circle import LIMIT, Samples, Shapes
-from ilckernels.cpu.envelope import RUN
-from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import COMPLEX, REAL, WIDTH, lane, rows, splat, sqrt
-from ilckernels.cpu.parseval import parseval_ratio
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Complex, Real
-from ilckernels.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
+from ilckernels.peaks import bernstein, circle, envelope, panels
+from ilckernels.peaks.bernstein import ROWS, Pieces
+from ilckernels.peaks.circle import LIMIT, Samples, Shapes
+from ilckernels.peaks.envelope import RUN
+from ilckernels.peaks.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
+from ilckernels.peaks.parseval import parseval_ratio
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import inner, kernel
+from ilckernels.simd.lanes import COMPLEX, REAL, WIDTH, lane, rows, splat, sqrt
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Complex, Real
 
 _FROM_LEFT = 1 + panels.POINTS
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilckernels.batches import HUGE, UNITY, Array, Spectra
-from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import (
+from ilckernels.simd.jit import inner
+from ilckernels.simd.lanes import (
     COMPLEX,
     REAL,
     WIDTH,

@@ -16,10 +16,12 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import UNITY, Array, Loops, System, pick
-from ilckernels.cpu import lanes
-from ilckernels.cpu.guesses import coarse_to_fine
-from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import (
+from ilckernels.cpu.products import block_of
+from ilckernels.cpu.recursion import Recursion
+from ilckernels.sigma.guesses import coarse_to_fine
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import inner, kernel
+from ilckernels.simd.lanes import (
     anywhere,
     larger,
     real_rows,
@@ -29,10 +31,8 @@ from ilckernels.cpu.lanes import (
     sqrt,
     where,
 )
-from ilckernels.cpu.products import block_of
-from ilckernels.cpu.recursion import Recursion
-from ilckernels.cpu.unroll import Form, unrolled
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd.unroll import Form, unrolled
+from ilckernels.simd.vector import Rows
 from ilckernels.windows import FAR, SMALLEST, Windows
 
 

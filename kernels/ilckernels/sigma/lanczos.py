@@ -7,9 +7,6 @@ from typing import Any
 import numpy as np
 
 from ilckernels.batches import Array, Loops
-from ilckernels.cpu import lanes
-from ilckernels.cpu.jit import inner, kernel
-from ilckernels.cpu.lanes import abs2, anywhere, larger, real_rows, real_splat, smaller, sqrt, where
 from ilckernels.cpu.products import (
     LoopForm,
     Packed,
@@ -21,7 +18,19 @@ from ilckernels.cpu.products import (
     suits_fft,
     vector,
 )
-from ilckernels.cpu.vector import Rows
+from ilckernels.simd import lanes
+from ilckernels.simd.jit import inner, kernel
+from ilckernels.simd.lanes import (
+    abs2,
+    anywhere,
+    larger,
+    real_rows,
+    real_splat,
+    smaller,
+    sqrt,
+    where,
+)
+from ilckernels.simd.vector import Rows
 
 _MARGIN = 1 + 5e-9  # Lanczos stops when no eigenvalue can be above this times its estimate,
 _UNLUCKY = 1e-4  # unless the start has less than this share of the usual weight on it

@@ -8,9 +8,9 @@ from typing import Any
 import cupy
 import numpy as np
 
-from ilckernels import panels
 from ilckernels.batches import HUGE, UNITY, Array, Peaks, Spectra
 from ilckernels.cuda.launch import MOST_THREADS, batches, device, launch, rows
+from ilckernels.peaks import panels
 
 _TABLES = np.concatenate(
     [

@@ -25,7 +25,7 @@ from numba.extending import (
     unbox,
 )
 
-from ilckernels.cpu.vector import DOUBLE, INT64, Complex, Mask, Real, Register, Rows
+from ilckernels.simd.vector import DOUBLE, INT64, Complex, Mask, Real, Register, Rows
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilckernels import panels
 from ilckernels.batches import Array
-from ilckernels.cpu import envelope
-from ilckernels.cpu.circle import Samples
-from ilckernels.cpu.jit import inner
-from ilckernels.cpu.lanes import REAL, WIDTH, aligned, anywhere, larger, maximum, rows, splat, where
-from ilckernels.cpu.unroll import unrolled
-from ilckernels.cpu.vector import Real, Rows
-from ilckernels.panels import BETTER, DEPTH, NODES
+from ilckernels.peaks import envelope, panels
+from ilckernels.peaks.circle import Samples
+from ilckernels.peaks.panels import BETTER, DEPTH, NODES
+from ilckernels.simd.jit import inner
+from ilckernels.simd.lanes import (
+    REAL,
+    WIDTH,
+    aligned,
+    anywhere,
+    larger,
+    maximum,
+    rows,
+    splat,
+    where,
+)
+from ilckernels.simd.unroll import unrolled
+from ilckernels.simd.vector import Real, Rows
 
 ROWS = NODES // WIDTH  # rows of lanes in one polynomial
 PANEL = 6 * ROWS

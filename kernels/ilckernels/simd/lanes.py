@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from ilckernels.batches import Array
-from ilckernels.cpu.unroll import Form, unrolled
-from ilckernels.cpu.vector import DOUBLE, INT32, INT64, Complex, Mask, Real, Register, Rows
+from ilckernels.simd.unroll import Form, unrolled
+from ilckernels.simd.vector import DOUBLE, INT32, INT64, Complex, Mask, Real, Register, Rows
 
 REAL, COMPLEX = Form(), Form(is_complex=True)
 WIDTH = REAL.width

@@ -6,9 +6,10 @@ import numpy as np
 
 from ilckernels import dense
 from ilckernels.batches import Array, Backend, Loops, Sums
-from ilckernels.cpu import iteration, krylov
 from ilckernels.cpu.products import suits_fft
 from ilckernels.noise import term_size
+from ilckernels.sigma import lanczos as krylov
+from ilckernels.trials import iteration
 
 # S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
 # overflows from there in one trial is run again from _LOW.

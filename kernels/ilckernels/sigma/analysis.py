@@ -8,8 +8,8 @@ import numpy as np
 
 from ilckernels import dense
 from ilckernels.batches import EPS, Array, Backend, Loops, System
-from ilckernels.cpu.krylov import lanczos_sigma
 from ilckernels.noise import term_size
+from ilckernels.sigma.lanczos import lanczos_sigma
 from ilckernels.windows import MOST_STATES, SMALLEST, Windows
 
 _DENSE_UP_TO = 2000  # samples; the last resort would take too long and too much memory beyond

@@ -1,0 +1,1 @@
+"""rho, the spectral radius of F."""

@@ -1,0 +1,1 @@
+"""sigma, the largest eigenvalue of F^H F."""

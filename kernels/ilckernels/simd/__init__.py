@@ -1,0 +1,1 @@
+"""Compiling for the CPU, with a grid point in each SIMD lane. No control theory."""

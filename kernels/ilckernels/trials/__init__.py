@@ -1,0 +1,1 @@
+"""Direct iteration of F, and its fixed point."""
