@@ -12,9 +12,10 @@ from typing import Any
 
 import numba
 from llvmlite import binding
-from numba.extending import overload
+from numba.core import event
 
-from ilckernels.clock import compiling
+from ilckernels import clock
+from ilckernels.sources import source_hash
 
 # No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
 # since the other flags break the tests for NaN and infinity.
@@ -31,24 +32,19 @@ def inner(function: Function) -> Function:
     return numba.njit(**_INNER)(function)
 
 
-def chosen(choose: Function) -> Function:
-    """Make a function whose body `choose(form)` picks, when a kernel is compiled for `form`."""
-
-    def stub(*args: Any) -> Any:
-        raise TypeError(f"{choose.__name__} can be called only from a kernel")
-
-    @overload(stub, jit_options=OPTIONS, strict=False)
-    def implement(*args: Any) -> Function:
-        return choose(args[0].value)
-
-    return stub
-
-
 @functools.cache
 def _build() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources))
-    return digest.hexdigest() + binding.get_host_cpu_name() + numba.__version__
+    return source_hash(Path(__file__).parents[1]) + binding.get_host_cpu_name() + numba.__version__
+
+
+class _Miss(event.Listener):
+    """Numba tells of compiling only when its cache has failed."""
+
+    def on_start(self, news: object) -> None:
+        clock.announce_compile()
+
+    def on_end(self, news: object) -> None:
+        pass
 
 
 class kernel:
@@ -65,7 +61,7 @@ class kernel:
     def __call__(self, *args: Any) -> Any:
         signature = tuple(map(numba.typeof, args))
         if signature not in self.versions:
-            with compiling(), _compiling:
+            with clock.compiling(), _compiling, event.install_listener("numba:compile", _Miss()):
                 if signature not in self.versions:
                     self.versions[signature] = self._compile(signature)
         return self.versions[signature](*args)

@@ -14,18 +14,18 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.core.typing import templates
 from numba.extending import (
     NativeValue,
     lower_builtin,
-    lower_getattr_generic,
     models,
     register_model,
     typeof_impl,
     unbox,
 )
 
-from ilckernels.simd.vector import DOUBLE, INT64, Complex, Mask, Real, Register, Rows
+from ilckernels.simd.vector import DOUBLE, Complex, Mask, Real, Register, Rows
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,6 @@ class _SimdModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm())
 
 
-@templates.infer_getattr
-class _FormAttributes(templates.AttributeTemplate):
-    key = _FormType
-
-    def generic_resolve(self, kind: _FormType, name: str) -> Any:
-        return types.int64
-
-
-@lower_getattr_generic(_FormType)
-def _form_attribute(context: Any, builder: Any, kind: _FormType, value: Any, name: str) -> Any:
-    return INT64(int(getattr(kind.value, name)))
-
-
 def _wrap(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     """The Python object that stands for a compiled value."""
     if isinstance(kind, _FormType):
@@ -111,12 +98,13 @@ def _unwrap(context: Any, builder: Any, result: Any) -> tuple[Any, Any]:
         return _SimdType("rows", llvm.pointee.count, result.is_complex), result.value
     if isinstance(llvm, ir.VectorType):
         return _SimdType("mask" if isinstance(result, Mask) else "lanes", llvm.count), result.value
-    return {"double": types.float64, "i1": types.boolean, "i64": types.int64}[
-        str(llvm)
-    ], result.value
+    scalars = {"double": types.float64, "i1": types.boolean, "i64": types.int64}
+    return scalars[str(llvm)], result.value
 
 
-def _register(function: Callable[..., Any], applies: Callable[[Any], bool]) -> Any:
+def _register(
+    function: Callable[..., Any], applies: Callable[[Any], bool], returns_nothing: bool = False
+) -> Any:
     def emit(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any]:
         args = [_wrap(context, builder, *pair) for pair in zip(kinds, values, strict=True)]
         return _unwrap(context, builder, function(*args))
@@ -127,11 +115,11 @@ def _register(function: Callable[..., Any], applies: Callable[[Any], bool]) -> A
         key = function
 
         def generic(self, kinds: Any, keywords: Any) -> Any:
-            from numba.core.registry import cpu_target
-
             kinds = tuple(map(types.unliteral, kinds))
             if not applies(kinds):
                 return None
+            if returns_nothing:
+                return templates.signature(types.none, *kinds)
             if kinds not in results:  # a dry run into a scrap function shows the result's type
                 context = cpu_target.target_context
                 llvm = ir.FunctionType(ir.VoidType(), list(map(context.get_value_type, kinds)))
@@ -144,12 +132,14 @@ def _register(function: Callable[..., Any], applies: Callable[[Any], bool]) -> A
     return lambda context, builder, signature, args: emit(context, builder, signature.args, args)[1]
 
 
-def unrolled(function: Callable[..., Any]) -> Callable[..., Any]:
+def unrolled(function: Callable[..., Any], returns_nothing: bool = False) -> Callable[..., Any]:
     """Let kernels call `function`, which runs once, at compile time, on `vector` objects.
 
     Its Python loops and lists vanish and leave straight-line SIMD code. It sees a Form as itself.
+    Unless it is said to return nothing, it runs once more to show its result's type.
     """
-    lower_builtin(function, types.VarArg(types.Any))(_register(function, lambda kinds: True))
+    lower = _register(function, lambda kinds: True, returns_nothing)
+    lower_builtin(function, types.VarArg(types.Any))(lower)
     return function
 
 

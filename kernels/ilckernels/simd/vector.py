@@ -7,12 +7,13 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
+from ilckernels.tracing import values
+from ilckernels.tracing.values import Complex
+
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)
-
-
-def _is(value: Any, constant: int) -> bool:
-    return isinstance(value, int | float) and value == constant
+_INSTRUCTIONS = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv"}
+_FRACTION_BITS, _BIAS = 52, 1023  # of a float64
 
 
 class Register:
@@ -22,7 +23,7 @@ class Register:
         self.builder, self.value = builder, value
 
 
-class Mask(Register):
+class Mask(Register, values.Mask):
     """A truth value in each lane."""
 
     def __and__(self, other: Mask) -> Mask:
@@ -34,22 +35,18 @@ class Mask(Register):
     def __invert__(self) -> Mask:
         return Mask(self.builder, self.builder.not_(self.value))
 
+    def select(self, yes: Any, no: Any) -> Real:
+        maker, width = Real(self.builder, None), self.value.type.count
+        choices = maker.spread(yes, width), maker.spread(no, width)
+        return Real(self.builder, self.builder.select(self.value, *choices))
 
-class Real(Register):
-    """A float64 in each lane, or one scalar for all lanes. Python's 0 and 1 cost nothing."""
 
-    imag = 0
-
-    @property
-    def real(self) -> Real:
-        return self
+class Real(Register, values.Real):
+    """A float64 in each lane, or one scalar for all lanes."""
 
     @property
     def width(self) -> int:
         return getattr(self.value.type, "count", 0)
-
-    def conjugate(self) -> Real:
-        return self
 
     def spread(self, value: Any, width: int) -> Any:
         """The LLVM value of a Real or a Python number, with `width` lanes."""
@@ -67,10 +64,8 @@ class Real(Register):
         width = max(value.width for value in values if isinstance(value, Real))
         return [self.spread(value, width) for value in values]
 
-    def _apply(self, name: str, left: Any, right: Any) -> Any:
-        if isinstance(left, Complex) or isinstance(right, Complex):
-            return NotImplemented
-        instruction = getattr(self.builder, name)
+    def arithmetic(self, operator: str, left: Any, right: Any) -> Real:
+        instruction = getattr(self.builder, _INSTRUCTIONS[operator])
         return Real(self.builder, instruction(*self._align(left, right), flags=_FUSE))
 
     def call(self, name: str) -> Real:
@@ -82,78 +77,27 @@ class Real(Register):
         )
         return Real(self.builder, self.builder.call(function, [self.value]))
 
-    def __add__(self, other: Any) -> Any:
-        return self if _is(other, 0) else self._apply("fadd", self, other)
-
-    def __sub__(self, other: Any) -> Any:
-        return self if _is(other, 0) else self._apply("fsub", self, other)
-
-    def __rsub__(self, other: Any) -> Any:
-        return -self if _is(other, 0) else self._apply("fsub", other, self)
-
-    def __mul__(self, other: Any) -> Any:
-        if _is(other, 0):
-            return 0
-        return self if _is(other, 1) else self._apply("fmul", self, other)
-
-    def __truediv__(self, other: Any) -> Any:
-        return self._apply("fdiv", self, other)
-
-    def __rtruediv__(self, other: Any) -> Any:
-        return self._apply("fdiv", other, self)
-
     def __neg__(self) -> Real:
         return Real(self.builder, self.builder.fneg(self.value, flags=_FUSE))
 
-    def __abs__(self) -> Real:
-        return self.call("fabs")
-
-    __radd__, __rmul__ = __add__, __mul__
-
-    def _compare(self, relation: str, other: Any) -> Mask:
+    def compare(self, relation: str, other: Any) -> Mask:
         return Mask(self.builder, self.builder.fcmp_ordered(relation, *self._align(self, other)))
 
-    def __lt__(self, other: Any) -> Mask:
-        return self._compare("<", other)
-
-    def __le__(self, other: Any) -> Mask:
-        return self._compare("<=", other)
-
-    def __gt__(self, other: Any) -> Mask:
-        return self._compare(">", other)
-
-    def __ge__(self, other: Any) -> Mask:
-        return self._compare(">=", other)
-
-
-class Complex:
-    """A complex number in each lane, its parts in separate registers."""
-
-    def __init__(self, real: Any, imag: Any) -> None:
-        self.real, self.imag = real, imag
-
-    def conjugate(self) -> Complex:
-        return Complex(self.real, -self.imag)
-
-    def __add__(self, other: Any) -> Complex:
-        return Complex(self.real + other.real, self.imag + other.imag)
-
-    def __sub__(self, other: Any) -> Complex:
-        return Complex(self.real - other.real, self.imag - other.imag)
-
-    def __rsub__(self, other: Any) -> Complex:
-        return Complex(other.real - self.real, other.imag - self.imag)
-
-    def __mul__(self, other: Any) -> Complex:
-        return Complex(
-            self.real * other.real - self.imag * other.imag,
-            self.real * other.imag + self.imag * other.real,
+    def frexp(self) -> tuple[Real, Real]:
+        builder, whole = self.builder, ir.VectorType(INT64, self.width)
+        bits = builder.bitcast(self.value, whole)
+        fraction = builder.and_(bits, whole(2**_FRACTION_BITS - 1))
+        mantissa = builder.or_(fraction, whole(_BIAS << _FRACTION_BITS))
+        biased = builder.trunc(
+            builder.lshr(bits, whole(_FRACTION_BITS)), ir.VectorType(INT32, self.width)
         )
+        exponent = Real(builder, builder.sitofp(biased, self.value.type)) - _BIAS
+        return Real(builder, builder.bitcast(mantissa, self.value.type)), exponent
 
-    def __neg__(self) -> Complex:
-        return Complex(-self.real, -self.imag)
-
-    __radd__, __rmul__ = __add__, __mul__
+    def exp2(self) -> Real:
+        builder, whole = self.builder, ir.VectorType(INT64, self.width)
+        bits = builder.shl(builder.fptosi((self + _BIAS).value, whole), whole(_FRACTION_BITS))
+        return Real(builder, builder.bitcast(bits, self.value.type))
 
 
 class Rows(Register):
