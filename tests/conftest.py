@@ -11,22 +11,20 @@ def host(monkeypatch):
     """Runs the CUDA back end on the stand-in for CuPy. Gives the stand-in's state."""
     cupy = pytest.importorskip("cupy", reason="CuPy has no wheel for this system")
     import fake_cupy
-    from ilckernels.cuda import backend, device, launch
-    from ilckernels.peaks import cuda as peaks
+    from ilckernels.cuda import device, launch
     from ilcsweep._engine import worker
 
-    for module in (backend, launch, peaks):
-        monkeypatch.setattr(module, "cupy", fake_cupy)
+    monkeypatch.setattr(launch, "cupy", fake_cupy)
     for name in ("getDeviceCount", "getDeviceProperties"):
         monkeypatch.setattr(cupy.cuda.runtime, name, getattr(fake_cupy.cuda.runtime, name))
-    monkeypatch.setattr(backend, "cupyx", fake_cupy)
+    monkeypatch.setattr(launch, "cupyx", fake_cupy)
     monkeypatch.setattr(device, "obstacle", lambda: "")
     monkeypatch.setattr(worker, "_admitted", {})
-    for name, value in {"total": 1 << 30, "launches": [], "converges": True}.items():
+    for name, value in {"launches": [], **fake_cupy.FRESH}.items():
         monkeypatch.setattr(fake_cupy.state, name, value)
-    launch._compiled.cache_clear()
+    launch.compiled.cache_clear()
     yield fake_cupy.state
-    launch._compiled.cache_clear()
+    launch.compiled.cache_clear()
 
 
 @pytest.fixture(params=["cpu", "host", pytest.param("gpu", marks=pytest.mark.gpu)])

@@ -18,7 +18,8 @@ import numpy as np
 
 HEADER = Path(__file__).with_name("host.h")
 GUARD = 4096
-state = types.SimpleNamespace(total=1 << 30, used=0, launches=[], linalg="ignore", converges=True)
+FRESH = {"total": 1 << 30, "converges": True, "local": 0, "devices": 1, "device": None}
+state = types.SimpleNamespace(used=0, launches=[], linalg="ignore", **FRESH)
 
 
 class ndarray(np.ndarray):
@@ -34,6 +35,12 @@ def empty(shape, dtype=float):
     array.guards = raw[:GUARD], raw[GUARD + size :]
     state.used += size
     weakref.finalize(array, lambda: setattr(state, "used", state.used - size))
+    return array
+
+
+def zeros(shape, dtype=float):
+    array = empty(shape, dtype)
+    array[...] = 0
     return array
 
 
@@ -78,6 +85,10 @@ def errstate(*, linalg=None):
 
 
 class RawKernel:
+    @property
+    def local_size_bytes(self):
+        return state.local
+
     def __init__(self, code, name, options=()):
         self.code, self.name, self.options, self.library = code, name, options, None
 
@@ -94,7 +105,7 @@ class RawKernel:
                 "-x",
                 "c++",
                 *self.options,
-                "-O1",
+                "-O0" if len(text) > 100_000 else "-O1",
                 "-shared",
                 "-fPIC",
                 "-o",
@@ -128,6 +139,13 @@ class RawKernel:
         state.launches.append((self.name, grid[0] * block[0], self.code))
 
 
+@contextlib.contextmanager
+def Device(device=None):
+    assert 0 <= device < state.devices
+    state.device = device
+    yield
+
+
 class MemoryPool:
     def free_bytes(self):
         return 0
@@ -141,9 +159,10 @@ __version__ = "14.0.0"
 linalg = types.SimpleNamespace(eigvalsh=eigvalsh)
 cuda = types.SimpleNamespace(
     MemoryPool=MemoryPool,
+    Device=Device,
     runtime=types.SimpleNamespace(
         memGetInfo=lambda: (state.total - state.used, state.total),
-        getDeviceCount=lambda: 1,
+        getDeviceCount=lambda: state.devices,
         getDeviceProperties=lambda device: {
             "name": b"host", "major": 0, "minor": 0, "totalGlobalMem": state.total,
         },

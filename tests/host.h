@@ -18,6 +18,12 @@ inline double __longlong_as_double(long long bits) {
     return value;
 }
 
+inline long long __double_as_longlong(double value) {
+    long long bits;
+    std::memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
 // A parameter's type as NumPy spells it, with a star for a pointer.
 template <typename T> std::string spelt() {
     using Bare = std::remove_cv_t<std::remove_pointer_t<T>>;

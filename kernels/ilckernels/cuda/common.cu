@@ -1,4 +1,4 @@
-// Shared by all kernels. `launch.py` puts the loop's structure, as macros, in front of this.
+// Goes in front of every kernel.
 //
 // A thread computes one grid point. Arrays are (rows, points), so neighbouring threads touch
 // neighbouring memory. No kernel uses shared memory or synchronises.
@@ -11,8 +11,8 @@
 #define ROLLED
 #endif
 #define DEVICE __device__ __forceinline__
-#define AT_LEAST_ONE(n) ((n) > 0 ? (n) : 1)
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
+#define NOT_A_NUMBER __longlong_as_double(0x7ff8000000000000LL)
 
 typedef long long Index;
 
@@ -28,11 +28,14 @@ DEVICE Complex operator*(Complex a, Complex b) {
     return Complex(a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re);
 }
 DEVICE Complex conjugate(Complex a) { return Complex(a.re, -a.im); }
-DEVICE double conjugate(double a) { return a; }
-DEVICE double real_part(Complex a) { return a.re; }
-DEVICE double real_part(double a) { return a; }
 DEVICE double abs2(Complex a) { return a.re * a.re + a.im * a.im; }
-DEVICE double abs2(double a) { return a * a; }
+
+// x = mantissa 2^exponent, read from the bits as on the CPU.
+DEVICE double mantissa_of(double x) {
+    return __longlong_as_double((__double_as_longlong(x) & ((1LL << 52) - 1)) | (1023LL << 52));
+}
+DEVICE double exponent_of(double x) { return ((__double_as_longlong(x) >> 52) & 4095) - 1023; }
+DEVICE double power_of_two(double k) { return __longlong_as_double((long long)(k + 1023) << 52); }
 
 DEVICE Index thread_index() { return (Index)blockIdx.x * blockDim.x + threadIdx.x; }
 
