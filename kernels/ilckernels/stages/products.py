@@ -1,0 +1,44 @@
+"""Preparing stages for a program, and the plainest program of all: one product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.stages.base import Stage
+from ilckernels.stages.fft import by_fft
+from ilckernels.stages.signals import Signal, Trial, Workspace
+from ilckernels.stages.taps import AT_ONCE, Taps
+from ilckernels.tracing.arguments import Count, Table, parts_of
+from ilckernels.tracing.code import Code, Rows
+
+
+def prepared(samples: int, *arguments: Any, fft: bool = False) -> tuple[Any, ...]:
+    """A program's arguments, led by the Trial that suits the stages and the tables among them."""
+    is_complex = any(np.iscomplexobj(table.values) for table in parts_of(arguments, Table))
+    margin = max((taps.reach for taps in parts_of(arguments, Taps)), default=AT_ONCE)
+    trial = Trial(Count(samples), Count(margin), is_complex)
+    return trial, *(by_fft(arguments, samples, is_complex) if fft else arguments)
+
+
+def given(values: Rows, channels: int) -> Signal:
+    """A table as a signal. It has no zeros beyond its ends, so it does not count as stored."""
+    return Signal(channels, Signal.stored(values, channels).begin)
+
+
+def _product(code: Code, out: Rows, trial: Trial, stage: Stage, x: Rows, channels: int) -> None:
+    space = Workspace(code, trial)
+    y = stage.apply(space, given(x, channels))
+    space.assign(Signal.stored(Rows(out.memory, trial.is_complex), y.channels), y)
+
+
+def product(stage: Stage, x: Array, points: int, outputs: int) -> Array:
+    """(points, samples, outputs), for x (points or 1, samples, inputs)."""
+    samples = x.shape[1]
+    arguments = prepared(samples, stage, Table(x), x.shape[2])
+    kind = np.dtype(complex if arguments[0].is_complex else float)
+    rows = Backend().run(_product, points, samples * outputs * kind.itemsize // 8, *arguments)
+    return np.ascontiguousarray(rows.T).view(kind).reshape(points, samples, outputs)

@@ -1,0 +1,95 @@
+"""A batch of state-space systems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ilckernels.arrays import Array, pick, spread
+
+
+def block(rows: list[list[Array]]) -> Array:
+    """A batch of block matrices, in which a block with one entry serves the whole batch."""
+    count = max(len(part) for row in rows for part in row)
+    return np.block([[spread(part, count) for part in row] for row in rows])
+
+
+@dataclass(frozen=True)
+class System:
+    """x[k+1] = a x[k] + b u[k], y[k] = c x[k] + d u[k].
+
+    a is (batch, states, states), b (batch, states, inputs), c (batch, outputs, states) and
+    d (batch, outputs, inputs).
+    """
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    @classmethod
+    def static(cls, d: Array) -> System:
+        count, outputs, inputs = d.shape
+        a, b, c = (np.zeros((count, *shape)) for shape in ((0, 0), (0, inputs), (outputs, 0)))
+        return cls(a, b, c, d)
+
+    @classmethod
+    def of_matrix(cls, matrix: Array, order: int) -> System:
+        top, bottom = matrix[:, :order], matrix[:, order:]
+        return cls(top[..., :order], top[..., order:], bottom[..., :order], bottom[..., order:])
+
+    def __len__(self) -> int:
+        return len(self.d)
+
+    @property
+    def order(self) -> int:
+        return int(self.a.shape[1])
+
+    @property
+    def outputs(self) -> int:
+        return int(self.d.shape[1])
+
+    @property
+    def inputs(self) -> int:
+        return int(self.d.shape[2])
+
+    def matrix(self) -> Array:
+        """[[a, b], [c, d]]."""
+        return block([[self.a, self.b], [self.c, self.d]])
+
+    def map(self, change: Callable[[Array], Array]) -> System:
+        return System(change(self.a), change(self.b), change(self.c), change(self.d))
+
+    def take(self, rows: Array) -> System:
+        return self.map(lambda part: pick(part, rows))
+
+    def scaled(self, gains: Array) -> System:
+        gains = gains[:, None, None]
+        return System(self.a, self.b, self.c * gains, self.d * gains)
+
+    def __matmul__(self, first: System) -> System:
+        """This system, fed by `first`."""
+        a = block([[first.a, np.zeros((1, first.order, self.order))], [self.b @ first.c, self.a]])
+        b = block([[first.b], [self.b @ first.d]])
+        return System(a, b, block([[self.d @ first.c, self.c]]), self.d @ first.d)
+
+    def on_each_of(self, channels: int) -> System:
+        """A copy of a system with one input and one output for each channel."""
+        return self.map(lambda part: np.kron(np.eye(channels), part))
+
+    def impulse(self, samples: int) -> Array:
+        """The unit-sample responses, (batch, samples, outputs, inputs)."""
+        kind = np.result_type(self.a, self.b, self.c, self.d)
+        h = np.empty((len(self), samples, self.outputs, self.inputs), kind)
+        h[:, 0], x = self.d, self.b
+        with np.errstate(all="ignore"):
+            for k in range(1, samples):
+                h[:, k], x = self.c @ x, self.a @ x
+        return h
+
+    def at(self, z: Array) -> Array:
+        """c (z - a)^-1 b + d as (batch, points, outputs, inputs), for z (batch or 1, points)."""
+        pencil = z[..., None, None] * np.eye(self.order) - self.a[:, None]
+        return self.c[:, None] @ np.linalg.solve(pencil, self.b[:, None]) + self.d[:, None]
