@@ -1,0 +1,173 @@
+"""A stage that is a state-space recursion, run forwards or backwards, whose gains may vary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array, hermitian
+from ilckernels.stages.base import Amplification, Stage
+from ilckernels.stages.network import Network, Node
+from ilckernels.stages.signals import BACKWARDS, EITHER, FORWARDS, Reader, Signal, Workspace
+from ilckernels.stages.system import System
+from ilckernels.stages.taps import toeplitz
+from ilckernels.tracing.arguments import Table
+from ilckernels.tracing.code import Whole
+from ilckernels.tracing.values import Index, Value, combine, conj
+
+Matrix = list[list[Value]]
+_FREE = "x"  # in a pattern, beside "0" and "1"
+
+
+def times(matrix: Matrix, vector: list[Any]) -> list[Any]:
+    """The inputs enter first and the states last, which keeps the wait between samples short."""
+    return [combine(row[::-1], vector[::-1]) for row in matrix]
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    """With each entry conjugated."""
+    return [[conj(entry) for entry in column] for column in zip(*matrix, strict=True)]
+
+
+@dataclass(frozen=True)
+class Recursion(Stage):
+    """[x', y] = [[a, b], [c, d]] [x, u] from rest, or if `backwards` the adjoint of that.
+
+    The zeros and ones that the whole batch has in that matrix are compiled in: `pattern` has a
+    string for each row, and `entries` the other numbers. With `gains`, the input v is first
+    turned into u = gains[i] [x, v], which is (rows, samples, inputs, states + inputs), and `norm`
+    bounds the whole.
+    """
+
+    pattern: tuple[str, ...]
+    order: int
+    entries: Any
+    gains: Any = None
+    norm: Any = None
+    backwards: bool = False
+
+    @classmethod
+    def of(cls, system: System) -> Recursion:
+        matrix = system.matrix()
+        marks = np.where((matrix == 0).all(0), "0", np.where((matrix == 1).all(0), "1", _FREE))
+        return cls(tuple(map("".join, marks)), system.order, Table(matrix[:, marks == _FREE]))
+
+    @classmethod
+    def varying(cls, system: System, gains: Table, norm: Array) -> Recursion:
+        return replace(cls.of(system), gains=gains, norm=Table(norm))
+
+    @property
+    def outputs(self) -> int:
+        return len(self.pattern) - self.order
+
+    @property
+    def inputs(self) -> int:
+        return len(self.pattern[0]) - self.order
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.outputs == self.inputs == 1
+
+    def system(self) -> System:
+        """For each point."""
+        marks, entries = np.array(list(map(list, self.pattern))), self.entries.by_point()
+        matrix = np.tile((marks == "1").astype(entries.dtype), (len(entries), 1, 1))
+        matrix[:, marks == _FREE] = entries
+        return System.of_matrix(matrix, self.order)
+
+    def adjoint(self) -> Recursion:
+        return replace(self, backwards=not self.backwards)
+
+    def load(self) -> Matrix:
+        """The matrix, in a program."""
+        entries = iter(self.entries.read("".join(self.pattern).count(_FREE)))
+        return [[next(entries) if m == _FREE else int(m) for m in row] for row in self.pattern]
+
+    def _gains_at(self, i: Whole) -> Matrix:
+        width = self.order + self.inputs
+        return [
+            (self.gains + (i * self.inputs + k) * width).read(width) for k in range(self.inputs)
+        ]
+
+    def _step(self, matrix: Matrix, i: Whole, state: list[Any], given: list[Any]) -> list[Any]:
+        """The next state, and then the outputs."""
+        n = self.order
+        if not self.backwards:
+            u = given if self.gains is None else times(self._gains_at(i), state + given)
+            return times(matrix, state + u)
+        pulled = times(transposed(matrix), state + given)
+        if self.gains is None:
+            return pulled
+        starts, rows = pulled[:n] + [0] * self.inputs, transposed(self._gains_at(i))
+        return [combine(row, pulled[n:], start) for row, start in zip(rows, starts, strict=True)]
+
+    def _groups(self, values: list[Any]) -> list[list[Any]]:
+        """The channels that go through each copy of the recursion."""
+        return [[value] for value in values] if self.is_scalar else [values]
+
+    def apply(self, space: Workspace, x: Signal) -> Signal:
+        n, direction = self.order, BACKWARDS if self.backwards else FORWARDS
+        if x.direction not in (EITHER, direction):
+            x = space.stored(x)
+        copies = x.channels if self.is_scalar else 1
+
+        def begin() -> Reader:
+            read_input, matrix = x.begin(), self.load()
+            states = [space.code.local([0] * n, space.is_complex) for _ in range(copies)]
+
+            def read(i: Index) -> list[Value]:
+                outputs = []
+                for state, given in zip(states, self._groups(read_input(i)), strict=True):
+                    results = self._step(matrix, i, state.read(n), given)
+                    state.write(results[:n])
+                    outputs += results[n:]
+                return outputs
+
+            return read
+
+        return Signal(copies * (self.inputs if self.backwards else self.outputs), begin, direction)
+
+    def connect(self, network: Network, x: Node) -> Node:
+        if self.backwards:
+            channels = len(x.wires) if self.is_scalar else self.inputs
+            output, multiplier = network.constrained(channels, x.delay)
+            network.couple(self.adjoint().connect(network, multiplier), x, -1.0)
+            return output
+        matrix, outputs = self.load(), []
+        i = network.sample(x.delay).at_least(0).at_most(network.samples - 1)
+        for given in self._groups(x.wires):
+            state = network.new_states(self.order)
+            results = self._step(matrix, i, state, given)
+            network.advance(state, results[: self.order])
+            outputs += results[self.order :]
+        return Node(outputs, x.delay)
+
+    def state_count(self) -> float:
+        return self.order / min(self.inputs, self.outputs)
+
+    def matrix(self, samples: int, channels: int) -> Array:
+        if self.gains is None:
+            forwards = toeplitz(
+                self.system().impulse(samples)[:, ::-1], 1 - samples, samples, channels
+            )
+        else:
+            forwards = self._varying_matrix(samples)
+        return hermitian(forwards) if self.backwards else forwards
+
+    def _varying_matrix(self, samples: int) -> Array:
+        system, gains, n, m = self.system(), self.gains.by_point(), self.order, self.inputs
+        x, rows = np.zeros((1, n, samples * m)), []
+        for i in range(samples):
+            u = gains[:, i, :, :n] @ x
+            u[:, :, i * m : (i + 1) * m] += gains[:, i, :, n:]
+            rows.append(system.c @ x + system.d @ u)
+            x = system.a @ x + system.b @ u
+        return np.concatenate(rows, axis=1)
+
+    def looks_ahead(self) -> Array:
+        return np.array([self.backwards])
+
+    def term_size(self, amplification: Amplification) -> Array:
+        return amplification(self) if self.gains is None else self.norm.by_point()
