@@ -1,0 +1,138 @@
+"""A batch of learning loops over a trial: the one place that says how their stages make up F."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ilckernels.arrays import Array, spread
+from ilckernels.stages import IDENTITY, Mask, Stage, Taps
+from ilckernels.stages.rounding import Rounding, rounding
+from ilckernels.tracing.arguments import Table, transform
+
+
+@dataclass(frozen=True)
+class Loops:
+    """`count` loops e = e0 - P u, u' = Q (R u + L E e), where E zeroes the first `skip` samples.
+
+    P is the `plant`, L the `learning`, Q the `filter` and R the `memory`. F is the map of the
+    error, E Q (R - P L) E, or if `of_input` that of the input, Q (R - L E P).
+    """
+
+    count: int
+    samples: int
+    plant: Stage
+    learning: Stage
+    filter: Stage = IDENTITY
+    memory: Stage = IDENTITY
+    skip: int = 0
+    of_input: bool = False
+    inputs: int = 1
+    outputs: int = 1
+
+    def __len__(self) -> int:
+        return self.count
+
+    @property
+    def channels(self) -> int:
+        """Of the signal that F maps."""
+        return self.inputs if self.of_input else self.outputs
+
+    @property
+    def counted(self) -> Stage:
+        """E."""
+        return Mask.of(self.skip, self.samples) if self.skip else IDENTITY
+
+    @property
+    def is_filtered(self) -> bool:
+        return bool((self.filter @ self.memory).links())
+
+    def cropped(self, stage: Stage) -> Stage:
+        """A map of the error without the samples that are skipped."""
+        return stage if self.of_input else self.counted @ stage @ self.counted
+
+    @property
+    def correction(self) -> Stage:
+        """P L, or L E P."""
+        if self.of_input:
+            return self.learning @ self.counted @ self.plant
+        return self.plant @ self.learning
+
+    @cached_property
+    def iteration(self) -> Stage:
+        """F."""
+        return self.cropped(self.filter @ (self.memory - self.correction))
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        return rounding(self.iteration, self.samples, self.count)
+
+    def dense(self, stage: Stage, samples: int | None = None) -> Array:
+        """The matrices of a map of F's signal."""
+        with np.errstate(all="ignore"):
+            return spread(stage.matrix(samples or self.samples, self.channels), self.count)
+
+    def diagonal(self) -> Array:
+        """The block on F's diagonal, where F is block triangular and no sample is skipped."""
+        return self.dense(replace(self, skip=0).iteration, samples=1)
+
+    def looks_ahead(self) -> Array:
+        """Where F is not lower triangular."""
+        return spread(self.iteration.looks_ahead(), self.count)
+
+    def take(self, points: Array) -> Loops:
+        taken = transform(self, Table, lambda table: table.take(points))
+        return replace(taken, count=len(points))
+
+    def scaled(self, gains: Array) -> Loops:
+        """With the learning of each loop times its gain."""
+        learning = self.learning.scaled(gains)
+        if learning is None:
+            learning = Taps.of(gains[:, None], 0, self.samples) @ self.learning
+        return replace(self, learning=learning)
+
+    def at_gains(self, gains: Array) -> Loops:
+        """Each loop at each of its row of `gains`, flattened."""
+        loops = self.take(np.arange(self.count).repeat(gains.shape[1])).scaled(gains.ravel())
+        idle = loops.learning.term_size(lambda recursion: np.ones(1)) == 0
+        if not idle.any():
+            return loops
+        # An unstable plant that nothing drives must not overflow: 0 times inf is NaN.
+        return replace(loops, plant=transform(loops.plant, Table, lambda t: _zero_where(t, idle)))
+
+
+def _zero_where(table: Table, points: Array) -> Table:
+    values = np.concatenate([table.values, np.zeros_like(table.values[:1])])
+    return Table(values, np.where(points, len(table.values), table.rows_for(len(points))))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Loop shapes at unit gain, each with a row of real `gains`. Points count along those rows."""
+
+    shapes: Loops
+    gains: Array
+
+    @cached_property
+    def loops(self) -> Loops:
+        """One for each point."""
+        return self.shapes.at_gains(self.gains)
+
+    def matrices(self, points: Array) -> Iterator[tuple[Array, Array]]:
+        """(F, Q R) as dense matrices, for each of `points`. F is linear in the gain, so the gains
+        of a shape share the products."""
+        known = -1
+        for shape, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
+            if shape != known:
+                known, one = shape, self.shapes.take(np.array([shape]))
+                kept, correction = (
+                    one.dense(one.cropped(one.filter @ part))[0]
+                    for part in (one.memory, one.correction)
+                )
+            gain = self.gains[shape, column]
+            with np.errstate(all="ignore"):
+                matrix = kept - gain * correction if gain else kept
+            yield matrix, kept
