@@ -6,6 +6,7 @@ import ilcsweep
 import naive
 from helpers import LIFTS, LOWERS, first_order, span, stable_roots
 from ilckernels.sigma import analysis as routes
+from ilckernels.sigma import lanczos, riccati
 
 SIGMA = {"eigen": {"radius": False}}
 #: Few structures, since each is compiled: (plant order, powers of the taps, filter, complex).
@@ -47,7 +48,7 @@ def random_loop(structure, seed, n):
 def test_sigma_of_random_loops(structure, backend, monkeypatch):
     for seed, n in enumerate([1, 2, 3, 5, 17, 40, 61, 90]):
         if n > 3:  # before that, lifts can leave F = I, whose pivots are all tiny
-            monkeypatch.setattr(routes, "lanczos_sigma", None)  # the recursion alone must do these
+            monkeypatch.setattr(lanczos, "sigma", None)  # the recursion must prove these
         sweep, matrices = random_loop(structure, seed, n)
         maps = ilcsweep.run(sweep | SIGMA, backend=backend)
         assert_allclose(maps.sigma, list(map(naive.sigma, matrices)), 4e-9, 1e-13)
@@ -56,7 +57,7 @@ def test_sigma_of_random_loops(structure, backend, monkeypatch):
 
 @pytest.mark.parametrize("structure", ["low-pass", "complex"])
 def test_lanczos_and_dense_routes(structure, monkeypatch):
-    monkeypatch.setattr(routes, "MOST_STATES", 0)
+    monkeypatch.setattr(riccati, "MOST_STATES", -1)
     for seed, n in enumerate([1, 4, 33, 120]):
         sweep, matrices = random_loop(structure, seed, n)
         expected = list(map(naive.sigma, matrices))
@@ -65,6 +66,32 @@ def test_lanczos_and_dense_routes(structure, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(routes, "dense", None)
             assert_allclose(ilcsweep.run(sweep | SIGMA).sigma, expected, 5e-9, 1e-15)
+
+
+def resonant_response(n):
+    k = np.arange(n)
+    return 0.25 * 0.83**k * np.sin(0.32 * k) + 0.06 * 0.89**k * np.sin(1.19 * k + 0.4)
+
+
+@pytest.mark.parametrize("route", ["lanczos", "recursion"])
+def test_no_point_of_a_fine_grid_is_missed(route):
+    """Along an axis a fixed start's weight on the top eigenvector passes through zero."""
+    n, h = 40, resonant_response(100)
+    axes = {"d": [2, 3, 4, 5], "wc": np.linspace(0.3, 0.5, 25), "g": np.linspace(0.05, 1.5, 200)}
+    if route == "lanczos":
+        n, plant = 80, {"impulse_response": h}
+    else:
+        den = np.polymul([1, -1.66 * np.cos(0.32), 0.83**2], [1, -1.78 * np.cos(1.19), 0.89**2])
+        plant = {"num": [*np.convolve(h, den)[:4], 0], "den": den}
+    sweep = {"axes": axes, "plant": plant, "learning": {"gain": "g", "lead": "d"}, **SIGMA}
+    maps = ilcsweep.run(sweep | {"filter": {"cutoff": "wc"}, "trial": {"samples": n}})
+    assert maps.sigma.size == 20_000 and not maps.status.any()
+    for i, lead in enumerate(axes["d"]):
+        loop = naive.lower(h, n) @ naive.band({lead: 1}, n)
+        for j, cutoff in enumerate(axes["wc"]):
+            q = naive.butterworth(cutoff, 2, n)
+            f = q - axes["g"][:, None, None] * (q @ loop)
+            assert_allclose(maps.sigma[i, j], np.linalg.eigvalsh(f.swapaxes(1, 2) @ f)[:, -1], 5e-9)
 
 
 def test_guesses_along_a_gain_axis_change_nothing():

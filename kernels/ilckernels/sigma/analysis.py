@@ -1,57 +1,86 @@
-"""sigma, the largest eigenvalue of F^H F, by the fastest method that is right for each loop."""
+"""sigma by the fastest method that is right for each loop."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels import dense
-from ilckernels.batches import EPS, Array, Backend, Loops, System
-from ilckernels.noise import term_size
-from ilckernels.sigma.lanczos import lanczos_sigma
-from ilckernels.windows import MOST_STATES, SMALLEST, Windows
+from ilckernels.arrays import EPS, Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch, Loops
+from ilckernels.sigma import dense, lanczos, riccati
+from ilckernels.sigma.guesses import coarse_to_fine
 
-_DENSE_UP_TO = 2000  # samples; the last resort would take too long and too much memory beyond
-
-
-def widened(loops: Loops, powers: range) -> Loops | None:
-    """`loops` with taps for all `powers`, so that every lead shares one compiled recursion;
-    None if the recursion does not suit them."""
-    if not isinstance(loops.plant, System):
-        return None
-    if replace(Windows.of(loops), first=powers[0], taps=len(powers)).states > MOST_STATES:
-        return None
-    before, after = loops.first - powers[0], powers.stop - loops.first - loops.taps.shape[1]
-    return replace(loops, taps=np.pad(loops.taps, ((0, 0), (before, after))), first=powers[0])
+TOLERANCE = 1e-8
+#: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
+_WIDTH, _MARGIN = 0.4, 0.5
+#: Lanczos may spend as much as this many probes on a guess, each of which would save one bit.
+_PROBES_FOR_A_GUESS = 12
+#: The steps that Lanczos takes on its own, over N, and the probes that the recursion takes.
+_USUAL_STEPS, _USUAL_PROBES = 0.7, 5
+_DENSE_UP_TO = 2000  # rows; the last resort would take too long and too much memory beyond
+_ABSOLUTE_ERROR = 1e-13
+_OVERFLOWING_TERMS = 1e70  # whose fourth power Lanczos cannot hold
 
 
-def sigma(
-    loops: Loops, gains: Array, powers: range, method: str, backend: Backend
-) -> tuple[Array, Array, set[str]]:
-    """(sigma, whether it may be off by more than 1e-8, the back ends that were used).
+class Sigma(NamedTuple):
+    values: Array
+    doubtful: Array
 
-    The loops are shapes at each of `gains`. `powers` are those of z in L anywhere in the sweep.
-    """
-    size, spoilt = term_size(loops)
-    if method == "dense":
-        return dense.sigma(loops, backend), spoilt, {backend.NAME}
-    result, used = np.full(len(loops), np.nan), set()
-    if (wide := widened(loops, powers)) is not None:
-        low, high, pivot = backend.bracket_sigma(wide, gains)
-        used.add(backend.NAME)
-        with np.errstate(all="ignore"):
-            middle = np.where((low <= 1) & (high >= 1), 1.0, low / 2 + high / 2)
-            # The recursion works with squares of its terms, and so with squares of their errors.
-            error = EPS * size**2 / np.where(loops.taps.any(axis=1) | loops.filtered, pivot, 1)
-            trusted = (error <= 2e-9 * middle + 1e-13) & (high < np.inf)
-        result[trusted] = np.where(middle > 2 * SMALLEST, middle, 0)[trusted]
-    if (left := np.flatnonzero(np.isnan(result))).size:
-        result[left] = lanczos_sigma(loops.take(left))
-        used.add("cpu")
-    if (left := np.flatnonzero(np.isnan(result))).size and loops.samples <= _DENSE_UP_TO:
-        result[left] = dense.sigma(loops.take(left), backend)
+
+class _Prover:
+    """Guesses sigma, by Lanczos where no better guess is given, and proves it by the recursion."""
+
+    def __init__(self, loops: Loops, backend: Backend) -> None:
+        self.loops, self.backend = loops, backend
+        self.steps_a_probe = riccati.probe_operations(loops) / lanczos.step_operations(loops)
+        order = loops.samples * loops.channels
+        self.steps = int(min(_PROBES_FOR_A_GUESS * self.steps_a_probe, 2 * order)) + 4
+        self.pays = _USUAL_PROBES * self.steps_a_probe < _USUAL_STEPS * order + 100
+
+    def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
+        loops, floor = self.loops.take(points), np.zeros(len(points))
+        # Two probes, half a width to either side, close a bracket; from a floor, one does.
+        spread = np.maximum(spread, 0.49 * width)
+        vague = np.flatnonzero(~(spread < width * 2.0 ** (_PROBES_FOR_A_GUESS / 2)))
+        if len(vague):
+            found = lanczos.guess(loops.take(vague), self.steps, width / 4, self.backend)
+            likely = np.where(found.is_done, 0, np.fmin(8 * found.change, 1))
+            floor[vague] = estimate[vague] = found.sigma
+            spread[vague] = np.maximum(likely, 0.98 * width)
+        alike = np.flatnonzero(estimate > 0)
+        alike = alike[np.argsort(spread[alike], kind="stable")]
+        guess = riccati.Guess(floor[alike], estimate[alike], spread[alike])
+        low, high = riccati.bracket(loops.take(alike), guess, width, self.backend)
+        sigma = np.full(len(points), np.nan)
+        is_floor = (low == guess.floor) & (guess.spread < width) & (high < np.inf)
+        best = np.where(is_floor, low, low / 2 + high / 2)
+        sigma[alike] = np.where((low <= 1) & (high >= 1) & ~is_floor, 1.0, best)
+        return sigma
+
+
+def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
+    """Of each point, and whether it may be off by more than the tolerance."""
+    loops, values = batch.loops, np.full(batch.gains.size, np.nan)
+    if riccati.suits(loops) and (prove := _Prover(loops, backend)).pays:
+        # A GPU is kept busier by all the points at once than by one level at a time.
+        gains = batch.gains if backend.name == "cpu" else batch.gains.reshape(-1, 1)
+        values = coarse_to_fine(gains, prove, _WIDTH * tolerance)
+    left = np.flatnonzero(np.isnan(values))
+    if len(left):
+        values[left] = lanczos.sigma(loops.take(left), _MARGIN * tolerance, backend.cpu)
+    left = np.flatnonzero(np.isnan(values))
+    if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:
+        values[left] = dense.sigma(batch, left, backend)
+
+    size = loops.rounding.term_size
     with np.errstate(all="ignore"):
-        noisy = EPS * size * np.sqrt(result) > 1e-8 * result + 1e-13
-        result[np.isnan(result) & ~(size < 1e70)] = np.inf
-    return result, noisy | spoilt | ~np.isfinite(result), used
+        noisy = EPS * size * np.sqrt(values) > tolerance * values + _ABSOLUTE_ERROR
+    values[np.isnan(values) & ~(size < _OVERFLOWING_TERMS)] = np.inf
+    return Sigma(values, noisy | loops.rounding.ill_conditioned | ~np.isfinite(values))
+
+
+def dense_sigma(batch: Batch, backend: Backend) -> Sigma:
+    values = dense.sigma(batch, np.arange(batch.gains.size), backend)
+    return Sigma(values, batch.loops.rounding.ill_conditioned)

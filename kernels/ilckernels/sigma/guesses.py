@@ -6,14 +6,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ilckernels.batches import Array
-from ilckernels.windows import BRACKET
+from ilckernels.arrays import Array
 
 _STENCIL = 6
-#: Values that later guesses lean on are found more closely, or their errors would spoil those.
-_TIGHT = 1 + (BRACKET - 1) / 4
+_FEWEST_POINTS = 16  # in a level, so that it fills some registers
+#: Values that later guesses lean on are found this much more closely, or they would spoil those.
+_TIGHTER = 4
+#: Of the change that the stencil's last point makes, the share that is a likely error.
+_LIKELY_ERROR = 0.2
+_LARGEST_GUESS = 1e100
 
-#: (flat indices, guesses, their relative spreads or inf, factor) -> bounds and pivot (3, indices)
+#: (points, guesses, their relative spreads or inf, relative width) -> sigma, or NaN
 Solver = Callable[[Array, Array, Array, float], Array]
 
 
@@ -24,33 +27,37 @@ def _interpolate(x: Array, y: Array, at: Array) -> tuple[Array, Array]:
         rough = y[len(y) // 2]
         left, right = offsets[:-level], offsets[level:]
         y = (right * y[:-1] - left * y[1:]) / (right - left)
-    return y[0], 0.2 * np.abs(rough / y[0] - 1)
+    return y[0], _LIKELY_ERROR * np.abs(rough / y[0] - 1)
 
 
-def coarse_to_fine(gains: Array, solve: Solver, width: int) -> Array:
-    """(3, gains.size). Only the work depends on the guesses; `solve` proves each bound."""
+def _guess(gains: Array, sigma: Array, known: Array, new: Array) -> tuple[Array, Array]:
+    """sigma at the columns `new`, and its spread. sqrt(sigma) is convex and piecewise smooth."""
+    if not len(known):
+        unknown = np.full(len(gains) * len(new), np.inf)
+        return unknown, unknown
+    first = np.clip(np.searchsorted(known, new) - _STENCIL // 2, 0, len(known) - _STENCIL)
+    near = known[first + np.arange(_STENCIL)[:, None]]
+    with np.errstate(all="ignore"):
+        norm, spread = _interpolate(gains.T[near], np.sqrt(sigma.T[near]), gains.T[new])
+        guess = norm.T.ravel() ** 2
+    return guess, np.where((guess > 0) & (guess < _LARGEST_GUESS), spread.T.ravel(), np.inf)
+
+
+def coarse_to_fine(gains: Array, solve: Solver, width: float) -> Array:
+    """sigma for each point. Only the work depends on the guesses; `solve` proves each value."""
     count, order = gains.shape[1], np.argsort(gains, axis=1, kind="stable")
-    flat = order + count * np.arange(len(gains))[:, None]
-    gains, bounds, norms = gains.ravel()[flat], np.empty((3, gains.size)), np.empty(gains.shape)
+    points = order + count * np.arange(len(gains))[:, None]
+    gains, sigma = gains.ravel()[points], np.empty(gains.size)
     stride = 1
-    while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= width:
+    while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= _FEWEST_POINTS:
         stride *= 2
     known, new = np.zeros(0, int), np.union1d(np.arange(0, count, stride), [count - 1])
     while len(new):
-        factor = _TIGHT if stride > 2 else BRACKET
-        guess = spread = np.full(flat[:, new].size, np.inf)
-        if len(known):
-            first = np.clip(np.searchsorted(known, new) - _STENCIL // 2, 0, len(known) - _STENCIL)
-            near = known[first + np.arange(_STENCIL)[:, None]]
-            with np.errstate(all="ignore"):
-                norm, spread = _interpolate(gains.T[near], norms.T[near], gains.T[new])
-                guess = norm.T.ravel() ** 2
-            spread = np.maximum(spread.T.ravel(), 0.49 * (factor - 1))
-            spread[~((guess > 0) & (guess < 1e100))] = np.inf
+        guess, spread = _guess(gains, sigma[points], known, new)
         alike = np.argsort(spread, kind="stable")  # a register takes as long as its worst lane
-        index = flat[:, new].ravel()[alike]
-        bounds[:, index] = solve(index, guess[alike], spread[alike], factor)
-        norms[:, new] = np.sqrt(bounds[:2, flat[:, new]].mean(axis=0))
+        index = points[:, new].ravel()[alike]
+        own_width = width / _TIGHTER if stride > 2 else width
+        sigma[index] = solve(index, guess[alike], spread[alike], own_width)
         known, stride = np.union1d(known, new), stride // 2
         new = np.setdiff1d(np.arange(0, count, max(stride, 1)), known)
-    return bounds
+    return sigma

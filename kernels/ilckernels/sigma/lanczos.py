@@ -1,172 +1,160 @@
-"""Krylov methods, for what needs only products with F: sigma and the fixed point."""
+"""sigma by Lanczos iteration on F^H F, which needs only products: as a guess, or all but proven.
+
+Its estimate never exceeds sigma. Let p_k be the Lanczos polynomials. The start vector's weight on
+the eigenvalues from s up is at most 1 / sum_k p_k(s)^2. A random unit vector of n entries has a
+weight below w on a given eigenvector with a chance below sqrt(n w). So once that sum passes
+n / MISS^2, the chance that sigma lies above s is below MISS, whatever the loop.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import Array, Loops
-from ilckernels.cpu.products import (
-    LoopForm,
-    Packed,
-    apply_filter,
-    fill,
-    multiply,
-    multiply_adjoint,
-    prepare,
-    suits_fft,
-    vector,
-)
-from ilckernels.simd import lanes
-from ilckernels.simd.jit import inner, kernel
-from ilckernels.simd.lanes import (
-    abs2,
-    anywhere,
-    larger,
-    real_rows,
-    real_splat,
-    smaller,
-    sqrt,
-    where,
-)
-from ilckernels.simd.vector import Rows
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend, operations
+from ilckernels.loops import Loops
+from ilckernels.stages import Stage
+from ilckernels.stages.products import given, prepared
+from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.tracing.arguments import Count, Table, same_for_all
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import Value, larger, smaller, sqrt, sum_of_squares, where
 
-_MARGIN = 1 + 5e-9  # Lanczos stops when no eigenvalue can be above this times its estimate,
-_UNLUCKY = 1e-4  # unless the start has less than this share of the usual weight on it
-_SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
+MISS = 1e-12
+#: The least relative margin over the estimate, and an absolute one for a sigma that is rounding.
+_SHARPEST, _NOISE = 5e-9, 1e-20
+#: The next vector's squared length, over sigma^2, at which the Krylov space has closed.
+_CLOSED = 1e-60
+_RITZ_ACCURACY, _MOST_LAGUERRE_STEPS = 1e-13, 10_000
+_GALLOP = 8.0
+_CEILING = 1e200  # keeps a polynomial's square finite
 
 
-@inner
-def _top_ritz(alpha: Rows, beta2: Rows, m: int, low: Any) -> Any:
-    """The largest eigenvalue of the Lanczos tridiagonal, which is at least `low`."""
-    high = low
-    for k in range(m):
-        high = larger(alpha[k] + sqrt(beta2[k]) + sqrt(beta2[k + 1]), high)
-    step = (high - low) * 1e-9  # late in a run it has hardly moved, so gallop up from below
-    for _ in range(100):
-        s = smaller(low + step, 0.5 * (low + high))
-        least = pivot = s - alpha[0]
-        for k in range(1, m):
-            pivot = s - alpha[k] - beta2[k] / pivot
-            least = smaller(pivot, least)
-        low, high = where(least > 0.0, low, s), where(least > 0.0, s, high)
-        step = step * 32.0
-        if not anywhere(high > low * (1 + 1e-13)):
-            break
-    return low
+def _top_ritz(code: Code, alpha: Rows, beta2: Rows, order: Whole, low: Value, gap: Value) -> Value:
+    """The largest eigenvalue of the Lanczos tridiagonal T, which is likely within a relative `gap`
+    above `low`. Once past it, Laguerre's method comes back down and never overshoots."""
+    v, degree = code.variables(s=low + low * gap + _NOISE, passed=0.0), code.real(order)
+    for _ in code.range(_MOST_LAGUERRE_STEPS):
+        # Of each pivot d of s - T: 1/d, d'/d and d''/d. Their sums give those of the determinant.
+        d = code.variables(inverse=0.0, slope=0.0, curve=0.0, first=0.0, second=0.0, least=np.inf)
+        for k in code.range(order):
+            coupling = beta2[k] * d.inverse
+            pivot = v.s - alpha[k] - coupling
+            d.least, d.inverse = smaller(pivot, d.least), 1.0 / pivot
+            d.curve = coupling * (d.curve - 2.0 * d.slope * d.slope) * d.inverse
+            d.slope = (1.0 + coupling * d.slope) * d.inverse
+            d.first, d.second = d.first + d.slope, d.second + (d.slope * d.slope - d.curve)
+        scatter = larger((degree - 1.0) * (degree * d.second - d.first * d.first), 0.0)
+        is_above = d.least > 0.0
+        is_short = ~is_above & (v.passed <= 0.0) & (v.s < np.inf)
+        step = larger(where(is_above, degree / (d.first + sqrt(scatter)), 0.0), 0.0)
+        v.s = where(is_short, v.s + _GALLOP * (v.s - low), v.s - step)
+        v.passed = where(is_above, 1.0, v.passed)
+        code.leave_unless(is_short | (step > _RITZ_ACCURACY * abs(v.s)))
+    return larger(low, v.s)
 
 
-@inner
-def _christoffel(alpha: Rows, beta2: Rows, m: int, s: Any) -> Any:
-    """Sum of the squared Lanczos polynomials at s: 1 over the most weight that the start
-    vector can have on eigenvalues from s up."""
-    pivot = s - alpha[0]
-    square = total = pivot * pivot / beta2[1]
-    for k in range(1, m):
-        pivot = s - alpha[k] - beta2[k] / pivot
-        square = smaller(square * pivot * pivot / beta2[k + 1], 1e200)
-        total += square
-    return total
+def _christoffel(code: Code, alpha: Rows, beta2: Rows, order: Whole, s: Value) -> Value:
+    """sum_k p_k(s)^2."""
+    v = code.variables(pivot=1.0, square=1.0, total=0.0)
+    for k in code.range(order):
+        v.pivot = s - alpha[k] - beta2[k] / v.pivot
+        v.square = smaller(_CEILING, v.square * v.pivot * v.pivot / beta2[k + 1])
+        v.total += v.square
+    return v.total
 
 
-@kernel
-def _lanczos(form: LoopForm, packed: Packed, start: Array, work: Array, out: Array) -> None:
-    mode = lanes.flush_denormals(out)
-    n, most = packed.samples, work.shape[1] // form.width - 1
-    alpha, beta2 = real_rows(form, work[0]), real_rows(form, work[1])
-    for block in range(len(out)):
-        old, v, w = vector(form, packed, 0), vector(form, packed, 1), vector(form, packed, 2)
-        fill(form, old, start)
-        # The vectors are left unnormalised: `size` and `old_size` are their squared norms.
-        size = old_size = fill(form, v, start)
-        estimate = real_splat(form, 0.0)
-        sigma, due = estimate + np.nan, 8
-        beta2[0] = estimate
-        for k in range(most):
-            alpha[k] = a = multiply(form, packed, block, v, w) / size
-            multiply_adjoint(form, packed, block, w, w)
-            scale = where(size > 0.0, 1.0 / sqrt(size), 0.0)
-            back, old_size, size = sqrt(beta2[k] / old_size), size, real_splat(form, 0.0)
-            for i in range(n):
-                w[i] = following = (w[i] - v[i] * a) * scale - old[i] * back
-                size += abs2(following)
-            old, v, w = v, w, old
-            beta2[k + 1] = size
-            # A Krylov space that closes holds the answer, and cannot be taken further.
-            closed = ~(size > 1e-26 * a * a) & ~(sigma >= 0.0) & (a < np.inf)
-            if k + 1 >= due or k + 1 == most or anywhere(closed):
-                due = k + 9 + k // 16
-                estimate = _top_ritz(alpha, beta2, k + 1, larger(a, estimate))
-                sure = _christoffel(alpha, beta2, k + 1, estimate * _MARGIN) > n / _UNLUCKY
-                sigma = where(~(sigma >= 0.0) & (sure | closed) & (a < np.inf), estimate, sigma)
-                if not anywhere(~(sigma >= 0.0) & (size < np.inf)):
-                    break
-        real_rows(form, out[block])[0] = sigma
-    lanes.restore_mode(mode)
+def _lanczos(
+    code: Code, out: Rows, trial: Trial, f: Stage, adjoint: Stage, start: Rows, channels: int,
+    most: Whole, rule: Rows,
+) -> None:  # fmt: skip
+    """Stop when the sum above passes `enough`, or the estimate's change falls to `settled`.
+    The vectors are not normalised: `size` and `old_size` are their squared lengths."""
+    space, (margin, enough, settled) = Workspace(code, trial), rule.read(3)
+    vectors, image = space.ring(channels, 2), space.vector(channels)
+    alpha, beta2 = code.scratch(most), code.scratch(most + 1)
+    for k in code.range(2):
+        out[0] = space.assign(vectors(k), given(start, channels))
+    v = code.variables(size=out[0], old_size=1.0, estimate=0.0, change=np.inf, done=0.0, due=4.0)
+    beta2[0] = 0
+    for k in code.range(most):
+        current, old = vectors(k), vectors(k + 1)
+        alpha[k] = quotient = space.assign(image, f.apply(space, current)) / v.size
+        scale, back = 1.0 / sqrt(v.size), sqrt(beta2[k] / v.old_size)
+        v.old_size, v.size = v.size, 0.0
+        read_current, read_old = current.begin(), old.begin()
+        for i, values in space.read(adjoint.apply(space, image)):
+            terms = zip(values, read_current(i), read_old(i), strict=True)
+            following = [(w - x * quotient) * scale - earlier * back for w, x, earlier in terms]
+            old.write(i, following)
+            v.size = sum_of_squares(following, v.size)
+        beta2[k + 1] = v.size
+
+        steps, going = code.real(k + 1), ~(abs(v.done) > 0.0)
+        overflowed = going & ~(v.size < np.inf)
+        closed = going & (v.size <= _CLOSED * quotient * quotient)
+        with code.when((steps >= smaller(v.due, code.real(most))) | closed | overflowed):
+            v.due = steps * 1.1 + 3.0
+            gap = larger(smaller(v.change, 1.0), _SHARPEST)
+            estimate = _top_ritz(code, alpha, beta2, k + 1, larger(quotient, v.estimate), gap)
+            # Below the threshold the margin must not reach across it.
+            room = where(estimate <= UNITY, smaller(margin, UNITY / estimate - 1.0), margin)
+            ceiling = estimate * (1.0 + larger(room, _SHARPEST)) + _NOISE
+            sure = closed | (_christoffel(code, alpha, beta2, k + 1, ceiling) > enough)
+            change = where(sure, 0.0, abs(1.0 - v.estimate / estimate))
+            v.estimate, v.change = (
+                where(going, estimate, v.estimate),
+                where(going, change, v.change),
+            )
+            v.done = where(
+                overflowed, -1.0, where(going & (sure | (change < settled)), 1.0, v.done)
+            )
+        code.leave_unless(~(abs(v.done) > 0.0))
+    out.write([where(v.done < 0.0, np.nan, v.estimate), v.change, v.done])
 
 
-def lanczos_sigma(loops: Loops) -> Array:
-    """The largest eigenvalue of F^H F, (batch,), to 5e-9; NaN where it did not settle."""
-    form, packed = prepare(loops, 3, suits_fft(loops), loops.is_complex)
-    start = np.random.default_rng(0).standard_normal(loops.samples * (1 + form.is_complex))
-    work = lanes.scratch(lanes.REAL, 2, 4 * loops.samples + 200)
-    out = lanes.scratch(lanes.REAL, len(packed.taps), 1)
-    _lanczos(form, packed, start.view(complex if form.is_complex else float), work, out)
-    return lanes.unpack(form, out, len(loops))[0]
+class Estimate(NamedTuple):
+    """Of sigma, NaN after an overflow; its relative `change` over the last tenth of the steps; and
+    whether the stopping rule was met."""
+
+    sigma: Array
+    change: Array
+    is_done: Array
 
 
-@kernel
-def _solve(form: LoopForm, packed: Packed, seed: Array, most: int, out: Array) -> None:
-    """Conjugate gradients on the normal equations of (I - F) x = (I - Q) seed."""
-    mode = lanes.flush_denormals(out)
-    n, zero = packed.samples, real_splat(form, 0.0)
-    x, r = vector(form, packed, 0), vector(form, packed, 1)
-    p, w = vector(form, packed, 2), vector(form, packed, 3)
-    for block in range(len(out)):
-        norm = fill(form, p, seed)
-        apply_filter(form, packed, block, p, w, False)
-        goal = zero
-        for i in range(n):
-            r[i] = p[i] - w[i]
-            x[i] = 0.0
-            goal += abs2(r[i])
-        left, goal, old = goal, goal * _SOLVED, zero + np.inf
-        for _ in range(most):
-            going = left > goal
-            if not anywhere(going):
-                break
-            multiply_adjoint(form, packed, block, r, w)
-            slope = size = left = zero
-            for i in range(n):
-                w[i] = r[i] - w[i]
-                slope += abs2(w[i])
-            turn = where(going, slope / old, 0.0)
-            for i in range(n):
-                p[i] = w[i] + p[i] * turn
-            multiply(form, packed, block, p, w)
-            for i in range(n):
-                w[i] = p[i] - w[i]
-                size += abs2(w[i])
-            step, old = where(going, slope / size, 0.0), slope
-            for i in range(n):
-                x[i] = x[i] + p[i] * step
-                r[i] = r[i] - w[i] * step
-                left += abs2(r[i])
-        size = zero
-        for i in range(n):
-            size += abs2(x[i])
-        # A solution far larger than its right side means that I - F is all but singular.
-        good = (left <= goal) & (size * _SOLVED <= goal * 1e10)
-        real_rows(form, out[block])[0] = where(good, sqrt(size / norm), np.nan)
-    lanes.restore_mode(mode)
+def _arguments(loops: Loops, most: int, *rule: float) -> tuple[object, ...]:
+    f, size = loops.iteration, loops.samples * loops.channels
+    start = Table(np.random.default_rng(0).standard_normal((1, size)))
+    arguments = f, f.adjoint(), start, loops.channels, Count(most), same_for_all(*rule)
+    return prepared(loops.samples, *arguments, fft=True)
 
 
-def fixed_point_norm(loops: Loops, seed: Array, steps: int) -> Array:
-    """norm((I - F)^-1 (I - Q) seed) / norm(seed), (batch,); NaN unless it settles in `steps`."""
-    is_complex = loops.is_complex or np.iscomplexobj(seed)
-    form, packed = prepare(loops, 4, suits_fft(loops), is_complex)
-    out = lanes.scratch(lanes.REAL, len(packed.taps), 1)
-    seed = np.array(seed, complex if is_complex else float)
-    _solve(form, packed, seed, steps, out)
-    return lanes.unpack(form, out, len(loops))[0]
+def _run(loops: Loops, most: int, backend: Backend, margin: float, settled: float) -> Estimate:
+    enough = loops.samples * loops.channels / MISS**2
+    arguments = _arguments(loops, most, margin, enough, settled)
+    sigma, change, done = backend.run(_lanczos, len(loops), 3, *arguments)
+    return Estimate(sigma, change, done > 0)
+
+
+def _step(code: Code, out: Rows, trial: Trial, f: Stage, channels: int) -> None:
+    space = Workspace(code, trial)
+    space.assign(space.vector(channels), f.apply(space, space.vector(channels)))
+
+
+def step_operations(loops: Loops) -> float:
+    """Of one step, which has two products and little else."""
+    arguments = prepared(loops.samples, loops.iteration, loops.channels, fft=True)
+    return 2 * operations(_step, *arguments) + 8 * loops.samples * loops.channels
+
+
+def guess(loops: Loops, most: int, settled: float, backend: Backend) -> Estimate:
+    """A lower bound, from at most `most` steps, that is usually within `settled` of sigma."""
+    return _run(loops, most, backend, _SHARPEST, settled)
+
+
+def sigma(loops: Loops, margin: float, backend: Backend) -> Array:
+    """sigma to the relative `margin`, but for a chance of MISS; NaN where that was not reached."""
+    found = _run(loops, 12 * loops.samples * loops.channels + 400, backend, margin, -1.0)
+    return np.where(found.is_done, found.sigma, np.nan)

@@ -1,190 +1,292 @@
-"""sigma, the largest eigenvalue of F^H F, in O(N): bisection on a Riccati recursion.
+"""Bounds on sigma in O(N), by bisection on a Riccati recursion.
 
-sigma < s exactly when s |x|^2 - |F x|^2 is positive definite. Written as a linear-quadratic
-problem, that form is reduced one sample at a time from the end of the trial, and is definite
-exactly when every pivot is positive. Q = T^T T is not causal, so with a filter a second input y
-is added: the least value of s |x|^2 + |y|^2 - 2 Re (Q^H y)^H (I - P L) x over y is that form.
+sigma < s exactly when s |x|^2 - |F x|^2 is positive definite. That form is reduced one sample at a
+time from the end of the trial, and is definite exactly when every pivot is positive. If F = A^H B
+starts with a recursion that runs backwards, the form is taken as the least value over y of
+s |x|^2 + |y|^2 - 2 Re (A y)^H B x. Any other such recursion adds a constraint (see `network`), and
+with it one negative pivot a sample. The form is definite when there are no more than those.
 
-The state is a window on x, a window on y, and the states of P, of T on the error and of T on y.
+The recursion squares the conditioning of its stages. So a bound counts only if it still holds with
+the cost moved against it by the size of its rounding errors.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import UNITY, Array, Loops, System, pick
-from ilckernels.cpu.products import block_of
-from ilckernels.cpu.recursion import Recursion
-from ilckernels.sigma.guesses import coarse_to_fine
-from ilckernels.simd import lanes
-from ilckernels.simd.jit import inner, kernel
-from ilckernels.simd.lanes import (
-    anywhere,
-    larger,
-    real_rows,
-    real_splat,
-    registers,
-    smaller,
-    sqrt,
-    where,
-)
-from ilckernels.simd.unroll import Form, unrolled
-from ilckernels.simd.vector import Rows
-from ilckernels.windows import FAR, SMALLEST, Windows
+from ilckernels.arrays import EPS, UNITY, Array
+from ilckernels.backends import Backend, operations
+from ilckernels.loops import Loops
+from ilckernels.stages import Chain, Mask, Recursion, Stage, Taps
+from ilckernels.stages.network import Network
+from ilckernels.stages.products import prepared
+from ilckernels.stages.signals import Trial
+from ilckernels.tracing import values as traced
+from ilckernels.tracing.arguments import Table, same_for_all, transform
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import Value, abs2, combine, conj, sqrt, where
+
+#: The recursion is used for up to this many states.
+MOST_STATES = 64
+#: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
+_MOST_UNROLLED = 1000
+#: The rounding error of an entry of the cost in one step, relative to its terms.
+_ROUNDING = 4 * EPS
+#: The search gives up outside this range of sigma, or after this many probes.
+_SMALLEST, _LARGEST, _MOST_PROBES = 1e-30, 1e150, 120
 
 
 @dataclass(frozen=True)
-class RiccatiForm(Form, Windows):
-    """A loop's windows, as constants of the kernel."""
+class _Split:
+    """F = left^H right."""
+
+    left: Stage
+    right: Stage
+    channels: int
+
+    @classmethod
+    def of(cls, loops: Loops) -> _Split:
+        def runs_backwards(stage: Stage) -> bool:
+            return isinstance(stage, Recursion) and stage.backwards
+
+        links = transform(loops.iteration, Taps, Taps.fixed).links()
+        leading = [*itertools.takewhile(lambda s: runs_backwards(s) or isinstance(s, Mask), links)]
+        count = len(leading) if any(map(runs_backwards, leading)) else 0
+        return cls(Chain(links[:count]).adjoint(), Chain(links[count:]), loops.channels)
+
+    def network(self, code: Code, step: Whole, samples: Whole, s: Value) -> tuple[Network, int]:
+        """The equations of a step, and by how many steps F x lags x."""
+        network = Network(code, step, samples)
+        image = self.right.connect(network, network.free(self.channels, 0, s))
+        if self.left.links():
+            y = network.free(self.channels, image.delay, 1.0)
+            network.couple(self.left.connect(network, y), image, -1.0)
+        else:
+            network.couple(image, image, -0.5)
+        return network, image.delay
 
 
-def _adjoint_step(form: RiccatiForm, parts: tuple[Rows, ...], weights: list[Any]) -> list[Any]:
-    """Pull weights on (next state, error, filtered y) back to (state, new x, new y)."""
-    plant, taps, q = parts
-    rest = iter(weights)
-    sizes = form.x_window, form.y_window, form.order, form.lowpass, form.lowpass
-    x, y, state, on_error, on_y = ([next(rest) for _ in range(size)] for size in sizes)
-    x, y, error, filtered = [*x, 0], [*y, 0], next(rest), next(rest, 0)
-    if form.lowpass:
-        lowpass = Recursion.load(q, form.lowpass).adjoint()
-        on_error, error = lowpass.step(on_error, error)
-        on_y, y[0] = lowpass.step(on_y, filtered)
-    for k in range(form.filter_taps):
-        y[form.y_ahead + form.filter_first + k] += q[k] * filtered
-    state, u = Recursion.load(plant, form.order, form.companion).adjoint().step(state, -error)
-    x[form.x_ahead] += error
-    for k in range(form.taps):
-        x[form.x_ahead - form.first - k] += taps[k].conjugate() * u
-    return [*x[1:], *y[1:], *state, *on_error, *on_y, x[0], y[0]]
+class _Grid:
+    """A matrix. For straight-line code it only names values, and for loops it is in memory."""
+
+    def __init__(self, code: Code, rows: int, columns: int, is_complex: bool, rolled: bool) -> None:
+        self.columns, self.names = columns, dict[tuple[int, int], Value]()
+        self.memory = code.scratch(rows * columns, is_complex) if rolled else None
+
+    def __getitem__(self, at: tuple[Whole, Whole]) -> Value:
+        if self.memory is None:
+            return self.names.get(at, 0)
+        return (self.memory + at[0] * self.columns)[at[1]]
+
+    def __setitem__(self, at: tuple[Whole, Whole], value: Value) -> None:
+        if self.memory is None:
+            self.names[at] = value
+        else:
+            (self.memory + at[0] * self.columns)[at[1]] = value
+
+    def row(self, i: Whole) -> list[Value]:
+        return [self[i, j] for j in range(self.columns)]
+
+    def set_row(self, i: Whole, values: list[Value]) -> None:
+        for j, value in enumerate(values):
+            self[i, j] = value
 
 
-def _at(i: int, j: int) -> int:
-    return i * (i + 1) // 2 + j
+def _invert(pivot: list[list[Value]]) -> tuple[list[list[Value]], Value]:
+    """The inverse of a Hermitian pivot, and how many more negative eigenvalues it has than it
+    should: none if it is 1 x 1, and one if it is a constraint's 2 x 2. NaN counts as many."""
+    a = pivot[0][0].real
+    if len(pivot) == 1:
+        return [[1 / a]], where(a > 0.0, 0.0, where(a <= 0.0, 1.0, np.inf))
+    b, c = pivot[0][1], pivot[1][1].real
+    determinant = a * c - abs2(b)
+    scale = 1 / determinant
+    excess = where(determinant > 0.0, where(a + c > 0.0, -1.0, 1.0), np.inf)
+    inverse = [[c * scale, -b * scale], [-conj(b) * scale, a * scale]]
+    return inverse, where(determinant < 0.0, 0.0, excess)
 
 
-@unrolled
-def _blank(form: RiccatiForm, like: Rows) -> Rows:
-    return registers(like, [0] * _at(form.states, 0))
+def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Value]], Value]:
+    """Gaussian elimination among the unknowns' `rows`, in place. Returns those rows over their
+    pivots, and the excess of negative pivots."""
+    n, solved, excess = len(network.states), list[list[Value]](), 0
+    for unknown in network.unknowns:
+        own = range(len(solved), len(solved) + len(unknown.wires))
+        rows[own[0]][n + own[0]] += unknown.weight
+        inverse, negatives = _invert([[rows[k][n + j] for j in own] for k in own])
+        excess = excess + where(unknown.is_active, negatives, 0.0)
+        columns = list(zip(*(rows[k] for k in own), strict=True))
+        for line in inverse:
+            weights = [where(unknown.is_active, entry, 0.0) for entry in line]
+            solved.append([combine(weights, column) for column in columns])
+        for later, k in itertools.product(range(own.stop, len(rows)), own):
+            factor = conj(rows[k][n + later])
+            rows[later] = [
+                one - factor * two for one, two in zip(rows[later], solved[k], strict=True)
+            ]
+    return solved, excess
 
 
-@unrolled
-def _forget_dynamics(form: RiccatiForm, cost: Rows) -> None:
-    """Before the trial only the windows hold anything."""
-    for i in range(_at(form.x_window + form.y_window, 0), _at(form.states, 0)):
-        cost[i] = 0
+class _Probe:
+    """Whether sigma < s. The form over one step is W^H M W, where M has the cost of the next state
+    and the couplings, and W gives those from the state and the unknowns."""
 
+    def __init__(self, code: Code, trial: Trial, split: _Split) -> None:
+        self.code, self.trial, self.split = code, trial, split
+        network, self.delay = split.network(code, trial.samples, trial.samples, 1.0)
+        self.states = len(network.states)
+        self.rolled = self.states * len(network.tape) > _MOST_UNROLLED
+        self.size = self.states + len(_coupled(network))
 
-@unrolled
-def _step(
-    form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, cost: Rows, running: Any, s: Any, one: Any
-) -> Any:
-    """Take the cost (a lower triangle) back one sample. Returns the gains of the new x and y.
+    def _grid(self, rows: int, columns: int) -> _Grid:
+        return _Grid(self.code, rows, columns, self.trial.is_complex, self.rolled)
 
-    `s` and `one` weigh the new x and y; an infinite weight holds an input at zero.
-    """
-    n, outputs = form.states, 1 + form.filtered
-    matrix = [[0] * (n + outputs) for _ in range(n + outputs)]
-    for i in range(n):
-        for j in range(i):
-            matrix[i][j] = cost[_at(i, j)]
-            matrix[j][i] = matrix[i][j].conjugate()
-        matrix[i][i] = cost[_at(i, i)].real
-    matrix[n][-1] = matrix[-1][n] = running
-    # W^H M W, by columns and then by rows. LLVM drops the entries above the diagonal.
-    half = [_adjoint_step(form, (plant, taps, q), list(col)) for col in zip(*matrix, strict=True)]
-    columns = [
-        _adjoint_step(form, (plant, taps, q), [entry.conjugate() for entry in row])
-        for row in zip(*half, strict=True)
-    ]
-    h = [[columns[j][i] for j in range(i + 1)] for i in range(n + outputs)]
-    gains = []
-    for weight in [one, s][-outputs:]:
-        *row, gain = h.pop()
-        gains.append(real_splat(form, s, gain.real))
-        inverse = 1 / (weight - gain.real)
-        for i, lower in enumerate(h):
-            factor = row[i].conjugate() * inverse
-            h[i] = [entry + factor * row[j] for j, entry in enumerate(lower)]
-    cost.write([entry for lower in h for entry in lower])
-    return gains[-1], gains[0]
+    def _each(self, start: int, stop: int) -> Any:
+        return self.code.range(start, stop) if self.rolled else range(start, stop)
 
-
-@inner
-def _probe(form: RiccatiForm, plant: Rows, taps: Rows, q: Rows, n: int, s: Any) -> tuple[Any, ...]:
-    """The largest of the gains, which are all below s exactly when sigma < s; their sum; and the
-    largest but for the last.
-
-    At s = FAR they are the sums of squares of parts of F's columns and rows, which make up F.
-    """
-    cost = _blank(form, plant)
-    latest = earlier = total = real_splat(form, 0.0)
-    held = real_splat(form, np.inf)
-    for i in range(n - 1, -1 - max(form.x_ahead, form.y_ahead), -1):
-        if i == -1:
-            _forget_dynamics(form, cost)
-        x_free, y_free = 0 <= i + form.x_ahead < n, 0 <= i + form.y_ahead < n
-        running, one = 1.0 if i >= 0 else 0.0, 1.0 if y_free else np.inf
-        of_x, of_y = _step(form, plant, taps, q, cost, running, s if x_free else held, one)
-        if form.filtered and y_free:
-            latest, earlier, total = of_y * s, larger(latest, earlier), total + of_y * s
-        if x_free:
-            latest, earlier, total = of_x, larger(latest, earlier), total + of_x
-    return larger(latest, earlier), total, earlier
-
-
-@kernel
-def _bisect(
-    form: RiccatiForm, plants: Array, taps: Array, qs: Array, n: int, factor: float, bounds: Array
-) -> None:
-    """`bounds` come in as a guess and its relative spread, and go out as `bracket_sigma`'s."""
-    mode = lanes.flush_denormals(bounds)
-    for block in range(len(bounds)):
-        plant, q = block_of(form, plants, block), block_of(form, qs, block)
-        out = real_rows(form, bounds[block])
-        low, high, spread = real_splat(form, 0.0), real_splat(form, np.inf), out[1]
-        s, wide = where(spread < 1.0, out[0] * (1.0 + spread), FAR), low < high
-        for _ in range(120):
-            most, total, earlier = _probe(form, plant, block_of(form, taps, block), q, n, s)
-            far, above = wide & (s >= FAR), (most < s) & (total < np.inf)
-            low = where(far, larger(larger(most, low), SMALLEST), where(wide & ~above, s, low))
-            high = where(wide & above, where(far, smaller(larger(total, low), high), s), high)
-            out[2] = where(wide & above, 1.0 - earlier / s, out[2])
-            # Probing at the threshold puts the bracket on the right side of it.
-            astride = (low < UNITY) & (high > UNITY)
-            wide = wide & ((high > low * factor) | astride) & ~(far & ~(total < FAR * 1e-20))
-            if not anywhere(wide):
-                break
-            step = 1.0 + 2.0 * spread
-            outwards = where(spread < 1.0, where(low > 0.0, low * step, high / step), FAR)
-            inwards = where(astride, UNITY, sqrt(low) * sqrt(high))
-            s, spread = where((low > 0.0) & (high < np.inf), inwards, outwards), 8.0 * spread
-        out[0], out[1] = low, where(high > low * factor, np.inf, high)
-    lanes.restore_mode(mode)
-
-
-def bracket_sigma(loops: Loops, gains: Array) -> Array:
-    """(3, batch): bounds on sigma, a factor BRACKET apart or not finite after an overflow; and the
-    least pivot but the last at the upper bound, over that bound. A small one magnifies rounding.
-
-    The loops are shapes at each of `gains` (shape, gain). Along a row sigma is piecewise smooth,
-    so most are interpolated from others and then proven, in two probes instead of thirty.
-    """
-    assert isinstance(loops.plant, System)
-    windows = Windows.of(loops)
-    # A small recursion waits on its own divisions, so two registers of points run side by side.
-    width = lanes.WIDTH * (2 if windows.states <= 5 and not loops.is_complex else 1)
-    form = RiccatiForm(is_complex=loops.is_complex, width=width, **vars(windows))
-    parts = loops.plant.coefficients(), loops.taps, loops.filter_coefficients()
-
-    def solve(index: Array, guess: Array, spread: Array, factor: float) -> Array:
-        plants, taps, qs = (lanes.pack(form, pick(part, index)) for part in parts)
-        bounds = lanes.pack(
-            Form(width=width), np.stack([guess, spread, np.ones(len(index))], axis=1)
+    def __call__(self, s: Value, bias: Value) -> traced.Mask:
+        """With a `bias` of 1 rounding cannot make the answer true, and with -1 not false."""
+        code, n, form = self.code, self.states, self._grid(self.size, self.size)
+        lower = [] if self.rolled else [(i, j) for i in range(n) for j in range(i + 1)]
+        cost, count = (
+            code.local([0] * len(lower), self.trial.is_complex),
+            code.variables(excess=0.0),
         )
-        _bisect(form, plants, taps, qs, loops.samples, factor, bounds)
-        return lanes.unpack(form, bounds, len(index))
+        for i in self._each(0, self.size):
+            form.set_row(i, [0] * self.size)
+        steps = self.trial.samples + self.delay
+        for k in code.range(steps):
+            for (i, j), value in zip(lower, cost.read(len(lower)), strict=True):
+                form[j, i], form[i, j] = conj(value), value.real if i == j else value
+            network = self.split.network(code, steps - 1 - k, self.trial.samples, s)[0]
+            count.excess += self._step(network, form, bias * _ROUNDING)
+            cost.write([form[at] for at in lower])
+        return abs(count.excess) < 0.5
 
-    return coarse_to_fine(gains, solve, width)
+    def _step(self, network: Network, form: _Grid, shift: Value) -> Value:
+        """Take the cost, the top left of `form`, back by one step."""
+        n, coupled = self.states, _coupled(network)
+        for (left, right), weight in _weights(network).items():
+            form[n + coupled.index(left), n + coupled.index(right)] = weight
+        # The constraints go first: given the free signals, they have one solution.
+        network.unknowns.reverse()
+        network.unknowns.sort(key=lambda unknown: -len(unknown.wires))
+        ends = [network.following[state] for state in network.states] + coupled
+        starts = network.states + [wire for one in network.unknowns for wire in one.wires]
+        width, count = len(starts), len(starts) - n
+
+        half = self._grid(width, self.size)  # conj(W^H M)
+        for j in self._each(0, self.size):
+            column = network.pull_back(ends, list(map(conj, form.row(j))), starts)
+            for i, value in enumerate(column):
+                half[i, j] = conj(value)
+
+        def row(i: Whole) -> list[Value]:
+            return list(map(conj, network.pull_back(ends, half.row(i), starts)))
+
+        pivots, solved = self._grid(count, width), self._grid(count, width)
+        for k in self._each(0, count):
+            pivots.set_row(k, row(n + k))
+        rows = [pivots.row(k) for k in range(count)]
+        quotients, excess = _eliminate(network, rows)
+        for k in range(count):
+            pivots.set_row(k, rows[k][:n])
+            solved.set_row(k, quotients[k][:n])
+
+        for i in self._each(0, n):
+            factors = [-conj(pivots[k, i]) for k in range(count)]
+            # Both halves are written, and later rows win, so the cost stays exactly Hermitian.
+            for j, value in enumerate(row(i)[: n if self.rolled else i + 1]):
+                value = combine(factors, [solved[k, j] for k in range(count)], value)
+                form[j, i], form[i, j] = conj(value), value
+            own, change = form[i, i].real, combine(factors, [solved[k, i] for k in range(count)])
+            form[i, i] = own - shift * (abs(own) + abs(change.real))
+        return excess
+
+
+def _weights(network: Network) -> dict[tuple[Any, Any], Value]:
+    """M's entries beside the cost, by pairs of wires."""
+    weights: dict[tuple[Any, Any], Value] = {}
+    for left, right, weight in network.couplings:
+        for pair in ((left, right), (right, left)):
+            weights[pair] = weights.get(pair, 0) + weight
+    return weights
+
+
+def _coupled(network: Network) -> list[Any]:
+    return list(dict.fromkeys(wire for *pair, _ in network.couplings for wire in pair))
+
+
+def _bracket_sigma(
+    code: Code, out: Rows, trial: Trial, split: _Split, guess: Rows, precision: Rows
+) -> None:
+    """Search outwards from the guess, bisect, and then confirm each end that is not yet proven."""
+    probe, (floor, estimate, spread) = _Probe(code, trial, split), guess.read(3)
+    factor, slack = precision.read(2)
+    v = code.variables(
+        low=floor, high=np.inf, low_proven=1.0, high_proven=-1.0, s=estimate * (1.0 + spread),
+        bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
+    )  # fmt: skip
+    for _ in code.range(_MOST_PROBES):
+        is_above, going, searching = probe(v.s, v.bias), v.going > 0.0, v.searching > 0.0
+        above, below = going & is_above, going & ~is_above
+        v.high, v.high_proven = (
+            where(searching & above, v.s, v.high),
+            where(above, v.bias, v.high_proven),
+        )
+        v.low, v.low_proven = (
+            where(searching & below, v.s, v.low),
+            where(below, -v.bias, v.low_proven),
+        )
+        refuted = ~searching & ((above & (v.bias < 0.0)) | (below & (v.bias > 0.0)))
+        out_of_range = (v.high < _SMALLEST) | ~(v.low < _LARGEST)
+        v.failed = where(refuted | out_of_range, 1.0, v.failed)
+
+        # Probing at the threshold puts the bracket on the right side of it.
+        astride = (v.low < UNITY) & (v.high > UNITY)
+        searching = searching & (astride | (v.high > v.low * factor))
+        high_open, low_open = v.high_proven < 0.0, v.low_proven < 0.0
+        going = (searching | high_open | low_open) & ~(v.failed > 0.0)
+        v.searching, v.going = where(searching, 1.0, 0.0), where(going, 1.0, 0.0)
+        code.leave_unless(going)
+
+        rising, falling = ~(v.high < np.inf), ~(v.low > 0.0)
+        stride = 1.0 + 2.0 * v.spread
+        inwards = where(astride, UNITY, sqrt(v.low) * sqrt(v.high))
+        searched = where(rising, v.low * stride, where(falling, v.high / stride, inwards))
+        confirmed = where(high_open, v.high * (1.0 + slack), v.low * (1.0 - slack))
+        v.s, v.spread = where(searching, searched, confirmed), 8.0 * v.spread
+        hopes_below = falling | astride | (low_open & ~high_open)
+        v.bias = where(hopes_below & ~rising, -1.0, 1.0)
+    out.write([v.low, where((v.going > 0.0) | (v.failed > 0.0), np.nan, v.high)])
+
+
+def _one_probe(code: Code, out: Rows, trial: Trial, split: _Split) -> None:
+    _Probe(code, trial, split)(code.real(1.0), code.real(1.0))
+
+
+class Guess(NamedTuple):
+    """For each loop: a proven lower bound or 0, an estimate, and its likely relative error."""
+
+    floor: Array
+    estimate: Array
+    spread: Array
+
+
+def suits(loops: Loops) -> bool:
+    return loops.iteration.state_count() * loops.channels <= MOST_STATES
+
+
+def probe_operations(loops: Loops) -> float:
+    return operations(_one_probe, *prepared(loops.samples, _Split.of(loops)))
+
+
+def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:
+    """(2, batch): bounds on sigma that are within a relative `width`, and are proven to half of
+    that. The upper one is NaN where rounding or overflow leaves no proof."""
+    arguments = _Split.of(loops), Table(np.stack(guess, axis=1)), same_for_all(1 + width, width / 2)
+    return backend.run(_bracket_sigma, len(loops), 2, *prepared(loops.samples, *arguments))
