@@ -1,26 +1,35 @@
-"""Direct iteration and the fixed point, each repeated a slower way wherever it is in doubt."""
+"""Direct iteration, repeated another way wherever it is in doubt."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from ilckernels import dense
-from ilckernels.batches import Array, Backend, Loops, Sums
-from ilckernels.cpu.products import suits_fft
-from ilckernels.noise import term_size
-from ilckernels.sigma import lanczos as krylov
-from ilckernels.trials import iteration
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Loops
+from ilckernels.sigma import lanczos
+from ilckernels.stages.fft import has_long_taps
+from ilckernels.stages.products import product
+from ilckernels.trials.iteration import Sums, iterate
 
 # S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
 # overflows from there in one trial is run again from _LOW.
-_HIGH, _LOW, _SECOND = 800, -900, 600
+_HIGH, _LOW = 800, -900
+# A second opinion has less room below, and with its seed scaled it rounds differently throughout.
+_SECOND_LEVEL, _SECOND_SCALE = 600, 1.37
 _SAME = 3e-7  # in log10 S
-# Values of `Sums.lag`, in bits of S, beyond which:
-_ROUNDING_LAG = 20  # rounding errors may have mattered
-_FFT_LAG = 52  # an FFT's error of 1e-15 in x may have grown past 1e-7
-_HOPELESS_LAG = 1000  # the FFT is not worth a second opinion
-_UNDERFLOW_LAG = 2500  # a sample that was flushed to zero may have mattered
-_DENSE_UP_TO = 4000
+# Values of `Sums.error_growth_bits` beyond which:
+_ROUNDING_BITS = 20  # rounding errors may have mattered
+_FFT_BITS = 52  # an FFT's error of 1e-15 in x may have grown past 1e-7
+_HOPELESS_BITS = 1000  # the FFT is not worth a second opinion
+_UNDERFLOW_BITS = 2500  # a sample that was flushed to zero may have mattered
+_STEPS_FOR_SIGMA, _LEAST_SIGMA = 12, 0.01
+#: An error that a diagonal this small has made vanish has underflowed.
+_NEARLY_NILPOTENT = 1e-3
 
 
 def _at_level(seed: Array, level: int) -> Array:
@@ -28,96 +37,84 @@ def _at_level(seed: Array, level: int) -> Array:
     return unit * 2.0 ** (level // 2)
 
 
-def _growth(loops: Loops) -> Array:
-    """The larger of the peaks of abs(F_0) and abs(F_M), sampled finely; at least 0.1."""
-    h = loops.impulse()
-    size = 1 << (max(h.shape[1], loops.taps.shape[1]) * 2).bit_length()
-    powers = loops.first + np.arange(loops.taps.shape[1])
-
-    def spectrum(taps: Array, powers: Array) -> Array:
-        wrapped = np.zeros((len(taps), size), complex)
-        wrapped[:, -powers % size] = taps
-        return np.fft.fft(wrapped)
-
-    q: Array | float = 1.0
-    if loops.lowpass is not None:
-        q = np.abs(np.fft.fft(loops.lowpass.impulse(loops.samples), size)) ** 2
-    elif loops.filter_taps is not None:
-        q = spectrum(loops.filter_taps, np.arange(loops.filter_taps.shape[1]))
-    plant, peak = np.fft.fft(h, size), np.full(len(loops), 0.1)
-    for taps in (loops.taps, loops.taps * (powers <= 0)):
-        peak = np.maximum(peak, np.abs(q * (1 - plant * spectrum(taps, powers))).max(axis=1))
-    return peak
+def _differ(logs: Array, other: Sums) -> Array:
+    return np.asarray(~np.isclose(other.logs, logs, rtol=0, atol=_SAME).all(axis=0))
 
 
-def _replace(sums: Sums, index: Array, better: Sums) -> None:
-    sums.logs[:, index], sums.turns[:, index] = better.logs, better.turns
-    sums.history[index], sums.lag[index] = better.history, better.lag
+@dataclass(frozen=True)
+class Trials:
+    """So many trials of a batch of loops, from any seed."""
 
+    loops: Loops
+    count: int
+    history: bool
+    backend: Backend
 
-def _differ(sums: Sums, index: Array, other: Sums) -> Array:
-    same = np.isclose(other.logs, sums.logs[:, index], rtol=0, atol=_SAME)
-    return np.asarray(~same.all(axis=0))
+    @cached_property
+    def _rough_sigma(self) -> Array:
+        found = lanczos.guess(self.loops, _STEPS_FOR_SIGMA, 0.0, self.backend)
+        return np.maximum(np.nan_to_num(found.sigma, nan=np.inf), _LEAST_SIGMA)
 
+    def _iterate(self, points: Array, seed: Array, level: int = _HIGH, fft: bool = False) -> Sums:
+        sigma = self._rough_sigma[points] if fft else None
+        loops = self.loops.take(points)
+        return iterate(loops, seed, self.count, level, self.history, self.backend, sigma)
 
-def run(
-    loops: Loops, seed: Array, trials: int, history: bool, backend: Backend
-) -> tuple[Sums, Array]:
-    """The sums of squares from one seed, and whether each loop's are in doubt."""
+    def _first_opinion(self, points: Array, seed: Array, fft: bool = False) -> Sums:
+        return self._iterate(points, _at_level(seed, _HIGH), _HIGH, fft)
 
-    def iterate(index: Array | slice, level: int, by_fft: bool = False) -> Sums:
-        # The second opinion has less room below, and rounds differently throughout.
-        start = _at_level(seed, level) * (1.37 if level == _SECOND else 1)
-        if by_fft:
-            return iteration.iterate(
-                loops.take(index), start, trials, level, history, growth[index]
-            )
-        return backend.iterate(loops.take(index), start, trials, level, history)
+    def _second_opinion(self, points: Array, seed: Array, fft: bool = False) -> Sums:
+        start = _at_level(seed, _SECOND_LEVEL) * _SECOND_SCALE
+        return self._iterate(points, start, _SECOND_LEVEL, fft)
 
-    direct = np.ones(len(loops), bool)
-    if backend.NAME == "cpu" and suits_fft(loops):
-        growth = _growth(loops)
-        sums = iterate(slice(None), _HIGH, by_fft=True)
-        direct = ~(sums.lag <= _FFT_LAG)
-        if (again := np.flatnonzero(direct & (sums.lag < _HOPELESS_LAG))).size:
-            direct[again] = _differ(sums, again, iterate(again, _SECOND, by_fft=True))
-        if (again := np.flatnonzero(direct)).size:
-            _replace(sums, again, iterate(again, _HIGH))
-    else:
-        sums = iterate(slice(None), _HIGH)
+    def _redo_where_fft_shows(self, sums: Sums, seed: Array) -> Array:
+        """Returns which loops were run again with direct sums."""
+        direct = ~(sums.error_growth_bits <= _FFT_BITS)
+        unsure = np.flatnonzero(direct & (sums.error_growth_bits < _HOPELESS_BITS))
+        if len(unsure):
+            direct[unsure] = _differ(sums.logs[:, unsure], self._second_opinion(unsure, seed, True))
+        if direct.any():
+            sums.update(np.flatnonzero(direct), self._first_opinion(np.flatnonzero(direct), seed))
+        return direct
 
-    doubtful, overflowed = term_size(loops)[1].copy(), np.isnan(sums.logs).any(axis=0)
-    # Rounding can come to outweigh an error that has fallen. It does not while the error grows,
-    # nor in a triangular F, where the signal takes every path that a rounding error can.
-    fallen = (sums.logs[1] < sums.logs[2]) & (sums.lag > _ROUNDING_LAG) & loops.looks_ahead()
-    if (
-        again := np.flatnonzero(direct & ~overflowed & (fallen | (sums.lag > _UNDERFLOW_LAG)))
-    ).size:
-        other = iterate(again, _SECOND)
-        vanished = np.isinf(other.lag) & np.isinf(sums.lag[again])
-        doubtful[again] |= _differ(sums, again, other) | (
-            vanished & _nearly_nilpotent(loops.take(again))
-        )
-    if (again := np.flatnonzero(overflowed)).size:
-        _replace(sums, again, iterate(again, _LOW))
-        doubtful[again] = True
+    def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> Array:
+        """Rounding can come to outweigh an error that has fallen. It does not while the error
+        grows, nor in a triangular F, where the signal takes every path that an error can."""
+        _, final, largest = sums.logs
+        has_fallen = (final < largest) & (sums.error_growth_bits > _ROUNDING_BITS)
+        may_underflow = sums.error_growth_bits > _UNDERFLOW_BITS
+        suspect = candidates & ((has_fallen & self.loops.looks_ahead()) | may_underflow)
+        points = np.flatnonzero(suspect)
+        if len(points):
+            other = self._second_opinion(points, seed)
+            vanished = np.isinf(other.error_growth_bits) & np.isinf(sums.error_growth_bits[points])
+            corner = np.abs(self.loops.take(points).diagonal()).max(axis=(1, 2))
+            underflowed = vanished & (corner > 0) & (corner < _NEARLY_NILPOTENT)
+            suspect[points] = _differ(sums.logs[:, points], other) | underflowed
+        return suspect
+
+    def _redo_overflows(self, sums: Sums, seed: Array, points: Array) -> None:
+        sums.update(points, self._iterate(points, _at_level(seed, _LOW), _LOW))
         for logs in (sums.logs, sums.history):
             logs[np.isnan(logs)] = np.inf
-    return sums, doubtful
+
+    def run(self, seed: Array) -> tuple[Sums, Array]:
+        """The sums of squares from one seed, and whether each loop's are in doubt."""
+        count, fft = len(self.loops), has_long_taps(self.loops.iteration)
+        sums = self._first_opinion(np.arange(count), seed, fft)
+        direct = self._redo_where_fft_shows(sums, seed) if fft else np.ones(count, bool)
+        overflowed = np.isnan(sums.logs).any(axis=0)
+        rounded = self._decided_by_rounding(sums, seed, direct & ~overflowed)
+        if overflowed.any():
+            self._redo_overflows(sums, seed, np.flatnonzero(overflowed))
+        return sums, overflowed | rounded | self.loops.rounding.ill_conditioned
 
 
-def _nearly_nilpotent(loops: Loops) -> Array:
-    """Whether F[0, 0] is small but not zero, so that a vanished error must have underflowed."""
-    corner = np.abs(dense.matrices(Loops(1, loops.plant, loops.taps, loops.first))[:, 0, 0])
-    return (corner > 0) & (corner < 1e-3)
-
-
-def residual(loops: Loops, seed: Array) -> tuple[Array, Array]:
-    """The norm of the fixed point over that of the seed, and whether it is in doubt."""
-    seed = _at_level(seed, 0)
-    n = loops.samples
-    norms = krylov.fixed_point_norm(loops, seed, 100 + n // 4 if n <= _DENSE_UP_TO else 20_000)
-    doubtful = np.isnan(norms)
-    if n <= _DENSE_UP_TO and (left := np.flatnonzero(doubtful)).size:
-        norms[left], doubtful[left] = dense.fixed_point_norms(loops.take(left), seed)
-    return norms, doubtful
+def errors(loop: Loops, seed: Array, trials: int) -> Iterator[Array]:
+    """x[0] to x[trials] of one loop, each divided by its largest sample."""
+    x = seed
+    for _ in range(trials + 1):
+        with np.errstate(invalid="ignore"):
+            x = x / (np.abs(x).max() or 1)
+        yield x
+        x = product(loop.iteration, x.reshape(1, loop.samples, -1), 1, loop.channels).ravel()

@@ -1,97 +1,121 @@
-"""Direct iteration x[n+1] = F x[n], and the sums of squares S[n] on the way."""
+"""Direct iteration x[n+1] = F x[n], and the sums of squares S[n] on the way.
+
+S is kept as a mantissa and a power of two, and x is rescaled by powers of two, which is exact.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
-from ilckernels.batches import Array, Loops, Sums
-from ilckernels.cpu.products import LoopForm, Packed, fill, multiply, prepare, vector
-from ilckernels.simd import lanes
-from ilckernels.simd.jit import kernel
-from ilckernels.simd.lanes import anywhere, exp2, frexp, larger, real_rows, real_splat, where
-from ilckernels.simd.unroll import unrolled
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Loops
+from ilckernels.stages import Stage
+from ilckernels.stages.products import given, prepared
+from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.tracing.arguments import Count, Table, same_for_all
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import Value, larger, where
 
 _DRIFT = 64.0  # bits by which S may leave its level before x is rescaled
+_TURN = 1e-12  # the relative change in S that counts as a rise or a fall
+#: The output's rows. Each S takes two, its mantissa and its power; the history follows.
+_INITIAL, _FIRST, _FINAL, _LARGEST, _START, _STOP, _GROWTH, _HISTORY = 0, 2, 4, 6, 8, 9, 10, 11
 
 
-@unrolled
-def _rough_log2(mantissa: Any) -> Any:
+@dataclass(frozen=True)
+class Sums:
+    """What the trials from one seed give for each loop.
+
+    `logs` (3, batch) are log10 of S[1], S[last] and max S over S[0]. `history` is
+    (batch, trials + 1), or empty. `error_growth_bits` is the most by which S fell behind growth at
+    the fastest rate known, which is how much an error made on the way can have gained on it.
+    """
+
+    logs: Array
+    start: Array
+    stop: Array
+    history: Array
+    error_growth_bits: Array
+
+    def update(self, points: Array, better: Sums) -> None:
+        self.logs[:, points] = better.logs
+        for name in ("start", "stop", "history", "error_growth_bits"):
+            getattr(self, name)[points] = getattr(better, name)
+
+
+def _rough_log2(mantissa: Value) -> Value:
     """An increasing cubic from 0 at 1 to 1 at 2, within 0.001 of log2."""
     f = mantissa - 1
     return f * (1.4208645 + f * (-0.5772507 + f * 0.1563862))
 
 
-@kernel
 def _iterate(
-    form: LoopForm, packed: Packed, seed: Array, trials: int, level: float, rates: Array,
-    results: Array, history: Array,
+    code: Code, out: Rows, trial: Trial, f: Stage, seed: Rows, channels: int, trials: Whole,
+    history: Whole, level: Rows, rate: Rows,
 ) -> None:  # fmt: skip
-    """S is kept as mantissa and exponent, and x is rescaled by powers of two, which is exact."""
-    mode = lanes.flush_denormals(seed)
-    zero = real_splat(form, 0.0)
-    for block in range(len(results)):
-        out, past = real_rows(form, results[block]), real_rows(form, history[block])
-        x, y = vector(form, packed, 0), vector(form, packed, 1)
-        previous = fill(form, x, seed)
-        mantissa, exponent = frexp(previous)
-        offset, bits = -exponent, _rough_log2(mantissa)
-        out[0], out[1], out[6], out[7] = mantissa, zero, mantissa, zero
-        top, rate = bits, real_rows(form, rates[block])[0]
-        start = stop = lag = worst_lag = zero
-        for n in range(1, trials + 1):
-            total = multiply(form, packed, block, x, y)
-            x, y = y, x
-            alive = total > 0.0
-            mantissa, exponent = frexp(total)
-            mantissa = mantissa + 0.0 * total  # an overflow becomes NaN, and stays so
-            power = where(total <= 0.0, -np.inf, exponent + offset)
-            out[4], out[5] = mantissa, power
-            if n == 1:
-                out[2], out[3] = mantissa, power
-            if history.shape[1]:
-                past[2 * n - 2], past[2 * n - 1] = mantissa, power
+    space = Workspace(code, trial)
+    vectors = space.ring(channels, 2)
+    total = space.assign(vectors(trials * 0), given(seed, channels))
+    mantissa, exponent = total.frexp()
+    for row in (_INITIAL, _LARGEST):
+        (out + row).write([mantissa, 0])
+    v = code.variables(
+        previous=total, offset=-exponent, bits=_rough_log2(mantissa), top=_rough_log2(mantissa),
+        rate=rate[0], start=0.0, stop=0.0, behind=0.0, most_behind=0.0,
+    )  # fmt: skip
+    for n in code.range(1, trials + 1):
+        x, number = vectors(n), code.real(n)
+        total = space.assign(x, f.apply(space, vectors(n - 1)))
+        mantissa, exponent = total.frexp()
+        mantissa = mantissa + total * code.real(0.0)  # an overflow becomes NaN, and stays so
+        size = [mantissa, where(total <= 0.0, -np.inf, exponent + v.offset)]
+        (out + _HISTORY + 2 * (n - 1) * history).write(size)
+        (out + _FINAL).write(size)
+        with code.when(number < 1.5):
+            (out + _FIRST).write(size)
 
-            rose, fell = total > previous * (1 + 1e-12), total < previous * (1 - 1e-12)
-            stop = where(rose & (start > 0.0) & (stop <= 0.0), float(n), stop)
-            start = where(fell & (start <= 0.0), float(n), start)
-            change = power + _rough_log2(mantissa) - bits
-            bits = power + _rough_log2(mantissa)
-            record = ~(bits <= top)
-            out[6], out[7] = where(record, mantissa, out[6]), where(record, power, out[7])
-            top, rate = larger(bits, top), larger(change, rate)
-            lag = where(previous > 0.0, lag + (rate - change), lag)
-            worst_lag = larger(lag, worst_lag)
+        rose, fell = total > v.previous * (1 + _TURN), total < v.previous * (1 - _TURN)
+        v.stop = where(rose & (v.start > 0.0) & (v.stop <= 0.0), number, v.stop)
+        v.start = where(fell & (v.start <= 0.0), number, v.start)
+        bits = size[1] + _rough_log2(mantissa)
+        is_record, change = ~(bits <= v.top), bits - v.bits
+        (out + _LARGEST).write([where(is_record, size[k], out[_LARGEST + k]) for k in range(2)])
+        v.bits, v.top, v.rate = bits, larger(bits, v.top), larger(change, v.rate)
+        v.behind = where(v.previous > 0.0, v.behind + (v.rate - change), v.behind)
+        v.most_behind, v.previous = larger(v.behind, v.most_behind), total
 
-            if anywhere(alive & (abs(exponent - level) > _DRIFT)):
-                scale, shift = exp2(where(alive, 0.5 * (level - exponent), 0.0))
-                for i in range(packed.samples):
-                    x[i] = x[i] * scale
-                total, offset = total * scale * scale, offset - 2.0 * shift
-            previous = total
-        out[8], out[9], out[10] = start, stop, worst_lag
-    lanes.restore_mode(mode)
+        alive, drift = total > 0.0, level[0] - exponent
+        with code.when(alive & (abs(drift) > _DRIFT)):
+            shift = where(alive, 0.5 * drift, 0.0).call("floor")
+            scale = shift.exp2()
+            for i in space.entries(x):
+                x.rows[i] = x.rows[i] * scale
+            v.previous, v.offset = total * scale * scale, v.offset - 2.0 * shift
+    out[_START], out[_STOP], out[_GROWTH] = v.start, v.stop, v.most_behind
 
 
 def iterate(
-    loops: Loops, seed: Array, trials: int, level: int, history: bool, growth: Array | None = None
-) -> Sums:
+    loops: Loops, seed: Array, trials: int, level: int, history: bool, backend: Backend,
+    sigma: Array | None = None,
+) -> Sums:  # fmt: skip
     """Run the trials with S held near 2^level; the seed must start there.
 
-    Given `growth`, a bound (batch,) on how fast any part of x can grow in a trial, the plant is
-    applied by FFT, whose rounding errors spread over all samples and grow at that rate.
+    Given `sigma`, the most by which any part of S can grow in a trial, long taps are applied by
+    FFT, whose rounding errors spread over all samples and may grow at that rate.
     """
-    is_complex = loops.is_complex or np.iscomplexobj(seed)
-    form, packed = prepare(loops, 2, growth is not None, is_complex)
-    blocks, batch = len(packed.taps), len(loops)
-    with np.errstate(divide="ignore"):
-        rates = np.full(batch, -np.inf) if growth is None else 2 * np.log2(growth)
-    results = lanes.scratch(lanes.REAL, blocks, 11)
-    past = lanes.scratch(lanes.REAL, blocks, 2 * trials * history)
-    seed = np.array(seed, complex if is_complex else float)
-    _iterate(
-        form, packed, seed, trials, float(level), lanes.pack(lanes.REAL, rates[:, None]),
-        results, past,
+    rates = np.full(1, -np.inf) if sigma is None else np.log2(sigma)
+    arguments = prepared(
+        loops.samples, loops.iteration, Table(seed[None]), loops.channels, Count(trials),
+        Count(history), same_for_all(level), Table(rates[:, None]), fft=sigma is not None,
     )  # fmt: skip
-    return Sums.decode(lanes.unpack(form, results, batch), lanes.unpack(form, past, batch))
+    rows = backend.run(_iterate, len(loops), _HISTORY + 2 * (trials if history else 1), *arguments)
+
+    def logs(pairs: Array) -> Array:
+        return np.log10(pairs[::2] / rows[_INITIAL]) + pairs[1::2] * np.log10(2)
+
+    past = np.concatenate([rows[:_FIRST], rows[_HISTORY:]]) if history else rows[:0]
+    start, stop = (rows[row].astype(np.int32) for row in (_START, _STOP))
+    return Sums(logs(rows[_FIRST:_START]), start, stop, logs(past).T, rows[_GROWTH])

@@ -1,0 +1,88 @@
+"""The norm of the fixed point (I - F)^-1 (I - Q R) d, over that of the seed d."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch, Loops
+from ilckernels.stages import IDENTITY, Stage
+from ilckernels.stages.products import given, prepared
+from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import abs2, sqrt, where
+
+_SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
+#: A solution this many times its right side means that I - F is all but singular,
+_LARGEST_SOLUTION = 1e5
+_LEAST_RECIPROCAL_CONDITION = 1e-10  # and so does this, from LAPACK
+_DENSE_UP_TO = 4000  # rows
+_MOST_STEPS = 20_000  # where there is no dense solve to fall back on
+
+
+def _fixed_point(
+    code: Code, out: Rows, trial: Trial, a: Stage, adjoint: Stage, source: Stage, seed: Rows,
+    channels: int, most: Whole,
+) -> None:  # fmt: skip
+    """Conjugate gradients on the normal equations of a x = source seed."""
+    space = Workspace(code, trial)
+    x, r, p, w = (space.vector(channels) for _ in range(4))
+    norm = space.assign(p, given(seed, channels))
+    right = space.assign(r, source.apply(space, p))
+    for i in space.entries(x):
+        x.rows[i] = 0
+    v = code.variables(left=right, old_slope=np.inf, size=0.0)
+    for _ in code.range(most):
+        going = v.left > right * _SOLVED
+        code.leave_unless(going)
+        slope = space.assign(w, adjoint.apply(space, r))
+        turn = where(going, slope / v.old_slope, 0.0)
+        for i in space.entries(p):
+            p.rows[i] = w.rows[i] + p.rows[i] * turn
+        step = where(going, slope / space.assign(w, a.apply(space, p)), 0.0)
+        v.old_slope, v.left = slope, 0.0
+        for i in space.entries(x):
+            x.rows[i] += p.rows[i] * step
+            r.rows[i] = rest = r.rows[i] - w.rows[i] * step
+            v.left += abs2(rest)
+    for i in space.entries(x):
+        v.size += abs2(x.rows[i])
+    is_sound = (v.left <= right * _SOLVED) & (v.size <= right * _LARGEST_SOLUTION**2)
+    out[0] = where(is_sound, sqrt(v.size / norm), np.nan)
+
+
+def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Array:
+    a, source = IDENTITY - loops.iteration, IDENTITY - loops.cropped(loops.filter @ loops.memory)
+    arguments = a, a.adjoint(), source, Table(seed[None]), loops.channels, Count(most)
+    return backend.run(_fixed_point, len(loops), 1, *prepared(loops.samples, *arguments, fft=True))[
+        0
+    ]
+
+
+def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, bool]:
+    matrix, right = np.eye(len(f)) - f, seed - kept @ seed
+    size = np.abs(matrix).sum(axis=0).max()
+    if not np.isfinite(size):
+        return np.nan, True
+    solve, condition = get_lapack_funcs(("gesv", "gecon"), (matrix, right))
+    factors, _, solution, singular = solve(matrix, right, overwrite_a=True)
+    if singular:
+        return np.inf, True
+    is_doubtful = condition(factors, size)[0] < _LEAST_RECIPROCAL_CONDITION
+    return float(np.linalg.norm(solution) / np.linalg.norm(seed)), is_doubtful
+
+
+def residual(batch: Batch, seed: Array, backend: Backend) -> tuple[Array, Array]:
+    """For each point, and whether it is in doubt."""
+    seed, order = seed / np.abs(seed).max(), len(seed)
+    most = 100 + order // 4 if order <= _DENSE_UP_TO else _MOST_STEPS
+    norms = _iteratively(batch.loops, seed, most, backend)
+    doubtful = np.isnan(norms)
+    left = np.flatnonzero(doubtful & (order <= _DENSE_UP_TO))
+    for point, matrices in zip(left, batch.matrices(left), strict=True):
+        with np.errstate(all="ignore"):
+            norms[point], doubtful[point] = _by_lu(*matrices, seed)
+    return norms, doubtful
