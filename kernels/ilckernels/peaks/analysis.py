@@ -2,80 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import HUGE, Array, Backend, Peaks, Spectra, distinct_rows
-from ilckernels.peaks import cancel
-from ilckernels.peaks.exact import exact_peaks
+from ilckernels.arrays import HUGE, UNITY, Array, distinct_rows, side_by_side, spread
+from ilckernels.backends import Backend
+from ilckernels.peaks import cancel, ends, exact, sampled
+from ilckernels.peaks.exact import Extras
+from ilckernels.peaks.spectra import Peaks, Spectra
 
-_ENDS, _NOTHING = np.array([1, -1], complex), np.zeros(0, complex)
+#: A response beyond this comes of a pole on the circle.
+_INFINITE_RESPONSE = HUGE**0.7
+#: A loop gain this small passes only by the test's 1e-12 of slack, and is no margin at all.
+_NO_MARGIN = 1e-5
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute. `measured`, if not empty, multiplies P at the samples `theta`."""
+    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks."""
 
-    theta: Array
+    theta: Array = field(default_factory=lambda: np.zeros(0))
     exact: bool = True
     response: bool = False
-    parseval: Sequence[int] = ()
-    locate: bool = False
-    measured: Array = field(default_factory=lambda: _NOTHING)
+    extras: Extras = field(default_factory=Extras)
 
 
 def analyse(spectra: Spectra, request: Request, backend: Backend) -> tuple[Peaks, Array]:
     """The peaks, and the gains (shape, 2) between which the test passes at z = 1 and z = -1."""
-    spectra = cancel.within_plant(spectra)
-    peaks, at_ends = _uncancelled(spectra, request, backend)
+    spectra = replace(spectra, plant=cancel.within(spectra.plant))
+    peaks, at_ends = _uncancelled(spectra, request, backend), ends.passing_gains(spectra)
     shapes, cases = cancel.by_learning(spectra)
-    if len(shapes):
-        split, split_ends = _uncancelled(cases, request, backend)
-        for name in ("peak", "response", "theta"):
-            if (values := getattr(split, name)) is not None:
-                by_shape = values.reshape(len(shapes), -1, *values.shape[2:])
-                getattr(peaks, name)[:, shapes] = by_shape.swapaxes(0, 1)
-        if peaks.ratio is not None and split.ratio is not None:
-            peaks.ratio[:, shapes] = split.ratio[:, spectra.top :: spectra.top + 1]
-        for whole, parts in ((peaks.passing, split.passing), (at_ends, split_ends)):
-            low, high = parts.T.reshape(2, len(shapes), -1)
-            whole[shapes] = np.stack([low.max(axis=1), high.min(axis=1)], axis=1)
+    if not len(shapes):
+        return peaks, at_ends
+    split, last_p = _uncancelled(cases, request, backend), np.s_[spectra.top :: spectra.top + 1]
+    for name in ("peak", "response", "theta"):
+        if (values := getattr(split, name)) is not None:
+            by_shape = values.reshape(len(shapes), -1, *values.shape[2:])
+            getattr(peaks, name)[:, shapes] = by_shape.swapaxes(0, 1)
+    for name in ("ratio", "noise"):
+        if (values := getattr(split, name)) is not None:
+            getattr(peaks, name)[..., shapes, :] = values[..., last_p, :]
+    for whole, parts in ((peaks.passing, split.passing), (at_ends, ends.passing_gains(cases))):
+        low, high = parts.T.reshape(2, len(shapes), -1)
+        whole[shapes] = np.stack([low.max(axis=1), high.min(axis=1)], axis=1)
     return peaks, at_ends
 
 
-def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> tuple[Peaks, Array]:
-    z = np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta))
-    bad = cancel.unstable(spectra).any(axis=1)
-    # Of a shape with an unstable pole only Q is searched: that is F_p wherever g L_p = 0.
-    keep = np.logical_not(bad)[..., None]
-    bounded = replace(spectra, poles=spectra.poles * keep, taps=spectra.taps * keep)
-    if not request.exact:
-        peaks = backend.sampled_peaks(bounded, z, request.measured, False)
-    elif backend.NAME == "cpu":  # which finds the rest in the same pass
-        peaks = exact_peaks(bounded, request.parseval, request.locate)
-    else:
-        peaks = backend.exact_peaks(bounded)
-    if request.parseval and peaks.ratio is None:
-        peaks = replace(peaks, ratio=exact_peaks(bounded, request.parseval).ratio)
-    if request.response:
-        response = backend.sampled_peaks(spectra, z, request.measured, True).response
-        assert response is not None
-        peaks = replace(peaks, response=np.where(response > HUGE**0.7, np.inf, response))
+def _kernels(spectra: Spectra, backend: Backend) -> tuple[Any, Any]:
+    """The sampled and the exact kernel."""
+    if backend.name == "cuda" and spectra.is_rational:
+        from ilckernels.peaks import cuda
 
-    acting = np.flatnonzero(bad & spectra.taps.any(axis=1))
+        backend.record()
+        return cuda.sampled_peaks, cuda.exact_peaks
+    backend.cpu.record()
+    return sampled.sampled_peaks, exact.exact_peaks
+
+
+def _bounded(spectra: Spectra, z: Array, request: Request, backend: Backend) -> Peaks:
+    sampled_peaks, exact_peaks = _kernels(spectra, backend)
+    if request.exact and exact_peaks is exact.exact_peaks:  # which finds the rest in the same pass
+        return exact_peaks(spectra, request.extras)
+    peaks = exact_peaks(spectra) if request.exact else sampled_peaks(spectra, z, False)
+    if request.extras == Extras():
+        return peaks
+    more = exact.exact_peaks(spectra, request.extras)
+    return replace(peaks, theta=more.theta, ratio=more.ratio, noise=more.noise)
+
+
+def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
+    z, plant = (
+        np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta)),
+        spectra.plant,
+    )
+    poles = side_by_side(plant.poles, plant.back_poles)
+    is_unstable = spread(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
+    bounded = spectra
+    if is_unstable.any():  # then only Q R is searched, which is F_p wherever g L_p = 0
+        keep = np.logical_not(is_unstable)[:, None]
+        stable = replace(plant, poles=plant.poles * keep, back_poles=plant.back_poles * keep)
+        bounded = replace(spectra, plant=stable, taps=spectra.taps * keep)
+    peaks = _bounded(bounded, z, request, backend)
+    if request.response:
+        response = _kernels(spectra, backend)[0](spectra, z, True).response
+        peaks = replace(peaks, response=np.where(response > _INFINITE_RESPONSE, np.inf, response))
+
+    acting = np.flatnonzero(is_unstable & spectra.taps.any(axis=1))
     lowest = spectra.first[acting] + (spectra.taps[acting] != 0).argmax(axis=1)
-    unbounded = (np.arange(spectra.top + 1)[:, None] >= lowest)[..., None]
-    unbounded = unbounded & (spectra.gains[acting] != 0)
+    has_taps = (np.arange(spectra.top + 1)[:, None] >= lowest)[..., None]
+    unbounded = has_taps & (spectra.gains[acting] != 0)
     peaks.peak[:, acting] = np.where(unbounded, np.inf, peaks.peak[:, acting])
     if peaks.ratio is not None:
         peaks.ratio[:, acting] = np.where(unbounded[-1], np.inf, peaks.ratio[:, acting])
+    if peaks.noise is not None:
+        peaks.noise[~(peaks.peak[-1] <= UNITY)] = np.inf
     peaks.passing[acting] = np.clip(peaks.passing[acting], [0, -np.inf], [np.inf, 0])
-
-    measured = request.measured[[0, -1]] if len(request.measured) else _NOTHING
-    no_gains = replace(spectra, gains=spectra.gains[:, :0])
-    return peaks, backend.sampled_peaks(no_gains, _ENDS, measured, False).passing
+    return peaks
 
 
 def within(passing: Array, gains: Array) -> Array:
@@ -89,9 +113,8 @@ def gain_margin(passing: Array, gains: Array, worst: Array) -> Array:
     signs = distinct_rows(gains)
     with np.errstate(divide="ignore", invalid="ignore"):
         margin = (high if signs.min() >= 0 else np.where(gains < 0, low, high)) / gains
-        # A loop gain that passes only by the test's 1e-12 of slack is no margin at all.
-        if not margin.min() > 1e-5:
-            margin[~(margin * (1 + worst) > 1e-5)] = 0
+        if not margin.min() > _NO_MARGIN:
+            margin[~(margin * (1 + worst) > _NO_MARGIN)] = 0
     if not signs.all():
         np.copyto(margin, np.where(within(passing, np.zeros(1)), np.inf, 0), where=signs == 0)
     return margin

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilckernels.peaks import envelope, panels
 from ilckernels.peaks.circle import Samples
 from ilckernels.peaks.panels import BETTER, DEPTH, NODES
@@ -35,6 +35,8 @@ from ilckernels.simd.vector import Real, Rows
 
 ROWS = NODES // WIDTH  # rows of lanes in one polynomial
 PANEL = 6 * ROWS
+#: Newton's method stops when it can gain only this share more, or its bracket is this narrow.
+_GAIN_LEFT, _NARROW, _MOST_NEWTON_STEPS = 1e-14, 1e-9, 60
 _MATRICES = aligned(3, NODES, NODES)
 _MATRICES[:] = panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS
 
@@ -152,13 +154,13 @@ def _climb(powers: Rows, start: float, end: float, guess: Any, wanted: Any) -> t
     """The one maximum in [start, end] and its place: Newton's method, kept within a bracket."""
     low, high, x = splat(REAL, start), splat(REAL, end), start + guess * (end - start)
     best, at = splat(REAL, 0.0), x
-    for _ in range(60):
+    for _ in range(_MOST_NEWTON_STEPS):
         value, slope, curve = evaluate(powers, x)
         best, at = larger(value, best), where(value > best, x, at)
         low, high = where(slope > 0.0, x, low), where(slope > 0.0, high, x)
         step = -0.5 * slope / curve
         newton = (curve < 0.0) & (x + step >= low) & (x + step <= high)
-        done = (newton & (slope * step <= 1e-14 * value)) | (high - low < 1e-9)
+        done = (newton & (slope * step <= _GAIN_LEFT * value)) | (high - low < _NARROW)
         wanted = wanted & ~done
         if not anywhere(wanted):
             break

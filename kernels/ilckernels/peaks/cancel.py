@@ -6,17 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ilckernels.batches import Array, Spectra
+from ilckernels.arrays import Array, spread
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.stages.symbols import ON_CIRCLE, Symbol
 
-#: A pole at least this large is on or outside the circle.
-ON_CIRCLE = 1 - 1e-13
 #: A zero cancels a pole if, relatively, it is this near. Roots are not known much better.
 _SAME = 1e-11
 
 
-def unstable(spectra: Spectra) -> Array:
-    """Which poles, (shapes, poles), are on or outside the circle."""
-    return np.abs(spectra.poles) >= ON_CIRCLE
+def unstable(poles: Array) -> Array:
+    return np.abs(poles) >= ON_CIRCLE
 
 
 def _divide(ascending: Array, root: complex) -> Array | None:
@@ -36,25 +35,23 @@ def _partial_sums_vanish(ascending: Array, roots: Array) -> Array:
         return (sizes > 0) & ~(np.abs(terms.cumsum(axis=2)) > 2 * _SAME * sizes)
 
 
-def within_plant(spectra: Spectra) -> Spectra:
-    """Remove the unstable poles that the plant's own zeros cancel."""
-    shapes = np.flatnonzero(unstable(spectra).any(axis=1))
-    if not len(shapes):
-        return spectra
-    poles, zeros = spectra.poles.astype(complex), spectra.zeros.astype(complex)
-    num = np.broadcast_to(spectra.num, (len(poles), spectra.num.shape[1])).astype(complex)
+def within(symbol: Symbol) -> Symbol:
+    """Remove the unstable poles that a symbol's own zeros cancel."""
+    if not unstable(symbol.poles).any():
+        return symbol
+    arrays = symbol.num, symbol.zeros, symbol.poles
+    num, zeros, poles = (spread(one, max(map(len, arrays))).astype(complex) for one in arrays)
     poles[~num.any(axis=1)] = 0
-    for k in range(poles.shape[1]):
-        pole = poles[:, k]
+    for pole in poles.T:
         for zero in zeros.T:
-            same = (np.abs(pole) >= ON_CIRCLE) & (np.abs(zero - pole) <= _SAME * np.abs(pole))
+            same = unstable(pole) & (np.abs(zero - pole) <= _SAME * np.abs(pole))
             pole[same] = zero[same] = 0
-        left = shapes[np.abs(pole[shapes]) >= ON_CIRCLE]
+        left = np.flatnonzero(unstable(pole))
         for s in left[_partial_sums_vanish(num[left, ::-1], pole[left, None])[:, 0, -1]]:
             if (quotient := _divide(num[s, ::-1], pole[s])) is not None:
                 # Dividing by (1 - root/z) raised the low end, which is num's last entry.
                 num[s], pole[s] = quotient[::-1], 0
-    return replace(spectra, num=num, zeros=zeros, poles=poles)
+    return replace(symbol, num=num, zeros=zeros, poles=poles)
 
 
 def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
@@ -63,19 +60,16 @@ def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
     The second result has top + 1 shapes for each of the first, each with only p = 0, and with
     whatever cancels taken out.
     """
-    bad = unstable(spectra)
-    shapes = np.flatnonzero(bad.any(axis=1))
-    vanish = _partial_sums_vanish(spectra.taps[shapes], spectra.poles[shapes]).any(axis=2)
-    shapes = shapes[(vanish & bad[shapes]).any(axis=1)]
-    count, width = spectra.top + 1, spectra.taps.shape[1]
-    cases = spectra.take(np.repeat(shapes, count))
-    kept = (
-        cases.first[:, None] + np.arange(width) <= np.tile(np.arange(count), len(shapes))[:, None]
-    )
-    taps, poles = (cases.taps * kept).astype(complex), cases.poles.astype(complex)
-    for s, k in np.argwhere(unstable(cases)):
+    poles = spread(spectra.plant.poles, len(spectra))
+    shapes = np.flatnonzero(unstable(poles).any(axis=1))
+    vanish = _partial_sums_vanish(spectra.taps[shapes], poles[shapes]).any(axis=2)
+    shapes = shapes[(vanish & unstable(poles[shapes])).any(axis=1)]
+    repeated = np.repeat(shapes, spectra.top + 1)
+    cases, poles = spectra.take(repeated), poles[repeated].astype(complex)
+    p = np.tile(np.arange(spectra.top + 1), len(shapes))
+    kept = cases.first[:, None] + np.arange(spectra.taps.shape[1]) <= p[:, None]
+    taps = (cases.taps * kept).astype(complex)
+    for s, k in np.argwhere(unstable(poles)):
         if (quotient := _divide(taps[s], poles[s, k])) is not None:
             taps[s], poles[s, k] = quotient * kept[s], 0
-    first = np.full(len(cases), 1 - width)
-    power = cases.power + cases.first - first
-    return shapes, replace(cases, taps=taps, poles=poles, first=first, power=power, top=0)
+    return shapes, replace(cases, taps=taps, plant=replace(cases.plant, poles=poles)).whole()

@@ -1,6 +1,6 @@
 """abs(F_p)^2 at points of the unit circle, as a quadratic in the gain.
 
-With G = P L_p at unit gain, abs(Q (1 - g G))^2 = q + t (b + t a) for t = g - centre, so that
+With A = Q R and G = Q P L_p, abs(A - g G)^2 = q + t (b + t a) for t = g - centre, so that
 every gain of a shape shares q, b and a. Lanes run along theta here.
 """
 
@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import HUGE, UNITY, Array, Spectra
+from ilckernels.arrays import HUGE, UNITY, Array, spread
+from ilckernels.peaks import spectra as at
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner
 from ilckernels.simd.lanes import (
     COMPLEX,
@@ -21,97 +24,135 @@ from ilckernels.simd.lanes import (
     anywhere,
     conj,
     dot,
-    lane,
     larger,
     largest,
     rows,
     smaller,
     splat,
     sqrt,
+    total,
     where,
 )
 
 LIMIT = UNITY**2
+#: The quadratic is centred once some gain removes this share of the mean of abs(F_p)^2.
+_ALL_BUT_INVERTS = 0.999
+_GOLDEN = 0.618  # a stride of this share of a range scatters its points best
 
 
 class Shapes(NamedTuple):
-    """The arrays of a Spectra. `fresh` marks shapes whose P or Q differs from the one before."""
+    """The arrays of a Spectra. `fresh` marks shapes whose P, Q or R differs from the one before.
+    A symbol's sampled factors are rows of `tables`, or `table_of[symbol, shape]` is -1."""
 
-    num: Array
-    zeros: Array
+    numbers: Array
+    places: Array
     poles: Array
     taps: Array
     first: Array
     power: Array
-    filter_taps: Array
-    filter_poles: Array
-    warp: Array
     fresh: Array
+    tables: Array
+    table_of: Array
 
     @classmethod
-    def of(cls, spectra: Spectra) -> Shapes:
-        fresh = np.arange(len(spectra)) == 0
-        arrays = {}
-        for name in cls._fields[:-1]:
-            kind = {"first": np.int64, "power": np.int64, "warp": float}.get(name, complex)
-            values = arrays[name] = np.array(getattr(spectra, name), kind, order="C")
-            if name not in ("taps", "first", "power") and len(values) > 1:
-                fresh[1:] |= (values[1:] != values[:-1]).reshape(len(fresh) - 1, -1).any(axis=1)
-        return cls(**arrays, fresh=fresh)
+    def of(cls, spectra: Spectra, z: Array) -> Shapes:
+        """`z` are the points at which sampled factors are needed."""
+        count, packed = len(spectra), spectra.pack()
+        fresh = np.arange(count) == 0
+        starts, strides, _ = packed.places.swapaxes(0, 1)
+        for start, stride in zip(starts[strides > 0], strides[strides > 0], strict=True):
+            values = packed.numbers[start : start + count * stride].reshape(count, stride)
+            fresh[1:] |= (values[1:] != values[:-1]).any(axis=1)
+        tables, table_of = np.zeros((0, len(z)), complex), np.full((len(packed.places), count), -1)
+        for k, symbol in enumerate(spectra.symbols):
+            if symbol.sampled:
+                values, which = symbol.sampled_at(z)
+                table_of[k] = len(tables) + spread(which, count)
+                tables = np.concatenate([tables, values[..., 0, 0]])
+                fresh[1:] |= np.diff(table_of[k]) != 0
+        poles, taps = (np.array(one, complex, order="C") for one in (spectra.poles(), spectra.taps))
+        first, power = (np.array(one, np.int64) for one in (spectra.first, spectra.power))
+        return cls(*packed, poles, taps, first, power, fresh, lanes.pack(tables), table_of)
 
 
 class Samples(NamedTuple):
     """Rows of lanes, one entry for each point of the circle."""
 
     z: Array
-    plant: Array
-    term: Array  # P z^k, for the next tap k
+    kept: Array  # A
+    plant: Array  # Q P
+    term: Array  # Q P z^k, for the next tap k
     loop: Array  # G
-    weight: Array  # abs(Q)^2
     q: Array
     b: Array
     a: Array
 
     @classmethod
     def blank(cls, count: int) -> Samples:
-        return cls(*(aligned(count * WIDTH * parts) for parts in (2, 2, 2, 2, 1, 1, 1, 1)))
+        return cls(*(aligned(count * WIDTH * parts) for parts in (2, 2, 2, 2, 2, 1, 1, 1)))
 
 
 @inner
-def _horner(coefficients: Array, w: Any) -> Any:
-    """sum_k coefficients[k] w^k, in two chains that can run side by side."""
-    count, square = len(coefficients), w * w
+def _horner(numbers: Array, start: int, count: int, w: Any) -> Any:
+    """sum_k numbers[start + k] w^k, in two chains that can run side by side."""
+    square = w * w
     even = odd = splat(COMPLEX, 0.0)
-    if count % 2:
-        even = splat(COMPLEX, coefficients[count - 1])
-    for k in range(count // 2 - 1, -1, -1):
-        even = even * square + coefficients[2 * k]
-        odd = odd * square + coefficients[2 * k + 1]
+    if count & 1:
+        even = splat(COMPLEX, numbers[start + count - 1])
+    for k in range((count >> 1) - 1, -1, -1):
+        even = even * square + numbers[start + 2 * k]
+        odd = odd * square + numbers[start + 2 * k + 1]
     return even + odd * w
 
 
 @inner
+def power(x: Any, n: int) -> Any:
+    result = splat(REAL, 1.0)
+    while n:
+        if n & 1:
+            result = result * x
+        x, n = x * x, n >> 1
+    return result
+
+
+@inner
 def respond(shapes: Shapes, s: int, samples: Samples, count: int) -> None:
-    """Fill in P, without its power of z, and abs(Q)^2."""
-    z, plant = rows(COMPLEX, samples.z), rows(COMPLEX, samples.plant)
-    weight, num = rows(REAL, samples.weight), shapes.num[min(s, len(shapes.num) - 1)]
-    filter_taps = shapes.filter_taps[s]
-    for v in range(count):
-        w = conj(z[v])
-        above, below = _horner(num, w), splat(COMPLEX, 1.0)
-        for k in range(shapes.zeros.shape[1]):
-            above = above * (1.0 - w * shapes.zeros[s, k])
-        for k in range(shapes.poles.shape[1]):
-            below = below * (1.0 - w * shapes.poles[s, k])
-        value = above * conj(below) * (1.0 / abs2(below))
-        plant[v] = where(abs2(value) < HUGE * HUGE, value, HUGE)
-        weight[v] = abs2(_horner(filter_taps, w))
-        if shapes.filter_poles.shape[1] and shapes.warp[s] < np.inf:
-            tangent2 = abs2(w - 1.0) / (abs2(w + 1.0) * shapes.warp[s] ** 2)
-            power = tangent2
-            for _ in range(1, shapes.filter_poles.shape[1]):
-                power = power * tangent2
-            weight[v] = weight[v] / ((1.0 + power) * (1.0 + power))
+    """Fill in A and Q P, without their powers of z. An infinite P becomes HUGE."""
+    z, numbers = rows(COMPLEX, samples.z), shapes.numbers
+    plant, kept = rows(COMPLEX, samples.plant), rows(COMPLEX, samples.kept)
+    for symbol in range(len(shapes.places)):
+        places = shapes.places[symbol]
+        starts, strides, lengths = places[0], places[1], places[2]
+        table = shapes.table_of[symbol, s]
+        for v in range(count):
+            w = conj(z[v])
+            above = _horner(numbers, starts[at.NUM] + s * strides[at.NUM], lengths[at.NUM], w)
+            below = splat(COMPLEX, 1.0)
+            for array in range(at.ZEROS, at.BACK_POLES + 1):
+                for k in range(lengths[array]):
+                    factor = 1.0 - w * numbers[starts[array] + s * strides[array] + k]
+                    if array >= at.BACK_ZEROS:
+                        factor = conj(factor)
+                    if array == at.ZEROS or array == at.BACK_ZEROS:
+                        above = above * factor
+                    else:
+                        below = below * factor
+            divisor = abs2(below)
+            for k in range(lengths[at.WARPS]):
+                warp = numbers[starts[at.WARPS] + s * strides[at.WARPS] + k].real
+                order = numbers[starts[at.ORDERS] + s * strides[at.ORDERS] + k].real
+                if warp < np.inf:
+                    tangent2 = abs2(w - 1.0) / (abs2(w + 1.0) * (warp * warp))
+                    divisor = divisor * (1.0 + power(tangent2, int(order)))
+            value = above * conj(below) * (1.0 / divisor)
+            if table >= 0:
+                value = value * rows(COMPLEX, shapes.tables[table])[v]
+            if symbol == at.PLANT:
+                plant[v], kept[v] = where(abs2(value) < HUGE * HUGE, value, HUGE), 1.0
+            else:
+                kept[v] = kept[v] * value
+                if symbol == at.FILTER:
+                    plant[v] = plant[v] * value
 
 
 @inner
@@ -120,9 +161,9 @@ def add_taps(shapes: Shapes, s: int, p: int, samples: Samples, count: int) -> bo
     z, term = rows(COMPLEX, samples.z), rows(COMPLEX, samples.term)
     loop, plant, first = rows(COMPLEX, samples.loop), rows(COMPLEX, samples.plant), shapes.first[s]
     if p == 0:
-        power = shapes.power[s] + first
+        lead = shapes.power[s]
         for v in range(count):
-            value, base, left = plant[v], z[v] if power > 0 else conj(z[v]), abs(power)
+            value, base, left = plant[v], z[v] if lead > 0 else conj(z[v]), abs(lead)
             while left:
                 if left & 1:
                     value = value * base
@@ -144,23 +185,19 @@ def expand(samples: Samples, count: int) -> float:
     It is 0 unless some gain all but inverts the plant. Then it is that gain, since abs(F_p)^2
     would otherwise be a small difference of large terms.
     """
-    loop, weight = rows(COMPLEX, samples.loop), rows(REAL, samples.weight)
+    loop, kept = rows(COMPLEX, samples.loop), rows(COMPLEX, samples.kept)
     q, b, a = rows(REAL, samples.q), rows(REAL, samples.b), rows(REAL, samples.a)
     sum_q = sum_b = sum_a = splat(REAL, 0.0)
     for v in range(count):
-        q[v], b[v], a[v] = weight[v], -2.0 * dot(weight[v], loop[v]), weight[v] * abs2(loop[v])
+        q[v], b[v], a[v] = abs2(kept[v]), -2.0 * dot(kept[v], loop[v]), abs2(loop[v])
         sum_q, sum_b, sum_a = sum_q + q[v], sum_b + b[v], sum_a + a[v]
-    total_q = total_b = total_a = 0.0
-    for k in range(WIDTH):
-        total_q += lane(sum_q, k)
-        total_b += lane(sum_b, k)
-        total_a += lane(sum_a, k)
-    if not total_b * total_b > 4 * 0.999 * total_a * total_q:
+    total_q, total_b, total_a = total(sum_q), total(sum_b), total(sum_a)
+    if not total_b * total_b > 4 * _ALL_BUT_INVERTS * total_a * total_q:
         return 0.0
     centre = -0.5 * total_b / total_a
     for v in range(count):
-        rest = 1.0 - loop[v] * centre
-        q[v], b[v] = weight[v] * abs2(rest), -2.0 * weight[v] * dot(rest, loop[v])
+        rest = kept[v] - loop[v] * centre
+        q[v], b[v] = abs2(rest), -2.0 * dot(rest, loop[v])
     return centre
 
 
@@ -185,7 +222,7 @@ def passing(samples: Samples, count: int, low: float, high: float) -> tuple[floa
     mask = 1
     while mask < count - 1:
         mask = 2 * mask + 1
-    stride = int(0.618 * mask) | 1
+    stride = int(_GOLDEN * mask) | 1
     for k in range(mask + 1):
         v = k * stride & mask
         if v < count and low <= high:

@@ -1,95 +1,77 @@
-"""Launching the z-domain kernels."""
+"""Launching the z-domain kernels on a GPU, for rational loops."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import cupy
 import numpy as np
 
-from ilckernels.batches import HUGE, UNITY, Array, Peaks, Spectra
-from ilckernels.cuda.launch import MOST_THREADS, batches, device, launch, rows
+from ilckernels.arrays import HUGE, UNITY, Array
+from ilckernels.cuda import launch
+from ilckernels.cuda.launch import rows
 from ilckernels.peaks import panels
+from ilckernels.peaks import spectra as numbering
+from ilckernels.peaks.spectra import Peaks, Spectra
 
-_TABLES = np.concatenate(
-    [
-        panels.POINTS,
-        *(m.ravel() for m in (panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS)),
+_MATRICES = panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS
+_TABLES = np.concatenate([panels.POINTS, *(matrix.ravel() for matrix in _MATRICES)])
+_SHARED_CONSTANTS = {
+    panels: ("NODES", "PER_DEGREE", "PER_NEAREST", "AT_LEAST", "BETTER", "DEPTH"),
+    numbering: ("PLANT", "MEMORY", *map(str.upper, numbering.ARRAYS)),
+}
+
+
+def _source(method: str) -> str:
+    macros = {"HUGE_GAIN": HUGE, "UNITY": UNITY}
+    for module, names in _SHARED_CONSTANTS.items():
+        macros |= {name: getattr(module, name) for name in names}
+    files = [
+        Path(__file__).with_name(f"{name}.cu").read_text("utf-8") for name in ("circle", method)
     ]
-)
-_PANEL_MACROS = ("NODES", "PER_DEGREE", "PER_NEAREST", "AT_LEAST", "BETTER", "DEPTH")
+    return "\n".join([*(f"#define {name} ({value!r})" for name, value in macros.items()), *files])
 
 
 def _shapes(spectra: Spectra) -> tuple[Any, ...]:
     """The arguments that circle.cu calls SHAPES."""
-    roots = np.concatenate([spectra.zeros, spectra.poles, spectra.filter_poles], axis=1)
+    packed, poles = spectra.pack(), spectra.poles()
     return (
-        len(spectra), rows(spectra.num, complex), *spectra.num.shape, rows(roots, complex),
-        rows(spectra.taps, complex), spectra.taps.shape[1],
-        rows(spectra.filter_taps, complex), spectra.filter_taps.shape[1],
-        rows(np.stack([spectra.power, spectra.first], axis=1), np.int32),
-        rows(spectra.warp, float), spectra.top,
+        len(spectra), *map(launch.cupy.asarray, packed), len(packed.places),
+        rows(poles, complex), poles.shape[1], rows(spectra.taps, complex), spectra.taps.shape[1],
+        rows(np.stack([spectra.power, spectra.first], axis=1), np.int32), spectra.top,
     )  # fmt: skip
 
 
-def _run(
-    method: str, spectra: Spectra, macros: dict[str, float], circle: Callable[[], tuple[Any, ...]],
-    kept: int | None,
-) -> Peaks:  # fmt: skip
-    """Run both kernels of a method. `kept` is the number of samples of the response to keep,
-    and None for a method that has none."""
-    count, gain_count = spectra.top + 1, spectra.gains.shape[1]
-    macros = macros | {
-        "ZEROS": spectra.zeros.shape[1], "POLES": spectra.poles.shape[1],
-        "FILTER_POLES": spectra.filter_poles.shape[1], "HUGE_GAIN": HUGE, "UNITY": UNITY,
-    }  # fmt: skip
-    peak = np.empty((count, *spectra.gains.shape))
-    passing = np.tile(spectra.reach(), (len(spectra), 1))
+def _run(method: str, spectra: Spectra, circle: tuple[Any, ...], kept: int | None) -> Peaks:
+    """Run both kernels of a method. `kept` is the number of samples of the response to keep, and
+    None for a method that has none."""
+    cupy, count, gain_count = launch.cupy, spectra.top + 1, spectra.gains.shape[1]
+    peak, passing = np.empty((count, *spectra.gains.shape)), spectra.gain_range()
     response = np.empty((*peak.shape, kept or 0))
-    numbers = sum(v.shape[1] for v in vars(spectra).values() if np.ndim(v) == 2)
-    each = 16 * numbers + 8 * count * gain_count * (1 + (kept or 0)) + 64
-    files = ("circle", method)
-    with device:
-        on_circle = circle()
-        for part in batches(len(spectra), each, MOST_THREADS // max(gain_count, 1)):
+    numbers = spectra.pack().places[:, 1].sum() + spectra.poles().shape[1] + spectra.taps.shape[1]
+    with launch.on_device():
+        kernels = [launch.compiled(f"{method}_{k}", _source(method)) for k in ("peaks", "passing")]
+        local = max(kernel.local_size_bytes for kernel in kernels)
+        each = 16 * (numbers + 4) + gain_count * (8 * count * (1 + (kept or 0)) + 8 + local)
+        circle = tuple(cupy.asarray(one) if isinstance(one, np.ndarray) else one for one in circle)
+        for part in launch.batches(len(spectra), each, launch.MOST_THREADS // gain_count):
             some = spectra.take(part)
             shapes, size = _shapes(some), some.gains.shape
             peaks, ends = cupy.empty((count, *size), float), rows(passing[part], float)
             every = cupy.empty((count, kept or 0, *size), float)
             outputs = (peaks,) if kept is None else (peaks, every, bool(kept))
             gains = rows(some.gains.T, float), gain_count
-            launch(
-                f"{method}_peaks",
-                files,
-                macros,
-                some.gains.size,
-                *shapes,
-                *on_circle,
-                *gains,
-                *outputs,
-            )
-            launch(f"{method}_passing", files, macros, len(some), *shapes, *on_circle, ends)
+            launch.launch(kernels[0], some.gains.size, *shapes, *circle, *gains, *outputs)
+            launch.launch(kernels[1], len(some), *shapes, *circle, ends)
             peak[:, part], passing[part] = cupy.asnumpy(peaks), cupy.asnumpy(ends).T
             response[:, part] = np.moveaxis(cupy.asnumpy(every), 1, 3)
     return Peaks(peak, passing, response if kept else None)
 
 
-def sampled_peaks(spectra: Spectra, z: Array, measured: Array, response: bool) -> Peaks:
-    def circle() -> tuple[Any, ...]:
-        return (
-            rows(z, complex),
-            rows(measured if len(measured) else np.ones(len(z)), complex),
-            len(z),
-        )
-
-    return _run("sampled", spectra, {"GROUP": min(spectra.top + 1, 8)}, circle, len(z) * response)
+def sampled_peaks(spectra: Spectra, z: Array, response: bool) -> Peaks:
+    return _run("sampled", spectra, (z, len(z)), len(z) if response else 0)
 
 
 def exact_peaks(spectra: Spectra) -> Peaks:
-    def circle() -> tuple[Any, ...]:
-        return rows(_TABLES, float), -np.pi * spectra.is_complex, spectra.degree()
-
-    return _run(
-        "exact", spectra, {name: getattr(panels, name) for name in _PANEL_MACROS}, circle, None
-    )
+    start = -np.pi if spectra.is_complex else 0.0
+    return _run("exact", spectra, (_TABLES, start, spectra.degree()), None)

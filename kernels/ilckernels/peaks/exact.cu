@@ -1,5 +1,5 @@
 // The supremum of abs(F_p) over the circle, on the piecewise polynomials of panels.py and by the
-// search of cpu/bernstein.py. A thread streams through its panels and stores none.
+// search of bernstein.py. A thread streams through its panels and stores none.
 //
 // Macros: those of circle.cu, and the constants of panels.py. `tables` has the nodes in [-1, 1],
 // and then the matrices to Chebyshev, to Bernstein and to power coefficients.
@@ -94,15 +94,15 @@ DEVICE Top supremum(const Shape& shape, int p, double gain, const double* tables
     for (double left = start; left < PI;) {
         const Complex edge = on_circle(left);
         double nearest = 0, rate = PER_DEGREE * degree + AT_LEAST;
-        UNROLL for (int k = ZEROS; k < ZEROS + POLES + FILTER_POLES; ++k) {
-            const double nearness = sqrt(sqrt(sqrt(abs2(shape.root[k]))) / abs2(edge - shape.root[k]));
+        for (int k = 0; k < shape.pole_count; ++k) {
+            const double nearness = sqrt(sqrt(sqrt(abs2(shape.poles[k]))) / abs2(edge - shape.poles[k]));
             nearest = fmax(nearest, nearness), rate += nearness;
         }
         const double right = fmin(left + 2 / (rate + PER_NEAREST * nearest), PI), half = 0.5 * (right - left);
         double chebyshev[NODES] = {}, base = 0;
         ROLLED for (int k = 0; k < NODES; ++k) {
             const Complex z = edge * on_circle(half * (1 + tables[k]));
-            const double value = squared(shape.weight(z), shape.loop(z, p), gain);
+            const double value = squared(shape.terms(z, p), gain);
             if (k == 0) base = value;  // taken out, so that a constant stays exactly constant
             UNROLL for (int j = 0; j < NODES; ++j) chebyshev[j] += (value - base) * tables[NODES + k * NODES + j];
         }
@@ -143,7 +143,7 @@ extern "C" __global__ void exact_passing(SHAPES, const double* tables, double st
             const Top worst = supremum(shape, p, gain, tables, start, degree);
             if (worst.value <= UNITY * UNITY) break;
             const Complex z = on_circle(worst.theta);
-            gains.tighten(shape.weight(z), shape.loop(z, p));
+            gains.tighten(shape.terms(z, p));
             if (fabs((upper ? gains.high : gains.low) - gain) <= 1e-10 * width) break;
         }
     }

@@ -2,31 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from math import factorial
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
-from ilckernels.peaks import bernstein, circle, envelope, panels
+from ilckernels.arrays import Array, distinct_rows
+from ilckernels.peaks import adaptive, bernstein, circle, envelope, panels
 from ilckernels.peaks.bernstein import ROWS, Pieces
 from ilckernels.peaks.circle import LIMIT, Samples, Shapes
 from ilckernels.peaks.envelope import RUN
+from ilckernels.peaks.integrals import parseval_ratio
 from ilckernels.peaks.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
-from ilckernels.peaks.parseval import parseval_ratio
+from ilckernels.peaks.spectra import Peaks, Spectra
 from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner, kernel
 from ilckernels.simd.lanes import COMPLEX, REAL, WIDTH, lane, rows, splat, sqrt
 from ilckernels.simd.unroll import unrolled
 from ilckernels.simd.vector import Complex, Real
+from ilckernels.stages import Symbol
 
 _FROM_LEFT = 1 + panels.POINTS
+#: The search for the last gain that passes ends at this share of the interval, or after so many.
+_SETTLED, _MOST_STEPS = 1e-9, 80
+_SHAPES_AT_ONCE = 32  # that share panels found by halving
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What to find beside the peaks: where they are, and Parseval's ratios for some trials."""
+
+    locate: bool = False
+    parseval: tuple[int, ...] = ()
 
 
 class Grid(NamedTuple):
-    """The panels of one shape: their left ends and half-widths."""
+    """The panels of one shape: their left ends and half-widths. If `is_fixed` they serve all."""
 
+    is_fixed: bool
     start: float
     degree: int
     lefts: Array
@@ -39,20 +53,23 @@ def _turn(angle: Real) -> Complex:
     square = -(angle * angle)
     cosine = sine = 0 * square
     for k in range(18, -1, -2):
-        cosine, sine = cosine * square + 1 / factorial(k), sine * square + 1 / factorial(k + 1)
+        cosine, sine = (
+            cosine * square + 1 / math.factorial(k),
+            sine * square + 1 / math.factorial(k + 1),
+        )
     return Complex(cosine, sine * angle)
 
 
 @inner
-def _nearness(poles: Array, z: complex) -> tuple[float, float]:
-    """The largest and the sum of 1 / d, d a lower estimate of a pole's distance in theta."""
+def _half_width(poles: Array, cosine: float, sine: float, degree: int) -> float:
+    """The rule of `panels`. A pole's nearness is at least 1 over its distance in theta."""
     most = total = 0.0
-    for pole in poles:
-        gap = z - pole
-        size = np.sqrt(np.sqrt(pole.real**2 + pole.imag**2))
-        nearness = np.sqrt(size / (gap.real**2 + gap.imag**2))
+    for k in range(len(poles)):
+        x, y = poles[k].real, poles[k].imag
+        gap2 = (x - cosine) * (x - cosine) + (y - sine) * (y - sine)
+        nearness = math.sqrt(math.sqrt(math.sqrt(x * x + y * y)) / gap2)
         most, total = max(most, nearness), total + nearness
-    return most, total
+    return 1 / (PER_NEAREST * most + total + PER_DEGREE * degree + AT_LEAST)
 
 
 @inner
@@ -62,13 +79,12 @@ def _lay_out(shapes: Shapes, s: int, grid: Grid, samples: Samples) -> int:
     while left < np.pi:
         if count == len(grid.lefts):
             raise RuntimeError("more panels than most_panels allows for")
-        z = complex(np.cos(left), np.sin(left))
-        plant, lowpass = _nearness(shapes.poles[s], z), _nearness(shapes.filter_poles[s], z)
-        rate = PER_NEAREST * max(plant[0], lowpass[0]) + plant[1] + lowpass[1]
-        right = min(left + 2 / (rate + PER_DEGREE * grid.degree + AT_LEAST), np.pi)
+        cosine, sine = math.cos(left), math.sin(left)
+        right = min(left + 2 * _half_width(shapes.poles[s], cosine, sine, grid.degree), np.pi)
         grid.lefts[count], grid.widths[count] = left, 0.5 * (right - left)
         for v in range(ROWS):
-            nodes[count * ROWS + v] = _turn(rows(REAL, _FROM_LEFT)[v] * grid.widths[count]) * z
+            turn = _turn(rows(REAL, _FROM_LEFT)[v] * grid.widths[count])
+            nodes[count * ROWS + v] = turn * complex(cosine, sine)
         left, count = right, count + 1
     return count
 
@@ -84,7 +100,7 @@ def _passing(
     """
     low, high = circle.passing(samples, count * ROWS, low, high)
     for end in range(2):
-        for _ in range(80):
+        for _ in range(_MOST_STEPS):
             if not low <= high:
                 break
             t, width = high if end else low, high - low
@@ -93,21 +109,23 @@ def _passing(
             if lane(best, 0) > LIMIT:
                 q, b, a = bernstein.terms_at(pieces, lane(place, 0))
                 low, high = circle.tighten(q, b, a, low, high)
-            if abs((high if end else low) - t) <= 1e-9 * width:
+            if abs((high if end else low) - t) <= _SETTLED * width:
                 break
     return low, high
 
 
 @kernel
 def _search(
-    shapes: Shapes, grid: Grid, samples: Samples, pieces: Pieces, gains: Array, trials: Array,
-    peak: Array, passing: Array, theta: Array, ratio: Array,
+    shapes: Shapes, grid: Grid, samples: Samples, pieces: Pieces, gains: Array, peak: Array,
+    passing: Array, theta: Array | None, trials: Array, ratio: Array | None,
 ) -> None:  # fmt: skip
+    """The code for an output that is None is not compiled."""
     mode = lanes.flush_denormals(peak)
-    count, listed, blocks, centre = 0, 0, gains.shape[1] // WIDTH, 0.0
+    count, listed, blocks, centre = len(grid.lefts), 0, gains.shape[1] // WIDTH, 0.0
     for s in range(len(passing)):
         if shapes.fresh[s]:
-            count = _lay_out(shapes, s, grid, samples)
+            if not grid.is_fixed:
+                count = _lay_out(shapes, s, grid, samples)
             circle.respond(shapes, s, samples, count * ROWS)
         low, high, row = passing[s, 0], passing[s, 1], rows(REAL, gains[min(s, len(gains) - 1)])
         for p in range(len(peak)):
@@ -115,8 +133,8 @@ def _search(
             if not circle.add_taps(shapes, s, p, samples, count * ROWS):
                 for j in range(blocks):
                     out[j] = rows(REAL, peak[p - 1, s])[j]
-                for j in range(theta.shape[2]):
-                    theta[p, s, j] = theta[p - 1, s, j]
+                    if theta is not None:
+                        rows(REAL, theta[p, s])[j] = rows(REAL, theta[p - 1, s])[j]
                 continue
             old_centre, centre = centre, circle.expand(samples, count * ROWS)
             if p == 0 or centre != old_centre or centre != 0:
@@ -131,38 +149,54 @@ def _search(
                     listed = bernstein.shortlist(pieces, samples, count, least, most)
                 best, place = bernstein.maximise(pieces, listed, row[j] - centre)
                 out[j] = sqrt(best)
-                for k in range(WIDTH if theta.shape[2] else 0):
-                    i = int(lane(place, k))
-                    offset = 4 * (lane(place, k) - i) * grid.widths[i]
-                    theta[p, s, j * WIDTH + k] = grid.lefts[i] + offset
+                if theta is not None:
+                    for k in range(WIDTH):
+                        i = int(lane(place, k))
+                        offset = 4 * (lane(place, k) - i) * grid.widths[i]
+                        theta[p, s, j * WIDTH + k] = grid.lefts[i] + offset
         passing[s, 0], passing[s, 1] = low, high
-        for k in range(len(trials)):
-            for j in range(blocks):
-                top = rows(REAL, peak[len(peak) - 1, s])[j]
-                rows(REAL, ratio[k, s])[j] = parseval_ratio(
-                    pieces, grid.widths, count, row[j] - centre, top * top, trials[k]
-                )
+        for j in range(blocks):
+            t, top = row[j] - centre, rows(REAL, peak[len(peak) - 1, s])[j]
+            if ratio is not None:
+                for k in range(len(trials)):
+                    found = parseval_ratio(pieces, grid.widths, count, t, top * top, trials[k])
+                    rows(REAL, ratio[k, s])[j] = found
     lanes.restore_mode(mode)
 
 
-def exact_peaks(spectra: Spectra, parseval: Sequence[int] = (), locate: bool = False) -> Peaks:
-    """The true peaks, to about 1e-12; with them Parseval's ratios and, if `locate`, theta."""
-    most, used = panels.most_panels(spectra), spectra.gains.shape[1]
-    grid = Grid(-np.pi * spectra.is_complex, spectra.degree(), np.empty(most), np.empty(most))
-    gains = lanes.pad_rows(distinct_rows(spectra.gains))
-    peak, passing = (
-        np.empty((spectra.top + 1, len(spectra), gains.shape[1])),
-        np.tile(spectra.reach(), (len(spectra), 1)),
-    )
-    theta = np.empty((*peak.shape[:2], gains.shape[1] * locate))
-    ratio = np.empty((len(parseval), len(spectra), gains.shape[1]))
+def _on_panels(spectra: Spectra, fixed: adaptive.Panels | None, extras: Extras) -> Peaks:
+    most = panels.most_panels(spectra) if fixed is None else len(fixed.lefts)
+    start, samples = -np.pi if spectra.is_complex else 0.0, Samples.blank(most * ROWS)
+    grid = Grid(fixed is not None, start, spectra.degree(), *(fixed or map(np.empty, (most, most))))
+    z = np.zeros(0) if fixed is None else fixed.nodes().ravel()
+    samples.z[: 2 * len(z)] = lanes.pack(z[None])
+    gains, passing = lanes.pad_rows(distinct_rows(spectra.gains)), spectra.gain_range()
+    peak = np.empty((spectra.top + 1, len(spectra), gains.shape[1]))
+    theta = np.empty_like(peak) if extras.locate else None
+    ratio = np.empty((len(extras.parseval), *peak.shape[1:])) if extras.parseval else None
     _search(
-        Shapes.of(spectra), grid, Samples.blank(most * ROWS), Pieces.blank(most), gains,
-        np.array(parseval, np.int64), peak, passing, theta, ratio,
+        Shapes.of(spectra, z), grid, samples, Pieces.blank(most), gains, peak, passing, theta,
+        np.array(extras.parseval, np.int64), ratio,
     )  # fmt: skip
-    return Peaks(
-        peak[..., :used],
-        passing,
-        theta=theta[..., :used] if locate else None,
-        ratio=ratio[..., :used] if parseval else None,
+    used = np.s_[..., : spectra.gains.shape[1]]
+    theta, ratio = (None if values is None else values[used] for values in (theta, ratio))
+    return Peaks(peak[used], passing, theta=theta, ratio=ratio)
+
+
+def _fitted_panels(spectra: Spectra) -> adaptive.Panels:
+    def coefficients(z: Array) -> Array:
+        """q, b and a, for the last p."""
+        kept, through = spectra.terms(z)
+        loop = through * Symbol.of_taps(spectra.taps, 0).rational_at(z)
+        return np.concatenate([np.abs(kept) ** 2, (kept.conj() * loop).real, np.abs(loop) ** 2])
+
+    return adaptive.fitted(coefficients, spectra.degree(), spectra.is_complex)
+
+
+def exact_peaks(spectra: Spectra, extras: Extras) -> Peaks:
+    """The true peaks, to about 1e-12."""
+    if spectra.is_rational:
+        return _on_panels(spectra, None, extras)
+    return Peaks.joined(
+        [_on_panels(some, _fitted_panels(some), extras) for some in spectra.split(_SHAPES_AT_ONCE)]
     )

@@ -12,7 +12,7 @@ from math import comb
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ilckernels.batches import Spectra
+from ilckernels.peaks.spectra import Spectra
 
 NODES = 16
 #: A panel's half-width is 1 / (PER_DEGREE degree + PER_NEAREST / min d + sum 1 / d + AT_LEAST),
@@ -23,6 +23,8 @@ PER_DEGREE, PER_NEAREST, AT_LEAST = 0.55, 4.0, 2.0
 BETTER = 1 + 2e-13
 #: How many times a panel may be halved to part two maxima.
 DEPTH = 24
+#: The rule's integral over the circle, for each factor of e in a pole's nearness, with room.
+_PANELS_A_POLE = 12
 
 POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
 
@@ -46,7 +48,9 @@ TO_POWERS = np.array(
 
 def most_panels(spectra: Spectra) -> int:
     """A bound on the number of panels of any shape: the integral of the rule above, with room."""
-    sizes = np.abs(np.concatenate([spectra.poles, spectra.filter_poles], axis=1))
-    near_poles = 12 * (np.arcsinh(np.pi / np.abs(1 - sizes)) + 2).sum(axis=1).max(initial=0)
+    sizes = np.abs(spectra.poles())
+    near_poles = _PANELS_A_POLE * (np.arcsinh(np.pi / np.abs(1 - sizes)) + 2).sum(axis=1).max(
+        initial=0
+    )
     smooth = np.pi * (PER_DEGREE * spectra.degree() + AT_LEAST) * (0.5 + 0.5 * spectra.is_complex)
     return int(near_poles + smooth) + 4

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.batches import Array, Peaks, Spectra, distinct_rows
+from ilckernels.arrays import Array, distinct_rows
 from ilckernels.peaks import circle, envelope
 from ilckernels.peaks.circle import Samples, Shapes
 from ilckernels.peaks.envelope import RUN
+from ilckernels.peaks.spectra import Peaks, Spectra
 from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner, kernel
 from ilckernels.simd.lanes import COMPLEX, REAL, WIDTH, abs2, anywhere, larger, maximum, rows, sqrt
@@ -52,18 +53,16 @@ def _many_peaks(
 
 @kernel
 def _sample(
-    shapes: Shapes, samples: Samples, measured: Array, gains: Array, used: int,
+    shapes: Shapes, samples: Samples, gains: Array, used: int,
     peak: Array, passing: Array, response: Array,
 ) -> None:  # fmt: skip
     mode = lanes.flush_denormals(peak)
     count = len(samples.q) // WIDTH
-    plant, loop = rows(COMPLEX, samples.plant), rows(COMPLEX, samples.loop)
+    kept, loop = rows(COMPLEX, samples.kept), rows(COMPLEX, samples.loop)
     for s in range(len(passing)):
         own = gains[min(s, len(gains) - 1)]
         if shapes.fresh[s]:
             circle.respond(shapes, s, samples, count)
-            for v in range(len(measured) // (2 * WIDTH)):
-                plant[v] = plant[v] * rows(COMPLEX, measured)[v]
         low, high = passing[s, 0], passing[s, 1]
         for p in range(len(peak)):
             if circle.add_taps(shapes, s, p, samples, count):
@@ -80,24 +79,20 @@ def _sample(
                 for j in range(used):
                     peak[p, s, j] = peak[p - 1, s, j]
             for j in range(response.shape[2]):
-                out, weight = rows(REAL, response[p, s, j]), rows(REAL, samples.weight)
+                out = rows(REAL, response[p, s, j])
                 for v in range(count):
-                    out[v] = sqrt(weight[v] * abs2(1.0 - loop[v] * own[j]))
+                    out[v] = sqrt(abs2(kept[v] - loop[v] * own[j]))
         passing[s, 0], passing[s, 1] = low, high
     lanes.restore_mode(mode)
 
 
-def sampled_peaks(spectra: Spectra, z: Array, measured: Array, response: bool) -> Peaks:
-    """Peaks over the points z. If `measured` is not empty, it multiplies P at those points."""
-    points, factors = (lanes.pack(COMPLEX, values[:, None]).ravel() for values in (z, measured))
+def sampled_peaks(spectra: Spectra, z: Array, response: bool) -> Peaks:
+    """Peaks over the points z."""
+    points, used = lanes.pack(z[None])[0], spectra.gains.shape[1]
     samples = Samples.blank(len(points) // (2 * WIDTH))._replace(z=points)
-    used = spectra.gains.shape[1]
     gains = distinct_rows(spectra.gains)
     gains = lanes.pad_rows(gains) if used >= WIDTH else np.array(gains, float, order="C")
-    peak, passing = (
-        np.empty((spectra.top + 1, len(spectra), gains.shape[1])),
-        np.tile(spectra.reach(), (len(spectra), 1)),
-    )
-    every = np.empty((*peak.shape[:2], used * response, len(samples.q)))
-    _sample(Shapes.of(spectra), samples, factors, gains, used, peak, passing, every)
+    peak, passing = np.empty((spectra.top + 1, len(spectra), gains.shape[1])), spectra.gain_range()
+    every = np.empty((*peak.shape[:2], used if response else 0, len(samples.q)))
+    _sample(Shapes.of(spectra, z), samples, gains, used, peak, passing, every)
     return Peaks(peak[..., :used], passing, every[..., : len(z)] if response else None)

@@ -1,4 +1,4 @@
-"""I(n) / I(n-1), I(n) the mean of abs(F)^(2n) round the circle, by adaptive Gauss quadrature."""
+"""Means round the circle of functions of abs(F)^2, by adaptive Gauss quadrature."""
 
 from __future__ import annotations
 
@@ -6,28 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilckernels.peaks.bernstein import PANEL, ROWS, Pieces, bounds, evaluate, halve, load
+from ilckernels.peaks.circle import power
 from ilckernels.peaks.panels import DEPTH, NODES
 from ilckernels.simd.jit import inner
 from ilckernels.simd.lanes import REAL, anywhere, larger, rows, smaller, splat, where
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-
-
-@inner
-def _power(x: Any, n: int) -> Any:
-    result = splat(REAL, 1.0)
-    while n:
-        if n & 1:
-            result = result * x
-        x, n = x * x, n >> 1
-    return result
+_NEGLIGIBLE, _STEEP = 1e-24, 5.0
 
 
 @inner
 def parseval_ratio(pieces: Pieces, widths: Array, count: int, t: Any, top: Any, n: int) -> Any:
-    """The ratio for the gains t, whose squared peaks are `top`. `widths` are the panels'.
+    """I(n) / I(n-1), with I(n) the mean of abs(F)^(2n), for the gains t whose squared peaks are
+    `top`. `widths` are the panels'.
 
     A piece is halved until the integrand varies by less than about e^5 over it, or is nothing
     beside the peak, so a large n costs only its logarithm.
@@ -43,8 +36,8 @@ def parseval_ratio(pieces: Pieces, widths: Array, count: int, t: Any, top: Any, 
         while depth >= 0:
             start, end = pieces.ends[depth, 0], pieces.ends[depth, 1]
             least, most = bounds(powers + (depth + 1) * NODES)
-            matters = _power(smaller(most * scale, 1.0), n - 1) > 1e-24
-            steep = (most - larger(least, 0.0)) * float(n) > 5.0 * most
+            matters = power(smaller(most * scale, 1.0), n - 1) > _NEGLIGIBLE
+            steep = (most - larger(least, 0.0)) * float(n) > _STEEP * most
             if anywhere(matters & steep) and end - start > 2.0 ** (2 - DEPTH):
                 halve(pieces, depth)
                 depth += 1
@@ -53,7 +46,7 @@ def parseval_ratio(pieces: Pieces, widths: Array, count: int, t: Any, top: Any, 
                 half = 0.5 * (end - start)
                 for k in range(len(_POINTS)):
                     f = larger(evaluate(powers, start + half * (1 + _POINTS[k]))[0], 0.0)
-                    weight = _power(f * scale, n - 1) * (_WEIGHTS[k] * half * widths[i])
+                    weight = power(f * scale, n - 1) * (_WEIGHTS[k] * half * widths[i])
                     above, below = above + weight * f, below + weight
             depth -= 1
     return where(top > 0.0, above / below, 0.0)
