@@ -1,5 +1,5 @@
 """The numerics of ilcsweep: arrays in, arrays out. Not a public interface.
 
-`batches` defines the inputs. `zdomain`, `sigma`, `radius` and `trials` choose a method, and
-judge its accuracy, for whichever back end (`cpu` or `cuda`) runs the kernels.
+`stages` and `loops` describe a loop. Each analysis has a folder, whose `analysis.py` chooses a
+method and judges its accuracy. `tracing`, `simd` and `cuda` compile and launch.
 """

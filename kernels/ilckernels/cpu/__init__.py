@@ -1,1 +1,0 @@
-"""Numba kernels, vectorised across grid points. They release the GIL and start no threads."""
