@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class SweepError(ValueError):
@@ -32,6 +32,16 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_case = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower()[:100], by_case, n=1)
     return f' Did you mean "{by_case[near[0]]}"?' if near else ""
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 sample" and "2 samples"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def first_few(items: Sequence[str], count: int) -> str:
+    listed = "; ".join(items[:count])
+    return f"{listed}; and {len(items) - count} more" if len(items) > count else listed
 
 
 def in_bytes(count: float) -> str:

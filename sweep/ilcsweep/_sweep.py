@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import Array, System
+from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
 from ilcsweep._data.records import Notes, read_signal
-from ilcsweep._errors import SweepError, shown, suggestion
-from ilcsweep._model.family import PlantFamily
-from ilcsweep._model.loop import Loop, probe_points
+from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
+from ilcsweep._model.family import read_plant
+from ilcsweep._model.grid import At
+from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._spec.axes import read_axes
 from ilcsweep._spec.document import read_document, write_document
@@ -31,6 +33,7 @@ SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
 STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
 _DELAY_PROBES = 12
+_SHOWN = 6  # samples of the plant's response
 _TABLES = ("axes", "plant", "learning", "filter", "trial", *ANALYSES)
 _RESERVED = {"status", "progress"} | {
     name
@@ -72,10 +75,8 @@ class Sweep:
 
     @property
     def cost(self) -> Cost:
-        plant = self.loop.plant
-        numbers = sum(map(len, plant.parts)) + plant.order * (plant.order if plant.parts else 1)
-        seconds = 1e-4 if plant.dt or plant.form == "a" else 2e-7 * min(plant.order, 200) ** 2
-        set_up = Cost(seconds, shape_bytes=128 * numbers) if self.loop.plant_names else Cost()
+        seconds, size = self.loop.plant.set_up_cost()
+        set_up = Cost(seconds, shape_bytes=size) if self.loop.plant_names else Cost()
         return sum((one.cost for one in self.analyses.values()), set_up)
 
     @property
@@ -92,27 +93,11 @@ class Sweep:
         return {key: _digest(value) for key, value in self._settings() if value is not None}
 
     def _settings(self) -> Iterator[tuple[str, object]]:
-        loop, plant = self.loop, self.loop.plant
         yield "axes", list(self.axes)
         yield from ((f"axes.{name}", values) for name, values in self.axes.items())
-        keys = {"num": ("num", "den"), "poles": ("zeros", "poles")}.get(plant.form, "abcd")
-        yield from ((f"plant.{key}", part) for key, part in zip(keys, plant.parts, strict=False))
-        if plant.response is not None:
-            theta = np.zeros(0) if plant.theta is None else plant.theta
-            yield f"plant.{plant.form}", np.append(plant.response, theta)
-        yield "plant (poles less zeros)", plant.lag or None
-        yield from zip(("plant.gain", "learning.gain"), loop.gains, strict=True)
-        yield from (("plant.dt", plant.dt), ("plant.shift", loop.shift))
+        yield from self.loop.settings()
         # The first release took rounding for the response. Its tiles must not be mixed with ours.
         yield "the delay", "found past rounding errors" if self.skips_rounding else None
-        yield "learning.taps", dict(enumerate(loop.taps, loop.first))
-        yield "learning.lead", loop.lead
-        yield "filter.taps", dict(enumerate(loop.filter_taps, loop.filter_first)) or None
-        yield from (
-            ("filter.cutoff", loop.cutoff),
-            ("filter.order", loop.cutoff and loop.filter_order),
-        )
-        yield "trial.samples", loop.samples
         for name, analysis in self.analyses.items():
             yield f"[{name}]", "present"
             yield from ((f"{name}.{key}", value) for key, value in analysis.settings.items())
@@ -155,6 +140,13 @@ def load(source: SweepSource, **changes: Any) -> Sweep:
     return replace(sweep, name=name, text=write_document(tables) if text is None else text)
 
 
+def load_and_warn(source: SweepSource) -> Sweep:
+    sweep = load(source)
+    for text in sweep.notes.warnings:
+        warnings.warn(text, SweepWarning, stacklevel=3)
+    return sweep
+
+
 def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
     for key in tables:
         if key not in _TABLES:
@@ -166,7 +158,7 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
     learning = _learning(tables.get("learning", {}), names, folder, notes, measured)
     q = validate(FilterTable, tables["filter"], "filter", names) if "filter" in tables else None
     trial = validate(TrialTable, tables["trial"], "trial") if "trial" in tables else None
-    family = PlantFamily.of(plant, probe_points(axes), folder, notes)
+    family = read_plant(plant, axes, folder, notes)
     loop = Loop.of(family, plant, learning, q, trial.samples if trial else None, axes)
     analyses = {
         key: kind(tables[key], loop, folder, notes)
@@ -182,11 +174,10 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
         measured["measured_theta"] = Coordinate("radians a sample", family.theta, "measured_sample")
     else:
         notes.facts += _describe_plant(loop, axes)
-    used = loop.shape_names.union(*(gain.names for gain in loop.gains))
     notes.warnings += [
         f"axes.{name} is not used in [plant], [learning] or [filter], so nothing varies along it."
         for name in axes
-        if name not in used
+        if name not in loop.names
     ]
     return Sweep("", "", axes, loop, analyses, measured, notes, _skips_rounding(loop, axes, notes))
 
@@ -195,7 +186,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
     """Whether the automatic shift steps over a first sample that is not quite zero."""
     if loop.shift is not None:
         return False
-    head = loop.plant.at(probe_points(axes, _DELAY_PROBES), _DELAY_PROBES)[0].head()
+    head = loop.plant.at(At.probes(axes, _DELAY_PROBES)).head()
     literal, delay = head.first_nonzero(), head.delay()
     if (literal == delay).all():
         return False
@@ -225,15 +216,18 @@ def _learning(
 def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     """The shift and the first samples of h, in the middle of the grid."""
     middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
-    points = Points(replace(loop, samples=6), middle)
+    points = Points(loop, middle)
     if points.valid is not None:
         return []
-    plant = points.shifted
-    h = (plant.impulse(6) if isinstance(plant, System) else plant)[0] * loop.gains[0](middle)
-    used = loop.plant_names | loop.gains[0].names
-    place = ", ".join(f"{name} = {middle[name][0]:g}" for name in axes if name in used)
-    shift, samples = int(points.shift[0]), ", ".join(f"{value:.6g}" for value in h)
+    with np.errstate(all="ignore"):
+        h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, 1)[0, :, 0]
+        samples = ", ".join(f"{value:.6g}" for value in h * loop.plant_gain(middle))
+    place, shift = (
+        At.mesh(middle, loop.plant_names | loop.plant_gain.names).place(0),
+        points.shift[0],
+    )
+    word = "shift" if loop.shift else "delay"
     return [
-        f"plant{f' at {place}' * bool(place)}: {'shift' if loop.shift else 'delay'} of {shift} "
-        f"sample{'s' * (shift != 1)} removed; from h[{shift}] on, h = {samples}, ..."
+        f"plant{place}: {word} of {counted(shift, 'sample')} removed; from h[{shift}] on, "
+        f"h = {samples}, ..."
     ]

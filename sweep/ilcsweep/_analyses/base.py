@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
-from ilckernels.batches import Array, Backend
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
 from ilcsweep._data.records import Notes
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.plants import RECURSION_ORDER
 from ilcsweep._model.points import Points
 from ilcsweep._status import Status
+
+SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
+_VECTOR_BYTES = 64 * 12  # a sample, for a register of points in a dozen vectors
 
 
 @dataclass(frozen=True)
@@ -66,22 +70,23 @@ class Cost:
 class Outcome:
     """`values` and `doubts` are (shape, gain, ...). `ran_on` has the back ends of each part."""
 
+    points: Points
+    backend: str
     values: dict[str, Array] = field(default_factory=dict)
     doubts: dict[Status, Array] = field(default_factory=dict)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
 
-    def put(self, name: str | Status, points: Points, shapes: Array, values: Array) -> None:
-        """Enter the values (shape, gain, ...) of some shapes."""
+    def put(self, name: str | Status, shapes: Array, values: Array) -> None:
+        """Enter the values (point, ...) of some shapes."""
         table: dict = self.doubts if isinstance(name, Status) else self.values
-        if len(shapes) == len(points.gains):
-            table[name] = values
-            return
+        grid = self.points.gains.shape
         if name not in table:
-            table[name] = np.empty((len(points.gains), *values.shape[1:]), values.dtype)
-        table[name][shapes] = values
+            table[name] = np.empty((*grid, *values.shape[1:]), values.dtype)
+        table[name][shapes] = values.reshape(len(shapes), grid[1], *values.shape[1:])
 
-    def ran(self, part: str, *backends: str) -> None:
-        self.ran_on.setdefault(part, set()).update(backends)
+    def backend_for(self, part: str) -> Backend:
+        """One that notes where that part of the work ran."""
+        return Backend(self.backend, self.ran_on.setdefault(part, set()))
 
 
 class Analysis(ABC):
@@ -96,13 +101,17 @@ class Analysis(ABC):
     coordinates: dict[str, Coordinate]
     cost: Cost
     #: What to change if it needs too much memory.
-    thrift: str
+    memory_advice: str
 
     @abstractmethod
     def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None: ...
 
     @abstractmethod
-    def compute(self, points: Points, backend: Backend) -> Outcome: ...
+    def compute(self, points: Points, outcome: Outcome) -> None: ...
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Which points pass or fail what, by the count's name. `values` has every analysis's."""
+        return {}
 
     def keep(self, **wanted: object) -> None:
         """Store every variable but those named here with a false value."""
@@ -111,16 +120,9 @@ class Analysis(ABC):
 
 def product_cost(loop: Loop) -> Cost:
     """The cost of one product F x for each point, and of holding the loops."""
-    n, order, parts = loop.samples or 0, loop.plant.order, 1 + loop.is_complex
-    if order <= RECURSION_ORDER:
-        plant = held = order * (order + 2)
-    elif loop.plant_names:
-        plant = held = n if loop.plant.parts else min(order, n)
-    else:
-        plant, held = min(order, 120), 0
-    others = len(loop.taps) + len(loop.filter_taps) + 2 * (loop.most_filter_order + 1) ** 2
+    n, size, parts = loop.samples or 0, loop.size, 2 if loop.is_complex else 1
     return Cost(
-        point_seconds=n * (plant + others + 2) * parts**2 * 6e-11,
-        point_bytes=32 * parts * (held + others + len(loop.powers)),
-        fixed_bytes=(64 * 7 * n + 500 * len(loop.powers)) * parts,
+        point_seconds=n * (size.work + 2) * parts**2 * SECONDS_AN_OPERATION,
+        point_bytes=32 * parts * size.numbers,
+        fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts,
     )

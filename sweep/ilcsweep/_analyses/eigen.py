@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import StrictBool
 
-from ilckernels.batches import UNITY, Backend
-from ilckernels.windows import MOST_STATES
+from ilckernels.arrays import UNITY, Array
+from ilckernels.radius.analysis import radius
+from ilckernels.sigma.analysis import dense_sigma, sigma
+from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.records import Notes
 from ilcsweep._model.loop import Loop
@@ -31,52 +34,57 @@ class Eigen(Analysis):
         "rho": Variable("spectral radius of F"),
         "region": Variable("0 not convergent, 1 transient growth, 2 monotonic", dtype="int8"),
     }
-    thrift = 'Set eigen.radius = false and eigen.method = "auto", or lower trial.samples.'
+    memory_advice = 'Set eigen.radius = false and eigen.method = "auto", or lower trial.samples.'
 
     def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "eigen")
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius, region=options.radius)
         self.coordinates = {}
+        self.cost = self._cost(loop, loop.needs_trial("eigen"))
 
-        n, parts, product = loop.needs_trial("eigen"), 1 + loop.is_complex, product_cost(loop)
-        window = max(loop.powers[-1], 0) - min(loop.powers[0], 0) + len(loop.filter_taps)
-        states = window + loop.plant.order + 2 * loop.most_filter_order
-        self.cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=128 * n * parts)
-        if options.method == "dense":
+    def _cost(self, loop: Loop, n: int) -> Cost:
+        """Its figures are fitted to timings."""
+        parts, product, states = 2 if loop.is_complex else 1, product_cost(loop), loop.size.states
+        cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
+        if self.options.method == "dense":
             seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2
-            self.cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
+            cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
         elif states <= MOST_STATES:
-            self.cost += Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 5e-9)
+            cost += Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
         else:
-            self.cost += Cost(0, n * product.point_seconds, fixed_bytes=product.fixed_bytes)
-        lifts = loop.top or loop.cutoff or loop.filter_first + len(loop.filter_taps) > 1
-        if options.radius and lifts:
-            seconds = (3e-9 * n**3 + 1e-6 * n**2 + 1e-3) * parts**2
-            where = {"point_seconds" if loop.filtered else "shape_seconds": seconds}
-            self.cost += Cost(**where, fixed_bytes=150 * n * n * parts)
-
-    def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels.radius.analysis import is_accurate, radius
-        from ilckernels.sigma.analysis import sigma
-
-        outcome, method = Outcome(), self.options.method
-        for shapes, batch in points.shapes():
-            gains = points.gains[shapes]
-            *found, used = sigma(
-                points.at_gains(shapes, batch), gains, points.loop.powers, method, backend
+            cost += Cost(
+                point_seconds=n * product.point_seconds, fixed_bytes=product.fixed_bytes * 2
             )
-            largest, doubtful = (array.reshape(gains.shape) for array in found)
-            outcome.put("sigma", points, shapes, largest)
-            outcome.put(Status.sigma_doubtful, points, shapes, doubtful)
-            outcome.ran("sigma", *used)
-            if self.options.radius:
-                bounds, monotonic = radius(batch, gains), largest <= UNITY
-                straddles = (bounds[1] < _CONVERGENT) & (bounds[2] >= _CONVERGENT) & ~monotonic
-                outcome.put("rho", points, shapes, bounds[0])
-                outcome.put(
-                    "region", points, shapes, np.where(monotonic, 2, bounds[0] < _CONVERGENT)
-                )
-                outcome.put(Status.rho_doubtful, points, shapes, ~is_accurate(bounds) | straddles)
-                outcome.ran("rho", "cpu")
-        return outcome
+        if self.options.radius and loop.looks_ahead:
+            seconds = (3e-9 * n**3 + 1e-6 * n**2 + 1e-3) * parts**2
+            where = {"point_seconds" if loop.is_filtered else "shape_seconds": seconds}
+            cost += Cost(**where, fixed_bytes=150 * n * n * parts)
+        return cost
+
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        method = dense_sigma if self.options.method == "dense" else sigma
+        for shapes, batch in points.batches:
+            found = method(batch, outcome.backend_for("sigma"))
+            outcome.put("sigma", shapes, found.values)
+            outcome.put(Status.sigma_doubtful, shapes, found.doubtful)
+            if not self.options.radius:
+                continue
+            rho, monotonic = radius(batch), found.values <= UNITY
+            straddles = (rho.lower < _CONVERGENT) & (rho.upper >= _CONVERGENT) & ~monotonic
+            outcome.put("rho", shapes, rho.estimate)
+            outcome.put("region", shapes, np.where(monotonic, 2, rho.estimate < _CONVERGENT))
+            outcome.put(Status.rho_doubtful, shapes, ~rho.is_accurate() | straddles)
+            outcome.backend_for("rho").cpu.record()
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        monotonic = values["sigma"] <= UNITY
+        tests = {"sigma_pass": monotonic}
+        if "region" in values:
+            tests |= {"transient": values["region"] == 1, "not_convergent": values["region"] == 0}
+        if "z_monotonic" in values:
+            passes = values["z_monotonic"] == 1
+            tests |= {"z_only": passes & ~monotonic, "sigma_only": monotonic & ~passes}
+            last_passes = values["z_peak"][..., -1] <= UNITY
+            tests["sigma_only_by_lower_p"] = tests["sigma_only"] & last_passes
+        return tests

@@ -11,7 +11,9 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field, StrictBool
 
-from ilckernels.batches import Array, Backend
+from ilckernels.arrays import Array
+from ilckernels.trials.analysis import Trials
+from ilckernels.trials.fixed_point import residual
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.records import Notes, read_signal
@@ -25,6 +27,8 @@ from ilcsweep._status import Status
 
 #: "ones", the index of an impulse, or the samples themselves.
 Seed = str | int | Array
+_RESIDUAL_PRODUCTS = 100  # as a rule
+_NO_GROWTH = 1e-12  # in log10 S
 
 
 class _Options(Table):
@@ -72,7 +76,7 @@ class Simulate(Analysis):
         "residual": Variable("norm of the fixed point over that of the seed", ("seed",)),
         "log_history": Variable("log10 S[n]/S[0]", ("seed", "trial")),
     }
-    thrift = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
+    memory_advice = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
 
     def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
         options = validate(_Options, table, "simulate")
@@ -92,40 +96,36 @@ class Simulate(Analysis):
         self.coordinates["seed"] = Coordinate("error before the first trial", np.array(labels))
         if self.history:
             self.coordinates["trial"] = Coordinate("trial", np.arange(self.iterations + 1))
-        self.keep(residual=loop.filtered, log_history=self.history)
+        self.keep(residual=loop.is_filtered, log_history=self.history)
 
         product, count = product_cost(loop), len(self.seeds)
-        products = count * (self.iterations + 100 * loop.filtered)
+        products = count * (self.iterations + (_RESIDUAL_PRODUCTS if loop.is_filtered else 0))
         self.cost = replace(product, point_seconds=(product.point_seconds + 5e-9) * products)
-        self.cost += Cost(point_bytes=count * (300 + 80 * self.iterations * self.history))
+        history_bytes = 80 * self.iterations if self.history else 0
+        self.cost += Cost(point_bytes=count * (300 + history_bytes))
 
-    def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels.trials import analysis as trials
-
-        outcome = Outcome()
-        for shapes, batch in points.shapes():
-            loops, columns = points.at_gains(shapes, batch), list[dict[Any, Array]]()
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        for shapes, batch in points.batches:
+            trials = Trials(
+                batch.loops, self.iterations, self.history, outcome.backend_for("trials")
+            )
+            by_seed = []
             for seed in self.seeds:
-                vector = seed_samples(seed, loops.samples)
-                sums, doubtful = trials.run(loops, vector, self.iterations, self.history, backend)
+                vector = seed_samples(seed, batch.loops.samples)
+                sums, doubtful = trials.run(vector)
                 found: dict[Any, Array] = {Status.trials_doubtful: doubtful}
-                found |= zip(self.VARIABLES, (*sums.logs, *sums.turns), strict=False)
-                if self.history:
-                    found["log_history"] = sums.history
-                if loops.filtered:
-                    found["residual"], found[Status.residual_doubtful] = trials.residual(
-                        loops, vector
-                    )
-                    outcome.ran("residual", "cpu")
-                columns.append(found)
-            for name in columns[0]:
-                values = np.stack([found[name] for found in columns], axis=1)
-                values = values.reshape(len(shapes), -1, *values.shape[1:])
+                found["log_first"], found["log_final"], found["log_max"] = sums.logs
+                found |= {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
+                if "residual" in self.variables:
+                    norms = residual(batch, vector, outcome.backend_for("residual"))
+                    found["residual"], found[Status.residual_doubtful] = norms
+                by_seed.append(found)
+            for name in by_seed[0]:
+                values: Any = np.stack([found[name] for found in by_seed], axis=1)
                 outcome.put(
-                    name,
-                    points,
-                    shapes,
-                    np.asarray(values.any(2)) if isinstance(name, Status) else values,
+                    name, shapes, values.any(axis=1) if isinstance(name, Status) else values
                 )
-        outcome.ran("trials", backend.NAME)
-        return outcome
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)
+        return {"trials_pass": never_grew.all(axis=2)}

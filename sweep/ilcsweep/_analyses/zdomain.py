@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field, StrictBool
 
-from ilckernels.batches import UNITY, Backend
+from ilckernels.arrays import UNITY, Array
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.exact import Extras
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
 from ilcsweep._data.records import Notes
@@ -17,6 +20,9 @@ from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._spec.fields import Listed, Table, validate, whole
 from ilcsweep._status import Status
+
+#: A peak is in doubt if rounding the model's numbers can change the loop by this much.
+_NOISY = 1e-8
 
 
 class _Options(Table):
@@ -37,16 +43,15 @@ class ZDomain(Analysis):
         "z_response": Variable("|F_p| at each frequency", ("p", "theta")),
         "parseval_ratio": Variable("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
     }
-    thrift = "Lower zdomain.theta, or set zdomain.response = false."
+    memory_advice = "Lower zdomain.theta, or set zdomain.response = false."
 
     def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant, self.exact = loop.plant, options.exact and loop.plant.theta is None
-        self.theta = np.linspace(-np.pi * loop.is_complex, np.pi, options.theta)
-        self.measured = np.zeros(0, complex)
-        if plant.theta is not None and plant.response is not None:
-            self.theta, self.measured = plant.theta, plant.response
+        self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
+        if plant.theta is not None:
+            self.theta = plant.theta
             self._check_measured(loop, notes)
         if len(set(options.parseval)) < len(options.parseval):
             raise SweepError(f"zdomain.parseval is {options.parseval}, with a repeat. Remove it.")
@@ -80,50 +85,47 @@ class ZDomain(Analysis):
             )
 
     def _cost(self, loop: Loop) -> Cost:
-        options, count = self.options, loop.top + 1
-        distinct = min(count, len(loop.taps) + 1)
-        degree = loop.plant.order + len(loop.powers) + len(loop.filter_taps)
-        nodes = (14 * degree + 100 + 100 * loop.most_filter_order) * (1 + loop.is_complex)
+        """Its figures are fitted to timings."""
+        options, count, size = self.options, loop.top + 1, loop.size
+        distinct = min(count, loop.law.size().work + 1)
+        nodes = (14 * size.states + (300 if loop.is_filtered else 100)) * (
+            2 if loop.is_complex else 1
+        )
         samples = nodes if self.exact else len(self.theta)
-        sampled = count * len(self.theta) * options.response
-        fresh = samples * loop.plant.order * 3e-10 if loop.plant_names or loop.cutoff else 0
+        kept = count * len(self.theta) if options.response else 0
+        plant_varies = bool(loop.plant_names)
+        fresh = samples * loop.plant.order * 3e-10 if plant_varies or loop.is_filtered else 0
         return Cost(
             shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
             point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
             + 3e-8 * count
-            + 2e-8 * sampled
+            + 2e-8 * kept
             + nodes * 1e-8 * len(options.parseval),
-            shape_bytes=64 * (degree * bool(loop.plant_names) + len(loop.taps) + count + 8),
-            point_bytes=24 * (count + sampled + len(options.parseval)) + 40,
+            shape_bytes=64
+            * ((size.states if plant_varies else 0) + loop.law.size().work + count + 8),
+            point_bytes=24 * (count + kept + len(options.parseval)) + 40,
             fixed_bytes=150 * max(nodes, len(self.theta)),
         )
 
-    def compute(self, points: Points, backend: Backend) -> Outcome:
-        from ilckernels.peaks import analysis as zdomain
-
-        options, outcome = self.options, Outcome()
-        request = zdomain.Request(
-            self.theta, self.exact, options.response, options.parseval, measured=self.measured
-        )
-        for shapes, spectra in points.spectra():
-            peaks, at_ends = zdomain.analyse(spectra, request, backend)
-            worst = peaks.peak.max(axis=0)
-            values = {
-                "z_peak": np.moveaxis(peaks.peak, 0, 2),
-                "z_monotonic": worst <= UNITY,
-                "gcls": zdomain.within(at_ends, spectra.gains),
-                "gain_margin": zdomain.gain_margin(peaks.passing, spectra.gains, worst),
-            }
-            if peaks.response is not None:
-                values["z_response"] = np.moveaxis(peaks.response, 0, 2)
-            if peaks.ratio is not None:
-                values["parseval_ratio"] = np.moveaxis(peaks.ratio, 0, 2)
-            for name in self.variables:
-                outcome.put(name, points, shapes, values[name])
-        noisy = (points.factors.noise > 1e-8)[points.plant_of]
-        if noisy.any():
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        options, spectra = self.options, points.spectra
+        extras = Extras(parseval=tuple(options.parseval))
+        request = peaks.Request(self.theta, self.exact, options.response, extras)
+        found, at_ends = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
+        worst = found.peak.max(axis=0)
+        outcome.values |= {
+            "z_peak": np.moveaxis(found.peak, 0, 2),
+            "z_monotonic": worst <= UNITY,
+            "gcls": peaks.within(at_ends, spectra.gains),
+            "gain_margin": peaks.gain_margin(found.passing, spectra.gains, worst),
+        }
+        if found.response is not None:
+            outcome.values["z_response"] = np.moveaxis(found.response, 0, 2)
+        if found.ratio is not None:
+            outcome.values["parseval_ratio"] = np.moveaxis(found.ratio, 0, 2)
+            outcome.backend_for("parseval_ratio").cpu.record()
+        if (noisy := spectra.plant.noise > _NOISY).any():
             outcome.doubts[Status.z_peak_doubtful] = noisy[:, None] & (points.gains != 0)
-        outcome.ran("z_peak", backend.NAME)
-        if options.parseval:
-            outcome.ran("parseval_ratio", "cpu")
-        return outcome
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {"z_pass": values["z_monotonic"] == 1}

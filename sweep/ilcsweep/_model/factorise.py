@@ -2,32 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
-from ilckernels.batches import EPS, Array, System
-from ilckernels.peaks.cancel import ON_CIRCLE
+from ilckernels.arrays import EPS, Array
+from ilckernels.stages import Symbol, System
+from ilckernels.stages.symbols import ON_CIRCLE
 from ilcsweep._model.realise import balanced, companion
 
 #: Rounding moves a simple or a double root on the circle by less than this; a cluster, by more.
 _SIMPLE_ROOT = 1e-6
 #: A pole is surely outside the circle if rounding changes the plant beside it by less than this.
 _SURE = 1e-3
-
-
-@dataclass(frozen=True)
-class Factors:
-    """P = z^power num(1/z) prod(1 - zeros/z) / prod(1 - poles/z), for each of a batch.
-
-    `noise` estimates the relative error in P that rounding the model's numbers can cause.
-    """
-
-    num: Array
-    zeros: Array
-    poles: Array
-    power: Array
-    noise: Array
+#: A generalised eigenvalue beyond this is one of the pencil's infinite ones.
+_LARGEST_ZERO = 1e15
+#: Beside the poles' own angles, those at which a factored form is checked; the radius for that,
+#: if a pole may be on the circle; and the share of the peak below which errors are absolute.
+_ANGLES, _OFF_CIRCLE, _FLOOR = np.array([0.01, 0.3, 1.1, 2.9]), 1 + np.pi / 200, 1e-3
+_TINY = 1e-150  # keeps a product of two divisors from zero
 
 
 def pole_noise(poles: Array) -> Array:
@@ -71,46 +63,54 @@ def _instability_in_doubt(a: Array, poles: Array) -> Array:
     return doubt
 
 
-def from_state_space(system: System, poles: Array) -> Factors:
-    """The zeros are the eigenvalues of the system pencil. The gain is matched to
-    c (z - a)^-1 b + d at one point, and the mismatch at others is the noise."""
-    from scipy.linalg import get_lapack_funcs
-
-    count, n = system.b.shape
-    system = balanced(system)
-    b_size, c_size = (np.abs(v).max(axis=1, initial=0) + 1e-150 for v in (system.b, system.c))
-    shrink = np.maximum(np.abs(system.d) / (b_size * c_size), 1)
-    pencil = np.zeros((count, n + 1, n + 1), np.result_type(system.a, system.b, system.c, system.d))
-    pencil[:, :n, :n], pencil[:, :n, n] = system.a, system.b / b_size[:, None]
-    pencil[:, n, :n] = system.c / (c_size * shrink)[:, None]
-    pencil[:, n, n] = system.d / (b_size * c_size * shrink)
+def _zeros(system: System) -> tuple[Array, Array]:
+    """The finite eigenvalues of the system pencil, padded with 0; and how many there are."""
+    n, b, c, d = system.order, system.b[..., 0], system.c[:, 0], system.d[:, 0, 0]
+    b_size, c_size = (np.abs(v).max(axis=1, initial=0) + _TINY for v in (b, c))
+    shrink = np.maximum(np.abs(d) / (b_size * c_size), 1)
+    pencil = np.array(system.matrix())
+    pencil[:, :, n] /= b_size[:, None]
+    pencil[:, n, :] /= (c_size * shrink)[:, None]
     mass, solve = np.diag(np.append(np.ones(n), 0)), get_lapack_funcs("ggev", (pencil,))
-    zeros, power = np.zeros((count, n), complex), np.zeros(count, np.int64)
-    for i in range(count):
-        *alpha, beta = solve(pencil[i], mass, compute_vl=0, compute_vr=0)[:-4]
+    zeros, counts = np.zeros((len(pencil), n), complex), np.zeros(len(pencil), np.int64)
+    for i, matrix in enumerate(pencil):
+        *alpha, beta = solve(matrix, mass, compute_vl=0, compute_vr=0)[:-4]
         top = alpha[0] + 1j * alpha[1] if len(alpha) == 2 else alpha[0]
-        finite = np.abs(beta) > 1e-15 * np.abs(top)
+        finite = _LARGEST_ZERO * np.abs(beta) > np.abs(top)
         found = (top[finite] / beta[finite])[:n]
-        zeros[i, : len(found)], power[i] = found, len(found) - n
+        zeros[i, : len(found)], counts[i] = found, len(found)
+    return zeros, counts
 
-    angles = np.concatenate([np.angle(poles), np.tile([0.01, 0.3, 1.1, 2.9], (count, 1))], axis=1)
-    # On the circle, or off it if a pole may be there.
-    z = (
-        np.exp(1j * angles)
-        * np.where(np.abs(poles) < ON_CIRCLE, 1, 1 + np.pi / 200).max(1, initial=1)[:, None]
-    )
-    direct, shape = np.empty_like(z), np.empty_like(z)
-    with np.errstate(all="ignore"):
-        for k, at in enumerate(z.T):
-            states = np.linalg.solve(at[:, None, None] * np.eye(n) - system.a, system.b[..., None])
-            direct[:, k] = (system.c * states[..., 0]).sum(axis=1) + system.d
-            ratios = (1 - zeros / at[:, None]) / (1 - poles / at[:, None])
-            shape[:, k] = at**power * ratios.prod(axis=1)
-        rows, best = np.arange(count), np.abs(direct).argmax(axis=1)
-        gain = np.nan_to_num(direct[rows, best] / shape[rows, best])[:, None]
-        mismatch = np.abs(gain * shape - direct) / (
-            np.abs(direct) + 1e-3 * np.abs(direct).max(1)[:, None]
-        )
-    noise = np.nan_to_num(mismatch).max(axis=1) + pole_noise(poles)
+
+def trial_points(poles: Array) -> Array:
+    """Where errors in the poles show most: on the circle, or off it if a pole may be there."""
+    angles = np.concatenate([np.angle(poles), np.tile(_ANGLES, (len(poles), 1))], axis=1)
+    radius = np.where(np.abs(poles) < ON_CIRCLE, 1, _OFF_CIRCLE).max(axis=1, initial=1)
+    return np.exp(1j * angles) * radius[:, None]
+
+
+def root_ratios(zeros: Array, poles: Array, z: Array) -> Array:
+    """prod(1 - zeros/z) / prod(1 - poles/z), for as many of each, at each row's own points."""
+    return ((1 - zeros[:, None] / z[..., None]) / (1 - poles[:, None] / z[..., None])).prod(axis=2)
+
+
+def mismatch(found: Array, direct: Array) -> Array:
+    """The largest relative error in each row."""
+    sizes = np.abs(direct)
+    errors = np.abs(found - direct) / (sizes + _FLOOR * sizes.max(axis=1, keepdims=True))
+    return np.nan_to_num(errors).max(axis=1)
+
+
+@np.errstate(all="ignore")
+def from_state_space(system: System, poles: Array) -> Symbol:
+    """The gain is matched to c (z - a)^-1 b + d at one point; the error at others is the noise."""
+    system, z = balanced(system), trial_points(poles)
+    zeros, counts = _zeros(system)
+    power = counts - system.order
+    direct = np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
+    shape = z ** power[:, None] * root_ratios(zeros, poles, z)
+    rows, best = np.arange(len(z)), np.abs(direct).argmax(axis=1)
+    gain = np.nan_to_num(direct[rows, best] / shape[rows, best])[:, None]
+    noise = mismatch(gain * shape, direct) + pole_noise(poles)
     noise[_instability_in_doubt(system.a, poles)] = 1
-    return Factors(gain, zeros, poles, power, noise)
+    return Symbol(gain, zeros, poles, power, noise)

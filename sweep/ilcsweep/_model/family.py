@@ -1,45 +1,117 @@
-"""The plant of a sweep: a model whose numbers are expressions of the axes."""
+"""The plant of a sweep: a model whose numbers are expressions of the axes, or measured data."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from ilckernels.batches import Array, System
+from ilckernels.arrays import Array
+from ilckernels.stages import System
 from ilcsweep import _limits
 from ilcsweep._data.frequency import read_frequency_response
 from ilcsweep._data.records import Notes, read_response
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import realise
-from ilcsweep._model.plants import Plants, Polynomials, Roots, StateSpace
+from ilcsweep._model.blocks import Settings, Size
+from ilcsweep._model.forms import (
+    RECURSION_WORK,
+    Form,
+    FrequencyResponse,
+    Polynomials,
+    Roots,
+    StateSpace,
+)
+from ilcsweep._model.grid import TOO_LARGE, At, Values, any_complex, finite, names_in, require
+from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import PlantTable
 
-Values = Mapping[str, Array]
-#: Beyond this a coefficient counts as not finite, since its square would overflow.
-_TOO_LARGE = 1e150
+_FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
+#: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
+_ON_AXIS = 1e-14
+#: Where to try whether a polynomial is real, and how far its phase may be from it.
+_TRIED_AT, _REAL_PHASE = np.array([-2.3, 1.1, 3.7]), 1e-13
 
 
-def evaluate(expressions: Sequence[Expression], values: Values, count: int) -> Array:
-    """(count, expressions)."""
-    columns = [expression(values) for expression in expressions]
-    kind = complex if any(map(np.iscomplexobj, columns)) else float
-    table = np.empty((count, len(columns)), kind)
-    for k, column in enumerate(columns):
-        table[:, k] = column
-    return table
+class PlantFamily(ABC):
+    names: frozenset[str] = frozenset()
+    is_complex: bool
+    #: Measured data: the unit-sample response, or the response at the frequencies `theta`.
+    response: Array | None = None
+    theta: Array | None = None
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The number of states, or for a measured response of samples."""
+
+    @abstractmethod
+    def at(self, at: At) -> Plants: ...
+
+    @abstractmethod
+    def settings(self) -> Settings: ...
+
+    @abstractmethod
+    def size(self, samples: int, is_shared: bool) -> Size: ...
+
+    def set_up_cost(self) -> tuple[float, float]:
+        """Rough seconds and bytes for each plant."""
+        return 0.0, 128.0 * self.order
 
 
-def finite(*tables: Array) -> Array:
-    """Which rows hold only usable numbers. The others are zeroed, so that they can be carried."""
-    rows = [(np.abs(table) < _TOO_LARGE).reshape(len(table), -1).all(axis=1) for table in tables]
-    valid = np.logical_and.reduce(rows)
-    for table in tables:
-        table[~valid] = 0
-    return np.asarray(valid)
+def read_plant(table: PlantTable, axes: Values, folder: Path, notes: Notes) -> PlantFamily:
+    if table.form in MODELS:
+        return MODELS[table.form].of(table, axes)
+    if table.form == "frequency_response":
+        return MeasuredInFrequency(*read_frequency_response(table, folder, notes))
+    return MeasuredInTime(table.form, read_response(table, folder, notes))
+
+
+class MeasuredInTime(PlantFamily):
+    response: Array
+
+    def __init__(self, key: str, response: Array) -> None:
+        self.key, self.response, self.is_complex = key, response, np.iscomplexobj(response)
+
+    @property
+    def order(self) -> int:
+        return len(np.trim_zeros(self.response)) - 1
+
+    def at(self, at: At) -> Plants:
+        form = Polynomials(np.trim_zeros(self.response)[None], np.ones((1, 1)))
+        return Plants(
+            form, np.full(at.count, np.argmax(self.response != 0)), np.ones(at.count, bool)
+        )
+
+    def settings(self) -> Settings:
+        yield f"plant.{self.key}", self.response
+
+    def size(self, samples: int, is_shared: bool) -> Size:
+        length = min(self.order + 1, samples)
+        return Size(self.order, min(length, _FFT_WORK), 0 if is_shared else length)
+
+
+class MeasuredInFrequency(PlantFamily):
+    response: Array
+    theta: Array
+    order = 0
+
+    def __init__(self, theta: Array, response: Array) -> None:
+        self.theta, self.response, self.is_complex = theta, response, bool(theta[0] < 0)
+
+    def at(self, at: At) -> Plants:
+        form = FrequencyResponse(self.theta[None], self.response[None])
+        return Plants(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
+
+    def settings(self) -> Settings:
+        yield "plant.frequency_response", np.append(self.response, self.theta)
+
+    def size(self, samples: int, is_shared: bool) -> Size:
+        return Size()
 
 
 def _from_first(expressions: Sequence[Expression]) -> list[Expression]:
@@ -48,123 +120,176 @@ def _from_first(expressions: Sequence[Expression]) -> list[Expression]:
     return list(expressions[start:])
 
 
-def _conjugate_closed(roots: Array) -> Array:
-    """Whether prod(x - roots) is real, tried at a few x."""
+def _conjugate_closed(roots: Array) -> bool:
+    """Whether prod(x - roots) is real in every row."""
     scale = np.abs(roots).max(axis=1, initial=1e-300)[:, None, None]
-    turns = np.angle(np.array([-2.3, 1.1, 3.7])[:, None] - roots[:, None, :] / scale).sum(axis=2)
-    return np.asarray((np.abs(np.sin(turns)) < 1e-13).all(axis=1))
+    turns = np.angle(_TRIED_AT[:, None] - roots[:, None, :] / scale).sum(axis=2)
+    return bool((np.abs(np.sin(turns)) < _REAL_PHASE).all())
 
 
 @dataclass(frozen=True)
-class PlantFamily:
-    """`parts` are the lists of expressions: num and den; zeros and poles; or a, b, c and d.
-    A measured plant has `response` in time, or with `theta` in frequency."""
+class Model(PlantFamily):
+    """`parts` are lists of expressions, by key. A model in s has `dt`."""
 
-    form: str
-    parts: list[list[Expression]] = field(default_factory=list)
+    parts: dict[str, list[Expression]]
+    relative_degree: int = 0
     dt: Expression | None = None
-    lag: int = 0
-    response: Array | None = None
-    theta: Array | None = None
     is_complex: bool = False
 
     @classmethod
-    def of(cls, table: PlantTable, probes: Values, folder: Path, notes: Notes) -> PlantFamily:
-        """`probes` are some points of the sweep, on which to see whether the plant is real."""
-        if table.form == "frequency_response":
-            theta, response = read_frequency_response(table, folder, notes)
-            return cls(table.form, response=response, theta=theta, is_complex=bool(theta[0] < 0))
-        if table.form.endswith("response"):
-            h = read_response(table, folder, notes)
-            return cls(table.form, response=h, is_complex=np.iscomplexobj(h))
-        parts = {
-            "num": [_from_first(table.num), _from_first(table.den)],
-            "poles": [table.zeros, table.poles],
-            "a": [[entry for row in table.a for entry in row], table.b, table.c, [table.d]],
-        }[table.form]
-        lag = 0 if table.form == "a" else len(parts[1]) - len(parts[0])
-        if table.form == "num" and parts[1][0].is_zero:
-            raise SweepError("plant.den is all zeros. Give the denominator's coefficients.")
-        if lag < 0:
+    @abstractmethod
+    def _read(cls, table: PlantTable, axes: Values) -> Model: ...
+
+    @abstractmethod
+    def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
+        """The model, and the delay that stands apart from it."""
+
+    @abstractmethod
+    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+        """The model, and its poles if they are given."""
+
+    @classmethod
+    def of(cls, table: PlantTable, axes: Values) -> Model:
+        model = cls._read(table, axes)
+        if model.relative_degree < 0:
             raise SweepError(
-                f"plant is improper: it has {-lag} more zero{'s' * (lag < -1)} than poles, so it "
-                "would answer before it is driven. Coefficients go in descending powers; for a "
-                "model in powers of 1/z, add zeros to the end of den."
+                f"plant is improper: it has {counted(-model.relative_degree, 'more zero')} than "
+                "poles, so it would answer before it is driven. Coefficients go in descending "
+                "powers; for a model in powers of 1/z, add zeros to the end of den."
             )
-        if table.form == "num":
-            if not table.continuous:  # in powers of 1/z, trailing zeros are no terms at all
-                parts = [_from_first(part[::-1])[::-1] for part in parts]
-            _limits.require(
-                len(parts[1]) - 1, _limits.ORDER, "the order of plant.den", "Reduce it."
-            )
-        family = cls(table.form, parts, table.dt if table.continuous else None, lag)
-        is_complex = any(one.is_complex for part in parts for one in part)
-        if is_complex and table.form == "poles":
-            count = max(map(len, probes.values()), default=1)
-            tables = [evaluate(part, probes, count) for part in parts]
-            finite(*tables)
-            is_complex = not all(_conjugate_closed(roots).all() for roots in tables)
-        return replace(family, is_complex=is_complex)
+        if table.continuous and table.dt is not None:
+            require(table.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
+            model = replace(model, dt=table.dt)
+        return replace(model, is_complex=model._is_complex(axes))
+
+    def _is_complex(self, axes: Values) -> bool:
+        return any(map(any_complex, self.parts.values()))
+
+    def _tables(self, at: At) -> tuple[list[Array], Array]:
+        """The values of the parts, and at which points they are finite."""
+        tables = [at.table(part) for part in self.parts.values()]
+        return tables, finite(*tables)
 
     @property
-    def names(self) -> frozenset[str]:
-        expressions = [one for part in self.parts for one in part] + [self.dt] * bool(self.dt)
-        return frozenset(name for one in expressions if one for name in one.names)
+    def names(self) -> frozenset[str]:  # type: ignore[override]
+        return names_in(*(one for part in self.parts.values() for one in part), self.dt)
+
+    def settings(self) -> Settings:
+        yield from ((f"plant.{key}", part) for key, part in self.parts.items())
+        yield "plant (poles less zeros)", self.relative_degree or None
+        yield "plant.dt", self.dt
+
+    def size(self, samples: int, is_shared: bool) -> Size:
+        entries = self.order * (self.order + 2)
+        if entries <= RECURSION_WORK:
+            return Size(self.order, entries, entries)
+        return Size(self.order, _FFT_WORK, 0 if is_shared else samples)
+
+    def set_up_cost(self) -> tuple[float, float]:
+        needs_pencil = self.dt is not None or "a" in self.parts
+        seconds = 1e-4 if needs_pencil else 2e-7 * min(self.order, _limits.ORDER) ** 2
+        return seconds, 128.0 * (sum(map(len, self.parts.values())) + self.order**2)
+
+    def at(self, at: At) -> Plants:
+        tables, valid = self._tables(at)
+        if self.dt is None:
+            form, lag = self._in_z(tables)
+            return Plants(form, np.full(at.count, lag), valid)
+        dt = at.column(self.dt)
+        valid = valid & (dt > 0) & (dt < TOO_LARGE)
+        dt = np.where(valid, dt, 1)
+        system, poles = self._in_s(tables)
+        poles = np.linalg.eigvals(system.a) if poles is None else poles
+        poles = np.where(np.abs(poles.real) < _ON_AXIS * np.abs(poles), 1j * poles.imag, poles)
+        sampled = realise.hold(system, dt)
+        with np.errstate(all="ignore"):
+            poles = np.exp(poles * dt[:, None])
+        valid &= finite(sampled.a, sampled.b, poles)
+        return Plants(StateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)
+
+
+class TransferFunction(Model):
+    @classmethod
+    def _read(cls, table: PlantTable, axes: Values) -> Model:
+        num, den = _from_first(table.num), _from_first(table.den)
+        if den[0].is_zero:
+            raise SweepError("plant.den is all zeros. Give the denominator's coefficients.")
+        relative_degree = len(den) - len(num)
+        if not table.continuous:  # in powers of 1/z, trailing zeros are no terms at all
+            num, den = (_from_first(part[::-1])[::-1] for part in (num, den))
+        _limits.require(len(den) - 1, _limits.ORDER, "the order of plant.den", "Reduce it.")
+        return cls({"num": num, "den": den}, relative_degree)
 
     @property
     def order(self) -> int:
-        """The number of states, or for a measured response of samples."""
-        if self.response is not None:
-            return 0 if self.theta is not None else len(np.trim_zeros(self.response)) - 1
-        lengths = [len(part) for part in self.parts]
-        return max(lengths) - 1 if self.form == "num" else lengths[1]
+        return max(map(len, self.parts.values())) - 1
 
-    def at(self, values: Values, count: int) -> tuple[Plants, Array]:
-        """The plants at `count` points, and which of them have finite coefficients."""
-        if self.response is not None:
-            h = np.ones(1) if self.theta is not None else self.response
-            num = np.tile(np.trim_zeros(h), (count, 1))
-            plants = Polynomials(num, np.ones((count, 1)), int(np.argmax(h != 0)))
-            return plants, np.ones(count, bool)
-        tables = [evaluate(part, values, count) for part in self.parts]
-        if self.form == "num":
-            with np.errstate(all="ignore"):
-                tables = [table / tables[1][:, :1] for table in tables]
-        valid = finite(*tables)
-        if self.form == "num":
-            tables[1][:, 0] = 1
-        paired = self.form == "poles" and not self.is_complex
-        if paired and not all(_conjugate_closed(roots).all() for roots in tables):
+    def _tables(self, at: At) -> tuple[list[Array], Array]:
+        num, den = map(at.table, self.parts.values())
+        with np.errstate(all="ignore"):
+            num, den = num / den[:, :1], den / den[:, :1]
+        valid = finite(num, den)
+        den[:, 0] = 1
+        return [num, den], valid
+
+    def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
+        return Polynomials(*tables), self.relative_degree
+
+    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+        num, den = tables
+        return realise.companion(np.pad(num, ((0, 0), (self.relative_degree, 0))), den), None
+
+
+class ZerosAndPoles(Model):
+    @classmethod
+    def _read(cls, table: PlantTable, axes: Values) -> Model:
+        return cls(
+            {"zeros": table.zeros, "poles": table.poles}, len(table.poles) - len(table.zeros)
+        )
+
+    @property
+    def order(self) -> int:
+        return len(self.parts["poles"])
+
+    def _is_complex(self, axes: Values) -> bool:
+        return not all(map(_conjugate_closed, super()._tables(At.probes(axes))[0]))
+
+    def _tables(self, at: At) -> tuple[list[Array], Array]:
+        tables, valid = super()._tables(at)
+        is_paired = all(_conjugate_closed(roots) for roots in tables if np.iscomplexobj(roots))
+        if not (self.is_complex or is_paired):
             raise SweepError(
                 "plant.zeros and plant.poles come in conjugate pairs at all but a few points. "
                 "Sweep the real and the complex plants apart."
             )
-        if self.dt is not None:
-            return self._sampled(tables, self.dt(values) * np.ones(count), valid)
-        if self.form == "num":
-            return Polynomials(tables[0], tables[1], self.lag), valid
-        if self.form == "poles":
-            return Roots(tables[0], tables[1], self.is_complex), valid
-        return StateSpace(self._state_space(tables)), valid
+        return tables, valid
 
-    def _state_space(self, tables: list[Array]) -> System:
-        a, b, c, d = tables
-        return System(a.reshape(len(a), self.order, self.order), b, c, d[:, 0])
+    def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
+        return Roots(tables[0], tables[1], self.is_complex), 0
 
-    def _sampled(self, tables: list[Array], dt: Array, valid: Array) -> tuple[Plants, Array]:
-        valid = valid & (dt > 0) & (dt < _TOO_LARGE)
-        dt = np.where(valid, dt, 1)
-        if self.form == "num":
-            system = realise.companion(np.pad(tables[0], ((0, 0), (self.lag, 0))), tables[1])
-        elif self.form == "poles":
-            system = realise.cascade(tables[0], tables[1], self.is_complex)
-        else:
-            system = self._state_space(tables)
-        poles = tables[1] if self.form == "poles" else np.linalg.eigvals(system.a)
-        sampled = realise.hold(system, dt)
-        # A pole that rounding has moved just off the imaginary axis is on it.
-        poles = np.where(np.abs(poles.real) < 1e-14 * np.abs(poles), 1j * poles.imag, poles)
-        with np.errstate(all="ignore"):
-            poles = np.exp(poles * dt[:, None])
-        valid &= finite(sampled.a, sampled.b, poles)
-        return StateSpace(sampled, poles), valid
+    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+        zeros, poles = tables
+        return realise.cascade(zeros, poles, self.is_complex), poles
+
+
+class Matrices(Model):
+    @classmethod
+    def _read(cls, table: PlantTable, axes: Values) -> Model:
+        a = [entry for row in table.a for entry in row]
+        return cls({"a": a, "b": table.b, "c": table.c, "d": [table.d]})
+
+    @property
+    def order(self) -> int:
+        return len(self.parts["b"])
+
+    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+        n = self.order
+        shapes = (n, n), (n, 1), (1, n), (1, 1)
+        parts = (one.reshape(len(one), *shape) for one, shape in zip(tables, shapes, strict=True))
+        return System(*parts), None
+
+    def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
+        return StateSpace(self._in_s(tables)[0]), 0
+
+
+MODELS: dict[str, type[Model]] = {"num": TransferFunction, "poles": ZerosAndPoles, "a": Matrices}

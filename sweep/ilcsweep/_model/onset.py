@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.batches import EPS, Array
+from ilckernels.arrays import EPS, Array
 
 #: A number this far below the largest of its row is rounding, whatever the row's scale.
 _BESIDE_THE_ROW = 1e-12
@@ -20,7 +20,7 @@ class Head(NamedTuple):
     """The first samples (batch, k) of some responses, or their numerators, from h[offset] on.
     `scale` is the size of the terms that they may be the differences of."""
 
-    offset: int
+    offset: Array | int
     values: Array
     scale: Array | float
 

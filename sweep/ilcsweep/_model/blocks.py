@@ -1,0 +1,96 @@
+"""The parts of a loop: as a sweep describes them, and at some of its points."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array, pick
+from ilckernels.stages import Stage, Symbol, Taps
+from ilcsweep._model.grid import At, finite
+from ilcsweep._spec.expressions import Expression, constant
+
+#: Keys and their values, which tell one sweep's results from another's. None is left out.
+Settings = Iterator[tuple[str, object]]
+
+
+class Size(NamedTuple):
+    """For the cost model: a part's states, its multiply-adds a sample, and the numbers that each
+    point holds."""
+
+    states: float = 0
+    work: float = 0
+    numbers: float = 0
+
+    def plus(self, other: Size, times: int = 1) -> Size:
+        return Size(*(own + times * more for own, more in zip(self, other, strict=True)))
+
+
+class Block(ABC):
+    """A plant, a filter or a law at each of a list of points, its rows."""
+
+    #: Which rows have usable numbers. The others must still give a stage and a symbol.
+    valid: Array
+
+    @abstractmethod
+    def stage(self, rows: Array, samples: int) -> Stage:
+        """In time, for rows that are of one kind."""
+
+    @abstractmethod
+    def symbol(self) -> Symbol:
+        """In z, for all rows."""
+
+    def kinds(self) -> Array:
+        """Whole numbers that differ between rows whose stages differ in more than their numbers."""
+        return np.zeros(1, np.int64)
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A block, and the row of it that each loop shape has."""
+
+    block: Block
+    rows: Array
+
+    def stage(self, shapes: Array, samples: int) -> Stage:
+        distinct, index = np.unique(self.rows[shapes], return_inverse=True)
+        return self.block.stage(distinct, samples).take(index)
+
+    def symbol(self) -> Symbol:
+        return self.block.symbol().take(self.rows)
+
+    def by_shape(self, values: Array) -> Array:
+        return np.broadcast_to(pick(values, self.rows), (len(self.rows), *values.shape[1:]))
+
+
+def from_first_power(taps: Mapping[int, Expression]) -> tuple[list[Expression], int]:
+    """Taps by power of z as a list with no gaps, and the power of its first."""
+    first = min(taps)
+    return [taps.get(power, constant(0)) for power in range(first, max(taps) + 1)], first
+
+
+@dataclass(frozen=True)
+class TapBlock(Block):
+    """sum_k taps[k] z^(first + k)."""
+
+    taps: Array
+    first: Array
+    valid: Array
+
+    @classmethod
+    def of(cls, taps: list[Expression], first: Array, at: At) -> TapBlock:
+        table = at.table(taps)
+        return cls(table, first, finite(table))
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        return Taps.of(self.taps[rows], int(self.first[rows[0]]), samples)
+
+    def symbol(self) -> Symbol:
+        return Symbol.of_taps(self.taps, self.first)
+
+    def kinds(self) -> Array:
+        return self.first

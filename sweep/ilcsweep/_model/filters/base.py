@@ -1,0 +1,25 @@
+"""What a filter declares."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from ilcsweep._model.blocks import Block, Settings, Size
+from ilcsweep._model.grid import At
+from ilcsweep._spec.expressions import Expression
+
+
+class Filter(Protocol):
+    @property
+    def expressions(self) -> list[Expression]:
+        """All its numbers."""
+
+    @property
+    def size(self) -> Size: ...
+
+    @property
+    def looks_ahead(self) -> bool: ...
+
+    def settings(self) -> Settings: ...
+
+    def at(self, at: At) -> Block: ...

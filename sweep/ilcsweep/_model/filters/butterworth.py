@@ -1,0 +1,85 @@
+"""A zero-phase low-pass T^T T: a Butterworth filter run forwards and then backwards, from rest."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.stages import Recursion, Stage, Symbol, System
+from ilckernels.stages.symbols import butterworth_poles
+from ilcsweep import _limits
+from ilcsweep._model import realise
+from ilcsweep._model.blocks import Block, Settings, Size
+from ilcsweep._model.grid import At, Values, finite, require, whole_range
+from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.tables import FilterTable
+
+LOWEST_CUTOFF = 1e-6
+
+
+@dataclass(frozen=True)
+class Lowpass(Block):
+    """`cutoff` is a fraction of the Nyquist frequency. At 1 the filter passes everything."""
+
+    cutoff: Array
+    order: Array
+    valid: Array
+
+    @property
+    def warp(self) -> Array:
+        return np.where(self.cutoff < 1, np.tan(np.pi / 2 * self.cutoff), np.inf)
+
+    def system(self, rows: Array) -> System:
+        """T."""
+        poles = butterworth_poles(self.warp[rows], self.order[rows])
+        zeros = np.broadcast_to(np.where(self.cutoff[rows, None] < 1, -1.0, 0.0), poles.shape)
+        gain = np.prod((1 - poles) / (1 - zeros), axis=1).real
+        return realise.cascade(zeros, poles, is_complex=False).scaled(gain)
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        forwards = Recursion.of(self.system(rows))
+        return forwards.adjoint() @ forwards
+
+    def symbol(self) -> Symbol:
+        return Symbol(warps=self.warp[:, None], orders=self.order[:, None])
+
+    def kinds(self) -> Array:
+        return self.order
+
+
+@dataclass(frozen=True)
+class Butterworth:
+    cutoff: Expression
+    order: Expression
+    most_order: int
+    looks_ahead = True
+
+    @classmethod
+    def of(cls, table: FilterTable, axes: Values) -> Butterworth:
+        def is_bad(cutoff: Array) -> Array:
+            return np.isfinite(cutoff) & ((cutoff < LOWEST_CUTOFF) | (cutoff > 1))
+
+        assert table.cutoff is not None
+        orders = whole_range(table.order, axes, "filter.order", 1, _limits.FILTER_ORDER)
+        need = "a fraction of the Nyquist frequency, from 1e-6 to 1"
+        require(table.cutoff, axes, "filter.cutoff", need, is_bad)
+        return cls(table.cutoff, table.order, orders[-1])
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [self.cutoff, self.order]
+
+    @property
+    def size(self) -> Size:
+        entries = (self.most_order + 1) ** 2
+        return Size(2 * self.most_order, 2 * entries, entries)
+
+    def settings(self) -> Settings:
+        yield from (("filter.cutoff", self.cutoff), ("filter.order", self.order))
+
+    def at(self, at: At) -> Lowpass:
+        cutoff = at.column(self.cutoff)
+        valid = finite(cutoff)
+        return Lowpass(np.where(valid, cutoff, 1), at.whole(self.order), valid)

@@ -1,0 +1,158 @@
+"""A batch of plants in each of the forms that keep their accuracy."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ilckernels.arrays import EPS, Array, pick, spread
+from ilckernels.stages import Recursion, Stage, Symbol, System, Taps
+from ilckernels.stages.symbols import from_roots
+from ilcsweep._model import factorise, realise
+from ilcsweep._model.onset import Head
+
+#: A plant with up to this many multiply-adds and states a sample runs as a recursion; a larger
+#: one, as a convolution with its response. A dense one of order 20 is within it.
+RECURSION_WORK = 480
+
+
+def causal_taps(h: Array, samples: int) -> Taps:
+    """The convolution with responses (batch, length, ...)."""
+    return Taps.of(h[:, ::-1], 1 - h.shape[1], samples)
+
+
+@dataclass(frozen=True)
+class Form(ABC):
+    """Its arrays have the batch on their first axis, or one entry for all."""
+
+    @abstractmethod
+    def head(self) -> Head:
+        """Enough of the start of each response to find its delay."""
+
+    @abstractmethod
+    def symbol(self) -> Symbol: ...
+
+    @abstractmethod
+    def system(self) -> System: ...
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        """The plants whose responses start at h[skip]."""
+        system = realise.advance(self.system(), skip)
+        recursion = Recursion.of(system)
+        if recursion.entries.values.shape[1] + system.order <= RECURSION_WORK:
+            return recursion
+        return causal_taps(system.impulse(samples), samples)
+
+    def take(self, rows: Array) -> Self:
+        def cut(part: Any) -> Any:
+            if isinstance(part, np.ndarray):
+                return pick(part, rows)
+            return part.take(rows) if hasattr(part, "take") else part
+
+        return replace(self, **{one.name: cut(getattr(self, one.name)) for one in fields(self)})
+
+
+@dataclass(frozen=True)
+class Polynomials(Form):
+    """num(1/z) / den(1/z), with den[:, 0] = 1. A measured response has den = 1."""
+
+    num: Array
+    den: Array
+
+    def head(self) -> Head:
+        return Head(0, self.num, np.abs(self.den).max(axis=1))
+
+    def symbol(self) -> Symbol:
+        poles, noise = factorise.roots(self.den)
+        return Symbol(self.num, poles=poles, noise=noise)
+
+    def system(self) -> System:
+        return realise.companion(self.num, self.den)
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        is_finite = self.den.shape[1] == 1
+        if not is_finite and 3 * max(self.num.shape[1], self.den.shape[1]) <= RECURSION_WORK:
+            return super().stage(skip, samples)
+        skip = skip[:1] if (skip == skip[0]).all() else skip
+        count = max(len(self.num), len(self.den), len(skip))
+        length = min(samples, self.num.shape[1]) if is_finite else samples
+        missing = max(int(skip.max()) + length - self.num.shape[1], 0)
+        h = spread(np.pad(self.num, ((0, 0), (0, missing))), count)
+        if not is_finite:
+            from scipy.signal import lfilter  # which takes half a second to import
+
+            pairs = zip(spread(self.den, count), h, strict=True)
+            h = np.array([lfilter([1], den, row) for den, row in pairs])
+        return causal_taps(np.take_along_axis(h, skip[:, None] + np.arange(length), 1), samples)
+
+
+@dataclass(frozen=True)
+class Roots(Form):
+    """prod(z - zeros) / prod(z - poles)."""
+
+    zeros: Array
+    poles: Array
+    is_complex: bool
+
+    @property
+    def relative_degree(self) -> int:
+        return int(self.poles.shape[1] - self.zeros.shape[1])
+
+    def head(self) -> Head:
+        with np.errstate(all="ignore"):
+            return Head(self.relative_degree, from_roots(self.zeros), 0.0)
+
+    def symbol(self) -> Symbol:
+        power, noise = np.array([-self.relative_degree]), factorise.pole_noise(self.poles)
+        return Symbol(zeros=self.zeros, poles=self.poles, power=power, noise=noise)
+
+    def system(self) -> System:
+        return realise.cascade(self.zeros, self.poles, self.is_complex)
+
+
+@dataclass(frozen=True)
+class StateSpace(Form):
+    """`poles` are given where they are known better than the eigenvalues of a would be."""
+
+    matrices: System
+    poles: Array | None = None
+
+    def head(self) -> Head:
+        """A sample counts as zero if it is the rounding error of terms that cancel."""
+        n = self.matrices.order
+        h, terms = np.abs(self.matrices.impulse(n + 1)), self.matrices.map(np.abs).impulse(n + 1)
+        return Head(0, np.where(h > 4 * n * EPS * terms, h, 0).max(axis=(2, 3)), 1.0)
+
+    def symbol(self) -> Symbol:
+        poles = np.linalg.eigvals(self.matrices.a) if self.poles is None else self.poles
+        return factorise.from_state_space(self.matrices, poles)
+
+    def system(self) -> System:
+        return self.matrices
+
+
+@dataclass(frozen=True)
+class FrequencyResponse(Form):
+    """A plant that is known only at the rising frequencies `theta`, and not at all in time."""
+
+    theta: Array
+    response: Array
+
+    def head(self) -> Head:
+        return Head(0, np.ones((1, 1)), 0.0)
+
+    def symbol(self) -> Symbol:
+        def values(z: Array, rows: Array) -> Array:
+            """At all the measured frequencies, or else at those nearest to a few."""
+            if len(z) == self.theta.shape[1] and np.allclose(z, np.exp(1j * self.theta[0])):
+                return self.response[rows, :, None, None]
+            nearest = np.abs(z[:, None] - np.exp(1j * self.theta)).argmin(axis=1)
+            return self.response[rows][:, nearest, None, None]
+
+        return Symbol.of_values(values, len(self.response))
+
+    def system(self) -> System:
+        raise TypeError("a frequency response has no state")
