@@ -112,10 +112,9 @@ def test_a_worker_that_joins_an_empty_cluster_is_used(unbroken, tmp_path):
 
 def test_a_worker_that_differs_is_named(client, tmp_path):
     def pretend(version):
-        import ilcsweep
         from ilcsweep._engine import worker
 
-        ilcsweep.__version__ = version
+        worker.__version__ = version
         worker.build.cache_clear()
 
     odd = max(client.nthreads())
@@ -188,7 +187,7 @@ def test_an_adaptive_cluster_grows_to_meet_the_work(kind, tmp_path, monkeypatch)
     class Grown(Exception):
         pass
 
-    def watch(progress, points):
+    def watch(progress, report):
         if len(cluster.scheduler.workers) == 3:
             raise Grown
         assert time.monotonic() < deadline

@@ -13,9 +13,9 @@ import fake_cupy
 import ilcsweep
 import nvrtc
 from helpers import ROOT, cli, first_order, save, span
-from ilckernels.cuda import device
+from ilckernels.cuda import device, launch
 from ilcsweep._doctor import examine
-from ilcsweep._engine import plan, worker
+from ilcsweep._engine import cross_check, members, plan, worker
 from ilcsweep._tiling import Tiling
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
@@ -39,7 +39,7 @@ def test_nvrtc_compiles_what_the_examples_use_without_a_warning(path, host, monk
             axis["num"] = 2
     sweep["simulate"]["iterations"] = 2
     ilcsweep.run(sweep, backend="cuda")
-    assert {"exact_peaks", "sampled_passing", "iterate"} <= {name for name, *_ in host.launches}
+    assert {"exact_peaks", "exact_passing", "iterate"} <= {name for name, *_ in host.launches}
     for code in {code for *_, code in host.launches} - compiled:
         for architecture in ("sm_80", "sm_90"):
             binary, log = nvrtc.compile_for(architecture, code, ["--std=c++17"])
@@ -59,7 +59,7 @@ def test_batches_are_split_to_fit_the_device(dense, host):
         else {}
     )
     whole = ilcsweep.run(sweep, backend="cuda")
-    assert ("iterate", 256) in {launch[:2] for launch in host.launches}
+    assert ("iterate", 256) in {one[:2] for one in host.launches}
     host.total, host.launches, worker._admitted = 60_000 if dense else 12_000, [], {}
     split = ilcsweep.run(sweep, backend="cuda")
     names = [name for name, *_ in host.launches]
@@ -70,6 +70,60 @@ def test_batches_are_split_to_fit_the_device(dense, host):
         assert names.count(name) > 2, name
     assert whole.equals(split)
     assert_agree(whole, ilcsweep.run(sweep, backend="cpu"))
+
+
+def test_local_memory_counts_towards_a_batch(host):
+    host.total, host.local = 10**6, 26_000
+    ilcsweep.run(SWEEP, backend="cuda")
+    assert [name for name, *_ in host.launches].count("iterate") > 143 * 26_000 / 10**6
+
+
+def test_a_full_gpu_hands_its_tiles_to_the_cpu(host):
+    host.total = 100
+    with pytest.warns(ilcsweep.SweepWarning, match="GPU ran out of memory"):
+        maps = ilcsweep.run(SWEEP)
+    assert maps.attrs["backend"] == "cpu"
+    assert maps.equals(ilcsweep.run(SWEEP, backend="cpu"))
+
+
+def test_workers_spread_over_the_devices(host, monkeypatch):
+    seats = {}
+
+    class Client:
+        def run(self, function, workers, **given):
+            seats.update(given["seats"])
+
+    addresses = [f"tcp://{node}:{port}" for port in range(3) for node in ("a", "b")]
+    found = dict.fromkeys(addresses, members.Member("", "cuda", 1, 1e9))
+    members.Roster(Client(), "auto", members=found)._share_gpus()
+    assert [seats[f"tcp://b:{port}"] for port in range(3)] == [(0, 3), (1, 3), (2, 3)]
+    host.devices = 2
+    monkeypatch.setattr(device, "seat", device.Seat(1, 4))
+    ilcsweep.run(SWEEP, backend="cuda")
+    assert host.device == 1
+    assert next(launch.batches(10**9, 1)).stop == (host.total - host.used) // 4
+
+
+def test_a_launch_that_would_be_too_long_runs_on_the_cpu(host):
+    h = 0.01 * 0.99 ** np.arange(4000)
+    sweep = {"plant": {"impulse_response": h}, "trial": {"samples": 4000}}
+    for trials, where in ((20, "cuda"), (2000, "cpu")):
+        host.launches.clear()
+        maps = ilcsweep.run(sweep | {"simulate": {"iterations": trials}})
+        assert ("iterate" in {name for name, *_ in host.launches}) == (where == "cuda")
+        assert where in maps.attrs["ran_on"]["trials"]
+
+
+def test_a_point_that_only_the_gpu_doubts_does_not_stop_the_run(host, monkeypatch):
+    def doubting(loop, analyses, axes, backend):
+        maps, tally = compute(loop, analyses, axes, backend)
+        if backend == "cuda":
+            maps["sigma"][0, 0], maps["status"][0, 0] = 7, 4
+        return maps, tally
+
+    compute = cross_check.compute
+    monkeypatch.setattr(cross_check, "compute", doubting)
+    assert ilcsweep.run(SWEEP).attrs["ran_on"]["trials"] == "cuda"
 
 
 def test_the_stand_in_checks_arguments(host):

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import platform
-import re
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
 import numpy as np
-from llvmlite import binding
 
 from ilckernels.cuda import device
-from ilcsweep._engine.backends import load_backend
-from ilcsweep._engine.compute import compute, cross_check
-from ilcsweep._engine.plan import cores
+from ilcsweep._engine.compute import compute
+from ilcsweep._engine.cross_check import cross_check
 from ilcsweep._engine.worker import build
 from ilcsweep._errors import RunError
+from ilcsweep._machine import cores, hardware
 from ilcsweep._spec.document import read_document
 from ilcsweep._sweep import load
 
@@ -25,18 +23,6 @@ _LIBRARIES = (
     "numpy", "scipy", "numba", "llvmlite", "dask", "distributed", "zarr", "xarray", "fsspec",
     "matplotlib", "cupy", "cupy-cuda12x", "cupy-cuda13x", "s3fs",
 )  # fmt: skip
-_VECTORS = (("avx512f", "AVX-512", 512), ("avx2", "AVX2", 256), ("avx", "AVX", 256))
-
-
-def hardware(backend: str) -> str:
-    if backend == "cuda":
-        return device.devices()[0]
-    name = platform.processor() or platform.machine()
-    with contextlib.suppress(OSError, IndexError):
-        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    features = binding.get_host_cpu_features()
-    kind, bits = next(((k, b) for flag, k, b in _VECTORS if features.get(flag)), ("baseline", 128))
-    return f"{name}, {kind} vectors of {bits} bits ({bits // 64} doubles)"
 
 
 def examine() -> Iterator[str]:
@@ -52,9 +38,7 @@ def examine() -> Iterator[str]:
     starter["axes"] = {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]}
     slowly = {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "theta": 20_000}}
     sweeps = [load(starter), load(starter | slowly)]
-    fast, plain = (
-        compute(one.loop, one.analyses, one.axes, load_backend("cpu"))[0] for one in sweeps
-    )
+    fast, plain = (compute(one.loop, one.analyses, one.axes, "cpu")[0] for one in sweeps)
     for name, tolerance in (("sigma", 1e-8), ("z_peak", 1e-7)):
         if not np.allclose(fast[name], plain[name], rtol=tolerance, atol=0):
             raise RunError(f"on this CPU the two methods for {name} disagree. Please report this.")

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
-from typing import cast
-
-from ilckernels.batches import Backend
+from ilckernels.cuda import device
 from ilcsweep._errors import SweepError, shown
 
 
@@ -16,14 +13,8 @@ def require_known(choice: str) -> None:
 
 def resolve(choice: str) -> str:
     """The back end that `choice` means here: "cpu" or "cuda"."""
-    from ilckernels.cuda.device import obstacle
-
     if choice == "cpu":
         return choice
-    if (reason := obstacle()) and choice == "cuda":
+    if (reason := device.obstacle()) and choice == "cuda":
         raise SweepError(f"the cuda back end cannot run: {reason}, or use --backend cpu.")
     return "cpu" if reason else "cuda"
-
-
-def load_backend(name: str) -> Backend:
-    return cast(Backend, importlib.import_module(f"ilckernels.{name}.backend"))

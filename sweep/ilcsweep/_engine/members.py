@@ -120,7 +120,7 @@ class Roster:
             return address.rpartition(":")[0]
 
         on_gpus = sorted((a for a, one in self.members.items() if one.backend == "cuda"), key=host)
-        seats = {}
+        seats: dict[str, tuple[int, int]] = {}
         for _, group in itertools.groupby(on_gpus, host):
             neighbours = list(group)
             seats |= {address: (k, len(neighbours)) for k, address in enumerate(neighbours)}

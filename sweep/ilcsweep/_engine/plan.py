@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-import os
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
 from ilckernels.clock import working_time
-from ilcsweep._engine.backends import load_backend
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._errors import SweepError, in_bytes
-from ilcsweep._model.family import Values
+from ilcsweep._model.grid import Values
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
@@ -51,7 +48,7 @@ def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
 
     order = sorted(
         range(len(names)),
-        key=lambda k: (names[k] in loop.shape_names, names[k] in loop.lead.names, -k),
+        key=lambda k: (names[k] in loop.shape_names, names[k] in loop.law.structure_names, -k),
     )
     return Tiling.grown(sweep.shape, order, fits)
 
@@ -71,28 +68,6 @@ def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:
     return _PROCESS_BYTES + cost.fixed_bytes + 2 * cost.bytes(*_split(sweep, tiling.tile))
 
 
-def cores() -> int:
-    from dask.system import cpu_count
-
-    return int(cpu_count())
-
-
-def memory_limit() -> float:
-    """What this process may use: the least of the free memory and of any cap on it."""
-    import psutil
-
-    limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    if os.name == "posix":
-        import resource
-
-        caps = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits += [cap for cap in caps if cap != resource.RLIM_INFINITY]
-    return min(limits)
-
-
 def require_memory(
     sweep: Sweep, tiling: Tiling, workers: int, limit: float, held: float = 0, shared: bool = False
 ) -> None:
@@ -103,7 +78,7 @@ def require_memory(
         sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes
     )
     if workers * each + held > limit:
-        remedy = "Use fewer --workers." if each + held <= limit else hungriest.thrift
+        remedy = "Use fewer --workers." if each + held <= limit else hungriest.memory_advice
         raise SweepError(
             f"{sweep.name} needs about {in_bytes(workers * each + held)} of memory ({workers} x "
             f"{in_bytes(each)} for the workers), but the limit is {in_bytes(limit)}. "
@@ -112,7 +87,7 @@ def require_memory(
     if (chunk := sweep.stored_bytes / sweep.points * math.prod(tiling.tile)) > _CHUNK_BYTES:
         raise SweepError(
             f"{sweep.name} stores {in_bytes(chunk)} for one tile, but the limit is "
-            f"{in_bytes(_CHUNK_BYTES)}. {hungriest.thrift}"
+            f"{in_bytes(_CHUNK_BYTES)}. {hungriest.memory_advice}"
         )
 
 
@@ -137,10 +112,7 @@ def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
         name: values[(len(values) - size) // 2 :][:size]
         for (name, values), size in zip(sweep.axes.items(), tiling.tile, strict=True)
     }
-    kernels = load_backend(backend)
     with one_thread():
-        if backend == "cuda":  # its compiling is not counted apart
-            compute(sweep.loop, sweep.analyses, middle, kernels)
         started = working_time()
-        compute(sweep.loop, sweep.analyses, middle, kernels)
+        compute(sweep.loop, sweep.analyses, middle, backend)
         return working_time() - started

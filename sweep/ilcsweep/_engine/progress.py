@@ -5,32 +5,51 @@ from __future__ import annotations
 import sys
 import time
 
+from tqdm import tqdm
+
+from ilcsweep._engine.worker import Report
 from ilcsweep._errors import in_seconds
 
 _QUIET_SECONDS = 10
+_BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} points{postfix}"
 
 
 class Progress:
-    def __init__(self, total: int, done: int, shown: bool) -> None:
+    def __init__(self, total: int, done: int, is_shown: bool) -> None:
         self.total, self.done, self.first = total, done, done
         self.started = self.printed = time.monotonic()
-        self.shown, self.bar = shown, None
-        if shown and sys.stderr.isatty():
-            from tqdm import tqdm
+        self.working = self.compiling = 0.0
+        self.is_shown, self.bar = is_shown, None
+        if is_shown and sys.stderr.isatty():
+            self.bar = tqdm(
+                total=total, initial=done, unit_scale=True, leave=False, bar_format=_BAR
+            )
+        else:
+            self.say(f"computing {total - done:,} of {total:,} points")
 
-            self.bar = tqdm(total=total, initial=done, unit=" points", unit_scale=True, leave=False)
-        elif shown:
-            print(f"computing {total - done:,} of {total:,} points", file=sys.stderr, flush=True)
+    def say(self, text: str) -> None:
+        if self.is_shown:
+            tqdm.write(text, sys.stderr)
+            sys.stderr.flush()
 
-    def advance(self, points: int) -> None:
+    def seconds_left(self) -> float:
+        """At the pace so far, without the share of it that went on compiling."""
+        elapsed = (time.monotonic() - self.started) * self.working / (self.working + self.compiling)
+        return elapsed * (self.total - self.done) / (self.done - self.first)
+
+    def advance(self, report: Report) -> None:
+        assert report.tally is not None
+        points, now = report.tally["points"], time.monotonic()
         self.done += points
-        now = time.monotonic()
+        self.working += report.seconds
+        self.compiling += report.seconds_compiling
+        estimate = f"about {in_seconds(self.seconds_left())} left"
         if self.bar is not None:
+            self.bar.set_postfix_str(estimate, refresh=False)
             self.bar.update(points)
-        elif self.shown and now - self.printed > max(_QUIET_SECONDS, (now - self.started) / 20):
-            left = (now - self.started) * (self.total - self.done) / (self.done - self.first)
-            share, self.printed = self.done / self.total, now
-            print(f"{share:.0%} done, about {in_seconds(left)} left", file=sys.stderr, flush=True)
+        elif now - self.printed > max(_QUIET_SECONDS, (now - self.started) / 20):
+            self.printed = now
+            self.say(f"{self.done / self.total:.0%} done, {estimate}")
 
     def close(self) -> None:
         if self.bar is not None:

@@ -7,92 +7,32 @@ import functools
 import json
 import multiprocessing
 import os
+import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+
+from ilckernels import clock
 from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress
+from ilcsweep._engine.setup import Options, Setup, set_up
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
-from ilcsweep._errors import RunError, SweepError, shown
+from ilcsweep._errors import RunError, SweepError, SweepWarning
 from ilcsweep._store import lifecycle, lock
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
-from ilcsweep._tiling import Tiling
 
 #: Seconds that processes must save over threads, since they take about that long to start.
 _WORTH_PROCESSES = 6.0
 #: After this many failures in a row the cause is not the tiles.
 _HOPELESS = 25
-
-
-@dataclass(frozen=True)
-class Options:
-    client: Any = None
-    workers: int | None = None
-    backend: str = "auto"
-    overwrite: bool = False
-    progress: bool = False
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What a run will be."""
-
-    backend: str
-    tiling: Tiling
-    workers: int
-    tiles_left: int
-    disk_bytes: float
-
-
-def set_up(
-    sweep: Sweep, location: Location | None, options: Options, in_memory: bool = False
-) -> Setup:
-    """Plan a run, and refuse one that cannot work. Nothing is written."""
-    workers, client = options.workers, options.client
-    if workers is not None and (
-        isinstance(workers, bool) or not isinstance(workers, int) or workers < 1
-    ):
-        raise SweepError(f"workers is {shown(workers)}, but must be a whole number from 1.")
-    if client is None:
-        backend = resolve(options.backend)
-    elif workers is not None:
-        raise SweepError("a scheduler brings its own workers. Leave out the number of workers.")
-    else:
-        members = Roster(client, options.backend).survey().values()
-        backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
-    existing = lifecycle.inspect(location, sweep, options.overwrite) if location else None
-    done = set[int]()
-    if location and existing and not options.overwrite:
-        tiling, done = existing.tiling, Ledger(location).finished()[0]
-    else:
-        tiling = plan.tile_sweep(sweep, backend)
-
-    limit, held = plan.memory_limit(), 2 * sweep.stored_bytes * in_memory
-    if client is None:
-        fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
-        workers = max(min(workers or min(plan.cores(), fitting), len(tiling) - len(done)), 1)
-        plan.require_memory(sweep, tiling, workers, limit, held)
-    else:
-        for member in members:
-            plan.require_memory(sweep, tiling, member.threads, member.memory_limit, shared=True)
-        if held:
-            plan.require_memory(sweep, tiling, 0, limit, held)
-        workers = max(sum(member.threads for member in members), 1)
-    freed = _bytes_in(location) if location and existing and options.overwrite else 0
-    left = len(tiling) - len(done)
-    return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
-
-
-def _bytes_in(location: Location) -> int:
-    walk = os.walk(location.url) if location.is_local else ()
-    return sum(os.path.getsize(os.path.join(top, name)) for top, _, names in walk for name in names)
 
 
 def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
@@ -104,7 +44,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     existing = lifecycle.inspect(location, sweep, options.overwrite)
     if existing and not options.overwrite and ledger.totals() is not None:
         return 0
-    setup = set_up(sweep, location, options)
+    setup = set_up(sweep, location, existing, options)
     if shortage := plan.disk_shortage(location, setup.disk_bytes):
         raise SweepError(shortage)
     try:
@@ -124,13 +64,15 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                     "If that run was killed, try again in half a minute."
                 )
             if not replacing:
-                header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, False)
+                header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, existing)
             lease = stack.enter_context(lock.leased(location))
             if options.client is not None:
                 Roster(options.client, options.backend, location, lease).survey()
             if existing and replacing:
                 lifecycle.empty(location, existing)
-                header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, True)
+                header = lifecycle.establish(
+                    location, sweep, setup.tiling, setup.backend, None, True
+                )
             done, totals = (set(), Counter()) if replacing else ledger.finished()
             before = totals["points"]
             job = Job(sweep.loop, sweep.analyses, options.backend, header, location, lease)
@@ -145,10 +87,10 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
 
 def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
     """The maps as a Zarr store in memory, and their tally."""
-    import zarr
-    from zarr.core.buffer import default_buffer_prototype
-
-    setup, buffer = set_up(sweep, None, options, in_memory=True), default_buffer_prototype().buffer
+    setup, buffer = (
+        set_up(sweep, None, None, options, in_memory=True),
+        default_buffer_prototype().buffer,
+    )
     files = skeleton(sweep, setup.tiling, setup.backend)
     store = zarr.storage.MemoryStore(
         {name: buffer.from_bytes(data) for name, data in files.items()}
@@ -177,6 +119,7 @@ def _run_tiles(
 ) -> None:  # fmt: skip
     tiling, failures, in_a_row = job.header.tiling, list[Report](), 0
     tiles = ((i, plan.tile_axes(sweep, tiling, i)) for i in range(len(tiling)) if i not in done)
+    warned = set[str]()
     progress = Progress(sweep.points, totals["points"], options.progress)
 
     def receive(report: Report) -> None:
@@ -189,19 +132,24 @@ def _run_tiles(
             if in_a_row == _HOPELESS:
                 raise _failed(sweep, job, options, failures)
             return
+        if report.warning and report.warning not in warned:
+            warned.add(report.warning)
+            warnings.warn(report.warning, SweepWarning, stacklevel=1)
         keep(report)
         totals.update(report.tally)
-        progress.advance(report.tally["points"])
+        progress.advance(report)
 
     count, tile_seconds = len(tiling) - len(done), plan.rough_seconds(sweep, tiling)
     with contextlib.closing(progress), contextlib.ExitStack() as stack:
         client = options.client
+        stack.enter_context(clock.on_first_compile(lambda: progress.say(clock.COMPILING)))
         if client is None and _needs_processes(job, setup, count * tile_seconds):
             client = stack.enter_context(clusters.local_cluster(setup.workers))
         if client is None:
             with one_thread():  # a limit that the caller has set yields only to the caller's thread
                 pools.run_in_threads(job, tiles, receive, setup.workers)
         else:
+            progress.say("the workers first start, and compile what is new to them")
             require_room = functools.partial(plan.require_memory, sweep, tiling, shared=True)
             roster = Roster(client, job.backend, job.location, job.lease, require_room)
             pools.run_on_cluster(job, tiles, receive, roster, count, tile_seconds)
@@ -226,4 +174,6 @@ def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) ->
         axes = plan.tile_axes(sweep, job.header.tiling, report.index)
         place = ", ".join(f"{name} = {axis[0]:g} to {axis[-1]:g}" for name, axis in axes.items())
         lines.append(f"  tile {report.index} ({place}): {report.failure[:300]}")
-    return RunError("\n".join(lines + [resuming(options)] * (job.location is not None)))
+    if job.location is not None:
+        lines.append(resuming(options))
+    return RunError("\n".join(lines))

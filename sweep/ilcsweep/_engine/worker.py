@@ -12,30 +12,34 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numcodecs.blosc
+from threadpoolctl import ThreadpoolController
+
 import ilckernels
-import ilcsweep
-from ilckernels.batches import Array, Backend
+from ilckernels.arrays import Array
 from ilckernels.clock import working_time
+from ilckernels.sources import source_hash
 from ilcsweep._analyses.base import Analysis
-from ilcsweep._engine.backends import load_backend, resolve
-from ilcsweep._engine.compute import compute, cross_check
+from ilcsweep._engine.backends import resolve
+from ilcsweep._engine.compute import compute
+from ilcsweep._engine.cross_check import cross_check
 from ilcsweep._errors import RunError, SweepError
-from ilcsweep._model.family import Values
+from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
+from ilcsweep._version import __version__
 
 ATTEMPTS = 3
+_PAUSE = 0.2  # seconds before a second attempt
 
 
 @functools.cache
 def build() -> str:
     """The version, and a hash of the sources: two checkouts may share a version."""
-    roots = [Path(package.__file__ or "").parent for package in (ilcsweep, ilckernels)]
-    paths = [p for root in roots for p in sorted(root.rglob("*")) if p.suffix in (".py", ".cu")]
-    digest = hashlib.sha256(b"".join(path.read_bytes().replace(b"\r", b"") for path in paths))
-    return f"{ilcsweep.__version__} (sources {digest.hexdigest()[:8]})"
+    hashes = source_hash(Path(__file__).parents[1]) + source_hash(Path(ilckernels.__file__).parent)
+    return f"{__version__} (sources {hashlib.sha256(hashes.encode()).hexdigest()[:8]})"
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,9 @@ class Report:
     maps: dict[str, Array] | None = None
     failure: str = ""
     fatal: Exception | None = None
-    seconds: float = 0  # that it took, less any compiling
+    seconds: float = 0  # that it took, besides
+    seconds_compiling: float = 0
+    warning: str = ""
 
 
 class _OneThread:
@@ -74,10 +80,6 @@ class _OneThread:
     def __call__(self) -> Iterator[None]:
         with self.lock:
             if self.controller is None:
-                import numcodecs.blosc
-                import scipy.linalg  # noqa: F401  (its own BLAS must be loaded to be found)
-                from threadpoolctl import ThreadpoolController
-
                 numcodecs.blosc.use_threads = False
                 self.controller = ThreadpoolController()
             # Every thread asks, since some builds keep a limit for each.
@@ -96,7 +98,7 @@ class _OneThread:
 
 one_thread = _OneThread()
 _admission = threading.Lock()
-_admitted: dict[tuple[str, ...], Backend] = {}
+_admitted: dict[tuple[str, ...], str] = {}
 
 
 def objection(expected_build: str, location: Location | None, lease: str) -> str:
@@ -108,7 +110,7 @@ def objection(expected_build: str, location: Location | None, lease: str) -> str
     return ""
 
 
-def _admit(job: Job, axes: Values) -> Backend:
+def _admit(job: Job, axes: Values) -> str:
     """Before a process's first tile of a run: check it, choose its back end, and test a GPU."""
     key = (job.header.identity, job.backend, job.lease, job.build)
     with _admission:
@@ -118,7 +120,7 @@ def _admit(job: Job, axes: Values) -> Backend:
             name = resolve(job.backend)
             if name == "cuda":
                 cross_check(job.loop, job.analyses, axes)
-            _admitted[key] = load_backend(name)
+            _admitted[key] = name
         return _admitted[key]
 
 
@@ -132,19 +134,32 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
     ledger.mark(index, tally)
 
 
+def _compute(job: Job, axes: Values) -> tuple[dict[str, Array], Tally, str]:
+    """The maps, their tally, and any warning."""
+    try:
+        return *compute(job.loop, job.analyses, axes, _admit(job, axes)), ""
+    except MemoryError:
+        if resolve(job.backend) != "cuda":
+            raise
+    warning = "the GPU ran out of memory, so some tiles were computed on the CPU."
+    return *compute(job.loop, job.analyses, axes, "cpu"), warning
+
+
 def run_tile(job: Job, index: int, axes: Values) -> Report:
     """Compute a tile and write it. Doing so twice does no harm."""
-    maps, started = None, working_time()
+    maps, started, began_work = None, time.perf_counter(), working_time()
     for attempt in range(ATTEMPTS):
-        time.sleep(0.2 * attempt)
+        time.sleep(_PAUSE * attempt)
         try:
             with one_thread():
                 if maps is None:
-                    maps, tally = compute(job.loop, job.analyses, axes, _admit(job, axes))
-            if job.location is None:
-                return Report(index, tally, maps, seconds=working_time() - started)
-            _write(job, job.location, index, maps, tally)
-            return Report(index, tally, seconds=working_time() - started)
+                    maps, tally, warning = _compute(job, axes)
+            if job.location is not None:
+                _write(job, job.location, index, maps, tally)
+                maps = None
+            seconds = working_time() - began_work
+            compiling = max(time.perf_counter() - started - seconds, 0)
+            return Report(index, tally, maps, "", None, seconds, compiling, warning)
         except (SweepError, RunError) as error:
             return Report(index, fatal=error)
         except Exception as error:  # whatever it is, the other tiles go on

@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from ilcsweep import __version__
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
+from zarr.storage import StorePath
+
 from ilcsweep._errors import SweepError
 from ilcsweep._status import Status
 from ilcsweep._store.location import Location
 from ilcsweep._tiling import Tiling
+from ilcsweep._version import __version__
 
 if TYPE_CHECKING:
     import xarray
@@ -84,9 +88,6 @@ class Header:
 
 def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     """Every file of a store in which nothing has been computed."""
-    import zarr
-    from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
-
     files: dict[str, Any] = {}
     coordinates = sweep.coordinates
     attributes = {
@@ -146,16 +147,13 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
 def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") -> Any:
     """One array, from metadata in hand. Chunks of nothing but the fill value are written too,
     so that a missing chunk always means damage."""
-    import zarr
-    from zarr.storage import StorePath
-
     path = StorePath(location.zarr_store(read_only=mode == "r"), name)
     return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
 
 
 def open_dataset(location: Location) -> xarray.Dataset:
     """The store, read lazily."""
-    import xarray
+    import xarray  # which `ilcsweep run` does without
 
     Header.read(location)
     try:

@@ -50,9 +50,16 @@ class Ledger:
         totals = self.location.read_json(_TOTALS)
         return Counter(totals) if isinstance(totals, dict) else None
 
+    def _marked(self) -> list[int]:
+        return [int(name) for name in self.location.names(_TILES) if name.isdecimal()]
+
+    def count(self) -> int:
+        """How many tiles have a mark, without reading any."""
+        return len(self._marked())
+
     def finished(self) -> tuple[set[int], Tally]:
         """The tiles that have a readable mark, and the sum of their tallies."""
-        indices = [int(name) for name in self.location.names(_TILES) if name.isdecimal()]
+        indices = self._marked()
         done, totals = set(), Counter[str]()
         with ThreadPoolExecutor(1 if self.location.is_local else REQUESTS_AT_ONCE) as pool:
             for start in range(0, len(indices), 4096):

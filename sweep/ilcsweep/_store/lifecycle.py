@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import json
 from pathlib import Path
 
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, first_few
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
@@ -34,9 +35,8 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
             if stored.get(key) != wanted.get(key)
         ]
         if changes:
-            more = f"; and {len(changes) - 4} more" * (len(changes) > 4)
             raise SweepError(
-                f"{location} holds a different sweep: {'; '.join(changes[:4])}{more}. "
+                f"{location} holds a different sweep: {first_few(changes, 4)}. "
                 "Choose another store, or replace this one with --overwrite."
             )
     return header
@@ -50,20 +50,22 @@ def empty(location: Location, header: Header) -> None:
 
 
 def establish(
-    location: Location, sweep: Sweep, tiling: Tiling, backend: str, replace: bool
-) -> Header:
+    location: Location, sweep: Sweep, tiling: Tiling, backend: str, existing: Header | None,
+    replace: bool = False,
+) -> Header:  # fmt: skip
     """Make whatever is missing of the store. The root goes first, and makes the place ours."""
-    header = None if replace else inspect(location, sweep, overwrite=False)
-    ledger = Ledger(location)
+    ledger, header = Ledger(location), existing
     if header is not None and ledger.identity() == header.identity:
         return header
     files = skeleton(sweep, header.tiling if header else tiling, backend)
-    location.write(ROOT, files.pop(ROOT), exclusive=not replace)
-    header = inspect(location, sweep, overwrite=False)  # another run may have been first
-    assert header is not None
-    if header.tiling != tiling:
-        files = skeleton(sweep, header.tiling, backend)
-        del files[ROOT]
+    root = files.pop(ROOT)
+    if header is None:
+        location.write(ROOT, root, exclusive=not replace)
+        header = Header(json.loads(root))
+        if not replace and location.read(ROOT) != root:  # another run was first
+            if (header := inspect(location, sweep, overwrite=False)) is None:
+                raise FileNotFoundError(f"{ROOT} was written, and is not there")
+            return establish(location, sweep, tiling, backend, header)
     for name, data in files.items():
         location.write(name, data)
     ledger.set_identity(header.identity)
@@ -94,9 +96,7 @@ def finish(location: Location, header: Header, totals: Tally) -> None:
     if location.is_local:  # what killed writers left behind
         root = Path(location.url)
         owned = [root / name for name in (*header.arrays, "progress")]
-        for draft in [
-            *root.glob(f"*{PARTIAL}"),
-            *(d for f in owned for d in f.rglob(f"*{PARTIAL}")),
-        ]:
+        inside = (draft for folder in owned for draft in folder.rglob(f"*{PARTIAL}"))
+        for draft in [*root.glob(f"*{PARTIAL}"), *inside]:
             with contextlib.suppress(FileNotFoundError):
                 draft.unlink()

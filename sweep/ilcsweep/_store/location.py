@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
+from zarr.storage import FsspecStore, LocalStore
 
 from ilcsweep._errors import SweepError
 
@@ -54,8 +55,6 @@ class Location:
 
     def zarr_store(self, read_only: bool) -> Any:
         """Given the bare path, Zarr would take a local name with "::" for a URL."""
-        from zarr.storage import FsspecStore, LocalStore
-
         opener = LocalStore if self.is_local else FsspecStore.from_url
         return opener(self.url, read_only=read_only)
 

@@ -1,0 +1,84 @@
+"""What a run will be: its back end, its tiles and its workers. Nothing is written."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from ilcsweep._engine import plan
+from ilcsweep._engine.backends import resolve
+from ilcsweep._engine.members import Roster
+from ilcsweep._errors import SweepError, shown
+from ilcsweep._machine import cores, memory_limit
+from ilcsweep._spec.expressions import is_number
+from ilcsweep._store.layout import Header
+from ilcsweep._store.ledger import Ledger
+from ilcsweep._store.location import Location
+from ilcsweep._sweep import Sweep
+from ilcsweep._tiling import Tiling
+
+
+@dataclass(frozen=True)
+class Options:
+    client: Any = None
+    workers: int | None = None
+    backend: str = "auto"
+    overwrite: bool = False
+    progress: bool = False
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a run will be."""
+
+    backend: str
+    tiling: Tiling
+    workers: int
+    tiles_left: int
+    disk_bytes: float
+
+
+def set_up(
+    sweep: Sweep,
+    location: Location | None,
+    existing: Header | None,
+    options: Options,
+    in_memory: bool = False,
+) -> Setup:
+    """Plan a run, and refuse one that cannot work. `existing` is the store that is there."""
+    workers, client = options.workers, options.client
+    if workers is not None and (not is_number(workers, int) or workers < 1):
+        raise SweepError(f"workers is {shown(workers)}, but must be a whole number from 1.")
+    if client is None:
+        backend = resolve(options.backend)
+    elif workers is not None:
+        raise SweepError("a scheduler brings its own workers. Leave out the number of workers.")
+    else:
+        members = Roster(client, options.backend).survey().values()
+        backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
+    done = 0
+    if location and existing and not options.overwrite:
+        tiling, done = existing.tiling, Ledger(location).count()
+    else:
+        tiling = plan.tile_sweep(sweep, backend)
+
+    limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
+    if client is None:
+        fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
+        workers = max(min(workers or min(cores(), fitting), len(tiling) - done), 1)
+        plan.require_memory(sweep, tiling, workers, limit, held)
+    else:
+        for member in members:
+            plan.require_memory(sweep, tiling, member.threads, member.memory_limit, shared=True)
+        if held:
+            plan.require_memory(sweep, tiling, 0, limit, held)
+        workers = max(sum(member.threads for member in members), 1)
+    freed = _bytes_in(location) if location and existing and options.overwrite else 0
+    left = len(tiling) - done
+    return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
+
+
+def _bytes_in(location: Location) -> int:
+    walk = os.walk(location.url) if location.is_local else ()
+    return sum(os.path.getsize(os.path.join(top, name)) for top, _, names in walk for name in names)
