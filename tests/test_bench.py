@@ -23,7 +23,7 @@ def test_exponents_are_fitted_to_the_longest_trials(monkeypatch):
         return np.full(repeats, 1e-9 * (5000 + n ** (3 if "dense" in method else 1))), np.zeros(1)
 
     monkeypatch.setattr(measure, "_time", scripted)
-    timings = measure.measure(2**20, 0.5, 2, report.load_backend("cpu"))
+    timings = measure.measure(2**20, 0.5, 2, report.Backend("cpu"))
     np.testing.assert_allclose(timings.exponent, [1, 1, 3, 1], 0.02)
     assert timings.fitted_from.values.tolist() == [2**18, 2**18, 256, 2**18]
 
@@ -31,4 +31,4 @@ def test_exponents_are_fitted_to_the_longest_trials(monkeypatch):
 def test_methods_that_disagree_fail_the_bench(monkeypatch):
     monkeypatch.setitem(methods.METHODS, "z-fft", lambda *args: methods.z_fft(*args) * 1.001)
     with pytest.raises(ilcsweep.RunError, match="z-direct and z-fft disagree"):
-        measure.measure(64, 1, 2, report.load_backend("cpu"))
+        measure.measure(64, 1, 2, report.Backend("cpu"))

@@ -8,8 +8,10 @@ from pytest import approx
 import ilcsweep
 import naive
 from helpers import LIFTS, ROOT, cli, first_order, save
-from ilckernels.cpu.trace import errors
-from ilcsweep._views import point, point_figure, verdict
+from ilckernels.trials.analysis import errors
+from ilcsweep._plots import point_figure
+from ilcsweep._point import examine as point
+from ilcsweep._reports import verdict
 
 SOLITON = {0: 1, -1: 0.7, -2: 0.7, -3: 0.7}
 
@@ -41,7 +43,7 @@ def test_a_packet_moves_and_decays_as_predicted(taps, a, b, filter_taps, start):
     wave = examined.wave
     f = naive.matrix(a * b ** np.arange(1200), taps, 1200, naive.band(filter_taps, 1200))
     x, centres, sums = np.eye(1200)[start], [], []
-    for shown in errors(examined.points.at_gains(*next(examined.points.shapes())), x, 300):
+    for shown in errors(examined.points.batches[0][1].loops, x, 300):
         assert_allclose(shown, x / abs(x).max(), 0, 1e-9)
         centres.append(np.average(np.arange(1200), weights=x**2))
         sums.append(x @ x)

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import ilcsweep
 from helpers import cli, first_order, span
-from ilcsweep._views.figures import save_map
+from ilcsweep._plots.figures import save_map
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import ilcsweep
 from helpers import cli, first_order, span
 from ilcsweep._engine import plan
 from ilcsweep._tiling import Tiling
-from ilcsweep._views.tuning import in_words
+from ilcsweep._tuning import in_words
 
 
 def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):

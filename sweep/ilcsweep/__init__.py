@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from ilcsweep._errors import RunError, SweepError, SweepWarning
+from ilcsweep._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ilcsweep._api import check, export, info, plot, run, tune
 
-__version__ = "0.1.0"
 __all__ = [
     "RunError", "SweepError", "SweepWarning", "check", "export", "info", "plot", "run", "tune",
 ]  # fmt: skip

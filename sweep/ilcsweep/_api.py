@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from ilcsweep._errors import SweepError, SweepWarning
+import xarray
+from xarray import Dataset
+
+from ilcsweep import _export, _tuning
+from ilcsweep._engine import backends, runner
+from ilcsweep._engine.setup import Options
+from ilcsweep._errors import SweepError
+from ilcsweep._point.examine import examine
+from ilcsweep._reports import summary
+from ilcsweep._store import layout, lifecycle
 from ilcsweep._store.location import Location
+from ilcsweep._sweep import SweepSource, load_and_warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from xarray import Dataset
-
-    from ilcsweep._sweep import Sweep, SweepSource
 
 StorePath = str | os.PathLike[str]
-
-
-def load_and_warn(source: SweepSource, **changes: Any) -> Sweep:
-    from ilcsweep._sweep import load
-
-    sweep = load(source, **changes)
-    for text in sweep.notes.warnings:
-        warnings.warn(text, SweepWarning, stacklevel=3)
-    return sweep
 
 
 def run(
@@ -48,16 +45,8 @@ def run(
 
     Raises SweepError for a mistake in the input, and RunError if some tiles failed.
     """
-    import xarray
-
-    from ilcsweep._engine import backends, runner
-    from ilcsweep._store import layout, lifecycle
-
     backends.require_known(backend)
-    checked, options = (
-        load_and_warn(sweep),
-        runner.Options(client, workers, backend, overwrite, progress),
-    )
+    checked, options = load_and_warn(sweep), Options(client, workers, backend, overwrite, progress)
     if store is None:
         memory, totals = runner.run_in_memory(checked, options)
         maps = xarray.open_zarr(memory, chunks=None).load()
@@ -69,13 +58,9 @@ def run(
 def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
     """What `ilcsweep info --json` prints. With `verify`, "damage" lists the chunks that are
     missing or corrupt, and the next run recomputes them."""
-    from ilcsweep._store.verify import verify as find_damage
-    from ilcsweep._views.summary import describe
-
     if not isinstance(store, str | os.PathLike):
         raise SweepError("info needs the path of a store, not a dataset.")
-    damage = {"damage": find_damage(Location.of(store))} if verify else {}
-    return describe(Location.of(store)) | damage
+    return summary.describe(Location.of(store), verify)
 
 
 def plot(
@@ -90,7 +75,7 @@ def plot(
     `at` fixes dimensions at stored values. If more than two axes remain, there is a panel for
     each value of the others: `ax` must then be as many axes, and an array of them is returned.
     """
-    from ilcsweep._views import figures
+    from ilcsweep._plots import figures  # Matplotlib takes a second to import
 
     return figures.plot(maps, variable, at or {}, ax)
 
@@ -98,8 +83,6 @@ def plot(
 def check(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """What `ilcsweep check --json` prints: every variable at one point, on the grid or not,
     with the verdict, what limits it, and the least damped wave."""
-    from ilcsweep._views.point import examine
-
     return examine(sweep, at or {}).facts()
 
 
@@ -111,9 +94,7 @@ def tune(
 ) -> dict[str, Any]:
     """What `ilcsweep tune --json` prints: the setting whose error is sure to shrink fastest, in
     the worst case over the axes `worst_over`."""
-    from ilcsweep._views import tuning
-
-    return tuning.tune(maps, [worst_over] if isinstance(worst_over, str) else worst_over, at or {})
+    return _tuning.tune(maps, [worst_over] if isinstance(worst_over, str) else worst_over, at or {})
 
 
 def export(
@@ -124,6 +105,4 @@ def export(
     at: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the maps, or just `variables`, to a .csv, .nc or .mat file."""
-    from ilcsweep._views import exporting
-
-    exporting.export(maps, path, [variables] if isinstance(variables, str) else variables, at or {})
+    _export.export(maps, path, [variables] if isinstance(variables, str) else variables, at or {})

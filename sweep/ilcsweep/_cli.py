@@ -16,9 +16,10 @@ from typing import Any, NoReturn
 
 import click
 
-from ilcsweep import __version__
-from ilcsweep._errors import RunError, SweepError, SweepWarning, in_seconds, shown
+from ilckernels import clock
+from ilcsweep._errors import RunError, SweepError, SweepWarning, first_few, in_seconds, shown
 from ilcsweep._process import take_over
+from ilcsweep._version import __version__
 
 _backend = click.option(
     "--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True,
@@ -82,22 +83,22 @@ def run(
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
     started = time.perf_counter()
-    from ilcsweep._api import load_and_warn
     from ilcsweep._engine import clusters, runner
+    from ilcsweep._engine.setup import Options
+    from ilcsweep._reports import forecast, summary
     from ilcsweep._store.location import Location
-    from ilcsweep._views import forecast, summary
+    from ilcsweep._sweep import load_and_warn
 
     sweep, location = load_and_warn(sweep_file), None if output is None else Location.of(output)
     with clusters.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-        options = runner.Options(client, workers, backend, overwrite, progress=True)
+        options = Options(client, workers, backend, overwrite, progress=True)
         if dry_run or location is None:
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
             return
         _Stopped.advice = f" {runner.resuming(options)}"
         computed = runner.run_to_store(sweep, location, options)
-    earlier = f" ({sweep.points - computed:,} were in the store already)" * (
-        computed < sweep.points
-    )
+    kept = sweep.points - computed
+    earlier = f" ({kept:,} were in the store already)" if kept else ""
     elapsed = in_seconds(time.perf_counter() - started)
     lines = summary.results(summary.describe(location))
     _print([*sweep.notes.facts, f"{sweep.points:,} points in {elapsed}{earlier}", *lines])
@@ -110,15 +111,14 @@ def run(
 @click.option("--verify", is_flag=True, help="Read every chunk; mark damage for the next run.")
 def info(store: str, as_json: bool, verify: bool) -> None:
     """Describe a store, and compare the methods on it."""
-    from ilcsweep import _api
-    from ilcsweep._views.summary import report
+    from ilcsweep._reports.summary import describe, report
+    from ilcsweep._store.location import Location
 
-    facts = _api.info(store, verify=verify)
+    facts = describe(Location.of(store), verify)
     _print([_as_json(facts)] if as_json else report(facts))
     if damage := facts.get("damage"):
-        more = f"; and {len(damage) - 10} more" * (len(damage) > 10)
         raise RunError(
-            f"the store is damaged: {'; '.join(damage[:10])}{more}. "
+            f"the store is damaged: {first_few(damage, 10)}. "
             "Run the sweep again to recompute what is affected."
         )
     if verify and not as_json:
@@ -132,7 +132,7 @@ def info(store: str, as_json: bool, verify: bool) -> None:
 @_at
 def plot(store: str, variable: str | None, output: str, at: tuple[str, ...]) -> None:
     """Draw a stored map. The default is the regions, or the nearest thing to them."""
-    from ilcsweep._views.figures import save_map
+    from ilcsweep._plots.figures import save_map
 
     save_map(store, variable, _pairs(at), output)
     click.echo(f"wrote {output}")
@@ -145,11 +145,12 @@ def plot(store: str, variable: str | None, output: str, at: tuple[str, ...]) -> 
 @_output("Also draw the point, to a .png, .svg or .pdf file.", required=False)
 def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | None) -> None:
     """Judge one operating point, on the grid or not."""
-    from ilcsweep._views import point, verdict
+    from ilcsweep._point.examine import examine
+    from ilcsweep._reports import verdict
 
-    examined = point.examine(sweep_file, _pairs(at))
+    examined = examine(sweep_file, _pairs(at))
     if output is not None:
-        from ilcsweep._views.point_figure import save_point
+        from ilcsweep._plots.point_figure import save_point
 
         save_point(examined, output)
     _print([_as_json(examined.facts())] if as_json else verdict.in_words(examined))
@@ -166,7 +167,7 @@ def tune(
     as_json: bool,
 ) -> None:  # fmt: skip
     """Find the setting with the fastest guaranteed contraction."""
-    from ilcsweep._views import tuning
+    from ilcsweep import _tuning as tuning
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
@@ -181,7 +182,7 @@ def tune(
 @_at
 def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...]) -> None:
     """Write the maps, or the VARIABLES named, as CSV, NetCDF or MATLAB."""
-    from ilcsweep._views import exporting
+    from ilcsweep import _export as exporting
 
     exporting.export(store, output, variables, _pairs(at))
     click.echo(f"wrote {output}")
@@ -262,7 +263,9 @@ def _leave(code: int, message: str) -> NoReturn:
     """Without waiting for kernels that other threads are still in, or for Python's own tidying."""
     with contextlib.suppress(OSError):
         sys.stdout.flush()
-        print(message, end="\n" * bool(message), file=sys.stderr, flush=True)
+        if message:
+            print(message, file=sys.stderr)
+        sys.stderr.flush()
     os._exit(code)
 
 
@@ -276,7 +279,8 @@ def main() -> None:
     for kind in (signal.SIGINT, signal.SIGTERM):
         signal.signal(kind, _stop)
     try:
-        cli()
+        with clock.on_first_compile(lambda: click.echo(clock.COMPILING, err=True)):
+            cli()
     except SystemExit as end:
         _leave(int(end.code or 0), "")
     except SweepError as error:

@@ -7,7 +7,8 @@ import time
 import numpy as np
 import xarray as xr
 
-from ilckernels.batches import UNITY, Array, Backend
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend
 from ilcsweep._bench.methods import METHODS
 from ilcsweep._errors import RunError
 
@@ -57,7 +58,7 @@ def measure(most: int, limit: float, repeats: int, backend: Backend) -> xr.Datas
     sizes = 2 ** np.arange(4, int(np.log2(most)) + 1)
     times = np.full((len(METHODS), len(sizes), repeats), np.nan)
     for method in METHODS.values():  # compile
-        method(np.ones(2), np.zeros(2), 16, backend)
+        method(np.ones(2), np.array([0.1, 0.2]), 16, backend)
     going, verdicts = list(METHODS), []
     for j, n in enumerate(map(int, sizes)):
         answers = {}

@@ -10,8 +10,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ilckernels import dense
-from ilckernels.batches import Array, Backend, Loops, Spectra
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch, Loops
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.sigma import analysis as sigma
+from ilckernels.stages import Recursion, Stage, Symbol, Taps
+from ilcsweep._model.forms import causal_taps
 from ilcsweep._model.realise import companion
 
 _TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
@@ -28,22 +34,12 @@ def _circle(n: int) -> Array:
 
 def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
     """The sum over N samples, at each of N frequencies (half of which mirror the others)."""
-    none, zero, one = np.zeros((len(a), 0)), np.zeros(len(a), int), np.ones((len(a), 1))
+    taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
     spectra = Spectra(
-        _responses(b, n),
-        none,
-        none,
-        zero,
-        one * _TAPS,
-        zero,
-        3,
-        one,
-        none,
-        one[:, 0],
-        a[:, None],
-        False,
+        Symbol(_responses(b, n)), Symbol(), Symbol(), taps, first, 3, a[:, None], False
     )
-    return backend.sampled_peaks(spectra, _circle(n), np.zeros(0), False).peak.max(axis=0)[:, 0]
+    request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
+    return peaks.analyse(spectra, request, backend)[0].peak.max(axis=0)[:, 0]
 
 
 def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:
@@ -53,17 +49,18 @@ def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:
     return np.max([np.abs(1 - plant * row).max(axis=1) for row in learning], axis=0)
 
 
-def _loops(a: Array, b: Array, n: int) -> Loops:
-    one = np.ones((len(a), 1))
-    return Loops(n, companion(one, np.hstack([one, -b[:, None]])), a[:, None] * _TAPS, 0)
+def _batch(plant: Stage, a: Array, n: int) -> Batch:
+    return Batch(Loops(len(a), n, plant, Taps.of(_TAPS[None], 0, n)), a[:, None])
 
 
 def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return dense.sigma(Loops(n, _responses(b, n), a[:, None] * _TAPS, 0), backend)
+    return sigma.dense_sigma(_batch(causal_taps(_responses(b, n), n), a, n), backend).values
 
 
 def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return backend.bracket_sigma(_loops(a, b, n), a[:, None])[:2].mean(axis=0)
+    one = np.ones((len(a), 1))
+    plant = Recursion.of(companion(one, np.hstack([one, -b[:, None]])))
+    return sigma.sigma(_batch(plant, a, n), backend).values
 
 
 METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {

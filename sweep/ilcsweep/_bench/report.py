@@ -13,16 +13,17 @@ import xarray as xr
 import zarr
 from matplotlib.figure import Figure
 
-from ilcsweep import __version__
+from ilckernels.backends import Backend
 from ilcsweep._bench.measure import measure
-from ilcsweep._doctor import hardware
-from ilcsweep._engine.backends import load_backend, resolve
+from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._errors import SweepError
+from ilcsweep._machine import hardware
+from ilcsweep._plots import scales
+from ilcsweep._plots.figures import DPI, PICTURES
+from ilcsweep._selection import output_file
 from ilcsweep._store.location import Location
-from ilcsweep._views import scales
-from ilcsweep._views.figures import DPI, PICTURES
-from ilcsweep._views.selection import output_file
+from ilcsweep._version import __version__
 
 
 def _draw(timings: xr.Dataset, path: Path) -> None:
@@ -88,7 +89,7 @@ def bench(output: str, most: int, limit: float, repeats: int, choice: str) -> li
         output if location.is_local else output.rstrip("/").rpartition("/")[2]
     ).with_suffix(".png")
     with output_file(picture, PICTURES) as draft, one_thread():
-        timings = measure(most, limit, repeats, load_backend(backend))
+        timings = measure(most, limit, repeats, Backend(backend))
         timings.attrs = {
             "ilcsweep_bench": __version__,
             "backend": backend,

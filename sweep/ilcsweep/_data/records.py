@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilcsweep._data.sheet import Series, Sheet
 from ilcsweep._data.sources import open_sheet
 from ilcsweep._errors import SweepError

@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilcsweep._errors import SweepError, shown, suggestion
 
 _TIME = re.compile(

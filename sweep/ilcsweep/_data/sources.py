@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._data.delimited import read_delimited
 from ilcsweep._data.sheet import Series, Sheet
-from ilcsweep._data.text import decode, read_bytes
 from ilcsweep._errors import SweepError, shown, suggestion
 from ilcsweep._spec.tables import Reading
+from ilcsweep._text import decode, read_bytes
 
 
 def open_sheet(source: str | Array, reading: Reading, key: str, folder: Path) -> Sheet:

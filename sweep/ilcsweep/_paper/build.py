@@ -5,12 +5,12 @@ from __future__ import annotations
 from html import escape
 from pathlib import Path
 
-from ilcsweep import __version__
 from ilcsweep._api import run
 from ilcsweep._paper.claims import Claim, claims
 from ilcsweep._paper.plates import PLATES, TITLES, draw
+from ilcsweep._selection import output_file
 from ilcsweep._spec.document import read_document
-from ilcsweep._views.selection import output_file
+from ilcsweep._version import __version__
 
 _STYLE = """
 body { font: 16px/1.4 system-ui, sans-serif; max-width: 80rem; margin: 2rem auto; padding: 0 1rem }

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_dilation
 
-from ilckernels.batches import UNITY
+from ilckernels.arrays import UNITY
 from ilcsweep._api import check, run
 
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._spec.expressions import CONSTANTS, FUNCTIONS, NAME

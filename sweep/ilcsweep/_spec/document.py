@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ilcsweep import _limits
-from ilcsweep._data.text import read_text
 from ilcsweep._errors import SweepError, shown
+from ilcsweep._text import read_text
 
 _LONGEST_LIST = 2000
 

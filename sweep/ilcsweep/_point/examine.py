@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.batches import UNITY, Array, Spectra
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as zdomain
-from ilcsweep._api import load_and_warn
+from ilckernels.peaks.exact import Extras
+from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._engine import plan
-from ilcsweep._engine.backends import load_backend
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError
+from ilcsweep._machine import memory_limit
 from ilcsweep._model.points import Points
+from ilcsweep._point import wave
+from ilcsweep._selection import number_for, require_among
 from ilcsweep._status import Status
-from ilcsweep._sweep import Sweep, SweepSource, load
-from ilcsweep._views import wave
-from ilcsweep._views.selection import number_for, require_among
+from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
 
 _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
 
@@ -75,14 +77,13 @@ class Examined:
         }
 
 
-def _at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
+def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     """The sweep at one point, with every analysis that its plant and its trial allow."""
     whole = load_and_warn(source)
     for name in at:
         require_among(name, whole.axes, "an axis of the sweep")
-    if missing := [
-        name for name, values in whole.axes.items() if len(values) > 1 and name not in at
-    ]:
+    missing = [name for name, values in whole.axes.items() if len(values) > 1 and name not in at]
+    if missing:
         example = " ".join(f"--at {name}={np.median(whole.axes[name]):.3g}" for name in missing)
         raise SweepError(
             f"check needs a value for {', '.join(missing)}. Add, for example, {example}."
@@ -96,46 +97,40 @@ def _at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
         if "eigen" not in whole.analyses:
             changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
     sweep = load(source, **changes)
-    plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, plan.memory_limit())
-    powers = sweep.loop.powers  # p runs as far as in the sweep's store
-    powers = range(powers.start, max(powers.stop, whole.loop.powers.stop))
-    return replace(sweep, loop=replace(sweep.loop, powers=powers))
+    plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+    top = max(sweep.loop.top, whole.loop.top)  # p runs as far as in the sweep's store
+    return replace(sweep, loop=replace(sweep.loop, top=top))
+
+
+def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
+    """The peaks, where each is, and two frequencies on either side of the last."""
+    if measured is None:
+        request = zdomain.Request(extras=Extras(locate=True))
+        found = zdomain.analyse(spectra, request, Backend())[0]
+        assert found.theta is not None
+        thetas = found.theta[:, 0, 0]
+        return found, thetas, thetas[-1] + np.array([-wave.STEP, wave.STEP])
+    request = zdomain.Request(measured, exact=False, response=True)
+    found = zdomain.analyse(spectra, request, Backend())[0]
+    assert found.response is not None
+    at = found.response[:, 0, 0].argmax(axis=1)
+    return found, measured[at], measured[np.clip([at[-1] - 1, at[-1] + 1], 0, len(measured) - 1)]
 
 
 def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
-    sweep, cpu = _at_point(source, at), load_backend("cpu")
-    maps = compute(sweep.loop, sweep.analyses, sweep.axes, cpu)[0]
+    sweep = at_point(source, at)
+    maps = compute(sweep.loop, sweep.analyses, sweep.axes, "cpu")[0]
     values = {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
     if values["status"] & Status.not_finite:
         raise SweepError(
             f"{sweep.name}: a coefficient is not finite at that point. Choose another."
         )
-    loop, points = sweep.loop, Points(sweep.loop, sweep.axes)
-    spectra, plant = next(points.spectra())[1], loop.plant
-    last = max(len(loop.filter_taps) - 1, 0) + loop.filter_first
-    if plant.theta is not None and plant.response is not None:
-        request = zdomain.Request(plant.theta, exact=False, response=True, measured=plant.response)
-    else:
-        request = zdomain.Request(np.zeros(0), locate=True)
-    found = zdomain.analyse(spectra, request, cpu)[0]
-    peaks = found.peak[:, 0, 0]
-    if found.response is not None:
-        indices = found.response[:, 0, 0].argmax(axis=1)
-        thetas = request.theta[indices]
-        speed = wave.measured_speed(spectra, last, request.theta, request.measured, indices[-1])
-    else:
-        assert found.theta is not None
-        thetas = found.theta[:, 0, 0]
-        speed = wave.speed(spectra, last, thetas[-1])
-    least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
+    points = Points(sweep.loop, sweep.axes)
+    spectra = points.spectra
+    found, thetas, beside = _locate(spectra, sweep.loop.plant.theta)
+    peaks, least_damped = found.peak[:, 0, 0], None
+    if np.isfinite(peaks[-1]):
+        speed = wave.speed(spectra, beside)
+        least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
     margin = float(zdomain.gain_margin(found.passing, spectra.gains, peaks.max())[0, 0])
-    return Examined(
-        sweep,
-        points,
-        spectra,
-        values,
-        peaks,
-        thetas,
-        margin,
-        least_damped if np.isfinite(peaks[-1]) else None,
-    )
+    return Examined(sweep, points, spectra, values, peaks, thetas, margin, least_damped)

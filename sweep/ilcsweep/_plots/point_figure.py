@@ -6,16 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilckernels.batches import Loops
-from ilckernels.cpu.trace import errors
+from ilckernels.backends import Backend
+from ilckernels.loops import Loops
 from ilckernels.peaks import analysis as zdomain
-from ilckernels.trials import analysis as trials
+from ilckernels.trials.analysis import Trials, errors
 from ilcsweep._analyses.simulate import Simulate, seed_samples
-from ilcsweep._engine.backends import load_backend
-from ilcsweep._views import scales
-from ilcsweep._views.figures import DPI, PICTURES
-from ilcsweep._views.point import Examined
-from ilcsweep._views.selection import output_file
+from ilcsweep._plots import scales
+from ilcsweep._plots.figures import DPI, PICTURES
+from ilcsweep._point.examine import Examined
+from ilcsweep._selection import output_file
 
 _COLOURS = (scales.BLUE, scales.ORANGE, scales.GREEN, scales.RED, scales.PINK, scales.SKY)
 _MOST_TRIALS, _MOST_SAMPLES = 1000, 2000  # in the picture of the error
@@ -23,12 +22,12 @@ _MOST_TRIALS, _MOST_SAMPLES = 1000, 2000  # in the picture of the error
 
 def _draw_response(ax: Axes, point: Examined) -> None:
     plant, limit = point.sweep.loop.plant, point.limit
-    if plant.theta is not None and plant.response is not None:
-        request = zdomain.Request(plant.theta, False, True, measured=plant.response)
+    if plant.theta is not None:
+        request = zdomain.Request(plant.theta, False, True)
     else:  # with the peaks among the samples, however narrow they are
         theta = np.union1d(np.linspace(-np.pi * point.spectra.is_complex, np.pi, 800), point.thetas)
         request = zdomain.Request(theta, False, True)
-    response = zdomain.analyse(point.spectra, request, load_backend("cpu"))[0].response
+    response = zdomain.analyse(point.spectra, request, Backend())[0].response
     assert response is not None
     top = len(response) - 1
     chosen = range(top + 1) if top < len(_COLOURS) else sorted({0, limit["p"], top})
@@ -47,7 +46,7 @@ def _draw_response(ax: Axes, point: Examined) -> None:
 def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> None:
     for seed, label, colour in zip(simulate.seeds, labels, _COLOURS, strict=False):
         start = seed_samples(seed, loop.samples)
-        sums = trials.run(loop, start, simulate.iterations, True, load_backend("cpu"))[0]
+        sums = Trials(loop, simulate.iterations, True, Backend()).run(start)[0]
         ax.plot(sums.history[0], color=colour, label=f"seed {label}")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlabel="trial n", ylabel="log10 S[n]/S[0]", title="sum of squares")
@@ -85,10 +84,10 @@ def save_point(point: Examined, path: str) -> None:
         axes = figure.subplots(1, 3 if simulate else 1, squeeze=False)[0]
         _draw_response(axes[0], point)
         if isinstance(simulate, Simulate):
-            loop = point.points.at_gains(*next(point.points.shapes()))
+            loop = point.points.batches[0][1].loops
             labels = list(simulate.coordinates["seed"].values)
             _draw_sums(axes[1], loop, simulate, labels)
             _draw_errors(axes[2], loop, simulate, labels[0], point)
         place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
-        figure.suptitle(f"{place}{': ' * bool(place)}{point.verdict}", parse_math=False)
+        figure.suptitle(f"{place}: {point.verdict}" if place else point.verdict, parse_math=False)
         figure.savefig(draft, dpi=DPI)

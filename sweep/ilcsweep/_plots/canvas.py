@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import maximum_filter
 
-from ilckernels.batches import UNITY, Array
+from ilckernels.arrays import UNITY, Array
+from ilcsweep._plots import scales
+from ilcsweep._plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 from ilcsweep._status import Status
-from ilcsweep._views import scales
-from ilcsweep._views.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 
 #: Legend entries by label, so that panels share them.
 Handles = dict[str, Any]

@@ -12,8 +12,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ilcsweep._errors import SweepError
-from ilcsweep._views import canvas, scales
-from ilcsweep._views.selection import Maps, axes_of, output_file, reading, require_among, select
+from ilcsweep._plots import canvas, scales
+from ilcsweep._selection import Maps, axes_of, output_file, reading, require_among, select
 
 PICTURES = (".png", ".svg", ".pdf")
 DPI = 150

@@ -12,14 +12,17 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
+import pandas
 import xarray as xr
+from scipy.io import savemat
 
 from ilcsweep._analyses import ANALYSES
-from ilcsweep._engine.plan import memory_limit
 from ilcsweep._errors import SweepError, in_bytes
+from ilcsweep._machine import memory_limit
+from ilcsweep._selection import Maps, axes_of, boxes, output_file, require_among, select
 from ilcsweep._tiling import Tiling
-from ilcsweep._views.selection import Maps, axes_of, boxes, output_file, require_among, select
 
 _CSV_CELLS = 2_000_000  # held at once
 _MAT_BYTES = 2**31 - 2**20  # of one variable, in the format that scipy and MATLAB share
@@ -47,8 +50,6 @@ def export(
 def _write_csv(data: xr.Dataset, path: Path) -> None:
     """A row for each point. A seed's label is always inside brackets, where no spreadsheet
     takes it for a formula."""
-    import pandas
-
     axes, every_axis = axes_of(data), [name for name in data.attrs["axes"] if name in data.coords]
     header = list(every_axis)
     for name, variable in data.data_vars.items():
@@ -93,11 +94,8 @@ def _plain_attributes(data: xr.Dataset) -> dict[str, Any]:
 
 
 def _write_netcdf(data: xr.Dataset, path: Path) -> None:
-    import dask
-
-    for name in [
-        name for name in data.coords if np.iscomplexobj(data[name])
-    ]:  # NetCDF has no complex type
+    complex_names = [name for name in data.coords if np.iscomplexobj(data[name])]
+    for name in complex_names:  # NetCDF has no complex type
         parts = {f"{name}_{part}": getattr(data[name].variable, part) for part in ("real", "imag")}
         data = data.drop_vars([name]).assign_coords(parts)
     if "seed" in data.coords:  # pandas 3 has a string type of its own, which older xarray rejects
@@ -114,8 +112,6 @@ def _write_netcdf(data: xr.Dataset, path: Path) -> None:
 
 def _write_matlab(data: xr.Dataset, path: Path) -> None:
     """Each variable and coordinate by its name, and `ilcsweep.dims` to name their dimensions."""
-    from scipy.io import savemat
-
     largest = max(variable.nbytes for variable in data.variables.values())
     if largest > _MAT_BYTES or 2 * data.nbytes > memory_limit():
         raise SweepError(

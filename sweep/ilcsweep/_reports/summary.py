@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from ilcsweep._errors import in_seconds
 from ilcsweep._status import MEANINGS, Status
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.lifecycle import ran_on
 from ilcsweep._store.location import Location
+from ilcsweep._store.verify import verify as find_damage
 
 _COUNTS = {
     "z_pass": "pass the z-domain test",
@@ -25,9 +28,10 @@ _COUNTS = {
 _PLACES = 3
 
 
-def describe(location: Location) -> dict[str, Any]:
+def describe(location: Location, verify: bool = False) -> dict[str, Any]:
     """The facts that `ilcsweep info --json` prints. No map is read but `status`, and that only
     to say where some flagged points are."""
+    damage = {"damage": find_damage(location)} if verify else {}
     header, ledger = Header.read(location), Ledger(location)
     tiling, totals = header.tiling, ledger.totals()
     done, totals = (range(len(tiling)), totals) if totals is not None else ledger.finished()
@@ -49,6 +53,7 @@ def describe(location: Location) -> dict[str, Any]:
         "seconds": _named(totals, "seconds."),
         "ran_on": ran_on(totals),
         "notes": header.attributes["notes"],
+        **damage,
     }
 
 
@@ -60,8 +65,6 @@ def _examples(
     location: Location, header: Header, done: list[int], flags: dict[str, int]
 ) -> dict[str, list[dict[str, float]]]:
     """The first few points with each flag, from the first tiles that have any."""
-    import numpy as np
-
     found: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
     arrays = {
         name: open_array(location, name, header.arrays[name]) for name in (*header.axes, "status")

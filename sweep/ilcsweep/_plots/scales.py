@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from matplotlib import colors, ticker
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
 BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.batches import UNITY
+from ilckernels.arrays import UNITY
+from ilcsweep._point.examine import Examined
 from ilcsweep._status import MEANINGS, Status
-from ilcsweep._views.point import Examined
 
 _VERDICTS = {
     "monotonic": "Monotonic: the error never grows from one trial to the next.",

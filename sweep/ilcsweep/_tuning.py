@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ilckernels.batches import UNITY
+from ilckernels.arrays import UNITY
 from ilcsweep._errors import SweepError, SweepWarning
+from ilcsweep._selection import Maps, axes_of, boxes, reading, require_among, select
 from ilcsweep._status import Status
-from ilcsweep._views.selection import Maps, axes_of, boxes, reading, require_among, select
 
 
 def _contraction(part: xr.Dataset) -> xr.DataArray:

@@ -1,0 +1,1 @@
+"""One operating point, looked at closely."""

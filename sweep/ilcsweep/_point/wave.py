@@ -1,0 +1,25 @@
+"""The least damped wave of one loop.
+
+A packet whose carrier is theta is multiplied by F_M(exp(i theta)) on each trial. So it decays by
+abs(F_M), and its envelope moves by minus the slope of arg F_M, in samples.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.stages import Symbol
+
+STEP = 1e-7  # in theta, to either side
+
+
+def speed(loop: Spectra, theta: Array) -> float:
+    """Samples a trial, between two neighbouring frequencies."""
+    z = np.exp(1j * theta)
+    kept, through = loop.terms(z)
+    learning = loop.gains[0, 0] * Symbol.of_taps(loop.taps, 0).rational_at(z)
+    before, after = (kept - through * learning)[0]
+    with np.errstate(all="ignore"):
+        return float(np.angle(before * after.conjugate()) / np.ptp(theta))
