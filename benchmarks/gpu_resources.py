@@ -9,8 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import ilcsweep
-from ilckernels.cuda import backend, device, launch
-from ilckernels.peaks import cuda as peaks
+from ilckernels.cuda import device, launch
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))
@@ -22,8 +21,7 @@ def main() -> None:
 
     print("| example | kernel | registers | local memory, B | spill stores, B | spill loads, B |")
     print("|---|---|---|---|---|---|")
-    for module in (backend, launch, peaks):
-        mock.patch.object(module, "cupy", fake_cupy).start()
+    mock.patch.object(launch, "cupy", fake_cupy).start()
     mock.patch.object(device, "obstacle", lambda: "").start()
     for example in ("noncausal", "servo", "cavity"):
         sweep = tomllib.loads((ROOT / "examples" / f"{example}.toml").read_text())

@@ -1,7 +1,7 @@
-"""Each kernel's inner loop against the core's measured peak of fused multiply-adds.
+"""The traced kernels against the core's measured peak of fused multiply-adds, with their assembly.
 
-A vector add, multiply, maximum or FMA each takes one of the same slots, so each counts as one
-operation. The counts follow from the source; the Riccati step's is read from its assembly.
+Operations are counted by a dry run of each program, in which a fused multiply-add counts as two.
+The assembly shows how many of the arithmetic instructions work on whole registers.
 """
 
 from __future__ import annotations
@@ -14,110 +14,75 @@ from typing import Any
 import numba
 import numpy as np
 
-from ilckernels.batches import Array, Loops, System
-from ilckernels.cpu import bernstein, fft, iteration, jit, lanes, riccati, sampled
-from ilckernels.simd.lanes import COMPLEX, REAL, larger, rows, splat
-from ilckernels.simd.unroll import unrolled
-from ilckernels.simd.vector import Rows
+import harness
+from ilckernels.backends import Backend, operations
+from ilckernels.loops import Loops
+from ilckernels.sigma import riccati
+from ilckernels.simd import jit, program
+from ilckernels.stages import Stage
+from ilckernels.stages.products import prepared
+from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.tracing.arguments import Call, Count, same_for_all
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilcsweep._model.points import Points
+from ilcsweep._sweep import load
 
-REPEATS = 20_000
-compiled = numba.njit(**jit.OPTIONS)
-
-
-@unrolled
-def _twelve(like: Rows) -> Rows:
-    return lanes.registers(like, like.read(12))
-
-
-@unrolled
-def _fma(chains: Rows, factor: Any) -> None:
-    chains.write([value * factor + factor for value in chains.read(12)])
+POINTS, CHAINS = 256, 6
 
 
-@compiled
-def peak(data: Array) -> None:
-    chains, factor = _twelve(rows(REAL, data)), rows(REAL, data)[12]
-    for _ in range(100 * REPEATS):
-        _fma(chains, factor)
-    for k in range(12):
-        rows(REAL, data)[k] = chains[k]
+def peak(code: Code, out: Rows, repeats: Whole, factor: Rows) -> None:
+    chains, value = code.local(list(range(CHAINS))), factor[0]
+    for _ in code.range(repeats):
+        chains.write([one * value + value for one in chains.read(CHAINS)])
+    out[0] = sum(chains.read(CHAINS))
 
 
-@compiled
-def sampled_rows(data: Array) -> None:
-    table, best = rows(REAL, data), splat(REAL, 0.0)
-    for _ in range(REPEATS):
-        for v in range(32):
-            best = larger(
-                sampled._row_peak(table[96], table + v, table + 32 + v, table + 64 + v), best
-            )
-        table[96] = best * 1e-3
+def products(code: Code, out: Rows, trial: Trial, f: Stage, repeats: Whole) -> None:
+    space = Workspace(code, trial)
+    vectors = space.ring(1, 2)
+    for k in code.range(repeats):
+        out[0] = space.assign(vectors(k + 1), f.apply(space, vectors(k)))
 
 
-@compiled
-def panel_bounds(data: Array) -> None:
-    table, best = rows(REAL, data), splat(REAL, 0.0)
-    for _ in range(REPEATS):
-        for i in range(16):
-            best = larger(bernstein._panel_bound(table + i * bernstein.PANEL, table[200]), best)
-        table[200] = best * 1e-3
+def probes(code: Code, out: Rows, trial: Trial, split: Any, repeats: Whole) -> None:
+    probe = riccati._Probe(code, trial, split)
+    for k in code.range(repeats):
+        out[0] += probe(code.real(k + 5), code.real(1.0)).select(1.0, 0.0)
 
 
-@compiled
-def probes(form: Any, data: Array) -> None:
-    table = rows(form, data)
-    for _ in range(REPEATS // 10):
-        table[9] = riccati._probe(form, table, table + 3, table, 100, table[8] + 5.0)[0]
+def loops_of(sweep: dict[str, Any]) -> Loops:
+    checked = load(sweep | {"zdomain": {}})
+    loops = Points(checked.loop, checked.axes).batches[-1][1].loops
+    return loops.take(np.arange(POINTS) % len(loops))
 
 
-@compiled
-def convolutions(data: Array, table: Array, partner: Array) -> None:
-    for _ in range(REPEATS // 100):
-        fft.convolve(rows(COMPLEX, data), table, partner)
-
-
-def riccati_operations() -> float:
-    """Packed arithmetic for each division in the loop of a probe, which has one a step."""
-    blocks = re.split(r"\n\.LBB\d+_\d+:", probes.inspect_asm(probes.signatures[0]))
-    loop = max(blocks, key=lambda block: block.count("vdivpd"))
-    return len(re.findall(r"v(fn?m\w+|mul|add|sub|max)pd", loop)) / loop.count("vdivpd")
-
-
-def rate(operations: Callable[[], float], work: Callable[[], object]) -> float:
-    work()
-    return operations() / min(timeit.repeat(work, number=1, repeat=15))
+def measure(function: Callable[..., None], *arguments: Any) -> tuple[float, float]:
+    """Operations a second, and the share of arithmetic instructions that are packed."""
+    seconds = min(timeit.repeat(lambda: Backend().run(function, POINTS, 1, *arguments), number=1))
+    given = program._form(Call.of(function, arguments).program), np.zeros(1, np.int64)
+    compiled = numba.njit(tuple(map(numba.typeof, given)), **jit.OPTIONS)(program._run.function)
+    assembly = compiled.inspect_asm(compiled.signatures[0])
+    kinds = re.findall(r"\bv(?:fn?m\w+|mul|add|sub|div)([ps])d\b", assembly)
+    return operations(function, *arguments) * POINTS / seconds, kinds.count("p") / len(kinds)
 
 
 def main() -> None:
-    data = lanes.aligned(4096)
-    data[:] = np.random.default_rng(0).uniform(0.01, 0.1, len(data))
-    pole, one = np.linspace(-0.5, 0.5, 1024)[:, None], np.ones((1024, 1))
-    loops = Loops(
-        100, System(pole[..., None], pole, one, one[:, 0], True), one * [0.3, 0.1, 0.1, 0.1], 0
-    )
-    form = riccati.RiccatiForm(width=16, order=1, companion=True, taps=4)
-    plan, spectrum = fft.plan(np.ones(1000), 1000, False), lanes.scratch(COMPLEX, 1024)
-    seed = np.full(100, 2.0**400)
-    rates = {
-        "FMA peak": rate(lambda: 1200 * REPEATS, lambda: peak(data)),
-        "trials (the whole kernel)": rate(
-            lambda: 9 * 100 * 200 * 128, lambda: iteration.iterate(loops, seed, 200, 800, False)
-        ),
-        "sigma: Riccati step": rate(
-            lambda: riccati_operations() * 2 * 103 * REPEATS / 10, lambda: probes(form, data)
-        ),
-        "sampled peaks: a row of samples": rate(
-            lambda: 24 * 32 * REPEATS, lambda: sampled_rows(data)
-        ),
-        "exact peaks: a panel's bound": rate(lambda: 48 * 16 * REPEATS, lambda: panel_bounds(data)),
-        "convolution by FFT, N = 1,000": rate(
-            lambda: (2 * 5 * 256 * 28 + 8 * 1024) * REPEATS / 100,
-            lambda: convolutions(spectrum, *plan),
-        ),
+    cases = {
+        "the paper's loop": loops_of(harness.noncausal(16, 16)),
+        "the servo": loops_of(harness.servo(2, 200)),
     }
-    print("| loop | 10^9 operations on 8 doubles a second | share of the peak |\n|---|---|---|")
-    for name, value in rates.items():
-        print(f"| {name} | {value / 1e9:.2f} | {value / rates['FMA peak']:.0%} |")
+    rates = {"fused multiply-adds alone": measure(peak, Count(10**5), same_for_all(0.5))}
+    for name, loops in cases.items():
+        n, split = loops.samples, riccati._Split.of(loops)
+        rates[f"products, {name}"] = measure(products, *prepared(n, loops.iteration, Count(200)))
+        rates[f"Riccati steps, {name}"] = measure(probes, *prepared(n, split, Count(20)))
+    measured = loops_of(harness.measured(8, 1000))
+    arguments = prepared(1000, measured.iteration, Count(20), fft=True)
+    rates["products by FFT, N = 1,000"] = measure(products, *arguments)
+    print("| loop | 10^9 operations a second | share of the first | packed |\n|---|---|---|---|")
+    best = next(iter(rates.values()))[0]
+    for name, (rate, packed) in rates.items():
+        print(f"| {name} | {rate / 1e9:.1f} | {rate / best:.0%} | {packed:.0%} |")
 
 
 if __name__ == "__main__":

@@ -29,8 +29,8 @@ import xarray as xr
 import harness
 import rivals
 from harness import LIFTS, noncausal, span
-from ilckernels.batches import Array
-from ilcsweep._doctor import hardware
+from ilckernels.arrays import Array
+from ilcsweep._machine import hardware
 from rivals import Shape
 
 ROUNDS = 2

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.linalg
 import scipy.signal
 
-from ilckernels.batches import Array
+from ilckernels.arrays import Array
 
 TRIALS = 200
 
