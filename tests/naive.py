@@ -36,6 +36,10 @@ def butterworth(cutoff, order, n):
     return t.T @ t
 
 
+def filtfilt(cutoff, order, n):
+    return scipy.signal.filtfilt(*scipy.signal.butter(order, cutoff), np.eye(n), axis=0)
+
+
 def matrix(h, taps, n, q=None):
     f = np.eye(n) - lower(h, n) @ band(taps, n)
     return f if q is None else q @ f

@@ -15,6 +15,7 @@ STRUCTURES = {
     "only lifts": (2, (2, 3), None, False),
     "filter taps": (1, (0, 1), {"taps": {-2: 0.2, 0: 0.5, 1: 0.3}}, False),
     "low-pass": (2, (-1, 2), {"cutoff": 0.3, "order": 3}, False),
+    "filtfilt": (1, (1,), {"cutoff": 0.3, "order": 2, "ends": "filtfilt"}, False),
     "complex": (1, (0, 1), {"taps": {0: 0.5, 1: 0.4j}}, True),
 }
 
@@ -22,13 +23,14 @@ STRUCTURES = {
 def filter_matrix(q, n):
     if q is None:
         return None
-    return (
-        naive.band(q["taps"], n) if "taps" in q else naive.butterworth(q["cutoff"], q["order"], n)
-    )
+    if "taps" in q:
+        return naive.band(q["taps"], n)
+    return (naive.filtfilt if "ends" in q else naive.butterworth)(q["cutoff"], q["order"], n)
 
 
 def random_loop(structure, seed, n):
     order, powers, q, is_complex = STRUCTURES[structure]
+    n = max(n, 10) if structure == "filtfilt" else n
     rng = np.random.default_rng(seed)
     den = np.poly(stable_roots(rng, order, 1.02) * (np.exp(0.5j) if is_complex else 1))
     num, taps = rng.normal(size=order), dict(zip(powers, rng.normal(size=len(powers)), strict=True))
@@ -47,7 +49,9 @@ def random_loop(structure, seed, n):
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_sigma_of_random_loops(structure, backend, monkeypatch):
     for seed, n in enumerate([1, 2, 3, 5, 17, 40, 61, 90]):
-        if n > 3:  # before that, lifts can leave F = I, whose pivots are all tiny
+        if (
+            n > 3 and structure != "filtfilt"
+        ):  # before that, lifts can leave F = I, whose pivots are all tiny
             monkeypatch.setattr(lanczos, "sigma", None)  # the recursion must prove these
         sweep, matrices = random_loop(structure, seed, n)
         maps = ilcsweep.run(sweep | SIGMA, backend=backend)
@@ -159,6 +163,29 @@ def test_rho_with_a_filter():
     assert_allclose(
         ilcsweep.run(sweep | {"eigen": {}}).rho, list(map(naive.precise_radius, matrices)), 1e-6
     )
+
+
+@pytest.mark.parametrize("order", [1, 3, 4])
+def test_filtfilt_in_every_analysis(order):
+    n, cutoffs, tables = (
+        30,
+        [0.1, 0.45, 1],
+        {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 9}},
+    )
+    sweep = first_order(
+        [0.6], [0.3], {0: 1, 1: 0.2}, n, filter={"cutoff": "c", "order": order}, **tables
+    )
+    sweep["axes"]["c"] = cutoffs
+    from_rest = ilcsweep.run(sweep | {"eigen": {"method": "dense"}}).squeeze()
+    sweep["filter"]["ends"] = "filtfilt"
+    maps = ilcsweep.run(sweep).squeeze()
+    assert_allclose(maps.z_peak, from_rest.z_peak, 0)
+    for k, cutoff in enumerate(cutoffs):
+        q = naive.filtfilt(cutoff, order, n) if cutoff < 1 else np.eye(n)
+        f = naive.matrix(0.6 * 0.3 ** np.arange(n), {0: 1, 1: 0.2}, n, q)
+        assert_allclose(maps.sigma[k], naive.sigma(f), 1e-8)
+        assert_allclose(maps.rho[k], abs(np.linalg.eigvals(f)).max(), 1e-6)
+        assert_allclose(maps.log_final[k], naive.history(f, np.ones(n), 9)[-1], 0, 1e-8)
 
 
 def test_a_lead_leaves_an_eigenvalue_of_exactly_one():

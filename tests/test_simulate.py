@@ -22,7 +22,7 @@ def assert_trials(maps, matrices, seeds, q=None):
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_trials_of_random_loops(structure, backend):
-    for seed, n in enumerate([5, 17, 40]):
+    for seed, n in enumerate([11 if structure == "filtfilt" else 5, 17, 40]):
         sweep, matrices = random_loop(structure, seed, n)
         noise = np.random.default_rng(seed).normal(size=n)
         options = {"iterations": 25, "history": True, "seeds": ["ones", "last", 3, noise]}

@@ -42,7 +42,7 @@ class Loop:
             learning_gain=learning.gain,
             law=law,
             top=law.top,
-            filter=read_filter(q, axes) if q else None,
+            filter=read_filter(q, axes, samples) if q else None,
             samples=samples,
         )
 

@@ -136,13 +136,14 @@ class FilterTable(Table):
     taps: Annotated[Taps, Field(min_length=1)] | None = None
     cutoff: Number | None = None
     order: Number = constant(2)
+    ends: Literal["zero", "filtfilt"] = "zero"
 
     @model_validator(mode="after")
     def _one_form(self) -> FilterTable:
         if (self.taps is None) == (self.cutoff is None):
             raise SweepError("must have either taps or cutoff. Give one of them.")
-        if self.taps is not None and "order" in self.model_fields_set:
-            raise SweepError("has order, which goes with cutoff and not with taps. Remove it.")
+        for key in sorted({"order", "ends"} & self.model_fields_set) if self.taps else ():
+            raise SweepError(f"has {key}, which goes with cutoff and not with taps. Remove it.")
         return self
 
 

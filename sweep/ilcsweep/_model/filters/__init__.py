@@ -1,11 +1,23 @@
 """The kinds of filter. Each is one module, and no analysis knows which it has."""
 
+from ilcsweep._errors import SweepError
 from ilcsweep._model.filters.base import Filter
 from ilcsweep._model.filters.butterworth import Butterworth
+from ilcsweep._model.filters.filtfilt import Filtfilt, padding
 from ilcsweep._model.filters.taps import TapFilter
 from ilcsweep._model.grid import Values
 from ilcsweep._spec.tables import FilterTable
 
 
-def read_filter(table: FilterTable, axes: Values) -> Filter:
-    return TapFilter.of(table) if table.taps else Butterworth.of(table, axes)
+def read_filter(table: FilterTable, axes: Values, samples: int | None) -> Filter:
+    if table.taps:
+        return TapFilter.of(table)
+    if table.ends == "zero":
+        return Butterworth.of(table, axes)
+    lowpass = Filtfilt.of(table, axes)
+    if samples is not None and samples <= padding(lowpass.most_order):
+        raise SweepError(
+            f'trial.samples is {samples}, but filter.ends = "filtfilt" needs more than '
+            f"{padding(lowpass.most_order)} at order {lowpass.most_order}. Lower filter.order."
+        )
+    return lowpass
