@@ -9,7 +9,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.stages.base import Amplification, Stage
 from ilckernels.stages.network import Network, Node
-from ilckernels.stages.signals import Signal, Workspace
+from ilckernels.stages.signals import EITHER, Reader, Signal, Workspace
 from ilckernels.tracing.arguments import Count
 from ilckernels.tracing.code import Whole
 from ilckernels.tracing.values import Index, Value, where
@@ -34,7 +34,19 @@ class Mask(Stage):
             inside = space.code.inside(i, self.start, self.stop)
             return [where(inside, value, 0.0) for value in values]
 
-        return x.map(keep)
+        def begin() -> Reader:
+            read_input, kept = x.begin(), space.code.local([0] * x.channels, space.is_complex)
+
+            def read(i: Index) -> list[Value]:
+                kept.write([0] * x.channels)
+                with space.code.when(space.code.inside(i, self.start, self.stop)):
+                    kept.write(read_input(i))
+                return kept.read(x.channels)
+
+            return read
+
+        # A signal with no state need not be computed where it is not kept.
+        return Signal(x.channels, begin) if x.direction == EITHER else x.map(keep)
 
     def connect(self, network: Network, x: Node) -> Node:
         inside = network.code.inside(network.sample(x.delay), self.start, self.stop)
