@@ -7,6 +7,8 @@ import naive
 from helpers import LIFTS, LOWERS, first_order, span
 from test_eigen import STRUCTURES, filter_matrix, random_loop
 
+ROUNDING = 1e-13  # filtfilt passes a constant, whose true residual is 0
+
 
 def assert_trials(maps, matrices, seeds, q=None):
     for i, f in enumerate(matrices):
@@ -17,7 +19,7 @@ def assert_trials(maps, matrices, seeds, q=None):
             assert_allclose(summary, [logs[1], logs[-1], logs.max()], 0, 1e-7)
             assert (found.start, found.stop) == naive.turns(logs)
             if q is not None and not found.status:
-                assert_allclose(found.residual, naive.residual(f, q, seed), 1e-6)
+                assert_allclose(found.residual, naive.residual(f, q, seed), 1e-6, ROUNDING)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
