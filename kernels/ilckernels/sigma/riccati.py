@@ -36,6 +36,8 @@ MOST_STATES = 64
 _MOST_UNROLLED = 1000
 #: The rounding error of an entry of the cost in one step, relative to its terms.
 _ROUNDING = 4 * EPS
+#: A pivot [[a, b], [b, c]] is far from singular if abs(a c) is below this share of b^2.
+_SAFE_PAIR = 0.4
 #: The search gives up outside this range of sigma, or after this many probes.
 _SMALLEST, _LARGEST, _MOST_PROBES = 1e-30, 1e150, 120
 
@@ -110,6 +112,17 @@ def _invert(pivot: list[list[Value]]) -> tuple[list[list[Value]], Value]:
     return inverse, where(determinant < 0.0, 0.0, excess)
 
 
+def _part_pair(rows: list[list[Value]], k: int, column: int) -> None:
+    """Make the 2 x 2 pivot at rows k and k + 1 diagonal, unless it is far from singular. Its
+    explicit inverse would otherwise lose digits that no bias accounts for."""
+    first, second = rows[k], rows[k + 1]
+    a, b, c = first[column].real, first[column + 1], second[column + 1].real
+    is_risky = abs(a * c) > _SAFE_PAIR * abs2(b)
+    factor = where(is_risky, conj(b) * (1 / a), 0.0)
+    rows[k + 1] = [two - factor * one for one, two in zip(first, second, strict=True)]
+    first[column + 1] = where(is_risky, 0.0, b)
+
+
 def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Value]], Value]:
     """Gaussian elimination among the unknowns' `rows`, in place. Returns those rows over their
     pivots, and the excess of negative pivots."""
@@ -117,6 +130,8 @@ def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Val
     for unknown in network.unknowns:
         own = range(len(solved), len(solved) + len(unknown.wires))
         rows[own[0]][n + own[0]] += unknown.weight
+        if len(own) == 2:
+            _part_pair(rows, own[0], n + own[0])
         inverse, negatives = _invert([[rows[k][n + j] for j in own] for k in own])
         excess = excess + where(unknown.is_active, negatives, 0.0)
         columns = list(zip(*(rows[k] for k in own), strict=True))
@@ -203,8 +218,9 @@ class _Probe:
             for j, value in enumerate(row(i)[: n if self.rolled else i + 1]):
                 value = combine(factors, [solved[k, j] for k in range(count)], value)
                 form[j, i], form[i, j] = conj(value), value
-            own, change = form[i, i].real, combine(factors, [solved[k, i] for k in range(count)])
-            form[i, i] = own - shift * (abs(own) + abs(change.real))
+            own = form[i, i].real
+            terms = (abs((factors[k] * solved[k, i]).real) for k in range(count))
+            form[i, i] = own - shift * sum(terms, abs(own))
         return excess
 
 
