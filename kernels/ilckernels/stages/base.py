@@ -14,7 +14,7 @@ from ilckernels.arrays import Array
 from ilckernels.stages.network import Network, Node
 from ilckernels.stages.signals import EITHER, Reader, Signal, Workspace
 from ilckernels.tracing.arguments import Table, transform
-from ilckernels.tracing.values import Index, Value, combine
+from ilckernels.tracing.values import combine
 
 #: Gives, for a recursion, how large the terms of its output can be for a unit input.
 Amplification = Callable[[Any], Array]
@@ -121,6 +121,22 @@ class Chain(Stage):
 IDENTITY = Chain(())
 
 
+def _add(left: list[Any], right: list[Any], sign: int) -> list[Any]:
+    return [combine([1, sign], pair) for pair in zip(left, right, strict=True)]
+
+
+def added(space: Workspace, left: Signal, right: Signal, sign: int) -> Signal:
+    """left + sign right."""
+    if EITHER not in (left.direction, right.direction) and left.direction != right.direction:
+        right = space.stored(right)
+
+    def begin() -> Reader:
+        read_left, read_right = left.begin(), right.begin()
+        return lambda i: _add(read_left(i), read_right(i), sign)
+
+    return Signal(left.channels, begin, left.direction or right.direction)
+
+
 @dataclass(frozen=True)
 class Sum(Stage):
     """left + sign right."""
@@ -132,29 +148,15 @@ class Sum(Stage):
     def adjoint(self) -> Stage:
         return Sum(self.left.adjoint(), self.right.adjoint(), self.sign)
 
-    def _add(self, left: list[Any], right: list[Any]) -> list[Any]:
-        return [combine([1, self.sign], pair) for pair in zip(left, right, strict=True)]
-
     def apply(self, space: Workspace, x: Signal) -> Signal:
         x = space.stored(x)
-        left, right = self.left.apply(space, x), self.right.apply(space, x)
-        if EITHER not in (left.direction, right.direction) and left.direction != right.direction:
-            right = space.stored(right)
-
-        def begin() -> Reader:
-            read_left, read_right = left.begin(), right.begin()
-
-            def read(i: Index) -> list[Value]:
-                return self._add(read_left(i), read_right(i))
-
-            return read
-
-        return Signal(left.channels, begin, left.direction or right.direction)
+        return added(space, self.left.apply(space, x), self.right.apply(space, x), self.sign)
 
     def connect(self, network: Network, x: Node) -> Node:
         terms = self.left.connect(network, x), self.right.connect(network, x)
         delay = max(term.delay for term in terms)
-        return Node(self._add(*(network.past(term, delay - term.delay) for term in terms)), delay)
+        left, right = (network.past(term, delay - term.delay) for term in terms)
+        return Node(_add(left, right, self.sign), delay)
 
     def state_count(self) -> float:
         return self.left.state_count() + self.right.state_count()

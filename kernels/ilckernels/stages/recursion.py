@@ -80,6 +80,11 @@ class Recursion(Stage):
     def adjoint(self) -> Recursion:
         return replace(self, backwards=not self.backwards)
 
+    def scaled(self, gains: Array) -> Stage | None:
+        if self.gains is not None or self.backwards or len(gains) != len(self.entries.by_point()):
+            return None
+        return Recursion.of(self.system().scaled(gains))
+
     def load(self) -> Matrix:
         """The matrix, in a program."""
         entries = iter(self.entries.read("".join(self.pattern).count(_FREE)))

@@ -1,0 +1,84 @@
+"""Regularised least squares over a trial, in O(N): the Riccati pass behind the optimal law.
+
+Completing the square in |M u|^2 + r |u|^2 from the end of the trial gives |W u|^2, where W is
+causal, with gains that vary in time. So (M^H M + r)^-1 = W^-1 W^-H.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ilckernels.arrays import Array, spread
+from ilckernels.backends import Backend
+from ilckernels.stages.recursion import Recursion
+from ilckernels.stages.system import System
+from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import conj, sqrt
+
+
+def _riccati_gains(
+    code: Code, out: Rows, system: Rows, weight: Rows, n: Whole, inputs: Whole, outputs: Whole,
+    samples: Whole,
+) -> None:  # fmt: skip
+    """With G = [[a, b], [c, d]] and P the cost of the next state, each step forms
+    H = G^H diag(P, I) G + r on the inputs, and eliminates those from the last. For each it gives
+    its row of H over its pivot, with 1 / sqrt(pivot) in the pivot's place. What is left is P."""
+    width, height, is_complex = n + inputs, n + outputs, system.is_complex
+    h, weighted = (code.scratch(size * width, is_complex) for size in (width, height))
+    gains, total = Rows(out.memory, is_complex), code.local([0], is_complex)
+    for k in code.range(width * width):
+        h[k] = 0
+    for k in code.range(n * width, height * width):
+        weighted[k] = system[k]
+    for step in code.range(samples):
+        for i in code.range(n):
+            for j in code.range(width):
+                total[0] = 0
+                for k in code.range(n):
+                    total[0] += h[i * width + k] * system[k * width + j]
+                weighted[i * width + j] = total[0]
+        for i in code.range(width):
+            for j in code.range(i + 1):
+                total[0] = 0
+                for k in code.range(height):
+                    total[0] += conj(system[k * width + i]) * weighted[k * width + j]
+                h[i * width + j] = total[0]
+        for done in code.range(inputs):
+            k = width - 1 - done
+            row, own = h + k * width, gains + ((samples - step) * inputs - 1 - done) * width
+            inverse = 1.0 / (row[k].real + weight[0])
+            own[k] = sqrt(inverse)
+            for i in code.range(k):
+                own[i] = row[i] * inverse
+                for j in code.range(i + 1):
+                    h[i * width + j] -= conj(own[i]) * row[j]
+        for i in code.range(n):
+            for j in code.range(i):
+                h[j * width + i] = conj(h[i * width + j])
+            h[i * width + i] = h[i * width + i].real
+
+
+def _gains(system: System, weight: Array, samples: int) -> Array:
+    """(batch, samples, inputs, states + inputs), for u = gains [x, v] and v = W u."""
+    n, m, matrix = system.order, system.inputs, spread(system.matrix(), len(weight))
+    kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
+    counts = map(Count, (n, m, system.outputs, samples))
+    size = samples * m * (n + m) * kind.itemsize // 8
+    found = Backend().run(_riccati_gains, len(weight), size, Table(matrix), Table(weight), *counts)
+    gains: Array = np.ascontiguousarray(found.T).view(kind).reshape(len(weight), samples, m, n + m)
+    for k in range(m):  # each input was found given the state and the inputs before it
+        on_earlier = gains[:, :, k : k + 1, n : n + k].copy()
+        gains[:, :, k, :n] *= -1
+        gains[:, :, k, n : n + k] = 0
+        if k:
+            gains[:, :, k] -= (on_earlier @ gains[:, :, :k])[:, :, 0]
+    return gains
+
+
+def spectral_factors(system: System, weight: Array, samples: int) -> tuple[Recursion, Recursion]:
+    """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
+    gains, count, m = Table(_gains(system, weight, samples)), len(system), system.inputs
+    shows_input = np.zeros((count, m, system.order)), spread(np.eye(m)[None], count)
+    to_input = Recursion.varying(System(system.a, system.b, *shows_input), gains, weight**-0.5)
+    return to_input, Recursion.varying(system, gains, np.ones(1))
