@@ -1,0 +1,157 @@
+"""e[n] = e0 - P u[n] and u[n+1] = clip(Q (R u[n] + L E e[n])), from u[0] = 0. O(N) a trial."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Loops
+from ilckernels.stages import Stage
+from ilckernels.stages.base import added
+from ilckernels.stages.products import given, prepared
+from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.tracing.arguments import Count
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import Value, abs2, larger, smaller, sqrt, where
+
+#: The output's rows. Each output's own last sum of squares follows them, and then the history.
+_START, _FINAL, _LARGEST, _LEAST, _PEAK, _LAST_ABOVE, _BY_OUTPUT = range(7)
+
+
+@dataclass(frozen=True)
+class Task:
+    """For each point: e0 (samples, outputs); the share of the first rms that counts as settled;
+    and any bound on abs(u)."""
+
+    first_error: Any
+    target: Any
+    limit: Any
+    updates: Whole
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """The rms of the counted error on the first and the last trial, and its extremes; the largest
+    abs(u); the trial from which it stays settled, or 0; the last rms by output; each trial's."""
+
+    start: Array
+    final: Array
+    largest: Array
+    least: Array
+    input_peak: Array
+    settled_at: Array
+    by_output: Array
+    history: Array
+
+    def update(self, points: Array, better: Tracked) -> None:
+        for name, values in vars(self).items():
+            values[points] = getattr(better, name)
+
+
+@dataclass(frozen=True)
+class _Stages:
+    plant: Stage
+    counted: Stage
+    learning: Stage
+    memory: Stage
+    filter: Stage
+    inputs: int
+    outputs: int
+
+
+def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
+    """NaN stays NaN."""
+    if is_complex:
+        return u * smaller(1.0, limit / sqrt(abs2(u)))
+    return larger(-limit, smaller(limit, u))
+
+
+def _track(
+    code: Code, out: Rows, trial: Trial, loop: _Stages, task: Task, history: Whole, signals: bool
+) -> None:
+    """With `signals`, the last e and u follow the history, in place of all but its first entry."""
+    space = Workspace(code, trial)
+    inputs, e = space.ring(loop.inputs, 2), space.vector(loop.outputs)
+    first_error, past = given(task.first_error, loop.outputs), out + _BY_OUTPUT + loop.outputs
+    u = inputs(task.updates * 0)
+    for i in space.entries(u):
+        u.rows[i] = 0
+    v = code.variables(start=0.0, largest=0.0, least=np.inf, peak=0.0, last_above=0.0)
+    for n in code.range(task.updates + 1):
+        u, number = inputs(n), code.real(n)
+        error = added(space, first_error, loop.plant.apply(space, u), -1)
+        total = space.assign(e, loop.counted.apply(space, error))
+        total = where((total < np.inf) & (v.largest < np.inf), total, np.inf)  # an overflow stays
+        v.start = where(number < 0.5, total, v.start)
+        v.largest, v.least = larger(total, v.largest), smaller(total, v.least)
+        is_settled = (total <= v.start * abs2(task.target[0])) & (total < np.inf)
+        v.last_above = where(is_settled, v.last_above, number)
+        out[_FINAL] = past[n * history] = total
+        code.leave_unless(number < code.real(task.updates))
+
+        update = added(space, loop.memory.apply(space, u), loop.learning.apply(space, e), 1)
+        following, limit = inputs(n + 1), task.limit and task.limit[0]
+        for i, values in space.read(loop.filter.apply(space, update)):
+            if task.limit:
+                values = [_clipped(value, limit, trial.is_complex) for value in values]
+            following.write(i, values)
+            for value in values:
+                v.peak = larger(abs2(value), v.peak)
+    out[_START], out[_LARGEST], out[_LEAST] = v.start, v.largest, v.least
+    out[_PEAK], out[_LAST_ABOVE] = v.peak, v.last_above
+    sums = code.local([0] * loop.outputs)
+    for _, values in space.read(e):
+        sums.write([sums[k] + abs2(value) for k, value in enumerate(values)])
+    (out + _BY_OUTPUT).write(sums.read(loop.outputs))
+    if signals:
+        kept = replace(past + 1, is_complex=trial.is_complex)
+        for signal, rows in (
+            (e, kept),
+            (inputs(task.updates), kept + space.samples * loop.outputs),
+        ):
+            for i in space.entries(signal):
+                rows[i] = signal.rows[i]
+
+
+def _arguments(
+    loops: Loops, task: Task, history: bool, signals: bool, fft: bool
+) -> tuple[Any, ...]:
+    parts = loops.plant, loops.counted, loops.learning, loops.memory, loops.filter
+    stages, task = (
+        _Stages(*parts, loops.inputs, loops.outputs),
+        replace(task, updates=Count(task.updates)),
+    )
+    return prepared(loops.samples, stages, task, Count(history), signals, fft=fft)
+
+
+def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) -> Tracked:
+    head, kept = _BY_OUTPUT + loops.outputs, task.updates + 1 if history else 0
+    arguments = _arguments(loops, task, history, False, fft)
+    rows = backend.run(_track, len(loops), head + max(kept, 1), *arguments)
+    counted = loops.samples - loops.skip
+    rms, overflowed = np.sqrt(rows / (counted * loops.outputs)), np.isinf(rows[_FINAL])
+    limit = np.inf if task.limit is None else task.limit.by_point()
+    peak = np.where(overflowed, limit, np.sqrt(rows[_PEAK]))
+    settled_at = np.where(rows[_LAST_ABOVE] < task.updates, rows[_LAST_ABOVE] + 1, 0)
+    by_output = np.where(overflowed, np.inf, np.sqrt(rows[_BY_OUTPUT:head] / counted))
+    return Tracked(
+        rms[_START], rms[_FINAL], rms[_LARGEST], rms[_LEAST], peak, settled_at.astype(np.int32),
+        by_output.T, rms[head : head + kept].T,
+    )  # fmt: skip
+
+
+def last_signals(loop: Loops, task: Task) -> tuple[Array, Array]:
+    """E e and u on the last trial of one loop, each (samples, channels)."""
+    arguments, n = _arguments(loop, task, False, True, False), loop.samples
+    kind, head = (
+        np.dtype(complex if arguments[0].is_complex else float),
+        _BY_OUTPUT + loop.outputs + 1,
+    )
+    size = n * (loop.outputs + loop.inputs) * kind.itemsize // 8
+    values = np.array(Backend().run(_track, 1, head + size, *arguments)[head:, 0]).view(kind)
+    error, u = np.split(values, [n * loop.outputs])
+    return error.reshape(n, -1), u.reshape(n, -1)
