@@ -96,6 +96,12 @@ def load(panel: Rows, t: Real, piece: Rows) -> None:
 
 
 @unrolled
+def load_last_term(panel: Rows, piece: Rows) -> None:
+    """a alone."""
+    piece.write([panel.element(2 * NODES + k) for k in range(NODES)])
+
+
+@unrolled
 def _panel_bound(panel: Rows, t: Real) -> Real:
     return maximum([coefficient(panel, k, t) for k in range(NODES)])
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import Array, distinct_rows
+from ilckernels.arrays import UNITY, Array, distinct_rows
 from ilckernels.peaks import adaptive, bernstein, circle, envelope, panels
 from ilckernels.peaks.bernstein import ROWS, Pieces
 from ilckernels.peaks.circle import LIMIT, Samples, Shapes
 from ilckernels.peaks.envelope import RUN
-from ilckernels.peaks.integrals import parseval_ratio
+from ilckernels.peaks.integrals import noise_mean, parseval_ratio
 from ilckernels.peaks.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
 from ilckernels.peaks.spectra import Peaks, Spectra
 from ilckernels.simd import lanes
@@ -31,10 +31,11 @@ _SHAPES_AT_ONCE = 32  # that share panels found by halving
 
 @dataclass(frozen=True)
 class Extras:
-    """What to find beside the peaks: where they are, and Parseval's ratios for some trials."""
+    """What to find beside the peaks: where they are, Parseval's ratios, and the noise."""
 
     locate: bool = False
     parseval: tuple[int, ...] = ()
+    noise: bool = False
 
 
 class Grid(NamedTuple):
@@ -117,7 +118,7 @@ def _passing(
 @kernel
 def _search(
     shapes: Shapes, grid: Grid, samples: Samples, pieces: Pieces, gains: Array, peak: Array,
-    passing: Array, theta: Array | None, trials: Array, ratio: Array | None,
+    passing: Array, theta: Array | None, trials: Array, ratio: Array | None, noise: Array | None,
 ) -> None:  # fmt: skip
     """The code for an output that is None is not compiled."""
     mode = lanes.flush_denormals(peak)
@@ -161,6 +162,9 @@ def _search(
                 for k in range(len(trials)):
                     found = parseval_ratio(pieces, grid.widths, count, t, top * top, trials[k])
                     rows(REAL, ratio[k, s])[j] = found
+            if noise is not None:
+                mean = noise_mean(pieces, grid.widths, count, t, row[j], top <= UNITY)
+                rows(REAL, noise[s])[j] = mean
     lanes.restore_mode(mode)
 
 
@@ -174,13 +178,14 @@ def _on_panels(spectra: Spectra, fixed: adaptive.Panels | None, extras: Extras) 
     peak = np.empty((spectra.top + 1, len(spectra), gains.shape[1]))
     theta = np.empty_like(peak) if extras.locate else None
     ratio = np.empty((len(extras.parseval), *peak.shape[1:])) if extras.parseval else None
+    noise = np.empty(peak.shape[1:]) if extras.noise else None
     _search(
         Shapes.of(spectra, z), grid, samples, Pieces.blank(most), gains, peak, passing, theta,
-        np.array(extras.parseval, np.int64), ratio,
+        np.array(extras.parseval, np.int64), ratio, noise,
     )  # fmt: skip
     used = np.s_[..., : spectra.gains.shape[1]]
-    theta, ratio = (None if values is None else values[used] for values in (theta, ratio))
-    return Peaks(peak[used], passing, theta=theta, ratio=ratio)
+    theta, ratio, noise = (None if one is None else one[used] for one in (theta, ratio, noise))
+    return Peaks(peak[used], passing, theta=theta, ratio=ratio, noise=noise)
 
 
 def _fitted_panels(spectra: Spectra) -> adaptive.Panels:
