@@ -49,7 +49,7 @@ def _columns(plant: PlantTable, sheet: Sheet) -> list[Series]:
 
 def read_frequency_response(plant: PlantTable, folder: Path, notes: Notes) -> tuple[Array, Array]:
     """theta, rising, and P there."""
-    sheet = open_sheet(plant.frequency_response, plant, "plant", folder)
+    sheet = open_sheet(plant.frequency_response, plant, plant.KEY, folder)
     frequency, *parts = _columns(plant, sheet)
     said = [_said(part, _PARTS) for part in parts]
     if said[0] in ("imag", "deg", "rad"):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ilckernels.arrays import Array
 from ilcsweep._data.sheet import Series, Sheet
 from ilcsweep._data.sources import open_sheet
 from ilcsweep._errors import SweepError
+from ilcsweep._spec.fields import validate
 from ilcsweep._spec.tables import DataFile, PlantTable
 
 
@@ -20,6 +23,11 @@ class Notes:
 
     facts: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    #: Data to store with the maps, by name: (what they are, their values, their dimension).
+    kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
+
+    def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
+        self.kept[name] = long_name, values, dim
 
     def read(self, sheet: Sheet, *columns: Series) -> None:
         self.facts.append(f"read {sheet.describe(*columns)}")
@@ -34,9 +42,21 @@ def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
     return values
 
 
+def read_trial_signal(given: Any, key: str, samples: int, folder: Path, notes: Notes) -> Array:
+    """A signal as long as the trial, from `{ file = ... }` or from the numbers themselves."""
+    table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
+    values = read_signal(table, key, folder, notes)
+    if len(values) != samples:
+        raise SweepError(
+            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
+            "equal; rows = [first, last] beside file picks part of a record."
+        )
+    return values
+
+
 def read_response(plant: PlantTable, folder: Path, notes: Notes) -> Array:
     """The unit-sample response, from a record of it or of a step."""
-    sheet = open_sheet(getattr(plant, plant.form), plant, "plant", folder)
+    sheet = open_sheet(getattr(plant, plant.form), plant, plant.KEY, folder)
     given = plant.input_column
     drive = None if given is None else sheet.find(given, "input_column")
     signal, clock = sheet.signal(plant.column, plant.time_column, drive)

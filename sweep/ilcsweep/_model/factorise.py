@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ilckernels.arrays import EPS, Array
+from ilckernels.arrays import EPS, Array, side_by_side, spread
 from ilckernels.stages import Symbol, System
 from ilckernels.stages.symbols import ON_CIRCLE
+from ilcsweep._model.onset import Head
 from ilcsweep._model.realise import balanced, companion
 
 #: Rounding moves a simple or a double root on the circle by less than this; a cluster, by more.
@@ -90,8 +93,14 @@ def trial_points(poles: Array) -> Array:
 
 
 def root_ratios(zeros: Array, poles: Array, z: Array) -> Array:
-    """prod(1 - zeros/z) / prod(1 - poles/z), for as many of each, at each row's own points."""
+    """prod(1 - zeros/z) / prod(1 - poles/z), at each row's own points."""
+    zeros = np.pad(zeros, ((0, 0), (0, poles.shape[1] - zeros.shape[1])))
     return ((1 - zeros[:, None] / z[..., None]) / (1 - poles[:, None] / z[..., None])).prod(axis=2)
+
+
+def response(system: System, z: Array) -> Array:
+    """Of a system with one input and one output, at each row's own points."""
+    return np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
 
 
 def mismatch(found: Array, direct: Array) -> Array:
@@ -107,10 +116,22 @@ def from_state_space(system: System, poles: Array) -> Symbol:
     system, z = balanced(system), trial_points(poles)
     zeros, counts = _zeros(system)
     power = counts - system.order
-    direct = np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
+    direct = response(system, z)
     shape = z ** power[:, None] * root_ratios(zeros, poles, z)
     rows, best = np.arange(len(z)), np.abs(direct).argmax(axis=1)
     gain = np.nan_to_num(direct[rows, best] / shape[rows, best])[:, None]
     noise = mismatch(gain * shape, direct) + pole_noise(poles)
     noise[_instability_in_doubt(system.a, poles)] = 1
     return Symbol(gain, zeros, poles, power, noise)
+
+
+def monic(symbol: Symbol, count: int) -> Symbol:
+    """The same `count` responses with one number for num, whose roots have joined the zeros."""
+    lag = Head(0, symbol.num, 0.0).delay()
+    found = np.zeros((len(lag), symbol.num.shape[1] - 1), complex)
+    for row, (num, start) in enumerate(zip(symbol.num, lag, strict=True)):
+        own = np.roots(num[start:]) if found.size else ()
+        found[row, : len(own)] = own
+    gain, zeros = np.take_along_axis(symbol.num, lag[:, None], 1), side_by_side(symbol.zeros, found)
+    power = spread(symbol.power - lag, count)
+    return replace(symbol, num=spread(gain, count), zeros=spread(zeros, count), power=power)

@@ -28,11 +28,12 @@ from ilcsweep._model.forms import (
 from ilcsweep._model.grid import TOO_LARGE, At, Values, any_complex, finite, names_in, require
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
-from ilcsweep._spec.tables import PlantTable
+from ilcsweep._spec.tables import PlantTable, SystemTable
 
 _FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
 _ON_AXIS = 1e-14
+_WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
 #: Where to try whether a polynomial is real, and how far its phase may be from it.
 _TRIED_AT, _REAL_PHASE = np.array([-2.3, 1.1, 3.7]), 1e-13
 
@@ -40,6 +41,9 @@ _TRIED_AT, _REAL_PHASE = np.array([-2.3, 1.1, 3.7]), 1e-13
 class PlantFamily(ABC):
     names: frozenset[str] = frozenset()
     is_complex: bool
+    #: The sample time of a model in s; and the samples of delay that stand apart from the order.
+    dt: Expression | None = None
+    lag = 0
     #: Measured data: the unit-sample response, or the response at the frequencies `theta`.
     response: Array | None = None
     theta: Array | None = None
@@ -53,29 +57,39 @@ class PlantFamily(ABC):
     def at(self, at: At) -> Plants: ...
 
     @abstractmethod
-    def settings(self) -> Settings: ...
+    def settings(self, key: str) -> Settings: ...
 
     @abstractmethod
     def size(self, samples: int, is_shared: bool) -> Size: ...
+
+    def delayed(self, at: At, delay: Expression) -> Plants:
+        return self.at(at).shifted(-at.whole(delay))
 
     def set_up_cost(self) -> tuple[float, float]:
         """Rough seconds and bytes for each plant."""
         return 0.0, 128.0 * self.order
 
 
-def read_plant(table: PlantTable, axes: Values, folder: Path, notes: Notes) -> PlantFamily:
+def read_family(table: PlantTable, axes: Values, folder: Path, notes: Notes) -> PlantFamily:
     if table.form in MODELS:
         return MODELS[table.form].of(table, axes)
+    prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"
     if table.form == "frequency_response":
-        return MeasuredInFrequency(*read_frequency_response(table, folder, notes))
-    return MeasuredInTime(table.form, read_response(table, folder, notes))
+        theta, response = read_frequency_response(table, folder, notes)
+        notes.keep(f"{prefix}_response", "frequency response", response, f"{prefix}_sample")
+        notes.keep(f"{prefix}_theta", "radians a sample", theta, f"{prefix}_sample")
+        return MeasuredInFrequency(theta, response)
+    response = read_response(table, folder, notes)
+    notes.keep(f"{prefix}_response", "unit-sample response", response, f"{prefix}_sample")
+    return MeasuredInTime(table.form, response)
 
 
 class MeasuredInTime(PlantFamily):
     response: Array
 
-    def __init__(self, key: str, response: Array) -> None:
-        self.key, self.response, self.is_complex = key, response, np.iscomplexobj(response)
+    def __init__(self, form: str, response: Array) -> None:
+        self.form, self.response, self.is_complex = form, response, np.iscomplexobj(response)
+        self.lag = int(np.argmax(response != 0))
 
     @property
     def order(self) -> int:
@@ -83,12 +97,10 @@ class MeasuredInTime(PlantFamily):
 
     def at(self, at: At) -> Plants:
         form = Polynomials(np.trim_zeros(self.response)[None], np.ones((1, 1)))
-        return Plants(
-            form, np.full(at.count, np.argmax(self.response != 0)), np.ones(at.count, bool)
-        )
+        return Plants(form, np.full(at.count, self.lag), np.ones(at.count, bool))
 
-    def settings(self) -> Settings:
-        yield f"plant.{self.key}", self.response
+    def settings(self, key: str) -> Settings:
+        yield f"{key}.{self.form}", self.response
 
     def size(self, samples: int, is_shared: bool) -> Size:
         length = min(self.order + 1, samples)
@@ -107,8 +119,8 @@ class MeasuredInFrequency(PlantFamily):
         form = FrequencyResponse(self.theta[None], self.response[None])
         return Plants(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
 
-    def settings(self) -> Settings:
-        yield "plant.frequency_response", np.append(self.response, self.theta)
+    def settings(self, key: str) -> Settings:
+        yield f"{key}.frequency_response", np.append(self.response, self.theta)
 
     def size(self, samples: int, is_shared: bool) -> Size:
         return Size()
@@ -129,16 +141,19 @@ def _conjugate_closed(roots: Array) -> bool:
 
 @dataclass(frozen=True)
 class Model(PlantFamily):
-    """`parts` are lists of expressions, by key. A model in s has `dt`."""
+    """`parts` are lists of expressions, by key. A model in s has `dt`, and is sampled through a
+    zero-order hold, or `by_tustin`."""
 
     parts: dict[str, list[Expression]]
     relative_degree: int = 0
     dt: Expression | None = None
     is_complex: bool = False
+    by_tustin: bool = False
+    key: str = "plant"
 
     @classmethod
     @abstractmethod
-    def _read(cls, table: PlantTable, axes: Values) -> Model: ...
+    def _read(cls, table: SystemTable, axes: Values) -> Model: ...
 
     @abstractmethod
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
@@ -149,16 +164,16 @@ class Model(PlantFamily):
         """The model, and its poles if they are given."""
 
     @classmethod
-    def of(cls, table: PlantTable, axes: Values) -> Model:
-        model = cls._read(table, axes)
+    def of(cls, table: SystemTable, axes: Values, by_tustin: bool = False) -> Model:
+        model = replace(cls._read(table, axes), by_tustin=by_tustin, key=table.KEY)
         if model.relative_degree < 0:
             raise SweepError(
-                f"plant is improper: it has {counted(-model.relative_degree, 'more zero')} than "
-                "poles, so it would answer before it is driven. Coefficients go in descending "
+                f"{table.KEY} is improper: it has {counted(-model.relative_degree, 'more zero')} "
+                "than poles, so it would answer before it is driven. Coefficients go in descending "
                 "powers; for a model in powers of 1/z, add zeros to the end of den."
             )
         if table.continuous and table.dt is not None:
-            require(table.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
+            require(table.dt, axes, f"{table.KEY}.dt", "positive", lambda dt: dt <= 0)
             model = replace(model, dt=table.dt)
         return replace(model, is_complex=model._is_complex(axes))
 
@@ -174,10 +189,10 @@ class Model(PlantFamily):
     def names(self) -> frozenset[str]:  # type: ignore[override]
         return names_in(*(one for part in self.parts.values() for one in part), self.dt)
 
-    def settings(self) -> Settings:
-        yield from ((f"plant.{key}", part) for key, part in self.parts.items())
-        yield "plant (poles less zeros)", self.relative_degree or None
-        yield "plant.dt", self.dt
+    def settings(self, key: str) -> Settings:
+        yield from ((f"{key}.{name}", part) for name, part in self.parts.items())
+        yield f"{key} (poles less zeros)", self.relative_degree or None
+        yield f"{key}.dt", self.dt
 
     def size(self, samples: int, is_shared: bool) -> Size:
         entries = self.order * (self.order + 2)
@@ -191,33 +206,49 @@ class Model(PlantFamily):
         return seconds, 128.0 * (sum(map(len, self.parts.values())) + self.order**2)
 
     def at(self, at: At) -> Plants:
+        if self.dt is not None:
+            return self._sampled(at, at.column(self.dt), None)
         tables, valid = self._tables(at)
+        form, lag = self._in_z(tables)
+        return Plants(form, np.full(at.count, lag), valid)
+
+    def delayed(self, at: At, delay: Expression) -> Plants:
         if self.dt is None:
-            form, lag = self._in_z(tables)
-            return Plants(form, np.full(at.count, lag), valid)
+            return super().delayed(at, delay)
         dt = at.column(self.dt)
+        samples = np.nan_to_num(at.column(delay) / dt)
+        whole = np.floor(samples + _WHOLE_SAMPLE).astype(np.int64)
+        late = np.where(samples - whole > _WHOLE_SAMPLE, samples - whole, 0)
+        return self._sampled(at, dt, late if late.any() else None).shifted(-whole)
+
+    @np.errstate(all="ignore")
+    def _sampled(self, at: At, dt: Array, late: Array | None) -> Plants:
+        tables, valid = self._tables(at)
         valid = valid & (dt > 0) & (dt < TOO_LARGE)
         dt = np.where(valid, dt, 1)
         system, poles = self._in_s(tables)
         poles = np.linalg.eigvals(system.a) if poles is None else poles
         poles = np.where(np.abs(poles.real) < _ON_AXIS * np.abs(poles), 1j * poles.imag, poles)
-        sampled = realise.hold(system, dt)
-        with np.errstate(all="ignore"):
-            poles = np.exp(poles * dt[:, None])
+        turn = poles * dt[:, None]
+        if self.by_tustin:
+            sampled, poles = realise.tustin(system, dt), (2 + turn) / (2 - turn)
+        else:
+            sampled, poles = realise.hold(system, dt, late), np.exp(turn)
+        poles = np.pad(poles, ((0, 0), (0, sampled.order - system.order)))
         valid &= finite(sampled.a, sampled.b, poles)
         return Plants(StateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)
 
 
 class TransferFunction(Model):
     @classmethod
-    def _read(cls, table: PlantTable, axes: Values) -> Model:
+    def _read(cls, table: SystemTable, axes: Values) -> Model:
         num, den = _from_first(table.num), _from_first(table.den)
         if den[0].is_zero:
-            raise SweepError("plant.den is all zeros. Give the denominator's coefficients.")
+            raise SweepError(f"{table.KEY}.den is all zeros. Give the denominator's coefficients.")
         relative_degree = len(den) - len(num)
         if not table.continuous:  # in powers of 1/z, trailing zeros are no terms at all
             num, den = (_from_first(part[::-1])[::-1] for part in (num, den))
-        _limits.require(len(den) - 1, _limits.ORDER, "the order of plant.den", "Reduce it.")
+        _limits.require(len(den) - 1, _limits.ORDER, f"the order of {table.KEY}.den", "Reduce it.")
         return cls({"num": num, "den": den}, relative_degree)
 
     @property
@@ -232,6 +263,10 @@ class TransferFunction(Model):
         den[:, 0] = 1
         return [num, den], valid
 
+    @property
+    def lag(self) -> int:  # type: ignore[override]
+        return self.relative_degree if self.dt is None else 0
+
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
         return Polynomials(*tables), self.relative_degree
 
@@ -242,7 +277,7 @@ class TransferFunction(Model):
 
 class ZerosAndPoles(Model):
     @classmethod
-    def _read(cls, table: PlantTable, axes: Values) -> Model:
+    def _read(cls, table: SystemTable, axes: Values) -> Model:
         return cls(
             {"zeros": table.zeros, "poles": table.poles}, len(table.poles) - len(table.zeros)
         )
@@ -259,8 +294,8 @@ class ZerosAndPoles(Model):
         is_paired = all(_conjugate_closed(roots) for roots in tables if np.iscomplexobj(roots))
         if not (self.is_complex or is_paired):
             raise SweepError(
-                "plant.zeros and plant.poles come in conjugate pairs at all but a few points. "
-                "Sweep the real and the complex plants apart."
+                f"{self.key}.zeros and {self.key}.poles come in conjugate pairs at all but a few "
+                "points. Sweep the real and the complex plants apart."
             )
         return tables, valid
 
@@ -274,7 +309,7 @@ class ZerosAndPoles(Model):
 
 class Matrices(Model):
     @classmethod
-    def _read(cls, table: PlantTable, axes: Values) -> Model:
+    def _read(cls, table: SystemTable, axes: Values) -> Model:
         a = [entry for row in table.a for entry in row]
         return cls({"a": a, "b": table.b, "c": table.c, "d": [table.d]})
 

@@ -77,7 +77,7 @@ def any_complex(expressions: Iterable[Expression]) -> bool:
 
 def finite(*tables: Array) -> Array:
     """Which rows hold only usable numbers. The others are zeroed, so that they can be carried."""
-    rows = [(np.abs(table) < TOO_LARGE).reshape(len(table), -1).all(axis=1) for table in tables]
+    rows = [(np.abs(table) < TOO_LARGE).all(axis=tuple(range(1, table.ndim))) for table in tables]
     valid = np.logical_and.reduce(rows)
     for table in tables:
         table[~valid] = 0

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array, spread
-from ilckernels.stages import Stage, Symbol, Taps
+from ilckernels.stages import Stage, Symbol, System, Taps
+from ilcsweep._model import realise
 from ilcsweep._model.blocks import Block
 from ilcsweep._model.forms import Form
 from ilcsweep._model.onset import Head
@@ -15,21 +16,28 @@ from ilcsweep._model.onset import Head
 
 @dataclass(frozen=True)
 class Plants(Block):
-    """z^-lag form(z). In time, a negative lag drops the first samples of the response."""
+    """gain z^-lag form(z). In time, a negative lag drops the first samples of the response."""
 
     form: Form
     lag: Array
     valid: Array
+    gain: Array | None = None
 
     def __len__(self) -> int:
         return len(self.lag)
 
     def take(self, rows: Array) -> Plants:
-        return Plants(self.form.take(rows), self.lag[rows], self.valid[rows])
+        gain = None if self.gain is None else self.gain[rows]
+        return Plants(self.form.take(rows), self.lag[rows], self.valid[rows], gain)
 
     def head(self) -> Head:
         head = self.form.head()
         return Head(head.offset + self.lag, spread(head.values, len(self)), head.scale)
+
+    def answers_at_once(self) -> Array:
+        head = self.head()
+        is_zero = ~head.values.any(axis=1) | (False if self.gain is None else self.gain == 0)
+        return (head.delay() == 0) & self.valid & ~is_zero
 
     def shifted(self, shift: Array) -> Plants:
         """The plants whose responses start at h[shift]."""
@@ -41,7 +49,20 @@ class Plants(Block):
     def stage(self, rows: Array, samples: int) -> Stage:
         lag = self.lag[rows]
         stage = self.form.take(rows).stage(np.maximum(-lag, 0), samples)
-        return stage @ Taps.of(np.ones((1, 1)), -int(lag[0]), samples) if lag[0] > 0 else stage
+        gain = np.ones(1) if self.gain is None else self.gain[rows]
+        if lag[0] > 0:
+            return stage @ Taps.of(gain[:, None], -int(lag[0]), samples)
+        if self.gain is None:
+            return stage
+        return stage.scaled(gain) or stage @ Taps.of(gain[:, None], 0, samples)
+
+    def system(self) -> System:
+        system = self.form.system().map(lambda part: spread(part, len(self)))
+        system = realise.advance(system, np.maximum(-self.lag, 0))
+        if (self.lag > 0).any():
+            system = system @ realise.delay_line(np.maximum(self.lag, 0)).on_each_of(system.inputs)
+        return system if self.gain is None else system.scaled(self.gain)
 
     def symbol(self) -> Symbol:
-        return self.form.symbol().shifted(-self.lag)
+        symbol = self.form.symbol().shifted(-self.lag)
+        return symbol if self.gain is None else Symbol(self.gain[:, None]) @ symbol

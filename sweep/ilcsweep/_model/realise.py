@@ -94,12 +94,42 @@ def balanced(system: System) -> System:
     return System(system.a * columns / rows, system.b / rows, system.c * columns, system.d)
 
 
-def hold(system: System, dt: Array) -> System:
-    """Sample plants in s through a zero-order hold."""
-    n, dt = system.order, dt[:, None, None]
-    system = balanced(System(system.a * dt, system.b * dt, system.c, system.d))
+def delay_line(samples: Array) -> System:
+    """z^-samples."""
+    n, count = int(samples.max()), len(samples)
+    picks = np.eye(n + 1)[samples][:, None]
+    a, b = (spread(part[None], count) for part in (np.eye(n, k=-1), np.eye(n, 1)))
+    return System(a, b, picks[..., 1:], picks[..., :1])
+
+
+def _in_samples(system: System, dt: Array) -> System:
+    dt = dt[:, None, None]
+    return balanced(System(system.a * dt, system.b * dt, system.c, system.d))
+
+
+@np.errstate(all="ignore")
+def hold(system: System, dt: Array, late: Array | None = None) -> System:
+    """Sample plants in s through a zero-order hold. If the input comes `late`, by a share of a
+    sample, the one before it still acts for that long, and is a further state."""
+    system, n, m = _in_samples(system, dt), system.order, system.inputs
     size = np.abs(system.b).max(axis=1, initial=0, keepdims=True) + TINY
-    joined = block([[system.a, system.b / size], [np.zeros((1, system.inputs, n + system.inputs))]])
-    with np.errstate(all="ignore"):
-        sampled = expm(joined)
-    return System(sampled[:, :n, :n], sampled[:, :n, n:] * size, system.c, system.d)
+    joined = block([[system.a, system.b / size], [np.zeros((1, m, n + m))]])
+    whole = expm(joined)[:, :n]
+    a, b = whole[..., :n], whole[..., n:] * size
+    if late is None:
+        return System(a, b, system.c, system.d)
+    late = late[:, None, None]
+    now = np.where(late > 0, expm(joined * (1 - late))[:, :n, n:] * size, b)
+    a = block([[a, b - now], [np.zeros((1, m, n + m))]])
+    c = block([[system.c, system.d * (late > 0)]])
+    return System(a, block([[now], [np.eye(m)[None]]]), c, system.d * (late == 0))
+
+
+def tustin(system: System, dt: Array) -> System:
+    """Put s = 2 (z - 1) / (dt (z + 1))."""
+    system, identity = _in_samples(system, dt), np.eye(system.order)
+    inverse = np.linalg.pinv(identity - system.a / 2)
+    b = inverse @ system.b
+    return System(
+        inverse @ (identity + system.a / 2), b, system.c @ inverse, system.d + system.c @ b / 2
+    )

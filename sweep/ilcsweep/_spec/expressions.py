@@ -57,6 +57,9 @@ class Expression:
                     stack.append(values[step] if isinstance(step, str) else step)
         return np.asarray(stack[0])
 
+    def __mul__(self, other: Expression) -> Expression:
+        return Expression((*self.steps, *other.steps, ("*",)))
+
     def __repr__(self) -> str:
         stack: list[str] = []
         for step in self.steps:

@@ -1,4 +1,4 @@
-"""python-control and scipy.signal systems as [plant] tables. Neither library is imported."""
+"""python-control and scipy.signal systems as tables. Neither library is imported."""
 
 from __future__ import annotations
 
@@ -13,28 +13,28 @@ from ilcsweep._errors import SweepError, SweepWarning, shown
 from ilcsweep._spec.fields import real_constant
 
 
-def plant_table(plant: Any) -> Any:
+def system_table(plant: Any, key: str) -> Any:
     """`plant` with any system, given alone or under the key "system", written out as keys."""
     if isinstance(plant, np.ndarray):
         return {"impulse_response": plant}
     if not isinstance(plant, Mapping):
-        return _keys(plant) if hasattr(plant, "dt") else plant
+        return _keys(plant, key) if hasattr(plant, "dt") else plant
     if "system" not in plant:
         return plant
-    keys, rest = _keys(plant["system"]), {k: v for k, v in plant.items() if k != "system"}
-    _require_same_timing(keys, rest)
+    keys, rest = _keys(plant["system"], key), {k: v for k, v in plant.items() if k != "system"}
+    _require_same_timing(keys, rest, key)
     if clash := (set(keys) & set(rest)) - {"gain", "dt", "continuous"}:
-        raise SweepError(f"plant has both system and {min(clash)}. Remove one.")
+        raise SweepError(f"{key} has both system and {min(clash)}. Remove one.")
     if "gain" in keys and "gain" in rest:
         rest["gain"] = f"{keys['gain']} * ({rest['gain']})"
     return {**keys, **rest}
 
 
-def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: str) -> None:
     """A system knows whether it is in s or in z, and often its sample time."""
     if "continuous" in own and given.get("continuous", own["continuous"]) != own["continuous"]:
         raise SweepError(
-            f"plant.system is in {'s' if own['continuous'] else 'z'}, but plant.continuous is "
+            f"{key}.system is in {'s' if own['continuous'] else 'z'}, but {key}.continuous is "
             f"{shown(given['continuous'])}. Remove that key."
         )
     if "dt" not in own or "dt" not in given:
@@ -45,23 +45,23 @@ def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any]) -> No
         is_same = False
     if is_same:
         return
-    fault = f"plant.dt is {shown(given['dt'])}, but the system is sampled every {own['dt']:g}"
+    fault = f"{key}.dt is {shown(given['dt'])}, but the system is sampled every {own['dt']:g}"
     if "continuous" not in given:
-        raise SweepError(f"{fault}. Remove plant.dt, or resample the system.")
+        raise SweepError(f"{fault}. Remove {key}.dt, or resample the system.")
     warnings.warn(f"{fault}, and is not resampled.", SweepWarning, stacklevel=2)
 
 
-def _keys(system: Any) -> dict[str, Any]:
+def _keys(system: Any, key: str) -> dict[str, Any]:
     if not hasattr(system, "dt"):
         raise SweepError(
-            f"plant.system is a {type(system).__name__}, but must be a python-control or "
+            f"{key}.system is a {type(system).__name__}, but must be a python-control or "
             "scipy.signal system."
         )
     from_control = hasattr(system, "ninputs")
     ends = (system.ninputs, system.noutputs) if from_control else (system.inputs, system.outputs)
     if ends != (1, 1):
         raise SweepError(
-            f"plant has {ends[0]} inputs and {ends[1]} outputs, but must have one of each. "
+            f"{key} has {ends[0]} inputs and {ends[1]} outputs, but must have one of each. "
             "Pick one channel."
         )
     sampling = {"dt": system.dt} if system.dt and system.dt is not True else {}
@@ -71,7 +71,7 @@ def _keys(system: Any) -> dict[str, Any]:
         keys = {"frequency_response": data, "format": "real-imag", "frequency_unit": "rad/s"}
         return keys | sampling
     if from_control and system.dt is None:
-        raise SweepError("plant has dt = None, which is neither in s nor in z. Set its dt.")
+        raise SweepError(f"{key} has dt = None, which is neither in s nor in z. Set its dt.")
     timing = {"continuous": not system.dt, **sampling}
     if hasattr(system, "A"):
         flat = {"b": np.ravel(system.B), "c": np.ravel(system.C), "d": np.ravel(system.D)[0]}
@@ -79,6 +79,6 @@ def _keys(system: Any) -> dict[str, Any]:
     if hasattr(system, "gain"):
         return {"zeros": system.zeros, "poles": system.poles, "gain": system.gain, **timing}
     if not hasattr(system, "num"):
-        raise SweepError(f"plant is a {type(system).__name__}, which is not linear. Linearise it.")
+        raise SweepError(f"{key} is a {type(system).__name__}, which is not linear. Linearise it.")
     num, den = (part[0][0] if from_control else part for part in (system.num, system.den))
     return {"num": np.ravel(num), "den": np.ravel(den), **timing}

@@ -1,10 +1,10 @@
-"""The tables that describe the loop: [plant], [learning], [filter] and [trial]."""
+"""The tables that describe the loop: [plant], [controller], [model], [learning] and the rest."""
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, StrictBool, StrictStr, field_validator, model_validator
+from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validator, model_validator
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError
@@ -59,11 +59,20 @@ FORMS = {
         {"dt", "columns", "format", "frequency_unit", "rows", "decimal", "variable"},
     ),
 }
+#: The keys of which any one makes a table a model, and not data.
+MODEL_KEYS = {"num", "den", "poles", "a"}
 
 
-class PlantTable(Reading):
+class SystemTable(Table):
+    """A model by its coefficients."""
+
+    KEY: ClassVar[str]
+    FORMS: ClassVar[dict[str, tuple[set[str], set[str]]]]
+    #: The keys that go with every form, and what to say if there is none.
+    COMMON: ClassVar[set[str]]
+    CHOICES: ClassVar[str]
+
     gain: Number = constant(1)
-    shift: Number | None = None  # None is "auto"
     num: _Polynomial = []
     den: _Polynomial = []
     zeros: _Vector = []
@@ -74,6 +83,59 @@ class PlantTable(Reading):
     d: Number = constant(0)
     continuous: StrictBool = False
     dt: Number | None = None
+
+    @property
+    def form(self) -> str:
+        given = self.model_fields_set
+        return next(form for form, (needed, _) in self.FORMS.items() if needed & given)
+
+    @model_validator(mode="after")
+    def _one_form(self) -> SystemTable:
+        given = self.model_fields_set - self.COMMON
+        if not any(needed & given for needed, _ in self.FORMS.values()):
+            raise SweepError(f"has no model. Give {self.CHOICES}.")
+        needed, optional = self.FORMS[self.form]
+        mark = min(needed & given)
+        if extra := given - needed - optional - (set() if self.continuous else {"continuous"}):
+            raise SweepError(f"has {min(extra)}, which does not go with {mark}. Remove one.")
+        if missing := needed - given - optional:
+            raise SweepError(f"has {mark} but no {min(missing)}. Add {self.KEY}.{min(missing)}.")
+        n = len(self.a)
+        if {len(self.b), len(self.c), *map(len, self.a)} != {n}:
+            raise SweepError(
+                f"has {n} rows in a, so b, c and each row of a must have {n} entries, but they "
+                f"have {len(self.b)}, {len(self.c)} and {[len(row) for row in self.a][:8]}."
+            )
+        return self
+
+
+_PID = {"kp", "ki", "kd", "tf"}
+
+
+class ControllerTable(SystemTable):
+    KEY = "controller"
+    FORMS = {"kp": (_PID, _PID)} | {key: FORMS[key] for key in ("num", "poles", "a")}
+    COMMON = {"gain", "inject"}
+    CHOICES = "kp, ki, kd and tf; num and den; zeros and poles; or a, b and c"
+
+    kp: Number = constant(0)
+    ki: Number = constant(0)
+    kd: Number = constant(0)
+    tf: Number = constant(0)
+    inject: Literal["input", "reference"] = "input"
+
+
+class PlantTable(SystemTable, Reading):
+    KEY = "plant"
+    FORMS = FORMS
+    COMMON = {"gain", "shift", "delay"}
+    CHOICES = (
+        "num and den; zeros and poles; a, b and c; or one of impulse_response, step_response and "
+        "frequency_response"
+    )
+
+    shift: Number | None = None  # None is "auto"
+    delay: Number = constant(0)
     impulse_response: Source = None
     step_response: Source = None
     input_column: Column = None
@@ -92,60 +154,94 @@ class PlantTable(Reading):
     def _auto(cls, shift: Any) -> Any:
         return None if isinstance(shift, str) and shift == "auto" else shift
 
-    @property
-    def form(self) -> str:
-        return next(form for form in FORMS if FORMS[form][0] & self.model_fields_set)
-
     @model_validator(mode="after")
-    def _one_form(self) -> PlantTable:
-        given = self.model_fields_set - {"gain", "shift"}
-        if not any(needed & given for needed, _ in FORMS.values()):
-            raise SweepError(
-                "has no model. Give num and den; zeros and poles; a, b and c; or one of "
-                "impulse_response, step_response and frequency_response."
-            )
-        needed, optional = FORMS[self.form]
-        mark = min(needed & given)
-        if extra := given - needed - optional - (set() if self.continuous else {"continuous"}):
-            raise SweepError(f"has {min(extra)}, which does not go with {mark}. Remove one.")
-        if missing := needed - given:
-            raise SweepError(f"has {mark} but no {min(missing)}. Add plant.{min(missing)}.")
+    def _timed(self) -> PlantTable:
         if self.dt is None and (self.continuous or self.form == "frequency_response"):
-            raise SweepError("needs the sample time. Add plant.dt, in seconds.")
-        if self.form in ("num", "poles", "a") and self.dt is not None and "continuous" not in given:
+            raise SweepError(f"needs the sample time. Add {self.KEY}.dt, in seconds.")
+        is_model = self.form in MODEL_KEYS
+        if is_model and self.dt is not None and "continuous" not in self.model_fields_set:
             raise SweepError(
                 "has dt but does not say whether the model is in s or in z. "
                 "Add continuous = true, or continuous = false."
             )
-        n = len(self.a)
-        if {len(self.b), len(self.c), *map(len, self.a)} != {n}:
-            raise SweepError(
-                f"has {n} rows in a, so b, c and each row of a must have {n} entries, but they "
-                f"have {len(self.b)}, {len(self.c)} and {[len(row) for row in self.a][:8]}."
-            )
         return self
 
 
+class ModelTable(PlantTable):
+    KEY = "model"
+    COMMON = {"gain", "delay"}
+    CHOICES = f"at, to fix some of the plant's axes; or {PlantTable.CHOICES}"
+
+
+class FixedAxes(Table):
+    at: dict[StrictStr, Number]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _alone(cls, table: Any) -> Any:
+        if others := set(table) - {"at"}:
+            raise SweepError(f"has {min(others)}, which does not go with at. Remove one.")
+        return table
+
+
+#: The keys of each law, besides the gain.
+_LAW_KEYS = {
+    "taps": {"taps", "lead"},
+    "gradient": set(),
+    "optimal": {"change_weight", "input_weight"},
+    "inverse": {"ringing_limit"},
+}
+
+
 class LearningTable(Table):
-    taps: Annotated[Taps, Field(min_length=1)] = {0: constant(1)}
+    law: Literal["taps", "gradient", "optimal", "inverse"] = "taps"
     gain: Number = constant(1)
+    taps: Annotated[Taps, Field(min_length=1)] = {0: constant(1)}
     lead: Number = constant(0)
+    change_weight: Number | None = None
+    input_weight: Number = constant(0)
+    ringing_limit: Number = constant(0.9)
+
+    @model_validator(mode="after")
+    def _one_law(self) -> LearningTable:
+        if extra := self.model_fields_set - {"law", "gain"} - _LAW_KEYS[self.law]:
+            owner = next(law for law, keys in _LAW_KEYS.items() if min(extra) in keys)
+            raise SweepError(
+                f'has {min(extra)}, which goes with law = "{owner}" and not "{self.law}". Remove '
+                f"learning.{min(extra)}, or change learning.law."
+            )
+        if self.law == "optimal" and self.change_weight is None:
+            raise SweepError('has law = "optimal". Add learning.change_weight, above 0.')
+        return self
 
 
 class FilterTable(Table):
     taps: Annotated[Taps, Field(min_length=1)] | None = None
     cutoff: Number | None = None
+    cutoff_hz: Number | None = None
     order: Number = constant(2)
     ends: Literal["zero", "filtfilt"] = "zero"
+    on: Literal["all", "memory"] = "all"
 
     @model_validator(mode="after")
     def _one_form(self) -> FilterTable:
-        if (self.taps is None) == (self.cutoff is None):
-            raise SweepError("must have either taps or cutoff. Give one of them.")
-        for key in sorted({"order", "ends"} & self.model_fields_set) if self.taps else ():
-            raise SweepError(f"has {key}, which goes with cutoff and not with taps. Remove it.")
+        if sum(one is not None for one in (self.taps, self.cutoff, self.cutoff_hz)) != 1:
+            raise SweepError("must have either taps or cutoff or cutoff_hz. Give one of them.")
+        if self.taps and (extra := {"order", "ends"} & self.model_fields_set):
+            raise SweepError(
+                f"has {min(extra)}, which goes with cutoff and not with taps. Remove it."
+            )
         return self
 
 
 class TrialTable(Table):
     samples: Annotated[int, whole(1, _limits.SAMPLES)]
+    map: Literal["error", "input"] = "error"
+    skip: Annotated[int, whole(0, _limits.SAMPLES)] = 0
+
+    @field_validator("skip")
+    @classmethod
+    def _leaves_some(cls, skip: int, info: ValidationInfo) -> int:
+        if skip >= (samples := info.data.get("samples", skip + 1)):
+            raise SweepError(f"is {skip:,}, but must be below trial.samples, {samples:,}.")
+        return skip

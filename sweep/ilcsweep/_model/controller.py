@@ -1,0 +1,127 @@
+"""The feedback controller of a sweep."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ilckernels.stages import System
+from ilcsweep._errors import SweepError
+from ilcsweep._model import feedback
+from ilcsweep._model.blocks import Settings, Size
+from ilcsweep._model.family import MODELS, PlantFamily
+from ilcsweep._model.forms import Form, Polynomials, StateSpace
+from ilcsweep._model.grid import At, Values, any_complex, everywhere, finite, names_in
+from ilcsweep._model.plants import Plants
+from ilcsweep._model.subject import Subject
+from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.tables import ControllerTable
+
+#: A loop is closed in state space up to this order of a model, or this length of a record.
+_MOST_STATES, _MOST_MEASURED = 200, 40
+_PROBES = 32
+
+
+class Pid(PlantFamily):
+    """kp + ki/s + kd s/(tf s + 1) by Tustin's rule, which is
+
+        kp + ki dt/2 + g + ki dt/(z - 1) + g (q - 1)/(z - q)
+
+    with g = 2 kd/(2 tf + dt) and q = (2 tf - dt)/(2 tf + dt). A term whose gain is 0 has no pole.
+    """
+
+    def __init__(self, table: ControllerTable, dt: Expression, axes: Values) -> None:
+        self.numbers = {"kp": table.kp, "ki": table.ki, "kd": table.kd, "tf": table.tf, "dt": dt}
+        self.names = names_in(*self.numbers.values())
+        self.is_complex = any_complex(self.numbers.values())
+        self.modes = [k for k, gain in enumerate((table.ki, table.kd)) if not gain.is_zero]
+        if table.kd.is_zero:
+            return
+        at, (tf,) = everywhere(axes, "controller.tf", table.tf)
+        if (tf <= 0).any():
+            row = int((tf <= 0).argmax())
+            raise SweepError(
+                f"controller.kd needs a filter, but controller.tf is {tf[row]:g}{at.place(row)}. "
+                "Give its time constant, above 0, in seconds."
+            )
+
+    @property
+    def order(self) -> int:
+        return len(self.modes)
+
+    def settings(self, key: str) -> Settings:
+        yield from ((f"{key}.{name}", value) for name, value in self.numbers.items())
+
+    def size(self, samples: int, is_shared: bool) -> Size:
+        return Size(self.order, 3 * self.order + 1, 3 * self.order + 1)
+
+    @np.errstate(all="ignore")
+    def at(self, at: At) -> Plants:
+        kp, ki, kd, tf, dt = map(at.column, self.numbers.values())
+        g, q = 2 * kd / (2 * tf + dt), (2 * tf - dt) / (2 * tf + dt)
+        residues = np.stack([ki * dt, g * (q - 1)], axis=1)[:, self.modes]
+        poles = np.where(residues != 0, np.stack([np.ones_like(q), q], axis=1)[:, self.modes], 0)
+        d = (kp + ki * dt / 2 + g)[:, None]
+        valid, a = finite(residues, poles, d), poles[:, None] * np.eye(self.order)
+        form: Form = Polynomials(d, np.ones((1, 1)))
+        if self.modes:
+            system = System(a, np.ones_like(poles)[..., None], residues[:, None], d[..., None])
+            form = StateSpace(system, poles)
+        return Plants(form, np.zeros(at.count, np.int64), valid)
+
+
+def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> PlantFamily:
+    is_static = table.form == "kp" and table.ki.is_zero and table.kd.is_zero
+    if is_static and dt is None:
+        return Pid(table, constant(1), axes)
+    if dt is None and (table.continuous or table.form == "kp"):
+        raise SweepError(
+            "controller is in s, so it needs the sample time. Add plant.dt, in seconds (with "
+            "plant.continuous = false if the plant is in z)."
+        )
+    if dt is not None and table.dt is not None:
+        _, (own, plants) = everywhere(axes, "controller.dt", table.dt, dt)
+        if not np.allclose(own, plants, rtol=1e-9, atol=0):
+            raise SweepError(f"controller.dt is {table.dt}, but plant.dt is {dt}. Make them equal.")
+    if table.form == "kp":
+        assert dt is not None
+        return Pid(table, dt, axes)
+    return MODELS[table.form].of(table.model_copy(update={"dt": dt}), axes, by_tustin=True)
+
+
+@dataclass(frozen=True)
+class Controller:
+    subject: Subject
+    inject: feedback.Path
+
+    @classmethod
+    def of(cls, table: ControllerTable, dt: Expression | None, axes: Values) -> Controller:
+        return cls(Subject("controller", _family(table, dt, axes), table.gain), table.inject)
+
+    def settings(self) -> Settings:
+        yield from self.subject.settings()
+        yield "controller.inject", self.inject
+
+    def in_state_space(self, plant: Subject) -> bool:
+        most = _MOST_STATES if plant.family.response is None else _MOST_MEASURED
+        return plant.family.theta is None and plant.most_states <= most
+
+    def require_delay(self, plant: Subject, axes: Values) -> None:
+        at = At.probes(axes, _PROBES)
+        pair = [subject.at(at) for subject in (plant, self.subject)]
+        at_once = np.logical_and.reduce([one.answers_at_once() for one in pair])
+        if plant.family.theta is None and at_once.any():
+            raise SweepError(
+                f"{plant.key} and controller both pass their input straight through, which makes "
+                f"an algebraic loop that no machine can run. Add {plant.key}.delay, of one sample "
+                "at least."
+            )
+
+    def round(self, plant: Subject, at: At) -> feedback.Process:
+        parts = plant.at(at), self.subject.at(at), self.inject
+        if self.in_state_space(plant):
+            return feedback.process(feedback.StateFeedback(*parts))
+        is_checked = plant.family.theta is None
+        kind = feedback.PolynomialFeedback if is_checked else feedback.UncheckedFeedback
+        return feedback.process(kind(*parts, plant.is_complex or self.subject.is_complex))

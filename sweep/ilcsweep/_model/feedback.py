@@ -1,0 +1,184 @@
+"""Closing the loop e = r - y, y = G (C e + w), for a batch of plants G and controllers C.
+
+With G = Ng / Dg and C = Nc / Dc, everything is a product of those over the characteristic
+polynomial Dg Dc + Ng Nc. So a pole of C at 1 is exactly a zero of S G.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array, side_by_side, spread
+from ilckernels.stages import Stage, Symbol, System
+from ilckernels.stages.symbols import ON_CIRCLE, convolve, from_roots
+from ilckernels.stages.system import block
+from ilcsweep._model import factorise
+from ilcsweep._model.forms import Form, Polynomials
+from ilcsweep._model.onset import Head
+from ilcsweep._model.plants import Plants
+
+#: S G, S G C, and S itself.
+Path = Literal["input", "reference", "error"]
+_FINEST_WINDING = 1 << 22  # samples of the circle
+
+
+class Process(NamedTuple):
+    """P; S, or None with no controller; and where the feedback loop is unstable."""
+
+    learned: Plants
+    sensitivity: Plants | None = None
+    unstable: Array = np.zeros(1, bool)
+
+
+def _over_one(symbol: Symbol) -> Symbol:
+    return replace(symbol, poles=symbol.poles[:, :0])
+
+
+@dataclass(frozen=True)
+class Feedback(Form):
+    plant: Plants
+    controller: Plants
+    path: Path
+
+    @abstractmethod
+    def unstable(self) -> Array: ...
+
+    @abstractmethod
+    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol: ...
+
+    def head(self) -> Head:
+        delay = self.plant.head().delay()
+        if self.path == "reference":
+            delay = delay + self.controller.head().delay()
+        return Head(delay, np.ones((1, 1)), 0.0)
+
+    def _numerator(self, plant: Symbol, controller: Symbol) -> Symbol:
+        first = Symbol(zeros=plant.poles) if self.path == "error" else _over_one(plant)
+        second = (
+            _over_one(controller) if self.path == "reference" else Symbol(zeros=controller.poles)
+        )
+        return first @ second
+
+    def symbol(self) -> Symbol:
+        parts = self.plant.symbol(), self.controller.symbol()
+        return self._numerator(*parts) @ self._over_characteristic(*parts)
+
+
+@dataclass(frozen=True)
+class StateFeedback(Feedback):
+    """Closed in state space, for a plant of modest order."""
+
+    def system(self) -> System:
+        g, c = self.plant.system(), self.controller.system()
+        sizes = g.order, c.order, g.inputs, g.outputs
+        # Each signal as rows over the plant's state, the controller's, w and r.
+        xg, xc, w, r = np.split(np.eye(sum(sizes))[None], np.cumsum(sizes)[:-1], axis=1)
+        open_output = g.c @ xg + g.d @ (c.c @ xc + c.d @ r + w)
+        y = np.linalg.pinv(np.eye(g.outputs) + g.d @ c.d) @ open_output
+        u = c.c @ xc + c.d @ (r - y) + w
+        output = r - y if self.path == "error" else y
+        rows = block([[g.a @ xg + g.b @ u], [c.a @ xc + c.b @ (r - y)], [output]])
+        given = w if self.path == "input" else r
+        return System.of_matrix(rows @ block([[xg], [xc], [given]]).swapaxes(1, 2), sum(sizes[:2]))
+
+    def _poles(self) -> Array:
+        return np.linalg.eigvals(np.nan_to_num(self.system().a)).astype(complex)
+
+    def unstable(self) -> Array:
+        return np.asarray((np.abs(self._poles()) >= ON_CIRCLE).any(axis=1))
+
+    @np.errstate(all="ignore")
+    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
+        """Its roots are checked against S = 1 / (1 + G C), near each of them."""
+        poles, sensitivity = self._poles(), replace(self, path="error").system()
+        gain, z = sensitivity.d[:, 0], factorise.trial_points(poles)
+        zeros = spread(side_by_side(plant.poles, controller.poles), len(poles))
+        found = gain * factorise.root_ratios(zeros, poles, z)
+        noise = factorise.mismatch(found, factorise.response(sensitivity, z))
+        return Symbol(gain, poles=poles, noise=noise + factorise.pole_noise(poles))
+
+
+def _expanded(symbol: Symbol) -> Array:
+    """The coefficients in 1/z of a causal symbol with no poles."""
+    product = convolve(symbol.num, from_roots(symbol.zeros))
+    count, width = max(len(product), len(symbol.power)), product.shape[1]
+    expanded = np.zeros((count, width - symbol.power.min()), product.dtype)
+    np.put_along_axis(expanded, spread(np.arange(width) - symbol.power[:, None], count), product, 1)
+    return expanded
+
+
+def _winds(polynomial: Array) -> bool:
+    """Whether a polynomial in 1/z has a root on or outside the circle, by its winding number."""
+    size = 1 << (8 * len(polynomial)).bit_length()
+    while size <= _FINEST_WINDING:
+        values = np.fft.fft(polynomial, size)
+        with np.errstate(all="ignore"):
+            steps = np.roll(values, -1) / values
+        if np.abs(steps - 1).max() < 0.5:
+            return bool(abs(np.angle(steps).sum()) > np.pi)
+        size *= 4
+    return True
+
+
+@dataclass(frozen=True)
+class PolynomialFeedback(Feedback):
+    """Closed by its polynomials, for a measured response or a long dead time."""
+
+    is_complex: bool
+
+    def _real(self, coefficients: Array) -> Array:
+        return coefficients if self.is_complex else coefficients.real
+
+    def _characteristic(self, plant: Symbol, controller: Symbol) -> Array:
+        terms = [
+            _expanded(replace(self, path=path)._numerator(plant, controller))
+            for path in ("error", "reference")
+        ]
+        width = max(term.shape[1] for term in terms)
+        first, second = (np.pad(term, ((0, 0), (0, width - term.shape[1]))) for term in terms)
+        return self._real(first + second)
+
+    def unstable(self) -> Array:
+        rows = self._characteristic(self.plant.symbol(), self.controller.symbol())
+        return np.array(list(map(_winds, rows)))
+
+    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
+        terms = [
+            replace(self, path=p)._numerator(plant, controller) for p in ("error", "reference")
+        ]
+
+        def values(z: Array, rows: Array) -> Array:
+            with np.errstate(all="ignore"):
+                first, second = (term.take(rows).at(z) for term in terms)
+                return spread(1 / (first + second), len(rows))
+
+        return Symbol.of_values(values, len(self.plant))
+
+    def _polynomials(self) -> Polynomials:
+        parts = self.plant.symbol(), self.controller.symbol()
+        num, den = self._real(_expanded(self._numerator(*parts))), self._characteristic(*parts)
+        with np.errstate(all="ignore"):
+            return Polynomials(num / den[:, :1], den / den[:, :1])
+
+    def system(self) -> System:
+        return self._polynomials().system()
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        return self._polynomials().stage(skip, samples)
+
+
+class UncheckedFeedback(PolynomialFeedback):
+    """Round a frequency response, which cannot show whether the loop is stable."""
+
+    def unstable(self) -> Array:
+        return np.zeros(1, bool)
+
+
+def process(form: Feedback) -> Process:
+    lag, valid = np.zeros(len(form.plant), np.int64), form.plant.valid & form.controller.valid
+    sensitivity = Plants(replace(form, path="error"), lag, valid)
+    return Process(Plants(form, lag, valid), sensitivity, form.unstable() & valid)

@@ -1,0 +1,87 @@
+"""A plant, a model or a controller as its table gives it: a family, a gain and a dead time."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ilcsweep import _limits
+from ilcsweep._data.records import Notes
+from ilcsweep._errors import SweepError, suggestion
+from ilcsweep._model.blocks import Settings
+from ilcsweep._model.family import PlantFamily, read_family
+from ilcsweep._model.grid import At, Values, everywhere, finite, names_in, require, whole_range
+from ilcsweep._model.plants import Plants
+from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.tables import PlantTable
+
+ONE = constant(1)
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`delay` is in seconds for a model in s, and else in samples. `fixed` holds some axes."""
+
+    key: str
+    family: PlantFamily
+    gain: Expression = ONE
+    delay: Expression | None = None
+    most_delay: int = 0  # in samples
+    fixed: dict[str, Expression] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: PlantTable, axes: Values, folder: Path, notes: Notes) -> Subject:
+        family, key = read_family(table, axes, folder, notes), f"{table.KEY}.delay"
+        if table.delay.is_zero:
+            return cls(table.KEY, family, table.gain)
+        if family.dt is None:
+            most = whole_range(table.delay, axes, key, 0, _limits.TAP_POWER)[-1]
+        else:
+            require(table.delay, axes, key, "0 or more seconds", lambda delay: ~(delay >= 0))
+            delay, dt = everywhere(axes, key, table.delay, family.dt)[1]
+            samples = float(np.nanmax(delay / dt))
+            _limits.require(samples, _limits.TAP_POWER, f"{key}, in samples,", "Shorten it.")
+            most = math.ceil(samples)
+        return cls(table.KEY, family, table.gain, table.delay, most)
+
+    def fixed_at(self, fixed: dict[str, Expression], axes: Values) -> Subject:
+        """The model that this plant is with some of its axes held."""
+        for name, value in fixed.items():
+            if name not in self.names:
+                fault = "which the plant does not use" if name in axes else "which is not an axis"
+                known = ", ".join(sorted(self.names)) or "none"
+                raise SweepError(
+                    f'model.at has "{name}", {fault}. The plant\'s axes are: {known}.'
+                    + suggestion(name, self.names - {name})
+                )
+            everywhere(axes, f"model.at.{name}", value)
+        return replace(self, key="model", fixed=fixed)
+
+    @property
+    def names(self) -> frozenset[str]:
+        own = self.family.names | names_in(self.gain, self.delay)
+        return (own - set(self.fixed)) | names_in(*self.fixed.values())
+
+    @property
+    def is_complex(self) -> bool:
+        return self.family.is_complex or self.gain.is_complex
+
+    @property
+    def most_states(self) -> int:
+        return self.family.order + self.family.lag + self.most_delay
+
+    def settings(self) -> Settings:
+        yield from self.family.settings(self.key)
+        yield from ((f"{self.key}.gain", self.gain), (f"{self.key}.delay", self.delay))
+        yield from ((f"{self.key}.at.{name}", value) for name, value in self.fixed.items())
+
+    def at(self, at: At) -> Plants:
+        at = At({**at.values, **{k: at.column(v) for k, v in self.fixed.items()}}, at.count)
+        plants = self.family.at(at) if self.delay is None else self.family.delayed(at, self.delay)
+        if self.gain == ONE:
+            return plants
+        gain = at.column(self.gain)
+        return replace(plants, gain=gain, valid=plants.valid & finite(gain))
