@@ -1,7 +1,15 @@
 """The learning laws. Each is one module, and no analysis knows which it has."""
 
 from ilcsweep._model.laws.base import Law
+from ilcsweep._model.laws.gradient import GradientLaw
+from ilcsweep._model.laws.inverse import InverseLaw
+from ilcsweep._model.laws.optimal import OptimalLaw
 from ilcsweep._model.laws.taps import TapLaw
 
 #: By the value of `learning.law`.
-LAWS: dict[str, type[Law]] = {"taps": TapLaw}
+LAWS: dict[str, type[Law]] = {
+    "taps": TapLaw,
+    "gradient": GradientLaw,
+    "optimal": OptimalLaw,
+    "inverse": InverseLaw,
+}

@@ -5,16 +5,30 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+from ilckernels.arrays import Array
 from ilcsweep._model.blocks import Block, Settings, Size
 from ilcsweep._model.grid import At, Values
+from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import LearningTable
 
 
+class Believed(NamedTuple):
+    """What a law may ask, once for the sweep, about the model M that it is given."""
+
+    is_rational: bool
+    is_complex: bool
+    size: Size
+    samples: int | None
+
+
 class Learning(NamedTuple):
-    """L at unit gain."""
+    """L at unit gain; any factor that the law adds to the right of Q; and any `zeros` (rows, k)
+    of the model that it leaves alone, NaN standing for none."""
 
     block: Block
+    factor: Block | None = None
+    zeros: Array | None = None
 
 
 class Law(ABC):
@@ -22,20 +36,23 @@ class Law(ABC):
 
     #: Its numbers, but for the gain.
     expressions: list[Expression]
+    size: Size
+    uses_model = True
+    has_factor = False
     #: The highest power of z in L anywhere in the sweep, if the z-domain test steps up to it.
     top = 0
     looks_ahead = True
     #: Axes along which its structure changes, so that their points cannot share a register.
     structure_names: frozenset[str] = frozenset()
+    #: Rough seconds and bytes for each of its distinct rows.
+    set_up_cost = (0.0, 0.0)
 
     @abstractmethod
-    def __init__(self, table: LearningTable, axes: Values) -> None: ...
-
-    @abstractmethod
-    def size(self) -> Size: ...
+    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None: ...
 
     @abstractmethod
     def settings(self) -> Settings: ...
 
     @abstractmethod
-    def at(self, at: At) -> Learning: ...
+    def at(self, at: At, model: Plants) -> Learning:
+        """`model` is M at each point, shifted."""

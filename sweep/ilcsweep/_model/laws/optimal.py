@@ -1,0 +1,126 @@
+"""The norm-optimal law, which on the model minimises |e'|^2 + r |u' - u|^2 + s |u'|^2:
+
+L = (M^H M + r)^-1 M^H, and Q gains (M^H M + r + s)^-1 (M^H M + r) = I - s (M^H M + r + s)^-1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ilckernels.arrays import Array, hermitian, spread
+from ilckernels.stages import IDENTITY, Dense, Stage, Symbol, Taps
+from ilckernels.stages.regularised import spectral_factors
+from ilcsweep._errors import SweepError
+from ilcsweep._model.blocks import Block, Settings, Size
+from ilcsweep._model.grid import At, Values, everywhere, finite
+from ilcsweep._model.laws.base import Believed, Law, Learning
+from ilcsweep._model.plants import Plants
+from ilcsweep._spec.tables import LearningTable
+
+#: A measured model has no state, so its law is a dense matrix, for trials up to this long.
+_DENSE_UP_TO = 4000
+
+
+@dataclass(frozen=True)
+class _Solution(Block):
+    """(M^H M + weight)^-1 M^H."""
+
+    model: Plants
+    weight: Array
+    is_dense: bool
+    valid: Array
+
+    def kinds(self) -> Array:
+        return np.arange(len(self.model)) if self.is_dense else np.zeros(1, np.int64)
+
+    def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
+        """M, and M^H M + weight."""
+        m = self.model.stage(rows, samples).matrix(samples, 1)
+        return m, hermitian(m) @ m + self.weight[rows, None, None] * np.eye(m.shape[2])
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        if self.is_dense:
+            m, gram = self._dense(rows, samples)
+            return Dense.of(np.linalg.solve(gram, hermitian(m)), samples)
+        to_input, to_output = spectral_factors(
+            self.model.take(rows).system(), self.weight[rows], samples
+        )
+        return to_input @ to_output.adjoint()
+
+    def _in_z(self) -> tuple[Symbol, Symbol, Symbol]:
+        """M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a pole of M."""
+        model = self.model.symbol()
+        above, below = replace(model, poles=model.poles[:, :0]), Symbol(zeros=model.poles)
+
+        def values(z: Array, rows: Array) -> Array:
+            n, d = (part.take(rows).at(z) for part in (above, below))
+            ridge = self.weight[rows, None, None, None] * np.abs(d) ** 2
+            if n.shape[2:] == (1, 1):
+                return 1 / (np.abs(n) ** 2 + ridge)
+            return np.linalg.inv(hermitian(n) @ n + ridge * np.eye(n.shape[3]))
+
+        return above, below, Symbol.of_values(values, len(self.model))
+
+    def symbol(self) -> Symbol:
+        above, below, inverse = self._in_z()
+        return inverse @ above.adjoint() @ below
+
+
+@dataclass(frozen=True)
+class _Shrinkage(_Solution):
+    """I - s (M^H M + weight)^-1."""
+
+    s: Array
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        if self.is_dense:
+            inverse = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
+            return IDENTITY - Taps.of(self.s[rows, None], 0, samples) @ inverse
+        half = spectral_factors(self.model.take(rows).system(), self.weight[rows], samples)[0]
+        return IDENTITY - half @ half.adjoint() @ Taps.of(self.s[rows, None], 0, samples)
+
+    def symbol(self) -> Symbol:
+        _, below, inverse = self._in_z()
+        loss = Symbol(self.s[:, None]) @ inverse @ below @ below.adjoint()
+
+        def values(z: Array, rows: Array) -> Array:
+            lost = spread(loss.take(rows).at(z), len(rows))
+            return np.eye(lost.shape[2]) - lost
+
+        return Symbol.of_values(values, len(self.model))
+
+
+class OptimalLaw(Law):
+    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None:
+        assert table.change_weight is not None
+        self.r, self.s = self.expressions = [table.change_weight, table.input_weight]
+        self.has_factor, self.is_dense = not self.s.is_zero, not model.is_rational
+        r = everywhere(axes, "learning.change_weight", self.r)[1]
+        if not (r > 0).any():
+            raise SweepError(f"learning.change_weight is {self.r}, but must be above 0.")
+        if not (everywhere(axes, "learning.input_weight", self.s)[1] >= 0).any():
+            raise SweepError(f"learning.input_weight is {self.s}, but must be 0 or more.")
+        n, copies = model.samples or 0, 2 if self.has_factor else 1
+        if self.is_dense and n > _DENSE_UP_TO:
+            raise SweepError(
+                f"trial.samples is {n:,}, but the optimal law on a measured model is a dense "
+                f"matrix, for up to {_DENSE_UP_TO:,} samples. Give a rational [model]."
+            )
+        states = model.size.states
+        self.size = Size().plus(model.size, 2 * copies)
+        self.set_up_cost = (1e-9 * n * (states + 2) ** 3 * copies, 48.0 * n * (states + 1) * copies)
+        if self.is_dense:
+            self.size, self.set_up_cost = Size(n, n * copies), (2e-10 * n**3, 64.0 * n * n * copies)
+
+    def settings(self) -> Settings:
+        yield "learning.law", "optimal"
+        yield from (("learning.change_weight", self.r), ("learning.input_weight", self.s))
+
+    def at(self, at: At, model: Plants) -> Learning:
+        r, s = at.column(self.r), at.column(self.s)
+        valid = model.valid & finite(r, s) & (r > 0) & (s >= 0)
+        r, s = np.where(valid, r, 1), np.where(valid, s, 0)
+        factor = _Shrinkage(model, r + s, self.is_dense, valid, s) if self.has_factor else None
+        return Learning(_Solution(model, r, self.is_dense, valid), factor)
