@@ -14,33 +14,27 @@ from typing import Any
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilcsweep import _limits
 from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
-from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._data.records import Notes
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
-from ilcsweep._model.family import read_plant
 from ilcsweep._model.grid import At
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
+from ilcsweep._model.reading import TABLES as LOOP_TABLES
+from ilcsweep._model.reading import read_loop
 from ilcsweep._spec.axes import read_axes
 from ilcsweep._spec.document import read_document, write_document
-from ilcsweep._spec.fields import validate
-from ilcsweep._spec.systems import plant_table
-from ilcsweep._spec.tables import DataFile, FilterTable, LearningTable, PlantTable, TrialTable
+from ilcsweep._spec.systems import system_table
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
 STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
 _DELAY_PROBES = 12
 _SHOWN = 6  # samples of the plant's response
-_TABLES = ("axes", "plant", "learning", "filter", "trial", *ANALYSES)
-_RESERVED = {"status", "progress"} | {
-    name
-    for kind in ANALYSES.values()
-    for key, variable in kind.VARIABLES.items()
-    for name in (key, *variable.dims)
-}
+_TABLES = ("axes", *LOOP_TABLES, *ANALYSES)
+#: These analyses' names are kept from the axes of every sweep; later ones', only where they run.
+_ALWAYS_RESERVED = ("zdomain", "eigen", "simulate")
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,6 @@ class Sweep:
     axes: dict[str, Array]
     loop: Loop
     analyses: dict[str, Analysis]
-    measured: dict[str, Coordinate]
     notes: Notes
     skips_rounding: bool = False
 
@@ -68,6 +61,10 @@ class Sweep:
         return {**own, "status": STATUS}
 
     @property
+    def measured(self) -> dict[str, Coordinate]:
+        return {name: Coordinate(*kept) for name, kept in self.notes.kept.items()}
+
+    @property
     def coordinates(self) -> dict[str, Coordinate]:
         axes = {name: Coordinate(name, values) for name, values in self.axes.items()}
         own = {k: v for one in self.analyses.values() for k, v in one.coordinates.items()}
@@ -75,8 +72,8 @@ class Sweep:
 
     @property
     def cost(self) -> Cost:
-        seconds, size = self.loop.plant.set_up_cost()
-        set_up = Cost(seconds, shape_bytes=size) if self.loop.plant_names else Cost()
+        seconds, size = self.loop.set_up_cost()
+        set_up = Cost(seconds, shape_bytes=size)
         return sum((one.cost for one in self.analyses.values()), set_up)
 
     @property
@@ -133,7 +130,9 @@ def load(source: SweepSource, **changes: Any) -> Sweep:
     name, text, tables, folder = read_tables(source)
     tables = {**tables, **{key: change(tables.get(key, {})) for key, change in changes.items()}}
     try:
-        tables["plant"] = plant_table(tables.get("plant", {}))
+        tables.setdefault("plant", {})
+        for key in {"plant", "controller", "model"} & set(tables):
+            tables[key] = system_table(tables[key], key)
         sweep = _check(tables, folder)
     except SweepError as error:
         raise SweepError(f"{name}: {error}") from None
@@ -152,34 +151,25 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
         if key not in _TABLES:
             hint = suggestion(str(key), _TABLES) or f" The tables are {', '.join(_TABLES)}."
             raise SweepError(f"{shown(key)} is not a known table.{hint}")
-    axes, notes = read_axes(tables.get("axes", {}), _RESERVED), Notes()
-    names, measured = list(axes), dict[str, Coordinate]()
-    plant = validate(PlantTable, tables["plant"], "plant", names)
-    learning = _learning(tables.get("learning", {}), names, folder, notes, measured)
-    q = validate(FilterTable, tables["filter"], "filter", names) if "filter" in tables else None
-    trial = validate(TrialTable, tables["trial"], "trial") if "trial" in tables else None
-    family = read_plant(plant, axes, folder, notes)
-    loop = Loop.of(family, plant, learning, q, trial.samples if trial else None, axes)
-    analyses = {
-        key: kind(tables[key], loop, folder, notes)
-        for key, kind in ANALYSES.items()
-        if key in tables
-    }
+    kinds = {key: kind for key, kind in ANALYSES.items() if key in tables}
+    reserved = {"status", "progress"}.union(
+        *(ANALYSES[key].reserved_names() for key in (*_ALWAYS_RESERVED, *kinds))
+    )
+    axes, notes = read_axes(tables.get("axes", {}), reserved), Notes()
+    loop = read_loop(tables, axes, folder, notes, any(kind.NEEDS_INPUT for kind in kinds.values()))
+    analyses = {key: kind(tables[key], loop, axes, folder, notes) for key, kind in kinds.items()}
     if not analyses:
-        raise SweepError("there is nothing to compute. Add [zdomain], [eigen] or [simulate].")
-    if family.response is not None:
-        what = "unit-sample response" if family.theta is None else "frequency response"
-        measured["measured_response"] = Coordinate(what, family.response, "measured_sample")
-    if family.theta is not None:
-        measured["measured_theta"] = Coordinate("radians a sample", family.theta, "measured_sample")
-    else:
+        choices = ", ".join(f"[{key}]" for key in ANALYSES)
+        raise SweepError(f"there is nothing to compute. Add one of {choices}.")
+    if loop.plant.family.theta is None:
         notes.facts += _describe_plant(loop, axes)
+    used = loop.names.union(*(analysis.names for analysis in analyses.values()))
     notes.warnings += [
-        f"axes.{name} is not used in [plant], [learning] or [filter], so nothing varies along it."
+        f"axes.{name} is not used in any other table, so nothing varies along it."
         for name in axes
-        if name not in loop.names
+        if name not in used
     ]
-    return Sweep("", "", axes, loop, analyses, measured, notes, _skips_rounding(loop, axes, notes))
+    return Sweep("", "", axes, loop, analyses, notes, _skips_rounding(loop, axes, notes))
 
 
 def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool:
@@ -198,36 +188,22 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
     return True
 
 
-def _learning(
-    table: Any, axes: list[str], folder: Path, notes: Notes, measured: dict[str, Coordinate]
-) -> LearningTable:
-    """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
-    taps = table.get("taps") if isinstance(table, Mapping) else None
-    if isinstance(taps, Mapping) and "file" in taps:
-        source = validate(DataFile, taps, "learning.taps")
-        taps = read_signal(source, "learning.taps", folder, notes)
-        measured["measured_taps"] = Coordinate("learning taps", taps, "measured_tap")
-    if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
-        _limits.require(len(taps), _limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
-        table = {**table, "taps": dict(enumerate(taps))}
-    return validate(LearningTable, table, "learning", axes)
-
-
 def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     """The shift and the first samples of h, in the middle of the grid."""
     middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
-    points = Points(loop, middle)
+    points = Points(replace(loop, shows_input=True), middle)
     if points.valid is not None:
         return []
     with np.errstate(all="ignore"):
         h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, 1)[0, :, 0]
-        samples = ", ".join(f"{value:.6g}" for value in h * loop.plant_gain(middle))
+        samples = ", ".join(f"{value:.6g}" for value in h)
     place, shift = (
-        At.mesh(middle, loop.plant_names | loop.plant_gain.names).place(0),
+        At.mesh(middle, points.loop.plant_names).place(0),
         points.shift[0],
     )
+    what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"
     return [
-        f"plant{place}: {word} of {counted(shift, 'sample')} removed; from h[{shift}] on, "
+        f"{what}{place}: {word} of {counted(shift, 'sample')} removed; from h[{shift}] on, "
         f"h = {samples}, ..."
     ]

@@ -13,6 +13,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilcsweep._data.records import Notes
+from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._status import Status
@@ -28,6 +29,12 @@ class Variable:
     long_name: str
     dims: tuple[str, ...] = ()
     dtype: str = "float64"
+    higher_is_better: bool = False
+
+    @property
+    def failing(self) -> float:
+        """Its value where the feedback loop is unstable."""
+        return np.inf if self.dtype == "float64" and not self.higher_is_better else 0
 
     @property
     def fill(self) -> float:
@@ -94,7 +101,12 @@ class Analysis(ABC):
 
     #: Every variable and dimension that it can store, which no axis may be named after.
     VARIABLES: ClassVar[dict[str, Variable]]
+    OTHER_NAMES: ClassVar[tuple[str, ...]] = ()
+    #: Whether it looks at u, and not only at F.
+    NEEDS_INPUT: ClassVar[bool] = False
 
+    #: The axes that its own table uses.
+    names: frozenset[str] = frozenset()
     #: What tells its results from those of another sweep, by key. Defaults are left out.
     settings: dict[str, object]
     variables: dict[str, Variable]
@@ -104,7 +116,9 @@ class Analysis(ABC):
     memory_advice: str
 
     @abstractmethod
-    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None: ...
+    def __init__(
+        self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes
+    ) -> None: ...
 
     @abstractmethod
     def compute(self, points: Points, outcome: Outcome) -> None: ...
@@ -112,6 +126,11 @@ class Analysis(ABC):
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Which points pass or fail what, by the count's name. `values` has every analysis's."""
         return {}
+
+    @classmethod
+    def reserved_names(cls) -> set[str]:
+        dims = (dim for variable in cls.VARIABLES.values() for dim in variable.dims)
+        return {*cls.VARIABLES, *dims, *cls.OTHER_NAMES}
 
     def keep(self, **wanted: object) -> None:
         """Store every variable but those named here with a false value."""

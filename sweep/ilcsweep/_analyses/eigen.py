@@ -15,6 +15,7 @@ from ilckernels.sigma.analysis import dense_sigma, sigma
 from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.records import Notes
+from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._spec.fields import Table, validate
@@ -36,7 +37,7 @@ class Eigen(Analysis):
     }
     memory_advice = 'Set eigen.radius = false and eigen.method = "auto", or lower trial.samples.'
 
-    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "eigen")
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius, region=options.radius)

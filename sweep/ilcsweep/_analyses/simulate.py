@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -12,17 +13,18 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from ilckernels.arrays import Array
+from ilckernels.loops import Loops
 from ilckernels.trials.analysis import Trials
 from ilckernels.trials.fixed_point import residual
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
-from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._data.records import Notes, read_trial_signal
 from ilcsweep._errors import SweepError, shown
+from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._spec.expressions import is_number
 from ilcsweep._spec.fields import Table, validate, whole
-from ilcsweep._spec.tables import DataFile
 from ilcsweep._status import Status
 
 #: "ones", the index of an impulse, or the samples themselves.
@@ -37,33 +39,33 @@ class _Options(Table):
     history: StrictBool = False
 
 
-def _read_seed(seed: Any, key: str, samples: int, folder: Path, notes: Notes) -> tuple[str, Seed]:
+def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> tuple[str, Seed]:
     """A seed's label, and the seed."""
+    samples, first = loop.needs_trial("simulate"), 0 if loop.maps_input else loop.skip
     if isinstance(seed, str) and seed in ("ones", "first", "last"):
-        return seed, {"first": 0, "last": samples - 1}.get(seed, seed)
-    if is_number(seed, numbers.Integral) and 0 <= seed < samples:
+        return seed, {"first": first, "last": samples - 1}.get(seed, seed)
+    if is_number(seed, numbers.Integral) and first <= seed < samples:
         return str(seed), int(seed)
     if not isinstance(seed, Mapping | list | np.ndarray):
         raise SweepError(
             f'{key} is {shown(seed)}, but must be "ones", "first", "last", the index of an '
-            f'impulse from 0 to {samples - 1}, or {{ file = "error.csv" }}.'
+            f'impulse from {first} to {samples - 1}, or {{ file = "error.csv" }}.'
         )
-    table = validate(DataFile, seed if isinstance(seed, Mapping) else {"file": seed}, key)
-    values = read_signal(table, key, folder, notes)
-    if len(values) != samples:
-        raise SweepError(
-            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
-            "equal; rows = [first, last] beside file picks part of a record."
-        )
-    if not values.any():
+    values = read_trial_signal(seed, key, samples, folder, notes)
+    if not values[first:].any():
         raise SweepError(f"{key} is all zeros, so there is nothing to learn. Give an error signal.")
-    return Path(table.file).name if isinstance(table.file, str) else "array", values
+    file = seed.get("file") if isinstance(seed, Mapping) else None
+    return Path(file).name if isinstance(file, str | os.PathLike) else "array", values
 
 
-def seed_samples(seed: Seed, samples: int) -> Array:
+def seed_samples(seed: Seed, loops: Loops) -> Array:
+    """The seed in every channel of F's signal, without the samples that F leaves out."""
     if isinstance(seed, str):
-        return np.ones(samples)
-    return np.eye(1, samples, seed)[0] if isinstance(seed, int) else seed
+        seed = np.ones(loops.samples)
+    elif isinstance(seed, int):
+        seed = np.eye(1, loops.samples, seed)[0]
+    counted = np.arange(loops.samples) >= (0 if loops.of_input else loops.skip)
+    return (seed * counted).repeat(loops.channels)
 
 
 class Simulate(Analysis):
@@ -78,15 +80,15 @@ class Simulate(Analysis):
     }
     memory_advice = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
 
-    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = validate(_Options, table, "simulate")
         self.iterations, self.history = options.iterations, options.history
-        samples, labels = loop.needs_trial("simulate"), list[str]()
+        labels: list[str] = []
         self.seeds: list[Seed] = []
         self.coordinates = {}
         self.settings = options.model_dump(exclude_defaults=True, exclude={"seeds"})
         for k, given in enumerate(options.seeds):
-            label, seed = _read_seed(given, f"simulate.seeds[{k}]", samples, folder, notes)
+            label, seed = _read_seed(given, f"simulate.seeds[{k}]", loop, folder, notes)
             labels.append(f"{label} ({k})" if label in labels else label)
             self.seeds.append(seed)
             self.settings[f"seeds[{k}]"] = seed
@@ -111,7 +113,7 @@ class Simulate(Analysis):
             )
             by_seed = []
             for seed in self.seeds:
-                vector = seed_samples(seed, batch.loops.samples)
+                vector = seed_samples(seed, batch.loops)
                 sums, doubtful = trials.run(vector)
                 found: dict[Any, Array] = {Status.trials_doubtful: doubtful}
                 found["log_first"], found["log_final"], found["log_max"] = sums.logs

@@ -16,6 +16,7 @@ from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
 from ilcsweep._data.records import Notes
 from ilcsweep._errors import SweepError
+from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._spec.fields import Listed, Table, validate, whole
@@ -39,16 +40,19 @@ class ZDomain(Analysis):
         "z_peak": Variable("peak of |F_p| over frequency", ("p",)),
         "z_monotonic": Variable("passes the z-domain test", dtype="int8"),
         "gcls": Variable("passes the test at z = 1 and z = -1 (GCLS)", dtype="int8"),
-        "gain_margin": Variable("largest factor on the learning gain that passes"),
+        "gain_margin": Variable(
+            "largest factor on the learning gain that passes", higher_is_better=True
+        ),
         "z_response": Variable("|F_p| at each frequency", ("p", "theta")),
         "parseval_ratio": Variable("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
     }
     memory_advice = "Lower zdomain.theta, or set zdomain.response = false."
 
-    def __init__(self, table: object, loop: Loop, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
-        plant, self.exact = loop.plant, options.exact and loop.plant.theta is None
+        plant = loop.plant.family
+        self.exact = options.exact and plant.theta is None
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
             self.theta = plant.theta
@@ -87,14 +91,14 @@ class ZDomain(Analysis):
     def _cost(self, loop: Loop) -> Cost:
         """Its figures are fitted to timings."""
         options, count, size = self.options, loop.top + 1, loop.size
-        distinct = min(count, loop.law.size().work + 1)
+        distinct = min(count, loop.law.size.work + 1)
         nodes = (14 * size.states + (300 if loop.is_filtered else 100)) * (
             2 if loop.is_complex else 1
         )
         samples = nodes if self.exact else len(self.theta)
         kept = count * len(self.theta) if options.response else 0
         plant_varies = bool(loop.plant_names)
-        fresh = samples * loop.plant.order * 3e-10 if plant_varies or loop.is_filtered else 0
+        fresh = samples * loop.plant.family.order * 3e-10 if plant_varies or loop.is_filtered else 0
         return Cost(
             shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
             point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
@@ -102,7 +106,7 @@ class ZDomain(Analysis):
             + 2e-8 * kept
             + nodes * 1e-8 * len(options.parseval),
             shape_bytes=64
-            * ((size.states if plant_varies else 0) + loop.law.size().work + count + 8),
+            * ((size.states if plant_varies else 0) + loop.law.size.work + count + 8),
             point_bytes=24 * (count + kept + len(options.parseval)) + 40,
             fixed_bytes=150 * max(nodes, len(self.theta)),
         )

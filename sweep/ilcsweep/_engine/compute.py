@@ -36,8 +36,10 @@ def compute(
             values[name] = np.asarray(found, variable.dtype)
             if points.valid is not None:
                 values[name][~points.valid] = variable.fill
+            values[name][points.unstable] = variable.failing
     if points.valid is not None:
         status[~points.valid] = Status.not_finite
+    status[points.unstable] = Status.feedback_unstable
     values["status"] = status
     tally.update(_counts(analyses, values))
     return {name: points.on_grid(array) for name, array in values.items()}, tally

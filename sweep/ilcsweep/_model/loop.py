@@ -3,61 +3,104 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from ilcsweep import _limits
 from ilcsweep._errors import SweepError
 from ilcsweep._model.blocks import Settings, Size
-from ilcsweep._model.family import PlantFamily
-from ilcsweep._model.filters import Filter, read_filter
-from ilcsweep._model.grid import Values, any_complex, names_in, whole_range
-from ilcsweep._model.laws import LAWS, Law
+from ilcsweep._model.controller import Controller
+from ilcsweep._model.feedback import Process
+from ilcsweep._model.filters import Filter
+from ilcsweep._model.grid import At, any_complex, names_in
+from ilcsweep._model.laws import Law
+from ilcsweep._model.subject import ONE, Subject
 from ilcsweep._spec.expressions import Expression
-from ilcsweep._spec.tables import FilterTable, LearningTable, PlantTable
+
+
+def process_size(plant: Subject, controller: Controller | None, samples: int | None) -> Size:
+    """Of P, or of M."""
+    size = plant.family.size(samples or 0, is_shared=not plant.names and controller is None)
+    if controller is None:
+        return size
+    own = controller.subject.family.size(samples or 0, False)
+    return size.plus(own, 2).plus(Size(plant.most_delay, plant.most_delay))
 
 
 @dataclass(frozen=True)
 class Loop:
-    plant: PlantFamily
+    plant: Subject
+    controller: Controller | None
+    model: Subject | None  # None: the law believes the plant, or needs no model
     shift: Expression | None
-    plant_gain: Expression
-    learning_gain: Expression
+    dt: Expression | None
     law: Law
-    top: int  # M, the last p
+    learning_gain: Expression
+    top: int  # the last p
     filter: Filter | None
+    filters_memory: bool
     samples: int | None
+    skip: int
+    maps_input: bool
+    #: Whether u itself is wanted, and not only F. Then the plant's gain cannot stand in for L's.
+    shows_input: bool
 
-    @classmethod
-    def of(
-        cls, family: PlantFamily, plant: PlantTable, learning: LearningTable,
-        q: FilterTable | None, samples: int | None, axes: Values,
-    ) -> Loop:  # fmt: skip
-        law = LAWS["taps"](learning, axes)
-        if plant.shift:
-            whole_range(plant.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
-        return cls(
-            plant=family,
-            shift=plant.shift,
-            plant_gain=plant.gain,
-            learning_gain=learning.gain,
-            law=law,
-            top=law.top,
-            filter=read_filter(q, axes, samples) if q else None,
-            samples=samples,
-        )
+    @property
+    def _plant_gain_only_scales(self) -> bool:
+        return not (self.controller or self.law.uses_model or self.shows_input)
 
     @property
     def gains(self) -> list[Expression]:
         """The factors that do nothing but scale P L."""
-        return [self.plant_gain, self.learning_gain]
+        return [self.plant.gain, self.learning_gain][0 if self._plant_gain_only_scales else 1 :]
+
+    @property
+    def _own_plant(self) -> Subject:
+        """Without what `gains` has."""
+        return replace(self.plant, gain=ONE) if self._plant_gain_only_scales else self.plant
+
+    def process(self, at: At, of_model: bool = False) -> Process:
+        """P, or M, before the shift."""
+        plant = self.model if of_model and self.model else self._own_plant
+        return self.controller.round(plant, at) if self.controller else Process(plant.at(at))
 
     @property
     def _filter_expressions(self) -> list[Expression]:
         return self.filter.expressions if self.filter else []
 
     @property
+    def _controller_names(self) -> frozenset[str]:
+        return self.controller.subject.names if self.controller else frozenset()
+
+    @property
+    def plant_names(self) -> frozenset[str]:
+        return self._own_plant.names | self._controller_names | names_in(self.shift)
+
+    @property
+    def model_names(self) -> frozenset[str]:
+        if not self.law.uses_model:
+            return frozenset()
+        return (self.model or self.plant).names | self._controller_names
+
+    @property
+    def law_names(self) -> frozenset[str]:
+        return names_in(*self.law.expressions) | self.model_names
+
+    @property
+    def filter_names(self) -> frozenset[str]:
+        return names_in(*self._filter_expressions)
+
+    @property
+    def shape_names(self) -> frozenset[str]:
+        """The axes that do more than scale the loop by a real gain."""
+        complex_gains = names_in(*(gain for gain in self.gains if gain.is_complex))
+        return self.plant_names | self.law_names | self.filter_names | complex_gains
+
+    @property
+    def names(self) -> frozenset[str]:
+        return self.shape_names | names_in(*self.gains)
+
+    @property
     def is_filtered(self) -> bool:
-        return self.filter is not None
+        return self.filter is not None or self.law.has_factor
 
     @property
     def looks_ahead(self) -> bool:
@@ -65,46 +108,41 @@ class Loop:
 
     @property
     def is_complex(self) -> bool:
-        numbers = [*self.gains, *self.law.expressions, *self._filter_expressions]
-        return self.plant.is_complex or any_complex(numbers)
-
-    @property
-    def plant_names(self) -> frozenset[str]:
-        return self.plant.names | names_in(self.shift)
-
-    @property
-    def shape_names(self) -> frozenset[str]:
-        """The axes that do more than scale the loop by a real gain."""
-        complex_gains = [gain for gain in self.gains if gain.is_complex]
-        others = names_in(*self.law.expressions, *self._filter_expressions, *complex_gains)
-        return self.plant_names | others
-
-    @property
-    def names(self) -> frozenset[str]:
-        return self.shape_names | names_in(*self.gains)
+        subjects = self.plant, self.model, self.controller and self.controller.subject
+        numbers = [self.learning_gain, *self.law.expressions, *self._filter_expressions]
+        return any(one.is_complex for one in subjects if one) or any_complex(numbers)
 
     @property
     def size(self) -> Size:
-        size = self.plant.size(self.samples or 0, is_shared=not self.plant_names)
-        return size.plus(self.law.size()).plus(self.filter.size if self.filter else Size())
+        size = process_size(self._own_plant, self.controller, self.samples)
+        return size.plus(self.law.size).plus(self.filter.size if self.filter else Size())
+
+    def set_up_cost(self) -> tuple[float, float]:
+        """Rough seconds and bytes for each shape."""
+        costs = [self.plant.family.set_up_cost()] if self.plant_names else []
+        if self.controller and self.plant_names:
+            costs.append((3e-4, 256.0 * self.plant.most_states**2))
+        if self.law_names:
+            costs.append(self.law.set_up_cost)
+        return sum(cost[0] for cost in costs), sum(cost[1] for cost in costs)
 
     def settings(self) -> Settings:
-        yield from self.plant.settings()
-        yield from (("plant.gain", self.plant_gain), ("plant.shift", self.shift))
-        yield "learning.gain", self.learning_gain
-        yield from self.law.settings()
-        yield from self.filter.settings() if self.filter else ()
-        yield "trial.samples", self.samples
+        for part in (self.plant, self.controller, self.model, self.law, self.filter):
+            yield from part.settings() if part else ()
+        yield from (("plant.shift", self.shift), ("learning.gain", self.learning_gain))
+        yield "filter.on", "memory" if self.filters_memory else None
+        yield from (("trial.samples", self.samples), ("trial.skip", self.skip or None))
+        yield "trial.map", "input" if self.maps_input else None
 
     def work_order(self, axes: Iterable[str]) -> list[str]:
-        """The axes as the kernels nest them: the plant's outermost, so that neighbouring shapes
-        share their plant, and the gains innermost."""
-        shape_names, plant_names = self.shape_names, self.plant_names
-        return sorted(axes, key=lambda name: (name not in shape_names, name not in plant_names))
+        """The axes as the kernels nest them: the gains innermost, and outermost those whose values
+        cost most to set up, so that neighbouring shapes share that work."""
+        groups = self.shape_names, self.law_names if self.law.uses_model else (), self.plant_names
+        return sorted(axes, key=lambda name: [name not in group for group in groups])
 
     def needs_trial(self, analysis: str) -> int:
         """The number of samples, for an analysis that works in time."""
-        if self.plant.theta is not None:
+        if self.plant.family.theta is not None:
             raise SweepError(
                 f"[{analysis}] needs the plant in time, but plant.frequency_response supports only "
                 f"the z-domain test. Remove [{analysis}]."

@@ -2,66 +2,109 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, pick, spread
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import IDENTITY, Symbol
+from ilckernels.stages import IDENTITY, Stage, Symbol
 from ilcsweep._model.blocks import Placed, TapBlock
-from ilcsweep._model.grid import At, Values, finite, names_in
+from ilcsweep._model.grid import At, Values, finite
 from ilcsweep._model.loop import Loop
 
 #: Beyond this a gain counts as not finite: the z-domain kernels square it beside HUGE.
 _LARGEST_GAIN = 1e50
 
 
+def combinations(*columns: Array) -> tuple[Array, Array]:
+    """Of rows of whole numbers from 0: the first with each combination, and which each row has."""
+    key = functools.reduce(lambda key, column: key * (column.max() + 1) + column, columns)
+    return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+
+def _distinct(axes: Values, names: Collection[str]) -> tuple[At, Array]:
+    """Each combination of some of `axes`, and which of them each point of their grid has."""
+    at, sizes = At.mesh(axes, names), [len(axis) for axis in axes.values()]
+    own_sizes = [len(axis) if name in names else 1 for name, axis in axes.items()]
+    return at, np.broadcast_to(np.arange(at.count).reshape(own_sizes), sizes).ravel()
+
+
 class Points:
     """Each distinct plant, law and filter is set up once, and each shape once for all its gains."""
 
     def __init__(self, loop: Loop, axes: Values) -> None:
-        self.loop, self.axes = loop, axes
-        self.order = loop.work_order(axes)
-        self._ordered = {name: axes[name] for name in self.order}
-        self._shapes = At.mesh(self._ordered, loop.shape_names)
-
-        at, rows = self._distinct(loop.plant_names)
-        plants = loop.plant.at(at)
-        shift = at.whole(loop.shift) if loop.shift else plants.head().delay()
-        #: d, for each shape.
-        self.shift, self.plant = shift[rows], Placed(plants.shifted(shift), rows)
-        at, rows = self._distinct(names_in(*loop.law.expressions))
-        self.learning, self.filter = Placed(loop.law.at(at).block, rows), None
+        self.loop, self.axes, self.order = loop, axes, loop.work_order(axes)
+        self._ordered, shape_names = {name: axes[name] for name in self.order}, loop.shape_names
+        self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
+        self._shapes = At.mesh(self._shape_axes, shape_names)
+        self._place_plant_and_law()
+        #: Q's factors, and R's.
+        self.filters, self.memories = [self._factor] if self._factor else [], list[Placed]()
         if loop.filter:
-            at, rows = self._distinct(names_in(*loop.filter.expressions))
-            self.filter = Placed(loop.filter.at(at), rows)
+            at, rows = _distinct(self._shape_axes, loop.filter_names)
+            own = self.memories if loop.filters_memory else self.filters
+            own.insert(0, Placed(loop.filter.at(at), rows))
 
         self._complex_gains, gains = self._gains()
         usable = np.abs(gains) < _LARGEST_GAIN
         valid = np.logical_and.reduce([one.by_shape(one.block.valid) for one in self._placed])
         if self._complex_gains is not None:
             valid = valid & finite(self._complex_gains)
-        self.gains = spread(np.where(usable, gains, 0), self._shapes.count)
         #: None if every point has finite coefficients, and else which have, (shape, gain).
         self.valid = None if valid.all() and usable.all() else valid[:, None] & usable
+        if self.unstable.any():  # those have no answers to find, and idle loops cost least
+            usable = usable & ~self.unstable[:, None]
+        self.gains = spread(np.where(usable, gains, 0), self._shapes.count)
+
+    def _place_plant_and_law(self) -> None:
+        loop, count = self.loop, self._shapes.count
+        at, plant_rows = _distinct(self._shape_axes, loop.plant_names)
+        process = loop.process(at)
+        models, model_rows = process.learned, plant_rows
+        if loop.model:
+            at, model_rows = _distinct(self._shape_axes, loop.model_names)
+            models = loop.process(at, of_model=True).learned
+        #: For each shape: d, and whether its feedback loop is unstable.
+        self.shift = (
+            self._shapes.whole(loop.shift)
+            if loop.shift
+            else process.learned.head().delay()[plant_rows]
+        )
+        self.unstable = spread(pick(process.unstable, plant_rows), count)
+        if loop.model and not loop.shift:
+            self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
+
+        first, rows = combinations(plant_rows, self.shift)
+        self.plant = Placed(
+            process.learned.take(plant_rows[first]).shifted(self.shift[first]), rows
+        )
+        self.sensitivity = process.sensitivity and Placed(process.sensitivity, plant_rows)
+        law_rows = _distinct(self._shape_axes, loop.law_names)[1]
+        first, rows = (
+            combinations(law_rows, self.shift) if loop.law.uses_model else combinations(law_rows)
+        )
+        model = models.take(model_rows[first]).shifted(self.shift[first])
+        self.law = loop.law.at(self._shapes.take(first), model)
+        self.learning = Placed(self.law.block, rows)
+        self._factor = self.law.factor and Placed(self.law.factor, rows)
 
     @property
     def _placed(self) -> list[Placed]:
-        return [one for one in (self.plant, self.learning, self.filter) if one is not None]
+        return [self.plant, self.learning, *self.filters, *self.memories]
 
-    def _distinct(self, names: Collection[str]) -> tuple[At, Array]:
-        """Each combination of some axes, and which of them each shape has."""
-        sizes = {k: len(axis) for k, axis in self._ordered.items() if k in self._shapes.values}
-        at = At.mesh(self._ordered, names)
-        rows = np.arange(at.count).reshape([sizes[k] if k in names else 1 for k in sizes])
-        return at, np.broadcast_to(rows, tuple(sizes.values())).ravel()
+    def distinct(self, names: Collection[str]) -> tuple[At, Array]:
+        """Each combination of some axes, and which of them each point has, (shape, gain)."""
+        at, rows = _distinct(self._ordered, names)
+        return at, rows.reshape(self.gains.shape)
 
     def _gains(self) -> tuple[Array | None, Array]:
         """The product of the complex gains, for each shape; and of the real ones, (shape, gain)."""
-        by_gain = At.mesh(self._ordered, set(self.axes) - set(self._shapes.values))
+        by_gain = At.mesh(self._ordered, set(self.axes) - set(self._shape_axes))
         crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
         factors, gains = None, np.ones((1, by_gain.count))
         with np.errstate(all="ignore"):
@@ -83,6 +126,10 @@ class Points:
     @cached_property
     def spectra(self) -> Spectra:
         """All the shapes in the z domain."""
+
+        def product(factors: list[Placed]) -> Symbol:
+            return functools.reduce(operator.matmul, (one.symbol() for one in factors), Symbol())
+
         count, plant, law = self._shapes.count, self.plant.symbol(), self.learning.block
         if isinstance(law, TapBlock):  # whose partial sums L_p the test steps through
             taps, first = self.learning.by_shape(law.taps), self.learning.by_shape(law.first)
@@ -91,8 +138,8 @@ class Points:
             plant = plant @ self.learning.symbol()
         return Spectra(
             plant=plant,
-            filter=self.filter.symbol() if self.filter else Symbol(),
-            memory=Symbol(),
+            filter=product(self.filters),
+            memory=product(self.memories),
             taps=taps if self._complex_gains is None else taps * self._complex_gains[:, None],
             first=first,
             top=self.loop.top,
@@ -103,21 +150,26 @@ class Points:
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:
         """The shapes in time, in groups that share their structure: (their indices, the batch)."""
-        kinds = np.zeros(self._shapes.count, np.int64)
-        for placed in self._placed:
-            distinct, own = np.unique(placed.block.kinds(), return_inverse=True)
-            kinds = kinds * len(distinct) + placed.by_shape(own)
-        groups = [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
+        kinds = [(one, one.block.kinds()) for one in self._placed]
+        first, kind = combinations(*(one.by_shape(own - own.min()) for one, own in kinds))
+        groups = [np.flatnonzero(kind == k) for k in range(len(first))]
         return [(shapes, Batch(self._loops(shapes), self.gains[shapes])) for shapes in groups]
 
     def _loops(self, shapes: Array) -> Loops:
-        samples = self.loop.samples
-        assert samples is not None
+        loop, samples = self.loop, self.loop.samples or 0
+
+        def product(factors: list[Placed]) -> Stage:
+            stages = (one.stage(shapes, samples) for one in factors)
+            return functools.reduce(operator.matmul, stages, IDENTITY)
+
         loops = Loops(
             count=len(shapes),
             samples=samples,
-            plant=self.plant.stage(shapes, samples),
-            learning=self.learning.stage(shapes, samples),
-            filter=self.filter.stage(shapes, samples) if self.filter else IDENTITY,
+            plant=product([self.plant]),
+            learning=product([self.learning]),
+            filter=product(self.filters),
+            memory=product(self.memories),
+            skip=loop.skip,
+            of_input=loop.maps_input,
         )
         return loops if self._complex_gains is None else loops.scaled(self._complex_gains[shapes])

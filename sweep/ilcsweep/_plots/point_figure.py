@@ -21,7 +21,7 @@ _MOST_TRIALS, _MOST_SAMPLES = 1000, 2000  # in the picture of the error
 
 
 def _draw_response(ax: Axes, point: Examined) -> None:
-    plant, limit = point.sweep.loop.plant, point.limit
+    plant, limit = point.sweep.loop.plant.family, point.limit
     if plant.theta is not None:
         request = zdomain.Request(plant.theta, False, True)
     else:  # with the peaks among the samples, however narrow they are
@@ -45,7 +45,7 @@ def _draw_response(ax: Axes, point: Examined) -> None:
 
 def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> None:
     for seed, label, colour in zip(simulate.seeds, labels, _COLOURS, strict=False):
-        start = seed_samples(seed, loop.samples)
+        start = seed_samples(seed, loop)
         sums = Trials(loop, simulate.iterations, True, Backend()).run(start)[0]
         ax.plot(sums.history[0], color=colour, label=f"seed {label}")
     ax.axhline(0, color="black", linewidth=0.8)
@@ -59,7 +59,7 @@ def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: E
     n, count, seed = loop.samples, min(simulate.iterations, _MOST_TRIALS), simulate.seeds[0]
     step = -(-n // _MOST_SAMPLES)
     rows = []
-    for x in errors(loop, seed_samples(seed, n), count):
+    for x in errors(loop, seed_samples(seed, loop), count):
         bins = np.pad(x, (0, -n % step)).reshape(-1, step)
         rows.append(bins[np.arange(len(bins)), np.abs(bins).argmax(axis=1)].real)
     extent = (-0.5, len(rows[0]) * step - 0.5, -0.5, count + 0.5)

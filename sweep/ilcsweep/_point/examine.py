@@ -92,7 +92,7 @@ def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
         name: [number_for(name, at.get(name, values[0]))] for name, values in whole.axes.items()
     }
     changes = {"axes": lambda table: point, "zdomain": lambda table: table}
-    if (samples := whole.loop.samples) and whole.loop.plant.theta is None:
+    if (samples := whole.loop.samples) and whole.loop.plant.family.theta is None:
         changes["simulate"] = lambda table: table
         if "eigen" not in whole.analyses:
             changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
@@ -127,7 +127,7 @@ def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
         )
     points = Points(sweep.loop, sweep.axes)
     spectra = points.spectra
-    found, thetas, beside = _locate(spectra, sweep.loop.plant.theta)
+    found, thetas, beside = _locate(spectra, sweep.loop.plant.family.theta)
     peaks, least_damped = found.peak[:, 0, 0], None
     if np.isfinite(peaks[-1]):
         speed = wave.speed(spectra, beside)

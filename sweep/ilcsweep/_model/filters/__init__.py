@@ -6,15 +6,18 @@ from ilcsweep._model.filters.butterworth import Butterworth
 from ilcsweep._model.filters.filtfilt import Filtfilt, padding
 from ilcsweep._model.filters.taps import TapFilter
 from ilcsweep._model.grid import Values
+from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import FilterTable
 
 
-def read_filter(table: FilterTable, axes: Values, samples: int | None) -> Filter:
+def read_filter(
+    table: FilterTable, axes: Values, samples: int | None, dt: Expression | None
+) -> Filter:
     if table.taps:
         return TapFilter.of(table)
     if table.ends == "zero":
-        return Butterworth.of(table, axes)
-    lowpass = Filtfilt.of(table, axes)
+        return Butterworth.of(table, axes, dt)
+    lowpass = Filtfilt.of(table, axes, dt)
     if samples is not None and samples <= padding(lowpass.most_order):
         raise SweepError(
             f'trial.samples is {samples}, but filter.ends = "filtfilt" needs more than '

@@ -10,13 +10,14 @@ from ilckernels.arrays import Array
 from ilckernels.stages import Recursion, Stage, Symbol, System
 from ilckernels.stages.symbols import butterworth_poles
 from ilcsweep import _limits
+from ilcsweep._errors import SweepError
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Block, Settings, Size
 from ilcsweep._model.grid import At, Values, finite, require, whole_range
-from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.tables import FilterTable
 
-LOWEST_CUTOFF = 1e-6
+LOWEST_CUTOFF, _HIGHEST_CUTOFF = 1e-6, 1 + 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,15 +58,21 @@ class Butterworth:
     looks_ahead = True
 
     @classmethod
-    def of(cls, table: FilterTable, axes: Values) -> Butterworth:
+    def of(cls, table: FilterTable, axes: Values, dt: Expression | None) -> Butterworth:
         def is_bad(cutoff: Array) -> Array:
-            return np.isfinite(cutoff) & ((cutoff < LOWEST_CUTOFF) | (cutoff > 1))
+            return np.isfinite(cutoff) & ((cutoff < LOWEST_CUTOFF) | (cutoff > _HIGHEST_CUTOFF))
 
-        assert table.cutoff is not None
         orders = whole_range(table.order, axes, "filter.order", 1, _limits.FILTER_ORDER)
-        need = "a fraction of the Nyquist frequency, from 1e-6 to 1"
-        require(table.cutoff, axes, "filter.cutoff", need, is_bad)
-        return cls(table.cutoff, table.order, orders[-1])
+        key, cutoff = "filter.cutoff", table.cutoff
+        if table.cutoff_hz is not None:
+            if dt is None:
+                raise SweepError(
+                    "filter.cutoff_hz needs the sample time. Add plant.dt, in seconds."
+                )
+            key, cutoff = "filter.cutoff_hz times 2 plant.dt", table.cutoff_hz * dt * constant(2)
+        assert cutoff is not None
+        require(cutoff, axes, key, "a fraction of the Nyquist frequency, from 1e-6 to 1", is_bad)
+        return cls(cutoff, table.order, orders[-1])
 
     @property
     def expressions(self) -> list[Expression]:

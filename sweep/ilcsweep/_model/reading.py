@@ -1,0 +1,143 @@
+"""From the tables that describe a loop to a checked Loop."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilcsweep import _limits
+from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._errors import SweepError
+from ilcsweep._model.controller import Controller
+from ilcsweep._model.filters import read_filter
+from ilcsweep._model.grid import At, Values, require, whole_range
+from ilcsweep._model.laws import LAWS
+from ilcsweep._model.laws.base import Believed
+from ilcsweep._model.loop import Loop, process_size
+from ilcsweep._model.subject import Subject
+from ilcsweep._spec import tables as kinds
+from ilcsweep._spec.fields import validate
+
+TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
+_PROBES = 16
+
+
+def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> kinds.LearningTable:
+    """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
+    taps = table.get("taps") if isinstance(table, Mapping) else None
+    if isinstance(taps, Mapping) and "file" in taps:
+        source = validate(kinds.DataFile, taps, "learning.taps")
+        taps = read_signal(source, "learning.taps", folder, notes)
+        notes.keep("measured_taps", "learning taps", taps, "measured_tap")
+    if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
+        _limits.require(len(taps), _limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
+        table = {**table, "taps": dict(enumerate(taps))}
+    return validate(kinds.LearningTable, table, "learning", axes)
+
+
+def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
+    """A [model] of its own, with the plant's `dt` and `continuous`."""
+    inherited = {"dt": plant["dt"]} if "dt" in plant else {}
+    if inherited and kinds.MODEL_KEYS & set(table) and "continuous" not in table:
+        inherited["continuous"] = plant.get("continuous", False)
+        if "continuous" not in plant:
+            notes.warnings.append(
+                "model is read as being in z, like the measured plant. Say which it is with "
+                "model.continuous."
+            )
+    return {**inherited, **table}
+
+
+def _model(
+    tables: Mapping[str, Any], plant: Subject, axes: Values, folder: Path, notes: Notes
+) -> Subject:
+    table, names = tables["model"], list(axes)
+    if isinstance(table, Mapping) and "at" in table:
+        return plant.fixed_at(validate(kinds.FixedAxes, table, "model", names).at, axes)
+    if isinstance(table, Mapping):
+        table = _inherited(table, tables["plant"], notes)
+    model = Subject.of(validate(kinds.ModelTable, table, "model", names), axes, folder, notes)
+    own, measured = model.family.theta, plant.family.theta
+    if own is not None and (measured is None or not np.array_equal(own, measured)):
+        raise SweepError(
+            "model.frequency_response needs a plant.frequency_response at the same frequencies. "
+            "Give the model in time, or by its coefficients."
+        )
+    return model
+
+
+def _believed(model: Subject, controller: Controller | None, samples: int | None) -> Believed:
+    is_rational = model.family.response is None and (
+        not controller or controller.in_state_space(model)
+    )
+    is_complex = model.is_complex or (controller is not None and controller.subject.is_complex)
+    return Believed(is_rational, is_complex, process_size(model, controller, samples), samples)
+
+
+def _require_some_law(loop: Loop, axes: Values) -> None:
+    at = At.probes(axes, _PROBES)
+    model = loop.process(at, of_model=True).learned
+    if model.valid.any() and not loop.law.at(at, model).block.valid.any():
+        raise SweepError(
+            f"learning.law cannot be made from {'model' if loop.model else 'plant'} at any point "
+            "that was tried: a model that is zero cannot be inverted, and the weights must be "
+            "positive. Check its gain and the law's numbers."
+        )
+
+
+def read_loop(
+    tables: Mapping[str, Any], axes: Values, folder: Path, notes: Notes, shows_input: bool
+) -> Loop:
+    def optional(kind: Any, key: str) -> Any:
+        return validate(kind, tables[key], key, list(axes)) if key in tables else None
+
+    given = validate(kinds.PlantTable, tables["plant"], "plant", list(axes))
+    learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
+    q, trial = optional(kinds.FilterTable, "filter"), optional(kinds.TrialTable, "trial")
+    feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
+    plant, kind, model, controller = (
+        Subject.of(given, axes, folder, notes),
+        LAWS[learning.law],
+        None,
+        None,
+    )
+    if given.shift:
+        whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
+    if given.dt and (feedback or (q and q.cutoff_hz)):
+        require(given.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
+    if "model" in tables and kind.uses_model:
+        model = _model(tables, plant, axes, folder, notes)
+    elif "model" in tables:
+        notes.warnings.append('[model] is not used, since learning.law is "taps".')
+    if feedback:
+        controller = Controller.of(feedback, given.dt, axes)
+        for subject in filter(None, (plant, model)):
+            controller.require_delay(subject, axes)
+        if plant.family.theta is not None:
+            notes.warnings.append(
+                "the stability of the feedback loop cannot be checked from a frequency response. "
+                "The maps mean nothing unless it is stable."
+            )
+    law = kind(learning, _believed(model or plant, controller, samples), axes)
+    loop = Loop(
+        plant=plant,
+        controller=controller,
+        model=model,
+        shift=given.shift,
+        dt=given.dt,
+        law=law,
+        learning_gain=learning.gain,
+        top=law.top,
+        filter=read_filter(q, axes, samples, given.dt) if q else None,
+        filters_memory=q is not None and q.on == "memory",
+        samples=samples,
+        skip=trial.skip if trial else 0,
+        maps_input=trial is not None and trial.map == "input",
+        shows_input=shows_input,
+    )
+    if law.uses_model:
+        _require_some_law(loop, axes)
+    return loop
