@@ -3,7 +3,13 @@
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._analyses.eigen import Eigen
 from ilcsweep._analyses.simulate import Simulate
+from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._analyses.zdomain import ZDomain
 
 #: By the name of its table in the sweep file.
-ANALYSES: dict[str, type[Analysis]] = {"zdomain": ZDomain, "eigen": Eigen, "simulate": Simulate}
+ANALYSES: dict[str, type[Analysis]] = {
+    "zdomain": ZDomain,
+    "eigen": Eigen,
+    "simulate": Simulate,
+    "tracking": Tracking,
+}

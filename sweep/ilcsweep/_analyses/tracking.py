@@ -1,0 +1,134 @@
+"""[tracking]: the trials as the machine runs them, on its own move."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import StrictBool, model_validator
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.exact import Extras
+from ilckernels.tracing.arguments import Table as Rows
+from ilckernels.tracking import analysis as tracking
+from ilckernels.tracking.trials import Task
+from ilcsweep import _limits
+from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
+from ilcsweep._data.records import Notes
+from ilcsweep._errors import SweepError
+from ilcsweep._model.grid import Values, names_in, require
+from ilcsweep._model.loop import Loop
+from ilcsweep._model.move import TIME, Move
+from ilcsweep._model.points import Points
+from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.fields import Number, Table, validate, whole
+from ilcsweep._status import Status
+
+TRIAL = "tracked_trial"
+
+
+class _Options(Table):
+    reference: Any = None
+    error: Any = None
+    iterations: Annotated[int, whole(1, _limits.TRIALS)] = 200
+    target: Number = constant(0.1)
+    limit: Number | None = None
+    noise: Number | None = None
+    history: StrictBool = False
+
+    @model_validator(mode="after")
+    def _one_signal(self) -> _Options:
+        if (self.reference is None) == (self.error is None):
+            raise SweepError("must have either reference or error. Give one of them.")
+        return self
+
+
+class Tracking(Analysis):
+    VARIABLES: ClassVar = {
+        "error_start": Variable("rms error of the first trial"),
+        "error_final": Variable("rms error of the last trial"),
+        "error_max": Variable("largest rms error of any trial"),
+        "input_peak": Variable("largest learned input on any trial"),
+        "settled_at": Variable("trial from which the error stays settled (0: none)", dtype="int32"),
+        "noise_gain": Variable("rms error that noise leaves, over the noise's own"),
+        "error_expected": Variable("rms error of the last trial, with noise"),
+        "error_history": Variable("rms error of each trial", (TRIAL,)),
+    }
+    OTHER_NAMES = (TIME,)
+    NEEDS_INPUT = True
+    memory_advice = "Lower trial.samples, or set tracking.history = false."
+
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+        options = self.options = validate(_Options, table, "tracking", list(axes))
+        samples = loop.needs_trial("tracking")
+        key = "error" if options.reference is None else "reference"
+        self.move = Move.of(key, getattr(options, key), loop, axes, folder, notes)
+        need = "a share of the first error, between 0 and 1"
+        require(options.target, axes, "tracking.target", need, lambda x: ~((x > 0) & (x < 1)))
+        if options.limit:
+            require(options.limit, axes, "tracking.limit", "above 0", lambda x: ~(x > 0))
+        if options.noise:
+            require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
+        self.names = self.move.names | names_in(options.target, options.limit, options.noise)
+        changed = (k for k in _Options.model_fields if k not in ("reference", "error"))
+        self.settings = {k: getattr(options, k) for k in changed} | dict(self.move.settings())
+
+        noisy = options.noise is not None
+        self.keep(noise_gain=noisy, error_expected=noisy, error_history=options.history)
+        trials = Coordinate("trial", np.arange(options.iterations + 1))
+        self.coordinates = {TRIAL: trials} if options.history else {}
+        product, kept = product_cost(loop), options.iterations if options.history else 0
+        self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
+        self.cost += Cost(point_bytes=300 + 32 * kept, point_seconds=2e-5 if noisy else 0)
+        if self.move.names:
+            self.cost += Cost(point_bytes=32 * samples)
+        elif loop.controller and loop.plant_names:
+            self.cost += Cost(shape_bytes=32 * samples)
+
+    def task(self, points: Points, shapes: Array) -> Task:
+        """What the loops of some shapes are to do."""
+
+        def for_each_point(expression: Expression) -> Rows:
+            at, rows = points.distinct(expression.names)
+            return Rows(at.column(expression), rows[shapes].ravel())
+
+        options = self.options
+        limit = options.limit and for_each_point(options.limit)
+        first_error = self.move.first_errors(points, shapes)
+        return Task(first_error, for_each_point(options.target), limit, options.iterations)
+
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        options = self.options
+        for shapes, batch in points.batches:
+            task, backend = self.task(points, shapes), outcome.backend_for("tracking")
+            found, doubtful = tracking.run(batch.loops, task, options.history, backend)
+            results = {
+                "error_start": found.start, "error_final": found.final, "error_max": found.largest,
+                "input_peak": found.input_peak, "settled_at": found.settled_at,
+                "error_history": found.history, Status.trials_doubtful: doubtful,
+            }  # fmt: skip
+            for name, values in results.items():
+                outcome.put(name, shapes, values)  # type: ignore[arg-type]
+        if options.noise:
+            gain = outcome.values["noise_gain"] = _noise_gain(
+                points, outcome.backend_for("noise_gain")
+            )
+            at, rows = points.distinct(options.noise.names)
+            noise = at.column(options.noise)[rows]
+            left = noise * np.where(noise > 0, gain, 0)
+            outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {"settled": values["settled_at"] > 0}
+
+
+def _noise_gain(points: Points, backend: Backend) -> Array:
+    request = peaks.Request(extras=Extras(noise=True))
+    noise = peaks.analyse(points.spectra.whole(), request, backend.cpu)[0].noise
+    assert noise is not None
+    return np.sqrt(1 + noise)
