@@ -2,13 +2,19 @@ import numpy as np
 import pytest
 
 import ilcsweep
-from answers import CASES
+import machine_answers
+from answers import CASES as PAPER_CASES
+
+CASES = PAPER_CASES | machine_answers.CASES
 
 TOLERANCES = {
     "z_peak": (1e-8, 1e-10),
     "parseval_ratio": (1e-6, 0),
     "sigma": (1e-8, 1e-12),
     "rho": (1e-6, 1e-12),
+    "error_start": (1e-8, 0),
+    **dict.fromkeys(("error_final", "error_max", "input_peak"), (1e-6, 0)),
+    **dict.fromkeys(("noise_gain", "error_expected"), (1e-4, 0)),
     **dict.fromkeys(("log_first", "log_final", "log_max"), (0, 1e-6)),
 }
 

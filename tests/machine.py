@@ -1,0 +1,113 @@
+"""The slow twin of a machine's loop: dense matrices, straight from the manual's equations.
+
+Responses are (samples, outputs, inputs), and signals are stacked sample by sample.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.signal
+
+
+def toeplitz(h, n):
+    h = np.reshape(h, (len(h), 1, 1)) if np.ndim(h) == 1 else h
+    return sum(np.kron(np.eye(n, k=-k), block) for k, block in enumerate(h[:n]))
+
+
+def sampled(num, den, dt, method="zoh"):
+    """A model in s as (num, den) in z, of equal lengths."""
+    num, den, _ = scipy.signal.cont2discrete((num, den), dt, method)
+    return np.ravel(num), den
+
+
+def pid(kp, ki, kd, tf, dt):
+    num = np.polyadd(np.polymul([kp, ki], [tf, 1]), [kd, 0, 0])
+    return sampled(num, [tf, 1, 0], dt, "bilinear")
+
+
+def response(model, n):
+    return scipy.signal.lfilter(*model, np.eye(1, n)[0])
+
+
+def closed(g, c, inject, n):
+    """The matrices of P, not yet shifted, and of S, from the responses of G and C."""
+    g = toeplitz(g, n)
+    if c is None:
+        return g, np.eye(len(g))
+    c = toeplitz(c, n)
+    c = np.kron(c, np.eye(len(g) // n)) if len(c) < g.shape[1] else c
+    s = np.linalg.inv(np.eye(len(g)) + g @ c)
+    return s @ g @ c if inject == "reference" else s @ g, s
+
+
+def shifted(matrix, d, n, longer):
+    """The first n blocks of the lower Toeplitz matrix whose response starts at block d."""
+    p, m = len(matrix) // longer, matrix.shape[1] // longer
+    return toeplitz(matrix[:, :m].reshape(longer, p, m)[d:], n)
+
+
+def optimal(m, r, s):
+    gram, eye = m.conj().T @ m, np.eye(m.shape[1])
+    return np.linalg.solve(gram + r * eye, m.conj().T), np.linalg.solve(
+        gram + (r + s) * eye, gram + r * eye
+    )
+
+
+def inverse(num, den, d, n, limit=0.9):
+    """The matrix of the zero-phase-error inverse, from L(z) on a circle outside its poles."""
+    num = np.trim_zeros(np.where(abs(num) > 1e-11 * abs(num).max(), num, 0), "f")
+    zeros = np.roots(num)
+    left = (abs(zeros) > 1 + 1e-7) | ((zeros.real < 0) & (abs(zeros) > limit))
+    size, radius = 1 << 13, 1.005
+    z = radius * np.exp(2j * np.pi * np.arange(size) / size)
+    undone = np.prod(1 / z[:, None] - zeros[left], 1) / abs(np.prod(1 - zeros[left])) ** 2
+    law = z**-d * np.polyval(den, z) * undone / (num[0] * np.prod(z[:, None] - zeros[~left], 1))
+    lags = np.subtract.outer(np.arange(n), np.arange(n))
+    return np.fft.ifft(law).real[lags] * radius**lags
+
+
+@dataclass
+class Loop:
+    p: np.ndarray
+    learning: np.ndarray
+    q: np.ndarray
+    r: np.ndarray
+    skipped: int  # rows of the error
+
+    def counted(self):
+        return np.diag(np.arange(len(self.p)) >= self.skipped).astype(float)
+
+    def f(self, of):
+        if of == "input":
+            return self.q @ (self.r - self.learning @ self.counted() @ self.p)
+        return (self.q @ (self.r - self.p @ self.learning))[self.skipped :, self.skipped :]
+
+    def track(self, e0, updates, limit=np.inf, target=0.1):
+        u, errors, peak = np.zeros(self.p.shape[1]), [], 0
+        for n in range(updates + 1):
+            e = self.counted() @ (e0 - self.p @ u)
+            errors.append(np.sqrt(np.mean(abs(e[self.skipped :]) ** 2)))
+            if n < updates:
+                u = self.q @ (self.r @ u + self.learning @ e)
+                u = u * np.minimum(1, limit / np.maximum(abs(u), 1e-300)) if limit < np.inf else u
+                peak = max(peak, abs(u).max())
+        stays = [max(errors[n:]) <= target * errors[0] for n in range(len(errors))]
+        return {
+            "error_start": errors[0],
+            "error_final": errors[-1],
+            "error_max": max(errors),
+            "input_peak": peak,
+            "settled_at": int(np.argmax(stays)),
+            "error_history": errors,
+        }
+
+
+def first_error(s, reference, d, longer):
+    """`reference` is (samples, outputs)."""
+    held = np.pad(reference, ((0, longer - len(reference)), (0, 0)), mode="edge")
+    return (s @ held.ravel()).reshape(held.shape)[d : d + len(reference)].ravel()
+
+
+def noise_gain(f, through):
+    """From F and Q P L at the middles of equal steps in theta."""
+    return np.sqrt(1 + np.mean(abs(through) ** 2 / (1 - abs(f) ** 2)))
