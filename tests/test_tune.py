@@ -6,8 +6,8 @@ import pytest
 import ilcsweep
 from helpers import cli, first_order, span
 from ilcsweep._engine import plan
+from ilcsweep._reports.choice import in_words
 from ilcsweep._tiling import Tiling
-from ilcsweep._tuning import in_words
 
 
 def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
@@ -32,7 +32,8 @@ def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
         < best["contraction"] ** (best["trials_to_tenth"] - 1)
     )
     assert best["residual"] == maps.residual.sel(best["parameters"]).max()
-    assert "Residual error" in in_words(best)[-1]
+    assert "Residual error" in in_words(best)[-2]
+    assert "ignores the error that is left" in in_words(best)[-1]
     assert ilcsweep.tune(maps, at={"v": 0.2})["parameters"]["v"] == 0.2
 
 
@@ -61,3 +62,47 @@ def test_it_says_so_when_nothing_will_do(gains, b, words):
     best = ilcsweep.tune(ilcsweep.run(first_order(gains, [0, b], zdomain={})), worst_over=["B"])
     assert best["trials_to_tenth"] is None
     assert in_words(best)[0].startswith(words)
+
+
+@pytest.fixture(scope="module")
+def tracked():
+    sweep = first_order([0.8, 1.3], [0.5], {0: "g"}, 30, zdomain={}, eigen={"radius": False})
+    sweep["axes"] |= {"g": span(0.1, 1.2, 12), "wc": span(0.1, 0.9, 5)}
+    sweep |= {"filter": {"cutoff": "wc"}, "trial": {"samples": 30, "map": "input"}}
+    sweep["tracking"] = {"reference": "sin(pi * t)**2", "iterations": 12, "noise": 0.02}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (1, 1, 5, 3)))
+        return ilcsweep.run(sweep)
+
+
+@pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
+@pytest.mark.parametrize(
+    ("options", "allowed"),
+    [
+        ({}, lambda maps: maps.sigma <= 1),
+        ({"rate": 0.6}, lambda maps: maps.sigma <= 0.36),
+        ({"max_input": 0.6}, lambda maps: (maps.sigma <= 1) & (maps.input_peak <= 0.6)),
+        ({"within": 2}, lambda maps: (maps.sigma <= 1) & maps.settled_at.isin([1, 2])),
+        ({"test": "zdomain"}, lambda maps: maps.z_monotonic == 1),
+    ],
+)
+def test_the_least_error_among_safe_settings(options, allowed, tracked):
+    best = ilcsweep.tune(tracked, worst_over="A", **options)
+    errors = tracked.error_expected.max("A").where(allowed(tracked).all("A"))
+    assert best["error"] == errors.min() == errors.sel(best["parameters"])
+    assert tracked.error_expected.sel(best["parameters"] | best["worst_case"]) == best["error"]
+    assert list(best["passing"].values())[-1] == errors.count() < best["settings"]
+    assert best["input_peak"] == tracked.input_peak.sel(best["parameters"]).max()
+    assert in_words(best)[-1].startswith("next: ilcsweep design")
+
+
+def test_an_edge_and_an_impossible_demand_are_named(tracked):
+    with pytest.warns(ilcsweep.SweepWarning, match="edge of the grid in .*g"):
+        ilcsweep.tune(tracked.isel(g=slice(3)), worst_over="A")
+    words = in_words(ilcsweep.tune(tracked, worst_over="A", max_input=1e-3, within=5))
+    assert words[0].startswith("No setting meets")
+    assert words[1].endswith("0 of those have an input of at most 0.001.")
+    with pytest.raises(ilcsweep.SweepError, match="--rate is 1.5"):
+        ilcsweep.tune(tracked, rate=1.5)
+    with pytest.raises(ilcsweep.SweepError, match=r"--within .* Add \[tracking\]"):
+        ilcsweep.tune(tracked[["sigma", "status"]], within=5)

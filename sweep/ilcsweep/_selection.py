@@ -75,6 +75,14 @@ def axes_of(data: xr.Dataset) -> list[str]:
     return [name for name in data.attrs["axes"] if name in data.dims]
 
 
+def listed_axes(data: xr.Dataset, names: Sequence[str]) -> list[str]:
+    """The free axes that --worst-over names, singly or with commas between."""
+    listed = list(dict.fromkeys(name for some in names for name in some.split(",")))
+    for name in listed:
+        require_among(name, axes_of(data), "a free axis of the store")
+    return listed
+
+
 def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slice]]:
     """The dimensions in `steps`, cut into boxes of that size, in row-major order."""
     cuts = ([slice(k, k + n) for k in range(0, data.sizes[name], n)] for name, n in steps.items())

@@ -1,135 +1,230 @@
-"""The setting with the fastest guaranteed contraction, found a tile at a time."""
+"""The best setting of a store, found a tile at a time.
+
+With [tracking] that is the safe setting that leaves the least error. Without, it is the one with
+the fastest guaranteed contraction.
+"""
 
 from __future__ import annotations
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ilckernels.arrays import UNITY
-from ilcsweep._errors import SweepError, SweepWarning
-from ilcsweep._selection import Maps, axes_of, boxes, reading, require_among, select
+from ilckernels.arrays import UNITY, Array
+from ilcsweep._errors import SweepError, SweepWarning, shown
+from ilcsweep._selection import Maps, axes_of, boxes, listed_axes, reading, select
+from ilcsweep._spec.expressions import is_number
 from ilcsweep._status import Status
 
-
-def _contraction(part: xr.Dataset) -> xr.DataArray:
-    """The most that a trial can multiply the error's norm by; inf where that is not known."""
-    if "sigma" in part:
-        bound, doubt = part["sigma"] ** 0.5, Status.sigma_doubtful
-    else:
-        peaks = part["z_peak"]
-        bound, doubt = (
-            peaks.max("p", skipna=False) if "p" in peaks.dims else peaks,
-            Status.z_peak_doubtful,
-        )
-    return bound.where(part["status"] & int(doubt | Status.not_finite) == 0).fillna(np.inf)
+_MEASURES = {"sigma": "sigma", "zdomain": "z_peak"}
+_ERRORS = ("error_expected", "error_final")
+_LEAST_FOR_AN_EDGE = 3  # values on an axis
+_NO_CONTRACTION = 1 - 1e-12
 
 
-def tune(maps: Maps, worst_over: Sequence[str], at: Mapping[str, Any]) -> dict[str, Any]:
-    data = select(maps, at)
-    if "sigma" not in data and "z_peak" not in data:
-        raise SweepError(
-            "a guarantee needs sigma or z_peak. Add [eigen] or [zdomain] to the sweep."
-        )
-    if "p" in at:
-        raise SweepError("a guarantee needs every p. Leave out --at p.")
-    axes, measure = axes_of(data), "sigma" if "sigma" in data else "z_peak"
-    worst_over = list(dict.fromkeys(name for names in worst_over for name in names.split(",")))
-    for name in worst_over:
-        require_among(name, axes, "a free axis of the store")
-    tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
-    free = {name: tile[name] for name in axes if name not in worst_over}
-    uncertain = {name: tile[name] for name in worst_over}
+@dataclass(frozen=True)
+class Requirements:
+    """What a setting must meet. `test` is "sigma" or "zdomain"; None is the first that is there."""
 
-    best, where, unfinished = np.inf, None, False
-    with reading():
-        for box in boxes(data, free):
-            worst: Any = 0
-            for inner in boxes(data, uncertain):
-                part = data[[measure, "status"]].isel(box | inner).load()
-                unfinished |= bool((part["status"] < 0).any())
-                worst = np.maximum(
-                    worst, _contraction(part).max(worst_over).transpose(*free).values
+    test: str | None = None
+    rate: float | None = None
+    max_input: float | None = None
+    within: int | None = None
+
+    def given(self) -> dict[str, float]:
+        numbers = {"rate": self.rate, "max_input": self.max_input, "within": self.within}
+        return {name: value for name, value in numbers.items() if value is not None}
+
+
+def _sound(part: xr.Dataset, doubts: Status) -> xr.DataArray:
+    return part["status"] & int(doubts | Status.not_finite | Status.feedback_unstable) == 0
+
+
+class _Goal(NamedTuple):
+    """`measure` is the variable that judges safety, and `error` any that is to be least."""
+
+    measure: str
+    error: str | None
+    needs: Requirements
+
+    @classmethod
+    def of(cls, data: xr.Dataset, needs: Requirements) -> _Goal:
+        if needs.test not in (None, *_MEASURES):
+            raise SweepError(f'--test is {shown(needs.test)}, but must be "sigma" or "zdomain".')
+        wanted = [_MEASURES[needs.test]] if needs.test else list(_MEASURES.values())
+        measure = next((name for name in wanted if name in data), None)
+        if measure is None:
+            tables = " or ".join("[eigen]" if name == "sigma" else "[zdomain]" for name in wanted)
+            raise SweepError(f"a guarantee needs {' or '.join(wanted)}. Add {tables} to the sweep.")
+        error = next((name for name in _ERRORS if name in data), None)
+        for name, value in needs.given().items():
+            option, most = f"--{name.replace('_', '-')}", 1 if name == "rate" else math.inf
+            if not (is_number(value, int | float | np.number) and 0 < value <= most):
+                need = "above 0 and at most 1" if name == "rate" else "above 0"
+                raise SweepError(f"{option} is {shown(value)}, but must be a number {need}.")
+            if error is None:
+                raise SweepError(
+                    f"{option} chooses by the error left. Add [tracking] to the sweep."
                 )
-            if worst.min() < best:
-                place = np.unravel_index(worst.argmin(), worst.shape)
-                best, where = (
-                    float(worst.min()),
-                    {k: box[k].start + i for k, i in zip(free, place, strict=True)},
-                )
-        if unfinished:
-            message = (
-                "the store is not finished, so only the settings that are complete were compared."
-            )
-            warnings.warn(message, SweepWarning, stacklevel=2)
-        answer = {
-            "measure": measure,
-            "worst_over": worst_over,
-            "monotonic": best <= math.sqrt(UNITY),
-            "parameters": None,
-            "contraction": best,
-            "trials_to_tenth": _trials_to_tenth(best),
-        }
-        return answer if where is None else answer | _details(data.isel(where), uncertain)
+        return cls(measure, error, needs)
+
+    def variables(self) -> list[str]:
+        tracked = [self.error, "input_peak", "settled_at"] if self.error else []
+        return [self.measure, "status", *tracked]
+
+    def contraction(self, part: xr.Dataset, whole_law: bool = False) -> xr.DataArray:
+        """The most that a trial can multiply a norm by; inf where that is not known."""
+        if self.measure == "sigma":
+            bound, doubt = part["sigma"] ** 0.5, Status.sigma_doubtful
+        else:
+            peaks, doubt = part["z_peak"], Status.z_peak_doubtful
+            bound = peaks.isel(p=-1, drop=True) if whole_law else peaks.max("p", skipna=False)
+        return bound.where(_sound(part, doubt)).fillna(np.inf)
+
+    def is_safe(self, contraction: Any) -> Any:
+        return contraction <= (math.sqrt(UNITY) if self.measure == "sigma" else UNITY)
+
+    def passes(self, part: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Where each requirement is met."""
+        if self.error is None:
+            return {}
+        met, needs = {"safe": self.is_safe(self.contraction(part))}, self.needs
+        if needs.rate is not None:
+            # With a lead, the lower p are the filter alone, which peaks at 1 whatever the gain.
+            met["rate"] = self.contraction(part, whole_law=True) <= needs.rate * UNITY
+        if needs.max_input is not None:
+            met["max_input"] = part["input_peak"] <= needs.max_input
+        if needs.within is not None:
+            met["within"] = (part["settled_at"] > 0) & (part["settled_at"] <= needs.within)
+        return met
+
+    def score(self, part: xr.Dataset) -> xr.DataArray:
+        if self.error is None:
+            return self.contraction(part)
+        return part[self.error].where(_sound(part, Status.trials_doubtful)).fillna(np.inf)
+
+
+class _Search(NamedTuple):
+    """The best setting's indices, if any; how many settings there are; and how many of them meet
+    each requirement in turn, having met those before it."""
+
+    best: dict[str, int] | None
+    settings: int
+    passing: Counter[str]
+
+
+def _search(
+    data: xr.Dataset, goal: _Goal, free: Mapping[str, int], uncertain: Mapping[str, int]
+) -> _Search:
+    def by_setting(values: xr.DataArray) -> Array:
+        return np.asarray(values.max(list(uncertain)).transpose(*free).values)
+
+    least, best, unfinished, passing = np.inf, None, False, Counter[str]()
+    for box in boxes(data, free):
+        worst: Any = 0
+        failed: dict[str, Any] = {}
+        for inner in boxes(data, uncertain):
+            part = data[goal.variables()].isel(box | inner).load()
+            unfinished |= bool((part["status"] < 0).any())
+            worst = np.maximum(worst, by_setting(goal.score(part)))
+            for name, met in goal.passes(part).items():
+                failed[name] = by_setting(~met) | failed.get(name, False)
+        is_out = np.zeros(np.shape(worst), bool)
+        for name, fails in failed.items():
+            is_out = is_out | fails
+            passing[name] += int(np.count_nonzero(~is_out))
+        worst = np.where(is_out, np.inf, worst)
+        if worst.min() < least:
+            least, place = worst.min(), np.unravel_index(worst.argmin(), worst.shape)
+            best = {name: box[name].start + int(i) for name, i in zip(free, place, strict=True)}
+    if unfinished:
+        message = "the store is not finished, so only the settings that are complete were compared."
+        warnings.warn(message, SweepWarning, stacklevel=4)
+    return _Search(best, math.prod(data.sizes[name] for name in free), passing)
 
 
 def _trials_to_tenth(contraction: float) -> int | None:
-    if contraction >= 1 - 1e-12:
+    if contraction >= _NO_CONTRACTION:
         return None
     return max(math.ceil(math.log(0.1) / math.log(contraction)), 1) if contraction else 1
 
 
-def _details(setting: xr.Dataset, uncertain: Mapping[str, int]) -> dict[str, Any]:
-    """The chosen parameters, where their worst case lies, and their largest residual."""
-    worst, residual, doubtful = (-1.0, dict[str, float]()), -np.inf, False
+def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
+    """What is reported of a setting, each of which is worse the higher it is."""
+    figures: dict[str, Any] = {"contraction": goal.contraction(part, goal.error is not None)}
+    if goal.error:
+        settled_at = part["settled_at"].where(part["settled_at"] > 0, np.inf)
+        figures |= {"error": part[goal.error], "input_peak": part["input_peak"]}
+        figures["settled_at"] = settled_at
+    elif "residual" in part:
+        figures["residual"] = part["residual"].where(_sound(part, Status.residual_doubtful))
+    return figures
+
+
+def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> dict[str, Any]:
+    """The chosen parameters, where their worst case lies, and their worst figures."""
+    highest, worst_case, worst = -1.0, dict[str, float](), dict[str, Any]()
     for box in boxes(setting, uncertain):
         part = setting.isel(box)
-        bound = _contraction(part)
-        at = bound.isel(
-            dict(zip(bound.dims, np.unravel_index(bound.values.argmax(), bound.shape), strict=True))
-        )
-        worst = max(
-            worst,
-            (float(at), {name: float(at[name]) for name in uncertain}),
-            key=lambda pair: pair[0],
-        )
-        if "residual" in part:
-            residual = float(np.maximum(residual, part["residual"].values.max()))
-            doubtful |= bool((part["status"] & int(Status.residual_doubtful)).any())
-    names = [
-        name for name in setting.attrs["axes"] if name in setting.coords and name not in uncertain
-    ]
-    details = {"parameters": {name: float(setting[name]) for name in names}, "worst_case": worst[1]}
-    return details | (
-        {"residual": math.nan if doubtful else residual} if "residual" in setting else {}
-    )
+        score = goal.score(part)
+        place = np.unravel_index(score.values.argmax(), score.shape)
+        at = score.isel(dict(zip(score.dims, place, strict=True)))
+        if float(at) > highest:
+            highest, worst_case = float(at), {name: float(at[name]) for name in uncertain}
+        for name, values in _figures(part, goal).items():
+            worst[name] = float(np.maximum(worst.get(name, -np.inf), values.values.max()))
+    if "settled_at" in worst:
+        worst["settled_at"] = int(worst["settled_at"]) if worst["settled_at"] < np.inf else 0
+    chosen = [name for name in setting.attrs["axes"] if name in setting.coords]
+    parameters = {name: float(setting[name]) for name in chosen if name not in uncertain}
+    return {"parameters": parameters, "worst_case": worst_case, **worst}
 
 
-def in_words(best: Mapping[str, Any]) -> list[str]:
-    def listed(values: Mapping[str, float]) -> str:
-        return (
-            ", ".join(f"{name} = {value:.6g}" for name, value in values.items()) or "the only one"
+def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
+    edges = []
+    for name, index in best.items():
+        values = data[name].values
+        if len(values) >= _LEAST_FOR_AN_EDGE and values[index] in (values.min(), values.max()):
+            edges.append(name)
+    if edges:
+        message = (
+            f"the best setting lies on the edge of the grid in {', '.join(edges)}, so a better one "
+            "may lie beyond. Extend the grid there."
         )
+        warnings.warn(message, SweepWarning, stacklevel=4)
+    return edges
 
-    scope = f" for every {' and '.join(best['worst_over'])}" * bool(best["worst_over"])
-    if best["parameters"] is None:
-        return [f"No setting is monotonic{scope}: none has a finite, sound bound."]
-    by = "sqrt(sigma)" if best["measure"] == "sigma" else "by the z-domain test alone"
-    bound = f"A trial multiplies the error's norm by at most {best['contraction']:.6g} ({by})"
-    bound += f", in the worst case, {listed(best['worst_case'])}." if best["worst_over"] else "."
-    if best["trials_to_tenth"] is None:
-        fault = "is sure to shrink the error" if best["monotonic"] else "is monotonic"
-        return [f"No setting {fault}{scope}. The nearest is {listed(best['parameters'])}.", bound]
-    lines = [f"Best setting{scope}: {listed(best['parameters'])}", bound]
-    if "residual" not in best:
-        return [*lines, f"Trials for a tenfold drop in error: {best['trials_to_tenth']:,}"]
-    return [
-        *lines,
-        "Trials for a tenfold drop in the error's distance from its fixed point: "
-        f"{best['trials_to_tenth']:,}",
-        f"Residual error left by the filter: {best['residual']:.4g} of the seed's norm",
-    ]
+
+def tune(
+    maps: Maps, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements
+) -> dict[str, Any]:
+    if "p" in at:
+        raise SweepError("a guarantee needs every p. Leave out --at p.")
+    data = select(maps, at)
+    goal, worst_over = _Goal.of(data, needs), listed_axes(data, worst_over)
+    tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
+    free = {name: tile[name] for name in axes_of(data) if name not in worst_over}
+    uncertain = {name: tile[name] for name in worst_over}
+    answer: dict[str, Any] = {
+        "objective": goal.error or "contraction",
+        "measure": goal.measure,
+        "worst_over": worst_over,
+        "parameters": None,
+        "contraction": math.inf,
+    }
+    with reading():
+        found = _search(data, goal, free, uncertain)
+        if found.best is not None:
+            answer |= _details(data.isel(found.best), goal, uncertain)
+    answer["monotonic"] = goal.is_safe(answer["contraction"])
+    answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])
+    if goal.error:
+        answer |= {"requirements": needs.given(), "settings": found.settings}
+        answer |= {"passing": dict(found.passing), "on_edge": _on_edge(data, found.best or {})}
+    return answer
