@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ilckernels.arrays import Array, spread
-from ilckernels.stages import IDENTITY, Mask, Stage, Taps
+from ilckernels.stages import IDENTITY, Mask, Stage
 from ilckernels.stages.rounding import Rounding, rounding
+from ilckernels.stages.taps import amplified
 from ilckernels.tracing.arguments import Table, transform
 
 
@@ -89,10 +90,7 @@ class Loops:
 
     def scaled(self, gains: Array) -> Loops:
         """With the learning of each loop times its gain."""
-        learning = self.learning.scaled(gains)
-        if learning is None:
-            learning = Taps.of(gains[:, None], 0, self.samples) @ self.learning
-        return replace(self, learning=learning)
+        return replace(self, learning=amplified(self.learning, gains))
 
     def at_gains(self, gains: Array) -> Loops:
         """Each loop at each of its row of `gains`, flattened."""

@@ -6,10 +6,11 @@ from ilcsweep._errors import RunError, SweepError, SweepWarning
 from ilcsweep._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ilcsweep._api import check, export, info, plot, run, tune
+    from ilcsweep._api import check, design, export, info, plot, run, tune
 
 __all__ = [
-    "RunError", "SweepError", "SweepWarning", "check", "export", "info", "plot", "run", "tune",
+    "RunError", "SweepError", "SweepWarning", "check", "design", "export", "info", "plot", "run",
+    "tune",
 ]  # fmt: skip
 
 

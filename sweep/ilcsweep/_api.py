@@ -10,6 +10,7 @@ import xarray
 from xarray import Dataset
 
 from ilcsweep import _export, _tuning
+from ilcsweep._design import law
 from ilcsweep._engine import backends, runner
 from ilcsweep._engine.setup import Options
 from ilcsweep._errors import SweepError
@@ -91,10 +92,28 @@ def tune(
     *,
     worst_over: Sequence[str] = (),
     at: Mapping[str, Any] | None = None,
+    test: str | None = None,
+    rate: float | None = None,
+    max_input: float | None = None,
+    within: int | None = None,
 ) -> dict[str, Any]:
-    """What `ilcsweep tune --json` prints: the setting whose error is sure to shrink fastest, in
-    the worst case over the axes `worst_over`."""
-    return _tuning.tune(maps, [worst_over] if isinstance(worst_over, str) else worst_over, at or {})
+    """What `ilcsweep tune --json` prints: the best setting, in the worst case over the axes
+    `worst_over`.
+
+    With [tracking] it is the safe one that leaves the least error. Safe is sigma <= 1, or with
+    `test="zdomain"` that test; `rate`, `max_input` and `within` (trials) ask for more. Without
+    [tracking] it is the one whose error is sure to shrink fastest.
+    """
+    needs = _tuning.Requirements(test, rate, max_input, within)
+    return _tuning.tune(maps, _names(worst_over), at or {}, needs)
+
+
+def design(sweep: SweepSource, path: StorePath, *, at: Mapping[str, Any] | None = None) -> None:
+    """Write the law at one setting as a stand-alone `update(u, e)`: a .py, .h or .m file.
+
+    `at` needs the axes that the law and the filter use, such as the "parameters" from `tune`.
+    """
+    law.design(sweep, path, at or {})
 
 
 def export(
@@ -105,4 +124,8 @@ def export(
     at: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the maps, or just `variables`, to a .csv, .nc or .mat file."""
-    _export.export(maps, path, [variables] if isinstance(variables, str) else variables, at or {})
+    _export.export(maps, path, _names(variables), at or {})
+
+
+def _names(names: Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names

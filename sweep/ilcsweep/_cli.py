@@ -53,9 +53,10 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("path", default="sweep.toml")
-def init(path: str) -> None:
+@click.option("--machine", is_flag=True, help="A stage under PID, in place of the paper's loop.")
+def init(path: str, machine: bool) -> None:
     """Write a starter sweep file to PATH, or with - to standard output."""
-    text = Path(__file__).with_name("starter.toml").read_text("utf-8")
+    text = Path(__file__).with_name("stage.toml" if machine else "starter.toml").read_text("utf-8")
     if path == "-":
         click.echo(text, nl=False)
         return
@@ -161,18 +162,35 @@ def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | Non
 @click.argument("more_axes", nargs=-1, metavar="")
 @click.option("--worst-over", multiple=True, metavar="AXIS ...", help="Axes of plant uncertainty.")
 @_at
+@click.option("--test", type=click.Choice(["sigma", "zdomain"]), help="What makes a setting safe.")
+@click.option("--rate", type=float, help="The most that a trial may multiply a norm by, up to 1.")
+@click.option("--max-input", type=float, help="The largest learned input that may occur.")
+@click.option("--within", type=int, metavar="TRIALS", help="The error must settle by then.")
 @_json
 def tune(
     store: str, more_axes: tuple[str, ...], worst_over: tuple[str, ...], at: tuple[str, ...],
-    as_json: bool,
+    as_json: bool, **needs: Any,
 ) -> None:  # fmt: skip
-    """Find the setting with the fastest guaranteed contraction."""
+    """Find the safe setting that leaves the least error; without [tracking], the fastest."""
     from ilcsweep import _tuning as tuning
+    from ilcsweep._reports import choice
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
-    best = tuning.tune(store, worst_over + more_axes, _pairs(at))
-    _print([_as_json(best)] if as_json else tuning.in_words(best))
+    best = tuning.tune(store, worst_over + more_axes, _pairs(at), tuning.Requirements(**needs))
+    _print([_as_json(best)] if as_json else choice.in_words(best))
+
+
+@cli.command()
+@click.argument("sweep_file")
+@_at
+@_output("A .py, .h or .m file.")
+def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
+    """Write one setting's law as a stand-alone update(u, e), in Python, C or MATLAB."""
+    from ilcsweep._design import law
+
+    law.design(sweep_file, output, _pairs(at))
+    click.echo(f"wrote {output}")
 
 
 @cli.command()

@@ -83,6 +83,11 @@ class Taps(Stage):
             return None
         return replace(self, taps=Table(self.taps.by_point() * gains[:, None, None, None]))
 
+    @classmethod
+    def gain(cls, gains: Array) -> Taps:
+        """A number for each point."""
+        return cls.of(gains[:, None], 0, 1)
+
     def _channels(self, given: int) -> int:
         return given if self.outputs == self.inputs == 1 else self.outputs
 
@@ -163,3 +168,8 @@ class Taps(Stage):
 def _window(x: Signal, start: Whole, count: int) -> list[list[Value]]:
     rows = x.rows + start * x.channels
     return [(rows + k * x.channels).read(x.channels) for k in range(count)]
+
+
+def amplified(stage: Stage, gains: Array) -> Stage:
+    """A stage times a number for each point."""
+    return stage.scaled(gains) or Taps.gain(gains) @ stage

@@ -42,6 +42,9 @@ class Loop:
     maps_input: bool
     #: Whether u itself is wanted, and not only F. Then the plant's gain cannot stand in for L's.
     shows_input: bool
+    #: The channels of u and of e.
+    inputs: int = 1
+    outputs: int = 1
 
     @property
     def _plant_gain_only_scales(self) -> bool:

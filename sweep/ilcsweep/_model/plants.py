@@ -54,7 +54,7 @@ class Plants(Block):
             return stage @ Taps.of(gain[:, None], -int(lag[0]), samples)
         if self.gain is None:
             return stage
-        return stage.scaled(gain) or stage @ Taps.of(gain[:, None], 0, samples)
+        return stage.scaled(gain) or stage @ Taps.gain(gain)
 
     def system(self) -> System:
         system = self.form.system().map(lambda part: spread(part, len(self)))

@@ -155,21 +155,23 @@ class Points:
         groups = [np.flatnonzero(kind == k) for k in range(len(first))]
         return [(shapes, Batch(self._loops(shapes), self.gains[shapes])) for shapes in groups]
 
+    def chain(self, factors: list[Placed], shapes: Array) -> Stage:
+        """The product of some blocks in time, for shapes that share their structure."""
+        stages = (one.stage(shapes, self.loop.samples or 0) for one in factors)
+        return functools.reduce(operator.matmul, stages, IDENTITY)
+
     def _loops(self, shapes: Array) -> Loops:
-        loop, samples = self.loop, self.loop.samples or 0
-
-        def product(factors: list[Placed]) -> Stage:
-            stages = (one.stage(shapes, samples) for one in factors)
-            return functools.reduce(operator.matmul, stages, IDENTITY)
-
+        loop = self.loop
         loops = Loops(
             count=len(shapes),
-            samples=samples,
-            plant=product([self.plant]),
-            learning=product([self.learning]),
-            filter=product(self.filters),
-            memory=product(self.memories),
+            samples=loop.samples or 0,
+            plant=self.chain([self.plant], shapes),
+            learning=self.chain([self.learning], shapes),
+            filter=self.chain(self.filters, shapes),
+            memory=self.chain(self.memories, shapes),
             skip=loop.skip,
             of_input=loop.maps_input,
+            inputs=loop.inputs,
+            outputs=loop.outputs,
         )
         return loops if self._complex_gains is None else loops.scaled(self._complex_gains[shapes])

@@ -77,9 +77,9 @@ class _Shrinkage(_Solution):
     def stage(self, rows: Array, samples: int) -> Stage:
         if self.is_dense:
             inverse = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
-            return IDENTITY - Taps.of(self.s[rows, None], 0, samples) @ inverse
+            return IDENTITY - Taps.gain(self.s[rows]) @ inverse
         half = spectral_factors(self.model.take(rows).system(), self.weight[rows], samples)[0]
-        return IDENTITY - half @ half.adjoint() @ Taps.of(self.s[rows, None], 0, samples)
+        return IDENTITY - half @ half.adjoint() @ Taps.gain(self.s[rows])
 
     def symbol(self) -> Symbol:
         _, below, inverse = self._in_z()

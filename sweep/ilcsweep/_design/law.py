@@ -1,0 +1,169 @@
+"""From a sweep and a setting to the file of its update."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import UNITY
+from ilckernels.stages import Mask
+from ilckernels.stages.taps import amplified
+from ilcsweep._analyses.tracking import Tracking
+from ilcsweep._design import c, matlab, python
+from ilcsweep._design.steps import Recipe, Signal, Update
+from ilcsweep._engine.compute import compute
+from ilcsweep._errors import SweepError, SweepWarning
+from ilcsweep._model.grid import At, Values, names_in
+from ilcsweep._model.points import Points
+from ilcsweep._point.narrow import chosen_values
+from ilcsweep._selection import output_file
+from ilcsweep._spec.expressions import Expression
+from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
+from ilcsweep._version import __version__
+
+_LANGUAGES = {".py": python.write, ".h": c.write, ".m": matlab.write}
+_PLANTS_TRIED = 256  # at most, over the axes that are left open
+
+
+def _limit(sweep: Sweep) -> Expression | None:
+    tracking = sweep.analyses.get("tracking")
+    return tracking.options.limit if isinstance(tracking, Tracking) else None
+
+
+def _thinned(axes: Values) -> Values:
+    """Both ends of each axis, and some values between."""
+    count = max(int(_PLANTS_TRIED ** (1 / max(len(axes), 1))), 2)
+    thinned = {}
+    for name, values in axes.items():
+        kept = np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)
+        thinned[name] = np.sort(values)[kept]
+    return thinned
+
+
+def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
+    """The sweep with every axis fixed that the update depends on."""
+    whole = load_and_warn(source)
+    loop = whole.loop
+    if loop.samples is None:
+        raise SweepError(
+            f"{whole.name}: trial.samples is missing. design needs the trial's length."
+        )
+    if loop.law.uses_model and (loop.model or loop.plant).family.theta is not None:
+        raise SweepError(
+            f"{whole.name}: this law needs its model in time, which a frequency response does not "
+            'give. Add fit = "auto" beside it.'
+        )
+    numbers = names_in(loop.learning_gain, loop.dt, loop.shift, _limit(whole))
+    fixed = chosen_values(whole, at, loop.law_names | loop.filter_names | numbers, "design")
+    left_open = _thinned({name: axis for name, axis in whole.axes.items() if name not in fixed})
+    axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
+    changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}
+    if loop.plant.family.theta is None:
+        changes["eigen"] = lambda table: {"radius": False}
+    return load(source, **changes)
+
+
+def _cautions(sweep: Sweep) -> list[str]:
+    """Why the setting may not be safe, over the axes that are left open."""
+    tests = {key: sweep.analyses[key] for key in ("zdomain", "eigen") if key in sweep.analyses}
+    maps = compute(sweep.loop, tests, sweep.axes, "cpu")[0]
+    passes_z = maps["z_monotonic"].ravel() == 1
+    safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
+    if safe.all():
+        return []
+    worst = int(np.argmax(maps["sigma"]) if "sigma" in maps else np.argmin(safe))
+    place = At.mesh(sweep.axes, sweep.axes).place(worst)
+    if "sigma" not in maps:
+        return [f"this setting fails the z-domain test{place}."]
+    z_test = "passes" if passes_z.all() else "fails too"
+    sigma = maps["sigma"].ravel()[worst]
+    return [
+        f"this setting is not monotonic: sigma = {sigma:.4g}{place}. The z-domain test {z_test}."
+    ]
+
+
+def _points(sweep: Sweep) -> Points:
+    points = Points(replace(sweep.loop, shows_input=True), sweep.axes)
+    remedy = "Choose another setting, or fix the other axes with --at."
+    if points.unstable.any():
+        raise SweepError(f"{sweep.name}: the feedback loop is unstable there. {remedy}")
+    if points.valid is not None:
+        raise SweepError(f"{sweep.name}: a coefficient is not finite there. {remedy}")
+    if np.ptp(points.shift):
+        raise SweepError(
+            f"{sweep.name}: the delay runs from {points.shift.min()} to {points.shift.max()} "
+            "samples, but a machine has one alignment. Set plant.shift, or fix the plant with --at."
+        )
+    return points
+
+
+def _as_text(name: str) -> str:
+    """Without anything that could end a comment, or continue one, in any of the languages."""
+    return re.sub(r"[^A-Za-z0-9 ._,=+()-]", "_", name)
+
+
+def _about(sweep: Sweep, dt: float | None, shift: int, limit: float | None) -> list[str]:
+    loop = sweep.loop
+    setting = [f"{name} = {axis[0]:.10g}" for name, axis in sweep.axes.items() if len(axis) == 1]
+    target = "the plant's input"
+    if loop.controller:
+        is_parallel = loop.controller.inject == "input"
+        target = "the controller's output" if is_parallel else "the controller's reference"
+    timing = "not given; it is that of the plant's model or record" if dt is None else f"{dt:g} s"
+    lines = [
+        f"An iterative learning update, written by ilcsweep {__version__}.",
+        "",
+        f"Sweep:        {_as_text(Path(sweep.name).name)}",
+        f"Setting:      {', '.join(setting) or 'the only one'}",
+        f"Sample time:  {timing}",
+        "",
+        f"Start from u = 0. On each trial add u[i] to {target} at sample i,",
+        f"for i = 0 to {(loop.samples or 0) - 1}, and record the reference r and the output y.",
+        f"Alignment: e[i] = r[i + {shift}] - y[i + {shift}].",
+    ]
+    if shift:
+        lines.append(f"So record {shift} more sample(s), with r held at its last value.")
+    if limit is not None:
+        lines.append(f"The new input is clipped to a size of {limit:g}.")
+    return lines
+
+
+def _update(sweep: Sweep) -> Update:
+    points, loop, first = _points(sweep), sweep.loop, np.zeros(1, int)
+    at = At.mesh(sweep.axes, sweep.axes)
+    dt, limit = (one and float(at.column(one)[0]) for one in (loop.dt, _limit(sweep)))
+    samples, shift, gain = loop.samples or 0, int(points.shift[0]), at.column(loop.learning_gain)
+    recipe, u, e = Recipe(samples), Signal("u", loop.inputs), Signal("e", loop.outputs)
+    if loop.skip:
+        recipe.say("E: the first samples are not learned from")
+        e = recipe.apply(Mask.of(loop.skip, samples), e)
+    recipe.say("L: the learning law")
+    change = recipe.apply(amplified(points.learning.stage(first, samples), gain[:1]), e)
+    recipe.say("R: the filter on what was learned before")
+    kept = recipe.apply(points.chain(points.memories, first), u)
+    recipe.say("the old input, and the change")
+    u = recipe.step(loop.inputs, "add", kept, change, 1)
+    recipe.say("Q: the filter")
+    u = recipe.apply(points.chain(points.filters, first), u)
+    if limit is not None:
+        recipe.say("the limit")
+        recipe.step(loop.inputs, "clip", u, limit)
+    about = _about(sweep, dt, shift, limit)
+    return Update(recipe, loop.inputs, loop.outputs, dt, shift, loop.is_complex, about)
+
+
+def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:
+    sweep = _at_setting(source, at)
+    update = _update(sweep)
+    with output_file(path, list(_LANGUAGES)) as draft:
+        for caution in _cautions(sweep):
+            warnings.warn(caution, SweepWarning, stacklevel=3)
+            update.about.extend(["", f"Caution: {caution}"])
+        draft.write_text(_LANGUAGES[draft.suffix](update, Path(path).stem), "ascii")

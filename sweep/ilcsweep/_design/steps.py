@@ -1,0 +1,138 @@
+"""The update u' = Q (R u + L E e) as a list of steps that any language can spell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.stages import Chain, Dense, Mask, Recursion, Stage, Sum, Taps
+
+
+class Signal(NamedTuple):
+    name: str
+    channels: int
+
+
+class Step(NamedTuple):
+    """result = helper(*arguments). An argument is a Signal, a table's name, a number or None."""
+
+    result: Signal
+    helper: str
+    arguments: tuple[object, ...]
+    comment: str
+
+
+@dataclass
+class Recipe:
+    """The helpers are those that each language's module defines, with these arguments:
+
+    taps        x, table (count, outputs * inputs), first power, count, outputs
+    forwards    x, table [[a, b], [c, d]], states, outputs, any table of gains (samples, ...)
+    backwards   the same, for the adjoint of that recursion
+    window      x, the first sample kept, the first one after those
+    matrix      x, table, outputs
+    add         x, y, the factor on y
+    clip        x, the largest size
+    """
+
+    samples: int
+    steps: list[Step] = field(default_factory=list)
+    tables: dict[str, Array] = field(default_factory=dict)
+    _comment: str = ""
+
+    def say(self, comment: str) -> None:
+        """A comment on the steps that follow."""
+        self._comment = comment
+
+    def step(self, channels: int, helper: str, *arguments: object) -> Signal:
+        result = Signal(f"x{len(self.steps) + 1}", channels)
+        self.steps.append(Step(result, helper, arguments, self._comment))
+        self._comment = ""
+        return result
+
+    def _table(self, kind: str, values: Array) -> str:
+        """The name of a matrix, which steps that have the same one share."""
+        values = values.reshape(len(values), -1)
+        for name, known in self.tables.items():
+            if np.array_equal(known, values):
+                return name
+        name = f"{kind}_{len(self.tables) + 1}"
+        self.tables[name] = values
+        return name
+
+    def _recursion(self, stage: Recursion, x: Signal) -> Signal:
+        system = stage.system()
+        if stage.is_scalar:
+            system = system.on_each_of(x.channels)
+        gains = None if stage.gains is None else self._table("GAINS", stage.gains.by_point()[0])
+        outputs = system.inputs if stage.backwards else system.outputs
+        table = self._table("SYSTEM", system.matrix()[0])
+        helper = "backwards" if stage.backwards else "forwards"
+        return self.step(outputs, helper, x, table, system.order, outputs, gains)
+
+    def apply(self, stage: Stage, x: Signal) -> Signal:
+        """Add the steps of a stage for one grid point."""
+        match stage:
+            case Chain():
+                for link in reversed(stage.stages):
+                    x = self.apply(link, x)
+                return x
+            case Sum():
+                left, right = self.apply(stage.left, x), self.apply(stage.right, x)
+                return self.step(left.channels, "add", left, right, stage.sign)
+            case Taps():
+                taps = stage.taps.by_point()[0]
+                if taps.shape[1:] == (1, 1):
+                    taps = taps * np.eye(x.channels)
+                count, outputs, _ = taps.shape
+                table = self._table("TAPS", taps)
+                return self.step(outputs, "taps", x, table, int(stage.first), count, outputs)
+            case Recursion():
+                return self._recursion(stage, x)
+            case Mask():
+                return self.step(x.channels, "window", x, int(stage.start), int(stage.stop))
+            case Dense():
+                table = self._table("MATRIX", stage.matrix(self.samples, x.channels)[0])
+                return self.step(stage.outputs, "matrix", x, table, stage.outputs)
+        raise TypeError(f"{type(stage).__name__} has no steps")
+
+    def helpers(self) -> list[str]:
+        return list(dict.fromkeys(step.helper for step in self.steps))
+
+
+@dataclass(frozen=True)
+class Update:
+    """All that a language needs. `about` are lines of plain text for the opening comment."""
+
+    recipe: Recipe
+    inputs: int
+    outputs: int
+    dt: float | None
+    shift: int
+    is_complex: bool
+    about: list[str]
+
+    def constants(self) -> dict[str, float]:
+        sizes = {"SAMPLES": self.recipe.samples, "INPUTS": self.inputs, "OUTPUTS": self.outputs}
+        timing = {} if self.dt is None else {"DT": self.dt}
+        return {**sizes, "SHIFT": self.shift, **timing}
+
+
+def number(value: complex, imaginary_unit: str) -> str:
+    """With all its digits."""
+    if not value.imag:
+        return repr(float(value.real))
+    return f"{float(value.real)!r}{float(value.imag):+}{imaginary_unit}"
+
+
+def rows(table: Array, imaginary_unit: str) -> list[str]:
+    return [", ".join(number(value, imaginary_unit) for value in row) for row in table]
+
+
+def spelt(argument: object, nothing: str) -> str:
+    if argument is None:
+        return nothing
+    return argument.name if isinstance(argument, Signal) else str(argument)
