@@ -1,4 +1,5 @@
 import json
+import tomllib
 
 import numpy as np
 import pytest
@@ -88,3 +89,26 @@ def test_growth_that_the_z_domain_test_misses_is_pointed_out():
     assert (
         "z-domain test: passes" in text and "misses this growth" in text and "Monotonic" not in text
     )
+
+
+def test_only_what_is_true_of_the_machine_is_said(tmp_path):
+    servo = tomllib.loads((ROOT / "examples/servo.toml").read_text())
+    servo["tracking"] = {"reference": "sin(pi * t)**2", "iterations": 50}
+    at = {"g": 1.2, "lead": 4, "cutoff": 0.08, "wr": 120}
+    facts, text = ilcsweep.check(servo, at), words(servo, **at)
+    rises = np.count_nonzero(np.diff(np.log(facts["error_history"])) > 1e-9)
+    assert facts["verdict"] == "monotonic" and rises
+    assert "the error never grows" not in text and f"It rises on {rises} of them" in text
+    assert " Hz, " in text
+    figure = point_figure.point_figure(point.examine(servo, at))
+    last_error = figure.axes[2].lines[0]
+    assert last_error.get_xdata()[-1] == approx(1.99)
+    assert np.sqrt(np.mean(last_error.get_ydata() ** 2)) == approx(facts["error_final"])
+    assert figure.axes[5].get_xlabel() == "frequency (Hz)"
+
+
+def test_an_unstable_feedback_loop_and_uninverted_zeros_are_named():
+    sweep = {"plant": {"zeros": [1.5, -0.95, 0.2], "poles": [0.5, 0.4, 0.3, 0.1]}, "zdomain": {}}
+    text = words(sweep | {"learning": {"law": "inverse"}})
+    assert "undoing only their phase: 1.5, -0.95." in text
+    assert words(sweep | {"controller": {"kp": 50}}).startswith("The feedback loop is unstable")

@@ -111,6 +111,12 @@ class Spectra:
         )
         return q * r, q * np.where(np.abs(plant) < HUGE, plant, HUGE)
 
+    def sizes(self, z: Array) -> tuple[Array, Array]:
+        """abs(R - g P L) and abs(Q), for the first shape at its first gain."""
+        law = Symbol.of_taps(self.taps * self.gains[:, :1], self.first)
+        loop, q, r = (one.at(z)[0, :, 0, 0] for one in (self.plant @ law, self.filter, self.memory))
+        return np.abs(r - loop), np.abs(q)
+
 
 @dataclass(frozen=True)
 class Peaks:

@@ -11,12 +11,14 @@ from ilckernels.loops import Loops
 from ilckernels.peaks import analysis as zdomain
 from ilckernels.trials.analysis import Trials, errors
 from ilcsweep._analyses.simulate import Simulate, seed_samples
-from ilcsweep._plots import scales
+from ilcsweep._analyses.tracking import Tracking
+from ilcsweep._errors import SweepError
 from ilcsweep._plots.figures import DPI, PICTURES
+from ilcsweep._plots.machine_figure import draw_machine
+from ilcsweep._plots.scales import LINES
 from ilcsweep._point.examine import Examined
 from ilcsweep._selection import output_file
 
-_COLOURS = (scales.BLUE, scales.ORANGE, scales.GREEN, scales.RED, scales.PINK, scales.SKY)
 _MOST_TRIALS, _MOST_SAMPLES = 1000, 2000  # in the picture of the error
 
 
@@ -30,8 +32,8 @@ def _draw_response(ax: Axes, point: Examined) -> None:
     response = zdomain.analyse(point.spectra, request, Backend())[0].response
     assert response is not None
     top = len(response) - 1
-    chosen = range(top + 1) if top < len(_COLOURS) else sorted({0, limit["p"], top})
-    for p, colour in zip(chosen, _COLOURS, strict=False):
+    chosen = range(top + 1) if top < len(LINES) else sorted({0, limit["p"], top})
+    for p, colour in zip(chosen, LINES, strict=False):
         ax.plot(request.theta, response[p, 0, 0], color=colour, label=f"p = {p}")
     ax.axhline(1, color="black", linewidth=0.8)
     if limit["theta"] is not None:
@@ -44,7 +46,7 @@ def _draw_response(ax: Axes, point: Examined) -> None:
 
 
 def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> None:
-    for seed, label, colour in zip(simulate.seeds, labels, _COLOURS, strict=False):
+    for seed, label, colour in zip(simulate.seeds, labels, LINES, strict=False):
         start = seed_samples(seed, loop)
         sums = Trials(loop, simulate.iterations, True, Backend()).run(start)[0]
         ax.plot(sums.history[0], color=colour, label=f"seed {label}")
@@ -77,17 +79,34 @@ def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: E
     ax.set_title(f"error from seed {label}", parse_math=False)
 
 
+def _draw_iteration(figure: Figure, point: Examined, simulate: Simulate) -> None:
+    axes, loop = figure.subplots(1, 3), point.points.batches[0][1].loops
+    labels = list(simulate.coordinates["seed"].values)
+    _draw_response(axes[0], point)
+    _draw_sums(axes[1], loop, simulate, labels)
+    _draw_errors(axes[2], loop, simulate, labels[0], point)
+
+
+def point_figure(point: Examined) -> Figure:
+    if point.is_unstable:
+        raise SweepError(
+            "the feedback loop is unstable at that point, so there is nothing to draw."
+        )
+    tracking, simulate = map(point.sweep.analyses.get, ("tracking", "simulate"))
+    figure = Figure(figsize=(6, 4.4), layout="constrained")
+    if isinstance(tracking, Tracking):
+        figure.set_size_inches(14, 7.6)
+        draw_machine(figure, point, tracking)
+    elif isinstance(simulate, Simulate):
+        figure.set_size_inches(14, 4.4)
+        _draw_iteration(figure, point, simulate)
+    else:
+        _draw_response(figure.subplots(), point)
+    place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
+    figure.suptitle(f"{place}: {point.verdict}" if place else point.verdict, parse_math=False)
+    return figure
+
+
 def save_point(point: Examined, path: str) -> None:
-    simulate = point.sweep.analyses.get("simulate")
     with output_file(path, PICTURES) as draft:
-        figure = Figure(figsize=(14, 4.4) if simulate else (6, 4.4), layout="constrained")
-        axes = figure.subplots(1, 3 if simulate else 1, squeeze=False)[0]
-        _draw_response(axes[0], point)
-        if isinstance(simulate, Simulate):
-            loop = point.points.batches[0][1].loops
-            labels = list(simulate.coordinates["seed"].values)
-            _draw_sums(axes[1], loop, simulate, labels)
-            _draw_errors(axes[2], loop, simulate, labels[0], point)
-        place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
-        figure.suptitle(f"{place}: {point.verdict}" if place else point.verdict, parse_math=False)
-        figure.savefig(draft, dpi=DPI)
+        point_figure(point).savefig(draft, dpi=DPI)

@@ -14,6 +14,7 @@ from ilckernels.arrays import Array
 BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (
     "#0072B2", "#56B4E9", "#009E73", "#F0E442", "#E69F00", "#D55E00", "#CC79A7",
 )  # fmt: skip
+LINES = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
 
 _VERDICT = {1: ("passes", SKY), 0: ("fails", RED)}
 #: Variables that are classes: value -> (label, colour).

@@ -19,7 +19,7 @@ from ilcsweep._errors import SweepError
 from ilcsweep._machine import memory_limit
 from ilcsweep._model.points import Points
 from ilcsweep._point import wave
-from ilcsweep._selection import number_for, require_among
+from ilcsweep._point.narrow import chosen_values
 from ilcsweep._status import Status
 from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
 
@@ -40,6 +40,21 @@ class Examined:
     wave: dict[str, float] | None
 
     @property
+    def is_unstable(self) -> bool:
+        return bool(self.values["status"] & Status.feedback_unstable)
+
+    @property
+    def dt(self) -> float | None:
+        dt = self.sweep.loop.dt
+        return None if dt is None else float(np.ravel(dt(self.sweep.axes))[0])
+
+    @property
+    def zeros_left(self) -> Array | None:
+        """The model's zeros that an inverse law does not invert."""
+        zeros = self.points.law.zeros
+        return None if zeros is None else zeros[~np.isnan(zeros)]
+
+    @property
     def at(self) -> dict[str, float]:
         return {name: float(values[0]) for name, values in self.sweep.axes.items()}
 
@@ -56,13 +71,16 @@ class Examined:
     @property
     def verdict(self) -> str:
         """By the eigenvalues where there are any, and else by the z-domain test."""
+        if self.is_unstable:
+            return "not convergent"
         if "region" in self.values:
             return ("not convergent", "transient", "monotonic")[int(self.values["region"])]
         test = self.values.get("sigma", self.peaks.max())
         return "monotonic" if test <= UNITY else "not monotonic"
 
     def facts(self) -> dict[str, Any]:
-        labels = self.sweep.coordinates
+        labels, zeros = self.sweep.coordinates, self.zeros_left
+        left = {} if zeros is None else {"zeros_left": np.c_[zeros.real, zeros.imag].tolist()}
         return {
             "at": self.at,
             "verdict": self.verdict,
@@ -74,26 +92,20 @@ class Examined:
             },
             "limit": self.limit,
             "wave": self.wave,
+            **left,
         }
 
 
 def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     """The sweep at one point, with every analysis that its plant and its trial allow."""
     whole = load_and_warn(source)
-    for name in at:
-        require_among(name, whole.axes, "an axis of the sweep")
-    missing = [name for name, values in whole.axes.items() if len(values) > 1 and name not in at]
-    if missing:
-        example = " ".join(f"--at {name}={np.median(whole.axes[name]):.3g}" for name in missing)
-        raise SweepError(
-            f"check needs a value for {', '.join(missing)}. Add, for example, {example}."
-        )
-    point = {
-        name: [number_for(name, at.get(name, values[0]))] for name, values in whole.axes.items()
-    }
+    point = chosen_values(whole, at, whole.axes, "check")
     changes = {"axes": lambda table: point, "zdomain": lambda table: table}
     if (samples := whole.loop.samples) and whole.loop.plant.family.theta is None:
-        changes["simulate"] = lambda table: table
+        if "tracking" in whole.analyses:
+            changes["tracking"] = lambda table: {**table, "history": True}
+        else:
+            changes["simulate"] = lambda table: table
         if "eigen" not in whole.analyses:
             changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
     sweep = load(source, **changes)
@@ -129,6 +141,8 @@ def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
     spectra = points.spectra
     found, thetas, beside = _locate(spectra, sweep.loop.plant.family.theta)
     peaks, least_damped = found.peak[:, 0, 0], None
+    if points.unstable.any():
+        return Examined(sweep, points, spectra, values, peaks + np.inf, thetas, 0.0, None)
     if np.isfinite(peaks[-1]):
         speed = wave.speed(spectra, beside)
         least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}

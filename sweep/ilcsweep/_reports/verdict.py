@@ -9,27 +9,73 @@ from ilcsweep._point.examine import Examined
 from ilcsweep._status import MEANINGS, Status
 
 _VERDICTS = {
-    "monotonic": "Monotonic: the error never grows from one trial to the next.",
-    "transient": "Converges, but not monotonically: the error can grow before it falls.",
-    "not convergent": "Does not converge: some error grows, or never dies away.",
-    "not monotonic": "Not monotonic: the error can grow from one trial to the next.",
+    "monotonic": "Monotonic: {} never grows from one trial to the next.",
+    "transient": "Converges, but not monotonically: {} can grow before it falls.",
+    "not convergent": "Does not converge: {} can grow, or never die away.",
+    "not monotonic": "Not monotonic: {} can grow from one trial to the next.",
 }
+_UNSTABLE = "The feedback loop is unstable, with or without learning. Mend the controller first."
+_RISE = 1 + 1e-9  # of the rms from one trial to the next
 
 
-def _frequency(theta: float) -> str:
-    return f"theta = {theta:.4f} ({theta / np.pi:.1%} of the Nyquist frequency)"
+def _subject(point: Examined) -> str:
+    """What F maps from trial to trial."""
+    loop = point.sweep.loop
+    if loop.maps_input:
+        return "the input's distance from its limit"
+    return "the signal that the error map F iterates" if loop.is_filtered else "the error"
+
+
+def _verdict(point: Examined) -> list[str]:
+    loop, lines = point.sweep.loop, [_VERDICTS[point.verdict].format(_subject(point))]
+    if loop.maps_input and point.verdict == "monotonic":
+        lines.append("  The error itself can still rise on the way.")
+    elif loop.is_filtered and not loop.maps_input:
+        lines.append(
+            "  With a filter that is not the machine's own error, which can still rise. "
+            'trial.map = "input" is exact for a machine.'
+        )
+    tracking = point.sweep.analyses.get("tracking")
+    if tracking and (tracking.settings["limit"] or tracking.settings["noise"]):
+        lines.append("  That leaves out noise, and holds while the input is not clipped.")
+    return lines
+
+
+def _frequency(point: Examined, theta: float) -> str:
+    hertz = f"{theta / (2 * np.pi * point.dt):.4g} Hz, " if point.dt else ""
+    return f"theta = {theta:.4f} ({hertz}{theta / np.pi:.1%} of the Nyquist frequency)"
+
+
+def _tracking(point: Examined) -> list[str]:
+    values = point.values
+    history = values["error_history"]
+    rises = np.count_nonzero(history[1:] > history[:-1] * _RISE)
+    course = f"It rises on {rises:,} of them" if rises else "It rises on none of them"
+    if values["error_max"] > values["error_start"]:
+        course += f", as far as {values['error_max']:.4g}"
+    settled = f"from trial {values['settled_at']:,}" if values["settled_at"] else "on no trial"
+    lines = [
+        f"On this move the rms error goes from {values['error_start']:.4g} to "
+        f"{values['error_final']:.4g} in {len(history) - 1:,} trials. {course}.",
+        f"  It stays within its target {settled}. The input peaks at {values['input_peak']:.4g}.",
+    ]
+    if "noise_gain" in values:
+        lines.append(
+            f"  Learning multiplies the noise by {values['noise_gain']:.4g}, so expect an rms "
+            f"error of {values['error_expected']:.4g}."
+        )
+    return lines
 
 
 def _z_domain(point: Examined) -> list[str]:
-    limit = point.limit
+    limit, passes = point.limit, point.peaks.max() <= UNITY
     if limit["theta"] is None:
-        why = (
-            f"F_{limit['p']} is unbounded, since the plant has a pole on or outside the unit circle"
-        )
+        why = f"F_{limit['p']} is unbounded, since it has a pole on or outside the unit circle"
     else:
-        why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {_frequency(limit['theta'])}"
-    lines = [f"z-domain test: {'passes' if point.peaks.max() <= UNITY else 'fails'}; {why}."]
-    if bool(point.values["z_monotonic"]) != (point.peaks.max() <= UNITY):
+        where = _frequency(point, limit["theta"])
+        why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {where}"
+    lines = [f"z-domain test: {'passes' if passes else 'fails'}; {why}."]
+    if bool(point.values["z_monotonic"]) != passes:
         lines.append(
             "  The sweep's samples of theta step over that peak. Set zdomain.exact = true."
         )
@@ -45,35 +91,62 @@ def _z_domain(point: Examined) -> list[str]:
     return lines
 
 
-def in_words(point: Examined) -> list[str]:
-    values, place = (
-        point.values,
-        ", ".join(f"{name} = {value:g}" for name, value in point.at.items()),
-    )
-    lines = [f"At {place}:"] * bool(place) + [_VERDICTS[point.verdict], *_z_domain(point)]
-    if "sigma" in values:
-        rho = f", rho = {values['rho']:.6g}" if "rho" in values else ""
+def _eigenvalues(point: Examined) -> list[str]:
+    values = point.values
+    if "sigma" not in values:
+        return ["That verdict is the z-domain test's, which does not see the trial's ends."]
+    rho = f", rho = {values['rho']:.6g}" if "rho" in values else ""
+    lines = [
+        f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
+        f"multiplies the norm of {_subject(point)} by at most {np.sqrt(values['sigma']):.6g}."
+    ]
+    if values["sigma"] > UNITY >= point.peaks.max():
+        lines.append("  The z-domain test misses this growth, which comes from the trial's ends.")
+    return lines
+
+
+def _seeds(point: Examined) -> list[str]:
+    values, lines = point.values, []
+    for k, seed in enumerate(point.sweep.coordinates["seed"].values):
+        residual = f", residual {values['residual'][k]:.3g}" if "residual" in values else ""
         lines.append(
-            f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
-            f"multiplies the error's norm by at most {np.sqrt(values['sigma']):.6g}."
+            f"Iterating F from seed {seed}: log10 S/S[0] reaches {values['log_max'][k]:.3g} and "
+            f"ends at {values['log_final'][k]:.3g}{residual}."
         )
-        if values["sigma"] > UNITY >= point.peaks.max():
-            lines.append(
-                "  The z-domain test misses this growth, which comes from the trial's ends."
-            )
-    else:
-        lines.append("That verdict is the z-domain test's, which does not see the trial's ends.")
-    if "log_max" in values:
-        for k, seed in enumerate(point.sweep.coordinates["seed"].values):
-            residual = f", residual {values['residual'][k]:.3g}" if "residual" in values else ""
-            lines.append(
-                f"From seed {seed}: log10 S/S[0] reaches {values['log_max'][k]:.3g} and ends at "
-                f"{values['log_final'][k]:.3g}{residual}."
-            )
+    if "residual" in values and "error_final" not in values:
+        lines.append(
+            "  Those are not the error that a machine is left with. [tracking] gives that."
+        )
+    return lines
+
+
+def _zeros_left(point: Examined) -> list[str]:
+    if point.zeros_left is None:
+        return []
+    if not len(point.zeros_left):
+        return ["The inverse law inverts every zero of the model."]
+    zeros = (f"{z.real:.5g}" if abs(z.imag) < 1e-9 else f"{z:.5g}" for z in point.zeros_left)
+    return [
+        f"Zeros that the inverse law leaves alone, undoing only their phase: {', '.join(zeros)}."
+    ]
+
+
+def in_words(point: Examined) -> list[str]:
+    place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
+    lines = [f"At {place}:"] if place else []
+    if point.is_unstable:
+        return [*lines, _UNSTABLE]
+    lines += _verdict(point)
+    if "error_final" in point.values:
+        lines += _tracking(point)
+    lines += _z_domain(point) + _eigenvalues(point)
+    if "log_max" in point.values:
+        lines += _seeds(point)
     if wave := point.wave:
         lines.append(
-            f"Least damped wave: {_frequency(wave['theta'])}; each trial multiplies it by "
+            f"Least damped wave: {_frequency(point, wave['theta'])}; each trial multiplies it by "
             f"{wave['decay']:.5f} and moves it {wave['speed']:.3f} samples."
         )
-    lines += [f"Caution: {MEANINGS[flag]}." for flag in Status(int(values["status"]))]
+    lines += _zeros_left(point)
+    lines += [f"Caution: {MEANINGS[flag]}." for flag in Status(int(point.values["status"]))]
     return lines + point.sweep.notes.facts
