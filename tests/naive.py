@@ -50,6 +50,10 @@ def sigma(f):
 
 
 def residual(f, q, seed):
+    if np.allclose(
+        q @ seed, seed, 0, 1e-14
+    ):  # as filtfilt passes a constant; I - F may be singular
+        return 0.0
     fixed = np.linalg.solve(np.eye(len(f)) - f, seed - q @ seed)
     return np.linalg.norm(fixed) / np.linalg.norm(seed)
 

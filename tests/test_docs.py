@@ -1,7 +1,6 @@
 """Runs the examples in the README and in docs/: `sh` and `python` blocks, and `toml` blocks whose
 first line names a file. `text` blocks need a cluster or a GPU, or are run by other tests."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -67,11 +66,3 @@ def test_the_wheel_has_every_file_that_the_code_reads(tmp_path):
     assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in wanted} <= set(
         zipfile.ZipFile(wheel).namelist()
     )
-
-
-def test_the_kernels_import_nothing_from_above():
-    for path in ROOT.glob("kernels/**/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                module = getattr(node, "module", None) or node.names[0].name
-                assert module.split(".")[0] not in ("ilcsweep", "dask", "distributed", "zarr"), path

@@ -13,7 +13,7 @@ import pytest
 import ilcsweep
 from helpers import chunks, cli, first_order, save, span
 
-SWEEP = first_order(span(0, 2, 64), span(-1, 1, 1600), simulate={"iterations": 500}, zdomain={})
+SWEEP = first_order(span(0, 2, 64), span(-1, 1, 2000), simulate={"iterations": 500}, zdomain={})
 
 
 @pytest.fixture(scope="module")

@@ -102,7 +102,7 @@ def test_an_edge_and_an_impossible_demand_are_named(tracked):
     words = in_words(ilcsweep.tune(tracked, worst_over="A", max_input=1e-3, within=5))
     assert words[0].startswith("No setting meets")
     assert words[1].endswith("0 of those have an input of at most 0.001.")
-    with pytest.raises(ilcsweep.SweepError, match="--rate is 1.5"):
+    with pytest.raises(ilcsweep.SweepError, match=r"--rate is 1\.5"):
         ilcsweep.tune(tracked, rate=1.5)
     with pytest.raises(ilcsweep.SweepError, match=r"--within .* Add \[tracking\]"):
         ilcsweep.tune(tracked[["sigma", "status"]], within=5)
