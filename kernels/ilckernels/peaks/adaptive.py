@@ -21,9 +21,12 @@ class Panels(NamedTuple):
     lefts: Array
     widths: Array  # half of each panel's
 
+    def angles(self) -> Array:
+        """theta, (panels, nodes)."""
+        return self.lefts[:, None] + self.widths[:, None] * (1 + panels.POINTS)
+
     def nodes(self) -> Array:
-        """z, (panels, nodes)."""
-        return np.exp(1j * (self.lefts[:, None] + self.widths[:, None] * (1 + panels.POINTS)))
+        return np.exp(1j * self.angles())
 
 
 def fitted(values: Callable[[Array], Array], degree: int, is_complex: bool) -> Panels:

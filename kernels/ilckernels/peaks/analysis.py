@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import HUGE, UNITY, Array, distinct_rows, side_by_side, spread
 from ilckernels.backends import Backend
-from ilckernels.peaks import cancel, ends, exact, sampled
-from ilckernels.peaks.exact import Extras
-from ilckernels.peaks.spectra import Peaks, Spectra
+from ilckernels.peaks import cancel, ends, exact, sampled, singular
+from ilckernels.peaks.matrices import MatrixSpectra
+from ilckernels.peaks.spectra import Extras, Peaks, Request, Spectra
 
 #: A response beyond this comes of a pole on the circle.
 _INFINITE_RESPONSE = HUGE**0.7
@@ -19,18 +19,13 @@ _INFINITE_RESPONSE = HUGE**0.7
 _NO_MARGIN = 1e-5
 
 
-@dataclass(frozen=True)
-class Request:
-    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks."""
-
-    theta: Array = field(default_factory=lambda: np.zeros(0))
-    exact: bool = True
-    response: bool = False
-    extras: Extras = field(default_factory=Extras)
-
-
-def analyse(spectra: Spectra, request: Request, backend: Backend) -> tuple[Peaks, Array]:
+def analyse(
+    spectra: Spectra | MatrixSpectra, request: Request, backend: Backend
+) -> tuple[Peaks, Array]:
     """The peaks, and the gains (shape, 2) between which the test passes at z = 1 and z = -1."""
+    if isinstance(spectra, MatrixSpectra):
+        backend.cpu.record()
+        return singular.analyse(spectra, request)
     spectra = replace(spectra, plant=cancel.within(spectra.plant))
     peaks, at_ends = _uncancelled(spectra, request, backend), ends.passing_gains(spectra)
     shapes, cases = cancel.by_learning(spectra)
@@ -73,10 +68,8 @@ def _bounded(spectra: Spectra, z: Array, request: Request, backend: Backend) -> 
 
 
 def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
-    z, plant = (
-        np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta)),
-        spectra.plant,
-    )
+    z = np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta))
+    plant = spectra.plant
     poles = side_by_side(plant.poles, plant.back_poles)
     is_unstable = spread(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
     bounded = spectra

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from ilckernels.peaks.circle import LIMIT, Samples, Shapes
 from ilckernels.peaks.envelope import RUN
 from ilckernels.peaks.integrals import noise_mean, parseval_ratio
 from ilckernels.peaks.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
-from ilckernels.peaks.spectra import Peaks, Spectra
+from ilckernels.peaks.spectra import Extras, Peaks, Spectra
 from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner, kernel
 from ilckernels.simd.lanes import COMPLEX, REAL, WIDTH, lane, rows, splat, sqrt
@@ -27,15 +26,6 @@ _FROM_LEFT = 1 + panels.POINTS
 #: The search for the last gain that passes ends at this share of the interval, or after so many.
 _SETTLED, _MOST_STEPS = 1e-9, 80
 _SHAPES_AT_ONCE = 32  # that share panels found by halving
-
-
-@dataclass(frozen=True)
-class Extras:
-    """What to find beside the peaks: where they are, Parseval's ratios, and the noise."""
-
-    locate: bool = False
-    parseval: tuple[int, ...] = ()
-    noise: bool = False
 
 
 class Grid(NamedTuple):

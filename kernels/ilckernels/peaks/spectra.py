@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -116,6 +116,25 @@ class Spectra:
         law = Symbol.of_taps(self.taps * self.gains[:, :1], self.first)
         loop, q, r = (one.at(z)[0, :, 0, 0] for one in (self.plant @ law, self.filter, self.memory))
         return np.abs(r - loop), np.abs(q)
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What to find beside the peaks: where they are, Parseval's ratios, and the noise."""
+
+    locate: bool = False
+    parseval: tuple[int, ...] = ()
+    noise: bool = False
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks."""
+
+    theta: Array = field(default_factory=lambda: np.zeros(0))
+    exact: bool = True
+    response: bool = False
+    extras: Extras = field(default_factory=Extras)
 
 
 @dataclass(frozen=True)

@@ -140,6 +140,9 @@ class Symbol:
         """Times z^samples."""
         return replace(self, power=self.power + samples)
 
+    def without_poles(self) -> Symbol:
+        return replace(self, poles=_none(), back_poles=_none())
+
     def degree(self) -> int:
         """Of its polynomial factors, less the power of z."""
         return self.num.shape[1] - 1 + self.zeros.shape[1] + self.back_zeros.shape[1]

@@ -11,7 +11,7 @@ from pydantic import Field, StrictBool
 
 from ilckernels.arrays import UNITY, Array
 from ilckernels.peaks import analysis as peaks
-from ilckernels.peaks.exact import Extras
+from ilckernels.peaks.spectra import Extras
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
 from ilcsweep._data.records import Notes
@@ -59,6 +59,11 @@ class ZDomain(Analysis):
             self._check_measured(loop, notes)
         if len(set(options.parseval)) < len(options.parseval):
             raise SweepError(f"zdomain.parseval is {options.parseval}, with a repeat. Remove it.")
+        if options.parseval and not loop.has_one_channel:
+            raise SweepError(
+                "zdomain.parseval is not built for several channels. Remove it; [simulate] gives "
+                "the ratio of the trials themselves."
+            )
         has_ends = plant.theta is None or (self.theta[0], self.theta[-1]) == (0, np.pi)
         self.keep(gcls=has_ends, z_response=options.response, parseval_ratio=options.parseval)
 
@@ -92,6 +97,9 @@ class ZDomain(Analysis):
         """Its figures are fitted to timings."""
         options, count, size = self.options, loop.top + 1, loop.size
         distinct = min(count, loop.law.size.work + 1)
+        if not loop.has_one_channel:
+            stored = 24 * count * (1 + len(self.theta) * options.response)
+            return Cost(2e-2 * distinct, 3e-4 * distinct, 1e3, stored + 1e5, 1e8)
         nodes = (14 * size.states + (300 if loop.is_filtered else 100)) * (
             2 if loop.is_complex else 1
         )

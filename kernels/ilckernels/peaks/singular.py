@@ -1,0 +1,204 @@
+"""The peak over theta of the largest singular value of F_p = A - g G, for several channels.
+
+The circle is cut into panels on which every entry of A and G is a polynomial, to rounding. Each
+local maximum among the panels' nodes that could rise above the best is then narrowed down on those
+polynomials.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+from ilckernels.arrays import HUGE, UNITY, Array, side_by_side
+from ilckernels.peaks import adaptive, cancel, panels
+from ilckernels.peaks.matrices import MatrixSpectra, largest_singular_value
+from ilckernels.peaks.spectra import Peaks, Request
+
+#: Each round of narrowing samples a bracket at these places, and leaves a quarter of it.
+_PLACES, _ROUNDS = np.linspace(0, 1, 9), 9
+#: The search for the last gain that passes ends at this relative step, or after so many.
+_SETTLED, _MOST_STEPS = 1e-10, 80
+_VALUES_AT_ONCE = 1 << 16
+_GAUSS = np.polynomial.legendre.leggauss(8)
+_AGREED, _MOST_HALVINGS = 1e-8, 24
+_LEAST_SLACK = 1e-13  # below this, 1 - abs(F)^2 is rounding
+
+
+class _Samples:
+    """A and G, (2, theta, channels, channels), at some rising theta."""
+
+    def __init__(self, theta: Array, terms: Array) -> None:
+        self.theta, self.terms = theta, terms
+
+    def at(self, theta: Array) -> Array:
+        return self.terms[:, np.searchsorted(self.theta, theta)]
+
+    def response(self, gains: Array) -> Array:
+        """(gain, theta)."""
+        (kept, loop), parts = self.terms, 1 + len(gains) * len(self.theta) // _VALUES_AT_ONCE
+        some = (part[:, None, None, None] for part in np.array_split(gains, parts))
+        return np.concatenate([largest_singular_value(kept - g * loop) for g in some])
+
+    def peaks(self, gains: Array) -> tuple[Array, Array]:
+        """For each gain, the peak and its theta."""
+        values = self.response(gains)
+        return values.max(axis=1), self.theta[values.argmax(axis=1)]
+
+    def passing(self, low: float, high: float) -> tuple[float, float]:
+        """Narrow [low, high] to the gains whose peak is at most UNITY.
+
+        The peak is convex in the gain, and abs(F v)^2 lies below its square for any unit v. So
+        moving each end to where its own worst theta and v just pass never overshoots.
+        """
+        ends = np.array([low, high])
+        for _ in range(_MOST_STEPS):
+            if not ends[0] <= ends[1]:
+                break
+            before, (peak, theta) = ends.copy(), self.peaks(ends)
+            for k in np.flatnonzero(peak > UNITY):
+                kept, loop = self.at(theta[k : k + 1])[:, 0]
+                v = np.linalg.svd(kept - before[k] * loop)[2][0].conj()
+                least, most = _gains_that_shorten(kept @ v, loop @ v)
+                ends = np.array([max(ends[0], least), min(ends[1], most)])
+            if np.allclose(ends, before, _SETTLED, 0):
+                break
+        return ends[0], ends[1]
+
+
+def _gains_that_shorten(x: Array, y: Array) -> tuple[float, float]:
+    """The range of g with abs(x - g y) <= UNITY; (inf, -inf) if there is none."""
+    a, b, c = np.vdot(y, y).real, np.vdot(x, y).real, np.vdot(x, x).real - UNITY**2
+    if b * b < a * c or (a == 0 and c > 0):
+        return np.inf, -np.inf
+    if (far := b + np.copysign(np.sqrt(b * b - a * c), b)) == 0:
+        return -np.inf, np.inf
+    return min(far / a, c / far), max(far / a, c / far)
+
+
+def _panels(shape: MatrixSpectra, count: int) -> adaptive.Panels:
+    def entries(z: Array) -> Array:
+        """An offset makes an entry that is only rounding count as small beside its matrix."""
+        terms = shape.terms(z, count).reshape(2, len(z), -1).swapaxes(1, 2)
+        return (terms + np.abs(terms).max(axis=(1, 2), keepdims=True)).reshape(-1, len(z))
+
+    return adaptive.fitted(entries, shape.degree(), shape.is_complex)
+
+
+class _Curves(_Samples):
+    """A and G all round the circle."""
+
+    def __init__(self, shape: MatrixSpectra, count: int) -> None:
+        self.panels = _panels(shape, count)
+        nodes = self.panels.angles()
+        terms = shape.terms(np.exp(1j * nodes.ravel()), count)
+        by_panel = terms.reshape(2, *nodes.shape, -1)
+        self.coefficients = panels.TO_CHEBYSHEV.T @ by_panel
+        distinct = np.arange(nodes.size) % panels.NODES != 0
+        distinct[0] = True
+        super().__init__(nodes.ravel()[distinct], terms[:, distinct])
+
+    def at(self, theta: Array) -> Array:
+        lefts, widths = self.panels
+        own = np.maximum(np.searchsorted(lefts, theta, side="right") - 1, 0)
+        x = np.clip((theta - lefts[own]) / widths[own] - 1, -1, 1)
+        basis = np.cos(np.arccos(x)[:, None, None] * np.arange(panels.NODES))
+        return (basis @ self.coefficients[:, own]).reshape(2, len(theta), *self.terms.shape[2:])
+
+    def peaks(self, gains: Array) -> tuple[Array, Array]:
+        values = self.response(gains)
+        peak, theta = values.max(axis=1), self.theta[values.argmax(axis=1)]
+        # Between nodes a maximum rises by less than it falls to its neighbours.
+        with np.errstate(invalid="ignore"):
+            highest = 2 * values - minimum_filter1d(values, 5)
+        is_summit = values >= maximum_filter1d(values, 3)
+        owner, node = np.nonzero(is_summit & (highest > peak[:, None] * panels.BETTER))
+        left, right = (self.theta[np.clip(node + k, 0, len(self.theta) - 1)] for k in (-1, 1))
+        each, factors = np.arange(len(node)), gains[owner].repeat(len(_PLACES))[:, None, None]
+        for _ in range(_ROUNDS if len(node) else 0):
+            tried = left[:, None] + (right - left)[:, None] * _PLACES
+            kept, loop = self.at(tried.ravel())
+            found = largest_singular_value(kept - factors * loop).reshape(tried.shape)
+            best = found.argmax(axis=1)
+            left, right = (tried[each, np.clip(best + k, 0, len(_PLACES) - 1)] for k in (-1, 1))
+            np.maximum.at(peak, owner, found[each, best])
+            wins = found[each, best] == peak[owner]
+            theta[owner[wins]] = tried[each, best][wins]
+        return peak, theta
+
+
+def _noise_density(shape: MatrixSpectra, gain: float, theta: Array) -> Array:
+    """trace(P X P^H) for each output, where the input's covariance is X = F X F^H + B B^H, with
+    F = Q (R - g L P) and B = g Q L."""
+    plant, learning, q, r = shape.parts(np.exp(1j * theta))
+    outputs, n = plant.shape[1:]
+    learning = learning * np.eye(n) if learning.shape[1:] == (1, 1) else learning
+    q, r = (part * np.eye(n) if part.shape[1] == 1 else part for part in (q, r))
+    b = gain * q @ learning
+    f = q @ r - b @ plant
+    both = np.einsum("tij,tkl->tikjl", f, f.conj()).reshape(-1, n * n, n * n)
+    source = (b @ b.conj().swapaxes(1, 2)).reshape(-1, n * n, 1)
+    x = np.linalg.solve((1 + _LEAST_SLACK) * np.eye(n * n) - both, source).reshape(-1, n, n)
+    return np.einsum("tij,tjk,tik->t", plant, x, plant.conj()).real / outputs
+
+
+def _noise_mean(shape: MatrixSpectra, gain: float, pieces: adaptive.Panels) -> float:
+    """Each piece is halved until a Gauss rule on it agrees with those on its halves."""
+
+    def integrals(lefts: Array, widths: Array) -> Array:
+        theta = lefts[:, None] + widths[:, None] * (1 + _GAUSS[0])
+        return _noise_density(shape, gain, theta.ravel()).reshape(theta.shape) @ _GAUSS[1] * widths
+
+    (lefts, widths), total = pieces, 0.0
+    whole = integrals(lefts, widths)
+    for _ in range(_MOST_HALVINGS):
+        lefts, widths = np.concatenate([lefts, lefts + widths]), np.tile(widths / 2, 2)
+        halves = integrals(lefts, widths)
+        error = np.abs(halves.reshape(2, -1).sum(axis=0) - whole)
+        is_rough = np.tile(error > _AGREED * (1 + total + halves.sum()), 2)
+        total += halves[~is_rough].sum()
+        lefts, widths, whole = lefts[is_rough], widths[is_rough], halves[is_rough]
+        if not len(whole):
+            break
+    return float((total + whole.sum()) / (2 * pieces.widths.sum()))
+
+
+def _one_shape(shape: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
+    gains, counts, ends = shape.gains[0], shape.tap_counts(), np.array([0, np.pi])
+    poles = side_by_side(*(symbol.all_poles() for symbol in (shape.plant, shape.learning)))
+    if is_unstable := cancel.unstable(poles).any():  # F_p is then Q R, or unbounded
+        idle = {name: getattr(shape, name).without_poles() for name in ("plant", "learning")}
+        shape = replace(shape, **idle)
+    peak, theta = np.empty((2, len(counts), 1, len(gains)))
+    response = np.empty((*peak.shape, len(request.theta) if request.response else 0))
+    passing = -HUGE if gains.min() < 0 else 0.0, HUGE if gains.max() > 0 else 0.0
+    at_ends, noise = (-HUGE, HUGE), np.full((1, len(gains)), np.inf)
+    for count in np.unique(counts):
+        own, used = counts == count, 0 if is_unstable else count
+
+        def sampled(angles: Array, used: int = used) -> _Samples:
+            return _Samples(angles, shape.terms(np.exp(1j * angles), used))
+
+        loop = _Curves(shape, used) if request.exact else sampled(request.theta)
+        peak[own], theta[own] = loop.peaks(gains)
+        passing, at_ends = loop.passing(*passing), sampled(ends).passing(*at_ends)
+        if request.response:
+            response[own] = sampled(request.theta).response(gains)
+        if is_unstable and shape.taps[0, :count].any():
+            unbounded = own[:, None, None] & (gains != 0)
+            peak[unbounded] = response[unbounded] = np.inf
+            passing, at_ends = ((max(low, 0), min(high, 0)) for low, high in (passing, at_ends))
+    if request.extras.noise and isinstance(loop, _Curves):
+        for k in np.flatnonzero(peak[-1, 0] <= UNITY):
+            noise[0, k] = _noise_mean(shape, gains[k], loop.panels) if gains[k] else 0
+    return Peaks(peak, np.array([passing]), response, theta, noise=noise), np.array(at_ends)
+
+
+def analyse(spectra: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
+    """As for one channel, but without Parseval's ratios."""
+    found, at_ends = zip(
+        *(_one_shape(spectra.shape(s), request) for s in range(len(spectra))), strict=True
+    )
+    return Peaks.joined(list(found)), np.array(at_ends)
