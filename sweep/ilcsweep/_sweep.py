@@ -195,15 +195,14 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     if points.valid is not None:
         return []
     with np.errstate(all="ignore"):
-        h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, 1)[0, :, 0]
+        h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
+        h = h[0, :: loop.outputs, 0]
         samples = ", ".join(f"{value:.6g}" for value in h)
-    place, shift = (
-        At.mesh(middle, points.loop.plant_names).place(0),
-        points.shift[0],
-    )
+    place, shift = At.mesh(middle, points.loop.plant_names).place(0), points.shift[0]
+    which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"
     return [
         f"{what}{place}: {word} of {counted(shift, 'sample')} removed; from h[{shift}] on, "
-        f"h = {samples}, ..."
+        f"h{which} = {samples}, ..."
     ]

@@ -13,7 +13,7 @@ from pydantic import StrictBool, model_validator
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as peaks
-from ilckernels.peaks.exact import Extras
+from ilckernels.peaks.spectra import Extras
 from ilckernels.tracing.arguments import Table as Rows
 from ilckernels.tracking import analysis as tracking
 from ilckernels.tracking.trials import Task
@@ -29,7 +29,7 @@ from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.fields import Number, Table, validate, whole
 from ilcsweep._status import Status
 
-TRIAL = "tracked_trial"
+TRIAL, OUTPUT = "tracked_trial", "output"
 
 
 class _Options(Table):
@@ -57,6 +57,7 @@ class Tracking(Analysis):
         "settled_at": Variable("trial from which the error stays settled (0: none)", dtype="int32"),
         "noise_gain": Variable("rms error that noise leaves, over the noise's own"),
         "error_expected": Variable("rms error of the last trial, with noise"),
+        "error_by_output": Variable("rms error of each output on the last trial", (OUTPUT,)),
         "error_history": Variable("rms error of each trial", (TRIAL,)),
     }
     OTHER_NAMES = (TIME,)
@@ -79,12 +80,21 @@ class Tracking(Analysis):
         self.settings = {k: getattr(options, k) for k in changed} | dict(self.move.settings())
 
         noisy = options.noise is not None
-        self.keep(noise_gain=noisy, error_expected=noisy, error_history=options.history)
+        self.keep(
+            noise_gain=noisy,
+            error_expected=noisy,
+            error_history=options.history,
+            error_by_output=loop.outputs > 1,
+        )
         trials = Coordinate("trial", np.arange(options.iterations + 1))
         self.coordinates = {TRIAL: trials} if options.history else {}
+        if loop.outputs > 1:
+            self.coordinates[OUTPUT] = Coordinate("output", np.arange(loop.outputs))
         product, kept = product_cost(loop), options.iterations if options.history else 0
         self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
         self.cost += Cost(point_bytes=300 + 32 * kept, point_seconds=2e-5 if noisy else 0)
+        if noisy and not loop.has_one_channel:
+            self.cost += Cost(shape_seconds=2e-2, point_seconds=1e-2)
         if self.move.names:
             self.cost += Cost(point_bytes=32 * samples)
         elif loop.controller and loop.plant_names:
@@ -110,7 +120,8 @@ class Tracking(Analysis):
             results = {
                 "error_start": found.start, "error_final": found.final, "error_max": found.largest,
                 "input_peak": found.input_peak, "settled_at": found.settled_at,
-                "error_history": found.history, Status.trials_doubtful: doubtful,
+                "error_history": found.history, "error_by_output": found.by_output,
+                Status.trials_doubtful: doubtful,
             }  # fmt: skip
             for name, values in results.items():
                 outcome.put(name, shapes, values)  # type: ignore[arg-type]

@@ -57,6 +57,11 @@ def read_trial_signal(given: Any, key: str, samples: int, folder: Path, notes: N
 def read_response(plant: PlantTable, folder: Path, notes: Notes) -> Array:
     """The unit-sample response, from a record of it or of a step."""
     sheet = open_sheet(getattr(plant, plant.form), plant, plant.KEY, folder)
+    if sheet.channels and plant.form == "impulse_response":
+        notes.read(sheet, *sheet.columns)
+        return np.stack([sheet.numbers(one) for one in sheet.columns], 1).reshape(
+            -1, *sheet.channels
+        )
     given = plant.input_column
     drive = None if given is None else sheet.find(given, "input_column")
     signal, clock = sheet.signal(plant.column, plant.time_column, drive)

@@ -61,6 +61,8 @@ class Sheet:
     unit: str = "line"
     warnings: list[str] = field(default_factory=list)
     blank_lines: list[int] = field(default_factory=list)
+    #: (outputs, inputs), if the columns are those of an array with three dimensions.
+    channels: tuple[int, ...] = ()
 
     def find(self, wanted: str | int, key: str) -> Series:
         if isinstance(wanted, int):

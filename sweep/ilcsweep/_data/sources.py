@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -83,7 +84,9 @@ def _matlab(data: bytes, name: str) -> dict[str, Array]:
     return dict(flatten(loadmat(io.BytesIO(data), simplify_cells=True), ""))
 
 
-def _from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str) -> Sheet:
+def _from_arrays(
+    arrays: dict[str, Array], reading: Reading, name: str, key: str, is_tall: bool = False
+) -> Sheet:
     """Vectors of one length are columns, named as in the file. A matrix's long side is time."""
     numeric = {k: np.squeeze(v) for k, v in arrays.items() if v.dtype.kind in "iufc" and v.size}
     numeric = {k: v for k, v in numeric.items() if v.size > 1 or len(arrays) == 1}
@@ -94,10 +97,16 @@ def _from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str
                 f"{key}.variable is {shown(reading.variable)}, which is not in {name}.{hint}"
             )
         numeric = {reading.variable: numeric[reading.variable]}
+    if len(numeric) == 1 and (array := arrays[next(iter(numeric))]).ndim == 3:
+        sheet = _from_arrays({"": array.reshape(len(array), -1)}, reading, name, key, is_tall=True)
+        return replace(sheet, channels=array.shape[1:]) if array[0].size > 1 else sheet
     if not numeric or any(array.ndim > 2 for array in numeric.values()):
         raise SweepError(f"{name} must hold vectors or a matrix of numbers. Save those alone.")
     tall = {k: np.atleast_2d(v) for k, v in numeric.items()}
-    tall = {k: v.T if v.shape[1] > len(v) else v for k, v in tall.items()}
+    tall = {
+        k: v.T if v.shape[1] > len(v) and not (is_tall and len(v) > 1) else v
+        for k, v in tall.items()
+    }
     if reading.column in tall:
         tall = {k: v for k, v in tall.items() if len(v) == len(tall[reading.column])}
     if len(lengths := {len(matrix) for matrix in tall.values()}) > 1:

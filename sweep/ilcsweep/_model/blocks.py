@@ -5,12 +5,13 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilckernels.arrays import Array, pick
 from ilckernels.stages import Stage, Symbol, Taps
+from ilckernels.stages.channels import on_each_of
 from ilcsweep._model.grid import At, finite
 from ilcsweep._spec.expressions import Expression, constant
 
@@ -67,7 +68,23 @@ class Placed:
         return np.broadcast_to(pick(values, self.rows), (len(self.rows), *values.shape[1:]))
 
 
-def from_first_power(taps: Mapping[int, Expression]) -> tuple[list[Expression], int]:
+class OnEachChannel(Block):
+    """A block of one channel, on each of some."""
+
+    def __init__(self, block: Block, channels: int) -> None:
+        self.block, self.channels, self.valid = block, channels, block.valid
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        return on_each_of(self.block.stage(rows, samples), self.channels)
+
+    def symbol(self) -> Symbol:
+        return self.block.symbol()
+
+    def kinds(self) -> Array:
+        return self.block.kinds()
+
+
+def from_first_power(taps: Mapping[int, Any]) -> tuple[list[Any], int]:
     """Taps by power of z as a list with no gaps, and the power of its first."""
     first = min(taps)
     return [taps.get(power, constant(0)) for power in range(first, max(taps) + 1)], first
@@ -75,15 +92,18 @@ def from_first_power(taps: Mapping[int, Expression]) -> tuple[list[Expression], 
 
 @dataclass(frozen=True)
 class TapBlock(Block):
-    """sum_k taps[k] z^(first + k)."""
+    """sum_k taps[k] z^(first + k), where `taps` is (rows, count), or has matrices for entries."""
 
     taps: Array
     first: Array
     valid: Array
 
     @classmethod
-    def of(cls, taps: list[Expression], first: Array, at: At) -> TapBlock:
-        table = at.table(taps)
+    def of(
+        cls, taps: list[Expression], first: Array, at: At, shape: tuple[int, ...] = ()
+    ) -> TapBlock:
+        """With a `shape`, `taps` has the entries of matrices in turn."""
+        table = at.table(taps).reshape(at.count, -1, *shape)
         return cls(table, first, finite(table))
 
     def stage(self, rows: Array, samples: int) -> Stage:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ilckernels.stages import System
 from ilcsweep._errors import SweepError
-from ilcsweep._model import feedback
+from ilcsweep._model import feedback, realise
 from ilcsweep._model.blocks import Settings, Size
+from ilcsweep._model.coupled_feedback import CoupledResponseFeedback, CoupledStateFeedback
 from ilcsweep._model.family import MODELS, PlantFamily
 from ilcsweep._model.forms import Form, Polynomials, StateSpace
 from ilcsweep._model.grid import At, Values, any_complex, everywhere, finite, names_in
@@ -71,7 +72,49 @@ class Pid(PlantFamily):
         return Plants(form, np.zeros(at.count, np.int64), valid)
 
 
+class PidOnEachChannel(PlantFamily):
+    """Where kp, ki, kd or tf is a list, with an entry for each channel."""
+
+    def __init__(self, table: ControllerTable, dt: Expression | None, axes: Values) -> None:
+        lists = _lists(table)
+        if len(lengths := set(map(len, lists.values()))) > 1:
+            keys = " and ".join(f"controller.{key}" for key in lists)
+            raise SweepError(f"{keys} have different lengths. Give each an entry for each channel.")
+        count = lengths.pop()
+        tables = (
+            table.model_copy(update={key: row[k] for key, row in lists.items()})
+            for k in range(count)
+        )
+        self.pids = [_family(one, dt, axes) for one in tables]
+        self.channels, self.is_complex = (count, count), any(pid.is_complex for pid in self.pids)
+        self.names = frozenset().union(*(pid.names for pid in self.pids))
+
+    @property
+    def order(self) -> int:
+        return sum(pid.order for pid in self.pids)
+
+    def settings(self, key: str) -> Settings:
+        for k, pid in enumerate(self.pids):
+            yield from pid.settings(f"{key}[{k}]")
+
+    def size(self, samples: int, is_shared: bool) -> Size:
+        return Size().plus(self.pids[0].size(samples, is_shared), len(self.pids))
+
+    def at(self, at: At) -> Plants:
+        each = [pid.at(at) for pid in self.pids]
+        system = realise.side_by_side([one.system() for one in each])
+        valid = np.logical_and.reduce([one.valid for one in each])
+        return Plants(StateSpace(system), each[0].lag, valid)
+
+
+def _lists(table: ControllerTable) -> dict[str, list[Expression]]:
+    gains = {"kp": table.kp, "ki": table.ki, "kd": table.kd, "tf": table.tf}
+    return {key: value for key, value in gains.items() if isinstance(value, list)}
+
+
 def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> PlantFamily:
+    if _lists(table):
+        return PidOnEachChannel(table, dt, axes)
     is_static = table.form == "kp" and table.ki.is_zero and table.kd.is_zero
     if is_static and dt is None:
         return Pid(table, constant(1), axes)
@@ -120,8 +163,13 @@ class Controller:
 
     def round(self, plant: Subject, at: At) -> feedback.Process:
         parts = plant.at(at), self.subject.at(at), self.inject
+        is_complex = plant.is_complex or self.subject.is_complex
+        if plant.family.channels != (1, 1):
+            if self.in_state_space(plant):
+                return feedback.process(CoupledStateFeedback(*parts))
+            return feedback.process(CoupledResponseFeedback(*parts, is_complex))
         if self.in_state_space(plant):
             return feedback.process(feedback.StateFeedback(*parts))
         is_checked = plant.family.theta is None
         kind = feedback.PolynomialFeedback if is_checked else feedback.UncheckedFeedback
-        return feedback.process(kind(*parts, plant.is_complex or self.subject.is_complex))
+        return feedback.process(kind(*parts, is_complex))

@@ -22,6 +22,8 @@ _LARGEST_ZERO = 1e15
 #: Beside the poles' own angles, those at which a factored form is checked; the radius for that,
 #: if a pole may be on the circle; and the share of the peak below which errors are absolute.
 _ANGLES, _OFF_CIRCLE, _FLOOR = np.array([0.01, 0.3, 1.1, 2.9]), 1 + np.pi / 200, 1e-3
+#: A turn in theta that steps off a pole on the circle, and changes nothing else.
+BESIDE_A_POLE = 1e-14
 _TINY = 1e-150  # keeps a product of two divisors from zero
 
 
@@ -123,6 +125,20 @@ def from_state_space(system: System, poles: Array) -> Symbol:
     noise = mismatch(gain * shape, direct) + pole_noise(poles)
     noise[_instability_in_doubt(system.a, poles)] = 1
     return Symbol(gain, zeros, poles, power, noise)
+
+
+def over_poles(system: System, poles: Array) -> Symbol:
+    """For several channels: a matrix of polynomials, known by its values, over the poles."""
+    system = balanced(system)
+    is_near = (np.abs(np.abs(poles) - 1) < _SIMPLE_ROOT).any(axis=1)
+    turn = np.where(is_near, np.exp(1j * BESIDE_A_POLE), 1)
+
+    def values(z: Array, rows: Array) -> Array:
+        z = z * turn[rows, None]
+        below = (1 - poles[rows, None] / z[..., None]).prod(axis=2)
+        return system.take(rows).at(z) * below[..., None, None]
+
+    return replace(Symbol.of_values(values, len(poles)), poles=poles, noise=pole_noise(poles))
 
 
 def monic(symbol: Symbol, count: int) -> Symbol:

@@ -22,12 +22,14 @@ from ilcsweep._model.forms import (
     Form,
     FrequencyResponse,
     Polynomials,
+    Responses,
     Roots,
     StateSpace,
 )
 from ilcsweep._model.grid import TOO_LARGE, At, Values, any_complex, finite, names_in, require
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.matrices import flat, shape_of
 from ilcsweep._spec.tables import PlantTable, SystemTable
 
 _FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
@@ -44,6 +46,8 @@ class PlantFamily(ABC):
     #: The sample time of a model in s; and the samples of delay that stand apart from the order.
     dt: Expression | None = None
     lag = 0
+    #: (outputs, inputs).
+    channels = (1, 1)
     #: Measured data: the unit-sample response, or the response at the frequencies `theta`.
     response: Array | None = None
     theta: Array | None = None
@@ -80,7 +84,11 @@ def read_family(table: PlantTable, axes: Values, folder: Path, notes: Notes) -> 
         notes.keep(f"{prefix}_theta", "radians a sample", theta, f"{prefix}_sample")
         return MeasuredInFrequency(theta, response)
     response = read_response(table, folder, notes)
-    notes.keep(f"{prefix}_response", "unit-sample response", response, f"{prefix}_sample")
+    if response.ndim == 1:
+        notes.keep(f"{prefix}_response", "unit-sample response", response, f"{prefix}_sample")
+    for k, j in np.ndindex(response.shape[1:]) if response.ndim > 1 else ():
+        what = f"unit-sample response of output {k} to input {j}"
+        notes.keep(f"{prefix}_response_{k}_{j}", what, response[:, k, j], f"{prefix}_sample")
     return MeasuredInTime(table.form, response)
 
 
@@ -89,22 +97,28 @@ class MeasuredInTime(PlantFamily):
 
     def __init__(self, form: str, response: Array) -> None:
         self.form, self.response, self.is_complex = form, response, np.iscomplexobj(response)
-        self.lag = int(np.argmax(response != 0))
+        moving = np.flatnonzero(response.reshape(len(response), -1).any(axis=1))
+        self.lag, self.kept = int(moving[0]), response[moving[0] : moving[-1] + 1]
+        if response.ndim > 1:
+            self.channels = response.shape[1], response.shape[2]
 
     @property
     def order(self) -> int:
-        return len(np.trim_zeros(self.response)) - 1
+        return (len(self.kept) - 1) * self.channels[1]
 
     def at(self, at: At) -> Plants:
-        form = Polynomials(np.trim_zeros(self.response)[None], np.ones((1, 1)))
+        h = self.kept[None]
+        form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else Responses(h)
         return Plants(form, np.full(at.count, self.lag), np.ones(at.count, bool))
 
     def settings(self, key: str) -> Settings:
-        yield f"{key}.{self.form}", self.response
+        yield f"{key}.{self.form}", self.response.ravel()
 
     def size(self, samples: int, is_shared: bool) -> Size:
-        length = min(self.order + 1, samples)
-        return Size(self.order, min(length, _FFT_WORK), 0 if is_shared else length)
+        length, entries = min(len(self.kept), samples), self.kept[0].size
+        return Size(
+            self.order, min(length, _FFT_WORK) * entries, 0 if is_shared else length * entries
+        )
 
 
 class MeasuredInFrequency(PlantFamily):
@@ -150,6 +164,7 @@ class Model(PlantFamily):
     is_complex: bool = False
     by_tustin: bool = False
     key: str = "plant"
+    channels: tuple[int, int] = (1, 1)
 
     @classmethod
     @abstractmethod
@@ -195,7 +210,7 @@ class Model(PlantFamily):
         yield f"{key}.dt", self.dt
 
     def size(self, samples: int, is_shared: bool) -> Size:
-        entries = self.order * (self.order + 2)
+        entries = self.order * (self.order + sum(self.channels))
         if entries <= RECURSION_WORK:
             return Size(self.order, entries, entries)
         return Size(self.order, _FFT_WORK, 0 if is_shared else samples)
@@ -310,16 +325,17 @@ class ZerosAndPoles(Model):
 class Matrices(Model):
     @classmethod
     def _read(cls, table: SystemTable, axes: Values) -> Model:
-        a = [entry for row in table.a for entry in row]
-        return cls({"a": a, "b": table.b, "c": table.c, "d": [table.d]})
+        b, c, d = table.matrices()
+        parts = {"a": flat(table.a), "b": flat(b), "c": flat(c), "d": flat(d)}
+        return cls(parts, channels=shape_of(d))
 
     @property
     def order(self) -> int:
-        return len(self.parts["b"])
+        return len(self.parts["b"]) // self.channels[1]
 
     def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
-        n = self.order
-        shapes = (n, n), (n, 1), (1, n), (1, 1)
+        n, (outputs, inputs) = self.order, self.channels
+        shapes = (n, n), (n, inputs), (outputs, n), (outputs, inputs)
         parts = (one.reshape(len(one), *shape) for one, shape in zip(tables, shapes, strict=True))
         return System(*parts), None
 

@@ -34,10 +34,6 @@ class Process(NamedTuple):
     unstable: Array = np.zeros(1, bool)
 
 
-def _over_one(symbol: Symbol) -> Symbol:
-    return replace(symbol, poles=symbol.poles[:, :0])
-
-
 @dataclass(frozen=True)
 class Feedback(Form):
     plant: Plants
@@ -47,19 +43,24 @@ class Feedback(Form):
     @abstractmethod
     def unstable(self) -> Array: ...
 
-    @abstractmethod
-    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol: ...
-
     def head(self) -> Head:
         delay = self.plant.head().delay()
         if self.path == "reference":
             delay = delay + self.controller.head().delay()
         return Head(delay, np.ones((1, 1)), 0.0)
 
+
+@dataclass(frozen=True)
+class _OneChannel(Feedback):
+    @abstractmethod
+    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol: ...
+
     def _numerator(self, plant: Symbol, controller: Symbol) -> Symbol:
-        first = Symbol(zeros=plant.poles) if self.path == "error" else _over_one(plant)
+        first = Symbol(zeros=plant.poles) if self.path == "error" else plant.without_poles()
         second = (
-            _over_one(controller) if self.path == "reference" else Symbol(zeros=controller.poles)
+            controller.without_poles()
+            if self.path == "reference"
+            else Symbol(zeros=controller.poles)
         )
         return first @ second
 
@@ -69,11 +70,13 @@ class Feedback(Form):
 
 
 @dataclass(frozen=True)
-class StateFeedback(Feedback):
+class ClosedInStateSpace(Feedback):
     """Closed in state space, for a plant of modest order."""
 
     def system(self) -> System:
         g, c = self.plant.system(), self.controller.system()
+        if c.inputs == c.outputs == 1:
+            c = c.on_each_of(g.outputs)
         sizes = g.order, c.order, g.inputs, g.outputs
         # Each signal as rows over the plant's state, the controller's, w and r.
         xg, xc, w, r = np.split(np.eye(sum(sizes))[None], np.cumsum(sizes)[:-1], axis=1)
@@ -91,6 +94,9 @@ class StateFeedback(Feedback):
     def unstable(self) -> Array:
         return np.asarray((np.abs(self._poles()) >= ON_CIRCLE).any(axis=1))
 
+
+@dataclass(frozen=True)
+class StateFeedback(ClosedInStateSpace, _OneChannel):
     @np.errstate(all="ignore")
     def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
         """Its roots are checked against S = 1 / (1 + G C), near each of them."""
@@ -111,7 +117,7 @@ def _expanded(symbol: Symbol) -> Array:
     return expanded
 
 
-def _winds(polynomial: Array) -> bool:
+def winds(polynomial: Array) -> bool:
     """Whether a polynomial in 1/z has a root on or outside the circle, by its winding number."""
     size = 1 << (8 * len(polynomial)).bit_length()
     while size <= _FINEST_WINDING:
@@ -125,7 +131,7 @@ def _winds(polynomial: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class PolynomialFeedback(Feedback):
+class PolynomialFeedback(_OneChannel):
     """Closed by its polynomials, for a measured response or a long dead time."""
 
     is_complex: bool
@@ -144,7 +150,7 @@ class PolynomialFeedback(Feedback):
 
     def unstable(self) -> Array:
         rows = self._characteristic(self.plant.symbol(), self.controller.symbol())
-        return np.array(list(map(_winds, rows)))
+        return np.array(list(map(winds, rows)))
 
     def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
         terms = [

@@ -90,6 +90,39 @@ class Polynomials(Form):
 
 
 @dataclass(frozen=True)
+class Responses(Form):
+    """Unit-sample responses of several channels, (batch, samples, outputs, inputs)."""
+
+    h: Array
+
+    def head(self) -> Head:
+        return Head(0, np.abs(self.h).max(axis=(2, 3)), 0.0)
+
+    def symbol(self) -> Symbol:
+        def values(z: Array, rows: Array) -> Array:
+            total, w = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex), z.conj()
+            for sample in self.h[rows].swapaxes(0, 1)[::-1]:
+                total = total * w[:, None, None] + sample[:, None]
+            return total
+
+        return Symbol.of_values(values, len(self.h))
+
+    def system(self) -> System:
+        """Its states are the past inputs."""
+        count, samples, outputs, inputs = self.h.shape
+        n = (samples - 1) * inputs
+        a, b = (spread(part[None], count) for part in (np.eye(n, k=-inputs), np.eye(n, inputs)))
+        return System(a, b, self.h[:, 1:].swapaxes(1, 2).reshape(count, outputs, n), self.h[:, 0])
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        skip = skip[:1] if (skip == skip[0]).all() else skip
+        length, count = min(samples, self.h.shape[1]), max(len(self.h), len(skip))
+        h = np.pad(self.h, ((0, 0), (0, int(skip.max())), (0, 0), (0, 0)))
+        kept = (skip[:, None] + np.arange(length))[..., None, None]
+        return causal_taps(np.take_along_axis(spread(h, count), kept, 1), samples)
+
+
+@dataclass(frozen=True)
 class Roots(Form):
     """prod(z - zeros) / prod(z - poles)."""
 
@@ -128,6 +161,8 @@ class StateSpace(Form):
 
     def symbol(self) -> Symbol:
         poles = np.linalg.eigvals(self.matrices.a) if self.poles is None else self.poles
+        if self.matrices.d.shape[1:] != (1, 1):
+            return factorise.over_poles(self.matrices, poles)
         return factorise.from_state_space(self.matrices, poles)
 
     def system(self) -> System:

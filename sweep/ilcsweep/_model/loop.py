@@ -102,6 +102,10 @@ class Loop:
         return self.shape_names | names_in(*self.gains)
 
     @property
+    def has_one_channel(self) -> bool:
+        return self.inputs == self.outputs == 1
+
+    @property
     def is_filtered(self) -> bool:
         return self.filter is not None or self.law.has_factor
 
@@ -118,7 +122,9 @@ class Loop:
     @property
     def size(self) -> Size:
         size = process_size(self._own_plant, self.controller, self.samples)
-        return size.plus(self.law.size).plus(self.filter.size if self.filter else Size())
+        return size.plus(self.law.size).plus(
+            self.filter.size if self.filter else Size(), self.inputs
+        )
 
     def set_up_cost(self) -> tuple[float, float]:
         """Rough seconds and bytes for each shape."""

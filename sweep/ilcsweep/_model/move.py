@@ -14,7 +14,7 @@ from ilckernels.arrays import Array, spread
 from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import Table
 from ilcsweep._data.records import Notes, read_trial_signal
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.blocks import Settings
 from ilcsweep._model.grid import TOO_LARGE, At, Values, names_in
 from ilcsweep._model.loop import Loop
@@ -48,16 +48,18 @@ class Move:
             except SweepError as error:
                 raise SweepError(f"{place} {error}") from None
 
+        if isinstance(given, np.ndarray) and given.ndim == 2:
+            given = list(given.T)
         is_listed = isinstance(given, list | tuple) and not all(
             is_number(one, numbers.Number) for one in given
         )
-        move = cls(
-            key, [read(one, k) for k, one in enumerate(given if is_listed else [given])], samples
-        )
-        if len(move.channels) != 1:
+        entries = given if is_listed else [given]
+        if len(entries) != loop.outputs:
             raise SweepError(
-                f"{place} has {len(move.channels)} entries, but the plant has 1 output."
+                f"{place} has {counted(len(entries), 'signal')}, but the plant has "
+                f"{counted(loop.outputs, 'output')}. Give a list with one for each."
             )
+        move = cls(key, [read(one, k) for k, one in enumerate(entries)], samples)
         values = move.at(At.probes(axes, _PROBES))
         if not (np.abs(values) < TOO_LARGE).all():
             raise SweepError(f"{place} is not finite at every t from 0 to 1. Give one that is.")

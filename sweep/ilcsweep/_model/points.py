@@ -11,9 +11,10 @@ import numpy as np
 
 from ilckernels.arrays import Array, pick, spread
 from ilckernels.loops import Batch, Loops
+from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages import IDENTITY, Stage, Symbol
-from ilcsweep._model.blocks import Placed, TapBlock
+from ilcsweep._model.blocks import OnEachChannel, Placed, TapBlock
 from ilcsweep._model.grid import At, Values, finite
 from ilcsweep._model.loop import Loop
 
@@ -48,7 +49,7 @@ class Points:
         if loop.filter:
             at, rows = _distinct(self._shape_axes, loop.filter_names)
             own = self.memories if loop.filters_memory else self.filters
-            own.insert(0, Placed(loop.filter.at(at), rows))
+            own.insert(0, Placed(OnEachChannel(loop.filter.at(at), loop.inputs), rows))
 
         self._complex_gains, gains = self._gains()
         usable = np.abs(gains) < _LARGEST_GAIN
@@ -124,28 +125,27 @@ class Points:
         )
 
     @cached_property
-    def spectra(self) -> Spectra:
+    def spectra(self) -> Spectra | MatrixSpectra:
         """All the shapes in the z domain."""
 
         def product(factors: list[Placed]) -> Symbol:
             return functools.reduce(operator.matmul, (one.symbol() for one in factors), Symbol())
 
-        count, plant, law = self._shapes.count, self.plant.symbol(), self.learning.block
+        count, loop, law = self._shapes.count, self.loop, self.learning.block
         if isinstance(law, TapBlock):  # whose partial sums L_p the test steps through
             taps, first = self.learning.by_shape(law.taps), self.learning.by_shape(law.first)
+            learning = Symbol()
         else:
             taps, first = np.ones((count, 1)), np.zeros(count, np.int64)
-            plant = plant @ self.learning.symbol()
-        return Spectra(
-            plant=plant,
-            filter=product(self.filters),
-            memory=product(self.memories),
-            taps=taps if self._complex_gains is None else taps * self._complex_gains[:, None],
-            first=first,
-            top=self.loop.top,
-            gains=self.gains,
-            is_complex=self.loop.is_complex,
-        )
+            learning = self.learning.symbol()
+        if self._complex_gains is not None:
+            taps = (taps.T * self._complex_gains).T
+        plant, q, r = self.plant.symbol(), product(self.filters), product(self.memories)
+        rest = first, loop.top, self.gains, loop.is_complex
+        if loop.has_one_channel:
+            return Spectra(plant if learning.is_one else plant @ learning, q, r, taps, *rest)
+        taps = taps if taps.ndim > 2 else taps[..., None, None]
+        return MatrixSpectra(plant, learning, q, r, taps, *rest, loop.maps_input)
 
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:

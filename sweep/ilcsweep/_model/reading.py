@@ -10,7 +10,7 @@ import numpy as np
 
 from ilcsweep import _limits
 from ilcsweep._data.records import Notes, read_signal
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.grid import At, Values, require, whole_range
@@ -74,7 +74,36 @@ def _believed(model: Subject, controller: Controller | None, samples: int | None
         not controller or controller.in_state_space(model)
     )
     is_complex = model.is_complex or (controller is not None and controller.subject.is_complex)
-    return Believed(is_rational, is_complex, process_size(model, controller, samples), samples)
+    size = process_size(model, controller, samples)
+    return Believed(is_rational, is_complex, size, samples, *_learned_channels(model, controller))
+
+
+def _learned_channels(plant: Subject, controller: Controller | None) -> tuple[int, int]:
+    """The outputs and the inputs of P."""
+    outputs, inputs = plant.family.channels
+    return outputs, outputs if controller and controller.inject == "reference" else inputs
+
+
+def _require_fitting_channels(
+    plant: Subject, model: Subject | None, controller: Controller | None, maps_input: bool
+) -> None:
+    def has(subject: Subject) -> str:
+        outputs, inputs = subject.family.channels
+        return f"{subject.key} has {counted(inputs, 'input')} and {counted(outputs, 'output')}"
+
+    outputs, inputs = plant.family.channels
+    if model and model.family.channels != (outputs, inputs):
+        raise SweepError(f"{has(model)}, but {has(plant)}. Give the model the plant's channels.")
+    fitting = [(inputs, outputs), (1, 1)] if inputs == outputs else [(inputs, outputs)]
+    if controller and controller.subject.family.channels not in fitting:
+        raise SweepError(
+            f"{has(controller.subject)}, but {has(plant)}. Give the controller an input for each "
+            "of the plant's outputs and an output for each of its inputs, with a, b, c and d."
+        )
+    if len(set(_learned_channels(plant, controller))) > 1 and not maps_input:
+        raise SweepError(
+            f'{has(plant)}, so its error has no map of its own. Set trial.map = "input".'
+        )
 
 
 def _require_some_law(loop: Loop, axes: Values) -> None:
@@ -98,12 +127,8 @@ def read_loop(
     learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
     q, trial = optional(kinds.FilterTable, "filter"), optional(kinds.TrialTable, "trial")
     feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
-    plant, kind, model, controller = (
-        Subject.of(given, axes, folder, notes),
-        LAWS[learning.law],
-        None,
-        None,
-    )
+    plant, kind = Subject.of(given, axes, folder, notes), LAWS[learning.law]
+    model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:
         whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
     if given.dt and (feedback or (q and q.cutoff_hz)):
@@ -114,6 +139,8 @@ def read_loop(
         notes.warnings.append('[model] is not used, since learning.law is "taps".')
     if feedback:
         controller = Controller.of(feedback, given.dt, axes)
+    _require_fitting_channels(plant, model, controller, maps_input)
+    if controller:
         for subject in filter(None, (plant, model)):
             controller.require_delay(subject, axes)
         if plant.family.theta is not None:
@@ -121,7 +148,8 @@ def read_loop(
                 "the stability of the feedback loop cannot be checked from a frequency response. "
                 "The maps mean nothing unless it is stable."
             )
-    law = kind(learning, _believed(model or plant, controller, samples), axes)
+    believed = _believed(model or plant, controller, samples)
+    law = kind(learning, believed, axes)
     loop = Loop(
         plant=plant,
         controller=controller,
@@ -135,8 +163,10 @@ def read_loop(
         filters_memory=q is not None and q.on == "memory",
         samples=samples,
         skip=trial.skip if trial else 0,
-        maps_input=trial is not None and trial.map == "input",
+        maps_input=maps_input,
         shows_input=shows_input,
+        inputs=believed.inputs,
+        outputs=believed.outputs,
     )
     if law.uses_model:
         _require_some_law(loop, axes)

@@ -102,6 +102,18 @@ def delay_line(samples: Array) -> System:
     return System(a, b, picks[..., 1:], picks[..., :1])
 
 
+def side_by_side(systems: list[System]) -> System:
+    """Each with inputs and outputs of its own."""
+
+    def diagonal(parts: list[Array]) -> Array:
+        rows = [[np.zeros((1, one.shape[1], other.shape[2])) for other in parts] for one in parts]
+        for k, part in enumerate(parts):
+            rows[k][k] = part
+        return block(rows)
+
+    return System(*(diagonal([getattr(one, name) for one in systems]) for name in "abcd"))
+
+
 def _in_samples(system: System, dt: Array) -> System:
     dt = dt[:, None, None]
     return balanced(System(system.a * dt, system.b * dt, system.c, system.d))

@@ -71,10 +71,12 @@ class Subject:
 
     @property
     def most_states(self) -> int:
-        return self.family.order + self.family.lag + self.most_delay
+        return self.family.order + (self.family.lag + self.most_delay) * self.family.channels[1]
 
     def settings(self) -> Settings:
         yield from self.family.settings(self.key)
+        channels = self.family.channels
+        yield f"{self.key} (outputs, inputs)", None if channels == (1, 1) else channels
         yield from ((f"{self.key}.gain", self.gain), (f"{self.key}.delay", self.delay))
         yield from ((f"{self.key}.at.{name}", value) for name, value in self.fixed.items())
 

@@ -62,7 +62,7 @@ def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: E
     step = -(-n // _MOST_SAMPLES)
     rows = []
     for x in errors(loop, seed_samples(seed, loop), count):
-        bins = np.pad(x, (0, -n % step)).reshape(-1, step)
+        bins = np.pad(x, (0, -n % step * loop.channels)).reshape(-1, step * loop.channels)
         rows.append(bins[np.arange(len(bins)), np.abs(bins).argmax(axis=1)].real)
     extent = (-0.5, len(rows[0]) * step - 0.5, -0.5, count + 0.5)
     image = ax.imshow(

@@ -59,6 +59,9 @@ def _tracking(point: Examined) -> list[str]:
         f"{values['error_final']:.4g} in {len(history) - 1:,} trials. {course}.",
         f"  It stays within its target {settled}. The input peaks at {values['input_peak']:.4g}.",
     ]
+    if "error_by_output" in values:
+        each = ", ".join(f"{error:.4g}" for error in values["error_by_output"])
+        lines.append(f"  The outputs are left with {each}.")
     if "noise_gain" in values:
         lines.append(
             f"  Learning multiplies the noise by {values['noise_gain']:.4g}, so expect an rms "

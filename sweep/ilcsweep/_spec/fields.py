@@ -142,8 +142,7 @@ def _column(value: object) -> Any:
 Listed = BeforeValidator(_listed)
 Number = Annotated[Expression, PlainValidator(_number)]
 Constant = Annotated[float, PlainValidator(real_constant)]
-Taps = Annotated[
-    dict[Annotated[int, PlainValidator(_power)], Number], BeforeValidator(_distinct_powers)
-]
+Power = Annotated[int, PlainValidator(_power)]
+DistinctPowers = BeforeValidator(_distinct_powers)
 Source = Annotated[Any, PlainValidator(_source)]
 Column = Annotated[Any, PlainValidator(_column)]

@@ -11,6 +11,7 @@ import numpy as np
 
 from ilcsweep._errors import SweepError, SweepWarning, shown
 from ilcsweep._spec.fields import real_constant
+from ilcsweep._spec.transfer_matrix import state_space
 
 
 def system_table(plant: Any, key: str) -> Any:
@@ -59,10 +60,10 @@ def _keys(system: Any, key: str) -> dict[str, Any]:
         )
     from_control = hasattr(system, "ninputs")
     ends = (system.ninputs, system.noutputs) if from_control else (system.inputs, system.outputs)
-    if ends != (1, 1):
+    if ends != (1, 1) and (hasattr(system, "omega") or hasattr(system, "gain")):
         raise SweepError(
-            f"{key} has {ends[0]} inputs and {ends[1]} outputs, but must have one of each. "
-            "Pick one channel."
+            f"{key} has {ends[0]} inputs and {ends[1]} outputs, which this form cannot have. Give "
+            "it in state space, as transfer functions, or as impulse responses."
         )
     sampling = {"dt": system.dt} if system.dt and system.dt is not True else {}
     if hasattr(system, "omega"):
@@ -74,11 +75,17 @@ def _keys(system: Any, key: str) -> dict[str, Any]:
         raise SweepError(f"{key} has dt = None, which is neither in s nor in z. Set its dt.")
     timing = {"continuous": not system.dt, **sampling}
     if hasattr(system, "A"):
-        flat = {"b": np.ravel(system.B), "c": np.ravel(system.C), "d": np.ravel(system.D)[0]}
-        return {"a": np.asarray(system.A), **flat, **timing}
+        a, b, c, d = map(np.asarray, (system.A, system.B, system.C, system.D))
+        if ends == (1, 1):
+            b, c, d = b.ravel(), c.ravel(), d.ravel()[0]
+        return {"a": a, "b": b, "c": c if c.size else [], "d": d, **timing}
     if hasattr(system, "gain"):
         return {"zeros": system.zeros, "poles": system.poles, "gain": system.gain, **timing}
     if not hasattr(system, "num"):
         raise SweepError(f"{key} is a {type(system).__name__}, which is not linear. Linearise it.")
+    if ends != (1, 1):
+        nums = system.num if from_control else system.num[:, None]
+        dens = system.den if from_control else [[system.den]] * ends[1]
+        return {**dict(zip("abcd", state_space(nums, dens, key), strict=True)), **timing}
     num, den = (part[0][0] if from_control else part for part in (system.num, system.den))
     return {"num": np.ravel(num), "den": np.ravel(den), **timing}

@@ -9,10 +9,22 @@ from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validat
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError
 from ilcsweep._spec.expressions import constant
-from ilcsweep._spec.fields import Column, Constant, Listed, Number, Source, Table, Taps, whole
+from ilcsweep._spec.fields import (
+    Column,
+    Constant,
+    DistinctPowers,
+    Listed,
+    Number,
+    Power,
+    Source,
+    Table,
+    whole,
+)
+from ilcsweep._spec.matrices import Matrix, NumberOrMatrix, NumberOrRow, is_matrix, shape_of
 
 _Polynomial = Annotated[list[Number], Field(min_length=1, max_length=_limits.COEFFICIENTS), Listed]
 _Vector = Annotated[list[Number], Field(max_length=_limits.ORDER), Listed]
+_Rows = Annotated[list[NumberOrRow], Field(max_length=_limits.ORDER), Listed]
 _Line = Annotated[int, whole(1, 100 * _limits.DATA_ROWS)]
 
 
@@ -78,9 +90,9 @@ class SystemTable(Table):
     zeros: _Vector = []
     poles: _Vector = []
     a: Annotated[list[_Vector], Field(max_length=_limits.ORDER), Listed] = []
-    b: _Vector = []
-    c: _Vector = []
-    d: Number = constant(0)
+    b: _Rows = []
+    c: _Rows = []
+    d: NumberOrMatrix = constant(0)
     continuous: StrictBool = False
     dt: Number | None = None
 
@@ -100,13 +112,34 @@ class SystemTable(Table):
             raise SweepError(f"has {min(extra)}, which does not go with {mark}. Remove one.")
         if missing := needed - given - optional:
             raise SweepError(f"has {mark} but no {min(missing)}. Add {self.KEY}.{min(missing)}.")
-        n = len(self.a)
-        if {len(self.b), len(self.c), *map(len, self.a)} != {n}:
+        if self.form == "a":
+            self.matrices()
+        return self
+
+    def matrices(self) -> tuple[Matrix, Matrix, Matrix]:
+        """b, c and d, nested. A flat b is one input, and a flat c one output."""
+        n, is_flat = len(self.a), not any(isinstance(entry, list) for entry in self.c)
+        b = [entry if isinstance(entry, list) else [entry] for entry in self.b]
+        c = [self.c] if is_flat else self.c
+        for key, rows in (("b", b), ("c", c)):
+            if not is_matrix(rows):
+                raise SweepError(f"has rows of different lengths in {key}. Make them equal.")
+        if {len(b), len(c[0]), *map(len, self.a)} != {n}:
             raise SweepError(
                 f"has {n} rows in a, so b, c and each row of a must have {n} entries, but they "
-                f"have {len(self.b)}, {len(self.c)} and {[len(row) for row in self.a][:8]}."
+                f"have {len(b)}, {len(c[0])} and {[len(row) for row in self.a][:8]}. For several "
+                "channels, b has a row for each state and c a row for each output."
             )
-        return self
+        shape = len(c), len(b[0]) if b else 1
+        if not isinstance(self.d, list) and self.d.is_zero:
+            return b, c, [[self.d] * shape[1]] * shape[0]
+        d = self.d if isinstance(self.d, list) else [[self.d]]
+        if n and shape_of(d) != shape:
+            raise SweepError(
+                f"has {shape[0]} outputs in c and {shape[1]} inputs in b, but its d is "
+                f"{len(d)} x {len(d[0])}. Give d as {shape[0]} rows of {shape[1]}, or leave it out."
+            )
+        return b, c, d
 
 
 _PID = {"kp", "ki", "kd", "tf"}
@@ -118,10 +151,10 @@ class ControllerTable(SystemTable):
     COMMON = {"gain", "inject"}
     CHOICES = "kp, ki, kd and tf; num and den; zeros and poles; or a, b and c"
 
-    kp: Number = constant(0)
-    ki: Number = constant(0)
-    kd: Number = constant(0)
-    tf: Number = constant(0)
+    kp: NumberOrRow = constant(0)
+    ki: NumberOrRow = constant(0)
+    kd: NumberOrRow = constant(0)
+    tf: NumberOrRow = constant(0)
     inject: Literal["input", "reference"] = "input"
 
 
@@ -196,7 +229,9 @@ _LAW_KEYS = {
 class LearningTable(Table):
     law: Literal["taps", "gradient", "optimal", "inverse"] = "taps"
     gain: Number = constant(1)
-    taps: Annotated[Taps, Field(min_length=1)] = {0: constant(1)}
+    taps: Annotated[dict[Power, NumberOrMatrix], DistinctPowers, Field(min_length=1)] = {
+        0: constant(1)
+    }
     lead: Number = constant(0)
     change_weight: Number | None = None
     input_weight: Number = constant(0)
@@ -216,7 +251,7 @@ class LearningTable(Table):
 
 
 class FilterTable(Table):
-    taps: Annotated[Taps, Field(min_length=1)] | None = None
+    taps: Annotated[dict[Power, Number], DistinctPowers, Field(min_length=1)] | None = None
     cutoff: Number | None = None
     cutoff_hz: Number | None = None
     order: Number = constant(2)

@@ -20,6 +20,8 @@ class Believed(NamedTuple):
     is_complex: bool
     size: Size
     samples: int | None
+    outputs: int
+    inputs: int
 
 
 class Learning(NamedTuple):

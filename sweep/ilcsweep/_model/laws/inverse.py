@@ -58,10 +58,15 @@ class _TwoSided(Block):
 
 class InverseLaw(Law):
     def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None:
+        if (model.outputs, model.inputs) != (1, 1):
+            raise SweepError(
+                'learning.law is "inverse", which is not built for several channels. Use '
+                'law = "optimal", with a small learning.change_weight.'
+            )
         if not model.is_rational:
             raise SweepError(
                 'learning.law is "inverse", but a measured model, or one with feedback round a '
-                "very long dead time, cannot be inverted. Give a rational [model]."
+                'very long dead time, cannot be inverted. Add fit = "auto", or give a [model].'
             )
         self.limit, self.is_complex = table.ringing_limit, model.is_complex
         require(

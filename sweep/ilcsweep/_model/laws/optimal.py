@@ -5,7 +5,7 @@ L = (M^H M + r)^-1 M^H, and Q gains (M^H M + r + s)^-1 (M^H M + r) = I - s (M^H 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class _Solution(Block):
     model: Plants
     weight: Array
     is_dense: bool
+    inputs: int
     valid: Array
 
     def kinds(self) -> Array:
@@ -37,7 +38,7 @@ class _Solution(Block):
 
     def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
         """M, and M^H M + weight."""
-        m = self.model.stage(rows, samples).matrix(samples, 1)
+        m = self.model.stage(rows, samples).matrix(samples, self.inputs)
         return m, hermitian(m) @ m + self.weight[rows, None, None] * np.eye(m.shape[2])
 
     def stage(self, rows: Array, samples: int) -> Stage:
@@ -52,7 +53,7 @@ class _Solution(Block):
     def _in_z(self) -> tuple[Symbol, Symbol, Symbol]:
         """M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a pole of M."""
         model = self.model.symbol()
-        above, below = replace(model, poles=model.poles[:, :0]), Symbol(zeros=model.poles)
+        above, below = model.without_poles(), Symbol(zeros=model.poles)
 
         def values(z: Array, rows: Array) -> Array:
             n, d = (part.take(rows).at(z) for part in (above, below))
@@ -102,11 +103,12 @@ class OptimalLaw(Law):
             raise SweepError(f"learning.change_weight is {self.r}, but must be above 0.")
         if not (everywhere(axes, "learning.input_weight", self.s)[1] >= 0).any():
             raise SweepError(f"learning.input_weight is {self.s}, but must be 0 or more.")
-        n, copies = model.samples or 0, 2 if self.has_factor else 1
+        self.inputs = model.inputs
+        n, copies = (model.samples or 0) * model.inputs, 2 if self.has_factor else 1
         if self.is_dense and n > _DENSE_UP_TO:
             raise SweepError(
-                f"trial.samples is {n:,}, but the optimal law on a measured model is a dense "
-                f"matrix, for up to {_DENSE_UP_TO:,} samples. Give a rational [model]."
+                f"trial.samples is {model.samples:,}, but the optimal law on a measured model is "
+                f"a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} samples. Fit the model."
             )
         states = model.size.states
         self.size = Size().plus(model.size, 2 * copies)
@@ -122,5 +124,6 @@ class OptimalLaw(Law):
         r, s = at.column(self.r), at.column(self.s)
         valid = model.valid & finite(r, s) & (r > 0) & (s >= 0)
         r, s = np.where(valid, r, 1), np.where(valid, s, 0)
-        factor = _Shrinkage(model, r + s, self.is_dense, valid, s) if self.has_factor else None
-        return Learning(_Solution(model, r, self.is_dense, valid), factor)
+        shared = self.is_dense, self.inputs, valid
+        factor = _Shrinkage(model, r + s, *shared, s) if self.has_factor else None
+        return Learning(_Solution(model, r, *shared), factor)

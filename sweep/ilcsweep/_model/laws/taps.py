@@ -3,11 +3,28 @@
 from __future__ import annotations
 
 from ilcsweep import _limits
+from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.blocks import Settings, Size, TapBlock, from_first_power
 from ilcsweep._model.grid import At, Values, whole_range
 from ilcsweep._model.laws.base import Believed, Law, Learning
 from ilcsweep._model.plants import Plants
+from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.matrices import Matrix, flat, shape_of
 from ilcsweep._spec.tables import LearningTable
+
+
+def _as_matrix(tap: Expression | Matrix, power: int, model: Believed) -> Matrix:
+    shape = model.inputs, model.outputs
+    if not isinstance(tap, list) and (model.inputs == model.outputs or tap.is_zero):
+        return [[tap if k == j else constant(0) for j in range(shape[1])] for k in range(shape[0])]
+    if not isinstance(tap, list) or shape_of(tap) != shape:
+        given = "{} x {}".format(*shape_of(tap)) if isinstance(tap, list) else "one number"
+        raise SweepError(
+            f"learning.taps[{power}] is {given}, but the plant has {counted(shape[0], 'input')} "
+            f"and {counted(shape[1], 'output')}. Give it a row for each input and a column for "
+            'each output, or set learning.law to "gradient" or "optimal".'
+        )
+    return tap
 
 
 class TapLaw(Law):
@@ -18,9 +35,15 @@ class TapLaw(Law):
             table.lead, axes, "learning.lead", -_limits.TAP_POWER, _limits.TAP_POWER
         )
         (self.taps, self.first), self.lead = from_first_power(table.taps), table.lead
-        self.expressions = [*self.taps, self.lead]
+        self.entries: list[Expression] = self.taps
+        self.shape: tuple[int, ...] = ()
+        if model.inputs != model.outputs or any(isinstance(tap, list) for tap in self.taps):
+            matrices = (_as_matrix(tap, k, model) for k, tap in enumerate(self.taps, self.first))
+            self.entries = [entry for matrix in matrices for entry in flat(matrix)]
+            self.shape = model.inputs, model.outputs
+        self.expressions = [*self.entries, self.lead]
         self.top = max(self.first + len(self.taps) - 1 + leads[-1], 0)
-        self.size = Size(self.top - min(self.first + leads[0], 0), len(self.taps), len(self.taps))
+        self.size = Size(self.top - min(self.first + leads[0], 0), *[len(self.entries)] * 2)
         self.looks_ahead, self.structure_names = self.top > 0, self.lead.names
 
     def settings(self) -> Settings:
@@ -28,4 +51,4 @@ class TapLaw(Law):
         yield "learning.lead", self.lead
 
     def at(self, at: At, model: Plants) -> Learning:
-        return Learning(TapBlock.of(self.taps, self.first + at.whole(self.lead), at))
+        return Learning(TapBlock.of(self.entries, self.first + at.whole(self.lead), at, self.shape))

@@ -1,0 +1,91 @@
+"""Feedback round a plant with several channels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ilckernels.arrays import EPS, Array, spread
+from ilckernels.stages import Stage, Symbol, System
+from ilckernels.stages.symbols import multiply
+from ilcsweep._model import factorise
+from ilcsweep._model.feedback import ClosedInStateSpace, Feedback, winds
+from ilcsweep._model.forms import Responses
+
+_LONGEST_RESPONSE = 1 << 21
+_DIED_AWAY = 1000 * EPS  # beside the response's peak
+
+
+class CoupledStateFeedback(ClosedInStateSpace):
+    def symbol(self) -> Symbol:
+        return factorise.over_poles(self.system(), self._poles())
+
+
+def _half_steps(count: int) -> Array:
+    """Points of the circle that leave out z = 1."""
+    return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
+
+
+def _series(values: Array) -> Array:
+    """The coefficients in 1/z of a function, from its values at the half steps, on axis 0."""
+    turns = np.exp(1j * np.pi * np.arange(len(values)) / len(values))
+    return (np.fft.ifft(values, axis=0).T * turns).T
+
+
+@dataclass(frozen=True)
+class CoupledResponseFeedback(Feedback):
+    """Closed frequency by frequency, for a measured response or a long dead time."""
+
+    is_complex: bool
+
+    def _open(self, z: Array, rows: Array) -> tuple[Array, Array, Array]:
+        """G, C and I + G C, each (rows, z, ...)."""
+        g, c = (one.take(rows).symbol().at(z) for one in (self.plant, self.controller))
+        return g, c, spread(np.eye(g.shape[2]) + multiply(g, c), len(rows))
+
+    def _values(self, z: Array, rows: Array) -> Array:
+        g, c, difference = self._open(z * np.exp(1j * factorise.BESIDE_A_POLE), rows)
+        if self.path == "error":
+            return np.linalg.inv(difference)
+        return np.linalg.solve(difference, g if self.path == "input" else multiply(g, c))
+
+    def symbol(self) -> Symbol:
+        return Symbol.of_values(self._values, len(self.plant))
+
+    def _until_it_dies(self, function: Callable[[Array, Array], Array], row: int) -> Array:
+        """The series in 1/z of `function(z, rows)`, for one row."""
+        count = 1 << 10
+        while True:
+            series = _series(function(_half_steps(count), np.array([row]))[0])
+            sizes = np.abs(series).reshape(count, -1).max(axis=1)
+            if sizes[count // 2 :].max() <= _DIED_AWAY * sizes.max() or count == _LONGEST_RESPONSE:
+                return series if self.is_complex else series.real
+            count *= 2
+
+    def _characteristic(self, z: Array, rows: Array) -> Array:
+        """det(I + G C) times the denominators of G and C, which is a polynomial in 1/z."""
+        _, c, difference = self._open(z, rows)
+        copies = difference.shape[2] if c.shape[2:] == (1, 1) else 1
+        plant, controller = (
+            Symbol(zeros=one.take(rows).symbol().poles).rational_at(z)
+            for one in (self.plant, self.controller)
+        )
+        return np.linalg.det(difference) * plant * controller**copies
+
+    def unstable(self) -> Array:
+        rows = range(len(self.plant))
+        return np.array([winds(self._until_it_dies(self._characteristic, row)) for row in rows])
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        length, unstable = samples + int(skip.max()), self.unstable()
+        shape = self._values(_half_steps(2), np.zeros(1, int)).shape[2:]
+        h = np.zeros((len(unstable), length, *shape), complex if self.is_complex else float)
+        for row in np.flatnonzero(~unstable):
+            series = self._until_it_dies(self._values, row)[:length]
+            h[row, : len(series)] = series
+        return Responses(h).stage(skip, samples)
+
+    def system(self) -> System:
+        raise TypeError("this loop is not closed in state space")
