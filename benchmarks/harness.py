@@ -13,16 +13,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import psutil
 
 from ilcsweep._spec.document import write_document
 
 CORES = sorted(os.sched_getaffinity(0))
 LIFTS = {0: 1, 1: 1 / 3, 2: 1 / 3, 3: 1 / 3}
-SERVO = {"continuous": True, "dt": 0.01}
-_K = np.arange(1000)
-MEASURED = 0.09 * 0.97**_K * np.cos(0.15 * _K) + 3e-5 * np.random.default_rng(0).normal(size=1000)
 
 
 class Usage(NamedTuple):
@@ -42,34 +38,6 @@ def noncausal(gains: int, poles: int, samples: int = 100, **analyses: Any) -> di
         "learning": {"taps": LIFTS},
         "trial": {"samples": samples},
         **analyses,
-    }
-
-
-def servo(cutoffs: int, samples: int, **tables: Any) -> dict[str, Any]:
-    """The servo of examples/servo.toml over 32 gains, 4 leads and the cutoff."""
-    return {
-        "axes": {"g": span(0.1, 1.6, 32), "d": [2, 3, 4, 5], "wc": span(0.05, 0.5, cutoffs)},
-        "plant": SERVO | {"gain": 1369 * 120**2, "poles": servo_poles(120)},
-        "learning": {"gain": "g", "lead": "d"},
-        "filter": {"cutoff": "wc"},
-        "trial": {"samples": samples},
-        **tables,
-    }
-
-
-def servo_poles(resonance: object) -> list[str]:
-    return [f"{size} * ({real} {sign} {imag}j)" for size, real, imag in
-            ((1, -18.5, 32.04), (resonance, -0.1, 0.995)) for sign in "+-"]  # fmt: skip
-
-
-def measured(gains: int, samples: int, **tables: Any) -> dict[str, Any]:
-    """A noisy, resonant response of 1,000 samples, over the gain and 8 leads."""
-    return {
-        "axes": {"g": span(0.05, 1.5, gains), "d": list(range(8))},
-        "plant": {"impulse_response": MEASURED},
-        "learning": {"gain": "g", "lead": "d"},
-        "trial": {"samples": samples},
-        **tables,
     }
 
 

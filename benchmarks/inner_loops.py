@@ -15,6 +15,7 @@ import numba
 import numpy as np
 
 import harness
+import subjects
 from ilckernels.backends import Backend, operations
 from ilckernels.loops import Loops
 from ilckernels.sigma import riccati
@@ -69,14 +70,14 @@ def measure(function: Callable[..., None], *arguments: Any) -> tuple[float, floa
 def main() -> None:
     cases = {
         "the paper's loop": loops_of(harness.noncausal(16, 16)),
-        "the servo": loops_of(harness.servo(2, 200)),
+        "the servo": loops_of(subjects.SERVO.sweep(2) | {"trial": {"samples": 200}}),
     }
     rates = {"fused multiply-adds alone": measure(peak, Count(10**5), same_for_all(0.5))}
     for name, loops in cases.items():
         n, split = loops.samples, riccati._Split.of(loops)
         rates[f"products, {name}"] = measure(products, *prepared(n, loops.iteration, Count(200)))
         rates[f"Riccati steps, {name}"] = measure(probes, *prepared(n, split, Count(20)))
-    measured = loops_of(harness.measured(8, 1000))
+    measured = loops_of(subjects.MEASURED_PLANT.sweep(8) | {"trial": {"samples": 1000}})
     arguments = prepared(1000, measured.iteration, Count(20), fft=True)
     rates["products by FFT, N = 1,000"] = measure(products, *arguments)
     print("| loop | 10^9 operations a second | share of the first | packed |\n|---|---|---|---|")

@@ -1,145 +1,181 @@
-"""The same jobs as one would write them with NumPy, JAX or python-control.
+"""The same jobs as one would write them with NumPy, SciPy, JAX or python-control.
 
-A case is a list of shapes, each at every one of some gains. Whatever depends on the shape alone is
-computed once for all its gains. Each function returns (shape, gain, ...).
+A rival takes a list of shapes and the values g of the sweep's first axis, and returns
+(shape, g, ...). Whatever depends on the shape alone is computed once for all of g.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.signal
 
-from ilckernels.arrays import Array
+from ilckernels.arrays import Array, hermitian
 
-TRIALS = 200
+_DENORMAL = 1e-20  # beside a response's peak; smaller entries would slow BLAS down
+
+
+def lower(h: Array) -> Array:
+    """The lower Toeplitz matrix of a response."""
+    return np.tril(scipy.linalg.toeplitz(np.where(abs(h) > _DENORMAL * abs(h).max(), h, 0)))
 
 
 @dataclass
 class Shape:
+    """F = Q (I - P L), with L = base + g taps, each by power of z; or L = g `law`."""
+
     h: Array  # with the delay removed
     plant: Callable[[Array], Array]  # of z
     taps: dict[int, float]
     top: int
     cutoff: float | None = None
+    base: dict[int, float] = field(default_factory=dict)
+    sos: Any = None  # of the plant
     pole: float = 0  # of the first-order plant
+    law: Callable[[Array], Array] | None = None  # from P, in time and in z alike
 
     def symbols(self, count: int) -> tuple[Array, Array]:
-        """Q, and Q P L_p as (p, theta)."""
-        theta = np.linspace(0, np.pi, count)
-        z, terms = np.exp(1j * theta), np.zeros((self.top + 1, count), complex)
-        for power, tap in self.taps.items():
-            terms[power] = tap * z**power
-        q = np.ones(count)
+        """A and G of F_p = A - g G, as (p, theta)."""
+        theta = np.linspace(-np.pi if np.iscomplexobj(self.h) else 0, np.pi, count)
+        z, terms = np.exp(1j * theta), np.zeros((2, self.top + 1, count), complex)
+        for part, taps in enumerate((self.base, self.taps)):
+            for power, tap in taps.items():
+                terms[part, max(power, 0)] += tap * z**power
+        q, p = np.ones(count), self.plant(z)
         if self.cutoff:
             q = 1 / (1 + (np.tan(theta / 2) / np.tan(np.pi * self.cutoff / 2)) ** 4)
-        return q, q * self.plant(z) * terms.cumsum(axis=0)
+        base, loop = q * p * terms.cumsum(axis=1)
+        if self.law:
+            loop = loop * self.law(p[:, None, None])[:, 0, 0]
+        return q - base if self.base else q, loop
+
+    def _times_taps(self, p: Array, taps: dict[int, float]) -> Array:
+        if len(taps) > 8:
+            return p @ sum(tap * np.eye(len(p), k=power) for power, tap in taps.items())
+        product = np.zeros_like(p)
+        for power, tap in taps.items():
+            product[:, power:] += tap * p[:, : len(p) - power]
+        return product
 
     def matrices(self) -> tuple[Array, Array]:
-        """Q, and Q P L."""
-        n = len(self.h)
-        p, loop = np.tril(scipy.linalg.toeplitz(self.h)), np.zeros((n, n))
-        for power, tap in self.taps.items():
-            loop[:, power:] += tap * p[:, : n - power]
+        """A and G of F = A - g G."""
+        n, p = len(self.h), lower(self.h)
+        loop = p @ self.law(p) if self.law else self._times_taps(p, self.taps)
         if not self.cutoff:
-            return np.eye(n), loop
-        response = scipy.signal.lfilter(*scipy.signal.butter(2, self.cutoff), np.eye(1, n)[0])
-        t = np.tril(scipy.linalg.toeplitz(np.where(abs(response) > 1e-20, response, 0)))
+            return np.eye(n) - self._times_taps(p, self.base), loop
+        t = lower(scipy.signal.lfilter(*scipy.signal.butter(2, self.cutoff), np.eye(1, n)[0]))
         return (q := t.T @ t), q @ loop
 
 
-def _by_shape(function: Callable[..., Array]) -> Callable[..., Array]:
+def by_shape(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda shapes, gains, **more: np.array([function(one, gains, **more) for one in shapes])
 
 
 def _stacks(shape: Shape, gains: Array) -> Iterator[tuple[Array, Array]]:
-    """Q and F, in batches that stay in the cache where they can."""
+    """A and F, in batches that stay in the cache where they can."""
     q, loop = shape.matrices()
     size = max(1, 100_000 // q.size)
     return ((q, q - gains[k : k + size, None, None] * loop) for k in range(0, len(gains), size))
 
 
-@_by_shape
+@by_shape
 def peaks(shape: Shape, gains: Array, theta: int = 256) -> Array:
     q, loop = shape.symbols(theta)
-    parts = np.array_split(gains, max(1, len(gains) * loop.size // 30_000))
+    parts = np.array_split(gains, min(len(gains), max(1, len(gains) * loop.size // 30_000)))
     return np.concatenate([np.abs(q - part[:, None, None] * loop).max(axis=2) for part in parts])
 
 
-@_by_shape
+@by_shape
 def peaks_by_product(shape: Shape, gains: Array, theta: int = 256) -> Array:
-    """ilcsweep's own algebra, abs(F)^2 as a quadratic in the gain, as one matrix product."""
-    q, loop = shape.symbols(theta)
-    terms = np.stack([q * q + 0 * loop.real, -2 * q * loop.real, abs(loop) ** 2], axis=1)
+    """ilcsweep's own algebra, abs(F)^2 as a quadratic in g, as one matrix product."""
+    q, loop = np.broadcast_arrays(*shape.symbols(theta))
+    terms = np.stack([abs(q) ** 2, -2 * (q.conj() * loop).real, abs(loop) ** 2], axis=1)
     powers = gains[:, None] ** np.arange(3)
     return np.sqrt([(powers @ one).max(axis=1) for one in terms]).T
 
 
-@_by_shape
-def sigma(shape: Shape, gains: Array) -> Array:
-    squares = (f.swapaxes(1, 2) @ f for _, f in _stacks(shape, gains))
-    return np.concatenate([np.linalg.eigvalsh(square)[:, -1] for square in squares])
-
-
-def sigma_and_rho(shapes: list[Shape], gains: Array) -> Array:
+@by_shape
+def sigma(shape: Shape, gains: Array, with_rho: bool = False) -> Array:
     """Only sigma is returned: these radii are not right enough to check anything against."""
-    for shape in shapes:
-        for _, f in _stacks(shape, gains):
+    found = []
+    for _, f in _stacks(shape, gains):
+        found.append(np.linalg.eigvalsh(hermitian(f) @ f)[:, -1])
+        if with_rho:
             np.abs(np.linalg.eigvals(f)).max(axis=1)
-    return sigma(shapes, gains)
+    return np.concatenate(found)
 
 
-def _iterate(step: Callable[[Array], Array], x: Array) -> Array:
+def _iterate(step: Callable[[Array], Array], x: Array, trials: int) -> Array:
     """log10 S[last]/S[0], for x as (batch, sample), renormalised on each trial."""
-    sizes = np.empty((TRIALS + 1, len(x)))
-    for n in range(TRIALS + 1):
-        sizes[n] = np.sqrt(np.einsum("ij,ij->i", x, x))
-        x = step(x / sizes[n][:, None]) if n < TRIALS else x
+    sizes = np.empty((trials + 1, len(x)))
+    for n in range(trials + 1):
+        sizes[n] = np.sqrt(np.einsum("ij,ij->i", x.conj(), x).real)
+        x = step(x / sizes[n][:, None]) if n < trials else x
     return 2 * np.log10(sizes[1:]).sum(axis=0)
 
 
-def _residuals(q: Array, f: Array) -> None:
-    if q[0, 0] != 1:
-        np.linalg.solve(np.eye(len(q)) - f, (1 - q.sum(axis=1))[:, None])
-
-
-@_by_shape
-def trials_by_matrices(shape: Shape, gains: Array) -> Array:
-    logs = []
-    for q, f in _stacks(shape, gains):
-        _residuals(q, f)
-        logs.append(_iterate(lambda x, f=f: (f @ x[..., None])[..., 0], np.ones(f.shape[:2])))  # type: ignore[misc]
-    return np.concatenate(logs)
-
-
-@_by_shape
-def trials_by_product(shape: Shape, gains: Array) -> Array:
-    """All the gains of a shape in one matrix product."""
+@by_shape
+def trials_by_product(shape: Shape, gains: Array, trials: int = 200) -> Array:
+    """All of g in one matrix product. It leaves out the residual, as do the next two."""
     q, loop = shape.matrices()
-    if shape.cutoff:
-        for _, f in _stacks(shape, gains):
-            _residuals(q, f)
 
     def step(x: Array) -> Array:
         return (x @ q if shape.cutoff else x) - gains[:, None] * (x @ loop.T)
 
-    return _iterate(step, np.ones((len(gains), len(q))))
+    return _iterate(step, np.ones((len(gains), len(q))), trials)
 
 
-@_by_shape
-def trials_by_fft(shape: Shape, gains: Array) -> Array:
+@by_shape
+def trials_by_fft(shape: Shape, gains: Array, trials: int = 200) -> Array:
     n, (lead,) = len(shape.h), shape.taps
     spectrum = gains[:, None] * np.fft.rfft(shape.h, 2048)
 
     def step(x: Array) -> Array:
         return x - np.fft.irfft(np.fft.rfft(x[:, lead:], 2048) * spectrum)[:, :n]
 
-    return _iterate(step, np.ones((len(gains), n)))
+    return _iterate(step, np.ones((len(gains), n)), trials)
+
+
+def _recursions(shape: Shape, gains: Array) -> tuple[Callable[[Array], Array], ...]:
+    """P, L and Q on (g, sample)."""
+    lowpass, (lead,) = scipy.signal.butter(2, shape.cutoff, output="sos"), shape.taps
+
+    def learning(e: Array) -> Array:
+        u = np.zeros_like(e)
+        np.multiply(gains[:, None], e[:, lead:], out=u[:, : e.shape[1] - lead])
+        return u
+
+    def smooth(x: Array) -> Array:
+        return scipy.signal.sosfilt(lowpass, scipy.signal.sosfilt(lowpass, x)[:, ::-1])[:, ::-1]
+
+    return functools.partial(scipy.signal.sosfilt, shape.sos), learning, smooth
+
+
+@by_shape
+def trials_by_sosfilt(shape: Shape, gains: Array, trials: int) -> Array:
+    plant, learning, smooth = _recursions(shape, gains)
+    start = np.ones((len(gains), len(shape.h)))
+    return _iterate(lambda x: smooth(x - plant(learning(x))), start, trials)
+
+
+def first_error(samples: int) -> Array:
+    """Of the move sin(pi t)^2, for a delay of one sample."""
+    return np.sin(np.pi * np.minimum(np.arange(1, samples + 1) / (samples - 1), 1)) ** 2
+
+
+@by_shape
+def tracking_by_sosfilt(shape: Shape, gains: Array, trials: int) -> Array:
+    """Only the last error, without the largest or the input's peak."""
+    (plant, learning, smooth), e0 = _recursions(shape, gains), first_error(len(shape.h))
+    u = np.zeros((len(gains), len(e0)))
+    for _ in range(trials):
+        u = smooth(u + learning(e0 - plant(u)))
+    return np.sqrt(np.mean((e0 - plant(u)) ** 2, axis=1))
 
 
 @functools.cache
@@ -168,7 +204,7 @@ def _jax() -> tuple[Any, Any]:
                 total = (x * x).sum(axis=0)
                 return x * jax.lax.rsqrt(total), total
 
-            totals = jax.lax.scan(trial, jnp.full((100, len(gains)), 0.1), None, length=TRIALS)[1]
+            totals = jax.lax.scan(trial, jnp.full((100, len(gains)), 0.1), None, length=200)[1]
             return jnp.log10(totals).sum(axis=0)
 
         return jax.lax.map(one, poles)
@@ -184,7 +220,7 @@ def jax_trials(shapes: list[Shape], gains: Array) -> Array:
     return np.asarray(_jax()[1](np.array([one.pole for one in shapes]), gains))
 
 
-@_by_shape
+@by_shape
 def control_peaks(shape: Shape, gains: Array) -> Array:
     """linfnorm of z^-p F_p, which is causal."""
     import control
