@@ -47,9 +47,15 @@ class Backend:
         self.used.add(self.name)
 
     def run(
-        self, function: Callable[..., None], points: int, outputs: int, *arguments: Any
+        self,
+        function: Callable[..., None],
+        points: int,
+        outputs: int,
+        *arguments: Any,
+        wide: bool = False,
     ) -> Array:
-        """Run a program for each of a batch of points. Returns its output, (outputs, points)."""
+        """Run a program for each of a batch of points. Returns its output, (outputs, points).
+        A `wide` program has so few values that a CPU should run more points in step."""
         if not points:
             return np.zeros((outputs, 0))
         call = Call.of(function, arguments)
@@ -63,4 +69,4 @@ class Backend:
         from ilckernels.simd import program
 
         self.cpu.record()
-        return program.run(call, points, outputs)
+        return program.run(call, points, outputs, wide)

@@ -14,6 +14,8 @@ from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
 from ilckernels.tracing.arguments import Table, transform
 
+_FEW_STATES = 4
+
 
 @dataclass(frozen=True)
 class Loops:
@@ -50,6 +52,11 @@ class Loops:
     @property
     def is_filtered(self) -> bool:
         return bool((self.filter @ self.memory).links())
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its states fit in the registers twice over."""
+        return self.iteration.state_count() * self.channels <= _FEW_STATES
 
     def cropped(self, stage: Stage) -> Stage:
         """A map of the error without the samples that are skipped."""
@@ -126,10 +133,16 @@ class Batch:
         for shape, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
             if shape != known:
                 known, one = shape, self.shapes.take(np.array([shape]))
-                kept, correction = (
-                    one.dense(one.cropped(one.filter @ part))[0]
-                    for part in (one.memory, one.correction)
-                )
+                front = one.dense(one.filter)[0] if one.filter.links() else None
+                kept, correction = (one.dense(part)[0] for part in (one.memory, one.correction))
+                with np.errstate(all="ignore"):
+                    if front is not None:
+                        kept = front @ kept if one.memory.links() else front.copy()
+                        correction = front @ correction
+                skipped = np.arange(len(kept)) < (0 if one.of_input else one.skip * one.channels)
+                if skipped.any():
+                    is_out = skipped | skipped[:, None]
+                    kept, correction = (np.where(is_out, 0, part) for part in (kept, correction))
             gain = self.gains[shape, column]
             with np.errstate(all="ignore"):
                 matrix = kept - gain * correction if gain else kept

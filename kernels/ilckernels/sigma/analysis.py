@@ -19,6 +19,8 @@ _WIDTH, _MARGIN = 0.4, 0.5
 _PROBES_FOR_A_GUESS = 12
 #: The steps that Lanczos takes on its own, over N, and the probes that the recursion takes.
 _USUAL_STEPS, _USUAL_PROBES = 0.7, 5
+#: A guess this rough takes Lanczos about so many steps, and as a floor it saves a probe.
+_ROUGH, _STEPS_IF_ROUGH = 1e-5, 12
 _DENSE_UP_TO = 2000  # rows; the last resort would take too long and too much memory beyond
 _ABSOLUTE_ERROR = 1e-13
 _OVERFLOWING_TERMS = 1e70  # whose fourth power Lanczos cannot hold
@@ -43,7 +45,9 @@ class _Prover:
         loops, floor = self.loops.take(points), np.zeros(len(points))
         # Two probes, half a width to either side, close a bracket; from a floor, one does.
         spread = np.maximum(spread, 0.49 * width)
-        vague = np.flatnonzero(~(spread < width * 2.0 ** (_PROBES_FOR_A_GUESS / 2)))
+        is_vague = ~(spread < width * 2.0 ** (_PROBES_FOR_A_GUESS / 2))
+        floor_is_cheap = width > _ROUGH and self.steps_a_probe > _STEPS_IF_ROUGH
+        vague = np.flatnonzero(is_vague | floor_is_cheap)
         if len(vague):
             found = lanczos.guess(loops.take(vague), self.steps, width / 4, self.backend)
             likely = np.where(found.is_done, 0, np.fmin(8 * found.change, 1))

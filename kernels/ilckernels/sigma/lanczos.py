@@ -134,7 +134,7 @@ def _arguments(loops: Loops, most: int, *rule: float) -> tuple[object, ...]:
 def _run(loops: Loops, most: int, backend: Backend, margin: float, settled: float) -> Estimate:
     enough = loops.samples * loops.channels / MISS**2
     arguments = _arguments(loops, most, margin, enough, settled)
-    sigma, change, done = backend.run(_lanczos, len(loops), 3, *arguments)
+    sigma, change, done = backend.run(_lanczos, len(loops), 3, *arguments, wide=loops.is_small)
     return Estimate(sigma, change, done > 0)
 
 

@@ -304,5 +304,10 @@ def probe_operations(loops: Loops) -> float:
 def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:
     """(2, batch): bounds on sigma that are within a relative `width`, and are proven to half of
     that. The upper one is NaN where rounding or overflow leaves no proof."""
-    arguments = _Split.of(loops), Table(np.stack(guess, axis=1)), same_for_all(1 + width, width / 2)
-    return backend.run(_bracket_sigma, len(loops), 2, *prepared(loops.samples, *arguments))
+    arguments: Any = (
+        _Split.of(loops),
+        Table(np.stack(guess, axis=1)),
+        same_for_all(1 + width, width / 2),
+    )
+    arguments = prepared(loops.samples, *arguments)
+    return backend.run(_bracket_sigma, len(loops), 2, *arguments, wide=loops.is_small)

@@ -10,13 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core import cgutils
 
 from ilckernels.arrays import Array
 from ilckernels.simd import lanes, vector
 from ilckernels.simd.jit import kernel
-from ilckernels.simd.lanes import WIDTH
 from ilckernels.simd.unroll import Form, unrolled
 from ilckernels.simd.vector import DOUBLE, INT32, INT64, Register
 from ilckernels.tracing.arguments import Call, Program
@@ -24,7 +23,10 @@ from ilckernels.tracing.code import Code, Memory, Whole
 from ilckernels.tracing.needs import needs
 from ilckernels.tracing.values import Index, Mask, Real, Value
 
-_VECTOR = ir.VectorType(DOUBLE, WIDTH)
+#: Points that run in step. One register's worth keeps most values in registers; a program that
+#: mostly waits for its own last result does better with `_WIDE`, which on AVX2 is two.
+_WIDE = 8
+_NATIVE = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 _INSTRUCTIONS = {"+": "add", "-": "sub", "*": "mul", "%": "srem", "<<": "shl"}
 #: A launch is given whole numbers: the number of points, the output's address, where among these
 #: the counts and the addresses of the heap's arrays start, and then these for each table.
@@ -54,7 +56,8 @@ class _Array:
 
     builder: Any
     start: Any
-    stride: Whole = WIDTH
+    width: int
+    stride: Whole
 
     def _address(self, row: Whole) -> Any:
         return self.builder.gep(self.start, [_integer(row * self.stride)], inbounds=True)
@@ -62,17 +65,24 @@ class _Array:
     def load(self, row: Whole) -> Real:
         if self.stride == 1:
             number = vector.Real(self.builder, self.builder.load(self._address(row)))
-            return vector.Real(self.builder, number.spread(number, WIDTH))
-        pointer = self.builder.bitcast(self._address(row), _VECTOR.as_pointer())
+            return vector.Real(self.builder, number.spread(number, self.width))
+        pointer = self.builder.bitcast(
+            self._address(row), ir.VectorType(DOUBLE, self.width).as_pointer()
+        )
         return vector.Real(self.builder, self.builder.load(pointer, align=8))
 
     def store(self, row: Whole, value: Value) -> None:
-        pointer = self.builder.bitcast(self._address(row), _VECTOR.as_pointer())
-        self.builder.store(vector.Real(self.builder, None).spread(value, WIDTH), pointer, align=8)
+        pointer = self.builder.bitcast(
+            self._address(row), ir.VectorType(DOUBLE, self.width).as_pointer()
+        )
+        self.builder.store(
+            vector.Real(self.builder, None).spread(value, self.width), pointer, align=8
+        )
 
 
 class _Simd(Code):
-    def __init__(self, arguments: Register) -> None:
+    def __init__(self, arguments: Register, width: int) -> None:
+        self.width, self.vector = width, ir.VectorType(DOUBLE, width)
         self.builder, self.arguments = arguments.builder, arguments.value
         self.exits: list[Any] = []
         self.heap_arrays = 0
@@ -89,10 +99,13 @@ class _Simd(Code):
     def _pointer(self, index: Whole, kind: Any = DOUBLE) -> Any:
         return self.builder.inttoptr(self.argument(index).value, kind.as_pointer())
 
+    def _array(self, start: Any, stride: Whole = None) -> _Array:
+        return _Array(self.builder, start, self.width, self.width if stride is None else stride)
+
     def real(self, value: Value) -> Real:
         if isinstance(value, _Integer):
             value = vector.Real(self.builder, self.builder.sitofp(value.value, DOUBLE))
-        return vector.Real(self.builder, vector.Real(self.builder, None).spread(value, WIDTH))
+        return vector.Real(self.builder, vector.Real(self.builder, None).spread(value, self.width))
 
     def loop(self, start: Whole, stop: Whole, step: int) -> Iterator[Index]:
         builder, before = self.builder, self.builder.block
@@ -119,12 +132,12 @@ class _Simd(Code):
         return self.builder.if_then(lanes.anywhere(mask).value)
 
     def stack(self, rows: int) -> Memory:
-        space = cgutils.alloca_once(self.builder, ir.ArrayType(_VECTOR, rows))
-        return _Array(self.builder, self.builder.bitcast(space, DOUBLE.as_pointer()))
+        space = cgutils.alloca_once(self.builder, ir.ArrayType(self.vector, rows))
+        return self._array(self.builder.bitcast(space, DOUBLE.as_pointer()))
 
     def heap(self, rows: Whole) -> Memory:
         self.heap_arrays += 1
-        return _Array(self.builder, self._pointer(self.argument(_HEAP) + (self.heap_arrays - 1)))
+        return self._array(self._pointer(self.argument(_HEAP) + (self.heap_arrays - 1)))
 
     def count(self, slot: int) -> Index:
         return self.argument(self.argument(_COUNTS) + slot)
@@ -132,8 +145,8 @@ class _Simd(Code):
     def table(self, slot: int, is_shared: bool) -> Memory:
         base = _TABLES + slot * len(_PER_TABLE)
         if is_shared:
-            return _Array(self.builder, self._pointer(base + _VALUES), 1)
-        return _Array(self.builder, self._pointer(base + _LANES))
+            return self._array(self._pointer(base + _VALUES), 1)
+        return self._array(self._pointer(base + _LANES))
 
     def gather(self) -> None:
         """Copy each point's row of each table to its lane, unless the last block had the same."""
@@ -141,14 +154,16 @@ class _Simd(Code):
         for base in self.range(_TABLES, self.argument(_COUNTS), len(_PER_TABLE)):
             rows = builder.gep(self._pointer(base + _ROWS, INT64), [_integer(self.first_point)])
             values, length = self._pointer(base + _VALUES), self.argument(base + _LENGTH)
-            old, new = ([self._read(rows, k + j) for j in range(WIDTH)] for k in (0, WIDTH))
+            old, new = (
+                [self._read(rows, k + j) for j in range(self.width)] for k in (0, self.width)
+            )
             pairs = zip(old, new, strict=True)
             changes = [builder.icmp_signed("!=", one.value, other.value) for one, other in pairs]
             with builder.if_then(functools.reduce(builder.or_, changes)):
-                target = _Array(builder, self._pointer(base + _LANES))
+                target = self._array(self._pointer(base + _LANES))
                 starts = [builder.gep(values, [_integer(row * length)]) for row in new]
                 for k in self.range(length):
-                    row = _VECTOR(ir.Undefined)
+                    row = self.vector(ir.Undefined)
                     for lane, start in enumerate(starts):
                         number = builder.load(builder.gep(start, [_integer(k)]))
                         row = builder.insert_element(row, number, INT32(lane))
@@ -156,7 +171,7 @@ class _Simd(Code):
 
     def output(self) -> Memory:
         start = self.builder.gep(self._pointer(_OUTPUT), [_integer(self.first_point)])
-        return _Array(self.builder, start, self.argument(_POINTS))
+        return self._array(start, self.argument(_POINTS))
 
 
 def _rolled(module: Any) -> Any:
@@ -173,21 +188,21 @@ class _ProgramForm(Form):
 
     @functools.cached_property
     def _name(self) -> str:
-        return hashlib.sha256(repr(self.program).encode()).hexdigest()
+        return hashlib.sha256(f"{self.program} {self.width}".encode()).hexdigest()
 
     def __repr__(self) -> str:
         return self._name
 
 
 @functools.lru_cache(1024)
-def _form(program: Program) -> _ProgramForm:
-    return _ProgramForm(program=program)
+def _form(program: Program, width: int) -> _ProgramForm:
+    return _ProgramForm(program=program, width=width)
 
 
 @functools.partial(unrolled, returns_nothing=True)
 def _blocks(form: _ProgramForm, arguments: Register) -> None:
-    code, mode = _Simd(arguments), lanes.flush_denormals(arguments)
-    for first_point in code.range(0, code.argument(_POINTS), WIDTH):
+    code, mode = _Simd(arguments, form.width), lanes.flush_denormals(arguments)
+    for first_point in code.range(0, code.argument(_POINTS), form.width):
         code.first_point = first_point
         code.gather()
         form.program.write(code)
@@ -199,22 +214,23 @@ def _run(form: _ProgramForm, arguments: Array) -> None:
     _blocks(form, arguments)
 
 
-def run(call: Call, points: int, outputs: int) -> Array:
+def run(call: Call, points: int, outputs: int, wide: bool) -> Array:
     """The program's output, (outputs, points)."""
-    padded, need = points + -points % WIDTH, needs(call.program, call.counts)
-    output, heap = lanes.aligned(outputs, padded), lanes.aligned(need.heap_rows * WIDTH)
+    width = _WIDE if wide else _NATIVE
+    padded, need = points + -points % width, needs(call.program, call.counts)
+    output, heap = lanes.aligned(outputs, padded), lanes.aligned(need.heap_rows * width)
     tables, kept = list[int](), []
     for table in call.tables:
         values = table.flat()
-        rows = np.full(WIDTH + padded, -1)  # behind a block that matches none
-        rows[WIDTH:] = table.rows_for(points)[-1]
-        rows[WIDTH : WIDTH + points] = table.rows_for(points)
+        rows = np.full(width + padded, -1)  # behind a block that matches none
+        rows[width:] = table.rows_for(points)[-1]
+        rows[width : width + points] = table.rows_for(points)
         length = 0 if table.is_shared else values.shape[1]
-        in_lanes = lanes.aligned(length * WIDTH)
+        in_lanes = lanes.aligned(length * width)
         tables += [values.ctypes.data, length, rows.ctypes.data, in_lanes.ctypes.data]
         kept.append((values, rows, in_lanes))
     counts_at = _TABLES + len(tables)
     head = [padded, output.ctypes.data, counts_at, counts_at + len(call.counts)]
-    arrays = [heap.ctypes.data + offset * WIDTH * heap.itemsize for offset in need.heap_offsets]
-    _run(_form(call.program), np.array([*head, *tables, *call.counts, *arrays], np.int64))
+    arrays = [heap.ctypes.data + offset * width * heap.itemsize for offset in need.heap_offsets]
+    _run(_form(call.program, width), np.array([*head, *tables, *call.counts, *arrays], np.int64))
     return output[:, :points]

@@ -4,6 +4,7 @@ its arguments, through any tuples and dataclasses, is structure that it is compi
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,6 +66,13 @@ class _Slot(NamedTuple):
     is_complex: bool = False
 
 
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...]:
+    """Of a dataclass that is structure."""
+    is_structure = dataclasses.is_dataclass(kind) and kind is not Table
+    return tuple(field.name for field in dataclasses.fields(kind)) if is_structure else ()
+
+
 def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
     """`tree` with `change` applied to each part that is one of `kinds`. A part that stands in
     several places is changed once, and so stays one."""
@@ -77,8 +85,8 @@ def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
             return changed[id(part)]
         if isinstance(part, tuple):
             return tuple(map(visit, part))
-        if dataclasses.is_dataclass(part) and not isinstance(part, Table | type):
-            return type(part)(*(visit(getattr(part, f.name)) for f in dataclasses.fields(part)))
+        if names := _field_names(type(part)):  # type: ignore[arg-type]
+            return type(part)(*[visit(getattr(part, name)) for name in names])
         return part
 
     return visit(tree)

@@ -131,7 +131,7 @@ def _arguments(
 def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) -> Tracked:
     head, kept = _BY_OUTPUT + loops.outputs, task.updates + 1 if history else 0
     arguments = _arguments(loops, task, history, False, fft)
-    rows = backend.run(_track, len(loops), head + max(kept, 1), *arguments)
+    rows = backend.run(_track, len(loops), head + max(kept, 1), *arguments, wide=True)
     counted = loops.samples - loops.skip
     rms, overflowed = np.sqrt(rows / (counted * loops.outputs)), np.isinf(rows[_FINAL])
     limit = np.inf if task.limit is None else task.limit.by_point()
