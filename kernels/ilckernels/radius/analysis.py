@@ -8,7 +8,17 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.loops import Batch, Loops
-from ilckernels.radius.similarity import Bounds, certify
+from ilckernels.radius import powers
+from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.similarity import certify
+from ilckernels.sigma.lanczos import step_operations
+
+#: A verdict does not fall back on a decomposition beyond this many rows.
+DENSE_UP_TO = 2000
+#: With no filter, this many gains of one shape cost as much by powers as their one decomposition.
+WORTH_SHARING, _WORTH_SHARING_A_VERDICT = 8, 50
+_LAPACK_OPERATIONS = 60  # times N^3, at the speed of a product's operations
+_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _GROWTH, _MOST_PRODUCTS = 5, 25, 2.4, 200_000
 
 
 def _of_diagonal(loops: Loops) -> Array:
@@ -16,13 +26,8 @@ def _of_diagonal(loops: Loops) -> Array:
     blocks = [loops.diagonal()]
     if loops.skip and loops.of_input:  # where nothing is learnt, the filter acts alone
         blocks.append(loops.dense(loops.filter @ loops.memory, samples=1))
-    radii = [
-        np.abs(one[:, 0] if one.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(one))).max(
-            axis=1
-        )
-        for one in blocks
-    ]
-    return np.max(radii, axis=0)
+    values = (b[:, 0] if b.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(b)) for b in blocks)
+    return np.max([np.abs(one).max(axis=1) for one in values], axis=0)
 
 
 def _unfiltered(shape: Loops, gains: Array) -> Bounds:
@@ -33,15 +38,49 @@ def _unfiltered(shape: Loops, gains: Array) -> Bounds:
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
 
 
-def radius(batch: Batch) -> Bounds:
-    """rho and its bounds, for each point."""
+def _by_lapack(batch: Batch, points: Array, bounds: Bounds) -> None:
     shapes, count = batch.shapes, batch.gains.shape[1]
-    bounds = np.tile(_of_diagonal(batch.loops), (3, 1))
-    for s in np.flatnonzero(shapes.looks_ahead()):  # the others are triangular, and done
-        points = s * count + np.arange(count)
-        if not shapes.is_filtered:
-            bounds[:, points] = _unfiltered(shapes.take(np.array([s])), batch.gains[s])
-            continue
+    if shapes.is_filtered:
         for point, (f, _) in zip(points, batch.matrices(points), strict=True):
-            bounds[:, point] = np.ravel(certify(f, 0.0, np.ones(1)))
-    return Bounds(*bounds)
+            bounds.update(np.array([point]), certify(f, 0.0, np.ones(1)))
+        return
+    for s in np.unique(points // count):
+        own = points[points // count == s]
+        bounds.update(own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own]))
+
+
+def _rounds(loops: Loops) -> list[powers.Round]:
+    """Ever longer ones, for as long as a round costs less than a decomposition."""
+    order = loops.samples * loops.channels
+    most = max(
+        _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / step_operations(loops), 8 * order
+    )
+    rounds, products = [powers.Round(order, _FIRST_SNAPSHOTS, 3)], 3 * order
+    while products <= min(most, _MOST_PRODUCTS):
+        count = min(9 + 4 * len(rounds), _MOST_SNAPSHOTS, order + 1)
+        rounds.append(powers.Round(products // 2, count, products // (2 * count) | 1))
+        products = int(products * _GROWTH)
+    return rounds
+
+
+def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
+    """rho and its bounds, for each point. If a mask of points is given, they are found only there,
+    and only so closely as to say whether rho < 1."""
+    loops, count = batch.loops, batch.gains.shape[1]
+    suffices = Bounds.is_accurate if undecided is None else Bounds.is_decided
+    bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
+    is_open = loops.looks_ahead() & (True if undecided is None else undecided)
+    if not is_open.any():  # the others are triangular
+        return bounds
+    bounds.update(is_open, Bounds.unknown(np.count_nonzero(is_open)))
+    may_decompose = undecided is None or loops.samples * loops.channels <= DENSE_UP_TO
+    by_powers = is_open
+    if may_decompose and not loops.is_filtered:
+        worth_sharing = WORTH_SHARING if undecided is None else _WORTH_SHARING_A_VERDICT
+        by_powers = is_open & (is_open.reshape(-1, count).sum(axis=1) < worth_sharing).repeat(count)
+    if by_powers.any():
+        some = loops.take(np.flatnonzero(by_powers))
+        bounds.update(by_powers, powers.search(some, _rounds(some), suffices))
+    if may_decompose:
+        _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds)
+    return bounds

@@ -14,24 +14,14 @@ import numpy as np
 from scipy import linalg
 
 from ilckernels.arrays import EPS, Array
+from ilckernels.radius.bounds import Bounds
 
 _ATTEMPTS = 10
-_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-6, 1e-12
+_CROSSED = 1e-9
 _STEEPEST = 60.0
 #: A slope is new if it scales the matrix's corner by this many bits more than any tried.
 _NEW_BITS = 8
 _TINY = 1e-300  # stands for 0 under a logarithm
-
-
-class Bounds(NamedTuple):
-    estimate: Array
-    lower: Array
-    upper: Array
-
-    def is_accurate(self) -> Array:
-        with np.errstate(invalid="ignore"):
-            error = np.maximum(self.upper - self.estimate, self.estimate - self.lower)
-        return error <= _RELATIVE_ERROR * self.lower + _ABSOLUTE_ERROR
 
 
 class _Spectrum(NamedTuple):
@@ -47,7 +37,7 @@ class _Spectrum(NamedTuple):
 @np.errstate(all="ignore")
 def certify(matrix: Array, offset: float, factors: Array) -> Bounds:
     """The largest abs(offset + factor eigenvalue), for each of `factors`."""
-    best = Bounds(*(np.full(len(factors), value) for value in (np.nan, 0.0, np.inf)))
+    best = Bounds.unknown(len(factors))
     if not np.isfinite(matrix).all():
         return best
     slope: float | None = _flattest(matrix)
@@ -62,6 +52,7 @@ def certify(matrix: Array, offset: float, factors: Array) -> Bounds:
         estimate = np.where(is_better, sizes.max(axis=1), best.estimate)
         narrowest = np.fmin(narrowest, upper - lower)
         lower, upper = np.fmax(best.lower, lower), np.fmin(best.upper, upper)
+        lower[lower > upper * (1 + _CROSSED)] = 0  # an ill-conditioned eigenvalue claimed too much
         best = Bounds(np.clip(estimate, lower, upper), lower, upper)
         obstacles = uppers[~best.is_accurate()].argmax(axis=1)
         slope = _next_slope(tried, obstacles, spectrum.tilts, len(matrix))

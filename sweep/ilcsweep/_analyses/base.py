@@ -82,6 +82,7 @@ class Outcome:
     values: dict[str, Array] = field(default_factory=dict)
     doubts: dict[Status, Array] = field(default_factory=dict)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
+    seconds_on_rho: float = 0
 
     def put(self, name: str | Status, shapes: Array, values: Array) -> None:
         """Enter the values (point, ...) of some shapes."""

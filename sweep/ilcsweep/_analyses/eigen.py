@@ -2,31 +2,50 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
-from pydantic import StrictBool
+from pydantic import field_validator
 
 from ilckernels.arrays import UNITY, Array
-from ilckernels.radius.analysis import radius
-from ilckernels.sigma.analysis import dense_sigma, sigma
+from ilckernels.clock import working_time
+from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
+from ilckernels.radius.bounds import CONVERGENT
+from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.records import Notes
+from ilcsweep._errors import SweepError, shown
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
-from ilcsweep._spec.fields import Table, validate
+from ilcsweep._spec.fields import Constant, Table, validate
 from ilcsweep._status import Status
 
-_CONVERGENT = 1 - 1e-12
+_LOOSEST = 0.5
 
 
 class _Options(Table):
     method: Literal["auto", "dense"] = "auto"
-    radius: StrictBool = True
+    radius: Any = True
+    tolerance: Constant = TOLERANCE
+
+    @field_validator("radius")
+    @classmethod
+    def _known(cls, radius: Any) -> Any:
+        if not isinstance(radius, bool) and not (isinstance(radius, str) and radius == "verdict"):
+            raise SweepError(f'is {shown(radius)}, but must be true, false or "verdict".')
+        return radius
+
+    @field_validator("tolerance")
+    @classmethod
+    def _within_reach(cls, tolerance: float) -> float:
+        if not TOLERANCE <= tolerance <= _LOOSEST:
+            raise SweepError(f"is {tolerance:g}, but must be from {TOLERANCE:g} to {_LOOSEST:g}.")
+        return tolerance
 
 
 class Eigen(Analysis):
@@ -35,16 +54,20 @@ class Eigen(Analysis):
         "rho": Variable("spectral radius of F"),
         "region": Variable("0 not convergent, 1 transient growth, 2 monotonic", dtype="int8"),
     }
-    memory_advice = 'Set eigen.radius = false and eigen.method = "auto", or lower trial.samples.'
+    memory_advice = (
+        'Set eigen.radius = "verdict" and eigen.method = "auto", or lower trial.samples.'
+    )
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "eigen")
         self.settings = options.model_dump(exclude_defaults=True)
-        self.keep(rho=options.radius, region=options.radius)
+        self.keep(rho=options.radius is True, region=options.radius)
         self.coordinates = {}
-        self.cost = self._cost(loop, loop.needs_trial("eigen"))
+        self.cost = self._cost(
+            loop, loop.needs_trial("eigen") * max(loop.inputs, loop.outputs), axes
+        )
 
-    def _cost(self, loop: Loop, n: int) -> Cost:
+    def _cost(self, loop: Loop, n: int, axes: Values) -> Cost:
         """Its figures are fitted to timings."""
         parts, product, states = 2 if loop.is_complex else 1, product_cost(loop), loop.size.states
         cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
@@ -58,24 +81,37 @@ class Eigen(Analysis):
                 point_seconds=n * product.point_seconds, fixed_bytes=product.fixed_bytes * 2
             )
         if self.options.radius and loop.looks_ahead:
-            seconds = (3e-9 * n**3 + 1e-6 * n**2 + 1e-3) * parts**2
-            where = {"point_seconds" if loop.is_filtered else "shape_seconds": seconds}
-            cost += Cost(**where, fixed_bytes=150 * n * n * parts)
+            rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
+            products = (30 if self.options.radius is True else 2) * n
+            gains = math.prod(len(axes[name]) for name in loop.names - loop.shape_names)
+            shared, each = 0.0, product.point_seconds * products + 1e-4
+            if not loop.is_filtered and gains >= WORTH_SHARING:
+                shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
+            cost += Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
         return cost
 
     def compute(self, points: Points, outcome: Outcome) -> None:
-        method = dense_sigma if self.options.method == "dense" else sigma
+        options = self.options
         for shapes, batch in points.batches:
-            found = method(batch, outcome.backend_for("sigma"))
+            backend = outcome.backend_for("sigma")
+            if options.method == "dense":
+                found = dense_sigma(batch, backend)
+            else:
+                found = sigma(batch, backend, options.tolerance)
             outcome.put("sigma", shapes, found.values)
             outcome.put(Status.sigma_doubtful, shapes, found.doubtful)
-            if not self.options.radius:
+            if not options.radius:
                 continue
-            rho, monotonic = radius(batch), found.values <= UNITY
-            straddles = (rho.lower < _CONVERGENT) & (rho.upper >= _CONVERGENT) & ~monotonic
+            monotonic, started = found.values <= UNITY, working_time()
+            rho = radius(batch, None if options.radius is True else ~monotonic)
+            doubtful = ~rho.is_decided() & ~monotonic
+            if options.radius is True:
+                doubtful |= ~rho.is_accurate()
+                outcome.seconds_on_rho += working_time() - started
+            converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
             outcome.put("rho", shapes, rho.estimate)
-            outcome.put("region", shapes, np.where(monotonic, 2, rho.estimate < _CONVERGENT))
-            outcome.put(Status.rho_doubtful, shapes, ~rho.is_accurate() | straddles)
+            outcome.put("region", shapes, np.where(monotonic, 2, converges))
+            outcome.put(Status.rho_doubtful, shapes, doubtful)
             outcome.backend_for("rho").cpu.record()
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:

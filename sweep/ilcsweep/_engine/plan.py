@@ -30,8 +30,8 @@ def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
 
 
 def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
-    """Gain axes grow first, and further, since all of a shape's gains share its set-up. The plant's
-    own axes grow last. Neither the machine nor the number of workers has any say."""
+    """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
+    cost most to set up grow last. Neither the machine nor the number of workers has any say."""
     cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
     seconds, memory = _BUDGETS[backend]
     shared = max(4 * seconds, 4 * cost.shape_seconds)
@@ -46,11 +46,9 @@ def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
         quick = cost.seconds(shapes, gains) <= max(allowed, 8 * min(cost.point_seconds, 2))
         return quick and cost.bytes(shapes, gains) <= memory
 
-    order = sorted(
-        range(len(names)),
-        key=lambda k: (names[k] in loop.shape_names, names[k] in loop.law.structure_names, -k),
-    )
-    return Tiling.grown(sweep.shape, order, fits)
+    innermost_first = loop.work_order(names)[::-1]
+    innermost_first.sort(key=lambda name: name in loop.law.structure_names)
+    return Tiling.grown(sweep.shape, list(map(names.index, innermost_first)), fits)
 
 
 def tile_axes(sweep: Sweep, tiling: Tiling, index: int) -> Values:

@@ -1,0 +1,69 @@
+"""rho by powers of F, and the verdict alone."""
+
+import flint
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import ilcsweep
+import naive
+from helpers import first_order, span
+from ilckernels.radius import analysis, powers
+from ilckernels.radius.bounds import Bounds
+from ilcsweep._engine import progress
+
+LIFTED = first_order([0.7], span(-0.95, 0.95, 40), {0: 1, 1: "v", 2: "v", 3: "v"}, 24, eigen={})
+LIFTED["axes"]["v"] = span(-0.3, 0.6, 25)
+FILTERED = first_order(span(0.1, 3, 40), [0.6], {2: 1}, 24, eigen={}, filter={"cutoff": "wc"})
+FILTERED["axes"]["wc"] = span(0.1, 0.9, 25)
+
+
+@pytest.mark.parametrize("sweep", [LIFTED, FILTERED], ids=["lifted", "filtered"])
+def test_powers_agree_with_decompositions_on_a_fine_grid(sweep, monkeypatch):
+    decomposed, by_lapack = [], analysis._by_lapack
+
+    def counted(batch, points, bounds):
+        decomposed.extend(points)
+        by_lapack(batch, points, bounds)
+
+    monkeypatch.setattr(analysis, "_by_lapack", counted)
+    fast = ilcsweep.run(sweep)
+    assert len(decomposed) < 200
+    verdict = ilcsweep.run(sweep | {"eigen": {"radius": "verdict", "tolerance": 1e-3}})
+    monkeypatch.setattr(powers, "search", lambda loops, *rest: Bounds.unknown(len(loops)))
+    slow = ilcsweep.run(sweep)
+    assert (slow.status == 0).mean() > 0.99 and not verdict.status.any()
+    assert_allclose(fast.rho.where(slow.status == 0), slow.rho.where(slow.status == 0), 2e-6)
+    assert "rho" not in verdict and set(np.unique(verdict.region)) == {0, 1, 2}
+    assert (verdict.region == slow.region).all()
+    assert_allclose(verdict.sigma, slow.sigma, 1e-3)
+
+
+def test_against_300_bits():
+    flint.ctx.prec = 300
+    maps = ilcsweep.run(first_order([0.7], [-0.6, 0.3], {0: 1, 1: 0.3, 3: 0.2}, 40, eigen={}))
+    for b in (-0.6, 0.3):
+        f = naive.matrix(0.7 * b ** np.arange(40), {0: 1, 1: 0.3, 3: 0.2}, 40)
+        values = flint.acb_mat(f.tolist()).eig(algorithm="approx")
+        assert_allclose(maps.rho.sel(B=b), max(float(abs(one).mid()) for one in values), 1e-6)
+
+
+def test_a_verdict_needs_no_matrix():
+    sweep = first_order([0.4, 1], [0.9], {0: 1, 1: -0.1}, 3000, eigen={"radius": "verdict"})
+    maps = ilcsweep.run(sweep | {"filter": {"cutoff": 0.5}})
+    assert list(maps.region[:, 0]) == [1, 1] and not maps.status.any()
+
+
+def test_a_slow_radius_names_its_remedy(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_LONG_RUN", 0)
+    ilcsweep.run(FILTERED, progress=True)
+    assert capsys.readouterr().err.count('eigen.radius = "verdict"') == 1
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [({"radius": "yes"}, 'true, false or "verdict"'), ({"tolerance": 0}, "from 1e-08 to 0.5")],
+)
+def test_mistakes(table, message):
+    with pytest.raises(ilcsweep.SweepError, match=message):
+        ilcsweep.run(LIFTED | {"eigen": table})
