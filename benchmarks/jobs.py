@@ -75,8 +75,13 @@ def eigvals(shapes: int, step: int = 1) -> Peer:
     return Peer("eigvalsh and eigvals", partial(rivals.sigma, with_rho=True), shapes, step)
 
 
-def product(shapes: int, trials: int = 200) -> Peer:
-    return Peer("one matrix product", partial(rivals.trials_by_product, trials=trials), shapes)
+def product(shapes: int) -> Peer:
+    return Peer("one matrix product", rivals.trials_by_product, shapes)
+
+
+def with_residual(shapes: int) -> Peer:
+    function = partial(rivals.trials_by_product, trials=50, residual=True)
+    return Peer("one matrix product, and solve", function, shapes)
 
 
 def fifty(name: str, function: Callable[..., Array], shapes: int) -> Peer:
@@ -89,13 +94,13 @@ def cliffs(name: str, subject: Subject, scale: int = 1) -> list[Job]:
     return [
         Job(f"{name}: exact peaks", subject, EXACT, 200, (few, 300 * scale), [samples(few, 512), algebra(few, 512)]),
         Job(f"{name}: sigma", subject, SIGMA, 200, (few, 24 * scale), [eigvalsh(2 * scale)]),
-        Job(f"{name}: 50 trials", subject, FIFTY, 200, (few, 64 * scale), [product(few, 50)]),
+        Job(f"{name}: 50 trials and residual", subject, FIFTY, 200, (few, 64 * scale), [with_residual(few)]),
     ]  # fmt: skip
 
 
 _JAX_PEAKS, _JAX_TRIALS = Peer("JAX", rivals.jax_peaks, 256), Peer("JAX", rivals.jax_trials, 32)
 _LINFNORM = Peer("python-control linfnorm", rivals.control_peaks, 6, 32)
-_SOSFILT = fifty("sosfilt", rivals.trials_by_sosfilt, 8)
+_SOSFILT = fifty("sosfilt, no residual", rivals.trials_by_sosfilt, 8)
 # Its rounding spoils the highest gains, where the matrix product confirms ilcsweep.
 _FFT = Peer("FFT", rivals.trials_by_fft, 4, wrong=0.1)
 
@@ -118,7 +123,7 @@ JOBS = [
     Job("servo: sigma, N = 1,000", loop.SERVO, SIGMA, 1000, (2, 24), [eigvalsh(1, 4)]),
     Job("servo: sigma and rho, N = 200", loop.SERVO, RHO, 200, (1, 5), [eigvals(4, 2)]),
     Job("servo: sigma and verdict", loop.SERVO, VERDICT, 200, (2, 18), [eigvals(4, 2)]),
-    Job("servo: 50 trials and residual", loop.SERVO, FIFTY, 200, (4, 100), [_SOSFILT, product(8, 50)]),
+    Job("servo: 50 trials and residual", loop.SERVO, FIFTY, 200, (4, 100), [_SOSFILT, with_residual(8)]),
     Job("servo: 50 tracked trials, N = 1,000", loop.SERVO, TRACKED, 1000, (2, 64), [fifty("sosfilt", rivals.tracking_by_sosfilt, 8)]),
     Job("measured servo: sigma, N = 500", loop.MEASURED_SERVO, SIGMA, 500, (2, 14), [eigvalsh(4, 2)]),
     Job("measured: exact peaks", loop.MEASURED_PLANT, EXACT, 1000, (128, 100_000), [samples(8, 4097, 1e-3)]),

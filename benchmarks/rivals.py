@@ -120,9 +120,13 @@ def _iterate(step: Callable[[Array], Array], x: Array, trials: int) -> Array:
 
 
 @by_shape
-def trials_by_product(shape: Shape, gains: Array, trials: int = 200) -> Array:
-    """All of g in one matrix product. It leaves out the residual, as do the next two."""
+def trials_by_product(
+    shape: Shape, gains: Array, trials: int = 200, residual: bool = False
+) -> Array:
+    """All of g in one matrix product. The next two always leave out the residual."""
     q, loop = shape.matrices()
+    for gain in gains if residual else ():
+        np.linalg.solve(np.eye(len(q)) - q + gain * loop, 1 - q.sum(axis=1))
 
     def step(x: Array) -> Array:
         return (x @ q if shape.cutoff else x) - gains[:, None] * (x @ loop.T)

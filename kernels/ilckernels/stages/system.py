@@ -81,13 +81,12 @@ class System:
 
     def impulse(self, samples: int) -> Array:
         """The unit-sample responses, (batch, samples, outputs, inputs)."""
-        kind = np.result_type(self.a, self.b, self.c, self.d)
-        h = np.empty((len(self), samples, self.outputs, self.inputs), kind)
-        h[:, 0], x = self.d, self.b
+        a, states = self.a, [spread(self.b, len(self))]
         with np.errstate(all="ignore"):
-            for k in range(1, samples):
-                h[:, k], x = self.c @ x, self.a @ x
-        return h
+            for _ in range(2, samples):
+                states.append(a @ states[-1])
+            later = self.c[:, None] @ np.array(states).swapaxes(0, 1)
+        return np.concatenate([self.d[:, None], later], axis=1)[:, :samples]
 
     def at(self, z: Array) -> Array:
         """c (z - a)^-1 b + d as (batch, points, outputs, inputs), for z (batch or 1, points)."""

@@ -15,7 +15,7 @@ from ilckernels.tracing.arguments import Count, Table
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import abs2, sqrt, where
 
-_SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
+_SOLVED = 1e-22  # the squared relative residual at which the fixed point is accepted
 #: A solution this many times its right side means that I - F is all but singular,
 _LARGEST_SOLUTION = 1e5
 _LEAST_RECIPROCAL_CONDITION = 1e-10  # and so does this, from LAPACK
@@ -57,9 +57,10 @@ def _fixed_point(
 def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Array:
     a, source = IDENTITY - loops.iteration, IDENTITY - loops.cropped(loops.filter @ loops.memory)
     arguments = a, a.adjoint(), source, Table(seed[None]), loops.channels, Count(most)
-    return backend.run(_fixed_point, len(loops), 1, *prepared(loops.samples, *arguments, fft=True))[
-        0
-    ]
+    (norms,) = backend.run(
+        _fixed_point, len(loops), 1, *prepared(loops.samples, *arguments, fft=True)
+    )
+    return norms
 
 
 def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, bool]:
@@ -78,7 +79,7 @@ def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, bool]:
 def residual(batch: Batch, seed: Array, backend: Backend) -> tuple[Array, Array]:
     """For each point, and whether it is in doubt."""
     seed, order = seed / np.abs(seed).max(), len(seed)
-    most = 100 + order // 4 if order <= _DENSE_UP_TO else _MOST_STEPS
+    most = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
     norms = _iteratively(batch.loops, seed, most, backend)
     doubtful = np.isnan(norms)
     left = np.flatnonzero(doubtful & (order <= _DENSE_UP_TO))
