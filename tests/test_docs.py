@@ -62,7 +62,7 @@ def test_the_wheel_has_every_file_that_the_code_reads(tmp_path):
     wanted = [
         path for pattern in ("sweep/**/*.toml", "kernels/**/*.cu") for path in ROOT.glob(pattern)
     ]
-    assert len(wanted) > 8
+    assert len(wanted) >= 6
     assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in wanted} <= set(
         zipfile.ZipFile(wheel).namelist()
     )

@@ -6,8 +6,15 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import LIFTS, first_order, span, stable_roots
+from ilckernels.peaks import analysis, pointwise
 
 GAINS = [-0.4, 0.0, 0.3, 1.1]
+
+
+@pytest.fixture(autouse=True)
+def shared_pass(monkeypatch):
+    """On the CPU these small grids go to the kernel for large ones. CUDA runs the other."""
+    monkeypatch.setattr(analysis, "_FEW_POINTS", 0)
 
 
 def random_loop(seed):
@@ -164,3 +171,26 @@ def test_clustered_poles_that_round_to_outside_the_circle_are_flagged(form, orde
 def test_a_pole_that_is_surely_unstable_is_not_flagged(poles):
     maps = ilcsweep.run({"plant": {"num": [1], "den": np.poly(poles)}, "zdomain": {}})
     assert (maps.z_peak, maps.status) == (np.inf, 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_lane_for_each_shape_changes_nothing_on_a_fine_grid(seed, monkeypatch):
+    sweep = random_loop(seed)[0] | {"zdomain": {}}
+    sweep["axes"] = {"v": span(-1, 1, 1500), "d": [-1, 2]}
+    sweep["learning"] = {"gain": 0.05, "lead": "d", "taps": {-1: -0.3, 0: 1, 1: "v", 2: "v * v"}}
+    if seed > 2:
+        sweep["filter"] = {
+            "cutoff": "0.4 + v / 3",
+            "order": seed,
+            "on": ("all", "memory")[seed % 2],
+        }
+    launches = []
+    exact_peaks = pointwise.exact_peaks
+    monkeypatch.setattr(pointwise, "exact_peaks", lambda *a: launches.append(a) or exact_peaks(*a))
+    in_lanes = ilcsweep.run(sweep, backend="cpu")
+    assert launches
+    monkeypatch.setattr(analysis, "_FEW_GAINS", 0)
+    shared = ilcsweep.run(sweep, backend="cpu")
+    assert_allclose(in_lanes.z_peak, shared.z_peak, 1e-11)
+    assert_allclose(in_lanes.gain_margin, shared.gain_margin, 1e-6, 1e-8)
+    assert (in_lanes.gcls == shared.gcls).all()

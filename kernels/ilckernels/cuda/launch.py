@@ -21,7 +21,7 @@ from ilckernels.cuda.program import source
 from ilckernels.tracing.arguments import Call
 from ilckernels.tracing.needs import needs
 
-__all__ = ["batches", "compiled", "cupy", "cupyx", "launch", "on_device", "rows", "run"]
+__all__ = ["batches", "compiled", "cupy", "cupyx", "on_device", "run"]
 
 _BLOCK = 128
 MOST_THREADS = 1 << 30  # counts are 32-bit in the kernels
@@ -47,19 +47,6 @@ def compiled(name: str, text: str) -> Any:
         kernel = cupy.RawKernel(common + text, name, options=("--std=c++17",))
         kernel.compile()
     return kernel
-
-
-def launch(kernel: Any, threads: int, *args: Any) -> None:
-    """Python's int is a C int here, and its float a double."""
-    if threads:
-        types = {int: np.int32, bool: np.int32, float: np.float64}
-        typed = tuple(types[type(arg)](arg) if type(arg) in types else arg for arg in args)
-        kernel((-(-threads // _BLOCK),), (_BLOCK,), typed)
-
-
-def rows(values: Array, kind: Any) -> Any:
-    """(batch, rows) on the host as contiguous (rows, batch) on the device."""
-    return cupy.asarray(np.ascontiguousarray(values.T, kind))
 
 
 def batches(count: int, bytes_each: float, most: int = MOST_THREADS) -> Iterator[slice]:
@@ -92,7 +79,8 @@ def run(call: Call, points: int, outputs: int, most: int) -> Array:
             count = part.stop - part.start
             output, heap = cupy.zeros((outputs, count)), cupy.zeros((need.heap_rows, count))
             own = cupy.asarray(np.ascontiguousarray(starts[:, part]))
-            launch(kernel, count, count, *fixed, tables, own, heap, output)
+            arguments = np.int32(count), *fixed, tables, own, heap, output
+            kernel((-(-count // _BLOCK),), (_BLOCK,), arguments)
             result[:, part] = cupy.asnumpy(output)
             del output, heap, own  # before the next part's are made
     return result

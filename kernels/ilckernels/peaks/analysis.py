@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import HUGE, UNITY, Array, distinct_rows, side_by_side, spread
 from ilckernels.backends import Backend
-from ilckernels.peaks import cancel, ends, exact, sampled, singular
+from ilckernels.peaks import cancel, ends, exact, pointwise, sampled, singular
 from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Extras, Peaks, Request, Spectra
 
@@ -17,6 +16,11 @@ from ilckernels.peaks.spectra import Extras, Peaks, Request, Spectra
 _INFINITE_RESPONSE = HUGE**0.7
 #: A loop gain this small passes only by the test's 1e-12 of slack, and is no margin at all.
 _NO_MARGIN = 1e-5
+#: On the CPU, points get a lane each up to this many gains, and up to this
+#: degree of the plant, beyond which it pays more to evaluate that once for the shapes that share it.
+_FEW_GAINS, _LOW_DEGREE = 2, 40
+#: So few points take some milliseconds either way, and that kernel compiles much faster.
+_FEW_POINTS = 4096
 
 
 def analyse(
@@ -27,7 +31,7 @@ def analyse(
         backend.cpu.record()
         return singular.analyse(spectra, request)
     spectra = replace(spectra, plant=cancel.within(spectra.plant))
-    peaks, at_ends = _uncancelled(spectra, request, backend), ends.passing_gains(spectra)
+    peaks, at_ends = _uncancelled(spectra, request, backend), _at_ends(spectra, backend)
     shapes, cases = cancel.by_learning(spectra)
     if not len(shapes):
         return peaks, at_ends
@@ -45,23 +49,39 @@ def analyse(
     return peaks, at_ends
 
 
-def _kernels(spectra: Spectra, backend: Backend) -> tuple[Any, Any]:
-    """The sampled and the exact kernel."""
-    if backend.name == "cuda" and spectra.is_rational:
-        from ilckernels.peaks import cuda
+def _is_pointwise(spectra: Spectra, backend: Backend) -> bool:
+    """Whether each point is to have a lane or a thread, or all of a shape's gains to share one
+    pass round the circle."""
+    if not spectra.is_rational:
+        return False
+    has_few_gains = spectra.gains.shape[1] <= _FEW_GAINS
+    is_quicker = has_few_gains or spectra.gains.size <= _FEW_POINTS
+    return backend.name == "cuda" or (is_quicker and spectra.plant.degree() <= _LOW_DEGREE)
 
-        backend.record()
-        return cuda.sampled_peaks, cuda.exact_peaks
+
+def _sampled(spectra: Spectra, z: Array, response: bool, backend: Backend) -> Peaks:
+    if backend.name == "cuda" and spectra.is_rational:
+        return pointwise.sampled_peaks(spectra, z, response, backend)
     backend.cpu.record()
-    return sampled.sampled_peaks, exact.exact_peaks
+    return sampled.sampled_peaks(spectra, z, response)
+
+
+def _at_ends(spectra: Spectra, backend: Backend) -> Array:
+    if _is_pointwise(spectra, backend):
+        return pointwise.passing_gains(spectra, ends.ENDS, backend)
+    return ends.passing_gains(spectra)
 
 
 def _bounded(spectra: Spectra, z: Array, request: Request, backend: Backend) -> Peaks:
-    sampled_peaks, exact_peaks = _kernels(spectra, backend)
-    if request.exact and exact_peaks is exact.exact_peaks:  # which finds the rest in the same pass
-        return exact_peaks(spectra, request.extras)
-    peaks = exact_peaks(spectra) if request.exact else sampled_peaks(spectra, z, False)
-    if request.extras == Extras():
+    has_extras = request.extras != Extras()
+    if not request.exact:
+        peaks = _sampled(spectra, z, False, backend)
+    elif _is_pointwise(spectra, backend) and (backend.name == "cuda" or not has_extras):
+        peaks = pointwise.exact_peaks(spectra, backend)
+    else:
+        backend.cpu.record()
+        return exact.exact_peaks(spectra, request.extras)
+    if not has_extras:
         return peaks
     more = exact.exact_peaks(spectra, request.extras)
     return replace(peaks, theta=more.theta, ratio=more.ratio, noise=more.noise)
@@ -79,7 +99,7 @@ def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
         bounded = replace(spectra, plant=stable, taps=spectra.taps * keep)
     peaks = _bounded(bounded, z, request, backend)
     if request.response:
-        response = _kernels(spectra, backend)[0](spectra, z, True).response
+        response = _sampled(spectra, z, True, backend).response
         peaks = replace(peaks, response=np.where(response > _INFINITE_RESPONSE, np.inf, response))
 
     acting = np.flatnonzero(is_unstable & spectra.taps.any(axis=1))

@@ -17,7 +17,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.peaks import envelope, panels
 from ilckernels.peaks.circle import Samples
-from ilckernels.peaks.panels import BETTER, DEPTH, NODES
+from ilckernels.peaks.panels import BETTER, DEPTH, GAIN_LEFT, MOST_NEWTON_STEPS, NARROW, NODES
 from ilckernels.simd.jit import inner
 from ilckernels.simd.lanes import (
     REAL,
@@ -35,8 +35,6 @@ from ilckernels.simd.vector import Real, Rows
 
 ROWS = NODES // WIDTH  # rows of lanes in one polynomial
 PANEL = 6 * ROWS
-#: Newton's method stops when it can gain only this share more, or its bracket is this narrow.
-_GAIN_LEFT, _NARROW, _MOST_NEWTON_STEPS = 1e-14, 1e-9, 60
 _MATRICES = aligned(3, NODES, NODES)
 _MATRICES[:] = panels.TO_CHEBYSHEV, panels.TO_BERNSTEIN, panels.TO_POWERS
 
@@ -160,13 +158,13 @@ def _climb(powers: Rows, start: float, end: float, guess: Any, wanted: Any) -> t
     """The one maximum in [start, end] and its place: Newton's method, kept within a bracket."""
     low, high, x = splat(REAL, start), splat(REAL, end), start + guess * (end - start)
     best, at = splat(REAL, 0.0), x
-    for _ in range(_MOST_NEWTON_STEPS):
+    for _ in range(MOST_NEWTON_STEPS):
         value, slope, curve = evaluate(powers, x)
         best, at = larger(value, best), where(value > best, x, at)
         low, high = where(slope > 0.0, x, low), where(slope > 0.0, high, x)
         step = -0.5 * slope / curve
         newton = (curve < 0.0) & (x + step >= low) & (x + step <= high)
-        done = (newton & (slope * step <= _GAIN_LEFT * value)) | (high - low < _NARROW)
+        done = (newton & (slope * step <= GAIN_LEFT * value)) | (high - low < NARROW)
         wanted = wanted & ~done
         if not anywhere(wanted):
             break

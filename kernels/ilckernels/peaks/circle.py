@@ -12,6 +12,7 @@ import numpy as np
 
 from ilckernels.arrays import HUGE, UNITY, Array, spread
 from ilckernels.peaks import spectra as at
+from ilckernels.peaks.panels import GOLDEN
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner
@@ -37,7 +38,6 @@ from ilckernels.simd.lanes import (
 LIMIT = UNITY**2
 #: The quadratic is centred once some gain removes this share of the mean of abs(F_p)^2.
 _ALL_BUT_INVERTS = 0.999
-_GOLDEN = 0.618  # a stride of this share of a range scatters its points best
 
 
 class Shapes(NamedTuple):
@@ -222,7 +222,7 @@ def passing(samples: Samples, count: int, low: float, high: float) -> tuple[floa
     mask = 1
     while mask < count - 1:
         mask = 2 * mask + 1
-    stride = int(_GOLDEN * mask) | 1
+    stride = int(GOLDEN * mask) | 1
     for k in range(mask + 1):
         v = k * stride & mask
         if v < count and low <= high:

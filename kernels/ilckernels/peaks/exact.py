@@ -13,7 +13,7 @@ from ilckernels.peaks.bernstein import ROWS, Pieces
 from ilckernels.peaks.circle import LIMIT, Samples, Shapes
 from ilckernels.peaks.envelope import RUN
 from ilckernels.peaks.integrals import noise_mean, parseval_ratio
-from ilckernels.peaks.panels import AT_LEAST, PER_DEGREE, PER_NEAREST
+from ilckernels.peaks.panels import AT_LEAST, MOST_PASSING_STEPS, PER_DEGREE, PER_NEAREST, SETTLED
 from ilckernels.peaks.spectra import Extras, Peaks, Spectra
 from ilckernels.simd import lanes
 from ilckernels.simd.jit import inner, kernel
@@ -23,8 +23,6 @@ from ilckernels.simd.vector import Complex, Real
 from ilckernels.stages import Symbol
 
 _FROM_LEFT = 1 + panels.POINTS
-#: The search for the last gain that passes ends at this share of the interval, or after so many.
-_SETTLED, _MOST_STEPS = 1e-9, 80
 _SHAPES_AT_ONCE = 32  # that share panels found by halving
 
 
@@ -91,7 +89,7 @@ def _passing(
     """
     low, high = circle.passing(samples, count * ROWS, low, high)
     for end in range(2):
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_PASSING_STEPS):
             if not low <= high:
                 break
             t, width = high if end else low, high - low
@@ -100,7 +98,7 @@ def _passing(
             if lane(best, 0) > LIMIT:
                 q, b, a = bernstein.terms_at(pieces, lane(place, 0))
                 low, high = circle.tighten(q, b, a, low, high)
-            if abs((high if end else low) - t) <= _SETTLED * width:
+            if abs((high if end else low) - t) <= SETTLED * width:
                 break
     return low, high
 

@@ -1,4 +1,4 @@
-"""The piecewise polynomials on which both back ends find exact peaks.
+"""The piecewise polynomials on which exact peaks are found.
 
 The circle is cut into panels so narrow, against the degree of the loop and the distance to its
 poles, that NODES Chebyshev points give abs(F_p)^2 on each to rounding error.
@@ -23,6 +23,12 @@ PER_DEGREE, PER_NEAREST, AT_LEAST = 0.55, 4.0, 2.0
 BETTER = 1 + 2e-13
 #: How many times a panel may be halved to part two maxima.
 DEPTH = 24
+#: Newton's method stops when it can gain only this share more, or its bracket is this narrow.
+GAIN_LEFT, NARROW, MOST_NEWTON_STEPS = 1e-14, 1e-9, 60
+#: The search for the last gain that passes ends at this share of the interval, or after so many.
+SETTLED, MOST_PASSING_STEPS = 1e-9, 80
+GOLDEN = 0.618034  # a stride of this share of a range scatters its points best
+FILTER_ORDER_BITS = 4
 #: The rule's integral over the circle, for each factor of e in a pole's nearness, with room.
 _PANELS_A_POLE = 12
 

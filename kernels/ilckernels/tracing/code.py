@@ -109,6 +109,10 @@ class Code(ABC):
         """As Python's, but a loop in the kernel. The step must be positive."""
         return self.loop(0, start, step) if stop is None else self.loop(start, stop, step)
 
+    def repeat(self, most: int, usually: float) -> Iterator[Index]:
+        """A loop that is left early. `usually` is only for the estimate of its work."""
+        return self.range(most)
+
     def local(self, values: Sequence[Value], is_complex: bool = False) -> Rows:
         """A small array that starts with these values."""
         rows = Rows(self.stack(max(len(values), 1) * (2 if is_complex else 1)), is_complex)

@@ -19,7 +19,7 @@ _OPERATORS = {
 
 
 class Needs(NamedTuple):
-    """For one grid point. `operations` takes every branch, and runs every loop to its end."""
+    """For one grid point. `operations` takes every branch, and runs every `range` to its end."""
 
     heap_offsets: tuple[int, ...]
     heap_rows: int
@@ -67,6 +67,12 @@ class _DryRun(Code):
         outside = self.anything.repeats
         self.anything.repeats *= len(turns)
         yield _Known(turns[len(turns) // 2] if turns else turns.start)
+        self.anything.repeats = outside
+
+    def repeat(self, most: int, usually: float) -> Iterator[Index]:
+        outside = self.anything.repeats
+        self.anything.repeats *= usually
+        yield _Known(0)
         self.anything.repeats = outside
 
     def leave_unless(self, going: Mask) -> None:
