@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import stable_roots
+from ilcsweep._model import factors
+from ilcsweep._sweep import load
 
 TAPS, N = {0: 1, 1: 0.5}, 40
 
@@ -211,3 +213,30 @@ def test_a_discrete_system_keeps_its_own_timing():
     for one in (system, control.frd(system, [1.0, 10, 100])):
         with pytest.raises(ilcsweep.SweepError, match=r"is 0\.02, but .* sampled every 0\.01"):
             run({"system": one, "dt": 0.02})
+
+
+@pytest.mark.parametrize(
+    ("plant", "taps"),
+    [
+        ({"num": ["A", "-0.2 * A * (1 + B)"], "den": [1, "-B"]}, {0: 1, 1: 0.3}),
+        ({"num": ["A**3 / 4", 0], "den": ["A**2", "-A * A * B"]}, {0: 1, 1: 0.3}),
+        ({"a": [["B"]], "b": ["A"], "c": ["2 * A"], "d": "A * A - A**2 / 3"}, {0: 1}),
+        ({"num": [1, 0], "den": [1, "-B"]}, {-1: "A * B", 0: "A", 2: "(A + A * B) / 5"}),
+    ],
+)
+def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
+    sweep = {"axes": {"A": [-0.3, 0.2, 0.9], "B": [-0.5, 0.4]}, "plant": plant}
+    sweep |= {"learning": {"taps": taps}, "trial": {"samples": 9}, "zdomain": {}, "eigen": {}}
+    found, maps = load(sweep), ilcsweep.run(sweep)
+    assert found.loop.shape_names == {"B"}
+    monkeypatch.setattr(factors, "whole_powers", lambda powers: {})
+    assert load(sweep).loop.shape_names == {"A", "B"}
+    assert load(sweep).fingerprint() == found.fingerprint()
+    for name, values in ilcsweep.run(sweep).items():
+        assert_allclose(maps[name], values, 1e-7, 1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("num", [["A", 1], ["A", "A * A"], ["sqrt(A * A)", 0], ["(A * A)**0.5"]])
+def test_what_is_no_common_factor_stays_a_shape(num):
+    sweep = {"axes": {"A": [-1, 2]}, "plant": {"num": num, "den": [1, 0.5]}, "zdomain": {}}
+    assert load(sweep).loop.shape_names == {"A"}

@@ -60,7 +60,7 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             f"{whole.name}: this law needs its model in time, which a frequency response does not "
             'give. Add fit = "auto" beside it.'
         )
-    numbers = names_in(loop.learning_gain, loop.dt, loop.shift, _limit(whole))
+    numbers = names_in(*loop.law_gains, loop.dt, loop.shift, _limit(whole))
     fixed = chosen_values(whole, at, loop.law_names | loop.filter_names | numbers, "design")
     left_open = _thinned({name: axis for name, axis in whole.axes.items() if name not in fixed})
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
@@ -139,7 +139,8 @@ def _update(sweep: Sweep) -> Update:
     points, loop, first = _points(sweep), sweep.loop, np.zeros(1, int)
     at = At.mesh(sweep.axes, sweep.axes)
     dt, limit = (one and float(at.column(one)[0]) for one in (loop.dt, _limit(sweep)))
-    samples, shift, gain = loop.samples or 0, int(points.shift[0]), at.column(loop.learning_gain)
+    samples, shift = loop.samples or 0, int(points.shift[0])
+    gain = at.table(loop.law_gains).prod(axis=1)
     recipe, u, e = Recipe(samples), Signal("u", loop.inputs), Signal("e", loop.outputs)
     if loop.skip:
         recipe.say("E: the first samples are not learned from")

@@ -17,6 +17,7 @@ from ilcsweep._data.records import Notes, read_response
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Settings, Size
+from ilcsweep._model.factors import common_power
 from ilcsweep._model.forms import (
     RECURSION_WORK,
     Form,
@@ -65,6 +66,10 @@ class PlantFamily(ABC):
 
     @abstractmethod
     def size(self, samples: int, is_shared: bool) -> Size: ...
+
+    def power_of(self, name: str) -> float:
+        """The k for which an axis does nothing but scale it by name^k; else NaN."""
+        return np.nan
 
     def delayed(self, at: At, delay: Expression) -> Plants:
         return self.at(at).shifted(-at.whole(delay))
@@ -270,6 +275,9 @@ class TransferFunction(Model):
     def order(self) -> int:
         return max(map(len, self.parts.values())) - 1
 
+    def power_of(self, name: str) -> float:
+        return common_power(name, self.parts["num"]) - common_power(name, self.parts["den"])
+
     def _tables(self, at: At) -> tuple[list[Array], Array]:
         num, den = map(at.table, self.parts.values())
         with np.errstate(all="ignore"):
@@ -332,6 +340,12 @@ class Matrices(Model):
     @property
     def order(self) -> int:
         return len(self.parts["b"]) // self.channels[1]
+
+    def power_of(self, name: str) -> float:
+        power = common_power(name, self.parts["b"]) + common_power(name, self.parts["c"])
+        d = self.parts["d"]
+        d_follows = all(entry.is_zero for entry in d) or common_power(name, d) == power
+        return power if d_follows and name not in names_in(*self.parts["a"]) else np.nan
 
     def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
         n, (outputs, inputs) = self.order, self.channels

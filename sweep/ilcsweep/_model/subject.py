@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +12,14 @@ import numpy as np
 from ilcsweep import _limits
 from ilcsweep._data.records import Notes
 from ilcsweep._errors import SweepError, suggestion
+from ilcsweep._model import factors
 from ilcsweep._model.blocks import Settings
+from ilcsweep._model.factors import ONE
 from ilcsweep._model.family import PlantFamily, read_family
 from ilcsweep._model.grid import At, Values, everywhere, finite, names_in, require, whole_range
 from ilcsweep._model.plants import Plants
-from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import PlantTable
-
-ONE = constant(1)
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,15 @@ class Subject:
                 )
             everywhere(axes, f"model.at.{name}", value)
         return replace(self, key="model", fixed=fixed)
+
+    @cached_property
+    def gain_and_rest(self) -> tuple[Expression, Subject]:
+        """All that only scales it, with any axes that are common factors; and what is left."""
+        others = names_in(self.delay, self.family.dt)
+        powers = {name: self.family.power_of(name) for name in self.family.names - others}
+        powers = factors.whole_powers(powers)
+        rest = replace(self, gain=ONE, fixed=dict.fromkeys(powers, ONE))
+        return self.gain * factors.product_of(powers) if powers else self.gain, rest
 
     @property
     def names(self) -> frozenset[str]:

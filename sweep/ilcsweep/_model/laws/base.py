@@ -38,6 +38,8 @@ class Law(ABC):
 
     #: Its numbers, but for the gain.
     expressions: list[Expression]
+    #: Any factors that it has taken out of those numbers.
+    gains: tuple[Expression, ...] = ()
     size: Size
     uses_model = True
     has_factor = False

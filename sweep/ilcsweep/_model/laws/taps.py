@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, counted
+from ilcsweep._model import factors
 from ilcsweep._model.blocks import Settings, Size, TapBlock, from_first_power
-from ilcsweep._model.grid import At, Values, whole_range
+from ilcsweep._model.grid import At, Values, names_in, whole_range
 from ilcsweep._model.laws.base import Believed, Law, Learning
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression, constant
@@ -41,6 +42,12 @@ class TapLaw(Law):
             matrices = (_as_matrix(tap, k, model) for k, tap in enumerate(self.taps, self.first))
             self.entries = [entry for matrix in matrices for entry in flat(matrix)]
             self.shape = model.inputs, model.outputs
+        names = names_in(*self.entries)
+        if powers := factors.whole_powers(
+            {k: factors.common_power(k, self.entries) for k in names}
+        ):
+            self.gains = (factors.product_of(powers),)
+            self.entries = [factors.without(powers, entry) for entry in self.entries]
         self.expressions = [*self.entries, self.lead]
         self.top = max(self.first + len(self.taps) - 1 + leads[-1], 0)
         self.size = Size(self.top - min(self.first + leads[0], 0), *[len(self.entries)] * 2)
