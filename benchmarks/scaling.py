@@ -1,6 +1,6 @@
 """Start-up, cores, memory, size and the scheduler. It writes up to 5 GB of temporary files.
 
-python benchmarks/scaling.py [start|cores|size|scheduler|commands ...]
+python benchmarks/scaling.py [start|cores|size|long_trials|scheduler|commands ...]
 """
 
 from __future__ import annotations
@@ -15,9 +15,11 @@ import xarray as xr
 
 import harness
 import ilcsweep
+import subjects
 from harness import command, noncausal, run
-from ilcsweep._engine import clusters, plan
+from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._spec.document import write_document
+from ilcsweep._sweep import load
 from ilcsweep._tiling import Tiling
 
 
@@ -72,22 +74,49 @@ def size(folder: Path) -> None:
 
 
 def scheduler(folder: Path) -> None:
-    """Scheduler and client share this process, so its CPU time is what a tile costs them both."""
-    used = []
-    with (
-        mock.patch.object(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (8, 1))),
-        clusters.local_cluster(2) as client,
-    ):
-        for tiles in (10, 100, 1100):
-            started = time.process_time()
-            ilcsweep.run(noncausal(8, tiles, zdomain={}), folder / f"{tiles}.zarr", client)
-            used.append(time.process_time() - started)
-    each = (used[2] - used[1]) / 1000
-    row("CPU time of scheduler and client together, a tile", f"{each * 1e3:.1f} ms")
-    row(
-        "workers that they can feed with tiles of 0.4 s and of 2 s",
-        f"{0.4 / each:.0f} and {2 / each:.0f}",
-    )
+    """Scheduler and client share this process, so its CPU time is what a tile costs them both.
+    Two workers run tiny tiles, bundled as they would be in a sweep of hours on 1,000 threads."""
+    hours = load(noncausal(10**6, 10**6, simulate={}))
+    tiling = plan.tile_sweep(hours, "cpu")
+    seconds = plan.trial_seconds(hours, tiling, "cpu") or 0
+    size = pools._bundle_size(1000, len(tiling), seconds)
+    for bundled in (1, size):
+        used = []
+        with (
+            mock.patch.object(plan, "tile_sweep", lambda sweep, _: Tiling(sweep.shape, (8, 1))),
+            mock.patch.object(pools, "_bundle_size", lambda *_, bundled=bundled: bundled),
+            clusters.local_cluster(2) as client,
+        ):
+            for tiles in (10, 100, 2100):
+                started, store = time.process_time(), folder / f"{bundled}-{tiles}.zarr"
+                ilcsweep.run(noncausal(8, tiles, zdomain={}), store, client)
+                used.append(time.process_time() - started)
+        each = (used[2] - used[1]) / 2000
+        what = f"CPU time of scheduler and client, a tile, with {bundled} to a task"
+        row(
+            what,
+            f"{each * 1e3:.2g} ms: tiles of {seconds:.1f} s feed {seconds / each:,.0f} workers",
+        )
+
+
+def long_trials(folder: Path) -> None:
+    """The time is the analysis's own, and the memory that of the whole command."""
+    store = folder / "s.zarr"
+    move = {"reference": "sin(pi * t)**2", "iterations": 50}
+    cases = {
+        "servo, 128 points, 50 tracked trials": subjects.SERVO.sweep(1) | {"tracking": move},
+        "the same, 500 trials": subjects.SERVO.sweep(1) | {"tracking": move | {"iterations": 500}},
+        "optimal law, 32 points, 50 tracked trials": subjects.OPTIMAL.sweep(1) | {"tracking": move},
+        "optimal law, 32 points, sigma": subjects.OPTIMAL.sweep(1) | {"eigen": {"radius": False}},
+    }
+    for name, sweep in cases.items():
+        figures = []
+        run(sweep | {"trial": {"samples": 1000}}, store)
+        for samples in (25_000, 50_000, 100_000):
+            usage = run(sweep | {"trial": {"samples": samples}}, store, memory=True)
+            seconds = sum(ilcsweep.info(store)["seconds"].values())
+            figures.append(f"{seconds:.2g} s, {usage.peak_bytes / 1e6:.0f} MB")
+        row(f"{name}, at N = 25,000; 50,000; 100,000", "; ".join(figures))
 
 
 def commands(folder: Path) -> None:
@@ -101,7 +130,7 @@ def commands(folder: Path) -> None:
 
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
-    for part in (start, cores, size, scheduler, commands):
+    for part in (start, cores, size, long_trials, scheduler, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)

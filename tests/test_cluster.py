@@ -17,7 +17,7 @@ from moto.server import ThreadedMotoServer
 
 import ilcsweep
 from helpers import assert_same_maps, chunks, cli, first_order, save, span
-from ilcsweep._engine import plan
+from ilcsweep._engine import plan, pools
 from ilcsweep._engine.progress import Progress
 from ilcsweep._store import lock
 from ilcsweep._store.location import Location
@@ -314,3 +314,12 @@ def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
     with threadpool_limits(2):
         ilcsweep.run(SWEEP)
         assert (seen, threads()) == ({1}, {2})
+
+
+def test_many_threads_get_bundles_of_tiles(client, monkeypatch, tmp_path):
+    assert pools._bundle_size(2, 10**6, 0.4) == pools._bundle_size(1000, 3000, 0.4) == 1
+    assert pools._bundle_size(1000, 10**6, 0.4) * 0.4 >= 25
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (3, 1)))
+    monkeypatch.setattr(pools, "_bundle_size", lambda *sizes: 4)
+    sweep = first_order(span(0, 2, 3), span(-1, 1, 11), zdomain={})
+    assert_same_maps(ilcsweep.run(sweep, tmp_path / "map.zarr", client), ilcsweep.run(sweep))

@@ -28,12 +28,16 @@ from ilcsweep._errors import RunError
 from ilcsweep._model.grid import Values
 
 Tiles = Iterator[tuple[int, Values]]
+Bundle = list[tuple[int, Values]]
 Receiver = Callable[[Report], None]
 
 _CENSUS_SECONDS = 1.0
 #: An adaptive cluster is shown work for this many threads, or this many times those that it has.
 _FIRST_REQUEST, _GROWTH = 64, 4
 _MOST_IN_FLIGHT = 5000
+#: A task costs the scheduler some 10 ms. It lasts this long for each thread that is to be fed.
+_TASK_SECONDS_A_THREAD = 0.03
+_TASKS_A_THREAD = 4  # of the work that is left, so that all finish together
 
 
 def run_in_threads(job: Job, tiles: Tiles, receive: Receiver, workers: int) -> None:
@@ -51,22 +55,28 @@ def run_in_threads(job: Job, tiles: Tiles, receive: Receiver, workers: int) -> N
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _window(threads: int, tiles_left: int, tile_seconds: float) -> int:
-    """How many tiles to keep in flight.
+def _bundle_size(threads: int, tiles_left: int, tile_seconds: float) -> int:
+    """How many tiles make one task."""
+    wanted = int(threads * _TASK_SECONDS_A_THREAD / tile_seconds)
+    return max(min(wanted, tiles_left // (_TASKS_A_THREAD * max(threads, 1))), 1)
+
+
+def _window(threads: int, tasks_left: float, task_seconds: float) -> int:
+    """How many tasks to keep in flight.
 
     An adaptive cluster asks for as many threads as would finish the tasks that it can see within
     its target duration. So where the work left calls for more threads, it is shown more.
     """
     busy = 2 * threads + 8
     target = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
-    if tiles_left * tile_seconds <= target * max(threads, 1):
+    if tasks_left * task_seconds <= target * max(threads, 1):
         return busy
     wanted = max(_GROWTH * threads, _FIRST_REQUEST)
-    return max(busy, min(math.ceil(wanted * target / tile_seconds), _MOST_IN_FLIGHT))
+    return max(busy, min(math.ceil(wanted * target / task_seconds), _MOST_IN_FLIGHT))
 
 
 class _Flight:
-    """The tiles that are on a cluster.
+    """The tasks that are on a cluster, each a bundle of tiles.
 
     A worker dies of a task that it cannot unpickle, before it can be named. So a task holds only
     the standard library's functions, and finds ours by name once it runs.
@@ -76,23 +86,28 @@ class _Flight:
         self.client = client
         # A task rather than scattered data, so that it outlives any worker that holds it.
         self.job = client.submit(bytes, pickle.dumps(job), pure=False)
-        self.tiles: dict[Any, tuple[int, Values]] = {}
+        self.tasks: dict[Any, Bundle] = {}
         self.landed: SimpleQueue[Any] = SimpleQueue()
 
-    def submit(self, tiles: list[tuple[int, Values]]) -> None:
-        if not tiles:
+    def submit(self, bundles: list[Bundle]) -> None:
+        if not bundles:
             return
         function = Task(None, pkgutil.resolve_name, f"{__name__}:{_run_pickled.__name__}")
-        columns = [function] * len(tiles), [self.job] * len(tiles), *zip(*tiles, strict=True)
+        # Pickled here, since Dask would look for tasks in every part of every tile.
+        columns = (
+            [function] * len(bundles),
+            [self.job] * len(bundles),
+            [*map(pickle.dumps, bundles)],
+        )
         futures = self.client.map(operator.call, *columns, key="tile", pure=False)
-        for future, tile in zip(futures, tiles, strict=True):
-            self.tiles[future] = tile
+        for future, bundle in zip(futures, bundles, strict=True):
+            self.tasks[future] = bundle
             future.add_done_callback(self.landed.put)
 
     def release(self) -> None:
         """Not `cancel`, whose cost to the scheduler grows with the square of the tiles."""
         with contextlib.suppress(Exception):  # the scheduler may be what was lost
-            for future in (*self.tiles, self.job):
+            for future in (*self.tasks, self.job):
                 future.release()
 
 
@@ -101,42 +116,45 @@ def run_on_cluster(
 ) -> None:
     """Run `count` tiles, guessed to take `tile_seconds` each until some have been timed."""
     flight, losses = _Flight(roster.client, job), Counter[int]()
-    window, counted, waiting = 0, -math.inf, False
+    threads, counted, waiting = 0, -math.inf, False
     try:
         while count:
             if time.monotonic() > counted + _CENSUS_SECONDS:
                 threads, counted = _census(roster), time.monotonic()
-                window = _window(threads, count, tile_seconds)
                 if not threads and not waiting:
                     print("waiting for workers to join the scheduler", file=sys.stderr)
                 waiting = not threads
-            room = window - len(flight.tiles)
-            if room >= window / 4:  # a batch costs the scheduler less than its tiles one by one
-                flight.submit(list(itertools.islice(tiles, room)))
+            # With no store, a task's maps wait in its worker's memory.
+            size = _bundle_size(threads, count, tile_seconds) if job.location else 1
+            window = _window(threads, count / size, tile_seconds * size)
+            room = window - len(flight.tasks)
+            if room >= window / 4:  # a batch costs the scheduler less than its tasks one by one
+                bundles = (list(itertools.islice(tiles, size)) for _ in range(room))
+                flight.submit(list(itertools.takewhile(bool, bundles)))
             try:
                 future = flight.landed.get(timeout=_CENSUS_SECONDS / 2)
             except Empty:
                 continue
-            index, axes = flight.tiles.pop(future)
+            bundle = flight.tasks.pop(future)
             try:
-                report = future.result()
+                reports = pickle.loads(future.result())
             except Exception as error:  # its workers died, or it was cancelled
                 _census(roster)
-                losses[index] += 1
-                if losses[index] < ATTEMPTS:
-                    flight.submit([(index, axes)])
-                    continue
-                report = Report(index, failure=f"{type(error).__name__}: {error}")
-            if report.seconds:
-                tile_seconds += (report.seconds - tile_seconds) / 4
-            count -= 1
-            receive(report)
+                losses.update(index for index, _ in bundle)
+                flight.submit([[tile] for tile in bundle if losses[tile[0]] < ATTEMPTS])
+                failure = f"{type(error).__name__}: {error}"
+                reports = [Report(i, failure=failure) for i, _ in bundle if losses[i] >= ATTEMPTS]
+            for report in reports:
+                if report.seconds:
+                    tile_seconds += (report.seconds - tile_seconds) / 4
+                count -= 1
+                receive(report)
     finally:
         flight.release()
 
 
-def _run_pickled(job: bytes, index: int, axes: Values) -> Report:
-    return run_tile(_unpickled(job), index, axes)
+def _run_pickled(job: bytes, bundle: bytes) -> bytes:
+    return pickle.dumps([run_tile(_unpickled(job), *tile) for tile in pickle.loads(bundle)])
 
 
 _unpickled = functools.lru_cache(2)(pickle.loads)
