@@ -11,7 +11,7 @@ import machine
 import naive
 from helpers import span, stable_roots
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos
+from ilckernels.sigma import lanczos, riccati
 from ilcsweep._sweep import load
 
 N, LONGER, DT = 36, 60, 0.005
@@ -378,14 +378,14 @@ def test_points_with_no_law_are_flagged_and_the_run_goes_on():
 
 
 def test_a_long_trial_of_the_optimal_law(monkeypatch):
-    """Its sigma belongs to an end of the trial, so a dense one of 1,500 samples has the same."""
+    """The recursion and Lanczos iteration share no method."""
     sweep = STAGE | {"learning": {"law": "optimal", "change_weight": 1e-7, "input_weight": 1e-8}}
-    sweep["filter"] = {"taps": {0: 1}}
-    short = ilcsweep.run(
-        sweep | {"trial": {"samples": 1500}, "eigen": {"method": "dense", "radius": False}}
-    )
-    monkeypatch.setattr(lanczos, "sigma", None)
-    assert_allclose(ilcsweep.run(sweep | {"trial": {"samples": 20_000}}).sigma, short.sigma, 1e-8)
+    sweep["trial"] = {"samples": 20_000, "map": "input"}
+    with monkeypatch.context() as patch:
+        patch.setattr(lanczos, "sigma", None)
+        proven = ilcsweep.run(sweep)
+    monkeypatch.setattr(riccati, "suits", lambda loops: False)
+    assert_allclose(ilcsweep.run(sweep).sigma, proven.sigma, 1e-8)
 
 
 MISTAKES = [

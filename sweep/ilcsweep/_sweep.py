@@ -72,9 +72,8 @@ class Sweep:
 
     @property
     def cost(self) -> Cost:
-        seconds, size = self.loop.set_up_cost()
-        set_up = Cost(seconds, shape_bytes=size)
-        return sum((one.cost for one in self.analyses.values()), set_up)
+        """Of the analyses, without the loop's own set-up."""
+        return sum((one.cost for one in self.analyses.values()), Cost())
 
     @property
     def stored_bytes(self) -> int:

@@ -18,6 +18,7 @@ from ilcsweep._tiling import Tiling
 
 #: (seconds of one core, bytes) that a tile may take. A GPU needs some 10^5 threads to be busy.
 _BUDGETS = {"cpu": (0.4, 90e6), "cuda": (60.0, 512e6)}
+_ENOUGH_TILES, _LONGEST_TILE = 5000, 2.0
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
@@ -29,22 +30,33 @@ def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
     return shapes, math.prod(tile) // shapes
 
 
+def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
+    """Rough seconds and bytes for a box."""
+    cost, counts, sizes = sweep.cost, _split(sweep, tile), dict(zip(sweep.axes, tile, strict=True))
+    seconds, memory = cost.seconds(*counts), cost.bytes(*counts)
+    for names, own_seconds, own_bytes in sweep.loop.set_up_costs():
+        count = math.prod(sizes[name] for name in names)
+        seconds, memory = seconds + count * own_seconds, memory + count * own_bytes
+    return seconds, memory
+
+
 def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
     """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
     cost most to set up grow last. Neither the machine nor the number of workers has any say."""
     cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
     seconds, memory = _BUDGETS[backend]
-    shared = max(4 * seconds, 4 * cost.shape_seconds)
+    least_seconds, least_bytes = _needs(sweep, [1] * len(names))
+    shared = 4 * max(seconds, least_seconds - cost.point_seconds)
     # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.
-    seconds = max(seconds, min(cost.seconds(*_split(sweep, sweep.shape)) / 5000, 2.0))
-    shared = max(shared, seconds)
+    seconds = max(seconds, min(_needs(sweep, sweep.shape)[0] / _ENOUGH_TILES, _LONGEST_TILE))
+    # A register holds up to 8 points, and takes no longer than one.
+    register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
+    shape_names, memory = loop.shape_names, max(memory, 1.5 * least_bytes)
 
     def fits(tile: list[int], axis: int) -> bool:
-        shapes, gains = _split(sweep, tile)
-        allowed = seconds if names[axis] in loop.shape_names else shared
-        # A register holds 8 points, and takes no longer than one.
-        quick = cost.seconds(shapes, gains) <= max(allowed, 8 * min(cost.point_seconds, 2))
-        return quick and cost.bytes(shapes, gains) <= memory
+        allowed = seconds if names[axis] in shape_names else max(shared, seconds)
+        needed_seconds, needed_bytes = _needs(sweep, tile)
+        return needed_seconds <= max(allowed, register) and needed_bytes <= memory
 
     innermost_first = loop.work_order(names)[::-1]
     innermost_first.sort(key=lambda name: name in loop.law.structure_names)
@@ -57,13 +69,12 @@ def tile_axes(sweep: Sweep, tiling: Tiling, index: int) -> Values:
 
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
     """The cost model's guess for one tile."""
-    return sweep.cost.seconds(*_split(sweep, tiling.tile))
+    return _needs(sweep, tiling.tile)[0]
 
 
 def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:
     """With room for the copies made in writing."""
-    cost = sweep.cost
-    return _PROCESS_BYTES + cost.fixed_bytes + 2 * cost.bytes(*_split(sweep, tiling.tile))
+    return _PROCESS_BYTES + sweep.cost.fixed_bytes + 2 * _needs(sweep, tiling.tile)[1]
 
 
 def require_memory(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from ilcsweep._errors import SweepError
 from ilcsweep._model.blocks import Settings, Size
@@ -12,7 +12,7 @@ from ilcsweep._model.feedback import Process
 from ilcsweep._model.filters import Filter
 from ilcsweep._model.grid import At, any_complex, names_in
 from ilcsweep._model.laws import Law
-from ilcsweep._model.subject import ONE, Subject
+from ilcsweep._model.subject import Subject
 from ilcsweep._spec.expressions import Expression
 
 
@@ -51,14 +51,22 @@ class Loop:
         return not (self.controller or self.law.uses_model or self.shows_input)
 
     @property
+    def law_gains(self) -> list[Expression]:
+        return [self.learning_gain, *self.law.gains]
+
+    @property
     def gains(self) -> list[Expression]:
         """The factors that do nothing but scale P L."""
-        return [self.plant.gain, self.learning_gain][0 if self._plant_gain_only_scales else 1 :]
+        return (
+            [self.plant.gain_and_rest[0], *self.law_gains]
+            if self._plant_gain_only_scales
+            else self.law_gains
+        )
 
     @property
     def _own_plant(self) -> Subject:
         """Without what `gains` has."""
-        return replace(self.plant, gain=ONE) if self._plant_gain_only_scales else self.plant
+        return self.plant.gain_and_rest[1] if self._plant_gain_only_scales else self.plant
 
     def process(self, at: At, of_model: bool = False) -> Process:
         """P, or M, before the shift."""
@@ -126,14 +134,12 @@ class Loop:
             self.filter.size if self.filter else Size(), self.inputs
         )
 
-    def set_up_cost(self) -> tuple[float, float]:
-        """Rough seconds and bytes for each shape."""
-        costs = [self.plant.family.set_up_cost()] if self.plant_names else []
-        if self.controller and self.plant_names:
-            costs.append((3e-4, 256.0 * self.plant.most_states**2))
-        if self.law_names:
-            costs.append(self.law.set_up_cost)
-        return sum(cost[0] for cost in costs), sum(cost[1] for cost in costs)
+    def set_up_costs(self) -> list[tuple[frozenset[str], float, float]]:
+        """Rough seconds and bytes for each combination of some axes."""
+        costs = [(self.plant_names, *self.plant.family.set_up_cost())]
+        if self.controller:
+            costs.append((self.plant_names, 1e-4, 256.0 * self.plant.most_states**2))
+        return [*costs, (self.law_names, *self.law.set_up_cost)]
 
     def settings(self) -> Settings:
         for part in (self.plant, self.controller, self.model, self.law, self.filter):
