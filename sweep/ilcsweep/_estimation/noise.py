@@ -1,0 +1,57 @@
+"""The noise on a record, and the stretches in which there is nothing else."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ilckernels.arrays import Array
+
+_SHORTEST = 16  # a record in which noise can be told from signal
+_MOST_ORDER, _MOST_USED = 10, 20_000
+#: Noise does not reach this many times its rms.
+RARE = 4.5
+
+
+def level(values: Array) -> complex:
+    """The mean, and exactly the value if all are equal: a rounding error would hide the delay."""
+    return (values[0] + np.mean(values - values[0])).item()
+
+
+def white_noise(values: Array) -> float:
+    """The rms of what the second half cannot predict of itself. A plant's own modes can be."""
+    if len(values) < _SHORTEST:
+        return 0.0
+    tail = values[len(values) // 2 :][-_MOST_USED:]
+    order = min(len(tail) // 4, _MOST_ORDER)
+    windows = sliding_window_view(tail - tail[-1], order + 1)
+    past, now = np.c_[windows[:, :-1], np.ones(len(windows))], windows[:, -1]
+    left = now - past @ np.linalg.lstsq(past, now)[0]
+    return float(np.linalg.norm(left) / np.sqrt(len(now) - order - 1))
+
+
+def scatter(values: Array) -> float:
+    """The rms about a parabola, which has any hum or slow noise in it too."""
+    if len(values) < _SHORTEST // 2:
+        return 0.0
+    trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), 2)
+    left = values - values[0] - trend @ np.linalg.lstsq(trend, values - values[0])[0]
+    return float(np.linalg.norm(left) / np.sqrt(len(values) - 3))
+
+
+def is_steady(values: Array, noise: float, slack: float) -> bool:
+    """Whether no stretch's mean leaves that of the whole by more than noise and `slack` allow."""
+    sums, size = np.cumsum(np.append(0, values - level(values))), 1
+    while size < len(values):
+        means = np.abs(sums[size:] - sums[:-size]) / size
+        if means.max() > (RARE + 1 / size) * noise / np.sqrt(size) + slack:
+            return False
+        size *= 4
+    return True
+
+
+def steady_end(values: Array, noise: float, slack: float) -> Array:
+    """Nearly the longest steady stretch at the end."""
+    while not is_steady(values, noise, slack):
+        values = values[-(len(values) * 4 // 5) :]
+    return values
