@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from unicodedata import normalize
 
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilcsweep._data.units import seconds_in
 from ilcsweep._errors import SweepError, shown, suggestion
 
 _TIME = re.compile(
     r"(time|zeit|temps|tiempo|tempo|second|index|sample|sequence|x-axis)|(t|s|x|k|n|i)(_.*)?$"
 )
+_REAL_TIME = re.compile(r"time|zeit|temps|tiempo|tempo|second|t(_.*)?$")
 
 
 def _bare(name: str) -> str:
@@ -35,7 +38,15 @@ class Series:
 
     @property
     def named_as_time(self) -> bool:
-        return any(_TIME.match(_bare(name)) for name in self.names)
+        parts = (part for name in self.names for part in (name, *name.split(".")[1:]))
+        return any(_TIME.match(_bare(part)) for part in parts)
+
+    @property
+    def is_counter(self) -> bool:
+        """Whether it only numbers the rows."""
+        if any(_REAL_TIME.match(_bare(name)) for name in self.names) or seconds_in(self.names):
+            return False
+        return bool((self.values.real % 1 == 0).all() and np.median(np.diff(self.values.real)) == 1)
 
     @property
     def counts_time(self) -> bool:
@@ -44,8 +55,14 @@ class Series:
         if not len(steps) or np.any(steps.imag):
             return False
         usual = np.median(steps.real)
-        if self.named_as_time:
-            return bool(np.mean(steps.real > 0) > 0.5 or np.all(steps.real < 0))
+        rises = np.count_nonzero(steps)
+        if self.named_as_time:  # a coarse clock repeats its stamps
+            is_timed = any(_REAL_TIME.match(_bare(name)) for name in self.names)
+            return bool(
+                np.mean(steps.real > 0) > 0.5
+                or np.all(steps.real < 0)
+                or (rises > 5 and steps.real.min() >= 0 and is_timed)
+            )
         return bool(np.mean(np.abs(steps - usual) < 0.3 * abs(usual)) >= 0.8)
 
 
@@ -63,6 +80,11 @@ class Sheet:
     blank_lines: list[int] = field(default_factory=list)
     #: (outputs, inputs), if the columns are those of an array with three dimensions.
     channels: tuple[int, ...] = ()
+    #: Any start and increment of time that the heading gives, and the rows before those read.
+    clock: tuple[float, float] | None = None
+    rows_left_out: int = 0
+    #: The column that this kind of file is about.
+    meant: str | None = None
 
     def find(self, wanted: str | int, key: str) -> Series:
         if isinstance(wanted, int):
@@ -98,14 +120,17 @@ class Sheet:
         return column.values if np.any(column.values.imag) else column.values.real
 
     def signal(
-        self, column: str | int | None, time_column: str | int | None, taken: Series | None = None
+        self,
+        column: str | int | None,
+        time_column: str | int | None,
+        taken: Sequence[Series | None] = (),
     ) -> tuple[Series, Series | None]:
-        """The column that holds the signal, and the one that holds evenly spaced time, if any."""
+        """The column that holds the signal, and the one that holds time or counts the rows, if any."""
         signal = None if column is None else self.find(column, "column")
         named = time_column is not None and time_column is not False
         time = self.find(time_column, "time_column") if named and time_column is not None else None
         rest = [
-            one for one in self.columns if all(one is not used for used in (signal, time, taken))
+            one for one in self.columns if all(one is not used for used in (signal, time, *taken))
         ]
         clocks = [one for one in rest if one.counts_time]
         if signal is None:
@@ -120,36 +145,41 @@ class Sheet:
             signal = candidates[0]
         clocks = [one for one in clocks if one is not signal]
         if time is None and time_column is None and clocks:
-            # Of a row count and a time, the time comes second.
-            time = ([one for one in clocks if one.named_as_time] or clocks[:2])[-1]
-        if time is not None:
-            self._check_even(time)
-        elif self.blank_lines:
+            timed = [one for one in clocks if not one.is_counter] or clocks
+            time = ([one for one in timed if one.named_as_time] or timed[:2])[-1]
+        if time is None and self.blank_lines:
             self.warnings.append(
                 f"{self.name}, line {self.blank_lines[0]} is blank and was skipped. With no time "
                 "column it cannot be told from a missing sample."
             )
         return signal, time
 
-    def _check_even(self, column: Series) -> None:
+    def first_uneven(self, column: Series) -> int | None:
+        """The row before the step that is furthest off, if time does not rise in even steps."""
         time = self.numbers(column).real
         if len(time) < 2:
-            return
+            return None
         steps, count = np.diff(time), np.arange(len(time))
         step = (time[-1] - time[0]) / (len(time) - 1)
         drift = np.abs(time - np.polyval(np.polyfit(count, time - time[0], 1), count) - time[0])
         off = np.abs(steps - np.median(steps))
         if step > 0 and np.abs(steps - step).max() < 0.6 * step and drift.max() < 0.45 * step:
+            return None
+        return int(off.argmax())
+
+    def require_even(self, column: Series, other_remedy: str = "") -> None:
+        if (at := self.first_uneven(column)) is None:
             return
-        at = int(off.argmax())
+        time = self.numbers(column).real
+        steps = np.diff(time)
         raise SweepError(
             f"{self.name}, {self.unit} {self.lines[at + 1]}: the time in column {column} goes from "
             f"{time[at]:g} to {time[at + 1]:g}, a gap or a turn where it must rise in even steps "
             f"(mostly {np.median(steps):g}). Pick an even stretch with {self.key}.rows = "
-            f"[first, last], or set {self.key}.time_column = false if the samples are even."
+            f"[first, last]{other_remedy}, or set {self.key}.time_column = false if the samples are even."
         )
 
     def describe(self, *columns: Series) -> str:
-        which = f"column{'s' * (len(columns) > 1)} {self.listing(list(columns))}"
+        which = f"{'columns' if len(columns) > 1 else 'column'} {self.listing(list(columns))}"
         span = f"{self.unit}s {self.lines[0]} to {self.lines[-1]}"
         return f"{self.name}: {which}, {span} ({len(self.lines):,} rows)"

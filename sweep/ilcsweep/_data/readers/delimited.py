@@ -3,48 +3,45 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from ilcsweep import _limits
+from ilcsweep._data.readers.cells import as_number, is_label, quantity
 from ilcsweep._data.sheet import Series, Sheet
+from ilcsweep._data.units import UNIT, in_base_unit
 from ilcsweep._errors import SweepError
 from ilcsweep._spec.tables import Reading
 
-_UNSIGNED = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
-_REAL = re.compile(rf"[-+]?{_UNSIGNED}")
-_COMPLEX = re.compile(rf"\(?[-+]?(?:{_UNSIGNED}[-+])?{_UNSIGNED}[ij]\)?")
-#: What stands in a cell for a number that is missing or broken. Any other text is a label.
-_MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0!?#]+|[-.,?*]*", re.I)
-_GARBLED = re.compile(r"[-+]?[0-9][-+0-9.,eE' ]*")
-_DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{1,4}")
 _EMBEDDED = re.compile(r"^[^:=]*[0-9][.,][0-9]")
 _COMMENT = re.compile(r'\s*"?(#(?!([A-Z/0]+[!?]|N/A|N?V|#{3,})"?\s*([,;\t]|$))|%|//|!)+\s*')
+#: Outside the data, lines such as these are comments or rules; inside, missing values.
+_STARRED, _RULE = (
+    re.compile(r'\s*"?\*+\s*'),
+    re.compile(r"[-=_*+~|\s,;\"]*[-=_*~]{3}[-=_*+~|\s,;\"]*"),
+)
+_ONLY_NUMBERS = re.compile(r"[-+0-9.,eE\s;|\"]*[0-9][\s,;|\"]*")
+_INCREMENT = re.compile(r"(x.?)?incr(ement)?|delta.?[xt]|sampl(e|ing) (interval|period|time)", re.I)
+_START = re.compile(r"start( time)?|x0|x.?(origin|zero)", re.I)
+_MOST_HEADING, _MOST_SETTINGS = 10_000, 25  # lines
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\u200b": None})
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_BARE_UNIT = UNIT.replace("(", "(?:")
 
 Row = tuple[int, list[str]]
-
-
-def _number(cell: str, decimal: str) -> complex | None:
-    if decimal == ",":
-        if "." in cell or cell.endswith(","):
-            return None
-        cell = cell.replace(",", ".")
-    if _REAL.fullmatch(cell):
-        return float(cell.replace("d", "e").replace("D", "e"))
-    if cell[-1:] in "ij)" and _COMPLEX.fullmatch(squeezed := cell.replace(" ", "")):
-        return complex(squeezed.strip("()").lower().replace("i", "j").replace("d", "e"))
-    return None
 
 
 def _split(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"\s#\s.*", "", line) if "# " in line else line
     if delimiter == " ":  # a unit in brackets belongs to the word before it
-        words = re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^\s0-9]*[)\]])?', line)
+        words = re.findall(
+            rf'"[^"]*"|\S*[0-9] {_BARE_UNIT}(?!\S)|\S+(?:\s+[(\[][^\s0-9]*[)\]])?', line
+        )
         return [word.strip('"') for word in words]
     if '"' in line and len(line) < csv.field_size_limit():
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -53,16 +50,21 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip('"') for cell in cells]
 
 
-def _dialect(lines: list[str], decimal: str | None, name: str, key: str) -> tuple[str, str]:
+def _dialect(
+    lines: list[str], decimal: str | None, name: str, key: str, delimiters: Sequence[str]
+) -> tuple[str, str]:
     """The delimiter and the decimal mark under which most of the body reads as numbers."""
     body = [line[:2000] for line in lines if re.search("[0-9]", line)]
     body = body[len(body) // 2 :: 1 + len(body) // 400]
 
     def share(dialect: tuple[str, str]) -> float:
         cells = [cell for line in body for cell in _split(line, dialect[0]) if cell]
-        return sum(_number(cell, dialect[1]) is not None for cell in cells) / max(len(cells), 1)
+        read = (
+            as_number(cell, dialect[1]) is not None or quantity(cell, dialect[1]) for cell in cells
+        )
+        return sum(map(bool, read)) / max(len(cells), 1)
 
-    dialects = [(delimiter, mark) for delimiter in _DELIMITERS for mark in decimal or ".,"]
+    dialects = [(delimiter, mark) for delimiter in delimiters for mark in decimal or ".,"]
     delimiter, mark = max(dialects, key=share)
     if decimal is not None:
         return delimiter, mark
@@ -85,15 +87,11 @@ def _dialect(lines: list[str], decimal: str | None, name: str, key: str) -> tupl
     )
 
 
-def _is_label(cell: str) -> bool:
-    return bool(_DATE.match(cell)) or not (_MISSING.fullmatch(cell) or _GARBLED.fullmatch(cell))
-
-
 def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
     """The rows as columns, if the data lie along one row or a few long ones."""
     numeric = []
     for _, cells in rows:
-        count = sum(_number(cell, decimal) is not None for cell in cells)
+        count = sum(as_number(cell, decimal) is not None for cell in cells)
         if count >= 2 and 2 * count > len(cells):
             numeric.append(cells)
         if len(numeric) > 4 or (count and len(rows) > 50):
@@ -108,50 +106,133 @@ def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
     return list(enumerate(columns, 1))
 
 
-def read_delimited(text: str, reading: Reading, name: str, key: str) -> Sheet:
-    shorten = "Cut the record short, or thin it."
-    _limits.require(text.count("\n"), _limits.DATA_ROWS, f"the number of lines in {name}", shorten)
-    marks = max(text.count(delimiter) for delimiter in "\t;|,")
+def _comments(lines: list[str]) -> set[int]:
+    """Their numbers, from 1."""
+    numbered = list(enumerate(lines, 1))
+    found = {number for number, line in numbered if _COMMENT.match(line)}
+    for side in (numbered[:_MOST_HEADING], numbered[:-_MOST_HEADING:-1]):
+        for number, line in side:
+            if _ONLY_NUMBERS.fullmatch(line):
+                break
+            if _STARRED.match(line) or _RULE.fullmatch(line):
+                found.add(number)
+    return found
+
+
+def _take_out_units(rows: list[Row], decimal: str) -> dict[int, str]:
+    """Leave bare numbers in the columns whose cells have units, and return those units."""
+    later = [cells for _, cells in rows[len(rows) // 2 :: 1 + len(rows) // 200]]
+    counts = Counter(
+        i for cells in later for i, cell in enumerate(cells) if quantity(cell, decimal)
+    )
+    units = {}
+    for i in (i for i, count in counts.items() if 2 * count > len(later)):
+        found = [
+            (cells, own)
+            for _, cells in rows
+            if i < len(cells) and (own := quantity(cells[i], decimal))
+        ]
+        usual = Counter(unit for _, (_, unit) in found[len(found) // 2 :]).most_common(1)[0][0]
+        base = in_base_unit(usual)[1]
+        found = [(cells, own) for cells, own in found if in_base_unit(own[1])[1] == base]
+        is_mixed = len({unit for _, (_, unit) in found}) > 1
+        for cells, (value, unit) in found:
+            cells[i] = repr(value * in_base_unit(unit)[0] if is_mixed else value).replace(
+                ".", decimal
+            )
+        units[i] = base if is_mixed else usual
+    return units
+
+
+def clock_in(heading: list[list[str]], decimals: str) -> tuple[float, float] | None:
+    """The start and the increment of time, each beside its name or below it."""
+
+    def setting(pattern: re.Pattern[str]) -> float | None:
+        for cells, below in zip(heading, [*heading[1:], []], strict=True):
+            for i in (i for i, cell in enumerate(cells) if pattern.fullmatch(cell.strip(" :="))):
+                for cell, mark in itertools.product(
+                    cells[i + 1 : i + 2] + below[i : i + 1], decimals
+                ):
+                    if (value := as_number(cell.strip(), mark)) is not None:
+                        return value.real
+        return None
+
+    heading = [
+        re.split(r"[,;:=]", cells[0], maxsplit=1) if len(cells) == 1 else cells for cells in heading
+    ]
+    step = setting(_INCREMENT) if heading else None
+    return (setting(_START) or 0.0, step) if step and step > 0 else None
+
+
+def _headings(
+    rows: list[Row], start: int, indices: list[int], decimal: str
+) -> tuple[list[Row], int]:
+    """The rows above the data, and how many rows of data lie between those and line `start`."""
+    above = [row for row in rows if row[0] < start]
+    count = len(above)
+    while above and all(i < len(above[-1][1]) and not is_label(above[-1][1][i]) for i in indices):
+        above.pop()
+    return above, count - len(above)
+
+
+def read_delimited(
+    text: str, reading: Reading, name: str, key: str, delimiter: str = "", unit: str = "line"
+) -> Sheet:
+    """With no `delimiter`, that which suits the text. `unit` is what its lines are called."""
+    shorten, most = "Cut the record short, or thin it.", _limits.DATA_ROWS
+    _limits.require(
+        text.count("\n") - _MOST_HEADING, most, f"the number of lines in {name}", shorten
+    )
+    marks = max(map(text.count, "\t;|,"))
     _limits.require(marks, _limits.DATA_CELLS, f"the number of cells in {name}", shorten)
     lines = unicodedata.normalize("NFKC", text).translate(_PLAIN).split("\n")
-    comments = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+    comments = _comments(lines)
     first, last = reading.rows or (1, len(lines))
     live = [(n, line) for n, line in enumerate(lines, 1) if n not in comments and line.strip()]
-    inside = [line for number, line in live if first <= number <= last]
-    delimiter, decimal = _dialect(inside or [line for _, line in live], reading.decimal, name, key)
+    inside = [line for number, line in live if first <= number <= last] or [
+        line for _, line in live
+    ]
+    delimiter, decimal = _dialect(inside, reading.decimal, name, key, delimiter or _DELIMITERS)
 
     rows: list[Row] = []
-    cell_count = 0
+    cell_count, what = 0, f"the number of cells in {name}"
     for number, line in live:
         cells = _split(line, delimiter)
         cell_count += len(cells)
-        _limits.require(cell_count, _limits.DATA_CELLS, f"the number of cells in {name}", shorten)
+        _limits.require(cell_count, _limits.DATA_CELLS, what, shorten)
         if any(cells) or line.strip() == '""':
             rows.append((number, cells))
+    del live, inside
+    units = _take_out_units(rows, decimal)
     turned = _turned(rows, decimal)
     if turned:
         rows, (first, last) = turned, reading.rows or (1, len(turned))
-        _limits.require(len(rows), _limits.DATA_ROWS, f"the number of samples in {name}", shorten)
 
     chosen = [row for row in rows if first <= row[0] <= last]
     body, indices = _body(chosen, decimal, delimiter == " " and not turned)
     if not body:
         raise SweepError(f"{name} has no column of numbers. Check the file, and {key}.rows.")
-    above = [cells for number, cells in rows if number < body[0][0]][-3:]
-    if not turned and body[0][0] - 1 in comments:  # as NumPy and MATLAB write a header
-        above.append(_split(_COMMENT.sub("", lines[body[0][0] - 2], 1), delimiter))
+    _limits.require(len(body), most, f"the number of samples in {name}", shorten)
+    heading, left_out = _headings(rows, body[0][0], indices, decimal)
+    above, top = [cells for _, cells in heading[-3:]], rows[len(heading)][0] - 1
+    if not turned and top in comments and not _RULE.fullmatch(lines[top - 1]):
+        marks_off = _COMMENT.sub("", _STARRED.sub("", lines[top - 1], 1), 1)
+        above.append(_split(marks_off, delimiter))  # as NumPy and MATLAB write a header
     headers = [cells for cells in above if len(cells) > indices[-1]]
     if delimiter == " ":
         headers = [cells for cells in headers if len(cells) == len(body[0][1])]
 
     numbers = np.array([number for number, _ in body])
     sheet = Sheet(name, key, [_series(body, i, headers, decimal) for i in indices], numbers)
-    sheet.unit = "position" if turned else "line"
+    sheet.unit, sheet.rows_left_out = "position" if turned else unit, left_out
+    sheet.clock = clock_in([cells for _, cells in heading[-200:] + body[:20]], decimal)
+    for column in sheet.columns:
+        column.names += [units[column.index]] if column.index in units else []
     skipped = np.flatnonzero(np.diff(numbers) > 1)
     if len(skipped) < len(numbers) - 1:  # a blank after every row is only double spacing
         sheet.blank_lines = [n for n in numbers[skipped] + 1 if n not in comments]
-    heading = next((cells for number, cells in chosen if number == numbers[0] - 1), [])
-    if any(_EMBEDDED.search(cell) for cell in heading):
+    before = next((cells for number, cells in chosen if number == numbers[0] - 1), [])
+    if any(_EMBEDDED.search(cell) for cell in before) and sheet.clock is None:
         sheet.warnings.append(
             f"{name}, {sheet.unit} {numbers[0] - 1} holds a number, but was taken as a heading. "
             f"If it is one, say so with {key}.rows = [{numbers[0]}, {numbers[-1]}]."
@@ -165,7 +246,7 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
     """The rows from the first of data to the last, and the columns that are mostly numbers."""
     sample = rows[:: 1 + len(rows) // 2000]
     found = [
-        [i for i, c in enumerate(cells) if _number(c, decimal) is not None] for _, cells in sample
+        [i for i, c in enumerate(cells) if as_number(c, decimal) is not None] for _, cells in sample
     ]
     # Settings stand above the data or beside its first rows, so the later rows have the say.
     later = [(cells, row) for (_, cells), row in zip(sample, found, strict=True) if row]
@@ -186,8 +267,8 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
 
     def holds_data(cells: list[str]) -> bool:
         own = [cells[i] for i in indices if i < len(cells) and cells[i]]
-        labels = [cell for cell in cells if _number(cell, decimal) is None and _is_label(cell)]
-        numberless = all(_number(cell, decimal) is None for cell in own)
+        labels = [cell for cell in cells if as_number(cell, decimal) is None and is_label(cell)]
+        numberless = all(as_number(cell, decimal) is None for cell in own)
         if (
             not own
             or own[0] in labels
@@ -197,6 +278,13 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
         return cells != ["", *map(str, range(len(cells) - 1))]  # the header of pandas
 
     start = next((k for k, (_, cells) in enumerate(rows) if holds_data(cells)), len(rows))
+    # Bare numbers above a full row of names are settings.
+    for k, (_, cells) in enumerate(
+        rows[start : start + min(_MOST_SETTINGS, len(rows) // 4)], start
+    ):
+        names = [cells[i] for i in indices if i < len(cells) and re.match(r"[^\W\d_]", cells[i])]
+        if len(names) == len(indices) > 1 and len(set(names)) > 1 and all(map(is_label, names)):
+            start = next((j for j in range(k + 1, len(rows)) if holds_data(rows[j][1])), start)
     # An empty cell between two lines of text is only spacing.
     while start + 1 < len(rows) and not any(rows[start][1]) and not holds_data(rows[start + 1][1]):
         start = next((k for k in range(start + 1, len(rows)) if holds_data(rows[k][1])), len(rows))
@@ -211,7 +299,7 @@ def _series(body: list[Row], index: int, headers: list[list[str]], decimal: str)
     values, faults = np.empty(len(body), complex), dict[int, str]()
     for row, (_, cells) in enumerate(body):
         cell = cells[index] if index < len(cells) else ""
-        number = _number(cell, decimal)
+        number = as_number(cell, decimal)
         values[row] = np.nan if number is None else number
         if number is None and not faults:
             faults[row] = cell

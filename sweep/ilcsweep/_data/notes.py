@@ -1,0 +1,40 @@
+"""What was understood from the input."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ilckernels.arrays import Array
+from ilcsweep._data.sheet import Series, Sheet
+
+
+@dataclass
+class Sketch:
+    """How one record was understood, for drawing. Curves are (x, y), by label."""
+
+    name: str
+    x_label: str
+    raw: tuple[Array, Array]
+    curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    marks: dict[str, float] = field(default_factory=dict)  # at an x
+    baseline: complex | None = None
+    drive: Array | None = None
+    is_frequency: bool = False
+
+
+@dataclass
+class Notes:
+    """Facts, and what is suspect."""
+
+    facts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: Data to store with the maps, by name: (what they are, their values, their dimension).
+    kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
+    sketches: list[Sketch] = field(default_factory=list)
+
+    def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
+        self.kept[name] = long_name, values, dim
+
+    def read(self, sheet: Sheet, *columns: Series) -> None:
+        self.facts.append(f"read {sheet.describe(*columns)}")
+        self.warnings += sheet.warnings

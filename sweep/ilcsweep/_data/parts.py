@@ -1,0 +1,60 @@
+"""A complex signal that stands in two columns."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilcsweep._data.notes import Notes
+from ilcsweep._data.sheet import Series, Sheet
+from ilcsweep._errors import SweepError
+
+_PARTS = {
+    "real": "re(al)?", "imag": "im(ag(inary)?)?", "db": "db", "deg": "deg(rees?)?|°|grad",
+    "rad": "rad(ians?)?",
+}  # fmt: skip
+_LARGEST = 1e50
+
+
+def said(column: Series, words: dict[str, str]) -> str | None:
+    """The one key of `words` whose pattern stands in the column's headings."""
+    header = " ".join(column.names).lower()
+    found = [
+        key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def combined(first: Array, second: Array, form: str, name: str, key: str) -> Array:
+    if form == "real-imag":
+        return first + 1j * second
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = 10 ** (first / 20) if form.startswith("db") else first
+        if not np.all((size >= 0) & (size < _LARGEST)):
+            raise SweepError(f'{name} has magnitudes that do not fit {key}.format = "{form}".')
+        return size * np.exp(1j * (np.radians(second) if form.endswith("deg") else second))
+
+
+def read_parts(
+    sheet: Sheet, parts: list[Series], form: str | None, notes: Notes
+) -> tuple[Array, str]:
+    """The values of one complex column or of two real ones, and their format."""
+    kinds = [said(part, _PARTS) for part in parts]
+    if kinds[0] in ("imag", "deg", "rad"):
+        parts, kinds = parts[::-1], kinds[::-1]
+    headed = "complex" if len(parts) == 1 else "-".join(map(str, kinds))
+    headed = headed if headed in ("complex", "real-imag", "db-deg", "db-rad") else ""
+    form = form or headed
+    if not form:
+        raise SweepError(
+            f"{sheet.name} does not say what columns {sheet.listing(parts)} hold. Set {sheet.key}."
+            'format to "real-imag", "db-deg", "db-rad", "magnitude-deg" or "magnitude-rad".'
+        )
+    if headed and headed != form:
+        notes.warnings.append(f'{sheet.key}.format is "{form}", but {sheet.name} says "{headed}".')
+    values = [sheet.numbers(part) for part in parts]
+    if len(parts) == 1:
+        return values[0].astype(complex), form
+    return combined(values[0], values[1], form, sheet.name, sheet.key), form

@@ -1,0 +1,30 @@
+"""LabVIEW measurement files (.lvm): headings that end in a mark, and then delimited columns."""
+
+from __future__ import annotations
+
+import re
+
+from ilcsweep._data.readers.delimited import clock_in, read_delimited
+from ilcsweep._data.sheet import Sheet
+from ilcsweep._errors import SweepError
+from ilcsweep._spec.tables import Reading
+
+END_OF_HEADER = "***End_of_Header***"
+
+
+def read_labview(text: str, reading: Reading, name: str, key: str) -> Sheet:
+    lines = text.split("\n")
+    starts = [k for k, line in enumerate(lines) if line.startswith("X_Value")]
+    if len(starts) > 1 and reading.rows is None:
+        raise SweepError(
+            f"{name} has {len(starts)} segments, from lines {starts[0] + 2}, {starts[1] + 2} and so "
+            f"on. Pick one with {key}.rows = [first, last]."
+        )
+    ends = [k + 1 for k, line in enumerate(lines) if line.startswith(END_OF_HEADER)]
+    earlier = [k for k in ends if reading.rows is None or k < reading.rows[0]]
+    start = max(earlier or ends[:1])
+    delimiter = "," if re.search(r"(?m)^Separator.Comma", text) else "\t"
+    sheet = read_delimited("\n" * start + "\n".join(lines[start:]), reading, name, key, delimiter)
+    heading = [line.split(delimiter) for line in lines[:start]]
+    sheet.clock = clock_in(heading[::-1], "." if delimiter == "," else ",.")
+    return sheet

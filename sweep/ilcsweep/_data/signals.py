@@ -1,0 +1,36 @@
+"""Signals that are taken sample for sample: seeds, taps and moves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ilckernels.arrays import Array
+from ilcsweep._data.notes import Notes
+from ilcsweep._data.sources import open_sheet
+from ilcsweep._errors import SweepError
+from ilcsweep._spec.fields import validate
+from ilcsweep._spec.tables import DataFile
+
+
+def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
+    sheet = open_sheet(table.file, table, key, folder)
+    signal, clock = sheet.signal(table.column, table.time_column)
+    if clock is not None:
+        sheet.require_even(clock)
+    values = sheet.numbers(signal)
+    notes.read(sheet, signal)
+    return values
+
+
+def read_trial_signal(given: Any, key: str, samples: int, folder: Path, notes: Notes) -> Array:
+    """A signal as long as the trial, from `{ file = ... }` or from the numbers themselves."""
+    table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
+    values = read_signal(table, key, folder, notes)
+    if len(values) != samples:
+        raise SweepError(
+            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
+            "equal; rows = [first, last] beside file picks part of a record."
+        )
+    return values

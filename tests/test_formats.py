@@ -1,0 +1,136 @@
+"""The files of instruments and other programs, and the choice of their columns."""
+
+import zipfile
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+from numpy.testing import assert_allclose
+
+import ilcsweep
+from test_data import TIME, H, loaded, read, response
+
+STEP = np.append(np.zeros(10), H.cumsum())
+HERTZ = np.geomspace(1, 400, 12)
+P = 1 / (1 + 1j * HERTZ / 50)
+BODE = list(zip(HERTZ, 20 * np.log10(abs(P)), np.degrees(np.angle(P)), strict=True))
+
+
+def lines(form, rows):
+    return "".join(form.format(*row) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        (
+            "p.csv",
+            "Sweep\nf (Hz),Gain (dB),Phase (deg)\n-----,----,----\n" + lines("{},{},{}", BODE),
+        ),
+        ("p.txt", "* Sweep\n*\n* Freq(Hz) SPL(dB) Phase(degrees)\n" + lines("{} {} {}", BODE)),
+        ("p.csv", "12,1,400\nf (Hz),Gain (dB),Phase (deg)\n" + lines("{},{},{}", BODE)),
+        ("p.csv", lines("{} Hz,{} dB,{} deg", BODE)),
+        ("p.txt", "Freq.\tV(out)\n" + lines("{:e}\t({:e}dB,{:e}°)", BODE)),
+        (
+            "p.txt",
+            "Freq.\tV(out)\n" + lines("{0:e}\t{1.real:e},{1.imag:e}", zip(HERTZ, P, strict=True)),
+        ),
+        (
+            "p.s2p",
+            "! a note\n# Hz S DB R 50\n" + lines("{} -9 0 {} {}\n-40 0 -9 0", BODE) + "1 2 3 4 5",
+        ),
+        (
+            "p.S1P",
+            "# kHz S RI\n" + lines("{0} {1.real} {1.imag}", zip(HERTZ / 1e3, P, strict=True)),
+        ),
+    ],
+    ids=range(8),
+)
+def test_frequency_responses(name, text, tmp_path):
+    (tmp_path / name).write_text(text, "cp1252")
+    sweep = loaded(tmp_path / name, "frequency_response", dt=1e-3, shift=0)
+    assert_allclose(response(sweep), P, 1e-5)
+    assert_allclose(sweep.measured["measured_theta"].values, 2e-3 * np.pi * HERTZ, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        (
+            "X,CH1,Start,Increment,\nSequence,Volt,-1e-2,1e-3\n" + lines("{},{},", enumerate(STEP)),
+            {},
+        ),
+        ("XOrigin,-0.01\nSample Interval,0.001\ny\n" + lines("{}", zip(STEP)), {"dt": 1e-3}),
+        ("t,n,y\n" + lines("{0}e-3,{0},{1}", enumerate(STEP)), {"step_time": 0.01}),
+        ("n,y\n" + lines("{},{}", enumerate(STEP)), {"step_time": 0.01, "dt": 1e-3}),
+        ("n,y\n" + lines("{},{}", enumerate(STEP)), {"step_time": 10, "dt": 1e-3}),
+        ("time,y\n" + lines("{},{}", enumerate(STEP)), {"step_time": 10, "dt": 1e-3}),
+        (
+            "t,y\n"
+            + "".join(
+                f"{k} ms,{y * 1e3} mV\n" if y < 1 else f"{k} ms,{y} V\n" for k, y in enumerate(STEP)
+            ),
+            {"step_time": 10, "dt": 1e-3},
+        ),
+        (
+            "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\n\nSamples\t70\t70\n"
+            "X0\t-0,01\t-0,01\nDelta_X\t0,001\t0,001\n***End_of_Header***\nX_Value\tu\ty\tComment\n"
+            + lines("\t1\t{}", zip(STEP)).replace(".", ","),
+            {"column": "y"},
+        ),
+    ],
+    ids=range(8),
+)
+def test_the_step_is_found_by_the_records_own_time(text, keys, tmp_path):
+    sweep = read(tmp_path, text, "step_response", step_size=1, **keys)
+    assert_allclose(response(sweep), H, 0, 1e-12)
+
+
+def test_names_survive_rows_and_two_columns_make_a_complex_record(tmp_path):
+    h = H[2:] * np.exp(0.1j * np.arange(58))
+    text = "size,angle\n" + lines("{},{}", zip(abs(h), np.degrees(np.angle(h)), strict=True))
+    sweep = read(tmp_path, text, columns=["size", "angle"], format="magnitude-deg", rows=[10, 50])
+    assert_allclose(response(sweep), h[8:49], 1e-12)
+
+
+def test_channels_of_a_struct_array_beside_an_object(tmp_path):
+    channels = np.array([(-STEP,), (STEP,)], [("Data", object)])
+    time = (np.arange(70) - 10) * 1e-3
+    scipy.io.savemat(
+        tmp_path / "r.mat", {"rec": {"X": {"Data": time}, "Y": channels}}, do_compression=True
+    )
+    data = (tmp_path / "r.mat").read_bytes()
+    unreadable = np.array([14, 16, 6, 8, 17, 0], "<u4").tobytes()
+    (tmp_path / "r.mat").write_bytes(data[:128] + unreadable + data[128:])
+    with pytest.raises(ilcsweep.SweepError, match=r"rec\.Y\(1\)\.Data.*rec\.Y\(2\)\.Data"):
+        loaded(tmp_path / "r.mat", "step_response", step_size=1)
+    for key in ("variable", "column"):
+        sweep = loaded(tmp_path / "r.mat", "step_response", step_size=1, **{key: "rec.Y(2).Data"})
+        assert_allclose(response(sweep), H, 0, 1e-12)
+
+
+def test_workbooks(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "h.xlsx"
+    book.active.append(["Notes on the run"])
+    for title, scale in (("first", 1), ("second", 2)):
+        sheet = book.create_sheet(title)
+        for row in (
+            ["Run 3"],
+            [],
+            [None, "time", "h"],
+            *([None, t, scale * h] for t, h in zip(TIME, H, strict=True)),
+        ):
+            sheet.append(row)
+        book.save(path)
+        assert_allclose(
+            response(loaded(path, **({"sheet": title} if scale > 1 else {}))), scale * H
+        )
+    with pytest.raises(
+        ilcsweep.SweepError, match=r'"first", "second". Say which with plant\.sheet'
+    ):
+        loaded(path)
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr("xl/padding.xml", bytes(257_000_000))
+    with pytest.raises(ilcsweep.SweepError, match=r"unpacked size.*over the limit"):
+        loaded(path, sheet="first")
