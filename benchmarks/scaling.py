@@ -1,6 +1,6 @@
 """Start-up, cores, memory, size and the scheduler. It writes up to 5 GB of temporary files.
 
-python benchmarks/scaling.py [start|cores|size|long_trials|scheduler|commands ...]
+python benchmarks/scaling.py [start|cores|size|long_trials|scheduler|records|commands ...]
 """
 
 from __future__ import annotations
@@ -119,6 +119,24 @@ def long_trials(folder: Path) -> None:
         row(f"{name}, at N = 25,000; 50,000; 100,000", "; ".join(figures))
 
 
+def records(folder: Path) -> None:
+    """A noisy step of a second-order plant, at 1,000 times the controller's rate."""
+    t = np.arange(-50_000, 950_000) * 1e-6
+    late = np.maximum(t - 0.004, 0)
+    y = 1 - np.exp(-30 * late) * (np.cos(90 * late) + np.sin(90 * late) / 3)
+    y += 0.02 * np.random.default_rng(0).normal(size=len(t))
+    np.savetxt(
+        folder / "step.csv", np.c_[t, y], ["%.6f", "%.6f"], ",", header="time,y", comments=""
+    )
+    plant = {"step_response": str(folder / "step.csv"), "step_size": 1, "dt": 1e-3, "fit": "auto"}
+    run(noncausal(8, 8, zdomain={}) | {"plant": {"zeros": [0], "poles": [0.5]}}, folder / "s.zarr")
+    usage = run({"plant": plant, "zdomain": {}}, folder / "s.zarr", memory=True)
+    poles = xr.open_zarr(folder / "s.zarr")["measured_fit_poles"].values
+    np.testing.assert_allclose(np.sort(poles), np.exp([-0.03 - 0.09j, -0.03 + 0.09j]), 1e-4)
+    figures = f"{usage.seconds:.1f} s, {usage.peak_bytes / 1e6:.0f} MB"
+    row("a CSV file of 1,000,000 rows, read, resampled and fitted", figures)
+
+
 def commands(folder: Path) -> None:
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     times = [command("paper", "-o", folder / name, **cache).seconds for name in ("cold", "warm")]  # type: ignore[arg-type]
@@ -130,7 +148,7 @@ def commands(folder: Path) -> None:
 
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
-    for part in (start, cores, size, long_trials, scheduler, commands):
+    for part in (start, cores, size, long_trials, scheduler, records, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)

@@ -152,7 +152,7 @@ def test_ambiguity_names_its_cause_and_the_key_that_settles_it(
         ("a,b\nc,d", "no column of numbers"),
         ("0\n0\n0\n0", "shows no response"),
         ("1\n" * 1_000_001, "over the limit of 1,000,000"),
-        (b"PK\x03\x04 a workbook", "not a text file"),
+        (b"PK\x03\x04 a workbook", "not a workbook file"),
     ],
     ids=range(5),
 )
@@ -179,8 +179,6 @@ def test_step_responses(tmp_path):
         assert "delay of 2 samples" in sweep.notes.facts[2]
     with pytest.raises(ilcsweep.SweepError, match="step_size"):
         read(tmp_path, text, "step_response", column="y")
-    with pytest.raises(ilcsweep.SweepError, match="not one clean step"):
-        read(tmp_path, text, "step_response", column="u", input_column="t")
 
 
 def test_suspect_records_are_warned_of():
@@ -188,8 +186,9 @@ def test_suspect_records_are_warned_of():
         return " ".join(loaded(h, **keys).notes.warnings)
 
     noisy = np.append(np.zeros(4), H) + 1e-3 * np.random.default_rng(0).normal(size=64)
-    assert "set plant.shift = 6" in warned(noisy)
-    assert not warned(noisy, shift=6)
+    assert "emerges at h[6]" in " ".join(loaded(noisy).notes.facts)
+    assert not warned(noisy) and not warned(noisy, shift=6)
+    assert_array_equal(response(loaded(noisy, shift=6)), noisy)
     assert "before the response has decayed" in warned(H[:12])
     assert not warned(np.arange(400) ** 3 * 0.9 ** np.arange(400))  # a slow start is no noise
 
@@ -221,8 +220,8 @@ def test_frequency_responses(header, tmp_path):
     )
     with pytest.raises(ilcsweep.SweepError, match="only the z-domain test"):
         load({"plant": plant, "trial": {"samples": 9}, "eigen": {}})
-    with pytest.raises(ilcsweep.SweepError, match="above the Nyquist frequency"):
-        load({"plant": plant | {"dt": 0.02}, **rest})
+    facts = load({"plant": plant | {"dt": 0.02}, **rest}).notes.facts
+    assert facts[1].startswith("15 rows above the Nyquist frequency")
 
 
 def test_seeds_and_taps_from_files_are_stored(tmp_path):

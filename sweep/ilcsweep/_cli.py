@@ -75,10 +75,11 @@ def init(path: str, machine: bool) -> None:
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @_backend
 @click.option("--overwrite", is_flag=True, help="Replace the store instead of resuming it.")
-@click.option("--dry-run", is_flag=True, help="Say what would be done, and write nothing.")
+@click.option("--dry-run", is_flag=True, help="Say what would be done, and write no store.")
+@click.option("--draw", metavar="PATH", help="Draw what was understood of each record, as a .png.")
 def run(
     sweep_file: str, output: str | None, workers: int | None, scheduler: str | None, backend: str,
-    overwrite: bool, dry_run: bool,
+    overwrite: bool, dry_run: bool, draw: str | None,
 ) -> None:  # fmt: skip
     """Compute a sweep's maps. Run it again to resume."""
     if output is None and not dry_run:
@@ -91,6 +92,11 @@ def run(
     from ilcsweep._sweep import load_and_warn
 
     sweep, location = load_and_warn(sweep_file), None if output is None else Location.of(output)
+    if draw is not None:
+        from ilcsweep._plots.record_figure import save_records
+
+        save_records(sweep.notes.sketches, draw)
+        click.echo(f"wrote {draw}")
     with clusters.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
         options = Options(client, workers, backend, overwrite, progress=True)
         if dry_run or location is None:

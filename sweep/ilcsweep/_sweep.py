@@ -16,7 +16,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
 from ilcsweep._model.grid import At
 from ilcsweep._model.loop import Loop
@@ -25,6 +25,7 @@ from ilcsweep._model.reading import TABLES as LOOP_TABLES
 from ilcsweep._model.reading import read_loop
 from ilcsweep._spec.axes import read_axes
 from ilcsweep._spec.document import read_document, write_document
+from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -127,15 +128,18 @@ def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any]
 def load(source: SweepSource, **changes: Any) -> Sweep:
     """Read and check a sweep. Each of `changes` is a function that rewrites one table."""
     name, text, tables, folder = read_tables(source)
-    tables = {**tables, **{key: change(tables.get(key, {})) for key, change in changes.items()}}
     try:
-        tables.setdefault("plant", {})
+        tables = {"plant": {}, **tables} if "plant" not in tables else dict(tables)
         for key in {"plant", "controller", "model"} & set(tables):
             tables[key] = system_table(tables[key], key)
-        sweep = _check(tables, folder)
+        listed = with_record_axes(tables)
+        changed = {key: change(listed.get(key, {})) for key, change in changes.items()}
+        sweep = _check(listed | changed, folder)
     except SweepError as error:
         raise SweepError(f"{name}: {error}") from None
-    return replace(sweep, name=name, text=write_document(tables) if text is None else text)
+    return replace(
+        sweep, name=name, text=write_document(tables | changed) if text is None else text
+    )
 
 
 def load_and_warn(source: SweepSource) -> Sweep:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points

@@ -17,7 +17,7 @@ from ilckernels.radius.bounds import CONVERGENT
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop

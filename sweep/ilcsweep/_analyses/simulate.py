@@ -18,7 +18,8 @@ from ilckernels.trials.analysis import Trials
 from ilckernels.trials.fixed_point import residual
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
-from ilcsweep._data.records import Notes, read_trial_signal
+from ilcsweep._data.notes import Notes
+from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop

@@ -19,7 +19,7 @@ from ilckernels.tracking import analysis as tracking
 from ilckernels.tracking.trials import Task
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError
 from ilcsweep._model.grid import Values, names_in, require
 from ilcsweep._model.loop import Loop

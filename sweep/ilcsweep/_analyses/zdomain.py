@@ -14,7 +14,7 @@ from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Extras
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop

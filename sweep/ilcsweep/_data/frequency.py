@@ -2,104 +2,100 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilcsweep._data.records import Notes, sample_time
+from ilcsweep._data.notes import Notes, Sketch
+from ilcsweep._data.parts import read_parts, said
+from ilcsweep._data.response import report_fit, require_enough
 from ilcsweep._data.sheet import Series, Sheet
 from ilcsweep._data.sources import open_sheet
-from ilcsweep._errors import SweepError
+from ilcsweep._data.timing import sample_time
+from ilcsweep._errors import SweepError, counted
+from ilcsweep._estimation.fit import Fit, FrequencyData
 from ilcsweep._spec.tables import PlantTable
 
 _RADIANS_PER_SECOND = {"Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "MHz": 2e6 * np.pi, "rad/s": 1.0}
 _UNITS = {"Hz": "hz", "kHz": "khz", "MHz": "mhz", "rad/s": "rad[/_]?s(ec)?"}
-_PARTS = {
-    "real": "re(al)?", "imag": "im(ag(inary)?)?", "db": "db", "deg": "deg(rees?)?|°|grad",
-    "rad": "rad(ians?)?",
-}  # fmt: skip
+_AT_NYQUIST = 1e-6
 
 
-def _said(column: Series, words: dict[str, str]) -> str | None:
-    header = " ".join(column.names).lower()
-    found = [
-        key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)
-    ]
-    return found[0] if len(found) == 1 else None
-
-
-def _columns(plant: PlantTable, sheet: Sheet) -> list[Series]:
-    if plant.columns is not None:
-        columns = [sheet.find(wanted, "columns") for wanted in plant.columns]
+def _columns(table: PlantTable, sheet: Sheet) -> list[Series]:
+    if table.columns is not None:
+        columns = [sheet.find(wanted, "columns") for wanted in table.columns]
+    elif (meant := sheet.meant if table.column is None else table.column) is not None:
+        columns = [sheet.columns[0], sheet.find(meant, "column")]
     else:
         columns = sheet.columns
         if len(columns) == 4 and np.all(np.diff(columns[0].values) == 1):  # a row count
             columns = columns[1:]
-        columns = sorted(columns, key=lambda column: _said(column, _UNITS) is None)
-    whole = plant.format == "complex" or np.iscomplexobj(columns[-1].values) if columns else False
+        columns = sorted(columns, key=lambda column: said(column, _UNITS) is None)
+    whole = table.format == "complex" or np.iscomplexobj(columns[-1].values) if columns else False
     if len(columns) != (2 if whole else 3):
         raise SweepError(
             f"{sheet.name} has the columns {sheet.listing(sheet.columns)}. Name the frequency and "
-            "the two parts of the response, in that order, with plant.columns."
+            f"the two parts of the response, in that order, with {sheet.key}.columns."
         )
     return columns
 
 
-def read_frequency_response(plant: PlantTable, folder: Path, notes: Notes) -> tuple[Array, Array]:
-    """theta, rising, and P there."""
-    sheet = open_sheet(plant.frequency_response, plant, plant.KEY, folder)
-    frequency, *parts = _columns(plant, sheet)
-    said = [_said(part, _PARTS) for part in parts]
-    if said[0] in ("imag", "deg", "rad"):
-        parts, said = parts[::-1], said[::-1]
-    headed = "complex" if len(parts) == 1 else "-".join(map(str, said))
-    headed = headed if headed in ("complex", "real-imag", "db-deg", "db-rad") else ""
-    form, unit = plant.format or headed, plant.frequency_unit or _said(frequency, _UNITS)
-    if not form:
-        raise SweepError(
-            f"{sheet.name} does not say what columns {sheet.listing(parts)} hold. Set plant.format "
-            'to "real-imag", "db-deg", "db-rad", "magnitude-deg" or "magnitude-rad".'
-        )
-    if not unit:
+def _unit(table: PlantTable, sheet: Sheet, frequency: Series, notes: Notes) -> str:
+    headed, key = said(frequency, _UNITS), f"{sheet.key}.frequency_unit"
+    if not (unit := table.frequency_unit or headed):
         raise SweepError(
             f"{sheet.name} does not give the unit of the frequency in column {frequency}. "
-            'Set plant.frequency_unit to "Hz", "kHz", "MHz" or "rad/s".'
+            f'Set {key} to "Hz", "kHz", "MHz" or "rad/s".'
         )
-    for key, used, header in (
-        ("format", form, headed),
-        ("frequency_unit", unit, _said(frequency, _UNITS)),
-    ):
-        if header and header != used:
-            notes.warnings.append(f'plant.{key} is "{used}", but {sheet.name} says "{header}".')
+    if headed and headed != unit:
+        notes.warnings.append(f'{key} is "{unit}", but {sheet.name} says "{headed}".')
+    return unit
 
-    response, other = sheet.numbers(parts[0]), sheet.numbers(parts[-1])
-    if form == "real-imag":
-        response = response + 1j * other
-    elif form != "complex":
-        with np.errstate(over="ignore", invalid="ignore"):
-            size = 10 ** (response / 20) if form.startswith("db") else response
-            response = size * np.exp(1j * (np.radians(other) if form.endswith("deg") else other))
-        if not np.all((size >= 0) & (size < 1e50)):
-            raise SweepError(
-                f'{sheet.name} has magnitudes that do not fit plant.format = "{form}".'
-            )
 
-    scale = _RADIANS_PER_SECOND[unit] * (sample_time(plant) or 0)
-    theta = sheet.numbers(frequency).real * scale
-    if len(beyond := np.flatnonzero(np.abs(theta) > np.pi * (1 + 1e-6))):
-        raise SweepError(
-            f"{sheet.name}, {sheet.unit} {sheet.lines[beyond[0]]}: {theta[beyond[0]] / scale:g} "
-            f"{unit} is above the Nyquist frequency, {np.pi / scale:g} {unit}. Check plant.dt and "
-            "plant.frequency_unit, or leave such rows out with plant.rows = [first, last]."
-        )
-    theta = np.where(np.abs(theta) > np.pi * (1 - 1e-6), np.copysign(np.pi, theta), theta)
+def read_frequency_response(
+    table: PlantTable, source: Any, folder: Path, notes: Notes
+) -> tuple[Array, Array]:
+    """theta, rising, and P there."""
+    sheet = open_sheet(source, table, table.KEY, folder)
+    frequency, *parts = _columns(table, sheet)
+    response, form = read_parts(sheet, parts, table.format, notes)
+    unit = _unit(table, sheet, frequency, notes)
+    scale = _RADIANS_PER_SECOND[unit] * (sample_time(table) or 0)
+    theta, nyquist = sheet.numbers(frequency).real * scale, f"{np.pi / scale:g} {unit}"
     notes.read(sheet, frequency, *parts)
+    if (beyond := np.abs(theta) > np.pi * (1 + _AT_NYQUIST)).all():
+        raise SweepError(
+            f"all of {sheet.name} is above the Nyquist frequency, {nyquist}. Check {sheet.key}.dt "
+            f"and {sheet.key}.frequency_unit."
+        )
+    if beyond.any():
+        left_out = counted(int(beyond.sum()), "row")
+        notes.facts.append(f"{left_out} above the Nyquist frequency, {nyquist}, left out")
+    theta = np.where(np.abs(theta) > np.pi * (1 - _AT_NYQUIST), np.copysign(np.pi, theta), theta)
+    kept = np.flatnonzero(~beyond)[np.argsort(theta[~beyond], kind="stable")]
+    theta, response = theta[kept], response[kept]
+    use = "the fit rests on" if table.fit else "the z-domain test uses only"
     notes.facts.append(
-        f"a frequency response ({form}): the z-domain test uses only the {len(theta):,} measured "
-        f"frequencies, {theta.min() / scale:g} to {theta.max() / scale:g} {unit}, and says nothing "
-        "of any between or beyond them"
+        f"a frequency response ({form}): {use} the {len(theta):,} measured frequencies, "
+        f"{theta[0] / scale:g} to {theta[-1] / scale:g} {unit}, and says nothing of any between or "
+        "beyond them"
     )
-    order = np.argsort(theta, kind="stable")
-    return theta[order], response[order].astype(complex)
+    notes.sketches.append(
+        Sketch(sheet.name, f"frequency ({unit})", (theta / scale, response), is_frequency=True)
+    )
+    return theta, response
+
+
+def fitted(theta: Array, response: Array, order: int | None, key: str, notes: Notes) -> Fit:
+    """To the response that was read last."""
+    sketch = notes.sketches[-1]
+    require_enough(2 * len(np.unique(theta)), order, sketch.name, key)
+    data = FrequencyData(theta, response)
+    most = data.most_delay()
+    fit = data.best(order, max(most - 3, 0), range(most + 1))
+    roughness = np.abs(np.diff(data.values, 2)) * data.weights[1:-1]
+    report_fit(fit, data, float(np.median(roughness)) / 2, sketch.name, key, notes)
+    sketch.curves["fit"] = sketch.raw[0], fit.at(theta)
+    return fit

@@ -1,179 +1,261 @@
-"""Records in time: signals, and the impulse and step responses of a plant."""
+"""A plant's record in time, from its columns to its unit-sample response."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilcsweep._data.sheet import Series, Sheet
+from ilcsweep._data.notes import Notes, Sketch
+from ilcsweep._data.parts import read_parts
+from ilcsweep._data.response import Response
+from ilcsweep._data.sheet import Sheet
 from ilcsweep._data.sources import open_sheet
+from ilcsweep._data.timing import Timing, sample_time, timing_of
 from ilcsweep._errors import SweepError
-from ilcsweep._spec.fields import validate
-from ilcsweep._spec.tables import DataFile, PlantTable
+from ilcsweep._estimation import resample
+from ilcsweep._estimation.deconvolve import deconvolve
+from ilcsweep._estimation.noise import RARE, level, scatter, steady_end, white_noise
+from ilcsweep._spec.tables import PlantTable
+
+#: Of a record's range: noise below the first is rounding, and the second is no drift.
+_ROUNDING, _NO_DRIFT = 1e-5, 2e-3
+#: An input is one step if it is within this share of its size, but for this share of a sample.
+_CLEAN_STEP, _QUICK_EDGE = 0.01, 0.15
+_AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
+_FEWEST_SAMPLES = 4
 
 
 @dataclass
-class Notes:
-    """What was understood from the input, and what about it is suspect."""
+class _Record:
+    table: PlantTable
+    sheet: Sheet
+    timing: Timing
+    output: Array
+    drive: Array | None
+    notes: Notes
+    sketch: Sketch
+    #: The time of the step, where it is known better than to a row.
+    anchor: float | None = None
 
-    facts: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    #: Data to store with the maps, by name: (what they are, their values, their dimension).
-    kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
+    def is_noisy(self, output: Array) -> bool:
+        return white_noise(output) > _ROUNDING * np.abs(output - output[0]).max()
 
-    def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
-        self.kept[name] = long_name, values, dim
-
-    def read(self, sheet: Sheet, *columns: Series) -> None:
-        self.facts.append(f"read {sheet.describe(*columns)}")
-        self.warnings += sheet.warnings
-
-
-def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
-    sheet = open_sheet(table.file, table, key, folder)
-    signal, _ = sheet.signal(table.column, table.time_column)
-    values = sheet.numbers(signal)
-    notes.read(sheet, signal)
-    return values
-
-
-def read_trial_signal(given: Any, key: str, samples: int, folder: Path, notes: Notes) -> Array:
-    """A signal as long as the trial, from `{ file = ... }` or from the numbers themselves."""
-    table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
-    values = read_signal(table, key, folder, notes)
-    if len(values) != samples:
-        raise SweepError(
-            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
-            "equal; rows = [first, last] beside file picks part of a record."
+    def grid(self, row: int) -> tuple[Array, int]:
+        """The controller's samples, one of them at a row; and which that is."""
+        time, period = self.timing.time, self.timing.period
+        if period is None:
+            return time, row
+        grid, index = resample.grid_through(
+            time, time[row] if self.anchor is None else self.anchor, period
         )
-    return values
+        if len(grid) - index < _FEWEST_SAMPLES:
+            raise SweepError(
+                f"{self.sheet.name} lasts for fewer than {_FEWEST_SAMPLES} samples of "
+                f"{self.sheet.key}.dt. Check dt, which is in seconds."
+            )
+        return grid, index
 
+    def sampled(self, output: Array, grid: Array, start: float = -0.5, degree: int = 2) -> Array:
+        if self.timing.period is None:
+            return output
+        if not self.is_noisy(output):
+            return resample.interpolated(self.timing.time, output, grid)
+        return resample.averaged(self.timing.time, output, grid, start, degree)
 
-def read_response(plant: PlantTable, folder: Path, notes: Notes) -> Array:
-    """The unit-sample response, from a record of it or of a step."""
-    sheet = open_sheet(getattr(plant, plant.form), plant, plant.KEY, folder)
-    if sheet.channels and plant.form == "impulse_response":
-        notes.read(sheet, *sheet.columns)
-        return np.stack([sheet.numbers(one) for one in sheet.columns], 1).reshape(
-            -1, *sheet.channels
+    def step_response(
+        self, output: Array, row: int, baseline: complex, size: complex, rest: int
+    ) -> Response:
+        """The step is at `row`, after `rest` rows at the baseline."""
+        grid, index = self.grid(row)
+        # An average round a sample would show the onset before it has come.
+        centred, trailing = (
+            (self.sampled(output, grid, *own) - baseline) / size for own in ((), (-0.999, 1))
         )
-    given = plant.input_column
-    drive = None if given is None else sheet.find(given, "input_column")
-    signal, clock = sheet.signal(plant.column, plant.time_column, drive)
-    h = sheet.numbers(signal)
-    notes.read(sheet, signal)
-    dt = sample_time(plant)
-    time = np.arange(len(h)) * (dt or 1) if clock is None else sheet.numbers(clock).real
-    if dt and len(h) > 1 and abs((step := np.ptp(time) / (len(h) - 1)) / dt - 1) > 0.01:
-        notes.warnings.append(
-            f"plant.dt is {dt:g}, but the time in {sheet.name} goes in steps of {step:g}. "
-            "The record is not resampled: each row is one sample."
+        quiet = trailing[:index][grid[:index] >= self.timing.time[row - rest]]
+        h = np.diff(self.sampled(output, grid)[index:], prepend=baseline) / size
+        rough = (
+            max(white_noise(trailing[index:]), _rms(quiet)) if len(quiet) < 8 or quiet.any() else 0
         )
-    if plant.form == "step_response":
-        h = _differenced(plant, sheet, h, time, drive, notes)
-    if not h.any():
-        raise SweepError(f"{sheet.name} shows no response in column {signal}. Check plant.column.")
-    notes.warnings += _suspicions(h, sheet.name, plant.shift is None)
-    return h
+        self.sketch.baseline, self.sketch.marks["step"] = baseline, grid[index]
+        return Response(
+            h, True, white_noise(centred[index:]), trailing[index:], rough, grid[index:], size
+        )
 
 
-def sample_time(plant: PlantTable) -> float | None:
-    """dt, for a measured plant."""
-    if plant.dt is None:
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.abs(values) ** 2))) if len(values) >= 8 else 0.0
+
+
+def _at_rest(output: Array, stop: int) -> Array:
+    """The settled stretch before a row."""
+    before, span = output[: max(stop, 1)], np.abs(output[stop:] - output[max(stop - 1, 0)]).max()
+    slow = min(scatter(output[-len(output) // 4 :]), scatter(before[len(before) // 2 :]))
+    noise = max(white_noise(output), slow)
+    return steady_end(before, noise, _NO_DRIFT * span if noise > _ROUNDING * span else 0)
+
+
+def _one_step(record: _Record) -> tuple[int, complex] | None:
+    """The row and the size of the input's step, if that is all it does."""
+    assert record.drive is not None
+    values, time = record.drive, record.timing.time
+    moved = np.abs(values - values[0])
+    if not (row := int(np.argmax(moved > moved.max() / 2))):
         return None
-    if plant.dt.names or plant.dt.is_complex or plant.dt({}) <= 0:
+    before, after = level(values[:row]), level(values[row:])
+    errors = np.abs(values - np.where(np.arange(len(values)) < row, before, after))
+    errors[np.abs(time - time[row]) < _QUICK_EDGE * (record.timing.period or 0)] = 0
+    size = abs(after - before)
+    allowed = min(max(_CLEAN_STEP * size, (RARE + 1.5) * white_noise(values)), size / 4)
+    return (row, after - before) if errors.max() < allowed else None
+
+
+def _step_row(record: _Record) -> int:
+    time, when = record.timing.time, record.table.step_time
+    if when is None:
+        when = 0.0 if time[0] < 0 < time[-1] else time[0]  # a scope triggers at time 0
+    if (row := record.timing.row_at(when)) is None:
         raise SweepError(
-            f"plant.dt is {plant.dt}, but for measured data must be a positive constant."
+            f"{record.sheet.key}.step_time is {when:g}, but {record.sheet.name} runs from "
+            f"{time[0]:g} to {time[-1]:g}. Give a time within it."
         )
-    return float(plant.dt({}))
+    if time[max(row - 1, 0)] <= when <= time[row + 1]:
+        record.anchor = when
+    return row
 
 
-def _level(values: Array) -> complex:
-    """The mean, and exactly the value if all are equal: a rounding error would hide the delay."""
-    return (values[0] + np.mean(values - values[0])).item()
-
-
-def _differenced(
-    plant: PlantTable, sheet: Sheet, output: Array, time: Array, drive: Series | None, notes: Notes
-) -> Array:
-    size: complex | None = plant.step_size
-    if drive is not None:
-        start, measured = _find_step(sheet, drive)
-        size = measured if size is None else size
+def _from_step(record: _Record) -> Response:
+    table, sheet, output = record.table, record.sheet, record.output
+    found = None if record.drive is None else _one_step(record)
+    if record.drive is not None and found is None:
+        return _from_any_input(record)
+    size = table.step_size if table.step_size is not None or found is None else found[1]
     if not size:
         raise SweepError(
-            "plant.step_response needs the size of the step. Give plant.step_size (not 0), "
-            "or name the input with plant.input_column."
+            f"{sheet.key}.step_response needs the size of the step. Give {sheet.key}.step_size "
+            f"(not 0), or name the input with {sheet.key}.input_column."
         )
-    if plant.step_time is not None or drive is None:
-        default = 0.0 if time[0] < 0 < time[-1] else time[0]  # a scope triggers at time 0
-        when = default if plant.step_time is None else plant.step_time
-        start = int(np.searchsorted(time, when - 0.5 * np.ptp(time) / max(len(time) - 1, 1)))
-        if when < time[0] - 1e-9 * np.ptp(time) or start >= len(time) - 1:
-            raise SweepError(
-                f"plant.step_time is {when:g}, but {sheet.name} runs from {time[0]:g} to "
-                f"{time[-1]:g}. Give a time within it."
-            )
-    baseline = _level(output[: max(start, 1)]) if plant.baseline is None else plant.baseline
-    if not start and plant.baseline is None and baseline:
-        notes.warnings.append(
+    row = found[0] if found and table.step_time is None else _step_row(record)
+    rest = _at_rest(output, row)
+    baseline = level(rest) if table.baseline is None else table.baseline
+    if not row and table.baseline is None and baseline:
+        record.notes.warnings.append(
             f"{sheet.name} has no samples before the step, so its first, {baseline:g}, is taken as "
-            "the baseline. If the plant answers at once, set plant.baseline."
+            f"the baseline. If the plant answers at once, set {sheet.key}.baseline."
         )
-    notes.facts.append(
-        f"a step of {size:g} at {sheet.unit} {sheet.lines[start]} (time {time[start]:g}), "
-        f"from a baseline of {baseline:g}"
+    stretch = f", that of the last {len(rest):,} rows before it" if len(rest) < row else ""
+    record.notes.facts.append(
+        f"a step of {size:g} at {sheet.unit} {sheet.lines[row]} (time {record.timing.time[row]:g}), "
+        f"from a baseline of {baseline:g}{stretch if table.baseline is None else ''}"
     )
-    return np.diff(output[start:], prepend=baseline) / size
+    return record.step_response(output, row, baseline, size, min(len(rest), row))
 
 
-def _find_step(sheet: Sheet, drive: Series) -> tuple[int, complex]:
-    values = sheet.numbers(drive)
-    moved = np.abs(values - values[0])
-    start = int(np.argmax(moved > moved.max() / 2))
-    if start:
-        before, after = _level(values[:start]), _level(values[start:])
-        ideal = np.where(np.arange(len(values)) < start, before, after)
-        if np.abs(values - ideal).max() < 0.25 * abs(after - before):
-            return start, after - before
-    raise SweepError(
-        f"column {drive} of {sheet.name} is not one clean step. Pick the stretch round one with "
-        "plant.rows, or give plant.step_size and plant.step_time in place of plant.input_column."
+def _from_impulse(record: _Record) -> Response:
+    h = record.output
+    if record.timing.period is None:
+        noise = white_noise(h)
+        return Response(h, False, noise, h, noise, record.timing.time, 1)
+    record.sketch.raw = record.timing.time, h.cumsum()
+    return record.step_response(h.cumsum(), 0, 0.0, 1, 0)
+
+
+def _report_missing(record: _Record, bands: list[tuple[float, float]]) -> None:
+    dt, sheet = sample_time(record.table), record.sheet
+    scale, unit = (0.5 / dt, " Hz") if dt else (100, "% of the Nyquist frequency")
+    listed = " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3])
+    fault = f"the input in {sheet.name} excites too little in the band from {listed}{unit}"
+    if record.table.form == "record":
+        raise SweepError(f"{fault}. Record with a step, noise or a sweep that covers it.")
+    record.notes.warnings.append(f"{fault}, so the response there is a guess. Use a sharper edge.")
+
+
+def _from_any_input(record: _Record) -> Response:
+    assert record.drive is not None
+    u, sheet = record.drive, record.sheet
+    if not (u != u[0]).any():
+        raise SweepError(
+            f"the input in {sheet.name} is constant, so it excites no band at all. Check "
+            f"{sheet.key}.input_column and {sheet.key}.rows."
+        )
+    grid = record.grid(int(np.abs(np.diff(u)).argmax()) + 1 if record.timing.period else 0)[0]
+    y = record.sampled(record.output, grid)
+    if record.timing.period is not None:  # what a hold would have given in each period
+        u, y, grid = resample.averaged(record.timing.time, u, grid, 0, 0)[:-1], y[:-1], grid[:-1]
+    moves = int(np.argmax(np.abs(u - u[0]) > 2 * _CLEAN_STEP * np.abs(u - u[0]).max()))
+    from_rest = moves >= max(_AT_REST, min(len(u) // 100, 20))
+    first = moves - len(_at_rest(y, moves)) if from_rest else 0
+    found = deconvolve(u[first:], y[first:], from_rest)
+    if found.missing:
+        _report_missing(record, found.missing)
+    record.notes.facts.append(
+        f"the response to any input, by least squares: {len(found.h):,} samples of it, an offset "
+        f"of {found.offset:.6g}, and a noise of {found.noise:.2g} rms on the output"
     )
+    # Whichever of h and its sum stands out more from its errors.
+    early = slice(int(np.abs(found.h).argmax()) + 1)
+    errors = float(found.error[early].max()), float(found.sum_error[early].max())
+    is_step = np.abs(found.h.cumsum()[early]).max() / errors[1] > np.abs(found.h).max() / errors[0]
+    seen, noise = found.h.cumsum() if is_step else found.h, errors[int(is_step)]
+    past = u[first] if from_rest else u.mean()
+    size = 2 * len(u)
+    explained = np.fft.ifft(np.fft.fft(u - past, size) * np.fft.fft(found.h, size))[: len(u)]
+    record.sketch.curves["explained by the input"] = (
+        grid,
+        explained + found.offset + past * found.h.sum(),
+    )
+    return Response(found.h, is_step, noise, seen, noise, None, 1)
 
 
-def _suspicions(h: Array, name: str, auto_shift: bool) -> list[str]:
-    size, warnings = np.abs(h), []
-    tail = h[-max(len(h) // 4, 1) :]
-    noise = np.std(np.diff(tail, 2)) / np.sqrt(6) if len(tail) >= 8 else 0.0
-    end = size[-max(len(h) // 20, 1) :].max()
-    if end > 0.01 * size.max() and (end > 5 * noise or end > 0.3 * size.max()):
-        warnings.append(
-            f"{name} ends before the response has decayed: it is still at {end / size.max():.0%} "
-            "of its peak, and is taken as zero from there on. Record for longer."
+def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
+    drive = None if table.input_column is None else sheet.find(table.input_column, "input_column")
+    parts = [sheet.find(wanted, "columns") for wanted in table.columns or ()]
+    if parts and (len(parts) != 2 or table.column is not None):
+        raise SweepError(
+            f"{sheet.key}.columns must name the two parts of one signal, with no column."
         )
-    delay = int(np.argmax(size > 0))
-    lead_in = h[delay : int(np.argmax(size > 0.1 * size.max()))]
-    if auto_shift and len(lead_in):
-        # A slow plant also starts small, but grows steadily; noise and an offset do not.
-        steady = np.abs(
-            h[delay + 1 : delay + len(lead_in) + 1] / np.where(lead_in, lead_in, np.inf)
+    if table.format and not parts:
+        raise SweepError(f"{sheet.key}.format needs {sheet.key}.columns, to name the two parts.")
+    chosen = parts[0].index if parts else table.column
+    signal, clock = sheet.signal(chosen, table.time_column, [drive, *parts[1:]])
+    output = read_parts(sheet, parts, table.format, notes)[0] if parts else sheet.numbers(signal)
+    notes.read(sheet, *(parts or [signal]))
+    if (
+        not (output != (0 if table.form == "impulse_response" else output[0])).any()
+        and table.baseline is None
+    ):
+        raise SweepError(
+            f"{sheet.name} shows no response in column {signal}. Check {sheet.key}.column."
         )
-        turns = (lead_in[1:] * lead_in[:-1].conj()).real <= 0
-        unsteady = np.flatnonzero((steady <= 1) | np.append(turns, False))
-        floor = max(
-            5 * noise, 2 * np.abs(lead_in[: unsteady[-1] + 2]).max() if len(unsteady) else 0
-        )
-        if size[delay] <= floor:
-            likely = int(np.argmax(size > min(floor, 0.1 * size.max())))
-            warnings.append(
-                f"{name} starts with what looks like noise, which hides the delay: h[{delay}] = "
-                f"{h[delay]:.3g} is taken as the first response, but it seems to start at "
-                f"h[{likely}] = {h[likely]:.3g}. If so, set plant.shift = {likely}."
-            )
-    return warnings
+    timing, values = (
+        timing_of(sheet, clock, table, notes),
+        None if drive is None else sheet.numbers(drive),
+    )
+    label = clock.names[0] if clock and clock.names and not clock.is_counter else "time"
+    sketch = Sketch(sheet.name, label, (timing.time, output), drive=values)
+    return _Record(table, sheet, timing, output, values, notes, sketch)
+
+
+_READINGS = {
+    "impulse_response": _from_impulse,
+    "step_response": _from_step,
+    "record": _from_any_input,
+}
+
+
+def read_response(table: PlantTable, source: Any, folder: Path, notes: Notes) -> Response:
+    sheet = open_sheet(source, table, table.KEY, folder)
+    if sheet.channels and table.form == "impulse_response":
+        notes.read(sheet, *sheet.columns)
+        h = np.stack(list(map(sheet.numbers, sheet.columns)), axis=1).reshape(-1, *sheet.channels)
+        response = Response(h, False, 0, h, 0, None, 1)
+    else:
+        record = _open(table, sheet, notes)
+        notes.sketches.append(record.sketch)
+        response = replace(_READINGS[table.form](record), sketch=record.sketch)
+    if not response.h.any():
+        raise SweepError(f"{sheet.name} shows no response. Check {sheet.key}.column.")
+    return replace(response, name=sheet.name, key=sheet.key)

@@ -147,7 +147,7 @@ class Controller:
         yield "controller.inject", self.inject
 
     def in_state_space(self, plant: Subject) -> bool:
-        most = _MOST_STATES if plant.family.response is None else _MOST_MEASURED
+        most = _MOST_STATES if plant.family.is_rational else _MOST_MEASURED
         return plant.family.theta is None and plant.most_states <= most
 
     def require_delay(self, plant: Subject, axes: Values) -> None:

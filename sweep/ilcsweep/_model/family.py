@@ -1,19 +1,16 @@
-"""The plant of a sweep: a model whose numbers are expressions of the axes, or measured data."""
+"""What every kind of plant declares, and the models whose numbers are expressions of the axes."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.stages import System
 from ilcsweep import _limits
-from ilcsweep._data.frequency import read_frequency_response
-from ilcsweep._data.records import Notes, read_response
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Settings, Size
@@ -21,9 +18,7 @@ from ilcsweep._model.factors import common_power
 from ilcsweep._model.forms import (
     RECURSION_WORK,
     Form,
-    FrequencyResponse,
     Polynomials,
-    Responses,
     Roots,
     StateSpace,
 )
@@ -31,9 +26,9 @@ from ilcsweep._model.grid import TOO_LARGE, At, Values, any_complex, finite, nam
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.matrices import flat, shape_of
-from ilcsweep._spec.tables import PlantTable, SystemTable
+from ilcsweep._spec.tables import SystemTable
 
-_FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
+FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
 _ON_AXIS = 1e-14
 _WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
@@ -49,8 +44,10 @@ class PlantFamily(ABC):
     lag = 0
     #: (outputs, inputs).
     channels = (1, 1)
-    #: Measured data: the unit-sample response, or the response at the frequencies `theta`.
-    response: Array | None = None
+    #: Whether it has a state; and the axes that pick a record, and so have no values between.
+    is_rational = True
+    discrete: frozenset[str] = frozenset()
+    #: Any frequencies at which alone it is known.
     theta: Array | None = None
 
     @property
@@ -77,72 +74,6 @@ class PlantFamily(ABC):
     def set_up_cost(self) -> tuple[float, float]:
         """Rough seconds and bytes for each plant."""
         return 0.0, 128.0 * self.order
-
-
-def read_family(table: PlantTable, axes: Values, folder: Path, notes: Notes) -> PlantFamily:
-    if table.form in MODELS:
-        return MODELS[table.form].of(table, axes)
-    prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"
-    if table.form == "frequency_response":
-        theta, response = read_frequency_response(table, folder, notes)
-        notes.keep(f"{prefix}_response", "frequency response", response, f"{prefix}_sample")
-        notes.keep(f"{prefix}_theta", "radians a sample", theta, f"{prefix}_sample")
-        return MeasuredInFrequency(theta, response)
-    response = read_response(table, folder, notes)
-    if response.ndim == 1:
-        notes.keep(f"{prefix}_response", "unit-sample response", response, f"{prefix}_sample")
-    for k, j in np.ndindex(response.shape[1:]) if response.ndim > 1 else ():
-        what = f"unit-sample response of output {k} to input {j}"
-        notes.keep(f"{prefix}_response_{k}_{j}", what, response[:, k, j], f"{prefix}_sample")
-    return MeasuredInTime(table.form, response)
-
-
-class MeasuredInTime(PlantFamily):
-    response: Array
-
-    def __init__(self, form: str, response: Array) -> None:
-        self.form, self.response, self.is_complex = form, response, np.iscomplexobj(response)
-        moving = np.flatnonzero(response.reshape(len(response), -1).any(axis=1))
-        self.lag, self.kept = int(moving[0]), response[moving[0] : moving[-1] + 1]
-        if response.ndim > 1:
-            self.channels = response.shape[1], response.shape[2]
-
-    @property
-    def order(self) -> int:
-        return (len(self.kept) - 1) * self.channels[1]
-
-    def at(self, at: At) -> Plants:
-        h = self.kept[None]
-        form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else Responses(h)
-        return Plants(form, np.full(at.count, self.lag), np.ones(at.count, bool))
-
-    def settings(self, key: str) -> Settings:
-        yield f"{key}.{self.form}", self.response.ravel()
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        length, entries = min(len(self.kept), samples), self.kept[0].size
-        return Size(
-            self.order, min(length, _FFT_WORK) * entries, 0 if is_shared else length * entries
-        )
-
-
-class MeasuredInFrequency(PlantFamily):
-    response: Array
-    theta: Array
-    order = 0
-
-    def __init__(self, theta: Array, response: Array) -> None:
-        self.theta, self.response, self.is_complex = theta, response, bool(theta[0] < 0)
-
-    def at(self, at: At) -> Plants:
-        form = FrequencyResponse(self.theta[None], self.response[None])
-        return Plants(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
-
-    def settings(self, key: str) -> Settings:
-        yield f"{key}.frequency_response", np.append(self.response, self.theta)
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        return Size()
 
 
 def _from_first(expressions: Sequence[Expression]) -> list[Expression]:
@@ -218,7 +149,7 @@ class Model(PlantFamily):
         entries = self.order * (self.order + sum(self.channels))
         if entries <= RECURSION_WORK:
             return Size(self.order, entries, entries)
-        return Size(self.order, _FFT_WORK, 0 if is_shared else samples)
+        return Size(self.order, FFT_WORK, 0 if is_shared else samples)
 
     def set_up_cost(self) -> tuple[float, float]:
         needs_pencil = self.dt is not None or "a" in self.parts

@@ -160,7 +160,7 @@ class Loop:
         if self.plant.family.theta is not None:
             raise SweepError(
                 f"[{analysis}] needs the plant in time, but plant.frequency_response supports only "
-                f"the z-domain test. Remove [{analysis}]."
+                f'the z-domain test. Add plant.fit = "auto", or remove [{analysis}].'
             )
         if self.samples is None:
             raise SweepError(f"trial.samples is missing. [{analysis}] needs the trial's length.")

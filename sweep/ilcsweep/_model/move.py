@@ -13,7 +13,8 @@ import numpy as np
 from ilckernels.arrays import Array, spread
 from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import Table
-from ilcsweep._data.records import Notes, read_trial_signal
+from ilcsweep._data.notes import Notes
+from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.blocks import Settings
 from ilcsweep._model.grid import TOO_LARGE, At, Values, names_in

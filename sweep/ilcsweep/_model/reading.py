@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ilcsweep import _limits
-from ilcsweep._data.records import Notes, read_signal
+from ilcsweep._data.notes import Notes
+from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.filters import read_filter
@@ -17,6 +18,7 @@ from ilcsweep._model.grid import At, Values, require, whole_range
 from ilcsweep._model.laws import LAWS
 from ilcsweep._model.laws.base import Believed
 from ilcsweep._model.loop import Loop, process_size
+from ilcsweep._model.measured import Use
 from ilcsweep._model.subject import Subject
 from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.fields import validate
@@ -52,14 +54,14 @@ def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes)
 
 
 def _model(
-    tables: Mapping[str, Any], plant: Subject, axes: Values, folder: Path, notes: Notes
+    tables: Mapping[str, Any], plant: Subject, axes: Values, folder: Path, use: Use, notes: Notes
 ) -> Subject:
     table, names = tables["model"], list(axes)
     if isinstance(table, Mapping) and "at" in table:
         return plant.fixed_at(validate(kinds.FixedAxes, table, "model", names).at, axes)
     if isinstance(table, Mapping):
         table = _inherited(table, tables["plant"], notes)
-    model = Subject.of(validate(kinds.ModelTable, table, "model", names), axes, folder, notes)
+    model = Subject.of(validate(kinds.ModelTable, table, "model", names), axes, folder, use, notes)
     own, measured = model.family.theta, plant.family.theta
     if own is not None and (measured is None or not np.array_equal(own, measured)):
         raise SweepError(
@@ -70,9 +72,7 @@ def _model(
 
 
 def _believed(model: Subject, controller: Controller | None, samples: int | None) -> Believed:
-    is_rational = model.family.response is None and (
-        not controller or controller.in_state_space(model)
-    )
+    is_rational = model.family.is_rational and (not controller or controller.in_state_space(model))
     is_complex = model.is_complex or (controller is not None and controller.subject.is_complex)
     size = process_size(model, controller, samples)
     return Believed(is_rational, is_complex, size, samples, *_learned_channels(model, controller))
@@ -127,14 +127,15 @@ def read_loop(
     learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
     q, trial = optional(kinds.FilterTable, "filter"), optional(kinds.TrialTable, "trial")
     feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
-    plant, kind = Subject.of(given, axes, folder, notes), LAWS[learning.law]
+    use = Use(samples, feedback is not None)
+    plant, kind = Subject.of(given, axes, folder, use, notes), LAWS[learning.law]
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:
         whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
     if given.dt and (feedback or (q and q.cutoff_hz)):
         require(given.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
     if "model" in tables and kind.uses_model:
-        model = _model(tables, plant, axes, folder, notes)
+        model = _model(tables, plant, axes, folder, use, notes)
     elif "model" in tables:
         notes.warnings.append('[model] is not used, since learning.law is "taps".')
     if feedback:

@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from ilcsweep import _limits
-from ilcsweep._data.records import Notes
+from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, suggestion
 from ilcsweep._model import factors
 from ilcsweep._model.blocks import Settings
 from ilcsweep._model.factors import ONE
-from ilcsweep._model.family import PlantFamily, read_family
+from ilcsweep._model.family import MODELS, PlantFamily
 from ilcsweep._model.grid import At, Values, everywhere, finite, names_in, require, whole_range
+from ilcsweep._model.measured import Use, read_measured
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import PlantTable
@@ -34,8 +35,12 @@ class Subject:
     fixed: dict[str, Expression] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: PlantTable, axes: Values, folder: Path, notes: Notes) -> Subject:
-        family, key = read_family(table, axes, folder, notes), f"{table.KEY}.delay"
+    def of(cls, table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes) -> Subject:
+        key = f"{table.KEY}.delay"
+        if table.form in MODELS:
+            family: PlantFamily = MODELS[table.form].of(table, axes)
+        else:
+            family = read_measured(table, axes, folder, use, notes)
         if table.delay.is_zero:
             return cls(table.KEY, family, table.gain)
         if family.dt is None:
@@ -95,5 +100,5 @@ class Subject:
         plants = self.family.at(at) if self.delay is None else self.family.delayed(at, self.delay)
         if self.gain == ONE:
             return plants
-        gain = at.column(self.gain)
+        gain = at.column(self.gain) * (1 if plants.gain is None else plants.gain)
         return replace(plants, gain=gain, valid=plants.valid & finite(gain))

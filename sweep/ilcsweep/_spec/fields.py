@@ -122,6 +122,8 @@ def _listed(value: Any) -> Any:
 
 
 def _source(value: object) -> Any:
+    if isinstance(value, dict) and all(isinstance(key, float) for key in value) and value:
+        return {key: _source(one) for key, one in value.items()}  # records along an axis
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     try:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validator, model_validator
 
 from ilcsweep import _limits
-from ilcsweep._errors import SweepError
-from ilcsweep._spec.expressions import constant
+from ilcsweep._errors import SweepError, shown
+from ilcsweep._spec.expressions import constant, is_number
 from ilcsweep._spec.fields import (
     Column,
     Constant,
@@ -36,6 +37,7 @@ class Reading(Table):
     rows: Annotated[list[_Line], Listed] | None = None
     decimal: Literal[".", ","] | None = None
     variable: StrictStr | None = None
+    sheet: Column = None
 
     @field_validator("time_column", mode="wrap")
     @classmethod
@@ -54,23 +56,24 @@ class DataFile(Reading):
     file: Source
 
 
-_READING = set(Reading.model_fields)
+_DATA = {"dt", "fit", "record_axis", "columns", "format", *Reading.model_fields}
 _MODEL = {"continuous", "dt"}
 #: For each form of plant: the keys that it needs, and those that it may have.
 FORMS = {
     "num": ({"num", "den"}, _MODEL),
     "poles": ({"poles"}, {"zeros", *_MODEL}),
     "a": ({"a", "b", "c"}, {"d", *_MODEL}),
-    "impulse_response": ({"impulse_response"}, {"dt", *_READING}),
+    "impulse_response": ({"impulse_response"}, _DATA),
     "step_response": (
         {"step_response"},
-        {"dt", "input_column", "step_size", "step_time", "baseline", *_READING},
+        {"input_column", "step_size", "step_time", "baseline", *_DATA},
     ),
-    "frequency_response": (
-        {"frequency_response"},
-        {"dt", "columns", "format", "frequency_unit", "rows", "decimal", "variable"},
-    ),
+    "record": ({"record", "input_column"}, _DATA),
+    "frequency_response": ({"frequency_response"}, {"frequency_unit", *_DATA} - {"time_column"}),
 }
+DATA_KEYS = {"impulse_response", "step_response", "record", "frequency_response"}
+RECORD_AXIS = "record"
+_MOST_FITTED = 30
 #: The keys of which any one makes a table a model, and not data.
 MODEL_KEYS = {"num", "den", "poles", "a"}
 
@@ -99,15 +102,17 @@ class SystemTable(Table):
     @property
     def form(self) -> str:
         given = self.model_fields_set
-        return next(form for form, (needed, _) in self.FORMS.items() if needed & given)
+        return next(
+            form for form, (needed, _) in self.FORMS.items() if (needed - {"input_column"}) & given
+        )
 
     @model_validator(mode="after")
     def _one_form(self) -> SystemTable:
         given = self.model_fields_set - self.COMMON
-        if not any(needed & given for needed, _ in self.FORMS.values()):
+        if not any((needed - {"input_column"}) & given for needed, _ in self.FORMS.values()):
             raise SweepError(f"has no model. Give {self.CHOICES}.")
         needed, optional = self.FORMS[self.form]
-        mark = min(needed & given)
+        mark = min(needed & given - {"input_column"})
         if extra := given - needed - optional - (set() if self.continuous else {"continuous"}):
             raise SweepError(f"has {min(extra)}, which does not go with {mark}. Remove one.")
         if missing := needed - given - optional:
@@ -163,14 +168,17 @@ class PlantTable(SystemTable, Reading):
     FORMS = FORMS
     COMMON = {"gain", "shift", "delay"}
     CHOICES = (
-        "num and den; zeros and poles; a, b and c; or one of impulse_response, step_response and "
-        "frequency_response"
+        "num and den; zeros and poles; a, b and c; or one of impulse_response, step_response, "
+        "record and frequency_response"
     )
 
     shift: Number | None = None  # None is "auto"
     delay: Number = constant(0)
     impulse_response: Source = None
     step_response: Source = None
+    record: Source = None
+    record_axis: StrictStr = RECORD_AXIS
+    fit: Any = None
     input_column: Column = None
     step_size: Constant | None = None
     step_time: Constant | None = None
@@ -181,6 +189,17 @@ class PlantTable(SystemTable, Reading):
         Literal["real-imag", "db-deg", "db-rad", "magnitude-deg", "magnitude-rad", "complex"] | None
     ) = None
     frequency_unit: Literal["Hz", "kHz", "MHz", "rad/s"] | None = None
+
+    @field_validator("fit")
+    @classmethod
+    def _order(cls, fit: Any) -> Any:
+        if isinstance(fit, str) and fit == "auto":
+            return fit
+        if not (is_number(fit, numbers.Integral) and 1 <= fit <= _MOST_FITTED):
+            raise SweepError(
+                f'is {shown(fit)}, but must be "auto" or an order from 1 to {_MOST_FITTED}.'
+            )
+        return int(fit)
 
     @field_validator("shift", mode="before")
     @classmethod

@@ -1,0 +1,159 @@
+"""A measured unit-sample response: its delay, what is suspect about it, and any model of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilcsweep._data.notes import Notes, Sketch
+from ilcsweep._errors import SweepError, counted
+from ilcsweep._estimation.delay import Delay, find_delay, first_clear
+from ilcsweep._estimation.fit import Data, Fit, TimeData
+from ilcsweep._estimation.noise import RARE, is_steady
+
+_CLEAN_ZEROS = 8  # in a row, which noise would not leave
+#: Of the response's peak: what may be left at the end of h, and how far a level may still move.
+_DECAYED, _SETTLED = 0.01, 3e-3
+_NOISY = 0.1  # the error in the frequency response, beside its peak
+_SLOW_RISE = 20  # samples from a tenth to a half of the way
+_POOR_FIT = 0.05
+
+
+@dataclass(frozen=True)
+class Response:
+    """`noise` is white on h, or if `is_step` on its running sum. The onset is sought in `onset`, a
+    version of the same with `onset_noise`. A response of `size` stands in the sketch at `time`."""
+
+    h: Array
+    is_step: bool
+    noise: float
+    onset: Array
+    onset_noise: float
+    time: Array | None
+    size: complex
+    sketch: Sketch | None = None
+    name: str = ""
+    key: str = "plant"
+
+    @property
+    def seen(self) -> Array:
+        return self.h.cumsum() if self.is_step else self.h
+
+    @property
+    def zeros(self) -> int:
+        """How many samples at its start are exactly zero."""
+        return int(self.h.reshape(len(self.h), -1).any(axis=1).argmax())
+
+    @cached_property
+    def delay(self) -> Delay | None:
+        """None if the zeros at the start are all there is to go by."""
+        clear = first_clear(self.onset, self.onset_noise) if self.onset_noise else None
+        if clear is None or clear == self.zeros:
+            return None
+        lead_in = self.onset[self.zeros : clear]
+        if (
+            self.zeros >= _CLEAN_ZEROS
+            and (lead_in * np.conj(self.onset[clear])).real.min(initial=1) > 0
+        ):
+            return None
+        return find_delay(self.onset, self.onset_noise, clear, self.is_step)
+
+    def from_its_onset(self, notes: Notes) -> Array:
+        """h without the noise before it starts."""
+        if (delay := self.delay) is None:
+            if (
+                self.onset_noise
+                and not self.zeros
+                and first_clear(self.onset, self.onset_noise) is None
+            ):
+                notes.warnings.append(
+                    f"the delay in {self.name} is unsure, since no response stands out from the "
+                    f"noise. Set {self.key}.shift."
+                )
+            return self.h
+        first = self.seen[delay.best]
+        notes.facts.append(
+            f"{self.name} has a noise of {self.noise:.2g} rms, from which the response emerges at "
+            f"h[{delay.best}] with {first:.3g}; the samples before that are taken as zero"
+        )
+        if not delay.is_sure:
+            notes.warnings.append(
+                f"the delay in {self.name} is unsure: it is taken as {counted(delay.best, 'sample')}, "
+                f"but the noise allows {delay.earliest} to {delay.latest}. Set {self.key}.shift to "
+                "the machine's own alignment."
+            )
+        return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
+
+    def _has_decayed(self) -> bool:
+        seen, peak = self.seen, np.abs(self.seen).max()
+        if not self.is_step:
+            end = np.abs(seen[-max(len(seen) // 20, 1) :]).max()
+            return bool(end <= _DECAYED * peak or end <= min((RARE + 0.5) * self.noise, 0.3 * peak))
+        tail = seen[-max(len(seen) // 10, 2) :]
+        steps = np.abs(np.diff(tail))
+        quantum = steps[steps > 0].min() if (steps == 0).mean() > 0.5 and steps.any() else 0
+        return is_steady(tail, self.noise, _SETTLED * peak + quantum)
+
+    def warn(self, samples: int | None, notes: Notes) -> None:
+        """Of a response that is used as it is. `samples` is the trial's, if no dt was given."""
+        if not self._has_decayed():
+            notes.warnings.append(
+                f"{self.name} ends before the response has decayed, and h is taken as zero from "
+                "there on. Record for longer."
+            )
+        spread = self.noise * np.sqrt(len(self.h)) * (2 if self.is_step else 1)
+        if spread > _NOISY * np.abs(np.fft.fft(self.h)).max() and self.delay is not None:
+            notes.warnings.append(
+                f"the noise in {self.name} blurs its response at high frequencies. "
+                f'{self.key}.fit = "auto" would take it out.'
+            )
+        rise = np.abs(self.h.cumsum())
+        tenth, half, most = (
+            int(np.argmax(rise >= share * rise.max())) for share in (0.1, 0.5, 0.9)
+        )
+        if samples and half - tenth >= _SLOW_RISE and most - tenth > samples:
+            notes.warnings.append(
+                f"{self.name} looks oversampled: its rise takes {most - tenth:,} rows, and the whole "
+                f"trial is {samples:,} samples. Give {self.key}.dt, the controller's sample time."
+            )
+
+    def fitted(self, order: int | None, notes: Notes) -> Fit:
+        delay = self.delay or Delay(*[self.zeros] * 3)
+        if self.h.ndim > 1:
+            raise SweepError(f"{self.key}.fit is not built for several channels. Remove it.")
+        data = TimeData(self.seen, self.is_step)
+        require_enough(len(self.h) - delay.latest, order, self.name, self.key)
+        delays = range(max(delay.earliest - 1, 0), delay.latest + 1) if self.delay else range(0)
+        fit = data.best(order, delay.best, delays)
+        noise = self.noise * np.sqrt(len(self.h)) / np.linalg.norm(self.seen)
+        report_fit(fit, data, float(noise), self.name, self.key, notes)
+        return fit
+
+    def draw(self, label: str, h: Array) -> None:
+        if self.sketch and self.time is not None:
+            curve = (self.sketch.baseline or 0) + self.size * (h.cumsum() if self.is_step else h)
+            self.sketch.curves[label] = self.time, curve
+            self.sketch.marks["first response"] = self.time[int(np.argmax(h != 0))]
+
+
+def require_enough(count: int, order: int | None, name: str, key: str) -> None:
+    if count < (needed := 2 * (order or 2) + 4):
+        raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
+
+
+def report_fit(fit: Fit, data: Data, noise: float, name: str, key: str, notes: Notes) -> None:
+    """`noise` is the misfit that the noise alone would leave."""
+    poles = fit.poles[fit.poles.imag >= 0] if data.is_real else fit.poles
+    listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
+    notes.facts.append(
+        f"a model of order {len(fit.poles)} with a delay of {counted(fit.delay, 'sample')} is fitted "
+        f"to {name}, with a misfit of {fit.misfit:.2%} (noise: {noise:.2%}); its poles are {listed}"
+    )
+    if fit.misfit > min(np.hypot(_POOR_FIT / 2, 1.5 * noise), 4 * _POOR_FIT):
+        notes.warnings.append(
+            f"the model fits {name} poorly, with a misfit of {fit.misfit:.1%}. Look at it with "
+            f"--dry-run --draw, and try another {key}.fit."
+        )
