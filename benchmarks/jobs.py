@@ -129,6 +129,7 @@ JOBS = [
     Job("measured: exact peaks", loop.MEASURED_PLANT, EXACT, 1000, (128, 100_000), [samples(8, 4097, 1e-3)]),
     Job("measured: sigma, N = 1,000", loop.MEASURED_PLANT, SIGMA, 1000, (8, 72), [eigvalsh(1)]),
     Job("measured: 200 trials", loop.MEASURED_PLANT, TRIALS, 1000, (16, 128), [product(2), _FFT]),
+    Job("optimal law: exact peaks", loop.OPTIMAL, EXACT, 200, (8, 400), [Peer("NumPy, 512 samples", loop.optimal_peaks, 8, 1, 2e-2)]),
     Job("optimal law: 50 tracked trials, N = 2,000", loop.OPTIMAL, TRACKED, 2000, (2, 100), [fifty("Cholesky and FFT", loop.optimal_tracking, 1)]),
     Job("optimal law: sigma, N = 1,000", loop.OPTIMAL, SIGMA, 1000, (1, 13), [Peer("eigvalsh", loop.optimal_sigma, 1, 2)]),
     Job("gantry: sigma, N = 500", loop.GANTRY, SIGMA, 500, (1, 7), [Peer("eigvalsh", loop.gantry_sigma, 1, 4)]),

@@ -227,6 +227,14 @@ def optimal_tracking(shape: tuple[int, float], resonances: Array, trials: int) -
 
 
 @rivals.by_shape
+def optimal_peaks(shape: tuple[int, float], resonances: Array) -> Array:
+    z = np.exp(1j * np.linspace(0, np.pi, 512))
+    modes = map(servo_modes, (120, *resonances))
+    model, *plants = ((residues / (z[:, None] - poles)).sum(axis=1) for residues, poles in modes)
+    return np.abs(1 - np.array(plants) * (model.conj() / (abs(model) ** 2 + shape[1]))).max(axis=1)
+
+
+@rivals.by_shape
 def optimal_sigma(shape: tuple[int, float], resonances: Array) -> Array:
     n, (m, factor) = shape[0], _factor(*shape)
     learning = scipy.linalg.cho_solve(factor, m.T)

@@ -5,7 +5,8 @@ L = (M^H M + r)^-1 M^H, and Q gains (M^H M + r + s)^-1 (M^H M + r) = I - s (M^H 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ilcsweep._errors import SweepError
 from ilcsweep._model.blocks import Block, Settings, Size
 from ilcsweep._model.grid import At, Values, everywhere, finite
 from ilcsweep._model.laws.base import Believed, Law, Learning
+from ilcsweep._model.laws.spectrum import Factor, spectral_factor
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.tables import LearningTable
 
@@ -31,6 +33,7 @@ class _Solution(Block):
     weight: Array
     is_dense: bool
     inputs: int
+    has_one_channel: bool
     valid: Array
 
     def kinds(self) -> Array:
@@ -50,9 +53,19 @@ class _Solution(Block):
         )
         return to_input @ to_output.adjoint()
 
+    def _factor(self, weight: Array) -> Factor | None:
+        if self.is_dense or not self.has_one_channel:
+            return None
+        unshifted = replace(self.model, lag=np.zeros_like(self.model.lag))
+        return spectral_factor(unshifted.system(), self._model_in_z.poles, weight)
+
+    @cached_property
+    def _model_in_z(self) -> Symbol:
+        return self.model.symbol()
+
     def _in_z(self) -> tuple[Symbol, Symbol, Symbol]:
         """M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a pole of M."""
-        model = self.model.symbol()
+        model = self._model_in_z
         above, below = model.without_poles(), Symbol(zeros=model.poles)
 
         def values(z: Array, rows: Array) -> Array:
@@ -62,7 +75,12 @@ class _Solution(Block):
                 return 1 / (np.abs(n) ** 2 + ridge)
             return np.linalg.inv(hermitian(n) @ n + ridge * np.eye(n.shape[3]))
 
-        return above, below, Symbol.of_values(values, len(self.model))
+        factor = self._factor(self.weight)
+        return (
+            above,
+            below,
+            factor.inverse() if factor else Symbol.of_values(values, len(self.model)),
+        )
 
     def symbol(self) -> Symbol:
         above, below, inverse = self._in_z()
@@ -84,6 +102,8 @@ class _Shrinkage(_Solution):
 
     def symbol(self) -> Symbol:
         _, below, inverse = self._in_z()
+        if not inverse.sampled and (lighter := self._factor(self.weight - self.s)):
+            return lighter.symbol() @ inverse
         loss = Symbol(self.s[:, None]) @ inverse @ below @ below.adjoint()
 
         def values(z: Array, rows: Array) -> Array:
@@ -103,7 +123,7 @@ class OptimalLaw(Law):
             raise SweepError(f"learning.change_weight is {self.r}, but must be above 0.")
         if not (everywhere(axes, "learning.input_weight", self.s)[1] >= 0).any():
             raise SweepError(f"learning.input_weight is {self.s}, but must be 0 or more.")
-        self.inputs = model.inputs
+        self.inputs, self.has_one_channel = model.inputs, model.inputs == model.outputs == 1
         n, copies = (model.samples or 0) * model.inputs, 2 if self.has_factor else 1
         if self.is_dense and n > _DENSE_UP_TO:
             raise SweepError(
@@ -124,6 +144,6 @@ class OptimalLaw(Law):
         r, s = at.column(self.r), at.column(self.s)
         valid = model.valid & finite(r, s) & (r > 0) & (s >= 0)
         r, s = np.where(valid, r, 1), np.where(valid, s, 0)
-        shared = self.is_dense, self.inputs, valid
+        shared = self.is_dense, self.inputs, self.has_one_channel, valid
         factor = _Shrinkage(model, r + s, *shared, s) if self.has_factor else None
         return Learning(_Solution(model, r, *shared), factor)
