@@ -60,7 +60,7 @@ def test_batches_are_split_to_fit_the_device(dense, host):
     )
     whole = ilcsweep.run(sweep, backend="cuda")
     assert ("iterate", 256) in {one[:2] for one in host.launches}
-    host.total, host.launches, worker._admitted = 60_000 if dense else 30_000, [], {}
+    host.total, host.launches, worker._admitted = 60_000 if dense else 20_000, [], {}
     split = ilcsweep.run(sweep, backend="cuda")
     names = [name for name, *_ in host.launches]
     for name in (

@@ -196,7 +196,7 @@ def test_a_point_with_no_finite_coefficients_is_marked(plant, backend):
 
 
 def test_systems_that_do_not_fit_are_refused():
-    with pytest.raises(ilcsweep.SweepError, match="2 inputs and 1 outputs"):
+    with pytest.raises(ilcsweep.SweepError, match="2 inputs and 1 output"):
         run(control.ss([[0.5]], [[1, 1]], [[1]], [[0, 0]], 1))
     with pytest.raises(ilcsweep.SweepError, match=r"plant\.dt"):
         run(control.tf([1], [1, 1]))

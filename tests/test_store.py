@@ -186,7 +186,7 @@ def test_a_run_that_cannot_fit_is_refused_with_the_need_and_the_limit(tmp_path, 
         ilcsweep.run(huge, tmp_path / "o")
     with pytest.raises(ilcsweep.SweepError, match=r"of memory.*limit is.*Give a store"):
         ilcsweep.run(huge)
-    with pytest.raises(ilcsweep.SweepError, match=r"of memory.*limit is.*eigen\.radius = false"):
+    with pytest.raises(ilcsweep.SweepError, match=r"of memory.*limit is.*eigen\.radius = .verdict"):
         ilcsweep.run(first_order([1], [0.5], samples=10**6, eigen={}), tmp_path / "o")
     assert not (tmp_path / "o").exists()
 

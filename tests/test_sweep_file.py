@@ -23,7 +23,7 @@ MISTAKES = [
         '[eigen]\nmethod = "fast"',
         'eigen.method is "fast", but must be "auto" or "dense"',
     ),
-    ("[eigen]", '[eigen]\nradius = "no"', 'eigen.radius is "no", but must be true or false'),
+    ("[eigen]", '[eigen]\nradius = "no"', 'eigen.radius is "no", but must be true, false or'),
     ('["1/3"]', "[nan]", "axes.v[0] is nan, which is not a finite number"),
     ('["1/3"]', "[1, inf]", "axes.v[1] is inf"),
     ('["1/3"]', "[]", "axes.v is empty"),

@@ -19,8 +19,6 @@ _NO_MARGIN = 1e-5
 #: On the CPU, points get a lane each up to this many gains, and up to this
 #: degree of the plant, beyond which it pays more to evaluate that once for the shapes that share it.
 _FEW_GAINS, _LOW_DEGREE = 2, 40
-#: So few points take some milliseconds either way, and that kernel compiles much faster.
-_FEW_POINTS = 4096
 
 
 def analyse(
@@ -31,7 +29,7 @@ def analyse(
         backend.cpu.record()
         return singular.analyse(spectra, request)
     spectra = replace(spectra, plant=cancel.within(spectra.plant))
-    peaks, at_ends = _uncancelled(spectra, request, backend), _at_ends(spectra, backend)
+    peaks, at_ends = _uncancelled(spectra, request, backend), _at_ends(spectra, request, backend)
     shapes, cases = cancel.by_learning(spectra)
     if not len(shapes):
         return peaks, at_ends
@@ -49,13 +47,13 @@ def analyse(
     return peaks, at_ends
 
 
-def _is_pointwise(spectra: Spectra, backend: Backend) -> bool:
+def _is_pointwise(spectra: Spectra, request: Request, backend: Backend) -> bool:
     """Whether each point is to have a lane or a thread, or all of a shape's gains to share one
     pass round the circle."""
     if not spectra.is_rational:
         return False
     has_few_gains = spectra.gains.shape[1] <= _FEW_GAINS
-    is_quicker = has_few_gains or spectra.gains.size <= _FEW_POINTS
+    is_quicker = has_few_gains or request.small
     return backend.name == "cuda" or (is_quicker and spectra.plant.degree() <= _LOW_DEGREE)
 
 
@@ -66,8 +64,8 @@ def _sampled(spectra: Spectra, z: Array, response: bool, backend: Backend) -> Pe
     return sampled.sampled_peaks(spectra, z, response)
 
 
-def _at_ends(spectra: Spectra, backend: Backend) -> Array:
-    if _is_pointwise(spectra, backend):
+def _at_ends(spectra: Spectra, request: Request, backend: Backend) -> Array:
+    if _is_pointwise(spectra, request, backend):
         return pointwise.passing_gains(spectra, ends.ENDS, backend)
     return ends.passing_gains(spectra)
 
@@ -76,7 +74,7 @@ def _bounded(spectra: Spectra, z: Array, request: Request, backend: Backend) -> 
     has_extras = request.extras != Extras()
     if not request.exact:
         peaks = _sampled(spectra, z, False, backend)
-    elif _is_pointwise(spectra, backend) and (backend.name == "cuda" or not has_extras):
+    elif _is_pointwise(spectra, request, backend) and (backend.name == "cuda" or not has_extras):
         peaks = pointwise.exact_peaks(spectra, backend)
     else:
         backend.cpu.record()

@@ -129,12 +129,14 @@ class Extras:
 
 @dataclass(frozen=True)
 class Request:
-    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks."""
+    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks. In a
+    `small` sweep the time to compile counts for more than the time to run."""
 
     theta: Array = field(default_factory=lambda: np.zeros(0))
     exact: bool = True
     response: bool = False
     extras: Extras = field(default_factory=Extras)
+    small: bool = False
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from ilckernels.tracing.arguments import Count, Table
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import abs2, sqrt, where
 
-_SOLVED = 1e-22  # the squared relative residual at which the fixed point is accepted
+_SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
 #: A solution this many times its right side means that I - F is all but singular,
 _LARGEST_SOLUTION = 1e5
 _LEAST_RECIPROCAL_CONDITION = 1e-10  # and so does this, from LAPACK
@@ -76,11 +76,14 @@ def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, bool]:
     return float(np.linalg.norm(solution) / np.linalg.norm(seed)), is_doubtful
 
 
-def residual(batch: Batch, seed: Array, backend: Backend) -> tuple[Array, Array]:
-    """For each point, and whether it is in doubt."""
+def residual(
+    batch: Batch, seed: Array, backend: Backend, often_singular: bool
+) -> tuple[Array, Array]:
+    """For each point, and whether it is in doubt. Conjugate gradients would not notice that I - F
+    is singular where the equation can still be met, so they are spared loops that often are."""
     seed, order = seed / np.abs(seed).max(), len(seed)
     most = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
-    norms = _iteratively(batch.loops, seed, most, backend)
+    norms = _iteratively(batch.loops, seed, 0 if often_singular else most, backend)
     doubtful = np.isnan(norms)
     left = np.flatnonzero(doubtful & (order <= _DENSE_UP_TO))
     for point, matrices in zip(left, batch.matrices(left), strict=True):

@@ -21,6 +21,7 @@ from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variabl
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, shown
+from ilcsweep._model.filters.filtfilt import Filtfilt
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
@@ -84,6 +85,7 @@ class Simulate(Analysis):
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = validate(_Options, table, "simulate")
         self.iterations, self.history = options.iterations, options.history
+        self.keeps_ends = isinstance(loop.filter, Filtfilt)
         labels: list[str] = []
         self.seeds: list[Seed] = []
         self.coordinates = {}
@@ -120,7 +122,9 @@ class Simulate(Analysis):
                 found["log_first"], found["log_final"], found["log_max"] = sums.logs
                 found |= {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
                 if "residual" in self.variables:
-                    norms = residual(batch, vector, outcome.backend_for("residual"))
+                    norms = residual(
+                        batch, vector, outcome.backend_for("residual"), self.keeps_ends
+                    )
                     found["residual"], found[Status.residual_doubtful] = norms
                 by_seed.append(found)
             for name in by_seed[0]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -24,6 +25,8 @@ from ilcsweep._status import Status
 
 #: A peak is in doubt if rounding the model's numbers can change the loop by this much.
 _NOISY = 1e-8
+#: So few points take some milliseconds by any kernel.
+_FEW_POINTS = 10_000
 
 
 class _Options(Table):
@@ -52,6 +55,7 @@ class ZDomain(Analysis):
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant = loop.plant.family
+        self.is_small = math.prod(map(len, axes.values())) <= _FEW_POINTS
         self.exact = options.exact and plant.theta is None
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
@@ -122,7 +126,7 @@ class ZDomain(Analysis):
     def compute(self, points: Points, outcome: Outcome) -> None:
         options, spectra = self.options, points.spectra
         extras = Extras(parseval=tuple(options.parseval))
-        request = peaks.Request(self.theta, self.exact, options.response, extras)
+        request = peaks.Request(self.theta, self.exact, options.response, extras, self.is_small)
         found, at_ends = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
         worst = found.peak.max(axis=0)
         outcome.values |= {
