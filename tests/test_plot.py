@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import ilcsweep
 from helpers import cli, first_order, span
-from ilcsweep._plots.figures import save_map
+from ilcsweep._plots.figures import Request, save_map
 
 
 @pytest.fixture(autouse=True)
@@ -47,7 +47,7 @@ def test_every_variable_draws(store):
 def test_a_map_shows_the_stored_values_about_one(store):
     ax = ilcsweep.plot(store, "z_peak", at={"v": 0.2})
     maps = xarray.open_zarr(store).sel(v=0.2)
-    mesh, expected = ax.collections[0], maps.z_peak.max("p").values.T
+    mesh, expected = ax.collections[0], maps.z_peak.isel(p=-1).values.T
     np.testing.assert_array_equal(mesh.get_array().filled(np.inf), expected)
     assert mesh.norm(1.0) == pytest.approx(0.5)
     assert (ax.get_xlabel(), ax.get_ylabel(), mesh.colorbar.ax.get_ylabel()) == ("A", "B", "z_peak")
@@ -86,10 +86,10 @@ def test_mistakes(store):
 def test_formats(store, tmp_path):
     cli("plot", store, "-o", tmp_path / "m.png", "--at", "v=1/3")
     for suffix, magic in ((".svg", b"<?xml"), (".pdf", b"%PDF")):
-        save_map(store, "rho", {}, tmp_path / f"m{suffix}")
+        save_map(store, Request("rho"), tmp_path / f"m{suffix}")
         assert (tmp_path / f"m{suffix}").read_bytes().startswith(magic)
     with pytest.raises(ilcsweep.SweepError, match=r"\.png, \.svg, \.pdf"):
-        save_map(store, "rho", {}, tmp_path / "m.doc")
+        save_map(store, Request("rho"), tmp_path / "m.doc")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.pdf", "m.png", "m.svg"]
 
 
@@ -125,3 +125,53 @@ def test_a_large_store_is_not_loaded_whole(tmp_path, monkeypatch):
     assert peak < maps.z_peak.nbytes / 2
     assert max(overlaps) == 1
     assert "1 in 40 cells shown" in ax.get_title()
+
+
+@pytest.fixture(scope="module")
+def led():
+    """With a lead, whose lower p rest at a peak of exactly 1."""
+    sweep = first_order(span(0.1, 3, 12), [0.3, 0.5, 0.6], samples=20, zdomain={})
+    sweep["axes"] |= {"d": [1, 2], "wc": span(0.2, 0.9, 8) | {"label": "$cut{", "unit": "Hz"}}
+    sweep |= {"learning": {"lead": "d"}, "filter": {"cutoff": "wc"}, "eigen": {"radius": False}}
+    sweep["tracking"] = {
+        "reference": "sin(pi * t)**2",
+        "iterations": 9,
+        "history": True,
+        "noise": 1,
+    }
+    return sweep, ilcsweep.run(sweep)
+
+
+def test_the_z_boundary_lies_where_the_test_begins_to_fail(led):
+    sweep, maps = led
+    ax = ilcsweep.plot(maps.drop_vars("sigma"), "z_peak", at={"B": 0.5, "d": 1})
+    assert ax.collections[0].get_array().min() < 0.9 and ax.get_ylabel() == "$cut{ (Hz)"
+    ax.figure.canvas.draw()
+    on_the_line = [{"A": x, "wc": y} for x, y in ax.collections[-1].get_paths()[0].vertices[::2]]
+    peaks = [ilcsweep.check(sweep, at | {"B": 0.5, "d": 1})["z_peak"][-1] for at in on_the_line]
+    step = abs(maps.z_peak.sel(B=0.5, d=1).isel(p=-1).diff("A")).median()
+    assert np.median(abs(np.array(peaks) - 1)) < step / 20  # a staircase is off by a quarter
+
+
+def test_one_dimension_goes_across_and_the_other_down(led):
+    for ax in ilcsweep.plot(led[1], "sigma"):
+        place = ax.get_subplotspec()
+        b, d = [0.3, 0.5, 0.6][place.colspan.start], [1, 2][place.rowspan.start]
+        assert ax.get_title() == f"B = {b}, d = {d}"
+
+
+@pytest.mark.filterwarnings("ignore:the best setting lies")
+def test_the_worst_case_and_the_best_setting(led):
+    maps, at = led[1].sel(d=1), {"d": 1}
+    for name, worst in (
+        ("error_final", maps.error_final.max("B")),
+        ("gain_margin", maps.gain_margin.min("B")),
+    ):
+        ax = ilcsweep.plot(led[1], name, at=at, worst_over="B", mark_best=True)
+        np.testing.assert_array_equal(ax.collections[0].get_array().data, worst.values.T)
+    best = ilcsweep.tune(led[1], at=at, worst_over="B")["parameters"]
+    assert list(ax.lines[0].get_xydata()[0]) == [best["A"], best["wc"]]
+    for name in led[1].data_vars:
+        fixed = at | ({"wc": 0.5} if name == "error_history" else {})
+        ilcsweep.plot(led[1], name, at=fixed, worst_over="B").figure.canvas.draw()
+        pyplot.close("all")

@@ -70,15 +70,20 @@ def plot(
     *,
     at: Mapping[str, Any] | None = None,
     ax: Any = None,
+    worst_over: Sequence[str] = (),
+    mark_best: bool = False,
 ) -> Axes | Any:
     """Draw one variable, with the monotonic boundary, and return the matplotlib axes.
 
     `at` fixes dimensions at stored values. If more than two axes remain, there is a panel for
     each value of the others: `ax` must then be as many axes, and an array of them is returned.
+    `worst_over` takes the worst case over some axes, and `mark_best` marks what `tune` chooses.
     """
     from ilcsweep._plots import figures  # Matplotlib takes a second to import
 
-    return figures.plot(maps, variable, at or {}, ax)
+    return figures.plot(
+        maps, figures.Request(variable, at or {}, _names(worst_over), mark_best), ax
+    )
 
 
 def check(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> dict[str, Any]:

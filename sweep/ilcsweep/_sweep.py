@@ -23,7 +23,7 @@ from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._model.reading import TABLES as LOOP_TABLES
 from ilcsweep._model.reading import read_loop
-from ilcsweep._spec.axes import read_axes
+from ilcsweep._spec.axes import Caption, captions, read_axes
 from ilcsweep._spec.document import read_document, write_document
 from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
@@ -46,6 +46,7 @@ class Sweep:
     loop: Loop
     analyses: dict[str, Analysis]
     notes: Notes
+    captions: dict[str, Caption]
     skips_rounding: bool = False
 
     @property
@@ -67,7 +68,12 @@ class Sweep:
 
     @property
     def coordinates(self) -> dict[str, Coordinate]:
-        axes = {name: Coordinate(name, values) for name, values in self.axes.items()}
+        axes = {
+            name: Coordinate(
+                self.captions[name].label or name, values, unit=self.captions[name].unit
+            )
+            for name, values in self.axes.items()
+        }
         own = {k: v for one in self.analyses.values() for k, v in one.coordinates.items()}
         return axes | own | self.measured
 
@@ -172,7 +178,16 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
         for name in axes
         if name not in used
     ]
-    return Sweep("", "", axes, loop, analyses, notes, _skips_rounding(loop, axes, notes))
+    return Sweep(
+        "",
+        "",
+        axes,
+        loop,
+        analyses,
+        notes,
+        captions(tables.get("axes", {})),
+        _skips_rounding(loop, axes, notes),
+    )
 
 
 def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool:
@@ -205,7 +220,5 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"
-    return [
-        f"{what}{place}: {word} of {counted(shift, 'sample')} removed; from h[{shift}] on, "
-        f"h{which} = {samples}, ..."
-    ]
+    removed = f"{word} of {counted(shift, 'sample')} removed; from h[{shift}] on, " if shift else ""
+    return [f"{what}{place}: {removed}h{which} = {samples}, ..."]

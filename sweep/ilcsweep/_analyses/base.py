@@ -48,6 +48,11 @@ class Coordinate:
     long_name: str
     values: Array
     dim: str | None = None
+    unit: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"long_name": self.long_name} | ({"units": self.unit} if self.unit else {})
 
 
 @dataclass(frozen=True)
@@ -123,6 +128,10 @@ class Analysis(ABC):
 
     @abstractmethod
     def compute(self, points: Points, outcome: Outcome) -> None: ...
+
+    def only(self, variable: str) -> Analysis:
+        """The same analysis, without any costly part that a variable does not need."""
+        return self
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         """Which points pass or fail what, by the count's name. `values` has every analysis's."""

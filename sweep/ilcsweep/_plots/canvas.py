@@ -23,12 +23,18 @@ Handles = dict[str, Any]
 _DOUBTS = {
     **dict.fromkeys(("z_peak", "z_monotonic", "gain_margin"), Status.z_peak_doubtful),
     **dict.fromkeys(("log_first", "log_final", "log_max", "log_history"), Status.trials_doubtful),
-    **dict.fromkeys(("start", "stop"), Status.trials_doubtful),
+    **dict.fromkeys(("start", "stop", "settled_at", *scales.TRACKED), Status.trials_doubtful),
     "sigma": Status.sigma_doubtful,
     "rho": Status.rho_doubtful,
     "region": Status.sigma_doubtful | Status.rho_doubtful,
     "residual": Status.residual_doubtful,
 }
+#: The variable that crosses 1 there, and the line's label, colour and style.
+BOUNDARIES = (
+    ("sigma", "monotonic boundary (sigma = 1)", "#000000", "solid"),
+    ("z_boundary", "boundary of the z-domain test", "#7B1FA2", "dashed"),
+)
+_STEEPEST, _RESTS = 3, 1e-9  # in the logarithm of a ratio
 
 
 def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:
@@ -49,7 +55,34 @@ def cells(
     return np.ma.masked_array(values, hidden), special
 
 
-def _is_geometric(values: Array) -> bool:
+def classes_of(name: str, values: Array) -> list[tuple[str, str, Array]]:
+    """(label, colour, where), for a variable that is a class."""
+    return [
+        (*look, np.ma.filled(values == key, False)) for key, look in CLASSES.get(name, {}).items()
+    ]
+
+
+def doubtful(data: xr.Dataset, name: str, dims: list[Any]) -> Array:
+    status = grid(data, "status", data[name].transpose(*dims))
+    return (status > 0) & (status & _DOUBTS.get(name, 0) > 0)
+
+
+def on_scale(name: str, values: Array) -> Array:
+    return np.ma.maximum(values, 1e-300) if name in LOGARITHMIC else values
+
+
+def scale_of(data: xr.Dataset, name: str) -> Scale | None:
+    if name in CLASSES:
+        return None
+    return scales.scale_for(name, np.ma.compressed(cells(data, name, list(data[name].dims))[0]))
+
+
+def label_of(coordinate: xr.DataArray) -> str:
+    label, unit = coordinate.attrs.get("long_name", coordinate.name), coordinate.attrs.get("units")
+    return f"{label} ({unit})" if unit else str(label)
+
+
+def is_geometric(values: Array) -> bool:
     if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
         return False
     return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
@@ -57,9 +90,9 @@ def _is_geometric(values: Array) -> bool:
 
 def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
     """Label one side, and return the edges of its cells."""
-    values, name = coordinate.values.astype(float), str(coordinate.name)
-    getattr(ax, f"set_{side}label")(coordinate.attrs.get("long_name", name), parse_math=False)
-    logarithmic = _is_geometric(values)
+    values = coordinate.values.astype(float)
+    getattr(ax, f"set_{side}label")(label_of(coordinate), parse_math=False)
+    logarithmic = is_geometric(values)
     if logarithmic:
         getattr(ax, f"set_{side}scale")("log")
     elif np.all(values % 1 == 0):
@@ -72,17 +105,24 @@ def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
     return np.exp(edges) if logarithmic else edges
 
 
+def height_over_one(field: Array) -> Array | None:
+    """What to draw the contour of 0 of, for a field over (y, x); None if it does not cross 1."""
+    with np.errstate(all="ignore"):
+        height = np.ma.masked_invalid(np.clip(np.log(field / UNITY), -_STEEPEST, _STEEPEST))
+    if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
+        return None
+    # Where the field rests at exactly 1, draw half way to the next cell, not through this one.
+    resting = np.ma.filled((height <= 0) & (height > -_RESTS), False)
+    height[resting] -= maximum_filter(np.maximum(height.filled(0), 0), 3)[resting]
+    return height
+
+
 def outline(
     ax: Axes, field: xr.DataArray, label: str, colour: str, style: Any = "solid", width: float = 1.6
 ) -> Handles:
     """The curve on which `field`, over (y, x), crosses 1. Returns its legend entry, if it does."""
-    with np.errstate(all="ignore"):
-        height = np.ma.masked_invalid(np.clip(np.log(field.values / UNITY), -3, 3))
-    if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
+    if (height := height_over_one(field.values)) is None:
         return {}
-    # Where the field rests at exactly 1, draw half way to the next cell, not through this one.
-    resting = np.ma.filled((height <= 0) & (height > -1e-9), False)
-    height[resting] -= maximum_filter(np.maximum(height.filled(0), 0), 3)[resting]
     y, x = (field[dim].values for dim in field.dims)
     halo: list[Any] = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
     lines = ax.contour(x, y, height, [0], colors=[colour], linestyles=style, linewidths=width)
@@ -92,10 +132,7 @@ def outline(
 
 def _boundaries(ax: Axes, data: xr.Dataset, dims: list[Any]) -> Handles:
     handles: Handles = {}
-    for name, label, colour, style in (
-        ("sigma", "monotonic boundary (sigma = 1)", "#000000", "solid"),
-        ("worst_peak", "boundary of the z-domain test", "#7B1FA2", "dashed"),
-    ):
+    for name, label, colour, style in BOUNDARIES:
         if name in data and set(data[name].dims) == set(dims):
             handles |= outline(ax, data[name].transpose(*dims), label, colour, style, 1.3)
     return handles
@@ -113,15 +150,10 @@ def draw_map(
     """Returns the mesh, for a colour bar, and the legend's entries."""
     values, special = cells(data, name, [y, x])
     edges = _label_axis(ax, "x", data[x]), _label_axis(ax, "y", data[y])
-    mesh, classes = None, list[tuple[str, str, Array]]()
-    if scale is None:
-        classes = [
-            (*look, np.ma.filled(values == key, False)) for key, look in CLASSES[name].items()
-        ]
-    else:
-        clipped = np.ma.maximum(values, 1e-300) if name in LOGARITHMIC else values
+    mesh, classes = None, classes_of(name, values) + special
+    if scale is not None:
+        clipped = on_scale(name, values)
         mesh = ax.pcolormesh(*edges, clipped, norm=scale.norm, cmap=scale.cmap, rasterized=True)
-    classes += special
     if classes:
         codes = np.ma.masked_equal(
             np.select([where for *_, where in classes], range(len(classes)), -1), -1
@@ -133,8 +165,7 @@ def draw_map(
     handles: Handles = {
         label: Patch(facecolor=colour, edgecolor="#444444") for label, colour, _ in classes
     }
-    status = grid(data, "status", data[name].transpose(y, x))
-    rows, columns = np.nonzero((status > 0) & (status & _DOUBTS.get(name, 0) > 0))
+    rows, columns = np.nonzero(doubtful(data, name, [y, x]))
     if len(rows):
         spots = data[x].values[columns], data[y].values[rows]
         handles["doubtful"] = ax.scatter(*spots, s=3, c="#333333", linewidths=0, rasterized=True)
@@ -147,23 +178,19 @@ def draw_map(
 def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
     values, special = cells(data, name, [x])
     edges, handles = _label_axis(ax, "x", data[x]), dict[str, Any]()
-    if "sigma" in data or "worst_peak" in data:
-        test, label = (
-            ("sigma", "monotonic")
-            if "sigma" in data
-            else ("worst_peak", "passes the z-domain test")
-        )
-        if data[test].dims == (x,):
-            special = [(label, "#D6ECF9", data[test].values <= UNITY), *special]
+    test, label = (
+        ("sigma", "monotonic") if "sigma" in data else ("z_boundary", "passes the z-domain test")
+    )
+    if test in data and data[test].dims == (x,):
+        special = [(label, "#D6ECF9", data[test].values <= UNITY), *special]
     for label, colour, where in special:
         alpha = 0.3 if colour == "#000000" else 0.8
-        for start, stop in np.flatnonzero(np.diff(where, prepend=False, append=False)).reshape(
-            -1, 2
-        ):
+        stretches = np.flatnonzero(np.diff(where, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in stretches:
             handles[label] = ax.axvspan(
                 edges[start], edges[stop], color=colour, alpha=alpha, linewidth=0
             )
-    style = "steps-mid" if name in (*CLASSES, "start", "stop") else "default"
+    style = "steps-mid" if name in (*CLASSES, *scales.COUNTS) else "default"
     ax.plot(
         data[x].values,
         values,

@@ -4,135 +4,171 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ilcsweep import _tuning
 from ilcsweep._errors import SweepError
-from ilcsweep._plots import canvas, scales
-from ilcsweep._selection import Maps, axes_of, output_file, reading, require_among, select
+from ilcsweep._plots import canvas, scales, slices
+from ilcsweep._selection import (
+    Maps,
+    axes_of,
+    listed_axes,
+    output_file,
+    reading,
+    require_among,
+    select,
+)
 
 PICTURES = (".png", ".svg", ".pdf")
 DPI = 150
-_DEFAULTS = ("region", "sigma", "z_peak", "log_max")
-_MOST_PANELS = 24
-_CELLS = 1000  # along each side of a single panel; more would not show
+_MOST_PANELS, _MOST_COLUMNS = 24, 4
+_CELLS, _LINE_POINTS = 1000, 20_000  # along each side of a single panel; more would not show
+_CURVES = ("theta", "trial", "tracked_trial")  # dimensions along which a variable is drawn
 
 
-def _layout(data: xr.Dataset, name: str) -> tuple[list[Any], list[Any]]:
-    """The dimensions to draw (x, then y), and those that make panels."""
-    dims = [dim for dim in data[name].dims if data.sizes[dim] > 1]
-    dims = [dim for dim in dims if dim != "p" or name != "z_peak"]
-    axes = [dim for dim in dims if dim in axes_of(data)]
-    along = [dim for dim in dims if dim in ("theta", "trial")]
-    longest = sorted(axes, key=lambda dim: -data.sizes[dim])[: 2 - len(along)]
-    drawn = along + [dim for dim in axes if dim in longest] or [*axes_of(data), *dims][:1]
-    if not drawn or drawn[0] == "seed":
-        raise SweepError(
-            f"{name} is a single point here, so there is no map. Use `ilcsweep check`."
-        )
-    panels = [dim for dim in dims if dim not in drawn]
-    if (count := math.prod(data.sizes[dim] for dim in panels)) > _MOST_PANELS:
-        example = f"--at {panels[0]}={_value(data[panels[0]][0])}"
-        raise SweepError(
-            f"{name} would need {count:,} panels, over {', '.join(map(str, panels))}, and the "
-            f"limit is {_MOST_PANELS}. Fix some of those, as in {example}."
-        )
-    return drawn, panels
+@dataclass(frozen=True)
+class Request:
+    """What to draw. `mark_best` puts a star on the setting that `tune` chooses."""
+
+    variable: str | None = None
+    at: Mapping[str, Any] = field(default_factory=dict)
+    worst_over: Sequence[str] = ()
+    mark_best: bool = False
 
 
-def _value(coordinate: xr.DataArray) -> str:
+class Shown(NamedTuple):
+    """The data in memory; the dimensions to draw (x, then y), and those that make panels."""
+
+    data: xr.Dataset
+    name: str
+    drawn: list[Any]
+    panels: list[Any]
+    title: str
+    best: Mapping[str, float] | None
+
+
+def value_of(coordinate: xr.DataArray) -> str:
     value = coordinate.values.item()
     return value if isinstance(value, str) else f"{value:.6g}"
 
 
-def _worst_peak(whole: xr.Dataset, data: xr.Dataset) -> xr.DataArray:
-    """The highest z_peak of any p, whichever p is drawn, read a few p at a time."""
-    peaks = data["z_peak"] if "p" in data.dims else whole["z_peak"]
-    if "p" not in peaks.dims:
-        return peaks
-    step = max(1, 20_000_000 * peaks.sizes["p"] // peaks.size)
-    parts = (
-        peaks.isel(p=slice(k, k + step)).max("p", skipna=False)
-        for k in range(0, peaks.sizes["p"], step)
+def _layout(variable: xr.DataArray, axes: list[str]) -> tuple[list[Any], list[Any]]:
+    dims = [dim for dim in variable.dims if variable.sizes[dim] > 1]
+    along = [dim for dim in dims if dim in _CURVES]
+    longest = sorted(set(dims) & set(axes), key=lambda dim: (-variable.sizes[dim], dims.index(dim)))
+    drawn = along + [dim for dim in dims if dim in longest[: 2 - len(along)]] or [*axes, *dims][:1]
+    if not drawn or drawn[0] == "seed":
+        raise SweepError(
+            f"{variable.name} is a single point here, so there is no map. Use `ilcsweep check`."
+        )
+    return drawn, [dim for dim in dims if dim not in drawn]
+
+
+def _best(maps: Maps, request: Request) -> Mapping[str, float]:
+    axes = select(maps, {}).attrs["axes"]
+    at = {name: value for name, value in request.at.items() if name in axes}
+    best = _tuning.tune(maps, request.worst_over, at, _tuning.Requirements())["parameters"]
+    if best is None:
+        raise SweepError(
+            "no setting is safe, so there is no best one to mark. See `ilcsweep tune`."
+        )
+    return best
+
+
+def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Shown:
+    data = select(maps, {key: value for key, value in request.at.items() if key != "p"})
+    names, worst_over = list(map(str, data)), listed_axes(data, request.worst_over)
+    name = request.variable or slices.default_variable(names)
+    require_among(name, names, "a variable of the store")
+    fixed, title = {}, scales.title_of(name, data[name].attrs)
+    if "p" in request.at:  # the boundary still needs every p
+        fixed["p"] = int(select(data, {"p": request.at["p"]})["p"])
+    elif name == "z_peak" and "p" in data.dims:
+        fixed["p"], title = -1, "Peak of |F| over frequency, for the whole law"
+    variable = data[name].isel(fixed | dict.fromkeys(worst_over, 0), missing_dims="ignore")
+    drawn, panels = _layout(variable, [axis for axis in axes_of(data) if axis not in worst_over])
+    if (count := math.prod(data.sizes[dim] for dim in panels)) > most_panels:
+        raise SweepError(
+            f"{name} would need {count:,} panels, over {', '.join(map(str, panels))}, and the "
+            f"limit is {most_panels:,}. Fix some of those, as in "
+            f"--at {panels[0]}={value_of(data[panels[0]][0])}."
+        )
+    side = (
+        math.isqrt(most_cells // count)
+        if len(drawn) == 2
+        else min(most_cells // count, _LINE_POINTS)
     )
-    worst = next(parts)
-    for part in parts:
-        worst = np.maximum(worst, part)  # type: ignore[assignment]
-    return worst
-
-
-def _read(
-    maps: Maps, variable: str | None, at: Mapping[str, Any]
-) -> tuple[xr.Dataset, str, list[Any], list[Any], str]:
-    """What is needed for the figure, in memory; the variable; its layout; and the title."""
-    whole = select(maps, {key: value for key, value in at.items() if key != "p"})
-    data = select(whole, {key: value for key, value in at.items() if key == "p"})
-    name = variable or next((key for key in _DEFAULTS if key in data), "status")
-    require_among(name, list(data.data_vars), "a variable of the store")
-    drawn, panels = _layout(data, name)
-    side = _CELLS ** (3 - len(drawn)) // math.isqrt(math.prod(data.sizes[dim] for dim in panels))
-    steps = {dim: -(-data.sizes[dim] // min(side, 20_000)) for dim in drawn}
-    thinned = {dim: slice(None, None, step) for dim, step in steps.items()}
-    whole, data = whole.isel(thinned), data.isel(thinned)
-
-    wanted = {name, "status", "sigma", *(["start"] if name == "stop" else [])} & set(
-        map(str, data.data_vars)
-    )
-    title, kept = data[name].attrs.get("long_name", name), data[sorted(wanted)]
-    if "z_peak" in data:
-        kept["worst_peak"] = _worst_peak(whole, data)
-        if name == "z_peak" and "p" in data.dims:
-            kept["z_peak"], title = kept["worst_peak"], title + ", worst p" * (data.sizes["p"] > 1)
-            kept = kept.drop_vars("p")
-    kept = kept.squeeze(
-        [dim for dim in kept.dims if kept.sizes[dim] == 1 and dim not in drawn]
-    ).load()
+    steps = {dim: -(-data.sizes[dim] // side) for dim in drawn}
+    data = data.isel({dim: slice(None, None, step) for dim, step in steps.items()})
+    piece = slices.Slice(name, {str(dim): data[dim] for dim in data.dims}, worst_over, fixed)
+    with reading():
+        for _ in slices.gather(data, piece):
+            pass
+    kept = piece.result()
+    kept = kept.squeeze([dim for dim in kept.dims if kept.sizes[dim] == 1 and dim not in drawn])
     for dim in drawn:
         kept = kept.drop_duplicates(dim).sortby(dim)
-    fixed = [
-        f"{key} = {_value(value)}" for key, value in kept[name].coords.items() if not value.ndim
-    ]
-    fixed += [f"1 in {math.prod(steps.values()):,} cells shown"] * (max(steps.values()) > 1)
-    title = name if name in ("region", "status") else title
-    return kept, name, drawn, panels, title + f"\n{', '.join(fixed)}" * bool(fixed)
+    held = {
+        k: v for k, v in variable.coords.items() if v.size == 1 and k not in (*worst_over, *drawn)
+    }
+    remarks = [f"{k} = {value_of(v)}" for k, v in held.items() if k != "p" or "p" in request.at]
+    if worst_over:
+        remarks.append(f"worst case over {' and '.join(worst_over)}")
+    if max(steps.values()) > 1:
+        remarks.append(f"1 in {math.prod(steps.values()):,} cells shown")
+    title = f"{title}\n{', '.join(remarks)}" if remarks else title
+    return Shown(
+        kept, name, drawn, panels, title, _best(maps, request) if request.mark_best else None
+    )
 
 
-def _draw(
-    maps: Maps,
-    variable: str | None,
-    at: Mapping[str, Any],
-    given: Any,
-    new_figure: Callable[..., Any],
-) -> Any:
-    with reading():
-        data, name, drawn, panels, title = _read(maps, variable, at)
-    picks = [
-        dict(zip(panels, place, strict=True))
-        for place in itertools.product(*(range(data.sizes[dim]) for dim in panels))
-    ]
-    if given is None:
-        columns = min(len(picks), 3 if len(picks) in (3, 5, 6, 9) else 2 if len(picks) <= 4 else 4)
-        rows = -(-len(picks) // columns)
-        size = (6.6, 5.4) if len(picks) == 1 else (3.6 * columns + 1.2, 3.1 * rows + 1.2)
-        figure = new_figure(figsize=size, layout="constrained")
-        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(picks))]
-    else:
-        axes = list(np.ravel(given))
-        if len(axes) != len(picks):
-            raise SweepError(
-                f"{name} needs {len(picks)} panels, but ax has {len(axes)}. Give as many, or fix "
-                f"{', '.join(map(str, panels)) or 'fewer axes'} with `at`."
-            )
-        figure = axes[0].figure
+def _new_axes(shown: Shown, new_figure: Callable[..., Any]) -> list[Any]:
+    """With several dimensions of panels, the first goes across and the others down."""
+    sizes = [shown.data.sizes[dim] for dim in shown.panels]
+    count = math.prod(sizes)
+    columns = sizes[0] if len(sizes) > 1 else math.ceil(count / math.ceil(count / _MOST_COLUMNS))
+    rows = math.ceil(count / columns)
+    size = (6.6, 5.4) if count == 1 else (3.4 * columns + 1.2, 2.9 * rows + 1.4)
+    figure = new_figure(figsize=size, layout="constrained")
+    places = [k % rows * columns + k // rows if len(sizes) > 1 else k for k in range(count)]
+    return [figure.add_subplot(rows, columns, place + 1) for place in places]
 
-    scale, mesh, handles = None, None, canvas.Handles()
-    if name not in scales.CLASSES:
-        ordinary = canvas.cells(data, name, list(data[name].dims))[0]
-        scale = scales.scale_for(name, np.ma.compressed(ordinary))
+
+def _mark(ax: Any, panel: xr.Dataset, shown: Shown) -> canvas.Handles:
+    best = shown.best or {}
+    is_here = all(best[dim] == panel[dim] for dim in shown.panels if dim in best)
+    if not (is_here and all(dim in best for dim in shown.drawn)):
+        return {}
+    place = [best[dim] for dim in shown.drawn]
+    if len(place) == 1:
+        return {"best setting": ax.axvline(place[0], color="black", linestyle=":")}
+    style = {"markersize": 15, "markeredgecolor": "black", "clip_on": False, "zorder": 9}
+    return {"best setting": ax.plot(*place, "w*", **style)[0]}
+
+
+def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., Any]) -> Any:
+    shown = read(maps, request, _MOST_PANELS, _CELLS**2)
+    data, name, drawn, panels, title, _ = shown
+    places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
+    picks = [dict(zip(panels, place, strict=True)) for place in places]
+    axes = _new_axes(shown, new_figure) if given is None else list(np.ravel(given))
+    if len(axes) != len(picks):
+        raise SweepError(
+            f"{name} needs {len(picks)} panels, but ax has {len(axes)}. Give as many, or fix "
+            f"{', '.join(map(str, panels)) or 'fewer axes'} with `at`."
+        )
+    figure, scale, mesh, handles = (
+        axes[0].figure,
+        canvas.scale_of(data, name),
+        None,
+        canvas.Handles(),
+    )
     for ax, pick in zip(axes, picks, strict=True):
         panel = data.isel(pick)
         if len(drawn) == 1:
@@ -140,8 +176,11 @@ def _draw(
         else:
             mesh, entries = canvas.draw_map(ax, panel, name, drawn[0], drawn[1], scale)
             handles |= entries
-        heading = ", ".join(f"{dim} = {_value(panel[dim])}" for dim in panels)
+        handles |= _mark(ax, panel, shown)
+        heading = ", ".join(f"{dim} = {value_of(panel[dim])}" for dim in panels)
         ax.set_title(heading or title, parse_math=False, fontsize="medium")
+        if given is None and len(panels) > 1:
+            ax.label_outer()
     if mesh is not None and scale is not None:
         canvas.colour_bar(figure, mesh, axes, scale, name)
     if given is None:
@@ -153,15 +192,15 @@ def _draw(
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def plot(maps: Maps, variable: str | None, at: Mapping[str, Any], ax: Any) -> Any:
+def plot(maps: Maps, request: Request, ax: Any) -> Any:
     def new_figure(**options: Any) -> Any:
         from matplotlib import pyplot
 
         return pyplot.figure(**options)
 
-    return _draw(maps, variable, at, ax, new_figure)
+    return _draw(maps, request, ax, new_figure)
 
 
-def save_map(maps: Maps, variable: str | None, at: Mapping[str, Any], path: str) -> None:
-    with output_file(path, PICTURES) as draft:
-        np.ravel(_draw(maps, variable, at, None, Figure))[0].figure.savefig(draft, dpi=DPI)
+def save_map(maps: Maps, request: Request, path: str) -> None:
+    with output_file(path, (*PICTURES, ".html")) as draft:
+        np.ravel(_draw(maps, request, None, Figure))[0].figure.savefig(draft, dpi=DPI)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib import colors, ticker
 
 from ilckernels.arrays import Array
+from ilcsweep._status import Status
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
 BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (
@@ -26,7 +28,27 @@ CLASSES = {
 }
 #: Ratios, drawn on a logarithmic scale that diverges about 1.
 RATIOS = ("z_peak", "z_response", "parseval_ratio", "sigma", "rho", "gain_margin")
-LOGARITHMIC = (*RATIOS, "residual", "start", "stop")
+COUNTS = ("start", "stop", "settled_at")
+TRACKED = (
+    "error_start", "error_final", "error_max", "error_expected", "error_history", "error_by_output",
+    "input_peak",
+)  # fmt: skip
+_SIZES = ("residual", "noise_gain", *TRACKED)
+LOGARITHMIC = (*RATIOS, *COUNTS, *_SIZES)
+_TITLES = {
+    "region": "Where learning is monotonic, grows first, or does not converge",
+    "status": "Which points have a sound answer",
+    "sigma": "sigma: the most that a trial multiplies the squared norm by",
+    "rho": "rho: the factor a trial in the long run",
+}
+_DECADES = 8  # that a scale of sizes spans at most
+
+
+def title_of(name: str, attributes: Mapping[str, Any]) -> str:
+    long_name = str(attributes.get("long_name", name))
+    return _TITLES.get(name) or (
+        long_name if long_name.startswith(("rms", "log")) else long_name[0].upper() + long_name[1:]
+    )
 
 
 @dataclass
@@ -48,11 +70,15 @@ def special_cells(
         cells.append(("exactly zero error", GREEN, values == -np.inf))
     elif name == "gain_margin":
         cells.append(("no gain passes", PINK, values == 0))
+    elif name == "settled_at":
+        cells.append(("never settles", "#F4B6D2", values == 0))
     elif name in ("start", "stop"):
         never = values == 0 if start is None else start == 0
         cells += [("never stopped", "#7FD6A8", values == 0), ("never started", "#F4B6D2", never)]
         cells = cells[:1] + cells[2:] if name == "start" else cells
-    cells.append(("no answer", "#666666", np.isnan(values) | ((status > 0) & (status & 1 > 0))))
+    flags = np.maximum(status, 0)
+    cells.append(("feedback unstable", "#4A2C6D", flags & Status.feedback_unstable > 0))
+    cells.append(("no answer", "#666666", np.isnan(values) | (flags & Status.not_finite > 0)))
     cells.append(("not computed", "#DDDDDD", status < 0))
     taken = np.zeros(values.shape, bool)
     for k, (label, colour, where) in reversed(list(enumerate(cells))):
@@ -91,24 +117,26 @@ def scale_for(name: str, values: Array) -> Scale:
             lambda y: 10 ** (np.sinh(y) / 2),
         )
         cmap = "RdBu" if name == "gain_margin" else "RdBu_r"
-    elif name in ("start", "stop", "residual"):
+    elif name in LOGARITHMIC:
         positive = values[values > 0] if (values > 0).any() else np.ones(1)
-        high = float(positive.max())
-        norm, cmap = (
-            colors.LogNorm(min(max(positive.min(), high * 1e-8), high / 2), high),
-            "cividis",
-        )
+        least, most = float(positive.min()), float(positive.max())
+        if name in TRACKED:  # the least error matters, and how far the others diverge does not
+            most = min(float(np.percentile(positive, 75)), least * 10.0**_DECADES)
+        least = min(max(least, most / 10.0**_DECADES), most / 2)
+        norm, cmap = colors.LogNorm(least, most), "cividis"
     elif name == "log_max":
         norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
     else:
         ends = np.arcsinh([min(low, -0.01), max(high, 0.01)])
         norm, cmap = _two_sided(ends, np.arcsinh, np.sinh), "RdBu_r"
     assert norm.vmin is not None and norm.vmax is not None
-    beyond = bool(values.min() < norm.vmin * (1 - 1e-9) - 1e-12) + 2 * bool(
-        values.max() > norm.vmax * (1 + 1e-9)
+    below, above = (
+        values.min() < norm.vmin * (1 - 1e-9) - 1e-12,
+        values.max() > norm.vmax * (1 + 1e-9),
     )
+    extend = ("both" if above else "min") if below else "max" if above else "neither"
     spots = np.asarray(norm.inverse(np.linspace(0, 1, 9)), float)
-    return Scale(norm, cmap, ("neither", "min", "max", "both")[beyond], _round_ticks(name, spots))
+    return Scale(norm, cmap, extend, _round_ticks(name, spots))
 
 
 def _round_ticks(name: str, spots: Array) -> list[float]:
@@ -124,7 +152,7 @@ def _round_ticks(name: str, spots: Array) -> list[float]:
             )
             if abs(near - spot) <= room or (name in LOGARITHMIC and room > 0.2 * spot):
                 break
-        ticks.add(float(round(near)) if name in ("start", "stop") else near)
+        ticks.add(float(round(near)) if name in COUNTS else near)
     return sorted(
         tick for tick in ticks if spots[0] <= tick <= spots[-1] or np.isclose(tick, spots).any()
     )

@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import Field, StrictStr
 
 from ilckernels.arrays import Array
 from ilcsweep import _limits
@@ -16,7 +17,18 @@ from ilcsweep._spec.expressions import CONSTANTS, FUNCTIONS, NAME
 from ilcsweep._spec.fields import Constant, Table, real_constant, validate, whole
 
 
-class _Range(Table):
+class Caption(Table):
+    """What a picture calls an axis."""
+
+    label: Annotated[StrictStr, Field(max_length=200)] = ""
+    unit: Annotated[StrictStr, Field(max_length=60)] = ""
+
+
+class _Listed(Caption):
+    values: Any
+
+
+class _Range(Caption):
     start: Constant
     stop: Constant
     num: Annotated[int, whole(1, _limits.AXIS_LENGTH)]
@@ -87,6 +99,8 @@ def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
     for name, axis in table.items():
         _check_name(name, given, reserved)
         place = f"axes.{name}"
+        if isinstance(axis, Mapping) and "values" in axis:
+            axis = validate(_Listed, axis, place).values
         ranged = isinstance(axis, Mapping)
         given[name] = validate(_Range, axis, place) if ranged else _listed(axis, place)
     points = math.prod(map(len, given.values()))
@@ -99,3 +113,12 @@ def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
         if len(bad := np.flatnonzero(~np.isfinite(values))):
             raise SweepError(f"axes.{name}[{bad[0]}] is {values[bad[0]]}. Give finite values only.")
     return axes
+
+
+def captions(table: Mapping[str, Any]) -> dict[str, Caption]:
+    """Of axes that have been read."""
+    tables = {name: axis if isinstance(axis, Mapping) else {} for name, axis in table.items()}
+    return {
+        name: Caption(**{k: own[k] for k in Caption.model_fields if k in own})
+        for name, own in tables.items()
+    }

@@ -115,7 +115,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             chunks=(min(len(values), 1 << 20),),
             compressors=codecs,
             dimension_names=[coordinate.dim or name],
-            attributes={"long_name": coordinate.long_name},
+            attributes=dict[str, Any](coordinate.attributes),
             config={"write_empty_chunks": True},
         )[:] = values
     flags: dict[str, Any] = {
