@@ -18,7 +18,7 @@ class Status(enum.IntFlag):
 MEANINGS = {
     Status.not_finite: "a coefficient is not finite, or the law cannot be made: no answer",
     Status.z_peak_doubtful: "z_peak may be off by more than 1e-8: the poles are too sensitive",
-    Status.sigma_doubtful: "sigma may be off by more than 1e-8",
+    Status.sigma_doubtful: "sigma may be off by more than its tolerance",
     Status.rho_doubtful: "rho may be off by more than 1e-6, or lie on the other side of 1",
     Status.trials_doubtful: "the trials went beyond the range or the precision of float64",
     Status.residual_doubtful: "the residual is unreliable: I - F is all but singular",

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import shlex
 from typing import Any
 
 import numpy as np
 
-from ilcsweep._errors import in_seconds
+from ilcsweep._errors import counted, in_seconds
 from ilcsweep._status import MEANINGS, Status
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
@@ -16,14 +17,24 @@ from ilcsweep._store.location import Location
 from ilcsweep._store.verify import verify as find_damage
 
 _COUNTS = {
-    "z_pass": "pass the z-domain test",
     "sigma_pass": "are monotonic (sigma <= 1)",
     "transient": "converge after a transient (sigma > 1, rho < 1)",
     "not_convergent": "do not converge (sigma > 1, rho >= 1)",
+    "z_pass": "pass the z-domain test",
+    "settled": "settle within the target on the move",
     "trials_pass": "never grew in the trials, from any seed",
-    "z_only": "pass the z-domain test but have sigma > 1",
-    "sigma_only": "have sigma <= 1 but fail the z-domain test",
-    "sigma_only_by_lower_p": "are such, and fail it only for some p below the last",
+    "z_only": "pass the z-domain test but have sigma > 1: do not rely on that test there",
+    "sigma_only": "are monotonic though they fail the z-domain test",
+    "sigma_only_by_lower_p": "",  # only in the JSON
+}
+_REMEDIES = {
+    Status.not_finite: "Look for a division by zero, or a weight that is not positive.",
+    Status.z_peak_doubtful: "Give the plant by its poles, in state space or in s.",
+    Status.sigma_doubtful: "Choose a neighbour; tune never picks these.",
+    Status.rho_doubtful: "Go by sigma or by the trials there.",
+    Status.trials_doubtful: "Go by sigma there, or run fewer trials.",
+    Status.residual_doubtful: "[tracking] gives the error that is left.",
+    Status.feedback_unstable: "Lower the controller's gains, or leave those settings out.",
 }
 _PLACES = 3
 
@@ -77,9 +88,8 @@ def _examples(
         try:
             status = np.asarray(arrays["status"][box])
             for name in wanted:
-                for at in np.argwhere((status > 0) & (status & Status[name] > 0))[
-                    : _PLACES - len(found[name])
-                ]:
+                flagged = np.argwhere((status > 0) & (status & Status[name] > 0))
+                for at in flagged[: _PLACES - len(found[name])]:
                     places = zip(header.axes, box, at, strict=True)
                     found[name].append(
                         {k: float(arrays[k][part.start + i]) for k, part, i in places}
@@ -89,25 +99,42 @@ def _examples(
     return found
 
 
-def results(facts: dict[str, Any]) -> list[str]:
-    """The lines that both the end of a run and `info` print."""
-    lines, done = [], max(facts["points_done"], 1)
-    width = len(f"{done:,}")
-    for key, count in facts["counts"].items():
-        lines.append(f"  {count:>{width},} ({count / done:6.1%}) {_COUNTS[key]}")
+def _flagged(facts: dict[str, Any]) -> list[str]:
+    lines = []
     for name, count in facts["status"].items():
-        points = [
-            ", ".join(f"{k} = {v:g}" for k, v in at.items())
-            for at in facts["status_examples"][name]
-        ]
-        where = f", at {'; '.join(points)}{'; ...' * (count > len(points))}" if any(points) else ""
+        examples = facts["status_examples"][name]
+        points = [", ".join(f"{k} = {v:g}" for k, v in at.items()) for at in examples]
+        more = "; ..." if count > len(points) else ""
+        where = f" ({'; '.join(points)}{more})" if any(points) else ""
         flag = Status[name]
-        lines.append(
-            f"  {count:>{width},} marked in status (bit {flag.value}): {MEANINGS[flag]}{where}"
-        )
+        lines += [f"At {counted(count, 'point')}{where}, {MEANINGS[flag]}.", f"  {_REMEDIES[flag]}"]
+    return lines
+
+
+def results(facts: dict[str, Any]) -> list[str]:
+    """The lines that both the end of a run and `info` print. The first is the answer."""
+    done, counts = max(facts["points_done"], 1), list(facts["counts"].items())
+    lines = [f"{n:,} of {done:,} points ({n / done:.1%}) {_COUNTS[key]}." for key, n in counts[:1]]
+    for key, count in counts[1:]:
+        if count and _COUNTS[key]:
+            lines.append(f"  {count:>{len(f'{done:,}')},} ({count / done:6.1%}) {_COUNTS[key]}")
+    return lines + _flagged(facts)
+
+
+def timing(facts: dict[str, Any]) -> list[str]:
     times = ", ".join(f"{name} {in_seconds(seconds)}" for name, seconds in facts["seconds"].items())
     places = ", ".join(f"{part} on {name}" for part, name in facts["ran_on"].items())
-    return [*lines, f"compute time: {times}", f"ran: {places}"] if times else lines
+    is_all_cpu = set(facts["ran_on"].values()) <= {"cpu"}
+    return [f"compute time: {times}", *([] if is_all_cpu else [f"ran: {places}"])] if times else []
+
+
+def next_step(facts: dict[str, Any], store: str) -> str:
+    store = shlex.quote(store)
+    if max(facts["axes"].values(), default=1) == 1:
+        return "next: ilcsweep check, on the sweep file, puts this one point in words"
+    can_tune = {"sigma", "z_peak"} & set(facts["variables"])
+    tune = f", or ilcsweep tune {store}" if can_tune else ""
+    return f"next: ilcsweep plot {store} -o map.png, ilcsweep explore {store}{tune}"
 
 
 def report(facts: dict[str, Any]) -> list[str]:
@@ -122,4 +149,5 @@ def report(facts: dict[str, Any]) -> list[str]:
         f"{facts['points_done']:,} of {facts['points']:,} points computed ({share:g}% done, "
         f"{facts['tiles_done']:,} of {facts['tiles']:,} tiles)",
         *results(facts),
+        *timing(facts),
     ]
