@@ -107,9 +107,10 @@ def run(
     kept = sweep.points - computed
     earlier = f" ({kept:,} were in the store already)" if kept else ""
     elapsed = in_seconds(time.perf_counter() - started)
-    lines = summary.results(summary.describe(location))
-    _print([*sweep.notes.facts, f"{sweep.points:,} points in {elapsed}{earlier}", *lines])
-    click.echo(f"store: {output}")
+    facts = summary.describe(location)
+    _print([*summary.results(facts), *sweep.notes.facts])
+    _print([f"{sweep.points:,} points in {elapsed}{earlier}", *summary.timing(facts)])
+    _print([f"store: {output}", summary.next_step(facts, output or "")])
 
 
 @cli.command()
@@ -135,14 +136,40 @@ def info(store: str, as_json: bool, verify: bool) -> None:
 @cli.command()
 @click.argument("store")
 @click.argument("variable", required=False)
-@_output("A .png, .svg or .pdf file.")
+@_output("A .png, .svg or .pdf file; or an .html page with hover, zoom and sliders.")
 @_at
-def plot(store: str, variable: str | None, output: str, at: tuple[str, ...]) -> None:
+@click.option(
+    "--worst-over", multiple=True, metavar="AXIS", help="Draw the worst case. Repeatable."
+)
+@click.option("--mark-best", is_flag=True, help="Mark the setting that tune chooses.")
+def plot(
+    store: str, variable: str | None, output: str, at: tuple[str, ...], worst_over: tuple[str, ...],
+    mark_best: bool,
+) -> None:  # fmt: skip
     """Draw a stored map. The default is the regions, or the nearest thing to them."""
-    from ilcsweep._plots.figures import save_map
+    from ilcsweep._plots import figures
 
-    save_map(store, variable, _pairs(at), output)
+    request = figures.Request(variable, _pairs(at), worst_over, mark_best)
+    if output.lower().endswith(".html"):
+        from ilcsweep._pages.standalone import save_page
+
+        save_page(store, request, output)
+    else:
+        figures.save_map(store, request, output)
     click.echo(f"wrote {output}")
+
+
+@cli.command()
+@click.argument("sweep_or_store")
+@click.option(
+    "--port", type=click.IntRange(0, 65535), default=0, help="[default: any that is free]"
+)
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+def explore(sweep_or_store: str, port: int, no_browser: bool) -> None:
+    """Move through a map in the browser. From a sweep file, zooming computes more."""
+    from ilcsweep._pages.server import serve
+
+    serve(sweep_or_store, port, not no_browser, click.echo)
 
 
 @cli.command()

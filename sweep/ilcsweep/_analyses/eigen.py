@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -59,15 +60,26 @@ class Eigen(Analysis):
     )
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
-        options = self.options = validate(_Options, table, "eigen")
+        self._loop, self._gains = (
+            loop,
+            math.prod(len(axes[name]) for name in loop.names - loop.shape_names),
+        )
+        self._set_up(validate(_Options, table, "eigen"))
+
+    def only(self, variable: str) -> Analysis:
+        radius = {"sigma": False, "region": "verdict"}.get(variable, self.options.radius)
+        lighter = copy.copy(self)
+        lighter._set_up(self.options.model_copy(update={"radius": radius}))
+        return lighter
+
+    def _set_up(self, options: _Options) -> None:
+        self.options, loop = options, self._loop
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius is True, region=options.radius)
         self.coordinates = {}
-        self.cost = self._cost(
-            loop, loop.needs_trial("eigen") * max(loop.inputs, loop.outputs), axes
-        )
+        self.cost = self._cost(loop, loop.needs_trial("eigen") * max(loop.inputs, loop.outputs))
 
-    def _cost(self, loop: Loop, n: int, axes: Values) -> Cost:
+    def _cost(self, loop: Loop, n: int) -> Cost:
         """Its figures are fitted to timings."""
         parts, product, states = 2 if loop.is_complex else 1, product_cost(loop), loop.size.states
         cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
@@ -83,9 +95,8 @@ class Eigen(Analysis):
         if self.options.radius and loop.looks_ahead:
             rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
             products = (30 if self.options.radius is True else 2) * n
-            gains = math.prod(len(axes[name]) for name in loop.names - loop.shape_names)
             shared, each = 0.0, product.point_seconds * products + 1e-4
-            if not loop.is_filtered and gains >= WORTH_SHARING:
+            if not loop.is_filtered and self._gains >= WORTH_SHARING:
                 shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
             cost += Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
         return cost

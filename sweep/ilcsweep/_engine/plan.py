@@ -40,7 +40,7 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     return seconds, memory
 
 
-def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
+def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
     """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
     cost most to set up grow last. Neither the machine nor the number of workers has any say."""
     cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
@@ -49,6 +49,7 @@ def tile_sweep(sweep: Sweep, backend: str) -> Tiling:
     shared = 4 * max(seconds, least_seconds - cost.point_seconds)
     # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.
     seconds = max(seconds, min(_needs(sweep, sweep.shape)[0] / _ENOUGH_TILES, _LONGEST_TILE))
+    seconds, shared = min(seconds, most_seconds), min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
     register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
     shape_names, memory = loop.shape_names, max(memory, 1.5 * least_bytes)

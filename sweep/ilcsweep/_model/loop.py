@@ -110,6 +110,16 @@ class Loop:
         return self.shape_names | names_in(*self.gains)
 
     @property
+    def discrete_names(self) -> frozenset[str]:
+        """The axes that must give whole numbers, or pick a record."""
+        names = self.law.structure_names | names_in(self.shift, getattr(self.filter, "order", None))
+        for subject in filter(None, (self.plant, self.model)):
+            names |= subject.family.discrete | names_in(
+                None if subject.family.dt else subject.delay
+            )
+        return names
+
+    @property
     def has_one_channel(self) -> bool:
         return self.inputs == self.outputs == 1
 

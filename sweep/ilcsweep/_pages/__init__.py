@@ -1,0 +1,1 @@
+"""Maps in a browser: one page to send, and the explorer."""

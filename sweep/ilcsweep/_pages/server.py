@@ -1,0 +1,88 @@
+"""Serving the explorer to this machine's browser, and to nothing else."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import webbrowser
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from bokeh.application import Application
+from bokeh.application.handlers import FunctionHandler
+from bokeh.server.server import BaseServer
+from bokeh.server.tornado import BokehTornado
+from bokeh.settings import settings
+from tornado import httpserver, ioloop, netutil, web
+
+from ilcsweep._errors import SweepError
+from ilcsweep._pages.explorer import Explorer
+from ilcsweep._pages.sources import Source, StoreSource, SweepSource
+
+_LOOPBACK = "127.0.0.1"
+_HEADERS = {
+    "X-Frame-Options": "DENY",
+    "Content-Security-Policy": "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:",
+}
+
+
+class _Guarded(web.OutputTransform):
+    def transform_first_chunk(
+        self, status: int, headers: Any, chunk: bytes, finishing: bool
+    ) -> Any:
+        headers.update(_HEADERS)
+        return status, headers, chunk
+
+
+class _LocalOnly(BokehTornado):
+    """Refuses a request whose Host or Origin is not ours: another site's page must not reach it,
+    even under a name that has been made to resolve to this machine."""
+
+    hosts: list[str]
+
+    def find_handler(self, request: Any, **more: Any) -> Any:
+        origins = [None, *(f"http://{host}" for host in self.hosts)]
+        if request.headers.get("Host") in self.hosts and request.headers.get("Origin") in origins:
+            return super().find_handler(request, **more)
+        return self.get_handler_delegate(request, web.ErrorHandler, {"status_code": 403})
+
+
+def open_source(path: str) -> Source:
+    is_store = "://" in path or Path(path).is_dir() or Path(path).suffix == ".zarr"
+    source = StoreSource(path) if is_store else SweepSource(path)
+    if all(source.layout.sizes[name] == 1 for name in source.axes):
+        raise SweepError(f"{path} is a single point, so there is no map. Use `ilcsweep check`.")
+    return source
+
+
+async def _serve(source: Source, port: int, on_ready: Callable[[str], None]) -> None:
+    try:
+        sockets = netutil.bind_sockets(port, _LOOPBACK)
+    except OSError as error:
+        raise SweepError(
+            f"port {port} cannot be used: {error.strerror}. Give another --port."
+        ) from None
+    port = sockets[0].getsockname()[1]
+    hosts = [f"{name}:{port}" for name in (_LOOPBACK, "localhost")]
+    settings.resources.set_value("server")  # whatever the environment says
+    page = Application(FunctionHandler(lambda document: Explorer(source, document)))
+    application = _LocalOnly({"/": page}, extra_websocket_origins=hosts, transforms=[_Guarded])
+    application.hosts = hosts
+    server = httpserver.HTTPServer(application)
+    server.add_sockets(sockets)
+    BaseServer(ioloop.IOLoop.current(), application, server).start()
+    on_ready(f"http://{hosts[0]}/")
+    await asyncio.Event().wait()
+
+
+def serve(path: str, port: int, open_browser: bool, say: Callable[[str], None]) -> None:
+    """Until the process is stopped."""
+
+    def on_ready(address: str) -> None:
+        say(address)
+        if open_browser:
+            asyncio.get_running_loop().run_in_executor(None, webbrowser.open, address)
+
+    logging.getLogger("tornado.access").setLevel(logging.ERROR)
+    asyncio.run(_serve(open_source(path), port, on_ready))

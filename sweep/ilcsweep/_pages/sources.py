@@ -1,0 +1,208 @@
+"""Where the explorer's maps come from: computed from a sweep, or read from a store."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ilckernels.arrays import Array
+from ilcsweep._engine import plan
+from ilcsweep._engine.compute import compute
+from ilcsweep._engine.worker import one_thread
+from ilcsweep._machine import cores, memory_limit
+from ilcsweep._pages.picture import Side
+from ilcsweep._plots import slices
+from ilcsweep._plots.slices import Slice, gather
+from ilcsweep._point.examine import Examined, examine
+from ilcsweep._point.stored import stored_sweep
+from ilcsweep._selection import reading, select
+from ilcsweep._sweep import load_and_warn
+
+#: Cells along a side, from the first picture of a window to the last.
+_COARSEST, _FINEST, _REFINEMENT = 10, 480, 2.5
+_FIRST_SECONDS, _TILE_SECONDS, _LAST_SECONDS = 0.1, 0.1, 120.0
+_FIRST_READ = 30
+
+
+@dataclass(frozen=True)
+class View:
+    """`window` has the range of each side's values, and `at` the index along every other
+    dimension but those of `worst_over`."""
+
+    variable: str
+    sides: list[Side]
+    window: list[tuple[float, float]]
+    at: dict[str, int]
+    worst_over: list[str]
+
+
+def _within(values: Array, window: tuple[float, float], most: float) -> Array:
+    """The indices of evenly thinned, rising values that cover a window."""
+    rising, order = np.unique(values, return_index=True)
+    start = min(
+        max(int(np.searchsorted(rising, window[0], "right")) - 1, 0), max(len(rising) - 2, 0)
+    )
+    stop = max(int(np.searchsorted(rising, window[1])) + 1, start + 2)
+    return order[start : stop : math.ceil((stop - start) / most)]
+
+
+class Source(ABC):
+    """`layout` has every variable's dimensions and attributes, and the coordinates."""
+
+    name: str
+    layout: xr.Dataset
+    axes: list[str]
+    #: The sweep file's name, for commands.
+    sweep_name = "SWEEP.toml"
+
+    @abstractmethod
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        """Ever finer maps of a view. None comes in between, whenever the work can be dropped."""
+
+    @abstractmethod
+    def examine(self, at: Mapping[str, float]) -> Examined: ...
+
+    def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
+        """Where along any axis of `worst_over` the variable is worst, at a point of the map."""
+        if not view.worst_over:
+            return {}
+        (axis,) = view.worst_over
+        line = self._along(replace(view, worst_over=[]), axis, point)
+        badness = np.nan_to_num(
+            slices.badness(view.variable, line[view.variable].values), nan=np.inf
+        )
+        return {axis: float(line[axis][badness.argmax()])}
+
+    @abstractmethod
+    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset: ...
+
+    def _further(self, view: View) -> dict[str, int]:
+        return {dim: index for dim, index in view.at.items() if dim not in self.axes}
+
+
+class StoreSource(Source):
+    def __init__(self, store: str) -> None:
+        self.name, self.layout = store, select(store, {})
+        self.axes = list(self.layout.attrs["axes"])
+
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        fixed = self.layout.isel({dim: k for dim, k in view.at.items() if dim in self.axes})
+        shape = None
+        for most in (_FINEST,) if finest_only else (_FIRST_READ, _FINEST):
+            pairs = zip(view.sides, view.window, strict=True)
+            picks = {side.name: _within(fixed[side.name].values, own, most) for side, own in pairs}
+            if shape == (shape := tuple(map(len, picks.values()))):
+                return
+            data = fixed.isel(picks)
+            coordinates = {str(dim): data[dim] for dim in data.dims}
+            piece = Slice(view.variable, coordinates, view.worst_over, self._further(view))
+            with reading():
+                yield from gather(
+                    data,
+                    piece,
+                    least_boxes=1 if data["status"].size < most**2 / 4 else most // _FIRST_READ,
+                )
+            yield piece.result()
+
+    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset:
+        return select(self.layout, point).isel(self._further(view))
+
+    def examine(self, at: Mapping[str, float]) -> Examined:
+        return examine(stored_sweep(self.layout, at), {})
+
+
+class SweepSource(Source):
+    def __init__(self, path: str) -> None:
+        self.name = self.sweep_name = path
+        self.sweep = sweep = load_and_warn(path)
+        plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+        self.axes, self.pool = list(sweep.axes), ThreadPoolExecutor(cores())
+        self.seconds_a_point: dict[tuple[str, ...], float] = {}
+        labels = {k: v for k, v in sweep.coordinates.items() if v.dim is None}
+        empty = {}
+        for name, variable in sweep.variables.items():
+            dims = [*self.axes, *variable.dims]
+            nothing = np.broadcast_to(np.int8(0), [len(labels[dim].values) for dim in dims])
+            empty[name] = dims, nothing, {"long_name": variable.long_name}
+        self.layout = xr.Dataset(empty, {k: (k, v.values, v.attributes) for k, v in labels.items()})
+
+    def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
+        """Between the grid's values too, unless only those make sense."""
+        grid = self.sweep.axes[side.name]
+        if side.is_ranked or len(grid) < 3 or side.name in self.sweep.loop.discrete_names:
+            return grid[_within(grid, window, count)]
+        low, high = np.clip(window, grid.min(), grid.max())
+        return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
+
+    def _compute(self, view: View, sides: dict[str, Array]) -> Iterator[xr.Dataset | None]:
+        held = {
+            name: self.sweep.axes[name][k : k + 1]
+            for name, k in view.at.items()
+            if name in self.axes
+        }
+        owners = {
+            k: v
+            for k, v in self.sweep.analyses.items()
+            if view.variable in (*v.variables, "status")
+        }
+        analyses = {key: analysis.only(view.variable) for key, analysis in owners.items()}
+        sweep = replace(self.sweep, axes=self.sweep.axes | sides | held, analyses=analyses)
+        tiling, further = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS), self._further(view)
+        coordinates = {str(dim): self.layout[dim] for dim in self.layout.dims}
+        coordinates |= {
+            k: xr.DataArray(v, dims=k, attrs=self.layout[k].attrs) for k, v in sides.items()
+        }
+        piece = Slice(view.variable, coordinates, view.worst_over, further)
+
+        def tile(index: int) -> tuple[dict[str, Array], Any]:
+            with one_thread():
+                return compute(sweep.loop, analyses, plan.tile_axes(sweep, tiling, index), "cpu")
+
+        seconds = 0.0
+        for start in range(0, len(tiling), cores()):
+            indices = range(start, min(start + cores(), len(tiling)))
+            for index, (maps, tally) in zip(indices, self.pool.map(tile, indices), strict=True):
+                part = xr.Dataset(
+                    {k: (self.layout[k].dims, maps[k]) for k in piece.needs(list(maps))}
+                )
+                piece.add(
+                    dict(zip(self.axes, tiling.box(index), strict=True)),
+                    part.isel(dict.fromkeys(held, 0)),
+                )
+                seconds += sum(value for key, value in tally.items() if key.startswith("seconds."))
+            yield None
+        self.seconds_a_point[view.variable, *sides] = seconds / sweep.points
+        yield piece.result()
+
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        key = view.variable, *(side.name for side in view.sides)
+        cases = math.prod(len(self.sweep.axes[name]) for name in view.worst_over)
+
+        def affordable(seconds: float) -> float:
+            points = seconds / self.seconds_a_point.get(key, math.inf) / cases
+            return float(points ** (1 / len(view.sides)))
+
+        count, shape = min(max(affordable(_FIRST_SECONDS), _COARSEST), _FINEST / _REFINEMENT), None
+        while True:
+            pairs = zip(view.sides, view.window, strict=True)
+            sides = {side.name: self._values(side, window, int(count)) for side, window in pairs}
+            if shape == (shape := tuple(map(len, sides.values()))):
+                return
+            yield from self._compute(view, sides)
+            count = max(min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS)), count)
+
+    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset:
+        sides = {side.name: np.array([point[side.name]]) for side in view.sides}
+        *_, line = self._compute(view, sides | {axis: self.sweep.axes[axis]})
+        assert line is not None
+        return line.squeeze(list(sides))
+
+    def examine(self, at: Mapping[str, float]) -> Examined:
+        return examine(self.name, at)

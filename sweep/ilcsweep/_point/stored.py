@@ -1,0 +1,78 @@
+"""The sweep of a store at one point, with the data that the store kept in place of any files."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ilcsweep._errors import SweepError
+from ilcsweep._spec.fields import real_constant
+from ilcsweep._spec.tables import DATA_KEYS, RECORD_AXIS
+
+
+def _kept(maps: xr.Dataset, name: str) -> Any:
+    if name not in maps.coords:
+        raise SweepError(f"the store lacks {name}. Explore its sweep file instead.")
+    return maps[name].values
+
+
+def _plant(
+    table: Mapping[str, Any], prefix: str, maps: xr.Dataset, at: Mapping[str, float]
+) -> dict[str, Any]:
+    if f"{prefix}_record_0_response" in maps.coords:
+        axis = table.get("record_axis", RECORD_AXIS)
+        prefix += f"_record_{np.abs(maps[axis].values - at[axis]).argmin()}"
+    plant = {key: table[key] for key in ("gain", "shift", "delay", "dt") if key in table}
+    if "fit" in table:
+        zeros, poles, gain, lag = (
+            _kept(maps, f"{prefix}_fit_{k}") for k in ("zeros", "poles", "gain", "delay")
+        )
+        plant["gain"] = f"{gain[0]} * ({plant.get('gain', 1)})"
+        plant["delay"] = f"{lag[0]} + ({plant.get('delay', 0)})"
+        return plant | {"zeros": zeros, "poles": poles, "continuous": False}
+    if "frequency_response" in table:
+        response, theta = (_kept(maps, f"{prefix}_{key}") for key in ("response", "theta"))
+        data = np.c_[theta / real_constant(table["dt"]), response.real, response.imag]
+        return plant | {
+            "frequency_response": data,
+            "format": "real-imag",
+            "frequency_unit": "rad/s",
+        }
+    entries = [str(name) for name in maps.coords if str(name).startswith(f"{prefix}_response_")]
+    if not entries:
+        return plant | {"impulse_response": _kept(maps, f"{prefix}_response")}
+    shape = np.max([list(map(int, name.split("_")[-2:])) for name in entries], axis=0) + 1
+    columns = [_kept(maps, f"{prefix}_response_{k}_{j}") for k, j in np.ndindex(*shape)]
+    return plant | {"impulse_response": np.stack(columns, axis=1).reshape(-1, *shape)}
+
+
+def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
+    """It names no file."""
+
+    def signal(given: Any, name: str) -> Any:
+        is_file = isinstance(given, Mapping) and "file" in given
+        return _kept(maps, name) if is_file or name in maps.coords else given
+
+    tables = tomllib.loads(maps.attrs["sweep"]) | {"axes": {k: [v] for k, v in at.items()}}
+    for key, prefix in (("plant", "measured"), ("model", "measured_model")):
+        if DATA_KEYS & set(tables.get(key, ())):
+            tables[key] = _plant(tables[key], prefix, maps, at)
+    if "taps" in tables.get("learning", ()):
+        tables["learning"]["taps"] = signal(tables["learning"]["taps"], "measured_taps")
+    if seeds := tables.get("simulate", {}).get("seeds"):
+        seeds[:] = [signal(seed, f"measured_seed_{k}") for k, seed in enumerate(seeds)]
+    for key in {"reference", "error"} & set(tables.get("tracking", ())):
+        given = tables["tracking"][key]
+        is_listed = "output" in maps.dims and isinstance(given, list)
+        names = (
+            f"measured_{key}_{k}" if k else f"measured_{key}"
+            for k in range(len(given) if is_listed else 1)
+        )
+        if isinstance(given, list) and not is_listed and len(given) == 1:
+            given = given[0]
+        tables["tracking"][key] = list(map(signal, given if is_listed else [given], names))
+    return tables
