@@ -22,7 +22,8 @@ SWEEP = first_order(span(0.1, 2, 20), span(-0.9, 0.9, 19), {0: 1, 1: "v", 2: "v"
 SWEEP["axes"]["A"]["label"] = LABEL
 SWEEP["axes"]["v"], SWEEP["eigen"] = [0, 0.1, 0.3], {"radius": "verdict"}
 #: The model of that name which is on the page.
-MODEL = """(name => [...Bokeh.index.all_views()].flatMap(view => [view.model, view.model.data_source])
+MODEL = """(name => [...Bokeh.index.all_views()]
+    .flatMap(view => [view.model, view.model.data_source])
     .find(model => model?.name == name))"""
 #: Where a point of the map is on the screen.
 ON_SCREEN = f"""([x, y]) => {{

@@ -7,6 +7,7 @@ the fastest guaranteed contraction.
 from __future__ import annotations
 
 import math
+import numbers
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -38,8 +39,8 @@ class Requirements:
     within: int | None = None
 
     def given(self) -> dict[str, float]:
-        numbers = {"rate": self.rate, "max_input": self.max_input, "within": self.within}
-        return {name: value for name, value in numbers.items() if value is not None}
+        options = {"rate": self.rate, "max_input": self.max_input, "within": self.within}
+        return {name: value for name, value in options.items() if value is not None}
 
 
 def _sound(part: xr.Dataset, doubts: Status) -> xr.DataArray:
@@ -65,7 +66,7 @@ class _Goal(NamedTuple):
         error = next((name for name in _ERRORS if name in data), None)
         for name, value in needs.given().items():
             option, most = f"--{name.replace('_', '-')}", 1 if name == "rate" else math.inf
-            if not (is_number(value, int | float | np.number) and 0 < value <= most):
+            if not (is_number(value, numbers.Real) and 0 < value <= most):
                 need = "above 0 and at most 1" if name == "rate" else "above 0"
                 raise SweepError(f"{option} is {shown(value)}, but must be a number {need}.")
             if error is None:

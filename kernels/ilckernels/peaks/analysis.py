@@ -17,7 +17,7 @@ _INFINITE_RESPONSE = HUGE**0.7
 #: A loop gain this small passes only by the test's 1e-12 of slack, and is no margin at all.
 _NO_MARGIN = 1e-5
 #: On the CPU, points get a lane each up to this many gains, and up to this
-#: degree of the plant, beyond which it pays more to evaluate that once for the shapes that share it.
+#: degree of the plant, beyond which shapes gain more by sharing its values.
 _FEW_GAINS, _LOW_DEGREE = 2, 40
 
 
@@ -98,6 +98,7 @@ def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     peaks = _bounded(bounded, z, request, backend)
     if request.response:
         response = _sampled(spectra, z, True, backend).response
+        assert response is not None
         peaks = replace(peaks, response=np.where(response > _INFINITE_RESPONSE, np.inf, response))
 
     acting = np.flatnonzero(is_unstable & spectra.taps.any(axis=1))

@@ -242,8 +242,8 @@ def _exact(
                 (kept[j], term[j]), total[j] = loop.terms(code, node), 0
             for k in code.range(loop.count):
                 tap = loop.taps[k]
-                for j in range(NODES):
-                    total[j], term[j] = total[j] + term[j] * tap, term[j] * z[j]
+                for n in range(NODES):
+                    total[n], term[n] = total[n] + term[n] * tap, term[n] * z[n]
                 wanted = going & loop.ends_some_p(code, k)
                 with code.when(wanted):
                     own = kept if is_filtered else None

@@ -72,7 +72,7 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
     is_open = loops.looks_ahead() & (True if undecided is None else undecided)
     if not is_open.any():  # the others are triangular
         return bounds
-    bounds.update(is_open, Bounds.unknown(np.count_nonzero(is_open)))
+    bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
     may_decompose = undecided is None or loops.samples * loops.channels <= DENSE_UP_TO
     by_powers = is_open
     if may_decompose and not loops.is_filtered:

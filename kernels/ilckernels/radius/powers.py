@@ -10,7 +10,7 @@ random in the last round's frame, so that no eigenvalue further out can stay hid
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class _Snapshots(NamedTuple):
         steps = np.diff(logs)
         growth = np.nan_to_num(np.exp2(steps - steps[:, -1:]), posinf=0)
         x = np.nan_to_num(x / sizes[..., None])
-        r = np.linalg.qr(x.swapaxes(1, 2), mode="r")
+        r: Any = np.linalg.qr(x.swapaxes(1, 2), mode="r")
         u, s, vh = np.linalg.svd(r[:, :, :-1], full_matrices=False)
         weights = hermitian(vh) * np.where(s > _INDEPENDENT, 1 / s, 0)[:, None]
         values, vectors = np.linalg.eig(hermitian(u) @ (r[:, :, 1:] * growth[:, None]) @ weights)
@@ -151,7 +151,7 @@ def _one_round(loops: Loops, slope: Array, plan: Round) -> tuple[Bounds, Array]:
     """The bounds, and the slope for the next round."""
     place = (np.arange(loops.samples) - (loops.samples - 1) / 2).repeat(loops.channels)
     start, frame = (
-        np.random.default_rng(plan).normal(size=(2, len(place))),
+        np.random.default_rng(list(plan)).normal(size=(2, len(place))),
         np.exp2(slope[:, None] * place),
     )
     right = _Snapshots.of(loops, loops.iteration, start[0] / frame, plan)

@@ -146,10 +146,11 @@ def _from_step(record: _Record) -> Response:
             f"{sheet.name} has no samples before the step, so its first, {baseline:g}, is taken as "
             f"the baseline. If the plant answers at once, set {sheet.key}.baseline."
         )
-    stretch = f", that of the last {len(rest):,} rows before it" if len(rest) < row else ""
+    is_part = len(rest) < row and table.baseline is None
+    stretch = f", that of the last {len(rest):,} rows before it" if is_part else ""
     record.notes.facts.append(
-        f"a step of {size:g} at {sheet.unit} {sheet.lines[row]} (time {record.timing.time[row]:g}), "
-        f"from a baseline of {baseline:g}{stretch if table.baseline is None else ''}"
+        f"a step of {size:g} at {sheet.unit} {sheet.lines[row]} "
+        f"(time {record.timing.time[row]:g}), from a baseline of {baseline:g}{stretch}"
     )
     return record.step_response(output, row, baseline, size, min(len(rest), row))
 

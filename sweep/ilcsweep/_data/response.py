@@ -81,9 +81,9 @@ class Response:
         )
         if not delay.is_sure:
             notes.warnings.append(
-                f"the delay in {self.name} is unsure: it is taken as {counted(delay.best, 'sample')}, "
-                f"but the noise allows {delay.earliest} to {delay.latest}. Set {self.key}.shift to "
-                "the machine's own alignment."
+                f"the delay in {self.name} is unsure: it is taken as "
+                f"{counted(delay.best, 'sample')}, but the noise allows {delay.earliest} to "
+                f"{delay.latest}. Set {self.key}.shift to the machine's own alignment."
             )
         return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
 
@@ -116,8 +116,8 @@ class Response:
         )
         if samples and half - tenth >= _SLOW_RISE and most - tenth > samples:
             notes.warnings.append(
-                f"{self.name} looks oversampled: its rise takes {most - tenth:,} rows, and the whole "
-                f"trial is {samples:,} samples. Give {self.key}.dt, the controller's sample time."
+                f"{self.name} looks oversampled: its rise takes {most - tenth:,} rows, and the "
+                f"trial has {samples:,} samples. Give the sample time as {self.key}.dt."
             )
 
     def fitted(self, order: int | None, notes: Notes) -> Fit:
@@ -149,8 +149,9 @@ def report_fit(fit: Fit, data: Data, noise: float, name: str, key: str, notes: N
     poles = fit.poles[fit.poles.imag >= 0] if data.is_real else fit.poles
     listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
     notes.facts.append(
-        f"a model of order {len(fit.poles)} with a delay of {counted(fit.delay, 'sample')} is fitted "
-        f"to {name}, with a misfit of {fit.misfit:.2%} (noise: {noise:.2%}); its poles are {listed}"
+        f"a model of order {len(fit.poles)} with a delay of {counted(fit.delay, 'sample')} is "
+        f"fitted to {name}, with a misfit of {fit.misfit:.2%} (noise: {noise:.2%}); its poles are "
+        f"{listed}"
     )
     if fit.misfit > min(np.hypot(_POOR_FIT / 2, 1.5 * noise), 4 * _POOR_FIT):
         notes.warnings.append(

@@ -125,7 +125,7 @@ class Sheet:
         time_column: str | int | None,
         taken: Sequence[Series | None] = (),
     ) -> tuple[Series, Series | None]:
-        """The column that holds the signal, and the one that holds time or counts the rows, if any."""
+        """The column that holds the signal, and any that holds time or counts the rows."""
         signal = None if column is None else self.find(column, "column")
         named = time_column is not None and time_column is not False
         time = self.find(time_column, "time_column") if named and time_column is not None else None
@@ -176,7 +176,8 @@ class Sheet:
             f"{self.name}, {self.unit} {self.lines[at + 1]}: the time in column {column} goes from "
             f"{time[at]:g} to {time[at + 1]:g}, a gap or a turn where it must rise in even steps "
             f"(mostly {np.median(steps):g}). Pick an even stretch with {self.key}.rows = "
-            f"[first, last]{other_remedy}, or set {self.key}.time_column = false if the samples are even."
+            f"[first, last]{other_remedy}, or set {self.key}.time_column = false if the samples "
+            "are even."
         )
 
     def describe(self, *columns: Series) -> str:

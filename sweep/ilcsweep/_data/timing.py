@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -71,9 +72,9 @@ def _require_no_gap(sheet: Sheet, clock: Series, time: Array, period: float) -> 
     if len(bad) or not len(moving):
         at = int(bad[0]) if len(bad) else 0
         raise SweepError(
-            f"{sheet.name}, {sheet.unit} {sheet.lines[at + 1]}: the time in column {clock} goes from "
-            f"{time[at]:g} to {time[at + 1]:g}, a gap or a turn where it must rise. Pick a stretch "
-            f"without one with {sheet.key}.rows = [first, last]."
+            f"{sheet.name}, {sheet.unit} {sheet.lines[at + 1]}: the time in column {clock} "
+            f"goes from {time[at]:g} to {time[at + 1]:g}, a gap or a turn where it must rise. Pick "
+            f"a stretch without one with {sheet.key}.rows = [first, last]."
         )
 
 
@@ -95,6 +96,7 @@ def _period(sheet: Sheet, step: float, unit: float | None, dt: float, notes: Not
 
 def timing_of(sheet: Sheet, clock: Series | None, table: PlantTable, notes: Notes) -> Timing:
     dt, rows, unit = sample_time(table), np.arange(len(sheet.lines)), None
+    counts: Any
     if clock is None or clock.is_counter:
         counts = rows if clock is None else sheet.numbers(clock).real
         if clock is not None:

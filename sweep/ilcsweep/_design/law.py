@@ -72,7 +72,7 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
 
 def _cautions(sweep: Sweep) -> list[str]:
     """Why the setting may not be safe, over the axes that are left open."""
-    tests = {key: sweep.analyses[key] for key in ("zdomain", "eigen") if key in sweep.analyses}
+    tests = {key: one for key, one in sweep.analyses.items() if key in ("zdomain", "eigen")}
     maps = compute(sweep.loop, tests, sweep.axes, "cpu")[0]
     passes_z = maps["z_monotonic"].ravel() == 1
     safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
@@ -138,7 +138,7 @@ def _about(sweep: Sweep, dt: float | None, shift: int, limit: float | None) -> l
 def _update(sweep: Sweep) -> Update:
     points, loop, first = _points(sweep), sweep.loop, np.zeros(1, int)
     at = At.mesh(sweep.axes, sweep.axes)
-    dt, limit = (one and float(at.column(one)[0]) for one in (loop.dt, _limit(sweep)))
+    dt, limit = (float(at.column(one)[0]) if one else None for one in (loop.dt, _limit(sweep)))
     samples, shift = loop.samples or 0, int(points.shift[0])
     gain = at.table(loop.law_gains).prod(axis=1)
     recipe, u, e = Recipe(samples), Signal("u", loop.inputs), Signal("e", loop.outputs)

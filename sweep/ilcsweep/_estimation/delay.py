@@ -18,7 +18,7 @@ _POWERS = 0, 1, 2, 3, 4
 #: In squared errors over the noise's variance: how much worse a fit may be and still be possible,
 #: and what a higher power must gain to be preferred.
 _POSSIBLE, _FOR_A_POWER = 12.0, 3.0
-#: The fitted stretch ends where the response is this many times the noise, or this share of its peak.
+#: The fitted stretch ends at this many times the noise, or this share of its peak.
 _HIGH, _SHARE = 50, 0.6
 _LEAST_RISE, _MOST_ONSETS = 4, 400  # samples after the first clear one; onsets that are tried
 

@@ -10,7 +10,7 @@ _ROWS_FOR_A_TERM = 1.5
 
 
 def interpolated(time: Array, values: Array, grid: Array) -> Array:
-    """By cubics that do not ring, so that a level stays exactly level. Repeated rows are averaged."""
+    """By cubics that do not ring, so that a level stays level. Repeated rows are averaged."""
     from scipy.interpolate import PchipInterpolator  # which takes a while to import
 
     if np.iscomplexobj(values):

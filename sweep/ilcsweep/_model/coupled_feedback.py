@@ -82,7 +82,7 @@ class CoupledResponseFeedback(Feedback):
         length, unstable = samples + int(skip.max()), self.unstable()
         shape = self._values(_half_steps(2), np.zeros(1, int)).shape[2:]
         h = np.zeros((len(unstable), length, *shape), complex if self.is_complex else float)
-        for row in np.flatnonzero(~unstable):
+        for row in np.flatnonzero(~unstable).tolist():
             series = self._until_it_dies(self._values, row)[:length]
             h[row, : len(series)] = series
         return Responses(h).stage(skip, samples)

@@ -28,11 +28,15 @@ for (let k = 1; k < places.length; k++)
     if (Math.abs(places[k] - at) < Math.abs(places[best] - at)) best = k
 return String(+source.data[format + "_values"][0][best].toPrecision(9))
 """
+_LABEL = """
+const label = labels[tick]
+return typeof label == "string" ? label : String(+label.toPrecision(6))
+"""
 _DIGITS = "return String(+value.toPrecision(7))"
 
 
 def as_text(text: str) -> str:
-    """Bokeh sets what stands between certain marks as mathematics. A space of no width parts them."""
+    """With a space of no width inside the marks by which Bokeh knows mathematics."""
     return re.sub(r"(\$(?=\$)|\\(?=[\[(]))", "\\1\N{ZERO WIDTH SPACE}", text)
 
 
@@ -179,7 +183,9 @@ class Picture:
                 canvas.height_over_one(data[name].transpose(*dims).values) if is_there else None
             )
             curves: Any = (
-                [] if height is None else contourpy.contour_generator(*places, height).lines(0)
+                []
+                if height is None
+                else contourpy.contour_generator(x=places[0], y=places[1], z=height).lines(0)
             )
             for curve in curves:
                 entries[label] = colour
@@ -206,7 +212,8 @@ class Picture:
         cells = {
             "image": image, "x": left, "y": bottom, "dw": right - left, "dh": top - bottom,
             "value": np.ascontiguousarray(data[self.name].transpose(*dims).values, float),
-            "x_places": places[0], "y_places": places[1], "x_values": values[0], "y_values": values[1],
+            "x_places": places[0], "y_places": places[1],
+            "x_values": values[0], "y_values": values[1],
         }  # fmt: skip
         lines, curves = self._boundaries(data, places)
         return {
@@ -243,8 +250,8 @@ def slider(coordinate: xr.DataArray, index: int) -> models.Slider:
     """Over the indices of a dimension, showing its values."""
     values = coordinate.values
     labels = {"labels": values.tolist() if values.dtype.kind not in "if" else values.astype(float)}
-    code = "const label = labels[tick]; return typeof label == 'string' ? label : String(+label.toPrecision(6))"
     return models.Slider(
-        name=str(coordinate.name), title=as_text(canvas.label_of(coordinate)), start=0, end=len(values) - 1,
-        value=index, step=1, width=190, format=models.CustomJSTickFormatter(args=labels, code=code),
+        name=str(coordinate.name), title=as_text(canvas.label_of(coordinate)), start=0,
+        end=len(values) - 1, value=index, step=1, width=190,
+        format=models.CustomJSTickFormatter(args=labels, code=_LABEL),
     )  # fmt: skip

@@ -26,8 +26,8 @@ def _in_time(ax: Axes, sketch: Sketch, window: tuple[float, float]) -> None:
         inside = (x >= window[0]) & (x <= window[1])
         marker = "o" if inside.sum() < 60 else ""
         ax.plot(x[inside], part(y[inside]), color=colour, label=label, marker=marker, markersize=3)
-    for (label, x), colour in zip(sketch.marks.items(), (PINK, RED), strict=False):
-        ax.axvline(x, color=colour, linestyle="--", linewidth=1, label=label)
+    for (label, when), colour in zip(sketch.marks.items(), (PINK, RED), strict=False):
+        ax.axvline(when, color=colour, linestyle="--", linewidth=1, label=label)
     if sketch.baseline is not None:
         ax.axhline(part(sketch.baseline), color=GREEN, linewidth=1, label="baseline")
 

@@ -1,1 +1,1 @@
-"""One reader for each kind of file. Each gives a Sheet of numeric columns, and estimates nothing."""
+"""One reader for each kind of file. Each gives numeric columns, and estimates nothing."""

@@ -17,8 +17,8 @@ def read_labview(text: str, reading: Reading, name: str, key: str) -> Sheet:
     starts = [k for k, line in enumerate(lines) if line.startswith("X_Value")]
     if len(starts) > 1 and reading.rows is None:
         raise SweepError(
-            f"{name} has {len(starts)} segments, from lines {starts[0] + 2}, {starts[1] + 2} and so "
-            f"on. Pick one with {key}.rows = [first, last]."
+            f"{name} has {len(starts)} segments, of which the second starts at line "
+            f"{starts[1] + 2}. Pick one with {key}.rows = [first, last]."
         )
     ends = [k + 1 for k, line in enumerate(lines) if line.startswith(END_OF_HEADER)]
     earlier = [k for k in ends if reading.rows is None or k < reading.rows[0]]

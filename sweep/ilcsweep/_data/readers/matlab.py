@@ -1,4 +1,4 @@
-"""MATLAB files. A field of a struct is named "scope.signal", and one of an array "rec.Y(2).Data"."""
+"""MATLAB files. Fields are named as in MATLAB: "scope.signal", or "rec.Y(2).Data"."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def _leaves(value: Any, name: str) -> Found:
 
 
 def _one_by_one(data: bytes, name: str) -> Iterator[bytes]:
-    """A file for each variable, unpacked, so that an object which cannot be read blocks no other."""
+    """A file for each variable, unpacked, so that one that cannot be read blocks no other."""
     order: Any = "little" if data[_HEADER - 2 : _HEADER] == b"IM" else "big"
     start, total = _HEADER, 0
     while start + _TAG <= len(data):

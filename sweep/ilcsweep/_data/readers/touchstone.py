@@ -57,6 +57,6 @@ def read_touchstone(text: str, ports: int, reading: Reading, name: str, key: str
         pairs = [pair[::-1] for pair in pairs]
     columns = [Series(0, ["Frequency (Hz)"], table[:, 0] * hertz)]
     for k, (to, origin) in enumerate(pairs, 1):
-        values = combined(table[:, 2 * k - 1], table[:, 2 * k], form, name, key)
-        columns.append(Series(k, [f"{letter}{to}{origin}"], values))
+        response = combined(table[:, 2 * k - 1], table[:, 2 * k], form, name, key)
+        columns.append(Series(k, [f"{letter}{to}{origin}"], response))
     return Sheet(name, key, columns, np.array(lines), meant=f"{letter}{min(ports, 2)}1")

@@ -128,7 +128,8 @@ class OptimalLaw(Law):
         if self.is_dense and n > _DENSE_UP_TO:
             raise SweepError(
                 f"trial.samples is {model.samples:,}, but the optimal law on a measured model is "
-                f"a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} samples. Fit the model."
+                f"a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} samples. Add "
+                'fit = "auto" to the model.'
             )
         states = model.size.states
         self.size = Size().plus(model.size, 2 * copies)
