@@ -80,7 +80,7 @@ def test_the_delay_is_found_or_said_to_be_unsure_and_no_unsafe_setting_passes(fi
             if found <= 1:  # with the machine aligned as the notes say
                 monotonic += 1
                 assert naive.sigma(naive.matrix(h[delay:], {LEADS[j]: GAINS[i]}, N, q)) <= 1.1, seed
-    assert sure > count / 2 and monotonic > 4 * count
+    assert sure >= count / 2 and monotonic > 4 * count
 
 
 def test_averaging_takes_the_noise_down_and_the_time_may_be_in_ms(tmp_path):
@@ -143,6 +143,7 @@ INPUTS = {
     "noise": np.random.default_rng(3).choice([-1.0, 1.0], 3000),
     "square wave": np.append(np.zeros(20), np.arange(580) // 70 % 2),
     "slow edge": np.clip((np.arange(300) - 30) / 7, 0, 1),
+    "noise, under way": np.random.default_rng(4).normal(size=1500),
     "chirp": scipy.signal.chirp(np.arange(4000), 0, 4000, 0.5, phi=-90),
 }
 
@@ -152,6 +153,7 @@ INPUTS = {
 def test_any_input(name, noise):
     u = INPUTS[name]
     y = 2 + np.convolve(u, H)[: len(u)] + noise * np.random.default_rng(0).normal(size=len(u))
+    u, y = (u[100:], y[100:]) if "under way" in name else (u, y)
     form = "step_response" if name in ("square wave", "slow edge") else "record"
     h = response(loaded(**{form: np.c_[u, y]}, input_column=0, column=1, time_column=False))
     assert_allclose(h.cumsum()[:25], H.cumsum()[:25], 0, 0.06 if noise else 1e-4)

@@ -79,13 +79,16 @@ class Response:
             f"{self.name} has a noise of {self.noise:.2g} rms, from which the response emerges at "
             f"h[{delay.best}] with {first:.3g}; the samples before that are taken as zero"
         )
+        self._warn_if_unsure(delay, notes)
+        return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
+
+    def _warn_if_unsure(self, delay: Delay, notes: Notes) -> None:
         if not delay.is_sure:
             notes.warnings.append(
                 f"the delay in {self.name} is unsure: it is taken as "
                 f"{counted(delay.best, 'sample')}, but the noise allows {delay.earliest} to "
                 f"{delay.latest}. Set {self.key}.shift to the machine's own alignment."
             )
-        return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
 
     def _has_decayed(self) -> bool:
         seen, peak = self.seen, np.abs(self.seen).max()
@@ -120,7 +123,7 @@ class Response:
                 f"trial has {samples:,} samples. Give the sample time as {self.key}.dt."
             )
 
-    def fitted(self, order: int | None, notes: Notes) -> Fit:
+    def fitted(self, order: int | None, sets_shift: bool, notes: Notes) -> Fit:
         delay = self.delay or Delay(*[self.zeros] * 3)
         if self.h.ndim > 1:
             raise SweepError(f"{self.key}.fit is not built for several channels. Remove it.")
@@ -128,6 +131,8 @@ class Response:
         require_enough(len(self.h) - delay.latest, order, self.name, self.key)
         delays = range(max(delay.earliest - 1, 0), delay.latest + 1) if self.delay else range(0)
         fit = data.best(order, delay.best, delays)
+        if sets_shift:
+            self._warn_if_unsure(delay._replace(best=fit.delay), notes)
         noise = self.noise * np.sqrt(len(self.h)) / np.linalg.norm(self.seen)
         report_fit(fit, data, float(noise), self.name, self.key, notes)
         return fit

@@ -18,9 +18,12 @@ _SHORTEST, _GROWTH = 12, 1.6
 _DIED_AWAY = 1e-9  # the prior's variance at the last sample of h, beside that at the first
 _RATIOS = np.geomspace(1e-15, 1e2, 69)  # of the noise's variance to the strongest signal's
 _BANDS = 32
+#: A start from rest is believed if it leaves at most this much more noise, or only rounding.
+_AS_GOOD, _ROUNDING = 1.05, 1e-6
 #: A band is missing if the input has less than this share of its mean power there, and the response
 #: there is known no better than to this share of its peak.
-_WEAK, _UNKNOWN = 1e-3, 0.1
+_WEAK, _UNKNOWN = 1e-3, 0.02
+_ABSENT = 1e-7  # below this share, all that is known of a band comes from the record's ends
 
 
 class Identified(NamedTuple):
@@ -107,21 +110,20 @@ def _band_powers(x: Array) -> Array:
 
 def _missing(u: Array, found: _Posterior) -> list[tuple[float, float]]:
     # A step's power falls with the frequency, and that of its differences does not.
-    is_weak = np.maximum(_band_powers(u - u.mean()), _band_powers(np.diff(u))) < _WEAK
+    powers = np.maximum(_band_powers(u - u.mean()), _band_powers(np.diff(u)))
+    is_weak = powers < _WEAK
     theta = np.pi * (np.arange(_BANDS) + 0.5) / _BANDS
     errors = np.linalg.norm(
         np.exp(-1j * np.outer(theta, np.arange(len(found.mean)))) @ found.factor, axis=1
     )
     peak = np.abs(fft.fft(found.mean, 8 * len(found.mean))).max()
-    is_unknown = is_weak & (errors > _UNKNOWN * peak)
+    is_unknown = (errors > _UNKNOWN * peak) | (powers < _ABSENT)
     edges = np.flatnonzero(np.diff(is_weak, prepend=False, append=False)).reshape(-1, 2)
     return [(low / _BANDS, high / _BANDS) for low, high in edges if is_unknown[low:high].any()]
 
 
-def deconvolve(u: Array, y: Array, from_rest: bool) -> Identified:
+def _identify(u: Array, y: Array, from_rest: bool, n: int) -> Identified:
     """If the plant was not at rest before, the first rows serve only as the past of the others."""
-    moves = int(np.argmax(u != u[0])) if from_rest else 0
-    n = max(min(LONGEST, len(u) - moves if from_rest else len(u) // 3), 1)
     rest = u[0] if from_rest else u.mean()
     past, output = (np.pad(u - rest, (n - 1, 0)), y) if from_rest else (u - rest, y[n - 1 :])
     normal, span = _normal_equations(past, output, n), _SHORTEST
@@ -133,4 +135,23 @@ def deconvolve(u: Array, y: Array, from_rest: bool) -> Identified:
     h, factor = best.mean, best.factor
     offset = output.mean() - normal.means[: len(h)] @ h - rest * h.sum()
     errors = (np.linalg.norm(part, axis=1) for part in (factor, factor.cumsum(axis=0)))
-    return Identified(h, next(errors), next(errors), offset, best.variance**0.5, _missing(u, best))
+    return Identified(
+        h,
+        next(errors),
+        next(errors),
+        offset,
+        best.variance**0.5,
+        _missing(u if from_rest else u[n - 1 :], best),
+    )
+
+
+def deconvolve(u: Array, y: Array, is_at_rest: bool) -> Identified:
+    """Unless the plant `is_at_rest` for sure, the record must bear that out."""
+    moves = int(np.argmax(u != u[0]))
+    from_rest = _identify(
+        u, y, True, max(min(LONGEST, len(u) - moves if is_at_rest else len(u) // 3), 1)
+    )
+    if is_at_rest:
+        return from_rest
+    later = _identify(u, y, False, max(min(2 * len(from_rest.h), LONGEST, len(u) // 3), 1))
+    return from_rest if from_rest.noise <= _AS_GOOD * later.noise + _ROUNDING * y.std() else later

@@ -227,7 +227,7 @@ class _Reader:
         response = read_response(table, source, self.folder, notes)
         h = response.h
         if table.fit:
-            fit = response.fitted(self.order, notes)
+            fit = response.fitted(self.order, table.shift is None, notes)
             self._keep_fit(fit, np.iscomplexobj(h))
             response.draw("as read", h)
             response.draw("fit", fit.response(len(h)))

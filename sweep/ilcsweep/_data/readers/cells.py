@@ -12,7 +12,7 @@ _COMPLEX = re.compile(rf"\(?[-+]?(?:{_UNSIGNED}[-+])?{_UNSIGNED}[ij]\)?")
 _QUANTITY = re.compile(rf"([-+]?[0-9.,]+(?:[eE][-+]?[0-9]+)?) ?({UNIT}|[^\W\d_][^\s\d]{{1,7}})")
 #: What stands in a cell for a number that is missing or broken. Any other text is a label.
 _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0!?#]+|[-.,?*]*", re.I)
-_GARBLED = re.compile(r"[-+]?[0-9][-+0-9.,eE' ]*")
+_GARBLED = re.compile(r"[-+]?[0-9][-+0-9.,eE' ]*|\([0-9]*[.,][0-9]+\)")
 _DATE = re.compile(r"[0-9]{1,4}([-./])[0-9]{1,2}\1[0-9]{1,4}")
 
 
