@@ -26,7 +26,7 @@ def main() -> None:
     for example in ("noncausal", "servo", "cavity"):
         sweep = tomllib.loads((ROOT / "examples" / f"{example}.toml").read_text())
         for axis in sweep["axes"].values():
-            if isinstance(axis, dict):
+            if "num" in axis:
                 axis["num"] = 2
         fake_cupy.state.launches.clear()
         for exact in (False, True):

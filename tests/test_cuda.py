@@ -35,7 +35,7 @@ def test_nvrtc_compiles_what_the_examples_use_without_a_warning(path, host, monk
     monkeypatch.chdir(path.parent)
     sweep = tomllib.loads(path.read_text())
     for axis in sweep["axes"].values():
-        if isinstance(axis, dict):
+        if "num" in axis:
             axis["num"] = 2
     sweep["tracking" if "tracking" in sweep else "simulate"]["iterations"] = 2
     ilcsweep.run(sweep, backend="cuda")

@@ -4,6 +4,7 @@ first line names a file. `text` blocks need a cluster or a GPU, or are run by ot
 import re
 import shlex
 import shutil
+import tomllib
 import zipfile
 
 import pytest
@@ -66,3 +67,9 @@ def test_the_wheel_has_every_file_that_the_code_reads(tmp_path):
     assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in wanted} <= set(
         zipfile.ZipFile(wheel).namelist()
     )
+
+
+def test_the_gantry_is_safe_axis_by_axis_and_not_when_coupled():
+    sweep = tomllib.loads((ROOT / "examples/gantry.toml").read_text())
+    sweep["axes"] = {"r": [1e-10, 1e-8, 1e-6], "k": [0, 3000]}
+    assert (ilcsweep.run(sweep).sigma <= 1).values.tolist() == [[True, False]] * 3

@@ -459,3 +459,23 @@ def test_every_new_key_tells_one_sweep_from_another():
         {"learning": {"law": "inverse", "ringing_limit": 0.5}},
     ]
     assert len({str(load(STAGE | change).fingerprint()) for change in changes}) == len(changes)
+
+
+def test_the_figure_that_iterativelearningcontrol2_jl_publishes():
+    """Its tests give this norm of the last error, for a double mass under PID and this move."""
+    den, time = [0.03, 1.6, 25.06, 307, 1255, 2020, 1000], np.arange(472) * 0.02
+    move = np.sign(np.sin(time)) * ((abs(np.sin(time)) + 0.01) ** 0.2 - 0.01**0.2)
+    followed = scipy.signal.lsim(([15, 50, 1055, 2020, 1000], den), move, time, interp=False)[1]
+    sweep = {
+        "plant": {
+            "continuous": True,
+            "dt": 0.02,
+            "num": [0.03, 1.54, 4, 100, 0],
+            "den": den,
+            "shift": 0,
+        },
+        "learning": {"law": "gradient", "gain": 500},
+        "trial": {"samples": 472, "map": "input"},
+        "tracking": {"error": move - followed, "iterations": 9},
+    }
+    assert_allclose(ilcsweep.run(sweep).error_final * 472**0.5, 0.9347317369952786, 1e-9)

@@ -121,7 +121,8 @@ def scale_for(name: str, values: Array) -> Scale:
         positive = values[values > 0] if (values > 0).any() else np.ones(1)
         least, most = float(positive.min()), float(positive.max())
         if name in TRACKED:  # the least error matters, and how far the others diverge does not
-            most = min(float(np.percentile(positive, 75)), least * 10.0**_DECADES)
+            usual = max(float(np.percentile(positive, 75)), min(most, 10 * least))
+            most = min(usual, least * 10.0**_DECADES)
         least = min(max(least, most / 10.0**_DECADES), most / 2)
         norm, cmap = colors.LogNorm(least, most), "cividis"
     elif name == "log_max":

@@ -14,9 +14,9 @@ _IGNORES_ERROR = (
 _SAFE = {"sigma": "sigma <= 1", "z_peak": "the z-domain test"}
 _BOUND = {"sigma": "sqrt(sigma)", "z_peak": "by the z-domain test alone"}
 _REQUIREMENTS = {
-    "rate": "a rate of at most {:g}",
-    "max_input": "an input of at most {:g}",
-    "within": "settling within {:g} trials",
+    "rate": "have a rate of at most {:g}",
+    "max_input": "have an input of at most {:g}",
+    "within": "settle within {:g} trials",
 }
 
 
@@ -63,7 +63,7 @@ def _narrowing(best: Mapping[str, Any]) -> str:
             steps.append(f"{count:,} pass {_SAFE[best['measure']]}")
         else:
             need = _REQUIREMENTS[name].format(best["requirements"][name])
-            steps.append(f"{count:,} of those have {need}")
+            steps.append(f"{count:,} of those {need}")
         if not count:
             break
     return f"Of {counted(best['settings'], 'setting')}, {'; '.join(steps)}."
