@@ -15,7 +15,7 @@ GAINS = [-0.4, 0.0, 0.3, 1.1]
 @pytest.fixture(autouse=True)
 def shared_pass(monkeypatch):
     """On the CPU these small grids go to the kernel for large ones. CUDA runs the other."""
-    monkeypatch.setattr(zdomain, "_FEW_POINTS", 0)
+    monkeypatch.setattr(zdomain, "_SMALL_SWEEP", 0)
 
 
 def random_loop(seed):

@@ -16,6 +16,7 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import abs2, sqrt, where
 
 _SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
+_STALLED = 1e-3  # above which, after a quarter of the steps, LU is the quicker way
 #: A solution this many times its right side means that I - F is all but singular,
 _LARGEST_SOLUTION = 1e5
 _LEAST_RECIPROCAL_CONDITION = 1e-10  # and so does this, from LAPACK
@@ -25,7 +26,7 @@ _MOST_STEPS = 20_000  # where there is no dense solve to fall back on
 
 def _fixed_point(
     code: Code, out: Rows, trial: Trial, a: Stage, adjoint: Stage, source: Stage, seed: Rows,
-    channels: int, most: Whole,
+    channels: int, most: Whole, patience: Whole,
 ) -> None:  # fmt: skip
     """Conjugate gradients on the normal equations of a x = source seed."""
     space = Workspace(code, trial)
@@ -35,8 +36,9 @@ def _fixed_point(
     for i in space.entries(x):
         x.rows[i] = 0
     v = code.variables(left=right, old_slope=np.inf, size=0.0)
-    for _ in code.range(most):
-        going = v.left > right * _SOLVED
+    for k in code.range(most):
+        is_stalled = (code.real(k) > code.real(patience)) & (v.left > right * _STALLED)
+        going = (v.left > right * _SOLVED) & ~is_stalled
         code.leave_unless(going)
         slope = space.assign(w, adjoint.apply(space, r))
         turn = where(going, slope / v.old_slope, 0.0)
@@ -56,7 +58,15 @@ def _fixed_point(
 
 def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Array:
     a, source = IDENTITY - loops.iteration, IDENTITY - loops.cropped(loops.filter @ loops.memory)
-    arguments = a, a.adjoint(), source, Table(seed[None]), loops.channels, Count(most)
+    arguments = (
+        a,
+        a.adjoint(),
+        source,
+        Table(seed[None]),
+        loops.channels,
+        Count(most),
+        Count(most // 4 if len(seed) <= _DENSE_UP_TO else most),
+    )
     (norms,) = backend.run(
         _fixed_point, len(loops), 1, *prepared(loops.samples, *arguments, fft=True)
     )

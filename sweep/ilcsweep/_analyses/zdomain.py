@@ -25,8 +25,9 @@ from ilcsweep._status import Status
 
 #: A peak is in doubt if rounding the model's numbers can change the loop by this much.
 _NOISY = 1e-8
-#: So few points take some milliseconds by any kernel.
-_FEW_POINTS = 10_000
+#: A sweep is small if it has so few points times the loop's size, which is some 20 ms of work for
+#: the kernel that is quick to compile.
+_SMALL_SWEEP = 50_000
 
 
 class _Options(Table):
@@ -55,7 +56,8 @@ class ZDomain(Analysis):
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant = loop.plant.family
-        self.is_small = math.prod(map(len, axes.values())) <= _FEW_POINTS
+        size = loop.size.states * (2 if loop.is_complex else 1) + loop.size.work
+        self.is_small = math.prod(map(len, axes.values())) * size <= _SMALL_SWEEP
         self.exact = options.exact and plant.theta is None
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
