@@ -57,10 +57,15 @@ def loops_of(sweep: dict[str, Any]) -> Loops:
     return loops.take(np.arange(POINTS) % len(loops))
 
 
-def measure(function: Callable[..., None], *arguments: Any) -> tuple[float, float]:
+def measure(
+    function: Callable[..., None], *arguments: Any, wide: bool = False
+) -> tuple[float, float]:
     """Operations a second, and the share of arithmetic instructions that are packed."""
-    seconds = min(timeit.repeat(lambda: Backend().run(function, POINTS, 1, *arguments), number=1))
-    given = program._form(Call.of(function, arguments).program), np.zeros(1, np.int64)
+    seconds = min(
+        timeit.repeat(lambda: Backend().run(function, POINTS, 1, *arguments, wide=wide), number=1)
+    )
+    width = program._WIDE if wide else program._NATIVE
+    given = program._form(Call.of(function, arguments).program, width), np.zeros(1, np.int64)
     compiled = numba.njit(tuple(map(numba.typeof, given)), **jit.OPTIONS)(program._run.function)
     assembly = compiled.inspect_asm(compiled.signatures[0])
     kinds = re.findall(r"\bv(?:fn?m\w+|mul|add|sub|div)([ps])d\b", assembly)
@@ -72,11 +77,13 @@ def main() -> None:
         "the paper's loop": loops_of(harness.noncausal(16, 16)),
         "the servo": loops_of(subjects.SERVO.sweep(2) | {"trial": {"samples": 200}}),
     }
-    rates = {"fused multiply-adds alone": measure(peak, Count(10**5), same_for_all(0.5))}
+    rates = {"fused multiply-adds alone": measure(peak, Count(10**5), same_for_all(0.5), wide=True)}
     for name, loops in cases.items():
         n, split = loops.samples, riccati._Split.of(loops)
         rates[f"products, {name}"] = measure(products, *prepared(n, loops.iteration, Count(200)))
-        rates[f"Riccati steps, {name}"] = measure(probes, *prepared(n, split, Count(20)))
+        rates[f"Riccati steps, {name}"] = measure(
+            probes, *prepared(n, split, Count(20)), wide=loops.is_small
+        )
     measured = loops_of(subjects.MEASURED_PLANT.sweep(8) | {"trial": {"samples": 1000}})
     arguments = prepared(1000, measured.iteration, Count(20), fft=True)
     rates["products by FFT, N = 1,000"] = measure(products, *arguments)

@@ -92,7 +92,7 @@ def cliffs(name: str, subject: Subject, scale: int = 1) -> list[Job]:
     """Each analysis at N = 200. `scale` makes up for a subject with fewer points to a shape."""
     few = 4 * scale
     return [
-        Job(f"{name}: exact peaks", subject, EXACT, 200, (few, 300 * scale), [samples(few, 512), algebra(few, 512)]),
+        Job(f"{name}: exact peaks", subject, EXACT, 200, (few, max(2000, 400 * scale)), [samples(few, 512), algebra(few, 512)]),
         Job(f"{name}: sigma", subject, SIGMA, 200, (few, 24 * scale), [eigvalsh(2 * scale)]),
         Job(f"{name}: 50 trials and residual", subject, FIFTY, 200, (few, 64 * scale), [with_residual(few)]),
     ]  # fmt: skip
@@ -121,8 +121,8 @@ JOBS = [
     Job("servo: sigma, N = 200", loop.SERVO, SIGMA, 200, (4, 100), [eigvalsh(8)]),
     Job("servo: sigma to 1e-3", loop.SERVO, ROUGH, 200, (4, 100), [eigvalsh(8, 1, 1e-3)]),
     Job("servo: sigma, N = 1,000", loop.SERVO, SIGMA, 1000, (2, 24), [eigvalsh(1, 4)]),
-    Job("servo: sigma and rho, N = 200", loop.SERVO, RHO, 200, (1, 5), [eigvals(4, 2)]),
-    Job("servo: sigma and verdict", loop.SERVO, VERDICT, 200, (2, 18), [eigvals(4, 2)]),
+    Job("servo: sigma and rho, N = 200", loop.SERVO, RHO, 200, (4, 12), [eigvals(16, 8)]),
+    Job("servo: sigma and verdict", loop.SERVO, VERDICT, 200, (4, 36), [eigvals(16, 8)]),
     Job("servo: 50 trials and residual", loop.SERVO, FIFTY, 200, (4, 100), [_SOSFILT, with_residual(8)]),
     Job("servo: 50 tracked trials, N = 1,000", loop.SERVO, TRACKED, 1000, (2, 64), [fifty("sosfilt", rivals.tracking_by_sosfilt, 8)]),
     Job("measured servo: sigma, N = 500", loop.MEASURED_SERVO, SIGMA, 500, (2, 14), [eigvalsh(4, 2)]),

@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, minimum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ilckernels.arrays import HUGE, UNITY, Array, side_by_side
 from ilckernels.peaks import adaptive, cancel, panels
@@ -78,6 +78,12 @@ def _gains_that_shorten(x: Array, y: Array) -> tuple[float, float]:
     return min(far / a, c / far), max(far / a, c / far)
 
 
+def _neighbours(values: Array, reach: int) -> Array:
+    """Copies of (gain, theta), each moved along theta by up to `reach`."""
+    padded = np.pad(values, ((0, 0), (reach, reach)), mode="edge")
+    return sliding_window_view(padded, values.shape[1], axis=1).swapaxes(0, 1)
+
+
 def _panels(shape: MatrixSpectra, count: int) -> adaptive.Panels:
     def entries(z: Array) -> Array:
         """An offset makes an entry that is only rounding count as small beside its matrix."""
@@ -112,8 +118,8 @@ class _Curves(_Samples):
         peak, theta = values.max(axis=1), self.theta[values.argmax(axis=1)]
         # Between nodes a maximum rises by less than it falls to its neighbours.
         with np.errstate(invalid="ignore"):
-            highest = 2 * values - minimum_filter1d(values, 5)
-        is_summit = values >= maximum_filter1d(values, 3)
+            highest = 2 * values - _neighbours(values, 2).min(axis=0)
+        is_summit = values >= _neighbours(values, 1).max(axis=0)
         owner, node = np.nonzero(is_summit & (highest > peak[:, None] * panels.BETTER))
         left, right = (self.theta[np.clip(node + k, 0, len(self.theta) - 1)] for k in (-1, 1))
         each, factors = np.arange(len(node)), gains[owner].repeat(len(_PLACES))[:, None, None]

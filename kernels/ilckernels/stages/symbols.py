@@ -14,6 +14,7 @@ from ilckernels.arrays import Array, hermitian, pick, side_by_side
 
 #: A pole at least this large is on or outside the unit circle.
 ON_CIRCLE = 1 - 1e-13
+_LONG = 16  # terms for each point, from which a product is quicker than a loop over them
 _FACTORS = ("zeros", "poles", "back_zeros", "back_poles", "warps", "orders")
 
 
@@ -161,8 +162,11 @@ class Symbol:
         """All but the sampled factors, as (batch or 1, z)."""
         w, value = z.conj(), np.zeros((1, len(z)))
         with np.errstate(all="ignore"):
-            for coefficient in self.num.T[::-1]:
-                value = value * w + coefficient[:, None]
+            if self.num.shape[1] > _LONG * len(z):
+                value = self.num @ np.vander(w, self.num.shape[1], increasing=True).T
+            else:
+                for coefficient in self.num.T[::-1]:
+                    value = value * w + coefficient[:, None]
             above = _product(self.zeros, w) * _product(self.back_zeros, w).conj()
             below = _product(self.poles, w) * _product(self.back_poles, w).conj()
             for warp, order in zip(self.warps.T[..., None], self.orders.T[..., None], strict=True):

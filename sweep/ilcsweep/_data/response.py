@@ -14,7 +14,7 @@ from ilcsweep._estimation.delay import Delay, find_delay, first_clear
 from ilcsweep._estimation.fit import Data, Fit, TimeData
 from ilcsweep._estimation.noise import RARE, is_steady
 
-_CLEAN_ZEROS = 8  # in a row, which noise would not leave
+_CLEAN_ZEROS, _FEW_ZEROS = 8, 2
 #: Of the response's peak: what may be left at the end of h, and how far a level may still move.
 _DECAYED, _SETTLED = 0.01, 3e-3
 _NOISY = 0.1  # the error in the frequency response, beside its peak
@@ -53,11 +53,11 @@ class Response:
         clear = first_clear(self.onset, self.onset_noise) if self.onset_noise else None
         if clear is None or clear == self.zeros:
             return None
-        lead_in = self.onset[self.zeros : clear]
-        if (
-            self.zeros >= _CLEAN_ZEROS
-            and (lead_in * np.conj(self.onset[clear])).real.min(initial=1) > 0
-        ):
+        # Noise leaves neither a run of zeros, nor a steady rise after a few.
+        rise = (self.onset[self.zeros : clear + 1] * np.conj(self.onset[clear])).real
+        if self.zeros >= _CLEAN_ZEROS and (rise > 0).all():
+            return None
+        if self.zeros >= _FEW_ZEROS and clear > self.zeros and (np.diff(rise, prepend=0) > 0).all():
             return None
         return find_delay(self.onset, self.onset_noise, clear, self.is_step)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes
@@ -65,6 +64,8 @@ def _without_repeats(time: Array) -> Array:
 
 
 def _require_no_gap(sheet: Sheet, clock: Series, time: Array, period: float) -> None:
+    from scipy.ndimage import median_filter  # which takes a while to import
+
     steps = np.diff(time)
     moving = np.flatnonzero(steps)
     usual = median_filter(steps[moving], _NEIGHBOURS, mode="mirror")

@@ -9,7 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg
+from numpy import fft
+from scipy import linalg
 
 from ilckernels.arrays import Array, hermitian
 
@@ -50,7 +51,7 @@ class _Normal(NamedTuple):
 
 def _normal_equations(u: Array, y: Array, n: int) -> _Normal:
     """`u` has n - 1 samples before those of `y`."""
-    rows, size = len(y), fft.next_fast_len(len(u))
+    rows, size = len(y), 1 << len(u).bit_length()
     spectrum = fft.fft(u, size).conj()
 
     def against(x: Array) -> Array:
@@ -101,7 +102,8 @@ def _posterior(normal: _Normal, span: int) -> _Posterior:
 
 def _band_powers(x: Array) -> Array:
     """Over their mean."""
-    theta = np.abs(fft.fftfreq(size := fft.next_fast_len(max(len(x), 8 * _BANDS))))
+    size = 1 << max(len(x), 8 * _BANDS).bit_length()
+    theta = np.abs(fft.fftfreq(size))
     power = np.abs(fft.fft(x * np.kaiser(len(x), 9), size)) ** 2
     bands = np.minimum((2 * _BANDS * theta).astype(int), _BANDS - 1)
     means = np.bincount(bands, power) / np.bincount(bands)
