@@ -70,7 +70,9 @@ def rounded(value: float) -> str:
 
 def measure(job: Job, folder: Path) -> None:
     small = time_ours(job, job.sizes[0], folder / "small.zarr")[1]  # which compiles
-    runs, peers, points = np.full(2, np.inf), np.full(len(job.peers), np.inf), [0, 0]
+    runs = np.full(2, np.inf)
+    peers = np.full(len(job.peers), np.inf)
+    points = [0, 0]
     for turn in range(ROUNDS):
         for k, size in enumerate(job.sizes):
             seconds, maps = time_ours(job, size, folder / f"{turn}-{k}.zarr")

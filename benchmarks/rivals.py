@@ -175,7 +175,8 @@ def first_error(samples: int) -> Array:
 @by_shape
 def tracking_by_sosfilt(shape: Shape, gains: Array, trials: int) -> Array:
     """Only the last error, without the largest or the input's peak."""
-    (plant, learning, smooth), e0 = _recursions(shape, gains), first_error(len(shape.h))
+    (plant, learning, smooth) = _recursions(shape, gains)
+    e0 = first_error(len(shape.h))
     u = np.zeros((len(gains), len(e0)))
     for _ in range(trials):
         u = smooth(u + learning(e0 - plant(u)))

@@ -217,7 +217,9 @@ def optimal_tracking(shape: tuple[int, float], resonances: Array, trials: int) -
     """One Cholesky factor for all the plants, and every product but its solve by FFT."""
     n, factor = shape[0], _factor(*shape)[1]
     model, *plants = np.fft.rfft([_servo_response(wr, n) for wr in (120, *resonances)], 2 * n)
-    u, e0, spectra = np.zeros((len(plants), n)), rivals.first_error(n), np.array(plants)
+    u = np.zeros((len(plants), n))
+    e0 = rivals.first_error(n)
+    spectra = np.array(plants)
     for trial in range(trials + 1):
         e = e0 - np.fft.irfft(spectra * np.fft.rfft(u, 2 * n))[:, :n]
         if trial < trials:

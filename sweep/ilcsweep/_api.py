@@ -47,7 +47,8 @@ def run(
     Raises SweepError for a mistake in the input, and RunError if some tiles failed.
     """
     backends.require_known(backend)
-    checked, options = load_and_warn(sweep), Options(client, workers, backend, overwrite, progress)
+    checked = load_and_warn(sweep)
+    options = Options(client, workers, backend, overwrite, progress)
     if store is None:
         memory, totals = runner.run_in_memory(checked, options)
         maps = xarray.open_zarr(memory, chunks=None).load()

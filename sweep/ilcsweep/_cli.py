@@ -91,7 +91,8 @@ def run(
     from ilcsweep._store.location import Location
     from ilcsweep._sweep import load_and_warn
 
-    sweep, location = load_and_warn(sweep_file), None if output is None else Location.of(output)
+    sweep = load_and_warn(sweep_file)
+    location = None if output is None else Location.of(output)
     if draw is not None:
         from ilcsweep._plots.record_figure import save_records
 

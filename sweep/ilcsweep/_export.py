@@ -58,7 +58,8 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
         header += [
             f"{name}[{' '.join(one)}]" if one else str(name) for one in itertools.product(*labels)
         ]
-    shape, room = [data.sizes[name] for name in axes], max(_CSV_CELLS // len(header), 1)
+    shape = [data.sizes[name] for name in axes]
+    room = max(_CSV_CELLS // len(header), 1)
     slab = Tiling.grown(
         shape,
         range(len(axes))[::-1],

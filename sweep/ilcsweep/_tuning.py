@@ -65,7 +65,8 @@ class _Goal(NamedTuple):
             raise SweepError(f"a guarantee needs {' or '.join(wanted)}. Add {tables} to the sweep.")
         error = next((name for name in _ERRORS if name in data), None)
         for name, value in needs.given().items():
-            option, most = f"--{name.replace('_', '-')}", 1 if name == "rate" else math.inf
+            option = f"--{name.replace('_', '-')}"
+            most = 1 if name == "rate" else math.inf
             if not (is_number(value, numbers.Real) and 0 < value <= most):
                 need = "above 0 and at most 1" if name == "rate" else "above 0"
                 raise SweepError(f"{option} is {shown(value)}, but must be a number {need}.")
@@ -142,7 +143,8 @@ def _search(
             passing[name] += int(np.count_nonzero(~is_out))
         worst = np.where(is_out, np.inf, worst)
         if worst.min() < least:
-            least, place = worst.min(), np.unravel_index(worst.argmin(), worst.shape)
+            least = worst.min()
+            place = np.unravel_index(worst.argmin(), worst.shape)
             best = {name: box[name].start + int(i) for name, i in zip(free, place, strict=True)}
     if unfinished:
         message = "the store is not finished, so only the settings that are complete were compared."
@@ -177,7 +179,8 @@ def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> 
         place = np.unravel_index(score.values.argmax(), score.shape)
         at = score.isel(dict(zip(score.dims, place, strict=True)))
         if float(at) > highest:
-            highest, worst_case = float(at), {name: float(at[name]) for name in uncertain}
+            highest = float(at)
+            worst_case = {name: float(at[name]) for name in uncertain}
         for name, values in _figures(part, goal).items():
             worst[name] = float(np.maximum(worst.get(name, -np.inf), values.values.max()))
     if "settled_at" in worst:

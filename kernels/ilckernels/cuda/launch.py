@@ -77,7 +77,8 @@ def run(call: Call, points: int, outputs: int, most: int) -> Array:
         each = 8 * (need.heap_rows + outputs + len(flat)) + kernel.local_size_bytes
         for part in batches(points, each, min(most, MOST_THREADS)):
             count = part.stop - part.start
-            output, heap = cupy.zeros((outputs, count)), cupy.zeros((need.heap_rows, count))
+            output = cupy.zeros((outputs, count))
+            heap = cupy.zeros((need.heap_rows, count))
             own = cupy.asarray(np.ascontiguousarray(starts[:, part]))
             arguments = np.int32(count), *fixed, tables, own, heap, output
             kernel((-(-count // _BLOCK),), (_BLOCK,), arguments)

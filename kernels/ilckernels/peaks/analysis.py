@@ -29,7 +29,8 @@ def analyse(
         backend.cpu.record()
         return singular.analyse(spectra, request)
     spectra = replace(spectra, plant=cancel.within(spectra.plant))
-    peaks, at_ends = _uncancelled(spectra, request, backend), _at_ends(spectra, request, backend)
+    peaks = _uncancelled(spectra, request, backend)
+    at_ends = _at_ends(spectra, request, backend)
     shapes, cases = cancel.by_learning(spectra)
     if not len(shapes):
         return peaks, at_ends

@@ -78,7 +78,8 @@ def _convert(values: Rows, matrices: Rows, out: Rows) -> None:
 @inner
 def fit(values: Array, which: int, pieces: Pieces, count: int) -> None:
     """Enter q, b or a (`which` is 0, 1 or 2) in the table, from its values at the nodes."""
-    table, matrices = rows(REAL, pieces.table) + which * ROWS, rows(REAL, pieces.matrices)
+    table = rows(REAL, pieces.table) + which * ROWS
+    matrices = rows(REAL, pieces.matrices)
     for i in range(count):
         _convert(rows(REAL, values) + i * ROWS, matrices, table + i * PANEL)
 
@@ -156,7 +157,9 @@ def evaluate(powers: Rows, x: Any) -> tuple[Real, Real, Real]:
 @inner
 def _climb(powers: Rows, start: float, end: float, guess: Any, wanted: Any) -> tuple[Any, Any]:
     """The one maximum in [start, end] and its place: Newton's method, kept within a bracket."""
-    low, high, x = splat(REAL, start), splat(REAL, end), start + guess * (end - start)
+    low = splat(REAL, start)
+    high = splat(REAL, end)
+    x = start + guess * (end - start)
     best, at = splat(REAL, 0.0), x
     for _ in range(MOST_NEWTON_STEPS):
         value, slope, curve = evaluate(powers, x)
@@ -180,11 +183,9 @@ def _refine(pieces: Pieces, i: int, t: Any, best: Any, place: Any) -> tuple[Any,
     pieces.ends[0, 0], pieces.ends[0, 1] = -1.0, 1.0
     depth = 0
     while depth >= 0:
-        piece, start, end = (
-            powers + (depth + 1) * NODES,
-            pieces.ends[depth, 0],
-            pieces.ends[depth, 1],
-        )
+        piece = powers + (depth + 1) * NODES
+        start = pieces.ends[depth, 0]
+        end = pieces.ends[depth, 1]
         place = where(piece[NODES - 1] > best, i + 0.25 * (end + 1), place)
         best = larger(piece[NODES - 1], best)
         wanted = bounds(piece)[1] > best * BETTER
@@ -195,10 +196,8 @@ def _refine(pieces: Pieces, i: int, t: Any, best: Any, place: Any) -> tuple[Any,
                 depth += 1
                 continue
             value, x = _climb(powers, start, end, guess, wanted)
-            place, best = (
-                where(value > best, float(i) + 0.25 * (x + 1.0), place),
-                larger(value, best),
-            )
+            place = where(value > best, float(i) + 0.25 * (x + 1.0), place)
+            best = larger(value, best)
         depth -= 1
     return best, place
 

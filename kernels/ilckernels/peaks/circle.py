@@ -63,7 +63,8 @@ class Shapes(NamedTuple):
         for start, stride in zip(starts[strides > 0], strides[strides > 0], strict=True):
             values = packed.numbers[start : start + count * stride].reshape(count, stride)
             fresh[1:] |= (values[1:] != values[:-1]).any(axis=1)
-        tables, table_of = np.zeros((0, len(z)), complex), np.full((len(packed.places), count), -1)
+        tables = np.zeros((0, len(z)), complex)
+        table_of = np.full((len(packed.places), count), -1)
         for k, symbol in enumerate(spectra.symbols):
             if symbol.sampled:
                 values, which = symbol.sampled_at(z)
@@ -159,11 +160,15 @@ def respond(shapes: Shapes, s: int, samples: Samples, count: int) -> None:
 def add_taps(shapes: Shapes, s: int, p: int, samples: Samples, count: int) -> bool:
     """Take G from L_(p-1) to L_p, or for p = 0 from nothing. Returns whether it changed."""
     z, term = rows(COMPLEX, samples.z), rows(COMPLEX, samples.term)
-    loop, plant, first = rows(COMPLEX, samples.loop), rows(COMPLEX, samples.plant), shapes.first[s]
+    loop = rows(COMPLEX, samples.loop)
+    plant = rows(COMPLEX, samples.plant)
+    first = shapes.first[s]
     if p == 0:
         lead = shapes.power[s]
         for v in range(count):
-            value, base, left = plant[v], z[v] if lead > 0 else conj(z[v]), abs(lead)
+            value = plant[v]
+            base = z[v] if lead > 0 else conj(z[v])
+            left = abs(lead)
             while left:
                 if left & 1:
                     value = value * base
@@ -189,7 +194,9 @@ def expand(samples: Samples, count: int) -> float:
     q, b, a = rows(REAL, samples.q), rows(REAL, samples.b), rows(REAL, samples.a)
     sum_q = sum_b = sum_a = splat(REAL, 0.0)
     for v in range(count):
-        q[v], b[v], a[v] = abs2(kept[v]), -2.0 * dot(kept[v], loop[v]), abs2(loop[v])
+        q[v] = abs2(kept[v])
+        b[v] = -2.0 * dot(kept[v], loop[v])
+        a[v] = abs2(loop[v])
         sum_q, sum_b, sum_a = sum_q + q[v], sum_b + b[v], sum_a + a[v]
     total_q, total_b, total_a = total(sum_q), total(sum_b), total(sum_a)
     if not total_b * total_b > 4 * _ALL_BUT_INVERTS * total_a * total_q:

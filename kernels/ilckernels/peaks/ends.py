@@ -15,7 +15,9 @@ def passing_gains(spectra: Spectra) -> Array:
     A = Q R and each G = Q P L_p. The least exceeds the greatest if there is none."""
     kept, through = (term.T for term in spectra.terms(ENDS))
     fails = np.abs(kept) > UNITY
-    low, high, partial = np.full(len(spectra), -np.inf), np.full(len(spectra), np.inf), 0.0
+    low = np.full(len(spectra), -np.inf)
+    high = np.full(len(spectra), np.inf)
+    partial = 0.0
     never = (fails & (spectra.first > 0)).any(axis=0)  # L_0 is empty
     for k, tap in enumerate(spectra.taps.T):
         partial = partial + tap * ENDS.real[:, None] ** k

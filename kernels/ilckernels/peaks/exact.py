@@ -42,10 +42,8 @@ def _turn(angle: Real) -> Complex:
     square = -(angle * angle)
     cosine = sine = 0 * square
     for k in range(18, -1, -2):
-        cosine, sine = (
-            cosine * square + 1 / math.factorial(k),
-            sine * square + 1 / math.factorial(k + 1),
-        )
+        cosine = cosine * square + 1 / math.factorial(k)
+        sine = sine * square + 1 / math.factorial(k + 1)
     return Complex(cosine, sine * angle)
 
 
@@ -116,7 +114,9 @@ def _search(
             if not grid.is_fixed:
                 count = _lay_out(shapes, s, grid, samples)
             circle.respond(shapes, s, samples, count * ROWS)
-        low, high, row = passing[s, 0], passing[s, 1], rows(REAL, gains[min(s, len(gains) - 1)])
+        low = passing[s, 0]
+        high = passing[s, 1]
+        row = rows(REAL, gains[min(s, len(gains) - 1)])
         for p in range(len(peak)):
             out = rows(REAL, peak[p, s])
             if not circle.add_taps(shapes, s, p, samples, count * ROWS):
@@ -158,11 +158,13 @@ def _search(
 
 def _on_panels(spectra: Spectra, fixed: adaptive.Panels | None, extras: Extras) -> Peaks:
     most = panels.most_panels(spectra) if fixed is None else len(fixed.lefts)
-    start, samples = -np.pi if spectra.is_complex else 0.0, Samples.blank(most * ROWS)
+    start = -np.pi if spectra.is_complex else 0.0
+    samples = Samples.blank(most * ROWS)
     grid = Grid(fixed is not None, start, spectra.degree(), *(fixed or map(np.empty, (most, most))))
     z = np.zeros(0) if fixed is None else fixed.nodes().ravel()
     samples.z[: 2 * len(z)] = lanes.pack(z[None])
-    gains, passing = lanes.pad_rows(distinct_rows(spectra.gains)), spectra.gain_range()
+    gains = lanes.pad_rows(distinct_rows(spectra.gains))
+    passing = spectra.gain_range()
     peak = np.empty((spectra.top + 1, len(spectra), gains.shape[1]))
     theta = np.empty_like(peak) if extras.locate else None
     ratio = np.empty((len(extras.parseval), *peak.shape[1:])) if extras.parseval else None

@@ -193,10 +193,8 @@ def _search_panel(
         is_peak = case < 0.5
         v = code.variables(going=where(wanted, 1.0, 0.0))
         for _ in code.repeat(panels.MOST_PASSING_STEPS, usually=1):
-            g, width = (
-                where(is_peak, gain, where(case < 1.5, gains.low, gains.high)),
-                gains.high - gains.low,
-            )
+            g = where(is_peak, gain, where(case < 1.5, gains.low, gains.high))
+            width = gains.high - gains.low
             matters = (width >= 0.0) & (abs(g) > 0.0) if is_unfiltered else width >= 0.0
             going = (v.going > 0.0) & (is_peak | matters)
             code.leave_unless(going)
@@ -217,12 +215,11 @@ def _exact(
     halves: Whole, most: Whole,
 ) -> None:  # fmt: skip
     """Walk from z = 1 to z = -1, and for a complex loop on along the other half of the circle."""
-    gains, peaks = (
-        code.variables(low=known[_LOW], high=known[_HIGH], zero=0.0),
-        code.scratch(loop.count),
-    )
+    gains = code.variables(low=known[_LOW], high=known[_HIGH], zero=0.0)
+    peaks = code.scratch(loop.count)
     z, kept, term, total = (code.local([0] * NODES, is_complex=True) for _ in range(4))
-    places, is_filtered = code.local(((1 + panels.POINTS) / 2).tolist()), len(loop.symbols) > 1
+    places = code.local(((1 + panels.POINTS) / 2).tolist())
+    is_filtered = len(loop.symbols) > 1
     for k in code.range(loop.count):
         peaks[k] = known[_PEAKS + k]
     for half in code.range(halves):
@@ -230,11 +227,9 @@ def _exact(
         left, v = code.local([sign], is_complex=True), code.variables(going=1.0)
         for _ in code.range(most):
             start, going = left[0], v.going > 0.0
-            width, cosine, sine = (
-                _half_width(code, start, poles, pole_count, degree),
-                sign * start.real,
-                sign * start.imag,
-            )
+            width = _half_width(code, start, poles, pole_count, degree)
+            cosine = sign * start.real
+            sine = sign * start.imag
             is_last = (cosine < 0.0) & (sine <= width * (1.0 - cosine))
             width = where(is_last, sine / (1.0 - cosine), width)
             for j in code.range(NODES):

@@ -122,7 +122,8 @@ class _Curves(_Samples):
         is_summit = values >= _neighbours(values, 1).max(axis=0)
         owner, node = np.nonzero(is_summit & (highest > peak[:, None] * panels.BETTER))
         left, right = (self.theta[np.clip(node + k, 0, len(self.theta) - 1)] for k in (-1, 1))
-        each, factors = np.arange(len(node)), gains[owner].repeat(len(_PLACES))[:, None, None]
+        each = np.arange(len(node))
+        factors = gains[owner].repeat(len(_PLACES))[:, None, None]
         for _ in range(_ROUNDS if len(node) else 0):
             tried = left[:, None] + (right - left)[:, None] * _PLACES
             kept, loop = self.at(tried.ravel())
@@ -160,7 +161,8 @@ def _noise_mean(shape: MatrixSpectra, gain: float, pieces: adaptive.Panels) -> f
     (lefts, widths), total = pieces, 0.0
     whole = integrals(lefts, widths)
     for _ in range(_MOST_HALVINGS):
-        lefts, widths = np.concatenate([lefts, lefts + widths]), np.tile(widths / 2, 2)
+        lefts = np.concatenate([lefts, lefts + widths])
+        widths = np.tile(widths / 2, 2)
         halves = integrals(lefts, widths)
         error = np.abs(halves.reshape(2, -1).sum(axis=0) - whole)
         is_rough = np.tile(error > _AGREED * (1 + total + halves.sum()), 2)

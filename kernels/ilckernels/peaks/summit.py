@@ -55,7 +55,9 @@ def _shape(values: list[Value]) -> tuple[Value, Mask, Value]:
     """Of coefficients: the largest; whether they rise again after a fall; and where, in [0, 1],
     they stop rising."""
     fell = values[1] < values[0]
-    top, again, rises = larger(values[0], values[1]), fell & ~fell, where(fell, 0.0, 1.0)
+    top = larger(values[0], values[1])
+    again = fell & ~fell
+    rises = where(fell, 0.0, 1.0)
     for k in range(2, NODES):
         again = again | (fell & (values[k] > values[k - 1]))
         fell = fell | (values[k] < values[k - 1])
@@ -77,14 +79,16 @@ def _climb(
         for term in reversed(powers):
             curve, slope, value = slope + curve * x, value + slope * x, term + value * x
         is_best = going & (value > found.top)
-        found.top, found.x = where(is_best, value, found.top), where(is_best, x, found.x)
+        found.top = where(is_best, value, found.top)
+        found.x = where(is_best, x, found.x)
         v.low, v.high = where(slope > 0.0, x, v.low), where(slope > 0.0, v.high, x)
         step = -0.5 * slope / curve
         newton = (curve < 0.0) & (x + step >= v.low) & (x + step <= v.high)
         is_flat = newton & (slope * step <= panels.GAIN_LEFT * value)
         going = going & ~is_flat & (v.high - v.low > panels.NARROW)
         code.leave_unless(going)
-        v.going, v.x = where(going, 1.0, 0.0), where(newton, x + step, 0.5 * (v.low + v.high))
+        v.going = where(going, 1.0, 0.0)
+        v.x = where(newton, x + step, 0.5 * (v.low + v.high))
 
 
 def _refine(code: Code, values: list[Value], floor: Value, wanted: Mask, found: Variables) -> None:

@@ -54,7 +54,8 @@ def _powers(
 ) -> None:  # fmt: skip
     """The power of two that has been taken out of each snapshot, and then the snapshots."""
     space = Workspace(code, trial)
-    vectors, kept = space.ring(channels, 2), Rows(out.memory, trial.is_complex, count)
+    vectors = space.ring(channels, 2)
+    kept = Rows(out.memory, trial.is_complex, count)
     space.assign(vectors(lead * 0), given(start, channels))
     v = code.variables(bits=0.0)
     for k in code.range(count):
@@ -136,11 +137,9 @@ def _eigenvalue(
     if not np.iscomplexobj(right.vectors):  # either of a conjugate pair may have come up
         is_other = np.abs((y * x).sum(axis=1)) > np.abs(np.vecdot(y, x))
         y = np.where(is_other[:, None], y.conj(), y)
-    fx, fy, overlap = (
-        _times(loops, f, x, frame),
-        _times(loops, f.adjoint(), y, 1 / frame),
-        np.vecdot(y, x),
-    )
+    fx = _times(loops, f, x, frame)
+    fy = _times(loops, f.adjoint(), y, 1 / frame)
+    overlap = np.vecdot(y, x)
     value = (np.vecdot(y, fx) / overlap)[:, None]
     residuals = np.linalg.norm([fx - value * x, fy - value.conj() * y], axis=2)
     return np.abs(value[:, 0]), residuals.max(axis=0) / np.abs(overlap)
@@ -150,10 +149,8 @@ def _eigenvalue(
 def _one_round(loops: Loops, slope: Array, plan: Round) -> tuple[Bounds, Array]:
     """The bounds, and the slope for the next round."""
     place = (np.arange(loops.samples) - (loops.samples - 1) / 2).repeat(loops.channels)
-    start, frame = (
-        np.random.default_rng(list(plan)).normal(size=(2, len(place))),
-        np.exp2(slope[:, None] * place),
-    )
+    start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
+    frame = np.exp2(slope[:, None] * place)
     right = _Snapshots.of(loops, loops.iteration, start[0] / frame, plan)
     # Whatever the frame, abs(F^k x) >= rho^k abs(y^H x), and the last is all but surely over MISS.
     bits = right.bits[:, -1] + np.log2(np.linalg.norm(right.vectors[:, -1] * frame, axis=1) / MISS)

@@ -47,7 +47,8 @@ def certify(matrix: Array, offset: float, factors: Array) -> Bounds:
         spectrum, scale = _spectrum(matrix, slope), np.abs(factors)[:, None]
         sizes = np.abs(offset + factors[:, None] * spectrum.values)
         uppers = sizes + scale * spectrum.outward_errors
-        lower, upper = np.fmax.reduce(sizes - scale * spectrum.errors, axis=1), uppers.max(axis=1)
+        lower = np.fmax.reduce(sizes - scale * spectrum.errors, axis=1)
+        upper = uppers.max(axis=1)
         is_better = (upper - lower < narrowest) | np.isnan(best.estimate)
         estimate = np.where(is_better, sizes.max(axis=1), best.estimate)
         narrowest = np.fmin(narrowest, upper - lower)
@@ -99,7 +100,8 @@ def _flattest(matrix: Array) -> float:
 
 def _coupled(matrix: Array) -> Array:
     """The rows that are left when those whose row or column is zero off the diagonal are gone."""
-    links, kept = (matrix != 0) & ~np.eye(len(matrix), dtype=bool), np.arange(len(matrix))
+    links = (matrix != 0) & ~np.eye(len(matrix), dtype=bool)
+    kept = np.arange(len(matrix))
     while not (both := links.any(axis=0) & links.any(axis=1)).all():
         links, kept = links[np.ix_(both, both)], kept[both]
     return kept

@@ -51,7 +51,8 @@ def coarse_to_fine(gains: Array, solve: Solver, width: float) -> Array:
     stride = 1
     while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= _FEWEST_POINTS:
         stride *= 2
-    known, new = np.zeros(0, int), np.union1d(np.arange(0, count, stride), [count - 1])
+    known = np.zeros(0, int)
+    new = np.union1d(np.arange(0, count, stride), [count - 1])
     while len(new):
         guess, spread = _guess(gains, sigma[points], known, new)
         alike = np.argsort(spread, kind="stable")  # a register takes as long as its worst lane

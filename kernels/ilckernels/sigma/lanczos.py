@@ -35,7 +35,8 @@ _CEILING = 1e200  # keeps a polynomial's square finite
 def _top_ritz(code: Code, alpha: Rows, beta2: Rows, order: Whole, low: Value, gap: Value) -> Value:
     """The largest eigenvalue of the Lanczos tridiagonal T, which is likely within a relative `gap`
     above `low`. Once past it, Laguerre's method comes back down and never overshoots."""
-    v, degree = code.variables(s=low + low * gap + _NOISE, passed=0.0), code.real(order)
+    v = code.variables(s=low + low * gap + _NOISE, passed=0.0)
+    degree = code.real(order)
     for _ in code.range(_MOST_LAGUERRE_STEPS):
         # Of each pivot d of s - T: 1/d, d'/d and d''/d. Their sums give those of the determinant.
         d = code.variables(inverse=0.0, slope=0.0, curve=0.0, first=0.0, second=0.0, least=np.inf)
@@ -104,10 +105,8 @@ def _lanczos(
             ceiling = estimate * (1.0 + larger(room, _SHARPEST)) + _NOISE
             sure = closed | (_christoffel(code, alpha, beta2, k + 1, ceiling) > enough)
             change = where(sure, 0.0, abs(1.0 - v.estimate / estimate))
-            v.estimate, v.change = (
-                where(going, estimate, v.estimate),
-                where(going, change, v.change),
-            )
+            v.estimate = where(going, estimate, v.estimate)
+            v.change = where(going, change, v.change)
             v.done = where(
                 overflowed, -1.0, where(going & (sure | (change < settled)), 1.0, v.done)
             )

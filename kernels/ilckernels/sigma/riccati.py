@@ -167,16 +167,15 @@ class _Probe:
         """With a `bias` of 1 rounding cannot make the answer true, and with -1 not false."""
         code, n, form = self.code, self.states, self._grid(self.size, self.size)
         lower = [] if self.rolled else [(i, j) for i in range(n) for j in range(i + 1)]
-        cost, count = (
-            code.local([0] * len(lower), self.trial.is_complex),
-            code.variables(excess=0.0),
-        )
+        cost = code.local([0] * len(lower), self.trial.is_complex)
+        count = code.variables(excess=0.0)
         for i in self._each(0, self.size):
             form.set_row(i, [0] * self.size)
         steps = self.trial.samples + self.delay
         for k in code.range(steps):
             for (i, j), value in zip(lower, cost.read(len(lower)), strict=True):
-                form[j, i], form[i, j] = conj(value), value.real if i == j else value
+                form[j, i] = conj(value)
+                form[i, j] = value.real if i == j else value
             network = self.split.network(code, steps - 1 - k, self.trial.samples, s)[0]
             count.excess += self._step(network, form, bias * _ROUNDING)
             cost.write([form[at] for at in lower])
@@ -248,16 +247,14 @@ def _bracket_sigma(
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
     for _ in code.range(_MOST_PROBES):
-        is_above, going, searching = probe(v.s, v.bias), v.going > 0.0, v.searching > 0.0
+        is_above = probe(v.s, v.bias)
+        going = v.going > 0.0
+        searching = v.searching > 0.0
         above, below = going & is_above, going & ~is_above
-        v.high, v.high_proven = (
-            where(searching & above, v.s, v.high),
-            where(above, v.bias, v.high_proven),
-        )
-        v.low, v.low_proven = (
-            where(searching & below, v.s, v.low),
-            where(below, -v.bias, v.low_proven),
-        )
+        v.high = where(searching & above, v.s, v.high)
+        v.high_proven = where(above, v.bias, v.high_proven)
+        v.low = where(searching & below, v.s, v.low)
+        v.low_proven = where(below, -v.bias, v.low_proven)
         refuted = ~searching & ((above & (v.bias < 0.0)) | (below & (v.bias > 0.0)))
         out_of_range = (v.high < _SMALLEST) | ~(v.low < _LARGEST)
         v.failed = where(refuted | out_of_range, 1.0, v.failed)

@@ -153,7 +153,8 @@ class _Simd(Code):
         builder = self.builder
         for base in self.range(_TABLES, self.argument(_COUNTS), len(_PER_TABLE)):
             rows = builder.gep(self._pointer(base + _ROWS, INT64), [_integer(self.first_point)])
-            values, length = self._pointer(base + _VALUES), self.argument(base + _LENGTH)
+            values = self._pointer(base + _VALUES)
+            length = self.argument(base + _LENGTH)
             old, new = (
                 [self._read(rows, k + j) for j in range(self.width)] for k in (0, self.width)
             )
@@ -218,7 +219,8 @@ def run(call: Call, points: int, outputs: int, wide: bool) -> Array:
     """The program's output, (outputs, points)."""
     width = _WIDE if wide else _NATIVE
     padded, need = points + -points % width, needs(call.program, call.counts)
-    output, heap = lanes.aligned(outputs, padded), lanes.aligned(need.heap_rows * width)
+    output = lanes.aligned(outputs, padded)
+    heap = lanes.aligned(need.heap_rows * width)
     tables, kept = list[int](), []
     for table in call.tables:
         values = table.flat()

@@ -35,7 +35,8 @@ class Mask(Stage):
             return [where(inside, value, 0.0) for value in values]
 
         def begin() -> Reader:
-            read_input, kept = x.begin(), space.code.local([0] * x.channels, space.is_complex)
+            read_input = x.begin()
+            kept = space.code.local([0] * x.channels, space.is_complex)
 
             def read(i: Index) -> list[Value]:
                 kept.write([0] * x.channels)

@@ -87,7 +87,8 @@ class Network:
 
     def free(self, channels: int, delay: int, weight: Value) -> Node:
         """A signal over which the form is minimised, with `weight` on its square."""
-        wires, is_active = [Wire(self.tape) for _ in range(channels)], self.in_trial(delay)
+        wires = [Wire(self.tape) for _ in range(channels)]
+        is_active = self.in_trial(delay)
         self.unknowns += [Unknown([wire], is_active, weight) for wire in wires]
         return Node(wires, delay, ends=True)
 

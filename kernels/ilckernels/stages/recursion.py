@@ -72,7 +72,8 @@ class Recursion(Stage):
 
     def system(self) -> System:
         """For each point."""
-        marks, entries = np.array(list(map(list, self.pattern))), self.entries.by_point()
+        marks = np.array(list(map(list, self.pattern)))
+        entries = self.entries.by_point()
         matrix = np.tile((marks == "1").astype(entries.dtype), (len(entries), 1, 1))
         matrix[:, marks == _FREE] = entries
         return System.of_matrix(matrix, self.order)
@@ -162,7 +163,10 @@ class Recursion(Stage):
         return hermitian(forwards) if self.backwards else forwards
 
     def _varying_matrix(self, samples: int) -> Array:
-        system, gains, n, m = self.system(), self.gains.by_point(), self.order, self.inputs
+        system = self.system()
+        gains = self.gains.by_point()
+        n = self.order
+        m = self.inputs
         x, rows = np.zeros((1, n, samples * m)), []
         for i in range(samples):
             u = gains[:, i, :, :n] @ x

@@ -78,7 +78,9 @@ def _gains(system: System, weight: Array, samples: int) -> Array:
 
 def spectral_factors(system: System, weight: Array, samples: int) -> tuple[Recursion, Recursion]:
     """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
-    gains, count, m = Table(_gains(system, weight, samples)), len(system), system.inputs
+    gains = Table(_gains(system, weight, samples))
+    count = len(system)
+    m = system.inputs
     shows_input = np.zeros((count, m, system.order)), spread(np.eye(m)[None], count)
     to_input = Recursion.varying(System(system.a, system.b, *shows_input), gains, weight**-0.5)
     return to_input, Recursion.varying(system, gains, np.ones(1))

@@ -122,7 +122,8 @@ class Taps(Stage):
         code, channels = space.code, y.channels
 
         def accumulate(sums: Rows, i: Whole, k: Whole, count: int) -> None:
-            taps, window = self._load(k, count), _window(x, i + self.first + k, count + AT_ONCE - 1)
+            taps = self._load(k, count)
+            window = _window(x, i + self.first + k, count + AT_ONCE - 1)
             for j in range(AT_ONCE):
                 own = sums + j * channels
                 own.write(self._weigh(taps, window[j : j + count], own.read(channels)))

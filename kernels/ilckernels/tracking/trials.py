@@ -121,10 +121,8 @@ def _arguments(
     loops: Loops, task: Task, history: bool, signals: bool, fft: bool
 ) -> tuple[Any, ...]:
     parts = loops.plant, loops.counted, loops.learning, loops.memory, loops.filter
-    stages, task = (
-        _Stages(*parts, loops.inputs, loops.outputs),
-        replace(task, updates=Count(task.updates)),
-    )
+    stages = _Stages(*parts, loops.inputs, loops.outputs)
+    task = replace(task, updates=Count(task.updates))
     return prepared(loops.samples, stages, task, Count(history), signals, fft=fft)
 
 
@@ -133,7 +131,8 @@ def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) 
     arguments = _arguments(loops, task, history, False, fft)
     rows = backend.run(_track, len(loops), head + max(kept, 1), *arguments, wide=True)
     counted = loops.samples - loops.skip
-    rms, overflowed = np.sqrt(rows / (counted * loops.outputs)), np.isinf(rows[_FINAL])
+    rms = np.sqrt(rows / (counted * loops.outputs))
+    overflowed = np.isinf(rows[_FINAL])
     limit = np.inf if task.limit is None else task.limit.by_point()
     peak = np.where(overflowed, limit, np.sqrt(rows[_PEAK]))
     settled_at = np.where(rows[_LAST_ABOVE] < task.updates, rows[_LAST_ABOVE] + 1, 0)
@@ -147,10 +146,8 @@ def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) 
 def last_signals(loop: Loops, task: Task) -> tuple[Array, Array]:
     """E e and u on the last trial of one loop, each (samples, channels)."""
     arguments, n = _arguments(loop, task, False, True, False), loop.samples
-    kind, head = (
-        np.dtype(complex if arguments[0].is_complex else float),
-        _BY_OUTPUT + loop.outputs + 1,
-    )
+    kind = np.dtype(complex if arguments[0].is_complex else float)
+    head = _BY_OUTPUT + loop.outputs + 1
     size = n * (loop.outputs + loop.inputs) * kind.itemsize // 8
     values = np.array(Backend().run(_track, 1, head + size, *arguments)[head:, 0]).view(kind)
     error, u = np.split(values, [n * loop.outputs])

@@ -60,10 +60,8 @@ class Eigen(Analysis):
     )
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
-        self._loop, self._gains = (
-            loop,
-            math.prod(len(axes[name]) for name in loop.names - loop.shape_names),
-        )
+        self._loop = loop
+        self._gains = math.prod(len(axes[name]) for name in loop.names - loop.shape_names)
         self._set_up(validate(_Options, table, "eigen"))
 
     def only(self, variable: str) -> Analysis:
@@ -81,7 +79,9 @@ class Eigen(Analysis):
 
     def _cost(self, loop: Loop, n: int) -> Cost:
         """Its figures are fitted to timings."""
-        parts, product, states = 2 if loop.is_complex else 1, product_cost(loop), loop.size.states
+        parts = 2 if loop.is_complex else 1
+        product = product_cost(loop)
+        states = loop.size.states
         cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
         if self.options.method == "dense":
             seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2

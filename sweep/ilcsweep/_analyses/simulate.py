@@ -43,7 +43,8 @@ class _Options(Table):
 
 def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> tuple[str, Seed]:
     """A seed's label, and the seed."""
-    samples, first = loop.needs_trial("simulate"), 0 if loop.maps_input else loop.skip
+    samples = loop.needs_trial("simulate")
+    first = 0 if loop.maps_input else loop.skip
     if isinstance(seed, str) and seed in ("ones", "first", "last"):
         return seed, {"first": first, "last": samples - 1}.get(seed, seed)
     if is_number(seed, numbers.Integral) and first <= seed < samples:

@@ -90,7 +90,8 @@ class Tracking(Analysis):
         self.coordinates = {TRIAL: trials} if options.history else {}
         if loop.outputs > 1:
             self.coordinates[OUTPUT] = Coordinate("output", np.arange(loop.outputs))
-        product, kept = product_cost(loop), options.iterations if options.history else 0
+        product = product_cost(loop)
+        kept = options.iterations if options.history else 0
         self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
         self.cost += Cost(point_bytes=300 + 32 * kept, point_seconds=2e-5 if noisy else 0)
         if noisy and not loop.has_one_channel:
@@ -115,7 +116,8 @@ class Tracking(Analysis):
     def compute(self, points: Points, outcome: Outcome) -> None:
         options = self.options
         for shapes, batch in points.batches:
-            task, backend = self.task(points, shapes), outcome.backend_for("tracking")
+            task = self.task(points, shapes)
+            backend = outcome.backend_for("tracking")
             found, doubtful = tracking.run(batch.loops, task, options.history, backend)
             results = {
                 "error_start": found.start, "error_final": found.final, "error_max": found.largest,

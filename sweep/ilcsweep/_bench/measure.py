@@ -41,7 +41,8 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
     """How many points both tests judged, and on how many the z-domain test was the stricter."""
 
     def both(first: str, second: str) -> tuple[Array, Array]:
-        one, other = answers.get(first, np.zeros(0)), answers.get(second, np.zeros(0))
+        one = answers.get(first, np.zeros(0))
+        other = answers.get(second, np.zeros(0))
         return one[: len(other)], other[: len(one)]
 
     for pair in (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded")):

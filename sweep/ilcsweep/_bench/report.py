@@ -32,10 +32,8 @@ def _draw(timings: xr.Dataset, path: Path) -> None:
     looks = zip((scales.BLUE, scales.GREEN, scales.RED, scales.ORANGE), "osD^", strict=True)
     for name, (colour, marker) in zip(timings["method"].values, looks, strict=True):
         one = timings.sel({"method": name})
-        spread, label = (
-            [0 * one["spread"], one["spread"]],
-            f"{name}: N^{float(one['exponent']):.2f}",
-        )
+        spread = [0 * one["spread"], one["spread"]]
+        label = f"{name}: N^{float(one['exponent']):.2f}"
         ax.errorbar(
             one["N"], one["seconds"], spread, color=colour, marker=marker, markersize=4, label=label
         )

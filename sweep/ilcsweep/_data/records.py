@@ -92,7 +92,8 @@ def _rms(values: Array) -> float:
 
 def _at_rest(output: Array, stop: int) -> Array:
     """The settled stretch before a row."""
-    before, span = output[: max(stop, 1)], np.abs(output[stop:] - output[max(stop - 1, 0)]).max()
+    before = output[: max(stop, 1)]
+    span = np.abs(output[stop:] - output[max(stop - 1, 0)]).max()
     slow = min(scatter(output[-len(output) // 4 :]), scatter(before[len(before) // 2 :]))
     noise = max(white_noise(output), slow)
     return steady_end(before, noise, _NO_DRIFT * span if noise > _ROUNDING * span else 0)
@@ -185,7 +186,9 @@ def _from_any_input(record: _Record) -> Response:
     grid = record.grid(int(np.abs(np.diff(u)).argmax()) + 1 if record.timing.period else 0)[0]
     y = record.sampled(record.output, grid)
     if record.timing.period is not None:  # what a hold would have given in each period
-        u, y, grid = resample.averaged(record.timing.time, u, grid, 0, 0)[:-1], y[:-1], grid[:-1]
+        u = resample.averaged(record.timing.time, u, grid, 0, 0)[:-1]
+        y = y[:-1]
+        grid = grid[:-1]
     moves = int(np.argmax(np.abs(u - u[0]) > 2 * _CLEAN_STEP * np.abs(u - u[0]).max()))
     from_rest = moves >= max(_AT_REST, min(len(u) // 100, 20))
     first = moves - len(_at_rest(y, moves)) if from_rest else 0
@@ -231,10 +234,8 @@ def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
         raise SweepError(
             f"{sheet.name} shows no response in column {signal}. Check {sheet.key}.column."
         )
-    timing, values = (
-        timing_of(sheet, clock, table, notes),
-        None if drive is None else sheet.numbers(drive),
-    )
+    timing = timing_of(sheet, clock, table, notes)
+    values = None if drive is None else sheet.numbers(drive)
     label = clock.names[0] if clock and clock.names and not clock.is_counter else "time"
     sketch = Sketch(sheet.name, label, (timing.time, output), drive=values)
     return _Record(table, sheet, timing, output, values, notes, sketch)

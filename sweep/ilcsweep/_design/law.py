@@ -141,7 +141,9 @@ def _update(sweep: Sweep) -> Update:
     dt, limit = (float(at.column(one)[0]) if one else None for one in (loop.dt, _limit(sweep)))
     samples, shift = loop.samples or 0, int(points.shift[0])
     gain = at.table(loop.law_gains).prod(axis=1)
-    recipe, u, e = Recipe(samples), Signal("u", loop.inputs), Signal("e", loop.outputs)
+    recipe = Recipe(samples)
+    u = Signal("u", loop.inputs)
+    e = Signal("e", loop.outputs)
     if loop.skip:
         recipe.say("E: the first samples are not learned from")
         e = recipe.apply(Mask.of(loop.skip, samples), e)

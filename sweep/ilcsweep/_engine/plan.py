@@ -32,7 +32,9 @@ def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
 
 def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     """Rough seconds and bytes for a box."""
-    cost, counts, sizes = sweep.cost, _split(sweep, tile), dict(zip(sweep.axes, tile, strict=True))
+    cost = sweep.cost
+    counts = _split(sweep, tile)
+    sizes = dict(zip(sweep.axes, tile, strict=True))
     seconds, memory = cost.seconds(*counts), cost.bytes(*counts)
     for names, own_seconds, own_bytes in sweep.loop.set_up_costs():
         count = math.prod(sizes[name] for name in names)
@@ -49,7 +51,8 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
     shared = 4 * max(seconds, least_seconds - cost.point_seconds)
     # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.
     seconds = max(seconds, min(_needs(sweep, sweep.shape)[0] / _ENOUGH_TILES, _LONGEST_TILE))
-    seconds, shared = min(seconds, most_seconds), min(shared, max(most_seconds, 2 * least_seconds))
+    seconds = min(seconds, most_seconds)
+    shared = min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
     register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
     shape_names, memory = loop.shape_names, max(memory, 1.5 * least_bytes)

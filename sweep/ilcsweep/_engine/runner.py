@@ -87,10 +87,8 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
 
 def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
     """The maps as a Zarr store in memory, and their tally."""
-    setup, buffer = (
-        set_up(sweep, None, None, options, in_memory=True),
-        default_buffer_prototype().buffer,
-    )
+    setup = set_up(sweep, None, None, options, in_memory=True)
+    buffer = default_buffer_prototype().buffer
     files = skeleton(sweep, setup.tiling, setup.backend)
     store = zarr.storage.MemoryStore(
         {name: buffer.from_bytes(data) for name, data in files.items()}

@@ -89,7 +89,8 @@ def _posterior(normal: _Normal, span: int) -> _Posterior:
     sizes = np.sqrt(_DIED_AWAY) ** (np.arange(n) / span)
     values, vectors = linalg.eigh(normal.gram[:n, :n] * sizes * sizes[:, None])
     values, vectors = np.maximum(values, 0), vectors * sizes[:, None]
-    parts, ridges = hermitian(vectors) @ normal.right[:n], _RATIOS[:, None] * values.max()
+    parts = hermitian(vectors) @ normal.right[:n]
+    ridges = _RATIOS[:, None] * values.max()
     left = normal.energy - (np.abs(parts) ** 2 / (values + ridges)).sum(axis=1)
     variances = np.maximum(left, 1e-14 * normal.energy) / normal.rows
     costs = normal.rows * np.log(variances) + np.log1p(values / ridges).sum(axis=1)

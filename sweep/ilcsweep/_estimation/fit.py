@@ -59,11 +59,9 @@ def _relocated(
 ) -> Iterable[Array]:
     """The poles after each step of vector fitting."""
     if is_real:
-        theta, values, weights = (
-            np.r_[theta, -theta],
-            np.r_[values, values.conj()],
-            np.tile(weights, 2),
-        )
+        theta = np.r_[theta, -theta]
+        values = np.r_[values, values.conj()]
+        weights = np.tile(weights, 2)
     sizes = np.abs(theta[theta != 0])
     angles = np.geomspace(sizes.min(), sizes.max(), order // 2 + 2)[1:-1]
     pairs, z = np.exp(angles * (1j - 0.1)), np.exp(1j * theta)[:, None]
@@ -71,10 +69,8 @@ def _relocated(
     for _ in range(_ITERATIONS):
         fractions = 1 / (z - poles)
         basis = np.c_[fractions, np.ones(len(z)), -values[:, None] * fractions] * weights[:, None]
-        before, poles = (
-            poles,
-            np.linalg.eigvals(np.diag(poles) - _solve(basis, values * weights)[-order:]),
-        )
+        before = poles
+        poles = np.linalg.eigvals(np.diag(poles) - _solve(basis, values * weights)[-order:])
         radii = np.abs(poles) + 1e-300
         poles = poles * np.minimum(np.minimum(radii, 1 / radii), _SLOWEST) / radii
         yield (poles := _paired(poles) if is_real else poles)
@@ -133,7 +129,9 @@ class Data(ABC):
 class FrequencyData(Data):
     def __init__(self, theta: Array, values: Array) -> None:
         kept = np.linspace(0, len(theta) - 1, min(len(theta), _MOST_POINTS)).round().astype(int)
-        self.theta, self.values, self.is_real = theta[kept], values[kept], bool(theta[0] >= 0)
+        self.theta = theta[kept]
+        self.values = values[kept]
+        self.is_real = bool(theta[0] >= 0)
         self.weights = 1 / np.maximum(np.abs(self.values), _FLOOR * np.abs(values).max() + 1e-300)
         self.count = 2 * len(kept)
 
@@ -148,11 +146,9 @@ class FrequencyData(Data):
     def _with_poles(self, poles: Array, delay: int) -> Fit:
         theta, values, weights = self._in_frequency(delay)
         if self.is_real:
-            theta, values, weights = (
-                np.r_[theta, -theta],
-                np.r_[values, values.conj()],
-                np.tile(weights, 2),
-            )
+            theta = np.r_[theta, -theta]
+            values = np.r_[values, values.conj()]
+            weights = np.tile(weights, 2)
         basis = (
             np.c_[np.ones(len(theta)), 1 / (np.exp(1j * theta)[:, None] - poles)] * weights[:, None]
         )
@@ -165,7 +161,9 @@ class TimeData(Data):
     """A unit-sample response, or if `is_step` its running sum, on which the noise is white."""
 
     def __init__(self, values: Array, is_step: bool) -> None:
-        self.values, self.is_step, self.is_real = values, is_step, not np.iscomplexobj(values)
+        self.values = values
+        self.is_step = is_step
+        self.is_real = not np.iscomplexobj(values)
         self.count = len(values)
         # Of a long record, all of the start and ever longer stretches of the rest.
         edges = np.geomspace(1, len(values) + 1, 8 * _MOST_POINTS).astype(int) - 1

@@ -42,7 +42,8 @@ def averaged(time: Array, values: Array, grid: Array, start: float, degree: int)
             else total
         )
 
-    moments, powers = np.array([sums(x**k) for k in range(2 * degree + 1)]).T, np.arange(degree + 1)
+    moments = np.array([sums(x**k) for k in range(2 * degree + 1)]).T
+    powers = np.arange(degree + 1)
     gram, right = moments[:, powers[:, None] + powers], np.array([sums(y * x**k) for k in powers]).T
     is_full = moments[:, 0] >= max(_ROWS_FOR_A_TERM * (degree + 1), 0.8 * np.median(moments[:, 0]))
     is_full &= np.linalg.det(gram) > 1e-9 * moments[:, 0] ** (degree + 1)

@@ -76,8 +76,10 @@ def _zeros(system: System) -> tuple[Array, Array]:
     pencil = np.array(system.matrix())
     pencil[:, :, n] /= b_size[:, None]
     pencil[:, n, :] /= (c_size * shrink)[:, None]
-    mass, solve = np.diag(np.append(np.ones(n), 0)), get_lapack_funcs("ggev", (pencil,))
-    zeros, counts = np.zeros((len(pencil), n), complex), np.zeros(len(pencil), np.int64)
+    mass = np.diag(np.append(np.ones(n), 0))
+    solve = get_lapack_funcs("ggev", (pencil,))
+    zeros = np.zeros((len(pencil), n), complex)
+    counts = np.zeros(len(pencil), np.int64)
     for i, matrix in enumerate(pencil):
         *alpha, beta = solve(matrix, mass, compute_vl=0, compute_vr=0)[:-4]
         top = alpha[0] + 1j * alpha[1] if len(alpha) == 2 else alpha[0]
@@ -148,6 +150,7 @@ def monic(symbol: Symbol, count: int) -> Symbol:
     for row, (num, start) in enumerate(zip(symbol.num, lag, strict=True)):
         own = np.roots(num[start:]) if found.size else ()
         found[row, : len(own)] = own
-    gain, zeros = np.take_along_axis(symbol.num, lag[:, None], 1), side_by_side(symbol.zeros, found)
+    gain = np.take_along_axis(symbol.num, lag[:, None], 1)
+    zeros = side_by_side(symbol.zeros, found)
     power = spread(symbol.power - lag, count)
     return replace(symbol, num=spread(gain, count), zeros=spread(zeros, count), power=power)

@@ -18,7 +18,8 @@ def _power_of(name: str, expression: Expression) -> float:
             stack.append((float(step == name), Expression((step,))))
             continue
         is_binary = step[0] in ("+", "-", "*", "/", "**")
-        (second, right), (first, left) = stack.pop(), stack.pop() if is_binary else (0, ONE)
+        (second, right) = stack.pop()
+        (first, left) = stack.pop() if is_binary else (0, ONE)
         if step[0] in ("*", "/"):
             power = first + second if step[0] == "*" else first - second
         elif step[0] in ("+", "-"):

@@ -166,7 +166,8 @@ class PolynomialFeedback(_OneChannel):
 
     def _polynomials(self) -> Polynomials:
         parts = self.plant.symbol(), self.controller.symbol()
-        num, den = self._real(_expanded(self._numerator(*parts))), self._characteristic(*parts)
+        num = self._real(_expanded(self._numerator(*parts)))
+        den = self._characteristic(*parts)
         with np.errstate(all="ignore"):
             return Polynomials(num / den[:, :1], den / den[:, :1])
 

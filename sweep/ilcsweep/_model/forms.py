@@ -100,7 +100,8 @@ class Responses(Form):
 
     def symbol(self) -> Symbol:
         def values(z: Array, rows: Array) -> Array:
-            total, w = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex), z.conj()
+            total = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex)
+            w = z.conj()
             for sample in self.h[rows].swapaxes(0, 1)[::-1]:
                 total = total * w[:, None, None] + sample[:, None]
             return total
@@ -139,7 +140,8 @@ class Roots(Form):
             return Head(self.relative_degree, from_roots(self.zeros), 0.0)
 
     def symbol(self) -> Symbol:
-        power, noise = np.array([-self.relative_degree]), factorise.pole_noise(self.poles)
+        power = np.array([-self.relative_degree])
+        noise = factorise.pole_noise(self.poles)
         return Symbol(zeros=self.zeros, poles=self.poles, power=power, noise=noise)
 
     def system(self) -> System:
@@ -156,7 +158,8 @@ class StateSpace(Form):
     def head(self) -> Head:
         """A sample counts as zero if it is the rounding error of terms that cancel."""
         n = self.matrices.order
-        h, terms = np.abs(self.matrices.impulse(n + 1)), self.matrices.map(np.abs).impulse(n + 1)
+        h = np.abs(self.matrices.impulse(n + 1))
+        terms = self.matrices.map(np.abs).impulse(n + 1)
         return Head(0, np.where(h > 4 * n * EPS * terms, h, 0).max(axis=(2, 3)), 1.0)
 
     def symbol(self) -> Symbol:

@@ -106,7 +106,9 @@ class MeasuredInFrequency(_Measured):
 
     def __init__(self, theta: Array, responses: list[Array], choice: Choice) -> None:
         super().__init__("frequency_response", [np.append(one, theta) for one in responses], choice)
-        self.theta, self.responses, self.is_complex = theta, np.array(responses), bool(theta[0] < 0)
+        self.theta = theta
+        self.responses = np.array(responses)
+        self.is_complex = bool(theta[0] < 0)
 
     def at(self, at: At) -> Plants:
         form = FrequencyResponse(self.theta[None], self.responses[self.choice.rows(at)])
@@ -248,7 +250,9 @@ class _Reader:
 def read_measured(
     table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes
 ) -> PlantFamily:
-    reader, given, form = _Reader(table, folder, use, notes), getattr(table, table.form), table.form
+    reader = _Reader(table, folder, use, notes)
+    given = getattr(table, table.form)
+    form = table.form
     choice = Choice(table.record_axis, tuple(given)) if isinstance(given, dict) else Choice()
     choice.rows(At.mesh(axes, [choice.axis]))
     prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"

@@ -45,7 +45,8 @@ class Points:
         self._shapes = At.mesh(self._shape_axes, shape_names)
         self._place_plant_and_law()
         #: Q's factors, and R's.
-        self.filters, self.memories = [self._factor] if self._factor else [], list[Placed]()
+        self.filters = [self._factor] if self._factor else []
+        self.memories = list[Placed]()
         if loop.filter:
             at, rows = _distinct(self._shape_axes, loop.filter_names)
             own = self.memories if loop.filters_memory else self.filters
@@ -133,14 +134,17 @@ class Points:
 
         count, loop, law = self._shapes.count, self.loop, self.learning.block
         if isinstance(law, TapBlock):  # whose partial sums L_p the test steps through
-            taps, first = self.learning.by_shape(law.taps), self.learning.by_shape(law.first)
+            taps = self.learning.by_shape(law.taps)
+            first = self.learning.by_shape(law.first)
             learning = Symbol()
         else:
             taps, first = np.ones((count, 1)), np.zeros(count, np.int64)
             learning = self.learning.symbol()
         if self._complex_gains is not None:
             taps = (taps.T * self._complex_gains).T
-        plant, q, r = self.plant.symbol(), product(self.filters), product(self.memories)
+        plant = self.plant.symbol()
+        q = product(self.filters)
+        r = product(self.memories)
         rest = first, loop.top, self.gains, loop.is_complex
         if loop.has_one_channel:
             return Spectra(plant if learning.is_one else plant @ learning, q, r, taps, *rest)

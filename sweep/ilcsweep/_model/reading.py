@@ -125,7 +125,8 @@ def read_loop(
 
     given = validate(kinds.PlantTable, tables["plant"], "plant", list(axes))
     learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
-    q, trial = optional(kinds.FilterTable, "filter"), optional(kinds.TrialTable, "trial")
+    q = optional(kinds.FilterTable, "filter")
+    trial = optional(kinds.TrialTable, "trial")
     feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
     use = Use(samples, feedback is not None)
     plant, kind = Subject.of(given, axes, folder, use, notes), LAWS[learning.law]

@@ -113,14 +113,10 @@ class Picture:
 
     def __init__(self, name: str, sides: list[Side]) -> None:
         self.name, self.sides = name, sides
-        self.cells, self.lines = (
-            models.ColumnDataSource(name="cells"),
-            models.ColumnDataSource(name="lines"),
-        )
-        self.legend, kinds = (
-            note(name="legend", width=WIDTH),
-            ["log" if side.is_log else "linear" for side in sides],
-        )
+        self.cells = models.ColumnDataSource(name="cells")
+        self.lines = models.ColumnDataSource(name="lines")
+        self.legend = note(name="legend", width=WIDTH)
+        kinds = ["log" if side.is_log else "linear" for side in sides]
         is_log = name in scales.LOGARITHMIC
         self.figure = figure(
             name="map", width=WIDTH, height=HEIGHT, tools="pan,box_zoom,wheel_zoom,reset,save",
@@ -223,11 +219,9 @@ class Picture:
         }
 
     def show(self, frame: Mapping[str, Any], scale: Scale | None) -> None:
-        self.cells.data, self.lines.data, self.legend.text = (
-            frame["cells"],
-            frame["lines"],
-            frame["legend"],
-        )
+        self.cells.data = frame["cells"]
+        self.lines.data = frame["lines"]
+        self.legend.text = frame["legend"]
         if scale is None or len(self.sides) == 1:
             return
         palette = list(map(colors.to_hex, colormaps[scale.cmap](np.linspace(0, 1, _SHADES))))

@@ -154,7 +154,8 @@ class SweepSource(Source):
         }
         analyses = {key: analysis.only(view.variable) for key, analysis in owners.items()}
         sweep = replace(self.sweep, axes=self.sweep.axes | sides | held, analyses=analyses)
-        tiling, further = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS), self._further(view)
+        tiling = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS)
+        further = self._further(view)
         coordinates = {str(dim): self.layout[dim] for dim in self.layout.dims}
         coordinates |= {
             k: xr.DataArray(v, dims=k, attrs=self.layout[k].attrs) for k, v in sides.items()

@@ -23,7 +23,8 @@ legend.text = legends[k]
 
 def save_page(maps: Maps, request: figures.Request, path: str) -> None:
     data, name, drawn, panels, title, best = figures.read(maps, request, _MOST_FRAMES, _MOST_CELLS)
-    picture, scale = Picture(name, [Side(data[dim]) for dim in drawn]), canvas.scale_of(data, name)
+    picture = Picture(name, [Side(data[dim]) for dim in drawn])
+    scale = canvas.scale_of(data, name)
     places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
     frames = [picture.frame(data.isel(dict(zip(panels, at, strict=True))), scale) for at in places]
     picture.show(frames[0], scale)

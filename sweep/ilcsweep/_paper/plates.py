@@ -88,7 +88,8 @@ def _curves(ax: Axes, maps: xr.Dataset, curve: str) -> canvas.Handles:
 
 def draw(plate: Plate, number: int, maps: xr.Dataset, path: Path) -> None:
     maps, name = maps.transpose("B", "A", ...), plate.variable
-    panel, figure = maps.sel(plate.at), Figure(figsize=(6.2, 5.3), layout="constrained")
+    panel = maps.sel(plate.at)
+    figure = Figure(figsize=(6.2, 5.3), layout="constrained")
     ax, scale = figure.subplots(), None
     if name not in scales.CLASSES:
         scale = scales.scale_for(name, np.ma.compressed(canvas.cells(panel, name, ["B", "A"])[0]))

@@ -78,7 +78,8 @@ def scale_of(data: xr.Dataset, name: str) -> Scale | None:
 
 
 def label_of(coordinate: xr.DataArray) -> str:
-    label, unit = coordinate.attrs.get("long_name", coordinate.name), coordinate.attrs.get("units")
+    label = coordinate.attrs.get("long_name", coordinate.name)
+    unit = coordinate.attrs.get("units")
     return f"{label} ({unit})" if unit else str(label)
 
 

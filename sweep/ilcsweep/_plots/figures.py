@@ -163,12 +163,10 @@ def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., An
             f"{name} needs {len(picks)} panels, but ax has {len(axes)}. Give as many, or fix "
             f"{', '.join(map(str, panels)) or 'fewer axes'} with `at`."
         )
-    figure, scale, mesh, handles = (
-        axes[0].figure,
-        canvas.scale_of(data, name),
-        None,
-        canvas.Handles(),
-    )
+    figure = axes[0].figure
+    scale = canvas.scale_of(data, name)
+    mesh = None
+    handles = canvas.Handles()
     for ax, pick in zip(axes, picks, strict=True):
         panel = data.isel(pick)
         if len(drawn) == 1:

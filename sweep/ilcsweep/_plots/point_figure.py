@@ -58,7 +58,9 @@ def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> 
 
 
 def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: Examined) -> None:
-    n, count, seed = loop.samples, min(simulate.iterations, _MOST_TRIALS), simulate.seeds[0]
+    n = loop.samples
+    count = min(simulate.iterations, _MOST_TRIALS)
+    seed = simulate.seeds[0]
     step = -(-n // _MOST_SAMPLES)
     rows = []
     for x in errors(loop, seed_samples(seed, loop), count):

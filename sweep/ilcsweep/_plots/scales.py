@@ -131,10 +131,8 @@ def scale_for(name: str, values: Array) -> Scale:
         ends = np.arcsinh([min(low, -0.01), max(high, 0.01)])
         norm, cmap = _two_sided(ends, np.arcsinh, np.sinh), "RdBu_r"
     assert norm.vmin is not None and norm.vmax is not None
-    below, above = (
-        values.min() < norm.vmin * (1 - 1e-9) - 1e-12,
-        values.max() > norm.vmax * (1 + 1e-9),
-    )
+    below = values.min() < norm.vmin * (1 - 1e-9) - 1e-12
+    above = values.max() > norm.vmax * (1 + 1e-9)
     extend = ("both" if above else "min") if below else "max" if above else "neither"
     spots = np.asarray(norm.inverse(np.linspace(0, 1, 9)), float)
     return Scale(norm, cmap, extend, _round_ticks(name, spots))

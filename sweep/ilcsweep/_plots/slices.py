@@ -97,10 +97,8 @@ def gather(data: xr.Dataset, piece: Slice, least_boxes: int = 1) -> Iterator[Non
     """Read stored maps into a slice, a bounded part at each turn, and in `least_boxes` at least."""
     data = data[piece.needs(list(map(str, data)))]
     further = max(variable.size for variable in data.values()) // data["status"].size
-    steps, room = (
-        dict[str, int](),
-        max(min(_VALUES_AT_ONCE // further, data["status"].size // least_boxes), 1),
-    )
+    steps = dict[str, int]()
+    room = max(min(_VALUES_AT_ONCE // further, data["status"].size // least_boxes), 1)
     for dim in sorted(map(str, data["status"].dims), key=lambda dim: data.sizes[dim]):
         steps[dim] = max(min(data.sizes[dim], room // math.prod(steps.values())), 1)
     for box in boxes(data, steps):

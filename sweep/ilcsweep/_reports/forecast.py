@@ -21,10 +21,8 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
     source = f"from a trial tile on this machine's {here}"
     seconds = plan.trial_seconds(sweep, tiling, here)
     if seconds is None:
-        source, seconds = (
-            "a guess, as one tile is too long to try",
-            plan.rough_seconds(sweep, tiling),
-        )
+        source = "a guess, as one tile is too long to try"
+        seconds = plan.rough_seconds(sweep, tiling)
     tiles = sweep.points / math.prod(tiling.tile)
     seconds += sweep.stored_bytes / tiles / _WRITE_BYTES_PER_SECOND
     total = seconds * tiles * setup.tiles_left / len(tiling) / setup.workers

@@ -22,7 +22,8 @@ def system_table(plant: Any, key: str) -> Any:
         return _keys(plant, key) if hasattr(plant, "dt") else plant
     if "system" not in plant:
         return plant
-    keys, rest = _keys(plant["system"], key), {k: v for k, v in plant.items() if k != "system"}
+    keys = _keys(plant["system"], key)
+    rest = {k: v for k, v in plant.items() if k != "system"}
     _require_same_timing(keys, rest, key)
     if clash := (set(keys) & set(rest)) - {"gain", "dt", "continuous"}:
         raise SweepError(f"{key} has both system and {min(clash)}. Remove one.")

@@ -123,7 +123,8 @@ class SystemTable(Table):
 
     def matrices(self) -> tuple[Matrix, Matrix, Matrix]:
         """b, c and d, nested. A flat b is one input, and a flat c one output."""
-        n, is_flat = len(self.a), not any(isinstance(entry, list) for entry in self.c)
+        n = len(self.a)
+        is_flat = not any(isinstance(entry, list) for entry in self.c)
         b = [entry if isinstance(entry, list) else [entry] for entry in self.b]
         c = [self.c] if is_flat else self.c
         for key, rows in (("b", b), ("c", c)):

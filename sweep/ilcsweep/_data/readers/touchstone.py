@@ -19,7 +19,10 @@ _FORMATS = {"DB": "db-deg", "MA": "magnitude-deg", "RI": "real-imag"}
 
 def read_touchstone(text: str, ports: int, reading: Reading, name: str, key: str) -> Sheet:
     """Its columns are the frequency and S11, S21, ...; S21 is the one that is meant."""
-    width, options, rows, lines = 1 + 2 * ports**2, list[str](), list[list[float]](), []
+    width = 1 + 2 * ports**2
+    options = list[str]()
+    rows = list[list[float]]()
+    lines = []
     if re.search(r"(?im)^\[Matrix Format\]\s*(lower|upper)", text):
         raise SweepError(f"{name} holds only half of each matrix. Save it in full.")
     first, last = reading.rows or (1, len(text))

@@ -59,7 +59,10 @@ def read_workbook(data: bytes, reading: Reading, name: str, key: str) -> Sheet:
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         for sheet in sheets.values():
             sheet.reset_dimensions()  # which some programs write wrongly
-        title, lines, cells, size = _choose(sheets, reading.sheet, name, key), list[str](), 0, 0
+        title = _choose(sheets, reading.sheet, name, key)
+        lines = list[str]()
+        cells = 0
+        size = 0
         for row in sheets[title].iter_rows(values_only=True):
             lines.append("\t".join(map(_cell, row)))
             cells, size = cells + max(len(row), 1), size + len(lines[-1])

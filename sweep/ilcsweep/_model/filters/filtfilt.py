@@ -61,7 +61,9 @@ class PaddedLowpass(Lowpass):
             taps = np.pad(weights, ((0, 0), (1, 0), (0, 0))).swapaxes(1, 2)[..., None]
             return Taps.of(taps, first, samples)
 
-        first, last, signal = Mask.of(0, 1), Mask.of(samples - 1, samples), np.eye(1 + n, 1)[None]
+        first = Mask.of(0, 1)
+        last = Mask.of(samples - 1, samples)
+        signal = np.eye(1 + n, 1)[None]
         started = _static(signal) + first @ state_from(settle @ reflection, 0)
         forwards = Recursion.of(_entering(t)) @ started
         turned = (_static(signal * np.eye(1 + n)) + last @ _static(turn)) @ forwards

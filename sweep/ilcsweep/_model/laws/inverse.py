@@ -44,7 +44,8 @@ class _TwoSided(Block):
         return self.causal.lag
 
     def stage(self, rows: Array, samples: int) -> Stage:
-        from_now_on, ahead = self.causal.stage(rows, samples), -int(self.causal.lag[rows[0]])
+        from_now_on = self.causal.stage(rows, samples)
+        ahead = -int(self.causal.lag[rows[0]])
         if ahead <= 0:
             return from_now_on
         early = (

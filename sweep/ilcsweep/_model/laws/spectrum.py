@@ -37,10 +37,8 @@ def _by_doubling(system: System, weight: Array) -> Factor:
     cost = hermitian(c) @ c * weight[:, None, None] / direct
     for _ in range(_MOST_DOUBLINGS):
         inverse = np.linalg.inv(eye + reach @ cost)
-        reach, cost = (
-            reach + a @ inverse @ reach @ hermitian(a),
-            cost + hermitian(a) @ cost @ inverse @ a,
-        )
+        reach = reach + a @ inverse @ reach @ hermitian(a)
+        cost = cost + hermitian(a) @ cost @ inverse @ a
         a = a @ inverse @ a
         if not np.abs(a).max(initial=0) > _DIED_AWAY:
             break
