@@ -15,8 +15,9 @@ from ilckernels.sigma.guesses import coarse_to_fine
 TOLERANCE = 1e-8
 #: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
 _WIDTH, _MARGIN = 0.4, 0.5
-#: Lanczos may spend as much as this many probes on a guess, each of which would save one bit.
-_PROBES_FOR_A_GUESS = 12
+#: Lanczos may spend as much as the first many probes on a guess, each of which would save one bit.
+#: A guess from the neighbours is kept if its spread is within the second many widths of a bracket.
+_SPARING, _GENEROUS = (4, 1000), (10, 64)
 #: The steps that Lanczos takes on its own, over N, and the probes that the recursion takes.
 _USUAL_STEPS, _USUAL_PROBES = 0.7, 5
 #: A guess this rough takes Lanczos about so many steps, and as a floor it saves a probe.
@@ -38,14 +39,15 @@ class _Prover:
         self.loops, self.backend = loops, backend
         self.steps_a_probe = riccati.probe_operations(loops) / lanczos.step_operations(loops)
         order = loops.samples * loops.channels
-        self.steps = int(min(_PROBES_FOR_A_GUESS * self.steps_a_probe, 2 * order)) + 4
+        probes, self.vague = _SPARING if loops.is_small else _GENEROUS
+        self.steps = int(min(probes * self.steps_a_probe, 2 * order)) + 4
         self.pays = _USUAL_PROBES * self.steps_a_probe < _USUAL_STEPS * order + 100
 
     def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
         loops, floor = self.loops.take(points), np.zeros(len(points))
         # Two probes, half a width to either side, close a bracket; from a floor, one does.
         spread = np.maximum(spread, 0.49 * width)
-        is_vague = ~(spread < width * 2.0 ** (_PROBES_FOR_A_GUESS / 2))
+        is_vague = ~(spread < width * self.vague)
         floor_is_cheap = width > _ROUGH and self.steps_a_probe > _STEPS_IF_ROUGH
         vague = np.flatnonzero(is_vague | floor_is_cheap)
         if len(vague):
