@@ -9,6 +9,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import dask_jobqueue.local
 import fsspec
 import pytest
@@ -192,9 +193,18 @@ def test_an_adaptive_cluster_grows_to_meet_the_work(kind, tmp_path, monkeypatch)
             raise Grown
         assert time.monotonic() < deadline
 
+    # Tiles so short, and compiled already, that a few in flight would not ask for more workers.
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 100)))
+    ilcsweep.run(first_order(span(0, 2, 32), span(-1, 1, 100), simulate={}))
     monkeypatch.setattr(Progress, "advance", watch)
-    sweep = first_order(span(0, 2, 32), span(-1, 1, 10**6), simulate={"iterations": 2000})
-    with adaptive_cluster(kind) as cluster, Client(cluster, set_as_default=False) as client:
+    sweep = first_order(span(0, 2, 32), span(-1, 1, 10**6), simulate={})
+    # Dask's default of 5 s is so short that the first tiles' start-up alone asks for more workers.
+    patient = dask.config.set({"distributed.adaptive.target-duration": "30s"})
+    with (
+        patient,
+        adaptive_cluster(kind) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         cluster.adapt(maximum=3, interval="100ms")
         deadline = time.monotonic() + 120
         with pytest.raises(Grown):
