@@ -41,7 +41,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)(.*?)\)", page.read_text()):
+    prose = BLOCK.sub("", page.read_text())
+    for target in re.findall(r"\]\((?!http)(.*?)\)", prose):
         name, _, anchor = target.partition("#")
         linked = page.parent / name if name else page
         assert linked.exists(), target
