@@ -185,6 +185,24 @@ def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
     assert sum(slow) < 0.01 * maps.sigma.size + cancelling
 
 
+def test_the_recursion_takes_the_points_where_lanczos_is_slow(monkeypatch):
+    monkeypatch.setattr(routes, "_USUAL_PROBES", np.inf)  # Lanczos goes first
+    handed, bracket = [], riccati.bracket
+    monkeypatch.setattr(
+        riccati,
+        "bracket",
+        lambda loops, *more: handed.append(len(loops)) or bracket(loops, *more),
+    )
+    weights, masses = np.geomspace(1e-9, 1e-4, 50), np.linspace(0.4, 3, 40)
+    sweep = {"axes": {"r": weights, "m": masses}, "plant": MASS, "controller": PID}
+    sweep |= {"learning": {"law": "optimal", "change_weight": "r"}, "model": {"at": {"m": 1}}}
+    sweep |= {"trial": {"samples": N, "map": "input"}}
+    maps = ilcsweep.run(sweep | {"eigen": {"radius": False}})
+    dense = ilcsweep.run(sweep | {"eigen": {"radius": False, "method": "dense"}})
+    assert 0 < sum(handed) < maps.sigma.size
+    assert_allclose(maps.sigma, dense.sigma, 1e-8)
+
+
 STAGE = {
     "plant": MASS | {"den": [1.3, 4, 0]},
     "controller": PID,

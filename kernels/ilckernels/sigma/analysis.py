@@ -20,6 +20,8 @@ _WIDTH, _MARGIN = 0.4, 0.5
 _SPARING, _GENEROUS = (4, 1000), (10, 64)
 #: The steps that Lanczos takes on its own, over N, and the probes that the recursion takes.
 _USUAL_STEPS, _USUAL_PROBES = 0.7, 5
+#: Where Lanczos should be the cheaper, it gives up after the cost of this many probes.
+_PATIENCE = 2 * _USUAL_PROBES
 #: A guess this rough takes Lanczos about so many steps, and as a floor it saves a probe.
 _ROUGH, _STEPS_IF_ROUGH = 1e-5, 12
 _DENSE_UP_TO = 2000  # rows; the last resort would take too long and too much memory beyond
@@ -66,13 +68,27 @@ class _Prover:
         return sigma
 
 
+def _by_the_cheaper(batch: Batch, backend: Backend, tolerance: float) -> Array:
+    """sigma of loops that suit both the recursion and Lanczos; NaN where it was not reached."""
+    prove, width = _Prover(batch.loops, backend), _WIDTH * tolerance
+    if prove.pays:
+        # A GPU is kept busier by all the points at once than by one level at a time.
+        gains = batch.gains if backend.name == "cpu" else batch.gains.reshape(-1, 1)
+        return coarse_to_fine(gains, prove, width)
+    budget = _PATIENCE * prove.steps_a_probe
+    values = lanczos.sigma(batch.loops, _MARGIN * tolerance, backend.cpu, budget)
+    # Close eigenvalues at the top slow Lanczos down, but not the recursion.
+    slow = np.flatnonzero(np.isnan(values))
+    if len(slow):
+        values[slow] = prove(slow, np.zeros(len(slow)), np.full(len(slow), np.inf), width)
+    return values
+
+
 def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
     """Of each point, and whether it may be off by more than the tolerance."""
     loops, values = batch.loops, np.full(batch.gains.size, np.nan)
-    if riccati.suits(loops) and (prove := _Prover(loops, backend)).pays:
-        # A GPU is kept busier by all the points at once than by one level at a time.
-        gains = batch.gains if backend.name == "cpu" else batch.gains.reshape(-1, 1)
-        values = coarse_to_fine(gains, prove, _WIDTH * tolerance)
+    if riccati.suits(loops):
+        values = _by_the_cheaper(batch, backend, tolerance)
     left = np.flatnonzero(np.isnan(values))
     if len(left):
         values[left] = lanczos.sigma(loops.take(left), _MARGIN * tolerance, backend.cpu)

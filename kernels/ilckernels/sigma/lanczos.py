@@ -153,7 +153,9 @@ def guess(loops: Loops, most: int, settled: float, backend: Backend) -> Estimate
     return _run(loops, most, backend, _SHARPEST, settled)
 
 
-def sigma(loops: Loops, margin: float, backend: Backend) -> Array:
-    """sigma to the relative `margin`, but for a chance of MISS; NaN where that was not reached."""
-    found = _run(loops, 12 * loops.samples * loops.channels + 400, backend, margin, -1.0)
+def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf) -> Array:
+    """sigma to the relative `margin`, but for a chance of MISS; NaN where that was not reached
+    within a `budget` of steps."""
+    most = int(min(budget, 12 * loops.samples * loops.channels + 400))
+    found = _run(loops, most, backend, margin, -1.0)
     return np.where(found.is_done, found.sigma, np.nan)
