@@ -21,7 +21,6 @@ from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variabl
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._model.filters.filtfilt import Filtfilt
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
@@ -86,7 +85,7 @@ class Simulate(Analysis):
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = validate(_Options, table, "simulate")
         self.iterations, self.history = options.iterations, options.history
-        self.keeps_ends = isinstance(loop.filter, Filtfilt)
+        self.keeps_ends = loop.filter is not None and loop.filter.keeps_ends
         labels: list[str] = []
         self.seeds: list[Seed] = []
         self.coordinates = {}

@@ -20,6 +20,10 @@ class Filter(Protocol):
     @property
     def looks_ahead(self) -> bool: ...
 
+    @property
+    def keeps_ends(self) -> bool:
+        """Whether the trial's ends pass through unchanged, which often makes I - F singular."""
+
     def settings(self) -> Settings: ...
 
     def at(self, at: At) -> Block: ...

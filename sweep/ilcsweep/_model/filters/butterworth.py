@@ -56,6 +56,7 @@ class Butterworth:
     order: Expression
     most_order: int
     looks_ahead = True
+    keeps_ends = False
 
     @classmethod
     def of(cls, table: FilterTable, axes: Values, dt: Expression | None) -> Butterworth:

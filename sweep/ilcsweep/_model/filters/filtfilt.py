@@ -73,6 +73,8 @@ class PaddedLowpass(Lowpass):
 
 
 class Filtfilt(Butterworth):
+    keeps_ends = True
+
     @property
     def size(self) -> Size:
         ends = 2 * padding(self.most_order)

@@ -16,6 +16,7 @@ from ilcsweep._spec.tables import FilterTable
 class TapFilter:
     expressions: list[Expression]
     first: int
+    keeps_ends = False
 
     @classmethod
     def of(cls, table: FilterTable) -> TapFilter:
