@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 
 class SweepError(ValueError):
@@ -57,3 +57,8 @@ def in_seconds(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:,.1f} {unit}"
     return f"{seconds:.3g} s"
+
+
+def listed(values: Mapping[str, float]) -> str:
+    """A point of the grid, as in "A = 0.9, B = -0.4"."""
+    return ", ".join(f"{name} = {value:g}" for name, value in values.items())

@@ -8,7 +8,7 @@ import numpy as np
 
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._engine.compute import compute
-from ilcsweep._errors import RunError
+from ilcsweep._errors import RunError, listed
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 
@@ -38,7 +38,7 @@ def cross_check(loop: Loop, analyses: Mapping[str, Analysis], axes: Values) -> i
         wrong = (wrong.T & ((cpu["status"] == 0) & (gpu["status"] == 0)).T).T
         if wrong.any():
             at = tuple(np.argwhere(wrong)[0])
-            place = ", ".join(f"{key} = {few[key][i]:g}" for key, i in zip(few, at, strict=False))
+            place = listed({key: few[key][i] for key, i in zip(few, at, strict=False)})
             raise RunError(
                 f"the GPU and the CPU disagree: {name} at {place or 'the one point'} is "
                 f"{gpu[name][at]:.12g} on the GPU and {expected[at]:.12g} on the CPU. Use "

@@ -10,7 +10,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep import _limits
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, listed
 from ilcsweep._spec.expressions import Expression
 
 Values = Mapping[str, Array]
@@ -63,7 +63,7 @@ class At(NamedTuple):
 
     def place(self, row: int) -> str:
         """Words to follow a value, such as " at x = 1"; none if there are no axes."""
-        place = ", ".join(f"{name} = {axis[row]:g}" for name, axis in self.values.items())
+        place = listed({name: axis[row] for name, axis in self.values.items()})
         return f" at {place}" if place else ""
 
 

@@ -8,6 +8,7 @@ from bokeh import layouts, models
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
 
+from ilcsweep._errors import listed
 from ilcsweep._pages.picture import Picture, Side, heading, note, slider
 from ilcsweep._plots import canvas, figures
 from ilcsweep._selection import Maps, output_file
@@ -42,7 +43,7 @@ def save_page(maps: Maps, request: figures.Request, path: str) -> None:
         for one in sliders:
             one.js_on_change("value", show)
     if best is not None:
-        title += f"\nbest setting: {', '.join(f'{k} = {v:.6g}' for k, v in best.items())}"
+        title += f"\nbest setting: {listed(best)}"
     page = layouts.column(
         note(heading(title)), layouts.row(*sliders), picture.figure, picture.legend
     )

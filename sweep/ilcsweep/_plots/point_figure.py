@@ -12,7 +12,7 @@ from ilckernels.peaks import analysis as zdomain
 from ilckernels.trials.analysis import Trials, errors
 from ilcsweep._analyses.simulate import Simulate, seed_samples
 from ilcsweep._analyses.tracking import Tracking
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, listed
 from ilcsweep._plots.figures import DPI, PICTURES
 from ilcsweep._plots.machine_figure import draw_machine
 from ilcsweep._plots.scales import LINES
@@ -104,7 +104,7 @@ def point_figure(point: Examined) -> Figure:
         _draw_iteration(figure, point, simulate)
     else:
         _draw_response(figure.subplots(), point)
-    place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
+    place = listed(point.at)
     figure.suptitle(f"{place}: {point.verdict}" if place else point.verdict, parse_math=False)
     return figure
 

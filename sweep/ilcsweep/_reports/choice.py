@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ilcsweep._errors import counted
+from ilcsweep._errors import counted, listed
 
 _IGNORES_ERROR = (
     "This ignores the error that is left, which a low cutoff makes large. Add [tracking] to the "
@@ -21,7 +21,7 @@ _REQUIREMENTS = {
 
 
 def _listed(values: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items()) or "the only one"
+    return listed(values) or "the only one"
 
 
 def _scope(best: Mapping[str, Any]) -> str:

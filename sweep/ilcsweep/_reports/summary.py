@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ilcsweep._errors import counted, in_seconds
+from ilcsweep._errors import counted, in_seconds, listed
 from ilcsweep._status import MEANINGS, Status
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
@@ -103,7 +103,7 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
     lines = []
     for name, count in facts["status"].items():
         examples = facts["status_examples"][name]
-        points = [", ".join(f"{k} = {v:g}" for k, v in at.items()) for at in examples]
+        points = [listed(at) for at in examples]
         more = "; ..." if count > len(points) else ""
         where = f" ({'; '.join(points)}{more})" if any(points) else ""
         flag = Status[name]

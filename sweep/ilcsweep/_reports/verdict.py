@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ilckernels.arrays import UNITY
+from ilcsweep._errors import listed
 from ilcsweep._point.examine import Examined
 from ilcsweep._status import MEANINGS, Status
 
@@ -135,7 +136,7 @@ def _zeros_left(point: Examined) -> list[str]:
 
 
 def in_words(point: Examined) -> list[str]:
-    place = ", ".join(f"{name} = {value:g}" for name, value in point.at.items())
+    place = listed(point.at)
     lines = [f"At {place}:"] if place else []
     if point.is_unstable:
         return [*lines, _UNSTABLE]
