@@ -8,6 +8,7 @@
 #define __device__
 #define __global__
 #define __forceinline__ inline
+#define __restrict__
 #define __align__(n) alignas(n)
 
 static thread_local struct { unsigned x; } threadIdx, blockIdx, blockDim;

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ilckernels import clock
 from ilckernels.arrays import Array
 from ilckernels.tracing.arguments import Call
 from ilckernels.tracing.needs import needs
@@ -59,14 +60,15 @@ class Backend:
         if not points:
             return np.zeros((outputs, 0))
         call = Call.of(function, arguments)
-        work = needs(call.program, call.counts).operations
-        # Numba and CuPy each take a second to import, which a run need not pay for both.
+        with clock.compiling():  # the first time, this traces the program
+            work = needs(call.program, call.counts).operations
+        # LLVM and CuPy each take a while to import, which a run need not pay for both.
         if self.name == "cuda" and _suits_gpu(work, points):
             from ilckernels.cuda import launch
 
             self.record()
             return launch.run(call, points, outputs, int(_LONGEST_LAUNCH * _GPU_RATE / (work + 1)))
-        from ilckernels.simd import program
+        from ilckernels.simd import launch as on_cpu
 
         self.cpu.record()
-        return program.run(call, points, outputs, wide)
+        return on_cpu.run(call, points, outputs, wide)

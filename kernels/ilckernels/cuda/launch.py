@@ -17,7 +17,8 @@ import numpy as np
 from ilckernels import clock
 from ilckernels.arrays import Array
 from ilckernels.cuda import device
-from ilckernels.cuda.program import source
+from ilckernels.cuda.writer import source
+from ilckernels.tracing import dump
 from ilckernels.tracing.arguments import Call
 from ilckernels.tracing.needs import needs
 
@@ -70,8 +71,10 @@ def run(call: Call, points: int, outputs: int, most: int) -> Array:
     for start, table, values in zip(starts, call.tables, flat, strict=True):
         start[:] = offset + table.rows_for(points) * values.shape[1]
         offset += values.size
+    if dump.is_wanted():
+        dump.write(call.program, cu=source(call.program))
     with on_device():
-        kernel = compiled(*source(call.program))
+        kernel = compiled(call.program.name, source(call.program))
         fixed = [cupy.asarray(np.array(one, np.int64)) for one in (call.counts, need.heap_offsets)]
         tables = cupy.asarray(np.concatenate([values.ravel() for values in flat]))
         each = 8 * (need.heap_rows + outputs + len(flat)) + kernel.local_size_bytes

@@ -66,7 +66,7 @@ def _powers(
             exponent = where((total > 0.0) & (total < np.inf), total.frexp()[1], 0.0)
             with code.when(abs(exponent) > _DRIFT):
                 shift = (0.5 * exponent).call("floor")
-                scale, v.bits = (-shift).exp2(), v.bits + shift
+                scale, v.bits = (-shift).call("exp2"), v.bits + shift
                 for i in space.entries(x):
                     x.rows[i] = x.rows[i] * scale
         out[k], x = v.bits, vectors(stop)

@@ -13,7 +13,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.stages.network import Network, Node
 from ilckernels.stages.signals import EITHER, Reader, Signal, Workspace
-from ilckernels.tracing.arguments import Table, transform
+from ilckernels.tracing.arguments import taken
 from ilckernels.tracing.values import combine
 
 #: Gives, for a recursion, how large the terms of its output can be for a unit input.
@@ -56,7 +56,7 @@ class Stage(ABC):
         return np.inf
 
     def take(self, points: Array) -> Self:
-        return transform(self, Table, lambda table: table.take(points))
+        return taken(self, points)
 
     def scaled(self, gains: Array) -> Stage | None:
         """This stage times a number for each point, if it can take that in for nothing."""

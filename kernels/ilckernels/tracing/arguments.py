@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.tracing.code import Code, Rows
+from ilckernels.tracing.code import Code, Memory, Rows
+from ilckernels.tracing.values import Index, Trace
 
 #: A table of one row is read in place if it is this long. Copying shorter ones to every lane
 #: costs nothing, and saves compiling another kernel.
-_WORTH_SHARING = 256
+_WORTH_SHARING = 2048
 
 
 class Count(int):
@@ -92,6 +93,11 @@ def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
     return visit(tree)
 
 
+def taken(tree: Any, points: Array) -> Any:
+    """`tree` for some of its grid points."""
+    return transform(tree, Table, lambda table: table.take(points))
+
+
 def parts_of(tree: Any, kinds: Any) -> list[Any]:
     """The parts of `tree` that are one of `kinds`."""
     found: list[Any] = []
@@ -106,16 +112,24 @@ class Program:
     function: Callable[..., None]
     structure: tuple[Any, ...]
 
-    def write(self, code: Code) -> None:
-        def bind(slot: _Slot) -> Any:
-            if slot.kind == "count":
-                return code.count(slot.number)
-            return Rows(code.table(slot.number, slot.kind == "shared"), slot.is_complex)
+    @property
+    def name(self) -> str:
+        return self.function.__name__.lstrip("_")
 
-        self.function(code, Rows(code.output()), *transform(self.structure, _Slot, bind))
 
-    def __repr__(self) -> str:
-        return f"{self.function.__module__}.{self.function.__name__}{self.structure}"
+@functools.lru_cache(64)
+def trace(program: Program) -> Trace:
+    """Run the program's function, on stand-ins for its tables and its counts."""
+    code = Code()
+
+    def bind(slot: _Slot) -> Any:
+        if slot.kind == "count":
+            return Index(code.trace, "count", slot.number)
+        return Rows(Memory(code.trace, slot.kind, slot.number), slot.is_complex)
+
+    arguments = transform(program.structure, _Slot, bind)
+    program.function(code, Rows(Memory(code.trace, "output")), *arguments)
+    return code.trace
 
 
 class Call(NamedTuple):

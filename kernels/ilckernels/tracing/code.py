@@ -1,25 +1,36 @@
-"""The memory and the control flow of a program, which each back end writes in its own way."""
+"""The memory and the control flow of a program."""
 
 from __future__ import annotations
 
 import contextlib
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
 
-from ilckernels.tracing.values import Complex, Index, Mask, Real, Value
+from ilckernels.tracing.values import (
+    Complex,
+    Index,
+    Instruction,
+    Mask,
+    Real,
+    Trace,
+    Traced,
+    Value,
+    Whole,
+    real_operand,
+    whole_operand,
+)
 
-#: An Index or a Python int.
-Whole = Any
+__all__ = ["Code", "Memory", "Rows", "Variables", "Whole"]
 
 
-class Memory(Protocol):
-    """An array of real values."""
+class Memory(Traced):
+    """An array of real values, of which each grid point has its own."""
 
-    def load(self, row: Whole) -> Real: ...
+    def load(self, row: Whole) -> Real:
+        return Real(self.trace, "load", self.name, whole_operand(row))
 
-    def store(self, row: Whole, value: Value) -> None: ...
+    def store(self, row: Whole, value: Value) -> None:
+        self.trace.add("store", self.name, whole_operand(row), real_operand(value))
 
 
 @dataclass(frozen=True)
@@ -68,59 +79,56 @@ class Variables:
         self._rows[name][0] = value
 
 
-class Code(ABC):
+class Code:
     """A kernel that is being written. On the CPU several grid points run in step, so a branch is
     taken, and a loop goes on, if any of them asks for it: the others must come to no harm."""
 
-    @abstractmethod
+    def __init__(self) -> None:
+        self.trace, self._loops, self._heap_arrays = Trace(), list[str](), 0
+
     def real(self, value: Value | Index) -> Real:
         """A Python number or an Index as a Real."""
+        if isinstance(value, Index):
+            return Real(self.trace, "to real", value.name)
+        return Real(self.trace, "constant", float(value))
 
-    @abstractmethod
-    def loop(self, start: Whole, stop: Whole, step: int) -> Iterator[Index]:
-        """Yield once; what is written meanwhile is the loop's body."""
-
-    @abstractmethod
-    def leave_unless(self, going: Mask) -> None:
-        """Break out of the innermost loop."""
-
-    @abstractmethod
-    def when(self, mask: Mask) -> contextlib.AbstractContextManager[None]: ...
-
-    @abstractmethod
-    def stack(self, rows: int) -> Memory:
-        """A small array, not cleared. With constant indices it lives in registers."""
-
-    @abstractmethod
-    def heap(self, rows: Whole) -> Memory:
-        """A large array. It is zero at the launch, and is not cleared between grid points."""
-
-    @abstractmethod
-    def count(self, slot: int) -> Index: ...
-
-    @abstractmethod
-    def table(self, slot: int, is_shared: bool) -> Memory:
-        """This grid point's row of a table."""
-
-    @abstractmethod
-    def output(self) -> Memory: ...
+    def _loop(self, start: Whole, stop: Whole, step: int, *usually: float) -> Iterator[Index]:
+        """Yields once; what is written meanwhile is the loop's body."""
+        index = Index(self.trace, "loop", whole_operand(start), whole_operand(stop), step, *usually)
+        self._loops.append(index.name)
+        yield index
+        self.trace.append(Instruction(self._loops.pop(), "end loop", (step,)))
 
     def range(self, start: Whole, stop: Whole = None, step: int = 1) -> Iterator[Index]:
         """As Python's, but a loop in the kernel. The step must be positive."""
-        return self.loop(0, start, step) if stop is None else self.loop(start, stop, step)
+        return self._loop(0, start, step) if stop is None else self._loop(start, stop, step)
 
-    def repeat(self, most: int, usually: float) -> Iterator[Index]:
+    def repeat(self, most: Whole, usually: float) -> Iterator[Index]:
         """A loop that is left early. `usually` is only for the estimate of its work."""
-        return self.range(most)
+        return self._loop(0, most, 1, float(usually))
+
+    def leave_unless(self, going: Mask) -> None:
+        """Break out of the innermost loop."""
+        self.trace.add("leave unless", going.name, self._loops[-1])
+
+    @contextlib.contextmanager
+    def when(self, mask: Mask) -> Iterator[None]:
+        name = self.trace.add("when", mask.name)
+        yield
+        self.trace.append(Instruction(name, "end when", ()))
 
     def local(self, values: Sequence[Value], is_complex: bool = False) -> Rows:
-        """A small array that starts with these values."""
-        rows = Rows(self.stack(max(len(values), 1) * (2 if is_complex else 1)), is_complex)
+        """A small array that starts with these values. With constant indices it is in registers."""
+        size = max(len(values), 1) * (2 if is_complex else 1)
+        rows = Rows(Memory(self.trace, "stack", size), is_complex)
         rows.write(values)
         return rows
 
     def scratch(self, count: Whole, is_complex: bool = False) -> Rows:
-        return Rows(self.heap(count * (2 if is_complex else 1)), is_complex)
+        """A large array. It is zero at the launch, and is not cleared between grid points."""
+        size, self._heap_arrays = count * (2 if is_complex else 1), self._heap_arrays + 1
+        memory = Memory(self.trace, "heap", self._heap_arrays - 1, whole_operand(size))
+        return Rows(memory, is_complex)
 
     def variables(self, **values: Value) -> Variables:
         return Variables({name: self.local([value]) for name, value in values.items()})

@@ -1,21 +1,19 @@
-"""A dry run of a program, which writes no code but finds its memory and counts its work."""
+"""The memory and the work of a program, from its trace and the counts of one launch."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ilckernels.tracing.arguments import Program
-from ilckernels.tracing.code import Code, Memory, Whole
-from ilckernels.tracing.values import Index, Mask, Real, Value
+from ilckernels.tracing.arguments import Program, trace
 
-_OPERATORS = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "%": operator.mod,
-    "<<": operator.lshift, "min": min, "max": max,
+_WHOLE: dict[str, Callable[[int, int], int]] = {
+    "whole +": operator.add, "whole -": operator.sub, "whole *": operator.mul,
+    "whole %": operator.mod, "whole <<": operator.lshift, "whole min": min, "whole max": max,
 }  # fmt: skip
+_ARITHMETIC = {"+", "-", "*", "/", "<", "<=", ">", ">=", "sqrt", "abs", "floor", "exp2", "select"}
 
 
 class Needs(NamedTuple):
@@ -26,80 +24,26 @@ class Needs(NamedTuple):
     operations: float
 
 
-class _Known(Index):
-    def __init__(self, value: Whole) -> None:
-        self.value: int = value.value if isinstance(value, _Known) else value
-
-    def arithmetic(self, operator: str, left: Any, right: Any) -> Index:
-        function: Any = _OPERATORS[operator]
-        return _Known(function(_Known(left).value, _Known(right).value))
-
-
-class _Anything(Real, Mask):
-    """Stands for every value, mask and array of a dry run, and counts what is done with them."""
-
-    def __init__(self) -> None:
-        self.operations, self.repeats = 0.0, 1.0
-
-    def _counted(self, *args: Any, **named: Any) -> Any:
-        self.operations += self.repeats
-        return self
-
-    def _free(self, *args: Any) -> Any:
-        return self
-
-    arithmetic = compare = call = exp2 = select = _counted
-    __neg__ = __and__ = __or__ = __invert__ = load = store = _free
-
-    def frexp(self) -> tuple[Real, Real]:
-        return self, self
-
-
-class _DryRun(Code):
-    def __init__(self, counts: tuple[int, ...]) -> None:
-        self.counts, self.anything, self.heap_ends = counts, _Anything(), [0]
-
-    def real(self, value: Value) -> Real:
-        return self.anything
-
-    def loop(self, start: Whole, stop: Whole, step: int) -> Iterator[Index]:
-        turns = range(_Known(start).value, _Known(stop).value, step)
-        outside = self.anything.repeats
-        self.anything.repeats *= len(turns)
-        yield _Known(turns[len(turns) // 2] if turns else turns.start)
-        self.anything.repeats = outside
-
-    def repeat(self, most: int, usually: float) -> Iterator[Index]:
-        outside = self.anything.repeats
-        self.anything.repeats *= usually
-        yield _Known(0)
-        self.anything.repeats = outside
-
-    def leave_unless(self, going: Mask) -> None:
-        pass
-
-    def when(self, mask: Mask) -> contextlib.AbstractContextManager[None]:
-        return contextlib.nullcontext()
-
-    def stack(self, rows: int) -> Memory:
-        return self.anything
-
-    def heap(self, rows: Whole) -> Memory:
-        self.heap_ends.append(self.heap_ends[-1] + _Known(rows).value)
-        return self.anything
-
-    def count(self, slot: int) -> Index:
-        return _Known(self.counts[slot])
-
-    def table(self, slot: int, is_shared: bool) -> Memory:
-        return self.anything
-
-    def output(self) -> Memory:
-        return self.anything
-
-
 @functools.lru_cache(1024)
 def needs(program: Program, counts: tuple[int, ...]) -> Needs:
-    run = _DryRun(counts)
-    program.write(run)
-    return Needs(tuple(run.heap_ends[:-1]), run.heap_ends[-1], run.anything.operations)
+    known, heap_ends, repeats, operations = dict[Any, int](), [0], [1.0], 0.0
+
+    def value(operand: Any) -> int:
+        return known.get(operand, operand)
+
+    for name, operation, operands in trace(program):
+        if operation in _ARITHMETIC:
+            operations += repeats[-1]
+        elif operation in _WHOLE:
+            known[name] = _WHOLE[operation](*map(value, operands))
+        elif operation == "count":
+            known[name] = counts[operands[0]]
+        elif operation == "heap":
+            heap_ends.append(heap_ends[-1] + value(operands[1]))
+        elif operation == "loop":  # whose index is taken to be half way
+            turns, usually = range(*map(value, operands[:3])), operands[3:]
+            known[name] = turns[len(turns) // 2] if turns else turns.start
+            repeats.append(repeats[-1] * (usually[0] if usually else len(turns)))
+        elif operation == "end loop":
+            repeats.pop()
+    return Needs(tuple(heap_ends[:-1]), heap_ends[-1], operations)

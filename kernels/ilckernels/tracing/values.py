@@ -1,62 +1,91 @@
-"""The numbers of a program: a value for each grid point, known only when the kernel runs."""
+"""The numbers of a program: a value for each grid point, known only when the kernel runs.
+
+Arithmetic on them computes nothing. It adds an instruction to the program's trace.
+"""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 #: A Real, a Complex or a Python number.
 Value = Any
+#: An Index or a Python int.
+Whole = Any
+
+
+class Instruction(NamedTuple):
+    """name = operation(*operands). An operand is the name of an earlier result, a float for a
+    Real that is constant, or an int for a whole number."""
+
+    name: str
+    operation: str
+    operands: tuple[Any, ...]
+
+
+class Trace(list[Instruction]):
+    """A program as straight-line instructions, among which some open and close its loops."""
+
+    def add(self, operation: str, *operands: Any) -> str:
+        """Returns the name of the result."""
+        name = f"v{len(self)}"
+        self.append(Instruction(name, operation, operands))
+        return name
+
+
+class Traced:
+    """The result of an instruction."""
+
+    __slots__ = ("name", "trace")
+
+    def __init__(self, trace: Trace, operation: str, *operands: Any) -> None:
+        self.trace, self.name = trace, trace.add(operation, *operands)
+
+    def __bool__(self) -> bool:
+        raise TypeError("Python cannot branch on a traced value. Use `where` or `code.when`.")
+
+
+def real_operand(value: Value) -> str | float:
+    return value.name if isinstance(value, Real) else float(value)
+
+
+def whole_operand(value: Whole) -> str | int:
+    return value.name if isinstance(value, Index) else int(value)
 
 
 def _is(value: Value, constant: int) -> bool:
     return isinstance(value, int | float) and value == constant
 
 
-class Mask(ABC):
+class Mask(Traced):
     """A truth value."""
 
-    @abstractmethod
-    def __and__(self, other: Any) -> Mask: ...
+    def __and__(self, other: Mask) -> Mask:
+        return Mask(self.trace, "and", self.name, other.name)
 
-    @abstractmethod
-    def __or__(self, other: Any) -> Mask: ...
+    def __or__(self, other: Mask) -> Mask:
+        return Mask(self.trace, "or", self.name, other.name)
 
-    @abstractmethod
-    def __invert__(self) -> Mask: ...
+    def __invert__(self) -> Mask:
+        return Mask(self.trace, "not", self.name)
 
-    @abstractmethod
-    def select(self, yes: Value, no: Value) -> Real: ...
+    def select(self, yes: Value, no: Value) -> Real:
+        return Real(self.trace, "select", self.name, real_operand(yes), real_operand(no))
 
 
-class Real(ABC):
-    """A float64. Adding Python's 0, or multiplying by its 0 or 1, writes no code."""
+class Real(Traced):
+    """A float64. Adding Python's 0, or multiplying by its 0 or 1, writes no code. A comparison is
+    false where either side is NaN."""
 
     imag = 0
 
-    @abstractmethod
-    def arithmetic(self, operator: str, left: Value, right: Value) -> Real:
-        """One of + - * /, where `left` or `right` is this value."""
-
-    @abstractmethod
-    def compare(self, relation: str, other: Value) -> Mask:
-        """False where either is NaN."""
-
-    @abstractmethod
     def call(self, name: str) -> Real:
-        """sqrt, fabs or floor."""
+        """sqrt, abs or floor; or exp2, of a whole number within the exponents of float64."""
+        return Real(self.trace, name, self.name)
 
-    @abstractmethod
     def frexp(self) -> tuple[Real, Real]:
         """(m, e) with this = m 2^e and 1 <= m < 2, if it is positive and normal."""
-
-    @abstractmethod
-    def exp2(self) -> Real:
-        """2^this, for a whole number within the exponents of float64."""
-
-    @abstractmethod
-    def __neg__(self) -> Real: ...
+        return self.call("mantissa"), self.call("exponent")
 
     @property
     def real(self) -> Real:
@@ -65,10 +94,13 @@ class Real(ABC):
     def conjugate(self) -> Real:
         return self
 
-    def _apply(self, operator: str, left: Value, right: Value) -> Value:
-        if not all(isinstance(one, Real | int | float) for one in (left, right)):
+    def _apply(self, operation: str, left: Value, right: Value) -> Value:
+        if not (isinstance(left, _REALS) and isinstance(right, _REALS)):
             return NotImplemented
-        return self.arithmetic(operator, left, right)
+        return Real(self.trace, operation, real_operand(left), real_operand(right))
+
+    def __neg__(self) -> Real:
+        return self.call("negate")
 
     def __add__(self, other: Value) -> Value:
         return self if _is(other, 0) else self._apply("+", self, other)
@@ -93,21 +125,24 @@ class Real(ABC):
         return self._apply("/", other, self)
 
     def __abs__(self) -> Real:
-        return self.call("fabs")
+        return self.call("abs")
 
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: Value) -> Mask:
-        return self.compare("<", other)
+        return Mask(self.trace, "<", self.name, real_operand(other))
 
     def __le__(self, other: Value) -> Mask:
-        return self.compare("<=", other)
+        return Mask(self.trace, "<=", self.name, real_operand(other))
 
     def __gt__(self, other: Value) -> Mask:
-        return self.compare(">", other)
+        return Mask(self.trace, ">", self.name, real_operand(other))
 
     def __ge__(self, other: Value) -> Mask:
-        return self.compare(">=", other)
+        return Mask(self.trace, ">=", self.name, real_operand(other))
+
+
+_REALS = (Real, int, float)
 
 
 class Complex:
@@ -142,36 +177,35 @@ class Complex:
     __radd__, __rmul__ = __add__, __mul__
 
 
-class Index(ABC):
+class Index(Traced):
     """A whole number that is the same for every grid point."""
 
-    @abstractmethod
-    def arithmetic(self, operator: str, left: Any, right: Any) -> Index:
-        """One of + - * % << min max, where `left` or `right` is this value."""
+    def _apply(self, operation: str, left: Whole, right: Whole) -> Index:
+        return Index(self.trace, f"whole {operation}", whole_operand(left), whole_operand(right))
 
     def __add__(self, other: Any) -> Index:
-        return self if _is(other, 0) else self.arithmetic("+", self, other)
+        return self if _is(other, 0) else self._apply("+", self, other)
 
     def __sub__(self, other: Any) -> Index:
-        return self if _is(other, 0) else self.arithmetic("-", self, other)
+        return self if _is(other, 0) else self._apply("-", self, other)
 
     def __rsub__(self, other: Any) -> Index:
-        return self.arithmetic("-", other, self)
+        return self._apply("-", other, self)
 
     def __mul__(self, other: Any) -> Index:
-        return self if _is(other, 1) else self.arithmetic("*", self, other)
+        return self if _is(other, 1) else self._apply("*", self, other)
 
     def __mod__(self, other: Any) -> Index:
-        return self.arithmetic("%", self, other)
+        return self._apply("%", self, other)
 
     def __rlshift__(self, other: Any) -> Index:
-        return self.arithmetic("<<", other, self)
+        return self._apply("<<", other, self)
 
     def at_least(self, other: Any) -> Index:
-        return self.arithmetic("max", self, other)
+        return self._apply("max", self, other)
 
     def at_most(self, other: Any) -> Index:
-        return self.arithmetic("min", self, other)
+        return self._apply("min", self, other)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -213,10 +247,18 @@ def smaller(x: Value, y: Value) -> Value:
     return where(x < y, x, y)
 
 
+def fused(start: Value, x: Value, y: Value) -> Value:
+    """start + x y, in an order that makes every product a fused multiply-add."""
+    if not (isinstance(x, Complex) and isinstance(y, Complex)):
+        return start + x * y
+    real = start.real + x.real * y.real - x.imag * y.imag
+    return Complex(real, start.imag + x.real * y.imag + x.imag * y.real)
+
+
 def combine(weights: Sequence[Value], values: Sequence[Value], start: Value = 0) -> Value:
     """start + the sum of weights times values: a chain of fused multiply-adds."""
     for weight, value in zip(weights, values, strict=True):
-        start = start + weight * value
+        start = fused(start, weight, value)
     return start
 
 

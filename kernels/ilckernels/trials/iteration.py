@@ -90,7 +90,7 @@ def _iterate(
         alive, drift = total > 0.0, level[0] - exponent
         with code.when(alive & (abs(drift) > _DRIFT)):
             shift = where(alive, 0.5 * drift, 0.0).call("floor")
-            scale = shift.exp2()
+            scale = shift.call("exp2")
             for i in space.entries(x):
                 x.rows[i] = x.rows[i] * scale
             v.previous, v.offset = total * scale * scale, v.offset - 2.0 * shift
