@@ -11,7 +11,6 @@ import timeit
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 import harness
@@ -19,7 +18,7 @@ import subjects
 from ilckernels.backends import Backend, operations
 from ilckernels.loops import Loops
 from ilckernels.sigma import riccati
-from ilckernels.simd import jit, program
+from ilckernels.simd import jit, launch, writer
 from ilckernels.stages import Stage
 from ilckernels.stages.products import prepared
 from ilckernels.stages.signals import Trial, Workspace
@@ -64,10 +63,9 @@ def measure(
     seconds = min(
         timeit.repeat(lambda: Backend().run(function, POINTS, 1, *arguments, wide=wide), number=1)
     )
-    width = program._WIDE if wide else program._NATIVE
-    given = program._form(Call.of(function, arguments).program, width), np.zeros(1, np.int64)
-    compiled = numba.njit(tuple(map(numba.typeof, given)), **jit.OPTIONS)(program._run.function)
-    assembly = compiled.inspect_asm(compiled.signatures[0])
+    program = Call.of(function, arguments).program
+    text = writer.source(program, launch.WIDE if wide else launch.NATIVE)
+    assembly = jit.compiled(text).get_asm_str()
     kinds = re.findall(r"\bv(?:fn?m\w+|mul|add|sub|div)([ps])d\b", assembly)
     return operations(function, *arguments) * POINTS / seconds, kinds.count("p") / len(kinds)
 

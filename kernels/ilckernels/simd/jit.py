@@ -1,88 +1,81 @@
-"""Numba's options, and the disk cache of compiled kernels."""
+"""From a program to machine code: Numba compiles it, and the cache keeps it."""
 
 from __future__ import annotations
 
+import ctypes
 import functools
-import hashlib
+import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
-import numba
 from llvmlite import binding
-from numba.core import event
 
 from ilckernels import clock
-from ilckernels.sources import source_hash
+from ilckernels.simd import cache, writer
+from ilckernels.tracing import dump
+from ilckernels.tracing.arguments import Program
 
-# No `parallel`: the callers bring the threads. Of fastmath only `contract` (fused multiply-add),
-# since the other flags break the tests for NaN and infinity.
-# Kernels allocate nothing, so they can do without reference counting (`_nrt`).
-OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_INNER = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_compiling = threading.Lock()
+FEATURES = binding.get_host_cpu_features().flatten()
+#: All that decides the machine code, beside the program: Numba's settings too.
+_SETTINGS = [
+    os.getenv(f"NUMBA_{name}") for name in ("OPT", "CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")
+]
+_TARGET = f"{binding.llvm_version_info} {binding.get_host_cpu_name()} {FEATURES} {_SETTINGS}"
+#: Calling through ctypes releases the GIL.
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4)
 
-Function = Callable[..., Any]
-
-
-def inner(function: Function) -> Function:
-    """Compile a function that only kernels call."""
-    return numba.njit(**_INNER)(function)
+_lock = threading.Lock()
+_kernels: dict[tuple[Program, int], Callable[..., None]] = {}
+_engines: list[Any] = []  # which own the kernels' code
 
 
 @functools.cache
-def _build() -> str:
-    return source_hash(Path(__file__).parents[1]) + binding.get_host_cpu_name() + numba.__version__
+def _code_generator() -> Any:
+    from numba.core.codegen import JITCPUCodegen  # which a run from the cache does without
+
+    return JITCPUCodegen("ilckernels")
 
 
-class _Miss(event.Listener):
-    """Numba tells of compiling only when its cache has failed."""
+def compiled(text: str) -> Any:
+    """Numba's library of a module of LLVM's IR."""
+    from numba.core.compiler_lock import global_compiler_lock
 
-    def on_start(self, news: object) -> None:
-        clock.announce_compile()
-
-    def on_end(self, news: object) -> None:
-        pass
-
-
-class kernel:
-    """A function that Python calls, compiled once for each set of argument types.
-
-    Each version is cached under a name of its own that covers all the sources. Numba's own index
-    misses edits in other files, and mixes versions up when two processes add to it at once.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self.function = function
-        self.versions: dict[tuple[Any, ...], Any] = {}
-
-    def __call__(self, *args: Any) -> Any:
-        signature = tuple(map(numba.typeof, args))
-        if signature not in self.versions:
-            with clock.compiling(), _compiling, event.install_listener("numba:compile", _Miss()):
-                if signature not in self.versions:
-                    self.versions[signature] = self._compile(signature)
-        return self.versions[signature](*args)
-
-    def _compile(self, signature: tuple[Any, ...]) -> Any:
-        source = self.function
-        copy = FunctionType(source.__code__, source.__globals__, source.__name__)
-        key = hashlib.sha256(f"{_build()}{signature}".encode()).hexdigest()[:16]
-        copy.__qualname__ = f"{source.__name__}_{key}"
-        try:
-            return _cached(copy, signature)
-        except (RuntimeError, OSError):  # no folder can be written, or the disk is full
-            return numba.njit(signature, **OPTIONS)(copy)
+    with global_compiler_lock:
+        library = _code_generator().create_library("kernel")
+        library.enable_object_caching()
+        module = binding.parse_assembly(text)
+        module.triple = binding.get_process_triple()
+        library.add_llvm_module(module)
+        library.finalize()
+    return library
 
 
-def _cached(function: Function, signature: tuple[Any, ...]) -> Any:
-    compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **OPTIONS)(function)
-    try:
-        compiled.compile(signature)
-    except Exception:  # unpickling a file that a power failure has cut can raise anything
-        compiled.recompile()  # which empties the cache's index
-        compiled.compile(signature)
-    compiled.disable_compile()
-    return compiled
+def _loaded(machine_code: bytes) -> Callable[..., None]:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target)
+    engine.add_object_file(binding.ObjectFileRef.from_data(machine_code))
+    engine.finalize_object()
+    _engines.append(engine)
+    return _SIGNATURE(engine.get_function_address("kernel"))
+
+
+def _build(program: Program, width: int) -> Callable[..., None]:
+    def machine_code(is_kept: bool) -> bytes:
+        clock.announce_compile(is_kept)
+        return compiled(text).serialize_using_object_code()[2][0]
+
+    text = writer.source(program, width)
+    if dump.is_wanted():
+        dump.write(program, ll=text, s=compiled(text).get_asm_str())
+    return _loaded(cache.kept(_TARGET + text, machine_code))
+
+
+def kernel(program: Program, width: int) -> Callable[..., None]:
+    key = program, width
+    if (found := _kernels.get(key)) is None:
+        with clock.compiling(), _lock:
+            found = _kernels[key] = _kernels.get(key) or _build(program, width)
+    return found

@@ -18,7 +18,6 @@ from threadpoolctl import ThreadpoolController
 import ilckernels
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
-from ilckernels.sources import source_hash
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.compute import compute
@@ -38,8 +37,11 @@ _PAUSE = 0.2  # seconds before a second attempt
 @functools.cache
 def build() -> str:
     """The version, and a hash of the sources: two checkouts may share a version."""
-    hashes = source_hash(Path(__file__).parents[1]) + source_hash(Path(ilckernels.__file__).parent)
-    return f"{__version__} (sources {hashlib.sha256(hashes.encode()).hexdigest()[:8]})"
+    folders = Path(__file__).parents[1], Path(ilckernels.__file__).parent
+    paths = (path for folder in folders for path in sorted(folder.rglob("*")))
+    text = b"".join(path.read_bytes() for path in paths if path.suffix in (".py", ".cu", ".ll"))
+    code = hashlib.sha256(text.replace(b"\r", b"")).hexdigest()[:8]  # whatever the line ends
+    return f"{__version__} (sources {code})"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,64 @@
+"""Compiled kernels on disk.
+
+A file is named by a hash of all that went into it, so it can never be stale, and every version of
+the package can share the folder. The files that were used longest ago make room for new ones.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO
+
+MOST_BYTES = 100_000_000
+_SUFFIX = ".kernel"
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "ilcsweep")
+
+
+def _make_room(place: Path) -> None:
+    files = sorted((path.stat().st_mtime, path) for path in place.glob(f"*{_SUFFIX}"))
+    total = 0
+    for _, path in reversed(files):
+        total += path.stat().st_size
+        if total > MOST_BYTES:
+            path.unlink()
+
+
+def _wait_for(file: IO[bytes]) -> None:
+    """Of the processes that need a kernel, one compiles it. Without locks, each does."""
+    with contextlib.suppress(ImportError, OSError):
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX)
+
+
+def _checked(stored: bytes) -> bytes | None:
+    checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return data if hashlib.sha256(data).digest() == checksum else None
+
+
+def kept(recipe: str, make: Callable[[bool], bytes]) -> bytes:
+    """What `make` gives, or gave before for the same recipe. It is told whether that is kept."""
+    path = folder() / (hashlib.sha256(recipe.encode()).hexdigest()[:32] + _SUFFIX)
+    data = None
+    with contextlib.suppress(OSError):  # the folder cannot be written, or the disk is full
+        if path.exists() and (data := _checked(path.read_bytes())):
+            path.touch()
+            return data
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("a+b") as file:
+            _wait_for(file)
+            if not (data := _checked(path.read_bytes())):
+                data = make(True)
+                file.truncate(0)
+                file.write(hashlib.sha256(data).digest() + data)
+        _make_room(path.parent)
+    return data or make(False)
