@@ -51,6 +51,11 @@ class MatrixSpectra:
     def __len__(self) -> int:
         return len(self.taps)
 
+    @property
+    def noise(self) -> Array:
+        """The relative error that rounding can cause, for each shape or for all."""
+        return self.plant.noise + self.filter.noise + self.memory.noise
+
     def shape(self, s: int) -> MatrixSpectra:
         """One of the batch. The methods below are for such a one."""
         index = np.array([s])

@@ -1,62 +1,78 @@
 """The piecewise polynomials on which exact peaks are found.
 
 The circle is cut into panels so narrow, against the degree of the loop and the distance to its
-poles, that NODES Chebyshev points give abs(F_p)^2 on each to rounding error.
+poles, that NODES Chebyshev points give abs(F_p)^2 on each to rounding error. Where the poles are
+known a rule gives the widths, and elsewhere panels are halved until they fit.
 """
 
 from __future__ import annotations
 
-from fractions import Fraction
-from math import comb
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ilckernels.peaks.spectra import Spectra
+from ilckernels.arrays import Array
 
 NODES = 16
+POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
+#: Row k is what the value at node k adds to each Chebyshev coefficient.
+TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(POINTS, NODES - 1)).T
+#: A panel is searched if it may beat the best value so far by this factor.
+BETTER = 1 + 2e-13
+
 #: A panel's half-width is 1 / (PER_DEGREE degree + PER_NEAREST / min d + sum 1 / d + AT_LEAST),
 #: d the distances from its left end to the poles. The nearest pole then lies outside the
 #: Bernstein ellipse of radius 8, and 8^-16 = 4e-15.
 PER_DEGREE, PER_NEAREST, AT_LEAST = 0.55, 4.0, 2.0
-#: A panel is searched if it may beat the best value so far by this factor.
-BETTER = 1 + 2e-13
-#: How many times a panel may be halved to part two maxima.
-DEPTH = 24
-#: Newton's method stops when it can gain only this share more, or its bracket is this narrow.
-GAIN_LEFT, NARROW, MOST_NEWTON_STEPS = 1e-14, 1e-9, 60
-#: The search for the last gain that passes ends at this share of the interval, or after so many.
-SETTLED, MOST_PASSING_STEPS = 1e-9, 80
-GOLDEN = 0.618034  # a stride of this share of a range scatters its points best
-FILTER_ORDER_BITS = 4
 #: The rule's integral over the circle, for each factor of e in a pole's nearness, with room.
 _PANELS_A_POLE = 12
 
-POINTS = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
+#: A panel fits if its last Chebyshev coefficients are this small beside the largest value,
+_FITS = 1e-12
+#: or are below this and no longer fall on halving, and so are rounding.
+_ROUNDING = 1e-9
+_NARROWEST, _MOST_PANELS = 1e-13, 50_000
 
 
-def _to_bernstein(k: int, j: int) -> float:
-    n = NODES - 1
-    terms = (
-        (-1) ** (k + i) * comb(2 * k, 2 * i) * comb(n - k, j - i) for i in range(min(j, k) + 1)
-    )
-    return float(Fraction(sum(terms), comb(n, j)))
+def fewest(degree: int, start: float) -> int:
+    """The rule's number of panels from theta = start to pi, with no poles."""
+    return int((np.pi - start) / 2 * (PER_DEGREE * degree + AT_LEAST)) + 1
 
 
-#: Row k of each: what input k adds to the outputs. Values go to Chebyshev coefficients first,
-#: since those decay, and so tame the large entries of the other two matrices.
-TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(POINTS, NODES - 1)).T
-TO_BERNSTEIN = np.array([[_to_bernstein(k, j) for j in range(NODES)] for k in range(NODES)])
-TO_POWERS = np.array(
-    [np.pad(chebyshev.cheb2poly(np.eye(NODES)[k]), (0, NODES - 1 - k)) for k in range(NODES)]
-)
+def most(poles: Array, degree: int, start: float) -> int:
+    """A bound on the rule's number of panels, for any row of poles."""
+    nearness = np.arcsinh(np.pi / np.abs(1 - np.abs(poles))) + 2
+    return fewest(degree, start) + int(_PANELS_A_POLE * nearness.sum(axis=1).max(initial=0)) + 4
 
 
-def most_panels(spectra: Spectra) -> int:
-    """A bound on the number of panels of any shape: the integral of the rule above, with room."""
-    sizes = np.abs(spectra.poles())
-    near_poles = _PANELS_A_POLE * (np.arcsinh(np.pi / np.abs(1 - sizes)) + 2).sum(axis=1).max(
-        initial=0
-    )
-    smooth = np.pi * (PER_DEGREE * spectra.degree() + AT_LEAST) * (0.5 + 0.5 * spectra.is_complex)
-    return int(near_poles + smooth) + 4
+class Panels(NamedTuple):
+    lefts: Array
+    widths: Array  # half of each panel's
+
+    def angles(self) -> Array:
+        """theta, (panels, nodes)."""
+        return self.lefts[:, None] + self.widths[:, None] * (1 + POINTS)
+
+
+def fitted(values: Callable[[Array], Array], degree: int, start: float) -> Panels:
+    """Panels from theta = start to pi on which each row of `values(z)` is a polynomial."""
+    count = fewest(degree, start)
+    width = (np.pi - start) / count / 2
+    todo = Panels(start + 2 * width * np.arange(count), np.full(count, width))
+    done, scale, before = list[Panels](), np.zeros((1, 1)), np.full(count, np.inf)
+    while len(todo.lefts):
+        rows = values(np.exp(1j * todo.angles().ravel())).reshape(-1, len(todo.lefts), NODES)
+        scale = np.fmax(scale, np.abs(rows).max(axis=(1, 2))[:, None])
+        tails = np.abs(rows @ TO_CHEBYSHEV[:, -2:]).max(axis=2)
+        error = np.nan_to_num(tails / np.where(scale > 0, scale, 1)).max(axis=0)
+        fits = (error <= _FITS) | ((error <= _ROUNDING) & (error > before / 8))
+        fits |= (todo.widths < _NARROWEST) | (len(fits) > _MOST_PANELS)
+        done.append(Panels(todo.lefts[fits], todo.widths[fits]))
+        lefts, widths = todo.lefts[~fits], todo.widths[~fits]
+        todo = Panels(np.concatenate([lefts, lefts + widths]), np.tile(widths / 2, 2))
+        before = np.tile(error[~fits], 2)
+    lefts, widths = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(lefts)
+    return Panels(lefts[order], widths[order])

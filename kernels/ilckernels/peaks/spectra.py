@@ -4,26 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import HUGE, Array, distinct_rows, side_by_side, spread
+from ilckernels.arrays import HUGE, Array, side_by_side, spread
 from ilckernels.stages import Symbol
 
-#: The kernels' numbering of a loop's symbols, and of the arrays of each.
-PLANT, FILTER, MEMORY = range(3)
-NUM, ZEROS, POLES, BACK_ZEROS, BACK_POLES, WARPS, ORDERS = range(7)
-ARRAYS = ("num", "zeros", "poles", "back_zeros", "back_poles", "warps", "orders")
-_SHAPE_AXIS = {"passing": 0, "noise": 0}  # of the Peaks that do not have it second
-
-
-class Packed(NamedTuple):
-    """The symbols in one complex array. `places[symbol, :, array]` is where that array starts,
-    how far apart its shapes' rows are, and how long they are."""
-
-    numbers: Array
-    places: Array
+_SHAPE_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
 
 
 @dataclass(frozen=True)
@@ -45,6 +32,11 @@ class Spectra:
 
     def __len__(self) -> int:
         return len(self.taps)
+
+    @property
+    def noise(self) -> Array:
+        """The relative error that rounding can cause, for each shape or for all."""
+        return self.plant.noise + self.filter.noise + self.memory.noise
 
     @property
     def symbols(self) -> list[Symbol]:
@@ -76,11 +68,16 @@ class Spectra:
         first = np.full(len(self), 1 - self.taps.shape[1])
         return replace(self, plant=self.plant.shifted(self.first - first), first=first, top=0)
 
-    def gain_range(self) -> Array:
-        """(shapes, 2): where to look for gains that pass, which is at either sign that occurs."""
-        gains = distinct_rows(self.gains)
-        ends = -HUGE if gains.min() < 0 else 0.0, HUGE if gains.max() > 0 else 0.0
-        return np.tile(ends, (len(self), 1))
+    def by_last_tap(self) -> tuple[Spectra, Array]:
+        """The same loops, with a first tap of 0 if some L_p are empty; and (p, shape), the last tap
+        of each L_p that is not 0."""
+        loops = self
+        if self.first.max() > 0:
+            loops = replace(self, taps=np.pad(self.taps, ((0, 0), (1, 0))), first=self.first - 1)
+        count = loops.taps.shape[1]
+        last_acting = np.maximum.accumulate((loops.taps != 0) * np.arange(count), axis=1)
+        last = np.clip(np.arange(self.top + 1)[:, None] - loops.first, 0, count - 1)
+        return loops, last_acting[np.arange(len(self)), last]
 
     def degree(self) -> int:
         """A bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
@@ -91,17 +88,6 @@ class Spectra:
         """All that make abs(F_p) vary quickly near them, (shapes, poles)."""
         return spread(side_by_side(*(symbol.all_poles() for symbol in self.symbols)), len(self))
 
-    def pack(self) -> Packed:
-        arrays = [getattr(symbol, name) for symbol in self.symbols for name in ARRAYS]
-        starts = np.cumsum([0, *(array.size for array in arrays)])
-        places = [
-            (start, array.shape[1] if len(array) > 1 else 0, array.shape[1])
-            for start, array in zip(starts, arrays, strict=False)
-        ]
-        numbers = np.concatenate([array.ravel() for array in arrays]).astype(complex)
-        by_symbol = np.array(places, np.int64).reshape(-1, len(ARRAYS), 3)
-        return Packed(numbers, by_symbol.swapaxes(1, 2).copy())
-
     def terms(self, z: Array) -> tuple[Array, Array]:
         """Q R, and Q P z^first, as (shapes or 1, z), for one input and one output. An infinite P
         comes out as HUGE."""
@@ -111,6 +97,14 @@ class Spectra:
         )
         return q * r, q * np.where(np.abs(plant) < HUGE, plant, HUGE)
 
+    def response(self, z: Array) -> Array:
+        """abs(F_p), as (p, shape, gain, z)."""
+        loops, last_taps = self.by_last_tap()
+        kept, through = loops.terms(z)
+        sums = np.cumsum(loops.taps[..., None] * z ** np.arange(loops.taps.shape[1])[:, None], 1)
+        each = ((through * sums[np.arange(len(self)), last])[:, None] for last in last_taps)
+        return np.array([np.abs(kept[:, None] - self.gains[..., None] * loop) for loop in each])
+
     def sizes(self, z: Array) -> tuple[Array, Array]:
         """abs(R - g P L) and abs(Q), for the first shape at its first gain."""
         law = Symbol.of_taps(self.taps * self.gains[:, :1], self.first)
@@ -119,42 +113,32 @@ class Spectra:
 
 
 @dataclass(frozen=True)
-class Extras:
-    """What to find beside the peaks: where they are, Parseval's ratios, and the noise."""
-
-    locate: bool = False
-    parseval: tuple[int, ...] = ()
-    noise: bool = False
-
-
-@dataclass(frozen=True)
 class Request:
-    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks. In a
-    `small` sweep the time to compile counts for more than the time to run."""
+    """What to compute. `theta` serves for the `response`, and unless `exact` for the peaks. An
+    exact peak can be located, and `parseval` has the n of any ratios of Parseval's integrals."""
 
     theta: Array = field(default_factory=lambda: np.zeros(0))
     exact: bool = True
     response: bool = False
-    extras: Extras = field(default_factory=Extras)
-    small: bool = False
+    locate: bool = False
+    parseval: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Peaks:
     """peak (p, shape, gain) of abs(F_p); passing (shape, 2), the least and the greatest gain that
-    keep every peak <= UNITY (least > greatest if none does).
+    keep every peak <= UNITY (least > greatest if none does); at_ends, the same for z = 1 and -1.
 
-    On request: response (p, shape, gain, theta); theta (p, shape, gain), where the peak is;
-    ratio (n, shape, gain) of Parseval integrals; noise (shape, gain), the mean over theta of
-    abs(g Q P L)^2 / (1 - abs(F)^2) for the last p.
+    On request: response (p, shape, gain, theta); theta (p, shape, gain), where the peak is; and
+    ratio (n, shape, gain) of Parseval's integrals.
     """
 
     peak: Array
     passing: Array
+    at_ends: Array
     response: Array | None = None
     theta: Array | None = None
     ratio: Array | None = None
-    noise: Array | None = None
 
     @classmethod
     def joined(cls, parts: list[Peaks]) -> Peaks:
