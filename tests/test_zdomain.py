@@ -6,16 +6,9 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import LIFTS, first_order, span, stable_roots
-from ilckernels.peaks import analysis, pointwise
-from ilcsweep._analyses import zdomain
+from ilcsweep._sweep import load
 
 GAINS = [-0.4, 0.0, 0.3, 1.1]
-
-
-@pytest.fixture(autouse=True)
-def shared_pass(monkeypatch):
-    """On the CPU these small grids go to the kernel for large ones. CUDA runs the other."""
-    monkeypatch.setattr(zdomain, "_SMALL_SWEEP", 0)
 
 
 def random_loop(seed):
@@ -68,7 +61,8 @@ def test_sharing_along_a_gain_axis_changes_nothing(exact):
     gains = np.random.default_rng(1).permutation(np.linspace(-1, 2, 150))
     for axis in (np.sort(gains), gains):
         shared = first_order(axis, span(-0.99, 0.99, 23), zdomain={"exact": exact})
-        apart = {**shared, "plant": {"num": ["A", 0], "den": [1, "-B"]}}
+        apart = {**shared, "plant": {"num": ["log(exp(A))", 0], "den": [1, "-B"]}}
+        assert "A" in load(apart).loop.shape_names - load(shared).loop.shape_names
         one, other = ilcsweep.run(shared), ilcsweep.run(apart)
         assert_allclose(one.z_peak, other.z_peak, 1e-11)
         assert_allclose(one.gain_margin, other.gain_margin, 1e-7)
@@ -175,23 +169,27 @@ def test_a_pole_that_is_surely_unstable_is_not_flagged(poles):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_lane_for_each_shape_changes_nothing_on_a_fine_grid(seed, monkeypatch):
-    sweep = random_loop(seed)[0] | {"zdomain": {}}
-    sweep["axes"] = {"v": span(-1, 1, 1500), "d": [-1, 2]}
-    sweep["learning"] = {"gain": 0.05, "lead": "d", "taps": {-1: -0.3, 0: 1, 1: "v", 2: "v * v"}}
+def test_no_peak_of_a_fine_grid_is_stepped_over(seed):
+    """Each point alone, and among gains that share its panels; and against dense samples."""
+    sweep, plant, _, poles = random_loop(seed)
+    sweep |= {"axes": {"v": span(-1, 1, 1500), "d": [-1, 2], "g": [0.05]}, "zdomain": {}}
+    sweep["learning"] = {"gain": "g", "lead": "d", "taps": {-1: -0.3, 0: 1, 1: "v", 2: "v * v"}}
     if seed > 2:
-        sweep["filter"] = {
-            "cutoff": "0.4 + v / 3",
-            "order": seed,
-            "on": ("all", "memory")[seed % 2],
-        }
-    launches = []
-    exact_peaks = pointwise.exact_peaks
-    monkeypatch.setattr(pointwise, "exact_peaks", lambda *a: launches.append(a) or exact_peaks(*a))
-    in_lanes = ilcsweep.run(sweep, backend="cpu")
-    assert launches
-    monkeypatch.setattr(analysis, "_FEW_GAINS", 0)
-    shared = ilcsweep.run(sweep, backend="cpu")
-    assert_allclose(in_lanes.z_peak, shared.z_peak, 1e-11)
-    assert_allclose(in_lanes.gain_margin, shared.gain_margin, 1e-6, 1e-8)
-    assert (in_lanes.gcls == shared.gcls).all()
+        on = ("all", "memory")[seed % 2]
+        sweep["filter"] = {"cutoff": "0.4 + v / 3", "order": seed, "on": on}
+    alone = ilcsweep.run(sweep).squeeze("g")
+    among = sweep["axes"] | {"g": [*np.linspace(0.001, 0.3, 39), 0.05]}
+    shared = ilcsweep.run(sweep | {"axes": among}).isel(g=-1)
+    assert_allclose(alone.z_peak, shared.z_peak, 1e-11)
+    assert_allclose(alone.gain_margin, shared.gain_margin, 1e-6, 1e-8)
+    assert (alone.gcls == shared.gcls).all()
+
+    near = [np.angle(p) + (1 - abs(p)) * np.sinh(np.linspace(-6, 6, 601)) for p in poles]
+    z = np.exp(1j * np.concatenate([np.linspace(-np.pi, np.pi, 2000), *near]))
+    v, q, r = alone.v.values[:, None], 1, 1
+    if seed > 2:
+        lowpass = 1 / (1 + (abs(z - 1) / abs(z + 1) / np.tan(np.pi * (0.2 + v / 6))) ** (2 * seed))
+        q, r = (1, lowpass) if seed % 2 else (lowpass, 1)
+    sampled = abs(q * (r - 0.05 * plant(z) * (-0.3 * z + z**2 + v * z**3 + v * v * z**4))).max(1)
+    excess = alone.z_peak.sel(d=2)[:, -1] / sampled - 1
+    assert excess.min() > -1e-10 and excess.max() < 1e-3

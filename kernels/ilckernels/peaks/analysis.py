@@ -6,88 +6,73 @@ from dataclasses import replace
 
 import numpy as np
 
-from ilckernels.arrays import HUGE, UNITY, Array, distinct_rows, side_by_side, spread
+from ilckernels.arrays import HUGE, Array, distinct_rows, side_by_side, spread
 from ilckernels.backends import Backend
-from ilckernels.peaks import cancel, ends, exact, pointwise, sampled, singular
+from ilckernels.peaks import cancel, panels, parseval, search, singular
+from ilckernels.peaks.circle import ByRule, Circle, Listed, on_circle
 from ilckernels.peaks.matrices import MatrixSpectra
-from ilckernels.peaks.spectra import Extras, Peaks, Request, Spectra
+from ilckernels.peaks.spectra import Peaks, Request, Spectra
+from ilckernels.stages import Symbol
 
 #: A response beyond this comes of a pole on the circle.
 _INFINITE_RESPONSE = HUGE**0.7
 #: A loop gain this small passes only by the test's 1e-12 of slack, and is no margin at all.
 _NO_MARGIN = 1e-5
-#: On the CPU, points get a lane each up to this many gains, and up to this
-#: degree of the plant, beyond which shapes gain more by sharing its values.
-_FEW_GAINS, _LOW_DEGREE = 2, 40
+_SHAPES_AT_ONCE = 32  # that share panels found by halving
 
 
-def analyse(
-    spectra: Spectra | MatrixSpectra, request: Request, backend: Backend
-) -> tuple[Peaks, Array]:
-    """The peaks, and the gains (shape, 2) between which the test passes at z = 1 and z = -1."""
+def analyse(spectra: Spectra | MatrixSpectra, request: Request, backend: Backend) -> Peaks:
     if isinstance(spectra, MatrixSpectra):
         backend.cpu.record()
         return singular.analyse(spectra, request)
     spectra = replace(spectra, plant=cancel.within(spectra.plant))
     peaks = _uncancelled(spectra, request, backend)
-    at_ends = _at_ends(spectra, request, backend)
     shapes, cases = cancel.by_learning(spectra)
     if not len(shapes):
-        return peaks, at_ends
-    split, last_p = _uncancelled(cases, request, backend), np.s_[spectra.top :: spectra.top + 1]
+        return peaks
+    split = _uncancelled(cases, request, backend)
     for name in ("peak", "response", "theta"):
         if (values := getattr(split, name)) is not None:
             by_shape = values.reshape(len(shapes), -1, *values.shape[2:])
             getattr(peaks, name)[:, shapes] = by_shape.swapaxes(0, 1)
-    for name in ("ratio", "noise"):
-        if (values := getattr(split, name)) is not None:
-            getattr(peaks, name)[..., shapes, :] = values[..., last_p, :]
-    for whole, parts in ((peaks.passing, split.passing), (at_ends, ends.passing_gains(cases))):
+    if peaks.ratio is not None and split.ratio is not None:
+        peaks.ratio[:, shapes] = split.ratio[:, spectra.top :: spectra.top + 1]
+    for whole, parts in ((peaks.passing, split.passing), (peaks.at_ends, split.at_ends)):
         low, high = parts.T.reshape(2, len(shapes), -1)
         whole[shapes] = np.stack([low.max(axis=1), high.min(axis=1)], axis=1)
-    return peaks, at_ends
+    return peaks
 
 
-def _is_pointwise(spectra: Spectra, request: Request, backend: Backend) -> bool:
-    """Whether each point is to have a lane or a thread, or all of a shape's gains to share one
-    pass round the circle."""
-    if not spectra.is_rational:
-        return False
-    has_few_gains = spectra.gains.shape[1] <= _FEW_GAINS
-    is_quicker = has_few_gains or request.small
-    return backend.name == "cuda" or (is_quicker and spectra.plant.degree() <= _LOW_DEGREE)
+def _panels(spectra: Spectra) -> Circle:
+    start = -np.pi if spectra.is_complex else 0.0
+    if spectra.is_rational:
+        return ByRule.of(spectra.poles(), spectra.degree(), start)
+
+    def quadratic(z: Array) -> Array:
+        """The coefficients of abs(F)^2 in the gain."""
+        kept, through = spectra.terms(z)
+        loop = through * Symbol.of_taps(spectra.taps, 0).rational_at(z)
+        return np.concatenate([np.abs(kept) ** 2, (kept.conj() * loop).real, np.abs(loop) ** 2])
+
+    return Listed.of(panels.fitted(quadratic, spectra.degree(), start).angles().ravel())
 
 
-def _sampled(spectra: Spectra, z: Array, response: bool, backend: Backend) -> Peaks:
-    if backend.name == "cuda" and spectra.is_rational:
-        return pointwise.sampled_peaks(spectra, z, response, backend)
-    backend.cpu.record()
-    return sampled.sampled_peaks(spectra, z, response)
-
-
-def _at_ends(spectra: Spectra, request: Request, backend: Backend) -> Array:
-    if _is_pointwise(spectra, request, backend):
-        return pointwise.passing_gains(spectra, ends.ENDS, backend)
-    return ends.passing_gains(spectra)
-
-
-def _bounded(spectra: Spectra, z: Array, request: Request, backend: Backend) -> Peaks:
-    has_extras = request.extras != Extras()
-    if not request.exact:
-        peaks = _sampled(spectra, z, False, backend)
-    elif _is_pointwise(spectra, request, backend) and (backend.name == "cuda" or not has_extras):
-        peaks = pointwise.exact_peaks(spectra, backend)
-    else:
-        backend.cpu.record()
-        return exact.exact_peaks(spectra, request.extras)
-    if not has_extras:
+def _bounded(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
+    if not request.exact and not request.parseval:
+        return search.peaks(spectra, Listed.of(request.theta), False, False, backend)
+    if not spectra.is_rational and len(spectra) > _SHAPES_AT_ONCE:
+        return Peaks.joined([_bounded(s, request, backend) for s in spectra.split(_SHAPES_AT_ONCE)])
+    circle = _panels(spectra)
+    peaks = search.peaks(spectra, circle, True, request.locate, backend)
+    if not request.parseval:
         return peaks
-    more = exact.exact_peaks(spectra, request.extras)
-    return replace(peaks, theta=more.theta, ratio=more.ratio, noise=more.noise)
+    ratio = parseval.ratios(spectra, circle, peaks.peak[-1], request.parseval, backend)
+    if not request.exact:
+        peaks = _bounded(spectra, replace(request, parseval=()), backend)
+    return replace(peaks, ratio=ratio)
 
 
 def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
-    z = np.where(np.abs(request.theta) == np.pi, -1, np.exp(1j * request.theta))
     plant = spectra.plant
     poles = side_by_side(plant.poles, plant.back_poles)
     is_unstable = spread(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
@@ -96,22 +81,22 @@ def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
         keep = np.logical_not(is_unstable)[:, None]
         stable = replace(plant, poles=plant.poles * keep, back_poles=plant.back_poles * keep)
         bounded = replace(spectra, plant=stable, taps=spectra.taps * keep)
-    peaks = _bounded(bounded, z, request, backend)
+    peaks = _bounded(bounded, request, backend)
     if request.response:
-        response = _sampled(spectra, z, True, backend).response
-        assert response is not None
+        response = spectra.response(on_circle(request.theta))
         peaks = replace(peaks, response=np.where(response > _INFINITE_RESPONSE, np.inf, response))
-
     acting = np.flatnonzero(is_unstable & spectra.taps.any(axis=1))
+    if not len(acting):
+        return peaks
     lowest = spectra.first[acting] + (spectra.taps[acting] != 0).argmax(axis=1)
     has_taps = (np.arange(spectra.top + 1)[:, None] >= lowest)[..., None]
     unbounded = has_taps & (spectra.gains[acting] != 0)
     peaks.peak[:, acting] = np.where(unbounded, np.inf, peaks.peak[:, acting])
     if peaks.ratio is not None:
         peaks.ratio[:, acting] = np.where(unbounded[-1], np.inf, peaks.ratio[:, acting])
-    if peaks.noise is not None:
-        peaks.noise[~(peaks.peak[-1] <= UNITY)] = np.inf
     peaks.passing[acting] = np.clip(peaks.passing[acting], [0, -np.inf], [np.inf, 0])
+    ends = Listed.of(np.array([0, np.pi]))  # where a pole elsewhere leaves F_p finite
+    peaks.at_ends[acting] = search.peaks(spectra.take(acting), ends, False, False, backend).at_ends
     return peaks
 
 

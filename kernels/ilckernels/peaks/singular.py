@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ilckernels.arrays import HUGE, UNITY, Array, side_by_side
-from ilckernels.peaks import adaptive, cancel, panels
+from ilckernels.peaks import cancel, panels
 from ilckernels.peaks.matrices import MatrixSpectra, largest_singular_value
 from ilckernels.peaks.spectra import Peaks, Request
 
@@ -22,9 +22,6 @@ _PLACES, _ROUNDS = np.linspace(0, 1, 9), 9
 #: The search for the last gain that passes ends at this relative step, or after so many.
 _SETTLED, _MOST_STEPS = 1e-10, 80
 _VALUES_AT_ONCE = 1 << 16
-_GAUSS = np.polynomial.legendre.leggauss(8)
-_AGREED, _MOST_HALVINGS = 1e-8, 24
-_LEAST_SLACK = 1e-13  # below this, 1 - abs(F)^2 is rounding
 
 
 class _Samples:
@@ -84,13 +81,13 @@ def _neighbours(values: Array, reach: int) -> Array:
     return sliding_window_view(padded, values.shape[1], axis=1).swapaxes(0, 1)
 
 
-def _panels(shape: MatrixSpectra, count: int) -> adaptive.Panels:
+def _panels(shape: MatrixSpectra, count: int) -> panels.Panels:
     def entries(z: Array) -> Array:
         """An offset makes an entry that is only rounding count as small beside its matrix."""
         terms = shape.terms(z, count).reshape(2, len(z), -1).swapaxes(1, 2)
         return (terms + np.abs(terms).max(axis=(1, 2), keepdims=True)).reshape(-1, len(z))
 
-    return adaptive.fitted(entries, shape.degree(), shape.is_complex)
+    return panels.fitted(entries, shape.degree(), -np.pi * shape.is_complex)
 
 
 class _Curves(_Samples):
@@ -136,44 +133,7 @@ class _Curves(_Samples):
         return peak, theta
 
 
-def _noise_density(shape: MatrixSpectra, gain: float, theta: Array) -> Array:
-    """trace(P X P^H) for each output, where the input's covariance is X = F X F^H + B B^H, with
-    F = Q (R - g L P) and B = g Q L."""
-    plant, learning, q, r = shape.parts(np.exp(1j * theta))
-    outputs, n = plant.shape[1:]
-    learning = learning * np.eye(n) if learning.shape[1:] == (1, 1) else learning
-    q, r = (part * np.eye(n) if part.shape[1] == 1 else part for part in (q, r))
-    b = gain * q @ learning
-    f = q @ r - b @ plant
-    both = np.einsum("tij,tkl->tikjl", f, f.conj()).reshape(-1, n * n, n * n)
-    source = (b @ b.conj().swapaxes(1, 2)).reshape(-1, n * n, 1)
-    x = np.linalg.solve((1 + _LEAST_SLACK) * np.eye(n * n) - both, source).reshape(-1, n, n)
-    return np.einsum("tij,tjk,tik->t", plant, x, plant.conj()).real / outputs
-
-
-def _noise_mean(shape: MatrixSpectra, gain: float, pieces: adaptive.Panels) -> float:
-    """Each piece is halved until a Gauss rule on it agrees with those on its halves."""
-
-    def integrals(lefts: Array, widths: Array) -> Array:
-        theta = lefts[:, None] + widths[:, None] * (1 + _GAUSS[0])
-        return _noise_density(shape, gain, theta.ravel()).reshape(theta.shape) @ _GAUSS[1] * widths
-
-    (lefts, widths), total = pieces, 0.0
-    whole = integrals(lefts, widths)
-    for _ in range(_MOST_HALVINGS):
-        lefts = np.concatenate([lefts, lefts + widths])
-        widths = np.tile(widths / 2, 2)
-        halves = integrals(lefts, widths)
-        error = np.abs(halves.reshape(2, -1).sum(axis=0) - whole)
-        is_rough = np.tile(error > _AGREED * (1 + total + halves.sum()), 2)
-        total += halves[~is_rough].sum()
-        lefts, widths, whole = lefts[is_rough], widths[is_rough], halves[is_rough]
-        if not len(whole):
-            break
-    return float((total + whole.sum()) / (2 * pieces.widths.sum()))
-
-
-def _one_shape(shape: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
+def _one_shape(shape: MatrixSpectra, request: Request) -> Peaks:
     gains, counts, ends = shape.gains[0], shape.tap_counts(), np.array([0, np.pi])
     poles = side_by_side(*(symbol.all_poles() for symbol in (shape.plant, shape.learning)))
     if is_unstable := cancel.unstable(poles).any():  # F_p is then Q R, or unbounded
@@ -182,7 +142,7 @@ def _one_shape(shape: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
     peak, theta = np.empty((2, len(counts), 1, len(gains)))
     response = np.empty((*peak.shape, len(request.theta) if request.response else 0))
     passing = -HUGE if gains.min() < 0 else 0.0, HUGE if gains.max() > 0 else 0.0
-    at_ends, noise = (-HUGE, HUGE), np.full((1, len(gains)), np.inf)
+    at_ends = -HUGE, HUGE
     for count in np.unique(counts):
         own, used = counts == count, 0 if is_unstable else count
 
@@ -198,15 +158,9 @@ def _one_shape(shape: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
             unbounded = own[:, None, None] & (gains != 0)
             peak[unbounded] = response[unbounded] = np.inf
             passing, at_ends = ((max(low, 0), min(high, 0)) for low, high in (passing, at_ends))
-    if request.extras.noise and isinstance(loop, _Curves):
-        for k in np.flatnonzero(peak[-1, 0] <= UNITY):
-            noise[0, k] = _noise_mean(shape, gains[k], loop.panels) if gains[k] else 0
-    return Peaks(peak, np.array([passing]), response, theta, noise=noise), np.array(at_ends)
+    return Peaks(peak, np.array([passing]), np.array([at_ends]), response, theta)
 
 
-def analyse(spectra: MatrixSpectra, request: Request) -> tuple[Peaks, Array]:
+def analyse(spectra: MatrixSpectra, request: Request) -> Peaks:
     """As for one channel, but without Parseval's ratios."""
-    found, at_ends = zip(
-        *(_one_shape(spectra.shape(s), request) for s in range(len(spectra))), strict=True
-    )
-    return Peaks.joined(list(found)), np.array(at_ends)
+    return Peaks.joined([_one_shape(spectra.shape(s), request) for s in range(len(spectra))])

@@ -39,7 +39,7 @@ def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
         Symbol(_responses(b, n)), Symbol(), Symbol(), taps, first, 3, a[:, None], False
     )
     request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
-    return peaks.analyse(spectra, request, backend)[0].peak.max(axis=0)[:, 0]
+    return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]
 
 
 def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:

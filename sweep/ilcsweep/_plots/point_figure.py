@@ -29,7 +29,7 @@ def _draw_response(ax: Axes, point: Examined) -> None:
     else:  # with the peaks among the samples, however narrow they are
         theta = np.union1d(np.linspace(-np.pi * point.spectra.is_complex, np.pi, 800), point.thetas)
         request = zdomain.Request(theta, False, True)
-    response = zdomain.analyse(point.spectra, request, Backend())[0].response
+    response = zdomain.analyse(point.spectra, request, Backend()).response
     assert response is not None
     top = len(response) - 1
     chosen = range(top + 1) if top < len(LINES) else sorted({0, limit["p"], top})

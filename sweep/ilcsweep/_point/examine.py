@@ -12,7 +12,7 @@ from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as zdomain
 from ilckernels.peaks.matrices import MatrixSpectra
-from ilckernels.peaks.spectra import Extras, Peaks, Spectra
+from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._engine import plan
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError
@@ -117,13 +117,13 @@ def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
 def _locate(spectra: Spectra | MatrixSpectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
     """The peaks, where each is, and two frequencies on either side of the last."""
     if measured is None:
-        request = zdomain.Request(extras=Extras(locate=True))
-        found = zdomain.analyse(spectra, request, Backend())[0]
+        request = zdomain.Request(locate=True)
+        found = zdomain.analyse(spectra, request, Backend())
         assert found.theta is not None
         thetas = found.theta[:, 0, 0]
         return found, thetas, thetas[-1] + np.array([-wave.STEP, wave.STEP])
     request = zdomain.Request(measured, exact=False, response=True)
-    found = zdomain.analyse(spectra, request, Backend())[0]
+    found = zdomain.analyse(spectra, request, Backend())
     assert found.response is not None
     at = found.response[:, 0, 0].argmax(axis=1)
     return found, measured[at], measured[np.clip([at[-1] - 1, at[-1] + 1], 0, len(measured) - 1)]

@@ -1,0 +1,205 @@
+"""The peak of abs(F_p) for each gain of a shape, sampled or exact, and the gains that pass.
+
+A lane or a thread takes one shape and a share of its gains, in runs. A survey of the circle finds
+each run a leader: the point that is highest in the middle of the run. Then each panel is set up
+once, and its gains are looked at one by one only in the runs whose leader it may beat.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import HUGE, Array, distinct_rows
+from ilckernels.backends import Backend
+from ilckernels.peaks.circle import ENDS, Circle, Nodes
+from ilckernels.peaks.panels import BETTER, NODES
+from ilckernels.peaks.quadratic import LIMIT, AtSamples, OnPanel, coefficients, tighten
+from ilckernels.peaks.response import Response, Terms
+from ilckernels.peaks.spectra import Peaks, Spectra
+from ilckernels.tracing.arguments import Count, Table, same_for_all, taken
+from ilckernels.tracing.code import Code, Rows, Variables, Whole
+from ilckernels.tracing.values import Complex, Index, Mask, Value, abs2, larger, sqrt, where
+
+_RUN = 32  # gains
+#: A shape's gains are shared out until a launch has this many lanes or threads.
+_ENOUGH = {"cpu": 4, "cuda": 1 << 15}
+#: The quadratic is centred once some gain removes this share of the mean of abs(F_p)^2, which
+#: would otherwise be a small difference of large terms.
+_ALL_BUT_INVERTS = 0.999
+#: The output's rows: the gains that pass, those that pass at the ends, the peaks, and their theta.
+_PASSING, _AT_ENDS, _PEAKS = 0, 2, 4
+#: A leader's rows: its value, A, G and theta.
+_VALUE, _KEPT, _LOOP, _THETA, _LEADER = 0, 1, 3, 5, 6
+
+
+@dataclass(frozen=True)
+class _Gains:
+    """`runs` of `length` gains, the least and the greatest of each run, and where to look for gains
+    that pass. `tests` is 1 if a run is a single gain, and else 3."""
+
+    values: Any
+    spans: Any
+    runs: Whole
+    length: Whole
+    tests: Whole
+    sought: Any
+
+    @classmethod
+    def of(cls, gains: Array, shapes: int, backend: Backend) -> tuple[_Gains, int]:
+        """For each share of each shape in turn; and the number of shares."""
+        gains, count = distinct_rows(gains), gains.shape[1]
+        runs = -(-count // _RUN)
+        shares = min(-(-_ENOUGH[backend.name] // shapes), runs)
+        runs = -(-runs // shares)
+        length = -(-count // (shares * runs))
+        gains = np.pad(gains, ((0, 0), (0, shares * runs * length - count)), mode="edge")
+        gains = gains.reshape(-1, runs, length)
+        spans = np.stack([gains.min(axis=2), gains.max(axis=2)], axis=2)
+        rows = np.arange(shapes * shares) % len(gains)
+        counts = map(Count, (runs, length, 1 if length == 1 else 3))
+        sought = same_for_all(-HUGE * (gains.min() < 0), HUGE * (gains.max() > 0))
+        return cls(Table(gains, rows), Table(spans, rows), *counts, sought), shares  # type: ignore[call-arg]
+
+
+class _Search:
+    """Each L_p is known by its last tap."""
+
+    def __init__(self, code: Code, out: Rows, taps: Whole, gains: _Gains, locates: Whole) -> None:
+        self.code, self.gains, self.taps, self.locates = code, gains, taps, locates
+        self.passing = code.variables(low=gains.sought[0], high=gains.sought[1])
+        self.at_ends = code.variables(low=-HUGE, high=HUGE)
+        self.count = taps * gains.runs * gains.length
+        self.squares, self.places = out + _PEAKS, out + _PEAKS + self.count
+        self.sums, self.leaders = code.scratch(3 * taps), code.scratch(taps * gains.runs * _LEADER)
+        for k in code.range(3 * taps):
+            self.sums[k] = 0
+        for k in code.range(taps * gains.runs):
+            (self.leaders + k * _LEADER).write([-1.0, 0, 0, 0, 0, 0])
+
+    def _runs(self, last: Whole) -> Iterator[tuple[Index, Rows]]:
+        for run in self.code.range(self.gains.runs):
+            yield run, self.leaders + (last * self.gains.runs + run) * _LEADER
+
+    def _each_gain(self, last: Whole, run: Whole) -> Iterator[tuple[Index, Value]]:
+        """Its row among the peaks, and its value."""
+        gains = self.gains
+        for j in self.code.range(run * gains.length, (run + 1) * gains.length):
+            yield last * gains.runs * gains.length + j, gains.values[j]
+
+    def _narrow_at(self, kept: Value, loop: Value, wanted: Mask, passing: Variables) -> None:
+        worst = larger(abs2(kept - loop * passing.low), abs2(kept - loop * passing.high))
+        fails = wanted & (worst > LIMIT) & (passing.low <= passing.high)
+        with self.code.when(fails):
+            tighten(coefficients(kept, loop, 0), 0, fails, passing)
+
+    def survey(self, nodes: Nodes, terms: Terms) -> None:
+        code, sums = self.code, self.sums + 3 * terms.last
+        first = ENDS * (1 - nodes.number.at_most(1))
+        kept, loop = code.scratch(NODES, is_complex=True), code.scratch(NODES, is_complex=True)
+        for j, *both in terms.each:
+            kept[j], loop[j] = both
+        for j in code.range(first):
+            self._narrow_at(kept[j], loop[j], terms.wanted, self.at_ends)
+        for j in code.range(first, NODES):
+            self._narrow_at(kept[j], loop[j], terms.wanted, self.passing)
+            for k, value in enumerate(coefficients(kept[j], loop[j], 0)):
+                sums[k] += value
+        for run, leader in self._runs(terms.last):
+            middle = 0.5 * (self.gains.spans[2 * run] + self.gains.spans[2 * run + 1])
+            best = code.local(leader.read(_LEADER))
+            for j in code.range(first, NODES):
+                a, g = kept[j], loop[j]
+                own = [abs2(a - g * middle), a.real, a.imag, g.real, g.imag]
+                leads = own[_VALUE] > best[_VALUE]
+                best.write([where(leads, x, best[k]) for k, x in enumerate([*own, nodes.theta[j]])])
+            leader.write(best.read(_LEADER))
+
+    def start_from_leaders(self) -> None:
+        for last in self.code.range(self.taps):
+            for run, leader in self._runs(last):
+                kept, loop = _terms_of(leader)
+                for row, gain in self._each_gain(last, run):
+                    self.squares[row] = abs2(kept - loop * gain)
+                    self.places[row * self.locates] = leader[_THETA]
+
+    def centre(self, last: Whole) -> Value:
+        q, b, a = (self.sums + 3 * last).read(3)
+        return where(b * b > 4 * _ALL_BUT_INVERTS * a * q, -0.5 * b / a, 0.0)
+
+    def _may_beat(self, panel: AtSamples, run: Index, leader: Rows) -> Value:
+        """Above 0 unless every quadratic of the panel stays below the leader's over the run, which
+        it does if their three Bernstein coefficients in the gain do."""
+        code, (q, b, a) = self.code, coefficients(*_terms_of(leader), panel.centre)
+        low, high = (end - panel.centre for end in (self.gains.spans + 2 * run).read(2))
+        pairs = code.local([low, low, high, high, low, high])
+        v = code.variables(excess=0.0)
+        for k in code.range(self.gains.tests):
+            one, other = (pairs + 2 * k).read(2)
+            t, square = 0.5 * (one + other), one * other
+            own = q + t * b + square * a
+            excess = panel.bound(t, square) - own - (BETTER - 1) * abs(own)
+            v.excess = larger(excess, v.excess)
+        return v.excess
+
+    def search(self, nodes: Nodes, terms: Terms, panel: AtSamples) -> None:
+        left, right = nodes.theta[0], nodes.theta[NODES - 1]
+        for run, leader in self._runs(terms.last):
+            with self.code.when(terms.wanted & (self._may_beat(panel, run, leader) > 0.0)):
+                for row, gain in self._each_gain(terms.last, run):
+                    best, place = self.squares[row], self.places + row * self.locates
+                    found = panel.maximum(gain, best, terms.wanted)
+                    theta = 0.5 * (left + right + found.x * (right - left))
+                    self.squares[row], place[0] = (
+                        found.top,
+                        where(found.top > best, theta, place[0]),
+                    )
+
+
+def _terms_of(leader: Rows) -> tuple[Complex, Complex]:
+    return Complex(*(leader + _KEPT).read(2)), Complex(*(leader + _LOOP).read(2))
+
+
+def _peaks(
+    code: Code, out: Rows, circle: Circle, response: Response, gains: _Gains, is_exact: bool,
+    locates: Whole,
+) -> None:  # fmt: skip
+    state, (survey, panels) = _Search(code, out, response.count, gains, locates), circle.visit(code)
+    for nodes in survey:
+        for terms in response.terms(code, nodes):
+            state.survey(nodes, terms)
+    state.start_from_leaders()
+    for nodes in panels:
+        for terms in response.terms(code, nodes):
+            panel = (OnPanel if is_exact else AtSamples)(code, terms, state.centre(terms.last))
+            panel.narrow(state.passing, is_filtered=len(response.symbols) > 1)
+            state.search(nodes, terms, panel)
+    out.write([state.passing.low, state.passing.high, state.at_ends.low, state.at_ends.high])
+    for row in code.range(state.count):
+        state.squares[row] = sqrt(state.squares[row])
+
+
+def peaks(
+    spectra: Spectra, circle: Circle, is_exact: bool, locate: bool, backend: Backend
+) -> Peaks:
+    """For loops with no pole on or outside the unit circle. Exact peaks are so to about 1e-12."""
+    spectra, last_taps = spectra.by_last_tap()
+    shapes, taps = spectra.taps.shape
+    gains, shares = _Gains.of(spectra.gains, shapes, backend)
+    each = taken(
+        (circle, Response.of(spectra, circle, last_taps)), np.arange(shapes).repeat(shares)
+    )
+    count = taps * gains.runs * gains.length
+    rows = _PEAKS + count + (count if locate else 1)
+    found = backend.run(_peaks, shapes * shares, rows, *each, gains, is_exact, Count(locate)).T
+
+    def by_p(first_row: int) -> Array:
+        values = found[:, first_row : first_row + count].reshape(shapes, shares, taps, -1)
+        values = values[np.arange(shapes), :, last_taps].reshape(*last_taps.shape, -1)
+        return values[..., : spectra.gains.shape[1]]
+
+    passing, at_ends = (found[::shares, row : row + 2].copy() for row in (_PASSING, _AT_ENDS))
+    return Peaks(by_p(_PEAKS), passing, at_ends, theta=by_p(_PEAKS + count) if locate else None)
