@@ -184,10 +184,11 @@ class FrequencyResponse(Form):
 
     def symbol(self) -> Symbol:
         def values(z: Array, rows: Array) -> Array:
-            """At all the measured frequencies, or else at those nearest to a few."""
-            if len(z) == self.theta.shape[1] and np.allclose(z, np.exp(1j * self.theta[0])):
+            """At all the measured frequencies, of which some may repeat; or else at the nearest."""
+            theta = self.theta[0]
+            if len(z) == len(theta) and np.allclose(z, np.exp(1j * theta)):
                 return self.response[rows, :, None, None]
-            nearest = np.abs(z[:, None] - np.exp(1j * self.theta)).argmin(axis=1)
+            nearest = np.searchsorted((theta[1:] + theta[:-1]) / 2, np.angle(z))
             return self.response[rows][:, nearest, None, None]
 
         return Symbol.of_values(values, len(self.response))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy.linalg import expm, get_lapack_funcs
 
@@ -24,21 +26,61 @@ def companion(num: Array, den: Array) -> System:
     return System(a, b[..., None], spread(np.eye(1, order)[None], count), num[:, :1, None])
 
 
-def _pairs(roots: Array) -> tuple[list[tuple[Array, Array, Array]], list[Array]]:
-    """Roots of a real polynomial as factors (z - x)(z - y) + w, and one real root if left over."""
+def _pairs(roots: Array) -> tuple[Array, Array]:
+    """The roots of real polynomials as (rows, pairs, 2), each pair conjugate or real; and any real
+    root that is left over, as (rows, 0 or 1)."""
     roots = np.where(np.abs(roots.imag) > _REAL_ROOT * np.abs(roots), roots, roots.real)
-    roots = np.take_along_axis(roots, np.argsort(-roots.imag, axis=1, kind="stable"), axis=1)
-    count = roots.shape[1]
-    pairs = [
-        (one.real, np.where(one.imag > 0, one.real, other.real), one.imag**2)
-        for one, other in zip(roots.T[: count // 2], roots.T[::-1], strict=False)
-    ]
-    return pairs, [roots[:, count // 2].real] if count % 2 else []
+    roots = np.take_along_axis(roots, np.lexsort((roots.real, -roots.imag)), axis=1)
+    half = roots.shape[1] // 2
+    upper, lower = roots[:, :half], roots[:, ::-1][:, :half]
+    pairs = np.stack([upper, np.where(upper.imag > 0, upper.conj(), lower)], axis=2)
+    return pairs, roots[:, half : roots.shape[1] - half].real
+
+
+def _sections(zeros: Array, poles: Array) -> tuple[Array, Array, Array]:
+    """For groups of roots (rows, groups, size): the zeros, the poles that go with them, and the
+    poles that are left. This order keeps down the rounding errors that later sections amplify.
+
+    Near roots share a section, whose response is then flat. The sections that shrink a slow signal
+    most come first.
+    """
+    rows, count = np.arange(len(poles)), min(zeros.shape[1], poles.shape[1])
+    gaps = np.abs(zeros[:, :, None] - poles[:, None]).sum(axis=3)
+    chosen, is_left = np.zeros((2, len(rows), count), int), np.ones(poles.shape[:2], bool)
+    for k in range(count):
+        chosen[:, :, k] = zero, pole = np.divmod(
+            gaps.reshape(len(rows), -1).argmin(1), len(poles[0])
+        )
+        gaps[rows, zero], gaps[rows, :, pole], is_left[rows, pole] = np.inf, np.inf, False
+    above, below = zeros[rows[:, None], chosen[0]], poles[rows[:, None], chosen[1]]
+    at_rest = np.abs(1 - above).prod(axis=2) / (np.abs(1 - below).prod(axis=2) + TINY)
+    order = rows[:, None], np.argsort(at_rest, axis=1, kind="stable")
+    return (
+        above[order],
+        below[order],
+        poles[is_left].reshape(len(rows), poles.shape[1] - count, poles.shape[2]),
+    )
 
 
 def section(rows: list[list[Array]]) -> System:
     """A system with one input and one output, from the entries of [[a, b], [c, d]]."""
     return System.of_matrix(np.array(rows).transpose(2, 0, 1), len(rows) - 1)
+
+
+def _first_order(zeros: Array, pole: Array) -> System:
+    one = np.ones(len(pole))
+    return section([[pole, one], [pole - zeros[:, 0], one] if zeros.size else [one, 0 * one]])
+
+
+def _second_order(zeros: Array, poles: Array) -> System:
+    """Its states are u / den and (z - x) u / den, for den = (z - x)(z - y) + w."""
+    (x, y), w, one = poles.real.T, poles[:, 0].imag ** 2, np.ones(len(poles))
+    if zeros.shape[1] == 2:
+        (p, q), v = zeros.real.T, zeros[:, 0].imag ** 2
+        outputs = [(x - p) * (x - q) + (v - w), (x - p) + (y - q), one]
+    else:
+        outputs = [x - zeros[:, 0], one, 0 * one] if zeros.size else [one, 0 * one, 0 * one]
+    return section([[x, one, 0 * one], [-w, y, one], outputs])
 
 
 def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
@@ -47,23 +89,20 @@ def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
     A real plant gets second-order sections, so that its arithmetic stays real.
     """
     count = max(len(zeros), len(poles))
-    one, none = np.ones(count), np.zeros(count)
-    (zero_pairs, zero_list), (pole_pairs, pole_list) = (
-        ([], list(roots.T)) if is_complex else _pairs(roots)
-        for roots in (spread(zeros, count), spread(poles, count))
+    zeros, poles, sections = spread(zeros, count), spread(poles, count), []
+    if not is_complex:
+        (zero_pairs, zeros), (pole_pairs, poles) = _pairs(zeros), _pairs(poles)
+        above, below, unpaired = (one.swapaxes(0, 1) for one in _sections(zero_pairs, pole_pairs))
+        sections = list(map(_second_order, above, below))
+        for pair in unpaired:  # the first takes any real zero that no real pole will
+            sections.append(_second_order(zeros[:, poles.shape[1] :], pair))
+            zeros = zeros[:, : poles.shape[1]]
+    above, below, unpaired = (
+        x.swapaxes(0, 1) for x in _sections(zeros[..., None], poles[..., None])
     )
-    system = section([[one]])
-    for pole in pole_list:
-        outputs = [pole - zero_list.pop(), one] if zero_list else [one, none]
-        system = section([[pole, one], outputs]) @ system
-    for x, y, w in pole_pairs:  # the states are u / den and (z - x) u / den
-        if zero_pairs:
-            p, q, v = zero_pairs.pop()
-            outputs = [(x - p) * (x - q) + (v - w), (x - p) + (y - q), one]
-        else:
-            outputs = [x - zero_list.pop(), one, none] if zero_list else [one, none, none]
-        system = section([[x, one, none], [-w, y, one], outputs]) @ system
-    return system
+    sections += [_first_order(zero, pole[:, 0]) for zero, pole in zip(above, below, strict=True)]
+    sections += [_first_order(zeros[:, :0], pole[:, 0]) for pole in unpaired]
+    return functools.reduce(lambda first, then: then @ first, sections, section([[np.ones(count)]]))
 
 
 def advance(system: System, samples: Array) -> System:
