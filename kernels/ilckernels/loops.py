@@ -12,7 +12,7 @@ from ilckernels.arrays import Array, spread
 from ilckernels.stages import IDENTITY, Mask, Stage
 from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
-from ilckernels.tracing.arguments import Table, transform
+from ilckernels.tracing.arguments import Table, taken, transform
 
 _FEW_STATES = 4
 
@@ -92,8 +92,7 @@ class Loops:
         return spread(self.iteration.looks_ahead(), self.count)
 
     def take(self, points: Array) -> Loops:
-        taken = transform(self, Table, lambda table: table.take(points))
-        return replace(taken, count=len(points))
+        return replace(taken(self, points), count=len(points))
 
     def scaled(self, gains: Array) -> Loops:
         """With the learning of each loop times its gain."""

@@ -2,6 +2,11 @@
 
 import enum
 
+#: The variable with the bits of `status` whose doubt reaches the verdict, beyond the digits.
+UNSURE = "verdict_doubt"
+#: Ends a key of the fingerprint that marks a corrected result. A store without it has old values.
+CORRECTED = " (corrected)"
+
 
 class Status(enum.IntFlag):
     """The bits of the `status` variable, which is 0 if all is well and -1 if not yet computed."""
@@ -19,7 +24,7 @@ MEANINGS = {
     Status.not_finite: "a coefficient is not finite, or the law cannot be made: no answer",
     Status.z_peak_doubtful: "z_peak may be off by more than 1e-8: the poles are too sensitive",
     Status.sigma_doubtful: "sigma may be off by more than its tolerance",
-    Status.rho_doubtful: "rho may be off by more than 1e-6, or lie on the other side of 1",
+    Status.rho_doubtful: "rho may be off by more than 1e-6",
     Status.trials_doubtful: "the trials went beyond the range or the precision of float64",
     Status.residual_doubtful: "the residual is unreliable: I - F is all but singular",
     Status.feedback_unstable: "the feedback loop is unstable, so no test passes",

@@ -27,10 +27,12 @@ from ilcsweep._spec.axes import Caption, captions, read_axes
 from ilcsweep._spec.document import read_document, write_document
 from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
+from ilcsweep._status import UNSURE
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
 STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
+_UNSURE = Variable("the bits of status whose doubt reaches a verdict", dtype="int8")
 _DELAY_PROBES = 12
 _SHOWN = 6  # samples of the plant's response
 _TABLES = ("axes", *LOOP_TABLES, *ANALYSES)
@@ -60,7 +62,7 @@ class Sweep:
     @property
     def variables(self) -> dict[str, Variable]:
         own = {k: v for one in self.analyses.values() for k, v in one.variables.items()}
-        return {**own, "status": STATUS}
+        return {**own, "status": STATUS} | ({} if UNSURE in self.axes else {UNSURE: _UNSURE})
 
     @property
     def measured(self) -> dict[str, Coordinate]:

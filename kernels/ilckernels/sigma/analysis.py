@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import EPS, Array
+from ilckernels.arrays import EPS, UNITY, Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilckernels.loops import Batch, Loops
 from ilckernels.sigma import dense, lanczos, riccati
 from ilckernels.sigma.guesses import coarse_to_fine
+from ilckernels.stages.rounding import measured_error
 
 TOLERANCE = 1e-8
 #: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
@@ -31,7 +33,7 @@ _OVERFLOWING_TERMS = 1e70  # whose fourth power Lanczos cannot hold
 
 class Sigma(NamedTuple):
     values: Array
-    doubtful: Array
+    doubt: Doubt
 
 
 class _Prover:
@@ -85,7 +87,7 @@ def _by_the_cheaper(batch: Batch, backend: Backend, tolerance: float) -> Array:
 
 
 def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
-    """Of each point, and whether it may be off by more than the tolerance."""
+    """Of each point."""
     loops, values = batch.loops, np.full(batch.gains.size, np.nan)
     if riccati.suits(loops):
         values = _by_the_cheaper(batch, backend, tolerance)
@@ -96,13 +98,27 @@ def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma
     if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:
         values[left] = dense.sigma(batch, left, backend)
 
-    size = loops.rounding.term_size
-    with np.errstate(all="ignore"):
-        noisy = EPS * size * np.sqrt(values) > tolerance * values + _ABSOLUTE_ERROR
-    values[np.isnan(values) & ~(size < _OVERFLOWING_TERMS)] = np.inf
-    return Sigma(values, noisy | loops.rounding.ill_conditioned | ~np.isfinite(values))
+    values[np.isnan(values) & ~(loops.rounding.term_size < _OVERFLOWING_TERMS)] = np.inf
+    return Sigma(values, _doubt(loops, values, tolerance))
 
 
 def dense_sigma(batch: Batch, backend: Backend) -> Sigma:
     values = dense.sigma(batch, np.arange(batch.gains.size), backend)
-    return Sigma(values, batch.loops.rounding.ill_conditioned)
+    return Sigma(values, _doubt(batch.loops, values, TOLERANCE))
+
+
+@np.errstate(all="ignore")
+def _doubt(loops: Loops, values: Array, tolerance: float) -> Doubt:
+    """An error in F moves sqrt(sigma) by no more than its norm."""
+
+    def is_too_much(error: Array) -> Array:
+        return ~(error * (2 * norm + error) <= tolerance * values + _ABSOLUTE_ERROR)
+
+    norm, error = np.sqrt(values), EPS * loops.rounding.term_size
+    suspects = np.flatnonzero(is_too_much(error) & np.isfinite(values))
+    if len(suspects):
+        f = loops.take(suspects).iteration
+        error[suspects] = measured_error(f, loops.samples, loops.channels, len(suspects))
+    digits = is_too_much(error) | ~np.isfinite(values)
+    has_overflowed = np.isinf(values) & ~Doubt.of_loss(loops.rounding.loss).verdict
+    return Doubt(digits, digits & ~has_overflowed & ~(np.abs(norm - np.sqrt(UNITY)) > error))

@@ -1,4 +1,8 @@
-"""An estimate of the rounding error in one product, which decides what can be trusted."""
+"""Estimates of the rounding error in a product, which decide what can be trusted.
+
+A quick bound takes the worst case of each stage in turn. That is far too much where one stage
+undoes another, as an inverse law does a plant, so there the error is measured.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,28 @@ import numpy as np
 
 from ilckernels.arrays import EPS, Array, spread
 from ilckernels.backends import Backend
-from ilckernels.stages.base import Stage
+from ilckernels.stages.base import Stage, added
+from ilckernels.stages.products import given, prepared
 from ilckernels.stages.recursion import Recursion, times, transposed
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.stages.signals import Signal, Trial, Workspace
+from ilckernels.tracing.arguments import Count, Table, transform
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilckernels.tracing.values import abs2, magnitude, sqrt
+from ilckernels.tracing.values import Value, abs2, larger, magnitude, sqrt, where
 
-#: A recursion is ill conditioned if rounding changes its response by this much.
-_ILL_CONDITIONED = 1e-8
+#: The twin of a stage has each number moved by up to this share, and its input times the second,
+#: so that every operation rounds differently.
+_MOVED, _OTHER_SCALE = 4 * EPS, 1.37
+_STARTS, _POWER_STEPS = 2, 2
+#: The error is taken to be this many times the largest that was seen.
+_ROOM = 2.0
 
 
 class Rounding(NamedTuple):
-    """For each point: how large the terms of a product can be for a unit input, and whether a
-    recursion alone loses more than eight digits to cancellation."""
+    """For each point: how large the terms of a product can be for a unit input, and the largest
+    share of its own response that any one recursion can lose to cancellation."""
 
     term_size: Array
-    ill_conditioned: Array
+    loss: Array
 
 
 def _amplification(
@@ -57,7 +67,7 @@ def _amplification(
 
 
 def rounding(stage: Stage, samples: int, points: int) -> Rounding:
-    ill_conditioned, known = np.zeros(points, bool), dict[int, Array]()
+    loss, known = np.zeros(points), dict[int, Array]()
     halves = Count((samples + 1) // 2), Count(samples // 2)
 
     def amplification(recursion: Recursion) -> Array:
@@ -67,8 +77,50 @@ def rounding(stage: Stage, samples: int, points: int) -> Rounding:
             arguments = distinct, halves, np.iscomplexobj(values)
             known[id(values)] = Backend().run(_amplification, len(values), 2, *arguments)
         terms, response = known[id(values)]
-        ill_conditioned[...] |= table.by_point(EPS * terms > _ILL_CONDITIONED * response)
+        np.fmax(loss, table.by_point(EPS * terms / response), out=loss)
         return table.by_point(terms)
 
     with np.errstate(all="ignore"):
-        return Rounding(spread(stage.term_size(amplification), points), ill_conditioned)
+        return Rounding(spread(stage.term_size(amplification), points), loss)
+
+
+def _disagreement(
+    code: Code, out: Rows, trial: Trial, pairs: tuple[tuple[Stage, Stage], ...], starts: Rows,
+    channels: int,
+) -> None:  # fmt: skip
+    """The largest |(twin - stage) x|^2 / |x|^2 that the power method finds. `pairs` are the stage
+    with its twin, and their adjoints."""
+    space, v = Workspace(code, trial), code.variables(size=0.0, largest=0.0)
+    x, other, gap = (space.vector(channels) for _ in range(3))
+
+    def scaled(signal: Signal, factor: Value) -> Signal:
+        return signal.map(lambda i, values: [value * factor for value in values])
+
+    for start in code.range(_STARTS):
+        v.size = space.assign(gap, given(starts + start * space.samples * channels, channels))
+        for _ in code.range(_POWER_STEPS):
+            for stage, twin in pairs:
+                space.assign(x, scaled(gap, where(v.size > 0.0, 1.0 / sqrt(v.size), 0.0)))
+                space.assign(other, scaled(x, _OTHER_SCALE))
+                space.assign(gap, scaled(twin.apply(space, other), 1 / _OTHER_SCALE))
+                v.size = space.assign(gap, added(space, gap, stage.apply(space, x), -1))
+                v.largest = where(v.size < np.inf, larger(v.size, v.largest), np.inf)
+    out[0] = v.largest
+
+
+def _moved(table: Table) -> Table:
+    """Every row moves in the same way, so that a point's error does not depend on its tile."""
+    shares = np.random.default_rng(table.values[0].size).uniform(-1, 1, table.values.shape[1:])
+    return Table(table.values * (1 + _MOVED * shares), table.index)
+
+
+def measured_error(stage: Stage, samples: int, channels: int, points: int) -> Array:
+    """The 2-norm of the error that rounding a square stage's numbers and its arithmetic can cause.
+
+    The search starts from white noise, and from a slow signal, to which a plant answers most.
+    """
+    white = np.random.default_rng(0).standard_normal((samples, channels))
+    starts, twin = Table(np.array([[white, white.cumsum(axis=0)]])), transform(stage, Table, _moved)
+    pairs = (stage, twin), (stage.adjoint(), twin.adjoint())
+    arguments = prepared(samples, pairs, starts, channels, fft=True)
+    return _ROOM * np.sqrt(Backend().run(_disagreement, points, 1, *arguments)[0])

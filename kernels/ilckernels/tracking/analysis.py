@@ -8,28 +8,29 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.stages.fft import has_long_taps
-from ilckernels.tracing.arguments import Table, transform
+from ilckernels.tracing.arguments import Table, taken
 from ilckernels.tracking.trials import Task, Tracked, track
 
 #: Rounding may matter once the error has risen by the first factor and come back, or has fallen by
 #: the second and risen again. A change counts as a turn if it is by the third.
 _RISEN, _FALLEN, _TURNED = 1e3, 1e-8, 10.0
 _SECOND_SCALE = 1.37  # of e0 and the limit, which makes every operation round differently
-_SAME, _FLOOR = 1e-6, 1e-12  # relative to the last error, and to the first
+#: How near the last errors must be for their digits, and for the verdict; and beside the first.
+_SAME, _ALIKE, _FLOOR = 1e-6, 1e-2, 1e-12
 
 
 def _scaled(table: Table | None) -> Table | None:
     return table and Table(table.values * _SECOND_SCALE, table.index)
 
 
-def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, Array]:
-    """The results, and whether each loop's are in doubt."""
+def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, Doubt]:
+    """The results, and their doubt. The verdict is the error that is left, to 1%."""
 
     def again(points: Array, task: Task) -> Tracked:
-        own = transform(task, Table, lambda table: table.take(points))
-        return track(loops.take(points), own, history, backend, fft=False)
+        return track(loops.take(points), taken(task, points), history, backend, fft=False)
 
     fft = has_long_taps(loops.iteration)
     found = track(loops, task, history, backend, fft)
@@ -39,9 +40,10 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
         found.update(np.flatnonzero(risen), again(np.flatnonzero(risen), task))
     came_back = risen & (found.final * _TURNED < found.largest)
     rose_again = (found.least < _FALLEN * found.start) & (found.final > _TURNED * found.least)
-    doubtful, points = came_back | rose_again, np.flatnonzero(came_back | rose_again)
+    points, doubt = np.flatnonzero(came_back | rose_again), Doubt.of_loss(loops.rounding.loss)
     if len(points):
         other = replace(task, first_error=_scaled(task.first_error), limit=_scaled(task.limit))
         final, floor = again(points, other).final / _SECOND_SCALE, _FLOOR * found.start[points]
-        doubtful[points] = ~np.isclose(final, found.final[points], _SAME, floor)
-    return found, doubtful | loops.rounding.ill_conditioned
+        for flags, share in zip(doubt, (_SAME, _ALIKE), strict=True):
+            flags[points] |= ~np.isclose(final, found.final[points], share, floor)
+    return found, doubt

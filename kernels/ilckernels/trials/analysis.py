@@ -10,6 +10,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.sigma import lanczos
 from ilckernels.stages.fft import has_long_taps
@@ -22,6 +23,7 @@ _HIGH, _LOW = 800, -900
 # A second opinion has less room below, and with its seed scaled it rounds differently throughout.
 _SECOND_LEVEL, _SECOND_SCALE = 600, 1.37
 _SAME = 3e-7  # in log10 S
+_ROOM = 10  # times the gap between two opinions, by which log10 S must clear 0 for a verdict
 # Values of `Sums.error_growth_bits` beyond which:
 _ROUNDING_BITS = 20  # rounding errors may have mattered
 _FFT_BITS = 52  # an FFT's error of 1e-15 in x may have grown past 1e-7
@@ -77,37 +79,41 @@ class Trials:
             sums.update(np.flatnonzero(direct), self._first_opinion(np.flatnonzero(direct), seed))
         return direct
 
-    def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> Array:
+    @np.errstate(invalid="ignore")
+    def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> Doubt:
         """Rounding can come to outweigh an error that has fallen. It does not while the error
         grows, nor in a triangular F, where the signal takes every path that an error can."""
         _, final, largest = sums.logs
         has_fallen = (final < largest) & (sums.error_growth_bits > _ROUNDING_BITS)
         may_underflow = sums.error_growth_bits > _UNDERFLOW_BITS
         suspect = candidates & ((has_fallen & self.loops.looks_ahead()) | may_underflow)
-        points = np.flatnonzero(suspect)
+        points, unsure = np.flatnonzero(suspect), np.zeros_like(suspect)
         if len(points):
             other = self._second_opinion(points, seed)
             vanished = np.isinf(other.error_growth_bits) & np.isinf(sums.error_growth_bits[points])
             corner = np.abs(self.loops.take(points).diagonal()).max(axis=(1, 2))
             underflowed = vanished & (corner > 0) & (corner < _NEARLY_NILPOTENT)
             suspect[points] = _differ(sums.logs[:, points], other) | underflowed
-        return suspect
+            moved = np.abs(other.logs - sums.logs[:, points]) * _ROOM
+            unsure[points] = (moved > np.abs(other.logs)).any(axis=0)
+        return Doubt(suspect, suspect & unsure)
 
     def _redo_overflows(self, sums: Sums, seed: Array, points: Array) -> None:
         sums.update(points, self._iterate(points, _at_level(seed, _LOW), _LOW))
         for logs in (sums.logs, sums.history):
             logs[np.isnan(logs)] = np.inf
 
-    def run(self, seed: Array) -> tuple[Sums, Array]:
-        """The sums of squares from one seed, and whether each loop's are in doubt."""
+    def run(self, seed: Array) -> tuple[Sums, Doubt]:
+        """The sums of squares from one seed, and their doubt. The verdict is whether S grows."""
         count, fft = len(self.loops), has_long_taps(self.loops.iteration)
         sums = self._first_opinion(np.arange(count), seed, fft)
         direct = self._redo_where_fft_shows(sums, seed) if fft else np.ones(count, bool)
-        overflowed = np.isnan(sums.logs).any(axis=0)
+        overflowed = np.asarray(np.isnan(sums.logs).any(axis=0))
         rounded = self._decided_by_rounding(sums, seed, direct & ~overflowed)
         if overflowed.any():
             self._redo_overflows(sums, seed, np.flatnonzero(overflowed))
-        return sums, overflowed | rounded | self.loops.rounding.ill_conditioned
+        surely_grew = Doubt(overflowed, np.zeros_like(overflowed))
+        return sums, surely_grew | rounded | Doubt.of_loss(self.loops.rounding.loss)
 
 
 def errors(loop: Loops, seed: Array, trials: int) -> Iterator[Array]:

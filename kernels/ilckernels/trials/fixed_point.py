@@ -7,6 +7,7 @@ from scipy.linalg import get_lapack_funcs
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilckernels.loops import Batch, Loops
 from ilckernels.stages import IDENTITY, Stage
 from ilckernels.stages.products import given, prepared
@@ -19,7 +20,8 @@ _SOLVED = 1e-26  # the squared relative residual at which the fixed point is acc
 _STALLED = 1e-3  # above which, after a quarter of the steps, LU is the quicker way
 #: A solution this many times its right side means that I - F is all but singular,
 _LARGEST_SOLUTION = 1e5
-_LEAST_RECIPROCAL_CONDITION = 1e-10  # and so does this, from LAPACK
+#: and so does the first of these reciprocal conditions. Below the second no digit is sure.
+_NEARLY_SINGULAR, _SINGULAR = 1e-10, 1e-14
 _DENSE_UP_TO = 4000  # rows
 _MOST_STEPS = 20_000  # where there is no dense solve to fall back on
 
@@ -73,30 +75,30 @@ def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Arra
     return norms
 
 
-def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, bool]:
+def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, float]:
+    """With the reciprocal condition of I - F."""
     matrix, right = np.eye(len(f)) - f, seed - kept @ seed
     size = np.abs(matrix).sum(axis=0).max()
     if not np.isfinite(size):
-        return np.nan, True
+        return np.nan, 0.0
     solve, condition = get_lapack_funcs(("gesv", "gecon"), (matrix, right))
     factors, _, solution, singular = solve(matrix, right, overwrite_a=True)
     if singular:
-        return np.inf, True
-    is_doubtful = condition(factors, size)[0] < _LEAST_RECIPROCAL_CONDITION
-    return float(np.linalg.norm(solution) / np.linalg.norm(seed)), is_doubtful
+        return np.inf, 0.0
+    return float(np.linalg.norm(solution) / np.linalg.norm(seed)), condition(factors, size)[0]
 
 
 def residual(
     batch: Batch, seed: Array, backend: Backend, often_singular: bool
-) -> tuple[Array, Array]:
-    """For each point, and whether it is in doubt. Conjugate gradients would not notice that I - F
+) -> tuple[Array, Doubt]:
+    """For each point, and its doubt. Conjugate gradients would not notice that I - F
     is singular where the equation can still be met, so they are spared loops that often are."""
     seed, order = seed / np.abs(seed).max(), len(seed)
     most = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
     norms = _iteratively(batch.loops, seed, 0 if often_singular else most, backend)
-    doubtful = np.isnan(norms)
-    left = np.flatnonzero(doubtful & (order <= _DENSE_UP_TO))
+    conditions = np.where(np.isnan(norms), 0.0, 1.0)
+    left = np.flatnonzero(np.isnan(norms) & (order <= _DENSE_UP_TO))
     for point, matrices in zip(left, batch.matrices(left), strict=True):
         with np.errstate(all="ignore"):
-            norms[point], doubtful[point] = _by_lu(*matrices, seed)
-    return norms, doubtful
+            norms[point], conditions[point] = _by_lu(*matrices, seed)
+    return norms, Doubt(conditions < _NEARLY_SINGULAR, conditions < _SINGULAR)

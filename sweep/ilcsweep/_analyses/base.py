@@ -12,6 +12,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilcsweep._data.notes import Notes
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
@@ -80,19 +81,19 @@ class Cost:
 
 @dataclass
 class Outcome:
-    """`values` and `doubts` are (shape, gain, ...). `ran_on` has the back ends of each part."""
+    """`values` are (shape, gain, ...). Each of `doubts` has its flag, and the shapes that it is
+    for. `ran_on` has the back ends of each part."""
 
     points: Points
     backend: str
     values: dict[str, Array] = field(default_factory=dict)
-    doubts: dict[Status, Array] = field(default_factory=dict)
+    doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
     seconds_on_rho: float = 0
 
-    def put(self, name: str | Status, shapes: Array, values: Array) -> None:
+    def put(self, name: str, shapes: Array, values: Array) -> None:
         """Enter the values (point, ...) of some shapes."""
-        table: dict = self.doubts if isinstance(name, Status) else self.values
-        grid = self.points.gains.shape
+        table, grid = self.values, self.points.gains.shape
         if name not in table:
             table[name] = np.empty((*grid, *values.shape[1:]), values.dtype)
         table[name][shapes] = values.reshape(len(shapes), grid[1], *values.shape[1:])

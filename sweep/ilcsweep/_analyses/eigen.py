@@ -13,6 +13,7 @@ from pydantic import field_validator
 
 from ilckernels.arrays import UNITY, Array
 from ilckernels.clock import working_time
+from ilckernels.doubt import Doubt
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
@@ -110,19 +111,19 @@ class Eigen(Analysis):
             else:
                 found = sigma(batch, backend, options.tolerance)
             outcome.put("sigma", shapes, found.values)
-            outcome.put(Status.sigma_doubtful, shapes, found.doubtful)
+            outcome.doubts.append((Status.sigma_doubtful, shapes, found.doubt))
             if not options.radius:
                 continue
             monotonic, started = found.values <= UNITY, working_time()
             rho = radius(batch, None if options.radius is True else ~monotonic)
-            doubtful = ~rho.is_decided() & ~monotonic
+            inexact = undecided = ~rho.is_decided() & ~monotonic
             if options.radius is True:
-                doubtful |= ~rho.is_accurate()
+                inexact = undecided | ~rho.is_accurate()
                 outcome.seconds_on_rho += working_time() - started
             converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
             outcome.put("rho", shapes, rho.estimate)
             outcome.put("region", shapes, np.where(monotonic, 2, converges))
-            outcome.put(Status.rho_doubtful, shapes, doubtful)
+            outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
             outcome.backend_for("rho").cpu.record()
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:

@@ -117,21 +117,17 @@ class Simulate(Analysis):
             by_seed = []
             for seed in self.seeds:
                 vector = seed_samples(seed, batch.loops)
-                sums, doubtful = trials.run(vector)
-                found: dict[Any, Array] = {Status.trials_doubtful: doubtful}
+                sums, doubt = trials.run(vector)
+                outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
+                found = {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
                 found["log_first"], found["log_final"], found["log_max"] = sums.logs
-                found |= {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
                 if "residual" in self.variables:
-                    norms = residual(
-                        batch, vector, outcome.backend_for("residual"), self.keeps_ends
-                    )
-                    found["residual"], found[Status.residual_doubtful] = norms
+                    backend = outcome.backend_for("residual")
+                    found["residual"], doubt = residual(batch, vector, backend, self.keeps_ends)
+                    outcome.doubts.append((Status.residual_doubtful, shapes, doubt))
                 by_seed.append(found)
             for name in by_seed[0]:
-                values: Any = np.stack([found[name] for found in by_seed], axis=1)
-                outcome.put(
-                    name, shapes, values.any(axis=1) if isinstance(name, Status) else values
-                )
+                outcome.put(name, shapes, np.stack([found[name] for found in by_seed], axis=1))
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, ClassVar
@@ -11,8 +10,10 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from ilckernels.arrays import UNITY, Array
+from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
-from ilckernels.peaks.spectra import Extras
+from ilckernels.peaks.matrices import MatrixSpectra
+from ilckernels.peaks.spectra import Spectra
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
 from ilcsweep._data.notes import Notes
@@ -25,9 +26,8 @@ from ilcsweep._status import Status
 
 #: A peak is in doubt if rounding the model's numbers can change the loop by this much.
 _NOISY = 1e-8
-#: A sweep is small if it has so few points times the loop's size, which is some 20 ms of work for
-#: the kernel that is quick to compile.
-_SMALL_SWEEP = 50_000
+#: For a verdict, the change is taken to be this many times its estimate.
+_ROOM = 100
 
 
 class _Options(Table):
@@ -56,8 +56,6 @@ class ZDomain(Analysis):
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant = loop.plant.family
-        size = loop.size.states * (2 if loop.is_complex else 1) + loop.size.work
-        self.is_small = math.prod(map(len, axes.values())) * size <= _SMALL_SWEEP
         self.exact = options.exact and plant.theta is None
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
@@ -127,23 +125,37 @@ class ZDomain(Analysis):
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         options, spectra = self.options, points.spectra
-        extras = Extras(parseval=tuple(options.parseval))
-        request = peaks.Request(self.theta, self.exact, options.response, extras, self.is_small)
-        found, at_ends = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
+        request = peaks.Request(
+            self.theta, self.exact, options.response, False, (*options.parseval,)
+        )
+        found = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
         worst = found.peak.max(axis=0)
         outcome.values |= {
             "z_peak": np.moveaxis(found.peak, 0, 2),
             "z_monotonic": worst <= UNITY,
-            "gcls": peaks.within(at_ends, spectra.gains),
+            "gcls": peaks.within(found.at_ends, spectra.gains),
             "gain_margin": peaks.gain_margin(found.passing, spectra.gains, worst),
         }
         if found.response is not None:
             outcome.values["z_response"] = np.moveaxis(found.response, 0, 2)
         if found.ratio is not None:
             outcome.values["parseval_ratio"] = np.moveaxis(found.ratio, 0, 2)
-            outcome.backend_for("parseval_ratio").cpu.record()
-        if (noisy := spectra.plant.noise > _NOISY).any():
-            outcome.doubts[Status.z_peak_doubtful] = noisy[:, None] & (points.gains != 0)
+            outcome.ran_on["parseval_ratio"] = outcome.ran_on["z_peak"]
+        if (spectra.noise > _NOISY).any():
+            outcome.doubts.append(
+                (Status.z_peak_doubtful, slice(None), _doubt(spectra, found.peak))
+            )
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         return {"z_pass": values["z_monotonic"] == 1}
+
+
+@np.errstate(invalid="ignore")
+def _doubt(spectra: Spectra | MatrixSpectra, peak: Array) -> Doubt:
+    """Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact."""
+    noise = spectra.noise[:, None] * (spectra.gains != 0)
+    has_taps = (np.arange(len(peak))[:, None] >= spectra.first)[..., None]
+    share = np.where(has_taps, _ROOM * noise, 0)
+    passes = (peak + share * (1 + peak) <= UNITY).all(axis=0)
+    fails = (peak * (1 - share) - share > UNITY).any(axis=0)
+    return Doubt(noise > _NOISY, (noise > _NOISY) & ~passes & ~fails)

@@ -13,7 +13,7 @@ from ilcsweep._analyses.base import Analysis, Outcome
 from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
-from ilcsweep._status import Status
+from ilcsweep._status import UNSURE, Status
 from ilcsweep._store.ledger import Tally
 
 
@@ -22,15 +22,17 @@ def compute(
 ) -> tuple[dict[str, Array], Tally]:
     """Each variable over the grid of `axes`."""
     points, tally = Points(loop, axes), Counter[str]()
-    values, status = dict[str, Array](), np.zeros(points.gains.shape, np.int8)
+    values = dict[str, Array]()
+    status, unsure = np.zeros((2, *points.gains.shape), np.int8)
     for key, analysis in analyses.items():
         outcome, started = Outcome(points, backend), working_time()
         analysis.compute(points, outcome)
         tally[f"seconds.{key}"] = working_time() - started  # type: ignore[assignment]
         tally["seconds_on_rho"] += outcome.seconds_on_rho  # type: ignore[assignment]
         tally.update(f"ran.{part}.{name}" for part, used in outcome.ran_on.items() for name in used)
-        for flag, where in outcome.doubts.items():
-            status[where] |= flag
+        for flag, shapes, doubt in outcome.doubts:
+            for flags, where in zip((status, unsure), doubt, strict=True):
+                flags[shapes] |= where.reshape(-1, flags.shape[1]) * np.int8(flag)
         for name, variable in analysis.variables.items():
             found = outcome.values[name]
             found = found.view(np.int8) if found.dtype == bool else found
@@ -41,14 +43,18 @@ def compute(
     if points.valid is not None:
         status[~points.valid] = Status.not_finite
     status[points.unstable] = Status.feedback_unstable
-    values["status"] = status
+    values |= {"status": status, UNSURE: unsure & status}
     tally.update(_counts(analyses, values))
     return {name: points.on_grid(array) for name, array in values.items()}, tally
 
 
 def _counts(analyses: Mapping[str, Analysis], values: Mapping[str, Array]) -> dict[str, int]:
     status = values["status"]
-    tests = {f"status.{flag.name}": status & flag for flag in Status} if status.any() else {}
+    tests = {
+        f"{name}.{flag.name}": values[name] & flag
+        for name in ("status", UNSURE)
+        for flag in (Status if status.any() else ())
+    }
     for analysis in analyses.values():
         tests |= analysis.tests(values)
     return {"points": status.size} | {key: int(np.count_nonzero(v)) for key, v in tests.items()}

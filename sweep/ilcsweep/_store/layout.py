@@ -14,7 +14,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import StorePath
 
 from ilcsweep._errors import SweepError
-from ilcsweep._status import Status
+from ilcsweep._status import UNSURE, Status
 from ilcsweep._store.location import Location
 from ilcsweep._tiling import Tiling
 from ilcsweep._version import __version__
@@ -136,7 +136,10 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             compressors=codecs,
             fill_value=variable.fill,
             dimension_names=[*sweep.axes, *variable.dims],
-            attributes={"long_name": variable.long_name, **(flags if name == "status" else {})},
+            attributes={
+                "long_name": variable.long_name,
+                **(flags if name in ("status", UNSURE) else {}),
+            },
         )
     with warnings.catch_warnings():  # xarray wants it; Zarr warns that version 3 has no rule for it
         warnings.filterwarnings("ignore", "Consolidated metadata")
