@@ -10,11 +10,11 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
-from ilckernels.stages import Stage
+from ilckernels.stages import IDENTITY, Mask, Stage
 from ilckernels.stages.base import added
 from ilckernels.stages.products import given, prepared
 from ilckernels.stages.signals import Trial, Workspace
-from ilckernels.tracing.arguments import Count
+from ilckernels.tracing.arguments import Count, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, smaller, sqrt, where
 
@@ -53,14 +53,26 @@ class Tracked:
 
 
 @dataclass(frozen=True)
-class _Stages:
+class Stages:
+    """A loop as a program's argument: P, E, L, R and Q, and C, which keeps the counted samples."""
+
     plant: Stage
-    counted: Stage
+    learnt_from: Stage
     learning: Stage
     memory: Stage
     filter: Stage
+    counted: Stage
     inputs: int
     outputs: int
+
+    @classmethod
+    def of(cls, loops: Loops, counted: Mask) -> Stages:
+        parts = loops.plant, loops.counted, loops.learning, loops.memory, loops.filter
+        is_whole = (counted.start, counted.stop) == (0, loops.samples)
+        return cls(*parts, IDENTITY if is_whole else counted, loops.inputs, loops.outputs)
+
+    def adjoints(self) -> Stages:
+        return transform(self, Stage, lambda stage: stage.adjoint())
 
 
 def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
@@ -71,7 +83,7 @@ def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
 
 
 def _track(
-    code: Code, out: Rows, trial: Trial, loop: _Stages, task: Task, history: Whole, signals: bool
+    code: Code, out: Rows, trial: Trial, loop: Stages, task: Task, history: Whole, signals: bool
 ) -> None:
     """With `signals`, the last e and u follow the history, in place of all but its first entry."""
     space = Workspace(code, trial)
@@ -84,7 +96,7 @@ def _track(
     for n in code.range(task.updates + 1):
         u, number = inputs(n), code.real(n)
         error = added(space, first_error, loop.plant.apply(space, u), -1)
-        total = space.assign(e, loop.counted.apply(space, error))
+        total = space.assign(e, loop.learnt_from.apply(space, error))
         total = where((total < np.inf) & (v.largest < np.inf), total, np.inf)  # an overflow stays
         v.start = where(number < 0.5, total, v.start)
         v.largest, v.least = larger(total, v.largest), smaller(total, v.least)
@@ -120,8 +132,7 @@ def _track(
 def _arguments(
     loops: Loops, task: Task, history: bool, signals: bool, fft: bool
 ) -> tuple[Any, ...]:
-    parts = loops.plant, loops.counted, loops.learning, loops.memory, loops.filter
-    stages = _Stages(*parts, loops.inputs, loops.outputs)
+    stages = Stages.of(loops, Mask.of(loops.skip, loops.samples))
     task = replace(task, updates=Count(task.updates))
     return prepared(loops.samples, stages, task, Count(history), signals, fft=fft)
 

@@ -10,12 +10,13 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import StrictBool, model_validator
 
-from ilckernels.arrays import Array
+from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as peaks
-from ilckernels.peaks.spectra import Extras
+from ilckernels.stages import Mask
 from ilckernels.tracing.arguments import Table as Rows
 from ilckernels.tracking import analysis as tracking
+from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Task
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
@@ -27,9 +28,10 @@ from ilcsweep._model.move import TIME, Move
 from ilcsweep._model.points import Points
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.fields import Number, Table, validate, whole
-from ilcsweep._status import Status
+from ilcsweep._status import CORRECTED, Status
 
 TRIAL, OUTPUT = "tracked_trial", "output"
+_NOISE_RUNS, _NOISE_TRIALS = 16, 15  # as a rule
 
 
 class _Options(Table):
@@ -93,9 +95,15 @@ class Tracking(Analysis):
         product = product_cost(loop)
         kept = options.iterations if options.history else 0
         self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
-        self.cost += Cost(point_bytes=300 + 32 * kept, point_seconds=2e-5 if noisy else 0)
+        self.cost += Cost(point_bytes=300 + 32 * kept)
+        if noisy:
+            trials_of_noise = _NOISE_RUNS * min(options.iterations, _NOISE_TRIALS)
+            self.cost += Cost(
+                0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
+            )
+            self.settings[f"noise_gain{CORRECTED}"] = "over the trial"
         if noisy and not loop.has_one_channel:
-            self.cost += Cost(shape_seconds=2e-2, point_seconds=1e-2)
+            self.cost += Cost(shape_seconds=2e-2, point_seconds=3e-4)
         if self.move.names:
             self.cost += Cost(point_bytes=32 * samples)
         elif loop.controller and loop.plant_names:
@@ -115,33 +123,37 @@ class Tracking(Analysis):
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         options = self.options
+        is_bounded = _passes_whole(points) if options.noise else None
         for shapes, batch in points.batches:
-            task = self.task(points, shapes)
-            backend = outcome.backend_for("tracking")
-            found, doubtful = tracking.run(batch.loops, task, options.history, backend)
+            task, backend = self.task(points, shapes), outcome.backend_for("tracking")
+            found, doubt = tracking.run(batch.loops, task, options.history, backend)
+            outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
             results = {
                 "error_start": found.start, "error_final": found.final, "error_max": found.largest,
                 "input_peak": found.input_peak, "settled_at": found.settled_at,
                 "error_history": found.history, "error_by_output": found.by_output,
-                Status.trials_doubtful: doubtful,
             }  # fmt: skip
+            if is_bounded is not None:
+                bounded, gain = (
+                    np.flatnonzero(is_bounded[shapes]),
+                    np.full(len(batch.loops), np.inf),
+                )
+                loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
+                counted = Mask.of(loops.skip, loops.samples)
+                gain[bounded] = noise_gain(loops, counted, options.iterations, backend)
+                results["noise_gain"] = gain
             for name, values in results.items():
-                outcome.put(name, shapes, values)  # type: ignore[arg-type]
+                outcome.put(name, shapes, values)
         if options.noise:
-            gain = outcome.values["noise_gain"] = _noise_gain(
-                points, outcome.backend_for("noise_gain")
-            )
             at, rows = points.distinct(options.noise.names)
             noise = at.column(options.noise)[rows]
-            left = noise * np.where(noise > 0, gain, 0)
+            left = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
             outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         return {"settled": values["settled_at"] > 0}
 
 
-def _noise_gain(points: Points, backend: Backend) -> Array:
-    request = peaks.Request(extras=Extras(noise=True))
-    noise = peaks.analyse(points.spectra.whole(), request, backend.cpu)[0].noise
-    assert noise is not None
-    return np.sqrt(1 + noise)
+def _passes_whole(points: Points) -> Array:
+    """Where the whole law's peak is at most 1. Elsewhere noise grows for ever in a long trial."""
+    return peaks.analyse(points.spectra.whole(), peaks.Request(), Backend()).peak[0] <= UNITY

@@ -42,7 +42,12 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     if options.client is None:
         resolve(options.backend)
     existing = lifecycle.inspect(location, sweep, options.overwrite)
-    if existing and not options.overwrite and ledger.totals() is not None:
+    is_finished = existing is not None and ledger.totals() is not None
+    if not options.overwrite and (old := lifecycle.outdated(existing, sweep)):
+        fault = f"{location} has {' and '.join(old)} by a method that has since been corrected"
+        remedy = "Run again with --overwrite" if is_finished else "Its tiles are computed again"
+        warnings.warn(f"{fault}. {remedy}.", SweepWarning, stacklevel=3)
+    if is_finished and not options.overwrite:
         return 0
     setup = set_up(sweep, location, existing, options)
     if shortage := plan.disk_shortage(location, setup.disk_bytes):
@@ -56,7 +61,8 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
         with lock.locked(location) as held, contextlib.ExitStack() as stack:
             # Until the lock was ours, another run could change what is there.
             existing = lifecycle.inspect(location, sweep, options.overwrite)
-            replacing = existing is not None and options.overwrite
+            is_outdated = bool(lifecycle.outdated(existing, sweep))  # old and new must not mix
+            replacing = existing is not None and (options.overwrite or is_outdated)
             others = lock.other_runs(location, held) if existing else []
             if replacing and others:
                 raise SweepError(
@@ -97,9 +103,8 @@ def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
 
     def keep(report: Report) -> None:
         assert report.maps is not None
-        while report.maps:
-            name, values = report.maps.popitem()
-            group[name][setup.tiling.box(report.index)] = values  # type: ignore[index]
+        for name in sweep.variables:
+            group[name][setup.tiling.box(report.index)] = report.maps.pop(name)  # type: ignore[index]
 
     job = Job(sweep.loop, sweep.analyses, options.backend, Header(json.loads(files[ROOT])), None)
     _run_tiles(sweep, job, setup, options, set(), totals, keep)
@@ -140,7 +145,7 @@ def _run_tiles(
     count, tile_seconds = len(tiling) - len(done), plan.rough_seconds(sweep, tiling)
     with contextlib.closing(progress), contextlib.ExitStack() as stack:
         client = options.client
-        stack.enter_context(clock.on_first_compile(lambda: progress.say(clock.COMPILING)))
+        stack.enter_context(clock.telling(progress.say))
         if client is None and _needs_processes(job, setup, count * tile_seconds):
             client = stack.enter_context(clusters.local_cluster(setup.workers))
         if client is None:

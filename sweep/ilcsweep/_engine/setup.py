@@ -14,6 +14,7 @@ from ilcsweep._machine import cores, memory_limit
 from ilcsweep._spec.expressions import is_number
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
+from ilcsweep._store.lifecycle import outdated
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
@@ -57,8 +58,8 @@ def set_up(
     else:
         members = Roster(client, options.backend).survey().values()
         backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
-    done = 0
-    if location and existing and not options.overwrite:
+    done, resumes = 0, not (options.overwrite or outdated(existing, sweep))
+    if location and existing and resumes:
         tiling, done = existing.tiling, Ledger(location).count()
     else:
         tiling = plan.tile_sweep(sweep, backend)
@@ -74,7 +75,7 @@ def set_up(
         if held:
             plan.require_memory(sweep, tiling, 0, limit, held)
         workers = max(sum(member.threads for member in members), 1)
-    freed = _bytes_in(location) if location and existing and options.overwrite else 0
+    freed = _bytes_in(location) if location and existing and not resumes else 0
     left = len(tiling) - done
     return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
 

@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 from ilcsweep._errors import SweepError, first_few
+from ilcsweep._status import CORRECTED
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
@@ -32,7 +33,7 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
         changes = [
             f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
             for key in {**wanted, **stored}
-            if stored.get(key) != wanted.get(key)
+            if stored.get(key) != wanted.get(key) and (key in stored or not key.endswith(CORRECTED))
         ]
         if changes:
             raise SweepError(
@@ -40,6 +41,12 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
                 "Choose another store, or replace this one with --overwrite."
             )
     return header
+
+
+def outdated(header: Header | None, sweep: Sweep) -> list[str]:
+    """The results of which a store of this sweep has values from before they were corrected."""
+    keys = set(sweep.fingerprint()) - set(header.attributes["fingerprint"]) if header else ()
+    return sorted(key.removesuffix(CORRECTED) for key in keys if key.endswith(CORRECTED))
 
 
 def empty(location: Location, header: Header) -> None:
