@@ -208,11 +208,13 @@ def tune(
     """Find the safe setting that leaves the least error; without [tracking], the fastest."""
     from ilcsweep import _tuning as tuning
     from ilcsweep._reports import choice
+    from ilcsweep._selection import select
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
-    best = tuning.tune(store, worst_over + more_axes, _pairs(at), tuning.Requirements(**needs))
-    _print([_as_json(best)] if as_json else choice.in_words(best))
+    maps = select(store, {})
+    best = tuning.tune(maps, worst_over + more_axes, _pairs(at), tuning.Requirements(**needs))
+    _print([_as_json(best)] if as_json else choice.in_words(best, maps.attrs["fingerprint"]))
 
 
 @cli.command()
@@ -331,7 +333,7 @@ def main() -> None:
     for kind in (signal.SIGINT, signal.SIGTERM):
         signal.signal(kind, _stop)
     try:
-        with clock.on_first_compile(lambda: click.echo(clock.COMPILING, err=True)):
+        with clock.telling(lambda line: click.echo(line, err=True)):
             cli()
     except SystemExit as end:
         _leave(int(end.code or 0), "")

@@ -58,6 +58,10 @@ def _index(name: str, values: Any, wanted: object) -> int:
 
 def select(maps: Maps, at: Mapping[str, Any]) -> xr.Dataset:
     """The maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
+    if not isinstance(maps, xr.Dataset | str | os.PathLike):
+        raise SweepError(
+            f"maps is a {type(maps).__name__}, but must be a dataset or a store's path."
+        )
     data = maps if isinstance(maps, xr.Dataset) else open_dataset(Location.of(maps))
     if "axes" not in data.attrs or "status" not in data:
         raise SweepError(

@@ -21,7 +21,7 @@ from ilckernels.arrays import UNITY, Array
 from ilcsweep._errors import SweepError, SweepWarning, shown
 from ilcsweep._selection import Maps, axes_of, boxes, listed_axes, reading, select
 from ilcsweep._spec.expressions import is_number
-from ilcsweep._status import Status
+from ilcsweep._status import CORRECTED, UNSURE, Status
 
 _MEASURES = {"sigma": "sigma", "zdomain": "z_peak"}
 _ERRORS = ("error_expected", "error_final")
@@ -43,8 +43,18 @@ class Requirements:
         return {name: value for name, value in options.items() if value is not None}
 
 
-def _sound(part: xr.Dataset, doubts: Status) -> xr.DataArray:
-    return part["status"] & int(doubts | Status.not_finite | Status.feedback_unstable) == 0
+def _has(flags: xr.DataArray, bits: Status) -> xr.DataArray:
+    return flags & int(bits) != 0
+
+
+def _answered(part: xr.Dataset) -> xr.DataArray:
+    """A point that is not yet computed has every bit."""
+    return ~_has(part["status"], Status.not_finite | Status.feedback_unstable)
+
+
+def _unsure(part: xr.Dataset, doubt: Status) -> xr.DataArray:
+    """Where a doubt reaches the verdict. Older stores do not say, so there every doubt does."""
+    return _has(part[UNSURE if UNSURE in part.data_vars else "status"], doubt) & _answered(part)
 
 
 class _Goal(NamedTuple):
@@ -76,18 +86,24 @@ class _Goal(NamedTuple):
                 )
         return cls(measure, error, needs)
 
-    def variables(self) -> list[str]:
+    def variables(self, data: xr.Dataset) -> list[str]:
         tracked = [self.error, "input_peak", "settled_at"] if self.error else []
-        return [self.measure, "status", *tracked]
+        wanted = {self.measure, "z_peak", "status", UNSURE, *tracked}
+        return [str(name) for name in data.data_vars if name in wanted]
+
+    def doubts(self) -> list[Status]:
+        """Those for which a setting is set aside."""
+        of_test = Status.sigma_doubtful if self.measure == "sigma" else Status.z_peak_doubtful
+        return [of_test, Status.trials_doubtful] if self.error else [of_test]
 
     def contraction(self, part: xr.Dataset, whole_law: bool = False) -> xr.DataArray:
         """The most that a trial can multiply a norm by; inf where that is not known."""
         if self.measure == "sigma":
-            bound, doubt = part["sigma"] ** 0.5, Status.sigma_doubtful
+            bound = part["sigma"] ** 0.5
         else:
-            peaks, doubt = part["z_peak"], Status.z_peak_doubtful
+            peaks = part["z_peak"]
             bound = peaks.isel(p=-1, drop=True) if whole_law else peaks.max("p", skipna=False)
-        return bound.where(_sound(part, doubt)).fillna(np.inf)
+        return bound.where(_answered(part)).fillna(np.inf)
 
     def is_safe(self, contraction: Any) -> Any:
         return contraction <= (math.sqrt(UNITY) if self.measure == "sigma" else UNITY)
@@ -109,16 +125,19 @@ class _Goal(NamedTuple):
     def score(self, part: xr.Dataset) -> xr.DataArray:
         if self.error is None:
             return self.contraction(part)
-        return part[self.error].where(_sound(part, Status.trials_doubtful)).fillna(np.inf)
+        return part[self.error].where(_answered(part)).fillna(np.inf)
 
 
 class _Search(NamedTuple):
     """The best setting's indices, if any; how many settings there are; and how many of them meet
-    each requirement in turn, having met those before it."""
+    each requirement in turn, having met those before it. `set_aside` counts, by flag, those that
+    meet all but are in doubt, and `z_only` those that pass the z-domain test and are not safe."""
 
     best: dict[str, int] | None
     settings: int
     passing: Counter[str]
+    set_aside: Counter[str]
+    z_only: int
 
 
 def _search(
@@ -127,20 +146,29 @@ def _search(
     def by_setting(values: xr.DataArray) -> Array:
         return np.asarray(values.max(list(uncertain)).transpose(*free).values)
 
-    least, best, unfinished, passing = np.inf, None, False, Counter[str]()
+    least, best, unfinished, z_only = np.inf, None, False, 0
+    passing, set_aside, variables = Counter[str](), Counter[str](), data[goal.variables(data)]
     for box in boxes(data, free):
         worst: Any = 0
-        failed: dict[str, Any] = {}
+        failed: dict[Any, Any] = {}
         for inner in boxes(data, uncertain):
-            part = data[goal.variables()].isel(box | inner).load()
+            part = variables.isel(box | inner).load()
             unfinished |= bool((part["status"] < 0).any())
             worst = np.maximum(worst, by_setting(goal.score(part)))
-            for name, met in goal.passes(part).items():
-                failed[name] = by_setting(~met) | failed.get(name, False)
+            faults: dict[Any, Any] = {name: ~met for name, met in goal.passes(part).items()}
+            faults |= {doubt: _unsure(part, doubt) for doubt in goal.doubts()}
+            faults["z_peak"] = ~(part["z_peak"].isel(p=-1) <= UNITY) if "z_peak" in part else None
+            for name, fails in faults.items():
+                failed[name] = (fails is None or by_setting(fails)) | failed.get(name, False)
         is_out = np.zeros(np.shape(worst), bool)
+        fails_z, is_unsafe = failed.pop("z_peak"), failed.get("safe", ~goal.is_safe(worst))
+        z_only += int(np.count_nonzero(is_unsafe & np.logical_not(fails_z)))
         for name, fails in failed.items():
+            if isinstance(name, Status):
+                set_aside[str(name.name)] += int(np.count_nonzero(fails & ~is_out & ~is_unsafe))
             is_out = is_out | fails
-            passing[name] += int(np.count_nonzero(~is_out))
+            if not isinstance(name, Status):
+                passing[name] += int(np.count_nonzero(~is_out))
         worst = np.where(is_out, np.inf, worst)
         if worst.min() < least:
             least = worst.min()
@@ -149,7 +177,8 @@ def _search(
     if unfinished:
         message = "the store is not finished, so only the settings that are complete were compared."
         warnings.warn(message, SweepWarning, stacklevel=4)
-    return _Search(best, math.prod(data.sizes[name] for name in free), passing)
+    settings = math.prod(data.sizes[name] for name in free)
+    return _Search(best, settings, passing, +set_aside, z_only)
 
 
 def _trials_to_tenth(contraction: float) -> int | None:
@@ -161,12 +190,14 @@ def _trials_to_tenth(contraction: float) -> int | None:
 def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
     """What is reported of a setting, each of which is worse the higher it is."""
     figures: dict[str, Any] = {"contraction": goal.contraction(part, goal.error is not None)}
+    if goal.measure != "sigma" and "sigma" in part:
+        figures["sigma"] = part["sigma"]
     if goal.error:
         settled_at = part["settled_at"].where(part["settled_at"] > 0, np.inf)
         figures |= {"error": part[goal.error], "input_peak": part["input_peak"]}
         figures["settled_at"] = settled_at
     elif "residual" in part:
-        figures["residual"] = part["residual"].where(_sound(part, Status.residual_doubtful))
+        figures["residual"] = part["residual"].where(~_unsure(part, Status.residual_doubtful))
     return figures
 
 
@@ -205,6 +236,23 @@ def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
     return edges
 
 
+def _warn(answer: Mapping[str, Any], fingerprint: Mapping[str, str]) -> None:
+    messages = []
+    if answer.get("sigma", 0) > UNITY:
+        messages.append(
+            f"this setting passes the z-domain test but is not monotonic: its sigma is "
+            f"{answer['sigma']:.4g}. Without --test zdomain, only monotonic ones are compared."
+        )
+    is_corrected = any(key.endswith(f"noise_gain{CORRECTED}") for key in fingerprint)
+    if answer["objective"] == "error_expected" and fingerprint and not is_corrected:
+        messages.append(
+            "this store's noise_gain leaves out the ends of the trial, and may be far too low. "
+            "Run its sweep again with --overwrite."
+        )
+    for message in messages:
+        warnings.warn(message, SweepWarning, stacklevel=4)
+
+
 def tune(
     maps: Maps, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements
 ) -> dict[str, Any]:
@@ -226,6 +274,8 @@ def tune(
         found = _search(data, goal, free, uncertain)
         if found.best is not None:
             answer |= _details(data.isel(found.best), goal, uncertain)
+    answer |= {"set_aside": dict(found.set_aside), "z_only": found.z_only}
+    _warn(answer, data.attrs.get("fingerprint", {}))
     answer["monotonic"] = goal.is_safe(answer["contraction"])
     answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])
     if goal.error:

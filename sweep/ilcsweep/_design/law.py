@@ -25,6 +25,7 @@ from ilcsweep._model.points import Points
 from ilcsweep._point.narrow import chosen_values
 from ilcsweep._selection import output_file
 from ilcsweep._spec.expressions import Expression
+from ilcsweep._status import UNSURE, Status
 from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
 from ilcsweep._version import __version__
 
@@ -70,6 +71,11 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     return load(source, **changes)
 
 
+def _is_unsure(maps: Mapping[str, Any]) -> bool:
+    doubt = Status.sigma_doubtful if "sigma" in maps else Status.z_peak_doubtful
+    return bool((maps[UNSURE] & doubt).any())
+
+
 def _cautions(sweep: Sweep) -> list[str]:
     """Why the setting may not be safe, over the axes that are left open."""
     tests = {key: one for key, one in sweep.analyses.items() if key in ("zdomain", "eigen")}
@@ -77,7 +83,7 @@ def _cautions(sweep: Sweep) -> list[str]:
     passes_z = maps["z_monotonic"].ravel() == 1
     safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
     if safe.all():
-        return []
+        return ["rounding leaves it in doubt whether this setting is safe."] * _is_unsure(maps)
     worst = int(np.argmax(maps["sigma"]) if "sigma" in maps else np.argmin(safe))
     place = At.mesh(sweep.axes, sweep.axes).place(worst)
     if "sigma" not in maps:
@@ -169,4 +175,4 @@ def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, A
         for caution in _cautions(sweep):
             warnings.warn(caution, SweepWarning, stacklevel=3)
             update.about.extend(["", f"Caution: {caution}"])
-        draft.write_text(_LANGUAGES[draft.suffix](update, Path(path).stem), "ascii")
+        draft.write_text(_LANGUAGES[draft.suffix](update, Path(path).stem), "utf-8")

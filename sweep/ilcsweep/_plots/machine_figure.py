@@ -61,7 +61,7 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
     top = max(min(1 / max(passed.min(), 1e-300), _HIGHEST_SHOWN), shown.max(initial=1))
     ax.set_ylim(max(shown.min(initial=1), 1e-4) / 2, 2 * top)
     ax.set_xlabel("frequency (Hz)" if point.dt else "theta (radians a sample)")
-    ax.set_title("safe below the dashes")
+    ax.set_title("z-domain test: passes below the dashes")
     ax.margins(x=0)
     ax.legend(fontsize="small")
 

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from ilcsweep._errors import counted, listed
+from ilcsweep._reports import advice
+from ilcsweep._reports.advice import Fingerprint
+from ilcsweep._status import MEANINGS, Status
 
 _IGNORES_ERROR = (
-    "This ignores the error that is left, which a low cutoff makes large. Add [tracking] to the "
+    "This ignores the error that is left, which a filter can make large. Add [tracking] to the "
     "sweep to choose by that."
 )
 _SAFE = {"sigma": "sigma <= 1", "z_peak": "the z-domain test"}
@@ -32,27 +35,27 @@ def _worst_case(best: Mapping[str, Any]) -> str:
     return f", in the worst case, {_listed(best['worst_case'])}" if best["worst_over"] else ""
 
 
-def _fastest(best: Mapping[str, Any]) -> list[str]:
-    scope, trials = _scope(best), best["trials_to_tenth"]
+def _fastest(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+    scope, trials, subject = _scope(best), best["trials_to_tenth"], advice.subject(sweep)
     if best["parameters"] is None:
         return [f"No setting is monotonic{scope}: none has a finite, sound bound."]
     setting = _listed(best["parameters"])
     bound = (
-        f"A trial multiplies the error's norm by at most {best['contraction']:.6g} "
+        f"A trial multiplies the norm of {subject} by at most {best['contraction']:.6g} "
         f"({_BOUND[best['measure']]}){_worst_case(best)}."
     )
     if trials is None:
-        fault = "is sure to shrink the error" if best["monotonic"] else "is monotonic"
+        fault = f"is sure to shrink {subject}" if best["monotonic"] else "is monotonic"
         return [f"No setting {fault}{scope}. The nearest is {setting}.", bound]
     lines = [f"Best setting{scope}: {setting}", bound]
     if "residual" in best:
         lines += [
-            f"Trials for a tenfold drop in the error's distance from its fixed point: {trials:,}",
-            f"Residual error left by the filter: {best['residual']:.4g} of the seed's norm",
+            f"Trials for a tenfold drop in the distance from the fixed point: {trials:,}",
+            f"Residual left by the filter: {best['residual']:.4g} of the seed's norm",
         ]
     else:
-        lines.append(f"Trials for a tenfold drop in error: {trials:,}")
-    return [*lines, _IGNORES_ERROR]
+        lines.append(f"Trials for a tenfold drop: {trials:,}")
+    return [*lines, _IGNORES_ERROR] if advice.is_filtered(sweep) else lines
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
@@ -72,13 +75,10 @@ def _narrowing(best: Mapping[str, Any]) -> str:
 def _least_error(best: Mapping[str, Any]) -> list[str]:
     if best["parameters"] is None:
         lines = [f"No setting meets the requirements{_scope(best)}.", _narrowing(best)]
-        if all(best["passing"].values()):
-            lines.append("None of those has a finite error that is free of doubt.")
-        elif not best["passing"]["safe"] and best["measure"] == "sigma":
-            lines.append('With filter.ends = "filtfilt" none may: try --test zdomain.')
+        if list(best["passing"].values())[-1] > sum(best["set_aside"].values()):
+            lines.append("None of those leaves a finite error.")
         return lines
     settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
-    at = " ".join(f"--at {name}={value:.10g}" for name, value in best["parameters"].items())
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
         f"It leaves an rms error of {best['error']:.4g} ({best['objective']}){_worst_case(best)}.",
@@ -86,9 +86,26 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
         f"{best['input_peak']:.4g}.",
         f"Its rate is {best['contraction']:.6g} a trial at worst ({_BOUND[best['measure']]}).",
         _narrowing(best),
-        f"next: ilcsweep design SWEEP.toml {at} -o law.py",
     ]
 
 
-def in_words(best: Mapping[str, Any]) -> list[str]:
-    return _fastest(best) if best["objective"] == "contraction" else _least_error(best)
+def _held_back(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+    """The settings that might have won, and what would let them."""
+    lines = []
+    for name, count in best["set_aside"].items():
+        lines.append(f"Set aside: {counted(count, 'setting')}, since {MEANINGS[Status[name]]}.")
+        lines.append(f"  {advice.remedy(Status[name], sweep)}")
+    if best["z_only"] and (remedy := advice.for_the_ends(sweep)):
+        count = counted(best["z_only"], "setting")
+        lines += [f"The trial's ends alone rule out {count}.", f"  {remedy}"]
+    return lines
+
+
+def in_words(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+    if best["objective"] == "contraction":
+        return _fastest(best, sweep) + _held_back(best, sweep)
+    lines = _least_error(best) + _held_back(best, sweep)
+    if best["parameters"] is not None:
+        at = " ".join(f"--at {name}={value:.10g}" for name, value in best["parameters"].items())
+        lines.append(f"next: ilcsweep design SWEEP.toml {at} -o law.py")
+    return lines

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ilcsweep._errors import counted, in_seconds, listed
-from ilcsweep._status import MEANINGS, Status
+from ilcsweep._reports import advice
+from ilcsweep._status import MEANINGS, UNSURE, Status
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.lifecycle import ran_on
@@ -26,15 +27,6 @@ _COUNTS = {
     "z_only": "pass the z-domain test but have sigma > 1: do not rely on that test there",
     "sigma_only": "are monotonic though they fail the z-domain test",
     "sigma_only_by_lower_p": "",  # only in the JSON
-}
-_REMEDIES = {
-    Status.not_finite: "Look for a division by zero, or a weight that is not positive.",
-    Status.z_peak_doubtful: "Give the plant by its poles, in state space or in s.",
-    Status.sigma_doubtful: "Choose a neighbour; tune never picks these.",
-    Status.rho_doubtful: "Go by sigma or by the trials there.",
-    Status.trials_doubtful: "Go by sigma there, or run fewer trials.",
-    Status.residual_doubtful: "[tracking] gives the error that is left.",
-    Status.feedback_unstable: "Lower the controller's gains, or leave those settings out.",
 }
 _PLACES = 3
 
@@ -60,9 +52,11 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
         "tiles_done": len(done),
         "counts": {key: totals[key] for key in _COUNTS if key in totals},
         "status": flags,
+        UNSURE: _named(totals, f"{UNSURE}.") if UNSURE in header.maps else flags,
         "status_examples": _examples(location, header, sorted(done), flags) if flags else {},
         "seconds": _named(totals, "seconds."),
         "ran_on": ran_on(totals),
+        "fingerprint": header.attributes["fingerprint"],
         "notes": header.attributes["notes"],
         **damage,
     }
@@ -106,8 +100,15 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
         points = [listed(at) for at in examples]
         more = "; ..." if count > len(points) else ""
         where = f" ({'; '.join(points)}{more})" if any(points) else ""
-        flag = Status[name]
-        lines += [f"At {counted(count, 'point')}{where}, {MEANINGS[flag]}.", f"  {_REMEDIES[flag]}"]
+        flag, unsure = Status[name], facts[UNSURE].get(name, 0)
+        lines.append(f"At {counted(count, 'point')}{where}, {MEANINGS[flag]}.")
+        remedy = advice.remedy(flag, facts["fingerprint"])
+        if flag not in advice.STILL_SURE:
+            lines.append(f"  {remedy}")
+        elif unsure:
+            lines.append(f"  At {unsure:,} of them {advice.STILL_SURE[flag]} is in doubt. {remedy}")
+        else:
+            lines.append(f"  That is only its digits: {advice.STILL_SURE[flag]} is sure.")
     return lines
 
 
@@ -118,6 +119,8 @@ def results(facts: dict[str, Any]) -> list[str]:
     for key, count in counts[1:]:
         if count and _COUNTS[key]:
             lines.append(f"  {count:>{len(f'{done:,}')},} ({count / done:6.1%}) {_COUNTS[key]}")
+    if facts["counts"].get("z_only") and (remedy := advice.for_the_ends(facts["fingerprint"])):
+        lines.append(f"The trial's ends make sigma worse than the z-domain test expects. {remedy}")
     return lines + _flagged(facts)
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from ilckernels.arrays import UNITY
 from ilcsweep._errors import listed
 from ilcsweep._point.examine import Examined
-from ilcsweep._status import MEANINGS, Status
+from ilcsweep._reports import advice
+from ilcsweep._status import MEANINGS, UNSURE, Status
 
 _VERDICTS = {
     "monotonic": "Monotonic: {} never grows from one trial to the next.",
@@ -20,11 +21,7 @@ _RISE = 1 + 1e-9  # of the rms from one trial to the next
 
 
 def _subject(point: Examined) -> str:
-    """What F maps from trial to trial."""
-    loop = point.sweep.loop
-    if loop.maps_input:
-        return "the input's distance from its limit"
-    return "the signal that the error map F iterates" if loop.is_filtered else "the error"
+    return advice.subject(point.sweep.fingerprint())
 
 
 def _verdict(point: Examined) -> list[str]:
@@ -37,8 +34,10 @@ def _verdict(point: Examined) -> list[str]:
             'trial.map = "input" is exact for a machine.'
         )
     tracking = point.sweep.analyses.get("tracking")
-    if tracking and (tracking.settings["limit"] or tracking.settings["noise"]):
-        lines.append("  That leaves out noise, and holds while the input is not clipped.")
+    if tracking and tracking.settings["noise"]:
+        lines.append("  That leaves out noise.")
+    if tracking and tracking.settings["limit"]:
+        lines.append("  It holds while the input is not clipped.")
     return lines
 
 
@@ -106,6 +105,9 @@ def _eigenvalues(point: Examined) -> list[str]:
     ]
     if values["sigma"] > UNITY >= point.peaks.max():
         lines.append("  The z-domain test misses this growth, which comes from the trial's ends.")
+        lines += (
+            [f"  {remedy}"] if (remedy := advice.for_the_ends(point.sweep.fingerprint())) else []
+        )
     return lines
 
 
@@ -152,5 +154,7 @@ def in_words(point: Examined) -> list[str]:
             f"{wave['decay']:.5f} and moves it {wave['speed']:.3f} samples."
         )
     lines += _zeros_left(point)
-    lines += [f"Caution: {MEANINGS[flag]}." for flag in Status(int(point.values["status"]))]
+    for flag in Status(int(point.values["status"])):
+        sureness = "is in doubt too" if point.values[UNSURE] & flag else "is sure"
+        lines.append(f"Caution: {MEANINGS[flag]}; {advice.STILL_SURE[flag]} {sureness}.")
     return lines + point.sweep.notes.facts
