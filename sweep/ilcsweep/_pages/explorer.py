@@ -162,7 +162,8 @@ class Explorer:
         for one in sliders:
             one.on_change("value", functools.partial(self._slide, one.name))
         self.sliders.children = sliders
-        remark = f"\nworst case over {self.worst.value}" if self.worst_over else ""
+        remarks = [f"worst case over {axis}" for axis in self.worst_over]
+        remark = "\n" + ", ".join(remarks + canvas.unjudged(self.layout, name))
         self.title.text = heading(scales.title_of(name, self.layout[name].attrs) + remark)
         self._redraw()
 

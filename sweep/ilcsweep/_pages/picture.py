@@ -20,6 +20,8 @@ from ilcsweep._plots.scales import Scale
 
 WIDTH, HEIGHT = 660, 520
 _SHADES, _MOST_TICKS = 256, 20
+_SIDES = ("left", "right", "bottom", "top")
+_HATCHED = {"hatch_pattern": "/", "hatch_color": scales.RED, "fill_alpha": 0, "line_alpha": 0}
 #: The value of the cell under the pointer along one side, whose name is the format.
 _NEAREST = """
 const places = source.data[format + "_places"][0], at = special_vars[format]
@@ -70,6 +72,9 @@ class Side:
         low, high = np.exp(ends) if self.is_log else ends
         return low, high
 
+    def edges(self, values: Array) -> Array:
+        return (np.geomspace if self.is_log else np.linspace)(*self.ends(values), len(values) + 1)
+
     def range(self) -> models.Range1d:
         return models.Range1d(*self.ends(self.values), bounds=self.ends(self.values))
 
@@ -115,6 +120,7 @@ class Picture:
         self.name, self.sides = name, sides
         self.cells = models.ColumnDataSource(name="cells")
         self.lines = models.ColumnDataSource(name="lines")
+        self.unsafe = models.ColumnDataSource(dict.fromkeys(_SIDES, ()), name="unsafe")
         self.legend = note(name="legend", width=WIDTH)
         kinds = ["log" if side.is_log else "linear" for side in sides]
         is_log = name in scales.LOGARITHMIC
@@ -145,6 +151,7 @@ class Picture:
         self.cells.data = {key: [] for key in keys}
         self.lines.data = {key: [] for key in ("xs", "ys", "colour", "dash")}
         image = self.figure.image_rgba("image", "x", "y", "dw", "dh", source=self.cells)
+        self.figure.quad("left", "right", "top", "bottom", source=self.unsafe, **_HATCHED)
         self.figure.multi_line("xs", "ys", source=self.lines, color="white", line_width=3.5)
         self.figure.multi_line(
             "xs", "ys", source=self.lines, color="colour", line_dash="dash", line_width=1.8
@@ -159,6 +166,7 @@ class Picture:
 
     def _add_line(self) -> None:
         self.cells.data = {"x": [], "at": [], "value": []}
+        self.figure.vstrip("left", "right", source=self.unsafe, **_HATCHED)
         line = self.figure.line("x", "value", source=self.cells, line_width=2, color=scales.BLUE)
         self.figure.yaxis.axis_label = self.name
         digits = models.CustomJSHover(code=_DIGITS)
@@ -189,16 +197,28 @@ class Picture:
                     lines[key].append(value)
         return lines, entries
 
+    def _not_safe(self, data: xr.Dataset, values: list[Array]) -> tuple[dict[str, Any], str]:
+        """The rectangles to hatch, and their entry in the legend."""
+        marked = canvas.unsafe(data, self.name, [side.name for side in self.sides[::-1]])
+        if marked is None:
+            return {key: [] for key in _SIDES}, ""
+        edges = [side.edges(own) for side, own in zip(self.sides, values, strict=True)]
+        x, y, (row, first, stop) = edges[0], [*edges, np.array([0, 1])][1], marked[1].T
+        entry = f' &nbsp; <span style="color:{scales.RED}">///</span> {html.escape(marked[0])}'
+        return dict(zip(_SIDES, (x[first], x[stop], y[row], y[row + 1]), strict=True)), entry
+
     def frame(self, data: xr.Dataset, scale: Scale | None) -> dict[str, Any]:
         """`data` has no dimensions but the sides, along which it is sorted and evenly placed."""
         values = [data[side.name].values.astype(float) for side in self.sides]
         places = [side.places(own) for side, own in zip(self.sides, values, strict=True)]
+        unsafe, its_entry = self._not_safe(data, values)
         if len(self.sides) == 1:
             shown = np.ma.filled(canvas.cells(data, self.name, [self.sides[0].name])[0], np.nan)
             return {
                 "cells": {"x": places[0], "at": values[0], "value": shown},
                 "lines": {},
-                "legend": "",
+                "unsafe": unsafe,
+                "legend": its_entry,
             }
         dims = [side.name for side in self.sides[::-1]]
         image, entries = _colours(data, self.name, dims, scale)
@@ -215,12 +235,14 @@ class Picture:
         return {
             "cells": {k: [v] for k, v in cells.items()},
             "lines": lines,
-            "legend": _legend(entries, curves),
+            "unsafe": unsafe,
+            "legend": _legend(entries, curves) + its_entry,
         }
 
     def show(self, frame: Mapping[str, Any], scale: Scale | None) -> None:
         self.cells.data = frame["cells"]
         self.lines.data = frame["lines"]
+        self.unsafe.data = frame["unsafe"]
         self.legend.text = frame["legend"]
         if scale is None or len(self.sides) == 1:
             return

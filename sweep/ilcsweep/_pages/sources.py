@@ -13,16 +13,18 @@ import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
+from ilcsweep._analyses.base import Analysis
 from ilcsweep._engine import plan
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._machine import cores, memory_limit
 from ilcsweep._pages.picture import Side
-from ilcsweep._plots import slices
+from ilcsweep._plots import scales, slices
 from ilcsweep._plots.slices import Slice, gather
 from ilcsweep._point.examine import Examined, examine
 from ilcsweep._point.stored import stored_sweep
 from ilcsweep._selection import reading, select
+from ilcsweep._status import UNSURE
 from ilcsweep._sweep import load_and_warn
 
 #: Cells along a side, from the first picture of a window to the last.
@@ -141,18 +143,24 @@ class SweepSource(Source):
         low, high = np.clip(window, grid.min(), grid.max())
         return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
 
+    def _analyses(self, variable: str) -> dict[str, Analysis]:
+        """Those that make a variable; and for an outcome, the one that says where it is safe."""
+        every, is_flag = self.sweep.analyses, variable in ("status", UNSURE)
+        needed = {
+            k: v.only(variable) for k, v in every.items() if is_flag or variable in v.variables
+        }
+        judge = next((key for key in ("eigen", "zdomain") if key in every), None)
+        if judge and variable in scales.OUTCOMES:
+            needed[judge] = every[judge].only("sigma")
+        return needed
+
     def _compute(self, view: View, sides: dict[str, Array]) -> Iterator[xr.Dataset | None]:
         held = {
             name: self.sweep.axes[name][k : k + 1]
             for name, k in view.at.items()
             if name in self.axes
         }
-        owners = {
-            k: v
-            for k, v in self.sweep.analyses.items()
-            if view.variable in (*v.variables, "status")
-        }
-        analyses = {key: analysis.only(view.variable) for key, analysis in owners.items()}
+        analyses = self._analyses(view.variable)
         sweep = replace(self.sweep, axes=self.sweep.axes | sides | held, analyses=analyses)
         tiling = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS)
         further = self._further(view)

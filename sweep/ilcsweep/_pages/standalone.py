@@ -18,6 +18,7 @@ _SHOW = """
 const k = sliders.reduce((index, slider) => index * (slider.end + 1) + slider.value, 0)
 cells.data = {...all_cells[k].data}
 lines.data = {...all_lines[k].data}
+unsafe.data = {...all_unsafe[k].data}
 legend.text = legends[k]
 """
 
@@ -33,9 +34,9 @@ def save_page(maps: Maps, request: figures.Request, path: str) -> None:
     if sliders:
         each = {
             f"all_{key}": [models.ColumnDataSource(one[key]) for one in frames]
-            for key in ("cells", "lines")
+            for key in ("cells", "lines", "unsafe")
         }
-        shown = {"cells": picture.cells, "lines": picture.lines, "legend": picture.legend}
+        shown = {key: getattr(picture, key) for key in ("cells", "lines", "unsafe", "legend")}
         legends = [frame["legend"] for frame in frames]
         show = models.CustomJS(
             args={**each, **shown, "sliders": sliders, "legends": legends}, code=_SHOW

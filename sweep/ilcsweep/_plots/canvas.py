@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import xarray as xr
 from matplotlib import colors, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 from scipy.ndimage import maximum_filter
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._plots import scales
 from ilcsweep._plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
-from ilcsweep._status import Status
+from ilcsweep._status import UNSURE, Status
 
 #: Legend entries by label, so that panels share them.
 Handles = dict[str, Any]
@@ -34,6 +36,7 @@ BOUNDARIES = (
     ("sigma", "monotonic boundary (sigma = 1)", "#000000", "solid"),
     ("z_boundary", "boundary of the z-domain test", "#7B1FA2", "dashed"),
 )
+_NOT_SAFE = {"sigma": "not safe: sigma > 1", "z_boundary": "fails the z-domain test"}
 _STEEPEST, _RESTS = 3, 1e-9  # in the logarithm of a ratio
 
 
@@ -49,7 +52,7 @@ def cells(
     values, status = like.values.astype(float), grid(data, "status", like)
     start = grid(data, "start", like) if name == "stop" and "start" in data else None
     special = scales.special_cells(name, values, status, start)
-    if name == "status":
+    if name in ("status", UNSURE):
         values = np.minimum(values, 2)
     hidden = np.logical_or.reduce([np.zeros(values.shape, bool), *(where for *_, where in special)])
     return np.ma.masked_array(values, hidden), special
@@ -65,6 +68,36 @@ def classes_of(name: str, values: Array) -> list[tuple[str, str, Array]]:
 def doubtful(data: xr.Dataset, name: str, dims: list[Any]) -> Array:
     status = grid(data, "status", data[name].transpose(*dims))
     return (status > 0) & (status & _DOUBTS.get(name, 0) > 0)
+
+
+def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | None:
+    """For the map of an outcome: the legend's words for the cells that are not safe, and those as
+    runs along the last dimension, each (row, first, beyond the last). None if there are none."""
+    test = next((test for test in _NOT_SAFE if test in data), None)
+    if test is None or name not in scales.OUTCOMES:
+        return None
+    fails = np.atleast_2d(grid(data, test, data[name].transpose(*dims)) > UNITY)
+    rows, columns = np.nonzero(np.diff(fails, prepend=False, append=False))
+    return (_NOT_SAFE[test], np.c_[rows[::2], columns.reshape(-1, 2)]) if len(rows) else None
+
+
+def unjudged(names: Collection[Any], name: str) -> list[str]:
+    """A remark for the title, if the map of an outcome cannot show where it is not safe."""
+    is_judged = name not in scales.OUTCOMES or "sigma" in names or "z_peak" in names
+    return [] if is_judged else ["safety is not judged without [eigen] or [zdomain]"]
+
+
+def _hatch(ax: Axes, marked: tuple[str, Array] | None, x: Array, y: Array | None) -> Handles:
+    """`x` and `y` are the cells' edges. With no `y`, the hatching fills the height."""
+    if marked is None:
+        return {}
+    label, (row, first, stop) = marked[0], marked[1].T
+    where = ax.get_xaxis_transform() if y is None else ax.transData
+    y = np.array([0, 1]) if y is None else y
+    corners = np.array([x[[first, stop, stop, first]], y[[row, row, row + 1, row + 1]]]).T
+    style: dict[str, Any] = {"hatch": "///", "edgecolor": scales.RED, "fill": False, "linewidth": 0}
+    ax.add_artist(PathPatch(Path.make_compound_path_from_polys(corners), transform=where, **style))
+    return {label: Patch(**style)}
 
 
 def on_scale(name: str, values: Array) -> Array:
@@ -171,6 +204,7 @@ def draw_map(
         spots = data[x].values[columns], data[y].values[rows]
         handles["doubtful"] = ax.scatter(*spots, s=3, c="#333333", linewidths=0, rasterized=True)
     if boundaries:
+        handles |= _hatch(ax, unsafe(data, name, [y, x]), *edges)
         handles |= _boundaries(ax, data, [y, x])
     ax.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
     return mesh, handles
@@ -191,6 +225,7 @@ def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
             handles[label] = ax.axvspan(
                 edges[start], edges[stop], color=colour, alpha=alpha, linewidth=0
             )
+    handles |= _hatch(ax, unsafe(data, name, [x]), edges, None)
     style = "steps-mid" if name in (*CLASSES, *scales.COUNTS) else "default"
     ax.plot(
         data[x].values,

@@ -118,6 +118,7 @@ def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Sho
         k: v for k, v in variable.coords.items() if v.size == 1 and k not in (*worst_over, *drawn)
     }
     remarks = [f"{k} = {value_of(v)}" for k, v in held.items() if k != "p" or "p" in request.at]
+    remarks += canvas.unjudged(names, name)
     if worst_over:
         remarks.append(f"worst case over {' and '.join(worst_over)}")
     if max(steps.values()) > 1:

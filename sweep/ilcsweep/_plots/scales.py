@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colors, ticker
 
 from ilckernels.arrays import Array
-from ilcsweep._status import Status
+from ilcsweep._status import UNSURE, Status
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
 BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (
@@ -25,6 +25,7 @@ CLASSES = {
     "z_monotonic": _VERDICT,
     "gcls": _VERDICT,
     "status": {0: ("sound", SKY), 2: ("doubtful", ORANGE)},
+    UNSURE: {0: ("sure", SKY), 2: ("in doubt", ORANGE)},
 }
 #: Ratios, drawn on a logarithmic scale that diverges about 1.
 RATIOS = ("z_peak", "z_response", "parseval_ratio", "sigma", "rho", "gain_margin")
@@ -34,6 +35,8 @@ TRACKED = (
     "input_peak",
 )  # fmt: skip
 _SIZES = ("residual", "noise_gain", *TRACKED)
+#: What a setting leaves. Their maps show where it is not safe, since it may look best there.
+OUTCOMES = (*_SIZES, "settled_at", "log_first", "log_final", "log_max", "log_history")
 LOGARITHMIC = (*RATIOS, *COUNTS, *_SIZES)
 _TITLES = {
     "region": "Where learning is monotonic, grows first, or does not converge",

@@ -10,9 +10,11 @@ import xarray as xr
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._selection import boxes
+from ilcsweep._status import UNSURE
 
 DEFAULTS = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
 _HIGHER_IS_BETTER = ("gain_margin", "region", "z_monotonic", "gcls", "stop")
+_FLAGS = ("status", UNSURE)
 _ZERO_IS_NEVER = ("settled_at", "start", "stop")
 _RESTS = 1e-9  # a peak this near 1 is the filter's own, or an integrator's, whatever the gain
 _VALUES_AT_ONCE = 2_000_000
@@ -70,7 +72,7 @@ class Slice:
             dims = [str(dim) for dim in field.dims if dim not in self.worst_over]
             values = field.transpose(*self.worst_over, *dims).values
             values = values.reshape(-1, *values.shape[len(self.worst_over) :])
-            is_status = name == "status"
+            is_status = name in _FLAGS
             if name not in self.fields:
                 shape = [len(self.coordinates[dim]) for dim in dims]
                 self.fields[name] = dims, np.full(shape, 0 if is_status else -np.inf)
@@ -83,7 +85,7 @@ class Slice:
     def result(self) -> xr.Dataset:
         """With "z_boundary", which crosses 1 smoothly where the z-domain test begins to fail."""
         fields = {
-            name: (dims, values if name == "status" else _from_badness(name, values))
+            name: (dims, values if name in _FLAGS else _from_badness(name, values))
             for name, (dims, values) in self.fields.items()
         }
         if "by_peak" in fields:
