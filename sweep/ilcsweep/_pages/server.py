@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import re
 import webbrowser
 from collections.abc import Callable
 from pathlib import Path
@@ -21,6 +22,8 @@ from ilcsweep._pages.explorer import Explorer
 from ilcsweep._pages.sources import Source, StoreSource, SweepSource
 
 _LOOPBACK = "127.0.0.1"
+_LOCAL_NAMES = (_LOOPBACK, "localhost", "[::1]")
+_LOCAL_HOST = re.compile(f"({'|'.join(map(re.escape, _LOCAL_NAMES))})(?P<port>:[0-9]+)?")
 _HEADERS = {
     "X-Frame-Options": "DENY",
     "Content-Security-Policy": "default-src 'self' 'unsafe-inline' 'unsafe-eval' data: blob:",
@@ -39,11 +42,11 @@ class _LocalOnly(BokehTornado):
     """Refuses a request whose Host or Origin is not ours: another site's page must not reach it,
     even under a name that has been made to resolve to this machine."""
 
-    hosts: list[str]
-
     def find_handler(self, request: Any, **more: Any) -> Any:
-        origins = [None, *(f"http://{host}" for host in self.hosts)]
-        if request.headers.get("Host") in self.hosts and request.headers.get("Origin") in origins:
+        """A tunnel may have any port. A page that is served on another is another site's."""
+        host = _LOCAL_HOST.fullmatch(request.headers.get("Host", ""))
+        origins = [f"http://{name}{host['port'] or ''}" for name in _LOCAL_NAMES] if host else []
+        if host and request.headers.get("Origin") in (None, *origins):
             return super().find_handler(request, **more)
         return self.get_handler_delegate(request, web.ErrorHandler, {"status_code": 403})
 
@@ -64,15 +67,14 @@ async def _serve(source: Source, port: int, on_ready: Callable[[str], None]) -> 
             f"port {port} cannot be used: {error.strerror}. Give another --port."
         ) from None
     port = sockets[0].getsockname()[1]
-    hosts = [f"{name}:{port}" for name in (_LOOPBACK, "localhost")]
     settings.resources.set_value("server")  # whatever the environment says
     page = Application(FunctionHandler(lambda document: Explorer(source, document)))
-    application = _LocalOnly({"/": page}, extra_websocket_origins=hosts, transforms=[_Guarded])
-    application.hosts = hosts
+    # Bokeh need not check the origin of a socket, since _LocalOnly has.
+    application = _LocalOnly({"/": page}, extra_websocket_origins=["*"], transforms=[_Guarded])
     server = httpserver.HTTPServer(application)
     server.add_sockets(sockets)
     BaseServer(ioloop.IOLoop.current(), application, server).start()
-    on_ready(f"http://{hosts[0]}/")
+    on_ready(f"http://{_LOOPBACK}:{port}/")
     await asyncio.Event().wait()
 
 
