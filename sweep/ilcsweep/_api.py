@@ -6,10 +6,12 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import xarray
 from xarray import Dataset
 
 from ilcsweep import _export, _tuning
+from ilcsweep._analyses import further_dims
 from ilcsweep._design import law
 from ilcsweep._engine import backends, runner
 from ilcsweep._engine.setup import Options
@@ -66,7 +68,7 @@ def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
 
 
 def plot(
-    maps: Dataset | StorePath,
+    maps: Dataset | xarray.DataArray | StorePath,
     variable: str | None = None,
     *,
     at: Mapping[str, Any] | None = None,
@@ -82,8 +84,10 @@ def plot(
     """
     from ilcsweep._plots import figures  # Matplotlib takes a second to import
 
+    if isinstance(maps, xarray.DataArray):
+        variable = variable or str(maps.name or "value")
     return figures.plot(
-        maps, figures.Request(variable, at or {}, _names(worst_over), mark_best), ax
+        _whole(maps), figures.Request(variable, at or {}, _names(worst_over), mark_best), ax
     )
 
 
@@ -111,7 +115,7 @@ def tune(
     [tracking] it is the one whose error is sure to shrink fastest.
     """
     needs = _tuning.Requirements(test, rate, max_input, within)
-    return _tuning.tune(maps, _names(worst_over), at or {}, needs)
+    return _tuning.tune(_whole(maps), _names(worst_over), at or {}, needs)
 
 
 def design(sweep: SweepSource, path: StorePath, *, at: Mapping[str, Any] | None = None) -> None:
@@ -130,7 +134,18 @@ def export(
     at: Mapping[str, Any] | None = None,
 ) -> None:
     """Write the maps, or just `variables`, to a .csv, .nc or .mat file."""
-    _export.export(maps, path, _names(variables), at or {})
+    _export.export(_whole(maps), path, _names(variables), at or {})
+
+
+def _whole(maps: Any) -> Any:
+    """One variable as a dataset. It has no status, so only its gaps can be marked."""
+    if not isinstance(maps, xarray.DataArray):
+        return maps
+    name = str(maps.name or "value")
+    axes = [dim for dim in maps.dims if dim not in further_dims(name)]
+    sizes = [maps.sizes[axis] for axis in axes]
+    variables = {"status": (axes, np.zeros(sizes, np.int8)), name: maps}
+    return Dataset(variables, attrs={"axes": axes, "tile": sizes, "variables": list(variables)})
 
 
 def _names(names: Sequence[str]) -> Sequence[str]:

@@ -18,7 +18,7 @@ import pandas
 import xarray as xr
 from scipy.io import savemat
 
-from ilcsweep._analyses import ANALYSES
+from ilcsweep._analyses import further_dims
 from ilcsweep._errors import SweepError, in_bytes
 from ilcsweep._machine import memory_limit
 from ilcsweep._selection import Maps, axes_of, boxes, output_file, require_among, select
@@ -53,7 +53,7 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
     axes, every_axis = axes_of(data), [name for name in data.attrs["axes"] if name in data.coords]
     header = list(every_axis)
     for name, variable in data.data_vars.items():
-        further = [dim for dim in _dims(name) if dim in variable.coords]
+        further = [dim for dim in further_dims(name) if dim in variable.coords]
         labels = [[f"{dim}={value}" for value in np.ravel(data[dim].values)] for dim in further]
         header += [
             f"{name}[{' '.join(one)}]" if one else str(name) for one in itertools.product(*labels)
@@ -81,13 +81,6 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
             pandas.DataFrame(dict(enumerate(columns))).to_csv(
                 file, header=False, index=False, lineterminator="\n"
             )
-
-
-def _dims(name: object) -> tuple[str, ...]:
-    """A variable's dimensions after the axes, whether or not they have been fixed."""
-    return next(
-        (kind.VARIABLES[str(name)].dims for kind in ANALYSES.values() if name in kind.VARIABLES), ()
-    )
 
 
 def _plain_attributes(data: xr.Dataset) -> dict[str, Any]:
