@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+import zlib
+
 from ilcsweep._design.steps import Signal, Update, rows, spelt
 
 #: Each takes its result first, and after its first signal the number of that one's channels.
@@ -120,28 +123,25 @@ typedef double complex ilc_number;
 #define ILC_ABS(x) cabs(x)"""
 _USAGE = [
     "",
-    "    update(u, e);",
+    "    {function}(u, e);",
     "",
     "replaces u with the next input. Channel c of sample i is at [i * channels + c].",
     "Its work space is static, so only one call may run at a time.",
 ]
 
 
-def write(update: Update, name: str) -> str:
+def _body(update: Update) -> list[str]:
+    """Every name that it defines starts with ilc_ or ILC_."""
     recipe = update.recipe
     systems = [table for key, table in recipe.tables.items() if key.startswith("SYSTEM")]
     widest = {"WIDEST": max(max(table.shape) for table in systems)} if systems else {}
-    lines = ["/*", *(f" * {line}".rstrip() for line in update.about + _USAGE), " */"]
-    lines += ["#ifndef ILC_UPDATE_H", "#define ILC_UPDATE_H", ""]
-    lines += [
-        f"#define ILC_{key} {value!r}" for key, value in (update.constants() | widest).items()
-    ]
+    lines = [f"#define ILC_{key} {value!r}" for key, value in (update.constants() | widest).items()]
     lines += ["", _COMPLEX if update.is_complex else _REAL]
     for key, table in recipe.tables.items():
         lines += ["", f"static const ilc_number ILC_{key}[] = {{"]
         lines += [*(f"    {row}," for row in rows(table, "*I")), "};"]
     lines += [_HELPERS[helper] for helper in recipe.helpers()]
-    lines += ["", "static inline void update(ilc_number *u, const ilc_number *e)", "{"]
+    lines += ["", "static inline void ilc_update(ilc_number *u, const ilc_number *e)", "{"]
     for result in (step.result for step in recipe.steps):
         lines.append(f"    static ilc_number {result.name}[ILC_SAMPLES * {result.channels}];")
     for step in recipe.steps:
@@ -154,5 +154,31 @@ def write(update: Update, name: str) -> str:
         )
         lines.append(f"    ilc_{step.helper}({step.result.name}, {x.name}, {x.channels}, {rest});")
     last = recipe.steps[-1].result.name
-    lines.append(f"    for (long k = 0; k < ILC_SAMPLES * ILC_INPUTS; k++) u[k] = {last}[k];")
-    return "\n".join([*lines, "}", "", "#endif", ""])
+    return [
+        *lines,
+        f"    for (long k = 0; k < ILC_SAMPLES * ILC_INPUTS; k++) u[k] = {last}[k];",
+        "}",
+    ]
+
+
+def write(update: Update, name: str) -> str:
+    """The names start with the file's, so that several laws can be included together."""
+    name = re.sub(r"^(?![A-Za-z])", "law_", re.sub(r"\W", "_", name, flags=re.ASCII))
+    own = f"{name}_law" if name.lower() == "ilc" else name  # which would take the short names
+    renamed = {"ilc_update": f"{name}_update", "ilc_": f"{own}_", "ILC_": f"{own.upper()}_"}
+    body = re.sub(
+        rf"\b({'|'.join(renamed)})", lambda old: renamed[old[1]], "\n".join(_body(update))
+    )
+    # Two laws in files of one name must clash, rather than have the second skipped.
+    guard = f"{own.upper()}_H_{zlib.crc32(body.encode()):08X}"
+    about = update.about + [line.format(function=f"{name}_update") for line in _USAGE]
+    lines = ["/*", *(f" * {line}".rstrip() for line in about), " */"]
+    lines += [f"#ifndef {guard}", f"#define {guard}", "", body, ""]
+    lines += ["/* Short names, for the first law that is included. */"]
+    lines += ["#ifndef ILC_UPDATE_H", "#define ILC_UPDATE_H"]
+    lines += [f"#define ILC_{key} {own.upper()}_{key}" for key in update.constants()]
+    lines += [f"typedef {own}_number ilc_number;"]
+    lines += [
+        f"static inline void update(ilc_number *u, const ilc_number *e) {{ {name}_update(u, e); }}"
+    ]
+    return "\n".join([*lines, "#endif", "", "#endif", ""])
