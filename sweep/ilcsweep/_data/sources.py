@@ -26,7 +26,7 @@ _BINARY = {
 
 def _from_text(text: str, suffix: str, reading: Reading, name: str, key: str) -> Sheet:
     if ports := touchstone.SUFFIX.fullmatch(suffix):
-        return touchstone.read_touchstone(text, int(ports[1]), reading, name, key)
+        return touchstone.read_touchstone(text, ports[2], reading, name, key)
     if f"\n{labview.END_OF_HEADER}" in text[:20_000]:
         return labview.read_labview(text, reading, name, key)
     reader = ltspice.read_ltspice if ltspice.is_ltspice(text) else read_delimited
