@@ -26,12 +26,15 @@ def _bare(name: str) -> str:
 
 @dataclass
 class Series:
-    """One column. A cell that is not a number is NaN, and `faults` has the first few as typed."""
+    """One column. A cell that is not a number is NaN, and `faults` has the first few as typed.
+    A file may give it a `clock` of its own, or say which column it is `timed_by`."""
 
     index: int
     names: list[str]
     values: Array
     faults: dict[int, str] = field(default_factory=dict)
+    clock: tuple[float, float] | None = None
+    timed_by: int | None = None
 
     def __str__(self) -> str:
         return f"{self.index} ({shown(self.names[0])})" if self.names else str(self.index)
@@ -143,7 +146,12 @@ class Sheet:
                     f"{self.key}.column."
                 )
             signal = candidates[0]
-        clocks = [one for one in clocks if one is not signal]
+        clocks = [
+            one for one in clocks if one is not signal and signal.timed_by in (None, one.index)
+        ]
+        self.clock = signal.clock or self.clock
+        for other in filter(None, taken):
+            self._require_same_times(signal, other)
         if time is None and time_column is None and clocks:
             timed = [one for one in clocks if not one.is_counter] or clocks
             time = ([one for one in timed if one.named_as_time] or timed[:2])[-1]
@@ -153,6 +161,17 @@ class Sheet:
                 "column it cannot be told from a missing sample."
             )
         return signal, time
+
+    def _require_same_times(self, signal: Series, other: Series) -> None:
+        by_index = {column.index: column.values for column in self.columns}
+        own, others = (
+            one.clock if one.timed_by is None else by_index[one.timed_by] for one in (signal, other)
+        )
+        if own is not None and others is not None and not np.allclose(own, others, 1e-6, 0, True):
+            raise SweepError(
+                f"columns {signal} and {other} of {self.name} were taken at different times. Save "
+                "them on one clock."
+            )
 
     def first_uneven(self, column: Series) -> int | None:
         """The row before the step that is furthest off, if time does not rise in even steps."""

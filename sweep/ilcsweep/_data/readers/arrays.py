@@ -53,8 +53,9 @@ def _is_clock(label: str, values: Array) -> bool:
 
 
 def _tall(array: Array) -> Array:
-    """A matrix's long side is time. Of three dimensions, the first is."""
-    if array.ndim == 3 and np.squeeze(array[0]).ndim:
+    """A matrix's long side is time. Of three dimensions the first is, but for the 1 x 1 x N
+    that Simulink saves."""
+    if array.ndim == 3 and array.shape[:2] != (1, 1) and np.squeeze(array[0]).ndim:
         return array.reshape(len(array), -1)
     matrix = np.atleast_2d(np.squeeze(array))
     return matrix.T if matrix.shape[1] > len(matrix) else matrix

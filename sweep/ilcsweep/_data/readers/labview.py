@@ -25,6 +25,11 @@ def read_labview(text: str, reading: Reading, name: str, key: str) -> Sheet:
     start = max(earlier or ends[:1])
     delimiter = "," if re.search(r"(?m)^Separator.Comma", text) else "\t"
     sheet = read_delimited("\n" * start + "\n".join(lines[start:]), reading, name, key, delimiter)
-    heading = [line.split(delimiter) for line in lines[:start]]
-    sheet.clock = clock_in(heading[::-1], "." if delimiter == "," else ",.")
+    heading = [line.split(delimiter) for line in lines[:start]][::-1]
+    clocks = [column.index for column in sheet.columns if "X_Value" in column.names]
+    for column in sheet.columns:  # each channel has its own settings above it, or its own times
+        own = [[cells[0], *cells[column.index :][:1]] for cells in heading]
+        marks = "." if delimiter == "," else ",."
+        column.clock = clock_in(own, marks) or clock_in(heading, marks)
+        column.timed_by = max((k for k in clocks if k < column.index), default=None)
     return sheet

@@ -1,4 +1,5 @@
-"""MATLAB files. Fields are named as in MATLAB: "scope.signal", or "rec.Y(2).Data"."""
+"""MATLAB files. Fields are named as in MATLAB: "scope.signal", or "rec.Y(2).Data",
+which counts down the columns of a cell or struct array."""
 
 from __future__ import annotations
 
@@ -23,11 +24,13 @@ Found = Iterator[tuple[str, Array]]
 
 
 def _leaves(value: Any, name: str) -> Found:
+    if hasattr(value, "_fieldnames"):  # a struct in a 2-D array, which SciPy leaves as it is
+        value = {field: getattr(value, field) for field in value._fieldnames}
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _leaves(inner, f"{name}.{key}" if name else key)
     elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        for k, inner in enumerate(value if isinstance(value, list) else value.flat, 1):
+        for k, inner in enumerate(value if isinstance(value, list) else value.ravel("F"), 1):
             yield from _leaves(inner, f"{name}({k})")
     elif isinstance(value, np.ndarray):
         yield name, value
@@ -72,7 +75,7 @@ def _version_7_3(data: bytes, name: str) -> Found:
 
     def visit(item: Any, label: str, depth: int) -> Found:
         nonlocal cells
-        if depth > _DEEPEST or "MATLAB_object_decode" in item.attrs:
+        if depth > _DEEPEST or {"MATLAB_object_decode", "MATLAB_empty"} & set(item.attrs):
             return
         if isinstance(item, h5py.Group):
             for key in item:
@@ -84,7 +87,7 @@ def _version_7_3(data: bytes, name: str) -> Found:
             values = item[()].T
             if h5py.check_dtype(ref=item.dtype):  # one field of a struct array, or a cell array
                 owner, _, field = label.rpartition(".")
-                for k, link in enumerate(values.flat, 1):
+                for k, link in enumerate(values.ravel("F"), 1):
                     own = f"{owner}({k}).{field}" if owner else f"{field}({k})"
                     yield from visit(item.file[link], own, depth + 1)
             else:
