@@ -21,6 +21,8 @@ from ilcsweep._spec.tables import PlantTable
 _RADIANS_PER_SECOND = {"Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "MHz": 2e6 * np.pi, "rad/s": 1.0}
 _UNITS = {"Hz": "hz", "kHz": "khz", "MHz": "mhz", "rad/s": "rad[/_]?s(ec)?"}
 _AT_NYQUIST = 1e-6
+_MOST_ALIASES = 100
+_TINY = 1e-300  # stands for 0 under a logarithm
 
 
 def _columns(table: PlantTable, sheet: Sheet) -> list[Series]:
@@ -54,6 +56,23 @@ def _unit(table: PlantTable, sheet: Sheet, frequency: Series, notes: Notes) -> s
     return unit
 
 
+def _behind_a_hold(theta: Array, response: Array) -> Array:
+    """The sampled plant at theta, from the analogue one: the sum over the aliases theta + 2 pi k of
+    G (1 - 1/z) / (i (theta + 2 pi k)), as far as the data reach."""
+    rising, first = np.unique(theta, return_index=True)
+    known, is_real = response[first], rising[0] >= 0
+    logarithm = np.log(np.abs(known) + _TINY) + 1j * np.unwrap(np.angle(known))
+    total = response * np.sinc(theta / (2 * np.pi))
+    most = min(int(np.abs(rising).max() / (2 * np.pi)) + 1, _MOST_ALIASES)
+    for k in (*range(-most, 0), *range(1, most + 1)):
+        alias = theta + 2 * np.pi * k
+        at = np.abs(alias) if is_real else alias
+        there = np.exp(np.interp(at, rising, logarithm)) * (at >= rising[0]) * (at <= rising[-1])
+        there = np.where(is_real & (alias < 0), there.conj(), there)
+        total += there * (-1) ** abs(k) * np.sinc(alias / (2 * np.pi))
+    return total * np.exp(-0.5j * theta)
+
+
 def read_frequency_response(
     table: PlantTable, source: Any, folder: Path, notes: Notes
 ) -> tuple[Array, Array]:
@@ -71,8 +90,18 @@ def read_frequency_response(
             f"and {sheet.key}.frequency_unit."
         )
     if beyond.any():
-        left_out = counted(int(beyond.sum()), "row")
-        notes.facts.append(f"{left_out} above the Nyquist frequency, {nyquist}, left out")
+        use = "used only for their aliases" if table.continuous else "left out"
+        notes.facts.append(
+            f"{counted(int(beyond.sum()), 'row')} above the Nyquist frequency, {nyquist}, {use}"
+        )
+    if table.continuous:
+        response = _behind_a_hold(theta, response)
+        notes.facts.append(f"{sheet.name} is taken as the analogue plant, and the hold is added")
+    else:
+        notes.facts.append(
+            f"{sheet.name} is taken as the sampled plant, with its hold; for an analogue one, set "
+            f"{sheet.key}.continuous = true"
+        )
     theta = np.where(np.abs(theta) > np.pi * (1 - _AT_NYQUIST), np.copysign(np.pi, theta), theta)
     kept = np.flatnonzero(~beyond)[np.argsort(theta[~beyond], kind="stable")]
     theta, response = theta[kept], response[kept]

@@ -1,4 +1,4 @@
-"""A complex signal that stands in two columns."""
+"""A signal that stands in one column, or if it is complex in two."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.sheet import Series, Sheet
 from ilcsweep._errors import SweepError
+from ilcsweep._spec.tables import Reading
 
 _PARTS = {
     "real": "re(al)?", "imag": "im(ag(inary)?)?", "db": "db", "deg": "deg(rees?)?|°|grad",
@@ -27,6 +28,12 @@ def said(column: Series, words: dict[str, str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def _quadrature(column: Series) -> str | None:
+    """Which part a column is, if it is headed I or Q."""
+    letters = (re.fullmatch(r"([IQ]) ?([(\[].*)?", name) for name in column.names)
+    return next(({"I": "real", "Q": "imag"}[found[1]] for found in letters if found), None)
+
+
 def combined(first: Array, second: Array, form: str, name: str, key: str) -> Array:
     if form == "real-imag":
         return first + 1j * second
@@ -41,7 +48,7 @@ def read_parts(
     sheet: Sheet, parts: list[Series], form: str | None, notes: Notes
 ) -> tuple[Array, str]:
     """The values of one complex column or of two real ones, and their format."""
-    kinds = [said(part, _PARTS) for part in parts]
+    kinds = [_quadrature(part) or said(part, _PARTS) for part in parts]
     if kinds[0] in ("imag", "deg", "rad"):
         parts, kinds = parts[::-1], kinds[::-1]
     headed = "complex" if len(parts) == 1 else "-".join(map(str, kinds))
@@ -58,3 +65,28 @@ def read_parts(
     if len(parts) == 1:
         return values[0].astype(complex), form
     return combined(values[0], values[1], form, sheet.name, sheet.key), form
+
+
+def signal_in(
+    sheet: Sheet, reading: Reading, notes: Notes, drive: Series | None = None
+) -> tuple[Array, Series, Series | None]:
+    """The signal's values, its first column, and any column of time."""
+    parts = [sheet.find(wanted, "columns") for wanted in reading.columns or ()]
+    if parts and (len(parts) != 2 or reading.column is not None):
+        raise SweepError(
+            f"{sheet.key}.columns must name the two parts of one signal, with no column."
+        )
+    pair = [column for column in sheet.columns if _quadrature(column) and column is not drive]
+    if (
+        not parts
+        and reading.column is None
+        and sorted(map(str, map(_quadrature, pair))) == ["imag", "real"]
+    ):
+        parts = pair
+    if reading.format and not parts:
+        raise SweepError(f"{sheet.key}.format needs {sheet.key}.columns, to name the two parts.")
+    chosen = parts[0].index if parts else reading.column
+    signal, clock = sheet.signal(chosen, reading.time_column, [drive, *parts[1:]])
+    values = read_parts(sheet, parts, reading.format, notes)[0] if parts else sheet.numbers(signal)
+    notes.read(sheet, *(parts or [signal]))
+    return values, signal, clock

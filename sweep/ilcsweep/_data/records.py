@@ -10,7 +10,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes, Sketch
-from ilcsweep._data.parts import read_parts
+from ilcsweep._data.parts import signal_in
 from ilcsweep._data.response import Response
 from ilcsweep._data.sheet import Sheet
 from ilcsweep._data.sources import open_sheet
@@ -216,17 +216,7 @@ def _from_any_input(record: _Record) -> Response:
 
 def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
     drive = None if table.input_column is None else sheet.find(table.input_column, "input_column")
-    parts = [sheet.find(wanted, "columns") for wanted in table.columns or ()]
-    if parts and (len(parts) != 2 or table.column is not None):
-        raise SweepError(
-            f"{sheet.key}.columns must name the two parts of one signal, with no column."
-        )
-    if table.format and not parts:
-        raise SweepError(f"{sheet.key}.format needs {sheet.key}.columns, to name the two parts.")
-    chosen = parts[0].index if parts else table.column
-    signal, clock = sheet.signal(chosen, table.time_column, [drive, *parts[1:]])
-    output = read_parts(sheet, parts, table.format, notes)[0] if parts else sheet.numbers(signal)
-    notes.read(sheet, *(parts or [signal]))
+    output, signal, clock = signal_in(sheet, table, notes, drive)
     if (
         not (output != (0 if table.form == "impulse_response" else output[0])).any()
         and table.baseline is None

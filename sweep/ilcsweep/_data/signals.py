@@ -8,6 +8,7 @@ from typing import Any
 
 from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes
+from ilcsweep._data.parts import signal_in
 from ilcsweep._data.sources import open_sheet
 from ilcsweep._errors import SweepError
 from ilcsweep._spec.fields import validate
@@ -16,11 +17,9 @@ from ilcsweep._spec.tables import DataFile
 
 def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
     sheet = open_sheet(table.file, table, key, folder)
-    signal, clock = sheet.signal(table.column, table.time_column)
+    values, _, clock = signal_in(sheet, table, notes)
     if clock is not None:
         sheet.require_even(clock)
-    values = sheet.numbers(signal)
-    notes.read(sheet, signal)
     return values
 
 

@@ -34,7 +34,12 @@ def system_table(plant: Any, key: str) -> Any:
 
 def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: str) -> None:
     """A system knows whether it is in s or in z, and often its sample time."""
-    if "continuous" in own and given.get("continuous", own["continuous"]) != own["continuous"]:
+    may_differ = "frequency_response" in own  # python-control takes any data to be in s
+    if (
+        "continuous" in own
+        and not may_differ
+        and given.get("continuous", own["continuous"]) != own["continuous"]
+    ):
         raise SweepError(
             f"{key}.system is in {'s' if own['continuous'] else 'z'}, but {key}.continuous is "
             f"{shown(given['continuous'])}. Remove that key."
@@ -51,6 +56,15 @@ def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: 
     if "continuous" not in given:
         raise SweepError(f"{fault}. Remove {key}.dt, or resample the system.")
     warnings.warn(f"{fault}, and is not resampled.", SweepWarning, stacklevel=2)
+
+
+def _is_static(system: Any) -> bool:
+    """Whether a python-control system is a gain alone, which is the same in s and in z."""
+    if hasattr(system, "num"):
+        return all(
+            len(one) == 1 for part in (system.num, system.den) for row in part for one in row
+        )
+    return getattr(system, "nstates", None) == 0 and hasattr(system, "D")
 
 
 def _keys(system: Any, key: str) -> dict[str, Any]:
@@ -71,10 +85,12 @@ def _keys(system: Any, key: str) -> dict[str, Any]:
         response = np.ravel(system.frdata if hasattr(system, "frdata") else system.fresp)
         data = np.stack([system.omega, response.real, response.imag], axis=1)
         keys = {"frequency_response": data, "format": "real-imag", "frequency_unit": "rad/s"}
-        return keys | sampling
-    if from_control and system.dt is None:
+        return keys | sampling | ({"continuous": True} if system.dt == 0 else {})
+    if from_control and system.dt is None and not _is_static(system):
         raise SweepError(f"{key} has dt = None, which is neither in s nor in z. Set its dt.")
     timing = {"continuous": not system.dt, **sampling}
+    if from_control and _is_static(system) and (system.dt is None or ends != (1, 1)):
+        return {"a": [], "b": [], "c": [], "d": np.atleast_2d(system.dcgain()), **sampling}
     if hasattr(system, "A"):
         a, b, c, d = map(np.asarray, (system.A, system.B, system.C, system.D))
         if ends == (1, 1):

@@ -38,6 +38,10 @@ class Reading(Table):
     decimal: Literal[".", ","] | None = None
     variable: StrictStr | None = None
     sheet: Column = None
+    columns: Annotated[list[Column], Listed] | None = None
+    format: (
+        Literal["real-imag", "db-deg", "db-rad", "magnitude-deg", "magnitude-rad", "complex"] | None
+    ) = None
 
     @field_validator("time_column", mode="wrap")
     @classmethod
@@ -56,7 +60,7 @@ class DataFile(Reading):
     file: Source
 
 
-_DATA = {"dt", "fit", "record_axis", "columns", "format", *Reading.model_fields}
+_DATA = {"dt", "fit", "record_axis", *Reading.model_fields}
 _MODEL = {"continuous", "dt"}
 #: For each form of plant: the keys that it needs, and those that it may have.
 FORMS = {
@@ -69,7 +73,10 @@ FORMS = {
         {"input_column", "step_size", "step_time", "baseline", *_DATA},
     ),
     "record": ({"record", "input_column"}, _DATA),
-    "frequency_response": ({"frequency_response"}, {"frequency_unit", *_DATA} - {"time_column"}),
+    "frequency_response": (
+        {"frequency_response"},
+        {"frequency_unit", "continuous", *_DATA} - {"time_column"},
+    ),
 }
 DATA_KEYS = {"impulse_response", "step_response", "record", "frequency_response"}
 RECORD_AXIS = "record"
@@ -185,10 +192,6 @@ class PlantTable(SystemTable, Reading):
     step_time: Constant | None = None
     baseline: Constant | None = None
     frequency_response: Source = None
-    columns: Annotated[list[Column], Listed] | None = None
-    format: (
-        Literal["real-imag", "db-deg", "db-rad", "magnitude-deg", "magnitude-rad", "complex"] | None
-    ) = None
     frequency_unit: Literal["Hz", "kHz", "MHz", "rad/s"] | None = None
 
     @field_validator("fit")
@@ -211,7 +214,7 @@ class PlantTable(SystemTable, Reading):
     def _timed(self) -> PlantTable:
         if self.dt is None and (self.continuous or self.form == "frequency_response"):
             raise SweepError(f"needs the sample time. Add {self.KEY}.dt, in seconds.")
-        is_model = self.form in MODEL_KEYS
+        is_model = self.form in MODEL_KEYS and (self.form != "a" or bool(self.a))
         if is_model and self.dt is not None and "continuous" not in self.model_fields_set:
             raise SweepError(
                 "has dt but does not say whether the model is in s or in z. "
