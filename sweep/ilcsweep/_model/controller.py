@@ -11,7 +11,7 @@ from ilcsweep._errors import SweepError
 from ilcsweep._model import feedback, realise
 from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.coupled_feedback import CoupledResponseFeedback, CoupledStateFeedback
-from ilcsweep._model.family import MODELS, PlantFamily
+from ilcsweep._model.family import MODELS, PlantFamily, require_same_sampling
 from ilcsweep._model.forms import Form, Polynomials, StateSpace
 from ilcsweep._model.grid import At, Values, any_complex, everywhere, finite, names_in
 from ilcsweep._model.plants import Plants
@@ -123,10 +123,7 @@ def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> Plan
             "controller is in s, so it needs the sample time. Add plant.dt, in seconds (with "
             "plant.continuous = false if the plant is in z)."
         )
-    if dt is not None and table.dt is not None:
-        _, (own, plants) = everywhere(axes, "controller.dt", table.dt, dt)
-        if not np.allclose(own, plants, rtol=1e-9, atol=0):
-            raise SweepError(f"controller.dt is {table.dt}, but plant.dt is {dt}. Make them equal.")
+    require_same_sampling(table, dt, axes)
     if table.form == "kp":
         assert dt is not None
         return Pid(table, dt, axes)

@@ -22,7 +22,16 @@ from ilcsweep._model.forms import (
     Roots,
     StateSpace,
 )
-from ilcsweep._model.grid import TOO_LARGE, At, Values, any_complex, finite, names_in, require
+from ilcsweep._model.grid import (
+    TOO_LARGE,
+    At,
+    Values,
+    any_complex,
+    everywhere,
+    finite,
+    names_in,
+    require,
+)
 from ilcsweep._model.plants import Plants
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.matrices import flat, shape_of
@@ -74,6 +83,17 @@ class PlantFamily(ABC):
     def set_up_cost(self) -> tuple[float, float]:
         """Rough seconds and bytes for each plant."""
         return 0.0, 128.0 * self.order
+
+
+def require_same_sampling(table: SystemTable, dt: Expression | None, axes: Values) -> None:
+    """`dt` is the plant's."""
+    if dt is not None and table.dt is not None:
+        _, (own, plants) = everywhere(axes, f"{table.KEY}.dt", table.dt, dt)
+        if not np.allclose(own, plants, rtol=1e-9, atol=0):
+            raise SweepError(
+                f"{table.KEY}.dt is {table.dt}, but plant.dt is {dt}. Make them equal, by "
+                f"sampling the {table.KEY} again if it is in z."
+            )
 
 
 def _from_first(expressions: Sequence[Expression]) -> list[Expression]:

@@ -13,6 +13,7 @@ from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.controller import Controller
+from ilcsweep._model.family import require_same_sampling
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.grid import At, Values, require, whole_range
 from ilcsweep._model.laws import LAWS
@@ -21,6 +22,7 @@ from ilcsweep._model.loop import Loop, process_size
 from ilcsweep._model.measured import Use
 from ilcsweep._model.subject import Subject
 from ilcsweep._spec import tables as kinds
+from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.fields import validate
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
@@ -50,18 +52,23 @@ def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes)
                 "model is read as being in z, like the measured plant. Say which it is with "
                 "model.continuous."
             )
+    if "frequency_response" in table and "frequency_response" in plant and "continuous" in plant:
+        inherited["continuous"] = plant["continuous"]
     return {**inherited, **table}
 
 
 def _model(
-    tables: Mapping[str, Any], plant: Subject, axes: Values, folder: Path, use: Use, notes: Notes
-) -> Subject:
+    tables: Mapping[str, Any], plant: Subject, dt: Expression | None, axes: Values, folder: Path,
+    use: Use, notes: Notes,
+) -> Subject:  # fmt: skip
     table, names = tables["model"], list(axes)
     if isinstance(table, Mapping) and "at" in table:
         return plant.fixed_at(validate(kinds.FixedAxes, table, "model", names).at, axes)
     if isinstance(table, Mapping):
         table = _inherited(table, tables["plant"], notes)
-    model = Subject.of(validate(kinds.ModelTable, table, "model", names), axes, folder, use, notes)
+    given = validate(kinds.ModelTable, table, "model", names)
+    require_same_sampling(given, dt, axes)
+    model = Subject.of(given, axes, folder, use, notes)
     own, measured = model.family.theta, plant.family.theta
     if own is not None and (measured is None or not np.array_equal(own, measured)):
         raise SweepError(
@@ -136,7 +143,7 @@ def read_loop(
     if given.dt and (feedback or (q and q.cutoff_hz)):
         require(given.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
     if "model" in tables and kind.uses_model:
-        model = _model(tables, plant, axes, folder, use, notes)
+        model = _model(tables, plant, given.dt, axes, folder, use, notes)
     elif "model" in tables:
         notes.warnings.append('[model] is not used, since learning.law is "taps".')
     if feedback:
