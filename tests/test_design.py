@@ -1,6 +1,7 @@
 """The written laws run against a simulated machine, and must leave the error that was mapped."""
 
 import ctypes
+import os
 import runpy
 import shutil
 import subprocess
@@ -123,7 +124,10 @@ def test_a_complex_law(language, tmp_path):
     assert np.sqrt(np.mean(abs(MOVE - p @ u) ** 2)) == approx(expected, rel=1e-9)
 
 
-@pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
+@pytest.mark.skipif(
+    not (shutil.which("octave-cli") or os.environ.get("NEEDS_EVERY_PROGRAM")),
+    reason="Octave is not installed",
+)
 def test_octave_agrees_with_python(tmp_path):
     u, e = np.random.default_rng(0).normal(size=(2, N))
     np.savetxt(tmp_path / "in.txt", np.c_[u, e])

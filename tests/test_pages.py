@@ -36,7 +36,7 @@ ON_SCREEN = f"""([x, y]) => {{
 def browser():
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if program is None:
-        assert not os.environ.get("NEEDS_BROWSER"), "Chromium is not installed"
+        assert not os.environ.get("NEEDS_EVERY_PROGRAM"), "Chromium is not installed"
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import sync_playwright
 
