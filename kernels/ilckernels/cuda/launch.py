@@ -76,7 +76,7 @@ def run(call: Call, points: int, outputs: int, most: int) -> Array:
     with on_device():
         kernel = compiled(call.program.name, source(call.program))
         fixed = [cupy.asarray(np.array(one, np.int64)) for one in (call.counts, need.heap_offsets)]
-        tables = cupy.asarray(np.concatenate([values.ravel() for values in flat]))
+        tables = cupy.asarray(np.concatenate([np.zeros(0), *map(np.ravel, flat)]))
         each = 8 * (need.heap_rows + outputs + len(flat)) + kernel.local_size_bytes
         for part in batches(points, each, min(most, MOST_THREADS)):
             count = part.stop - part.start

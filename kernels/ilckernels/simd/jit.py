@@ -45,6 +45,7 @@ def compiled(text: str) -> Any:
         library = _code_generator().create_library("kernel")
         library.enable_object_caching()
         module = binding.parse_assembly(text)
+        module.verify()
         module.triple = binding.get_process_triple()
         library.add_llvm_module(module)
         library.finalize()

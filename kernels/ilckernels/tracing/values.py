@@ -26,11 +26,24 @@ class Instruction(NamedTuple):
 class Trace(list[Instruction]):
     """A program as straight-line instructions, among which some open and close its loops."""
 
+    def __init__(self) -> None:
+        #: The whole numbers that the counts alone decide. Each is found once, at the start, where
+        #: every loop can see it.
+        self._fixed: dict[tuple[Any, ...], str] = {}
+        self._fixed_names: set[str] = set()
+
     def add(self, operation: str, *operands: Any) -> str:
         """Returns the name of the result."""
-        name = f"v{len(self)}"
-        self.append(Instruction(name, operation, operands))
-        return name
+        name, key = f"v{len(self)}", (operation, *operands)
+        is_whole = operation == "count" or operation.startswith("whole ")
+        if not is_whole or any(isinstance(x, str) and x not in self._fixed_names for x in operands):
+            self.append(Instruction(name, operation, operands))
+            return name
+        if key not in self._fixed:
+            self.insert(len(self._fixed), Instruction(name, operation, operands))
+            self._fixed[key] = name
+            self._fixed_names.add(name)
+        return self._fixed[key]
 
 
 class Traced:
