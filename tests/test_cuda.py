@@ -63,10 +63,7 @@ def test_batches_are_split_to_fit_the_device(dense, host):
     host.total, host.launches, worker._admitted = 60_000 if dense else 20_000, [], {}
     split = ilcsweep.run(sweep, backend="cuda")
     names = [name for name, *_ in host.launches]
-    for name in (
-        "iterate",
-        *(("sampled", "eigvalsh") if dense else ("exact", "bracket_sigma")),
-    ):
+    for name in ("iterate", "peaks", "eigvalsh" if dense else "bracket_sigma"):
         assert names.count(name) > 2, name
     assert whole.equals(split)
     assert_agree(whole, ilcsweep.run(sweep, backend="cpu"))

@@ -61,10 +61,9 @@ def test_each_example_finds_a_setting_that_contracts(name):
 
 def test_the_wheel_has_every_file_that_the_code_reads(tmp_path):
     wheel = next(WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"]))
-    wanted = [
-        path for pattern in ("sweep/**/*.toml", "kernels/**/*.cu") for path in ROOT.glob(pattern)
-    ]
-    assert len(wanted) >= 6
+    patterns = "sweep/**/*.toml", "kernels/**/*.cu", "kernels/**/*.ll"
+    wanted = [path for pattern in patterns for path in ROOT.glob(pattern)]
+    assert len(wanted) >= 7
     assert {"/".join(path.relative_to(ROOT).parts[1:]) for path in wanted} <= set(
         zipfile.ZipFile(wheel).namelist()
     )

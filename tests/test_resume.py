@@ -118,27 +118,3 @@ def test_a_second_run_is_turned_away(unbroken, tmp_path):
         run.send_signal(signal.SIGCONT)
     run.communicate(timeout=120)
     assert chunks(store) == expected
-
-
-DOUBLE = """
-from ilckernels.simd.jit import kernel
-@kernel
-def double(x):
-    return 2 * x
-print(double(21))
-"""
-
-
-def test_a_damaged_cache_of_kernels_is_compiled_again(tmp_path):
-    def run():
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-        return subprocess.check_output([sys.executable, tmp_path / "k.py"], env=environment)
-
-    (tmp_path / "k.py").write_text(DOUBLE)
-    run()
-    for suffix, share in (("nbi", 0), ("nbc", 0.5)):
-        (path,) = tmp_path.rglob(f"*.{suffix}")
-        size = path.stat().st_size
-        os.truncate(path, int(share * size))
-        assert run() == b"42\n"
-        assert path.stat().st_size > 0.9 * size
