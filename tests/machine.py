@@ -82,6 +82,13 @@ class Loop:
             return self.q @ (self.r - self.learning @ self.counted() @ self.p)
         return (self.q @ (self.r - self.p @ self.learning))[self.skipped :, self.skipped :]
 
+    def noise_gain(self, updates):
+        term, total = self.q @ self.learning @ self.counted(), 0
+        for _ in range(updates):
+            total += np.linalg.norm((self.p @ term)[self.skipped :]) ** 2
+            term = self.f("input") @ term
+        return np.sqrt(1 + total / (len(self.p) - self.skipped))
+
     def track(self, e0, updates, limit=np.inf, target=0.1):
         u, errors, peak = np.zeros(self.p.shape[1]), [], 0
         for n in range(updates + 1):
@@ -106,8 +113,3 @@ def first_error(s, reference, d, longer):
     """`reference` is (samples, outputs)."""
     held = np.pad(reference, ((0, longer - len(reference)), (0, 0)), mode="edge")
     return (s @ held.ravel()).reshape(held.shape)[d : d + len(reference)].ravel()
-
-
-def noise_gain(f, through):
-    """From F and Q P L at the middles of equal steps in theta."""
-    return np.sqrt(1 + np.mean(abs(through) ** 2 / (1 - abs(f) ** 2)))

@@ -14,7 +14,7 @@ TOLERANCES = {
     "rho": (1e-6, 1e-12),
     "error_start": (1e-8, 0),
     **dict.fromkeys(("error_final", "error_max", "input_peak"), (1e-6, 0)),
-    **dict.fromkeys(("noise_gain", "error_expected"), (1e-4, 0)),
+    **dict.fromkeys(("noise_gain", "error_expected"), (0.1, 0)),
     **dict.fromkeys(("log_first", "log_final", "log_max"), (0, 1e-6)),
 }
 

@@ -135,6 +135,8 @@ def test_every_analysis(name):
         assert_allclose(found.log_final, np.log10(np.mean(last**2)), 0, 1e-8)
         for key, value in loop.track(e0, TRIALS).items():
             assert key == "error_history" or found[key] == pytest.approx(value, 1e-8), key
+        if found.noise_gain < np.inf:
+            assert_allclose(found.noise_gain, loop.noise_gain(TRIALS), 0.1)
         assert_allclose(np.sqrt((found.error_by_output**2).mean()), found.error_final)
         assert_allclose(found.z_peak, [peak(plant, sweep, gain, p) for p in maps.p.values], 1e-8)
     if 0 < (margin := float(maps.gain_margin[2])) < np.inf:
@@ -154,15 +156,17 @@ def test_on_cuda(name, host):
         assert_allclose(cuda[key], cpu[key], 1e-8, 1e-12)
 
 
-def test_noise_is_what_the_stationary_covariance_gives():
+def test_noise_in_a_long_trial_is_what_the_stationary_covariance_gives():
     plant, sweep = case("filtfilt")
     total = []
     for theta in (np.arange(400) + 0.5) * np.pi / 400:
         p, b, f = in_z(plant, sweep, 0.3, theta)
         x = scipy.linalg.solve_discrete_lyapunov(f, b @ b.conj().T)
         total.append(np.trace(p @ x @ p.conj().T).real / 2)
-    gains = ilcsweep.run(sweep).noise_gain
-    assert_allclose(gains[:3], [np.inf, 1, np.sqrt(1 + np.mean(total))], 1e-6)
+    sweep["filter"], sweep["trial"] = {"cutoff": 0.4, "order": 1}, {"samples": 900, "map": "input"}
+    sweep["tracking"]["iterations"] = 100
+    gains = ilcsweep.run({k: sweep[k] for k in sweep.keys() - {"eigen", "simulate"}}).noise_gain
+    assert_allclose(gains[:3], [np.inf, 1, np.sqrt(1 + np.mean(total))], 0.02)
 
 
 def test_uncoupled_channels_are_single_loops_on_a_fine_grid():
