@@ -48,12 +48,21 @@ def _toeplitz(num, den, n):
     return arb_mat(rows)
 
 
+def response(num, den, n):
+    """Of num / den, in descending powers, from its first sample that is not zero."""
+    (num, den), h = ([arb(float(c)) for c in part] for part in (num, den)), []
+    for k in range(n):
+        past = sum(den[j] * h[k - j] for j in range(1, min(k + 1, len(den))))
+        h.append((((num[k] if k < len(num) else 0) - past) / den[0]).mid())
+    return np.array(list(map(float, h)))
+
+
 def sigma(plant, model, controller, dt, gains, cutoff_hz, order, n):
     """For each gain. The closed loop's delay is one sample."""
     top, bottom = _tustin(*controller, dt)
     (num, den), (believed, believed_den) = (_held(modes, arb(dt)) for modes in (plant, model))
     p = _toeplitz(Z * num * bottom, den * bottom + num * top, n)
-    zeros = [root.mid() for root in believed.roots(tol=1e-100, maxprec=4000)]
+    zeros = [root.mid() for root in acb_poly([c.mid() for c in believed.coeffs()]).roots(tol=1e-80)]
     left = [z for z in zeros if abs(z) > 1 or (z.real < 0 and abs(z) > 0.9)]
     inverted = _product(Z - z for z in zeros if all(z is not other for other in left))
     undone = _product((1 - z.conjugate() * Z) * (1 / abs(1 - z) ** 2) for z in left)

@@ -190,7 +190,7 @@ def test_a_point_with_no_finite_coefficients_is_marked(plant, backend):
     maps = ilcsweep.run(sweep | {"axes": {"B": [0.5, 0, 2]}}, backend=backend)
     assert maps.status.values.tolist() == [0, 1, 0]
     sound = ilcsweep.run(sweep | {"axes": {"B": [0.5, 2]}}, backend=backend)
-    for name in set(maps.data_vars) - {"status"}:
+    for name in set(maps.data_vars) - {"status", "verdict_doubt"}:
         assert (maps[name][1].isnull() | (maps[name][1] == -1)).all()
         assert_allclose(maps[name][::2], sound[name], 1e-8)
 

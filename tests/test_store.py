@@ -181,7 +181,7 @@ def test_a_run_that_cannot_fit_is_refused_with_the_need_and_the_limit(tmp_path, 
     monkeypatch.undo()
     huge = first_order(span(0, 2, 3 * 10**6), span(-1, 1, 3 * 10**6), zdomain={})
     with pytest.raises(
-        ilcsweep.SweepError, match=r"needs up to 387 TB of disk, but only .* is free"
+        ilcsweep.SweepError, match=r"needs up to 396 TB of disk, but only .* is free"
     ):
         ilcsweep.run(huge, tmp_path / "o")
     with pytest.raises(ilcsweep.SweepError, match=r"of memory.*limit is.*Give a store"):
@@ -216,7 +216,7 @@ def test_format_1_opens_whole_and_resumes(tmp_path):
     (tmp_path / "s.toml").write_text(xr.open_zarr(old).attrs["sweep"])
     assert ilcsweep.info(old, verify=True)["damage"] == []
     kept, fresh = xr.open_zarr(old).load(), ilcsweep.run(tmp_path / "s.toml")
-    xr.testing.assert_allclose(kept, fresh, rtol=1e-6, atol=1e-9)
+    xr.testing.assert_allclose(kept, fresh.drop_vars("verdict_doubt"), rtol=1e-6, atol=1e-9)
     (old / "sigma/c/0/1").unlink()
     assert ilcsweep.info(old, verify=True)["share_done"] < 1
     xr.testing.assert_allclose(ilcsweep.run(tmp_path / "s.toml", old), kept, rtol=1e-6, atol=1e-9)

@@ -32,8 +32,8 @@ def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
         < best["contraction"] ** (best["trials_to_tenth"] - 1)
     )
     assert best["residual"] == maps.residual.sel(best["parameters"]).max()
-    assert "Residual error" in in_words(best)[-2]
-    assert "ignores the error that is left" in in_words(best)[-1]
+    assert "Residual left by the filter" in in_words(best, maps.fingerprint)[-2]
+    assert "ignores the error that is left" in in_words(best, maps.fingerprint)[-1]
     assert ilcsweep.tune(maps, at={"v": 0.2})["parameters"]["v"] == 0.2
 
 
@@ -61,7 +61,7 @@ def test_the_z_domain_test_serves_when_there_is_no_sigma():
 def test_it_says_so_when_nothing_will_do(gains, b, words):
     best = ilcsweep.tune(ilcsweep.run(first_order(gains, [0, b], zdomain={})), worst_over=["B"])
     assert best["trials_to_tenth"] is None
-    assert in_words(best)[0].startswith(words)
+    assert in_words(best, {})[0].startswith(words)
 
 
 @pytest.fixture(scope="module")
@@ -93,13 +93,13 @@ def test_the_least_error_among_safe_settings(options, allowed, tracked):
     assert tracked.error_expected.sel(best["parameters"] | best["worst_case"]) == best["error"]
     assert list(best["passing"].values())[-1] == errors.count() < best["settings"]
     assert best["input_peak"] == tracked.input_peak.sel(best["parameters"]).max()
-    assert in_words(best)[-1].startswith("next: ilcsweep design")
+    assert in_words(best, tracked.fingerprint)[-1].startswith("next: ilcsweep design")
 
 
 def test_an_edge_and_an_impossible_demand_are_named(tracked):
     with pytest.warns(ilcsweep.SweepWarning, match="edge of the grid in .*g"):
         ilcsweep.tune(tracked.isel(g=slice(3)), worst_over="A")
-    words = in_words(ilcsweep.tune(tracked, worst_over="A", max_input=1e-3, within=5))
+    words = in_words(ilcsweep.tune(tracked, worst_over="A", max_input=1e-3, within=5), {})
     assert words[0].startswith("No setting meets")
     assert words[1].endswith("0 of those have an input of at most 0.001.")
     with pytest.raises(ilcsweep.SweepError, match=r"--rate is 1\.5"):
