@@ -156,6 +156,23 @@ def test_the_plants_gain_stays_out_of_the_law(tmp_path):
         update([1, 1], [1, 1])
 
 
+def test_two_headers_go_together_and_the_first_has_the_short_names(tmp_path):
+    for name, gain in (("x-axis", 0.25), ("y", 0.5)):
+        sweep = {"axes": {"\N{GREEK SMALL LETTER GAMMA}": [gain]}, "trial": {"samples": 2}}
+        sweep |= {
+            "plant": {"num": [1], "den": [1]},
+            "learning": {"gain": next(iter(sweep["axes"]))},
+        }
+        ilcsweep.design(sweep | {"zdomain": {}}, tmp_path / f"{name}.h")
+    (tmp_path / "main.c").write_text(
+        '#include "x-axis.h"\n#include "y.h"\n#include "y.h"\n'
+        "int main(void) { double u[ILC_SAMPLES] = {0}, e[Y_SAMPLES] = {100, 0};\n"
+        "x_axis_update(u, e); y_update(u, e); e[0] = 4; update(u, e); return (int)u[0]; }\n"
+    )
+    subprocess.run(["gcc", "-std=c99", "-Wall", "-Werror", "main.c"], cwd=tmp_path, check=True)
+    assert subprocess.run(tmp_path / "a.out").returncode == 25 + 50 + 1
+
+
 def test_a_files_name_stays_text(tmp_path):
     name = "a*\\\n#error x\nraise SystemExit ??).toml"
     sweep = save(BASE | LAWS["inverse"], tmp_path / name)

@@ -2,6 +2,8 @@
 
 import zipfile
 
+import control
+import h5py
 import numpy as np
 import openpyxl
 import pytest
@@ -134,3 +136,91 @@ def test_workbooks(tmp_path):
         archive.writestr("xl/padding.xml", bytes(257_000_000))
     with pytest.raises(ilcsweep.SweepError, match=r"unpacked size.*over the limit"):
         loaded(path, sheet="first")
+
+
+def test_a_repeated_frequency_does_not_end_a_touchstone_file(tmp_path):
+    rows = BODE[:6] + BODE[5:]
+    text = "# Hz S DB R 50\n" + lines("{} -9 0 {} {} -40 0 -9 0", rows) + "1 2 3 4 5\n9 2 3 4 5"
+    (tmp_path / "p.s2p").write_text(text)
+    sweep = loaded(tmp_path / "p.s2p", "frequency_response", dt=1e-3, shift=0)
+    assert_allclose(response(sweep), np.r_[P[:6], P[5:]])
+
+
+@pytest.mark.parametrize(
+    ("name", "heading", "scale"),
+    [
+        ("p.s1p", "# Hz Z DB R 75\n", 75),
+        ("p.s1p", "# Hz Y DB\n", 1 / 50),
+        (
+            "p.ts",
+            "[Version] 2.0\n# Hz Z DB R 75\n[Number of Ports] 1\n[Reference]\n75\n[Network Data]\n",
+            1,
+        ),
+    ],
+)
+def test_touchstones_versions(name, heading, scale, tmp_path):
+    (tmp_path / name).write_text(heading + lines("{} {} {}", BODE))
+    sweep = loaded(tmp_path / name, "frequency_response", dt=1e-3, shift=0)
+    assert_allclose(response(sweep), scale * P)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        "X0\t0\t-0.01\nDelta_X\t0.5\t0.001\n***End_of_Header***\nu\ty\n"
+        + lines("1\t{}", zip(STEP)),
+        "***End_of_Header***\nX_Value\tu\tX_Value\ty\n"
+        + "".join(f"{k / 2}\t1\t{(k - 10) / 1000}\t{y}\n" for k, y in enumerate(STEP)),
+    ],
+    ids=["no", "multi"],
+)
+def test_each_labview_channel_has_its_own_clock(table, tmp_path):
+    if table.startswith("X0"):  # with no column of times, an empty one stands under the keys
+        head, _, rows = table.rpartition("***\n")
+        table = f"{head}***\nX_Value" + "".join(f"\t{row}\n" for row in rows.splitlines())
+    text = "LabVIEW Measurement\t\nSeparator\tTab\n***End_of_Header***\n\n" + table
+    sweep = read(tmp_path, text, "step_response", step_size=1, column="y", dt=1e-3)
+    assert_allclose(response(sweep), H, 0, 1e-12)
+
+
+def test_matlab_numbers_a_cell_down_its_columns(tmp_path):
+    cell = np.empty((2, 2), object)
+    cell[0, 0], cell[1, 0], cell[0, 1], cell[1, 1] = H, 2 * H, 3 * H, 4 * H
+    scipy.io.savemat(tmp_path / "c.mat", {"c": cell})
+    assert_allclose(response(loaded(tmp_path / "c.mat", variable="c(2)")), 2 * H)
+
+
+def test_simulinks_signal_beside_an_empty_array(tmp_path):
+    with h5py.File(tmp_path / "h.mat", "w", userblock_size=512) as file:
+        file["h"] = H.reshape(-1, 1, 1)
+        file["nothing"] = np.zeros(2, np.uint64)
+        file["nothing"].attrs["MATLAB_empty"] = 1
+    with (tmp_path / "h.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    assert_allclose(response(loaded(tmp_path / "h.mat")), H)
+
+
+@pytest.mark.parametrize("key", ["reference", "error"])
+def test_i_and_q_make_a_complex_move(key, tmp_path):
+    (tmp_path / "iq.csv").write_text("I,Q\n" + lines("{},{}", zip(H, H[::-1], strict=True)))
+    sweep = {"plant": {"num": [0.5], "den": [1]}, "trial": {"samples": 60}}
+    maps = ilcsweep.run(sweep | {"tracking": {key: {"file": tmp_path / "iq.csv"}}})
+    assert_allclose(maps[f"measured_{key}"], H + 1j * H[::-1])
+
+
+def test_a_response_in_s_gets_the_hold():
+    plant, omega = control.tf([900], [1, 30, 900]), np.linspace(0, 1e4, 9001)
+    rest = {"learning": {"gain": 0.5}, "zdomain": {}}
+    by_model = ilcsweep.run({"plant": {"system": plant, "dt": 0.02, "shift": 0}, **rest})
+    data = {"system": control.frd(plant, omega), "dt": 0.02, "shift": 0}
+    held = ilcsweep.run({"plant": data, **rest})
+    assert_allclose(held.z_peak, by_model.z_peak, 1e-3)
+    assert any("the hold is added" in note for note in held.notes)
+    bare = ilcsweep.run({"plant": data | {"continuous": False}, **rest})
+    assert abs(bare.z_peak / by_model.z_peak - 1).max() > 0.05
+
+
+def test_a_static_gain_matrix_as_a_transfer_function():
+    gains = control.tf([[[0.5], [0.1]], [[0], [0.8]]], [[[1], [1]], [[1], [1]]])
+    maps = ilcsweep.run({"plant": gains, "zdomain": {}})
+    assert_allclose(maps.z_peak, np.linalg.norm([[0.5, -0.1], [0, 0.2]], 2))

@@ -155,6 +155,24 @@ def test_choose_slide_zoom_hover_and_click(page, folder):
         assert clicked(page, 0.5, -0.3)[1]["v"] == (0, 0.1, 0.3)[np.argmax(peaks)]
 
 
+def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
+    sweep = SWEEP | {"tracking": {"reference": "t", "iterations": 3}}
+    with explorer(save(sweep, tmp_path / "s.toml"), page) as address:
+        page.goto(address)
+        wait(page, f"{MODEL}('cells')?.data.value.length")
+        with redrawing(page):
+            page.get_by_label("variable").select_option("error_final")
+        legend = page.evaluate(f"{MODEL}('legend').text")
+        assert "not safe" in legend and "monotonic boundary" in legend
+        left, right, bottom, top = (
+            np.array(page.evaluate(f"Array.from({MODEL}('unsafe').data.{side})"))
+            for side in ("left", "right", "bottom", "top")
+        )
+    for a, b in ((0.3, 0.11), (1.9, 0.5), (1, -0.7), (1.5, 0.02)):
+        is_hatched = ((left <= a) & (a < right) & (bottom <= b) & (b < top)).any()
+        assert is_hatched == (ilcsweep.check(sweep, {"A": a, "B": b, "v": 0})["sigma"] > 1)
+
+
 def test_a_store_is_followed_as_it_is_written(page, folder, tmp_path):
     store = shutil.copytree(folder / "map.zarr", tmp_path / "map.zarr")
     (store / "status/c").rename(tmp_path / "later")
@@ -198,6 +216,8 @@ def test_only_this_machines_own_page_is_served(folder):
                 return connection.getresponse().status
 
         assert status() == status(Host=f"localhost:{port}", Origin=address[:-1]) == 200
+        assert status(Host="localhost:9", Origin="http://localhost:9") == 200  # through a tunnel
+        assert status(Host="localhost:9", Origin="http://localhost:10") == 403
         for path in ("/", "/ws", "/static/js/bokeh.min.js"):
             assert status(path, Host=f"other.test:{port}") == 403
             assert status(path, Origin="http://other.test") == 403

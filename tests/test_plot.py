@@ -175,3 +175,22 @@ def test_the_worst_case_and_the_best_setting(led):
         fixed = at | ({"wc": 0.5} if name == "error_history" else {})
         ilcsweep.plot(led[1], name, at=fixed, worst_over="B").figure.canvas.draw()
         pyplot.close("all")
+
+
+def test_what_is_not_safe_is_hatched_on_a_map_of_an_outcome(store):
+    ax, maps = (
+        ilcsweep.plot(store, "log_final", at={"v": 0.2, "seed": "ones"}),
+        xarray.open_zarr(store),
+    )
+    (hatching,) = (patch for patch in ax.patches if patch.get_hatch())
+    points = np.stack(np.meshgrid(maps.A, maps.B, indexing="ij"), 2).reshape(-1, 2)
+    inside = hatching.get_path().contains_points(points)
+    assert (inside == (maps.sigma.sel(v=0.2).values.ravel() > 1 + 1e-12)).all()
+    assert "not safe: sigma > 1" in legend(ax)
+    unjudged = ilcsweep.run(first_order([1, 2], [0, 0.5], samples=5, simulate={}))
+    assert "safety is not judged" in ilcsweep.plot(unjudged).get_title()
+
+
+def test_one_variable_draws_by_itself(store):
+    sigma = xarray.open_zarr(store).sigma.sel(v=0.2)
+    assert ilcsweep.plot(sigma).collections[0].get_array().size == sigma.size
