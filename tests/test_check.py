@@ -9,7 +9,7 @@ from pytest import approx
 import ilcsweep
 import naive
 from helpers import LIFTS, ROOT, cli, first_order, save
-from ilckernels.trials.analysis import errors
+from ilckernels.simulate.analysis import errors
 from ilcsweep._plots import point_figure
 from ilcsweep._point import examine as point
 from ilcsweep._reports import verdict

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from ilckernels.backends import Backend, operations
 from ilckernels.simd import cache
 from ilckernels.tracing import dump
-from ilckernels.tracing.arguments import Call, Count, Table
+from ilckernels.tracing.arguments import Call, Count, PointData
 from ilckernels.tracing.values import abs2, conj, larger, sqrt, where
 
 POINTS = 13  # which fills no whole number of registers
@@ -28,7 +28,7 @@ def arithmetic(code, out, pair):
 
 
 def test_every_operation_on_reals(backend):
-    found = Backend(backend).run(arithmetic, POINTS, 12, Table(np.c_[X, Y]))
+    found = Backend(backend).run(arithmetic, POINTS, 12, PointData(np.c_[X, Y]))
     half, exponent = np.frexp(abs(X))
     expected = [
         X + Y, 2 - X, X * Y, 1 / Y, -X, np.sqrt(abs(X)), np.floor(X), np.exp2(np.floor(Y)),
@@ -64,7 +64,7 @@ def halvings(code, out, start, most):
 @pytest.mark.parametrize("wide", [False, True])
 def test_loops_and_branches(wide, backend):
     starts = 2.0 ** np.arange(POINTS)
-    found = Backend(backend).run(halvings, POINTS, 1, Table(starts), Count(9), wide=wide)
+    found = Backend(backend).run(halvings, POINTS, 1, PointData(starts), Count(9), wide=wide)
     assert_array_equal(found[0], np.minimum(np.arange(POINTS), 9))
 
 
@@ -81,7 +81,7 @@ def reversed_product(code, out, own, shared, count):
 def test_complex_tables_by_index_and_shared(count, backend):
     rng, index = np.random.default_rng(count), np.arange(POINTS) % 3
     own, shared = rng.normal(size=(3, count, 2)).view(complex)[..., 0], rng.normal(size=(1, count))
-    arguments = Table(own, index), Table(shared), Count(count)
+    arguments = PointData(own, index), PointData(shared), Count(count)
     found = Backend(backend).run(reversed_product, POINTS, 1, *arguments)
     expected = (abs(own[:, ::-1].conj() * shared + 1)[:, ::2] ** 2).sum(axis=1)
     assert_allclose(found[0], expected[index], 1e-13)
@@ -93,7 +93,7 @@ def axpy(code, out, x, count):
 
 
 def test_a_trace_has_no_trivial_arithmetic_and_its_work_is_counted():
-    arguments = Table(X[None]), Count(POINTS)
+    arguments = PointData(X[None]), Count(POINTS)
     listing = dump.listing(Call.of(axpy, arguments).program)
     assert [line.split()[2] for line in listing.splitlines()] == [
         "count", "table", "output", "loop", "load", "*", "store", "end",
@@ -110,11 +110,11 @@ DOUBLE = """
 import numpy as np
 from ilckernels import clock
 from ilckernels.backends import Backend
-from ilckernels.tracing.arguments import Table
+from ilckernels.tracing.arguments import PointData
 def double(code, out, x):
     out[0] = x[0] * {}
 with clock.telling(lambda line: print("compiled")):
-    print(Backend().run(double, 1, 1, Table(np.array([21.0])))[0, 0])
+    print(Backend().run(double, 1, 1, PointData(np.array([21.0])))[0, 0])
 """
 
 

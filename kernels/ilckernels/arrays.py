@@ -21,7 +21,7 @@ def pick(values: Array, index: Array | slice) -> Array:
     return values if len(values) == 1 else values[index]
 
 
-def spread(values: Array, count: int) -> Array:
+def for_batch(values: Array, count: int) -> Array:
     """`values` with `count` entries on the first axis, where one may have served them all."""
     return np.broadcast_to(values, (count, *values.shape[1:]))
 
@@ -30,7 +30,7 @@ def side_by_side(*parts: Array) -> Array:
     """Matrices joined along their rows. One with a single row serves the whole batch."""
     filled = [part for part in parts if part.shape[1]] or [parts[0]]
     count = max(map(len, filled))
-    return np.concatenate([spread(part, count) for part in filled], axis=1)
+    return np.concatenate([for_batch(part, count) for part in filled], axis=1)
 
 
 def distinct_rows(values: Array) -> Array:

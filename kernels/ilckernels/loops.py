@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import IDENTITY, Mask, Stage
 from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
-from ilckernels.tracing.arguments import Table, taken, transform
+from ilckernels.tracing.arguments import PointData, taken, transform
 
 _FEW_STATES = 4
 
@@ -81,7 +81,7 @@ class Loops:
     def dense(self, stage: Stage, samples: int | None = None) -> Array:
         """The matrices of a map of F's signal."""
         with np.errstate(all="ignore"):
-            return spread(stage.matrix(samples or self.samples, self.channels), self.count)
+            return for_batch(stage.matrix(samples or self.samples, self.channels), self.count)
 
     def diagonal(self) -> Array:
         """The block on F's diagonal, where F is block triangular and no sample is skipped."""
@@ -89,7 +89,7 @@ class Loops:
 
     def looks_ahead(self) -> Array:
         """Where F is not lower triangular."""
-        return spread(self.iteration.looks_ahead(), self.count)
+        return for_batch(self.iteration.looks_ahead(), self.count)
 
     def take(self, points: Array) -> Loops:
         return replace(taken(self, points), count=len(points))
@@ -105,12 +105,14 @@ class Loops:
         if not idle.any():
             return loops
         # An unstable plant that nothing drives must not overflow: 0 times inf is NaN.
-        return replace(loops, plant=transform(loops.plant, Table, lambda t: _zero_where(t, idle)))
+        return replace(
+            loops, plant=transform(loops.plant, PointData, lambda t: _zero_where(t, idle))
+        )
 
 
-def _zero_where(table: Table, points: Array) -> Table:
+def _zero_where(table: PointData, points: Array) -> PointData:
     values = np.concatenate([table.values, np.zeros_like(table.values[:1])])
-    return Table(values, np.where(points, len(table.values), table.rows_for(len(points))))
+    return PointData(values, np.where(points, len(table.values), table.rows_for(len(points))))
 
 
 @dataclass(frozen=True)

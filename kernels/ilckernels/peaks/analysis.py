@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ilckernels.arrays import HUGE, Array, distinct_rows, side_by_side, spread
+from ilckernels.arrays import HUGE, Array, distinct_rows, for_batch, side_by_side
 from ilckernels.backends import Backend
 from ilckernels.peaks import cancel, panels, parseval, search, singular
 from ilckernels.peaks.circle import ByRule, Circle, Listed, on_circle
@@ -75,7 +75,7 @@ def _bounded(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
 def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     plant = spectra.plant
     poles = side_by_side(plant.poles, plant.back_poles)
-    is_unstable = spread(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
+    is_unstable = for_batch(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
     bounded = spectra
     if is_unstable.any():  # then only Q R is searched, which is F_p wherever g L_p = 0
         keep = np.logical_not(is_unstable)[:, None]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages.symbols import ON_CIRCLE, Symbol
 
@@ -40,7 +40,7 @@ def within(symbol: Symbol) -> Symbol:
     if not unstable(symbol.poles).any():
         return symbol
     arrays = symbol.num, symbol.zeros, symbol.poles
-    num, zeros, poles = (spread(one, max(map(len, arrays))).astype(complex) for one in arrays)
+    num, zeros, poles = (for_batch(one, max(map(len, arrays))).astype(complex) for one in arrays)
     poles[~num.any(axis=1)] = 0
     for pole in poles.T:
         for zero in zeros.T:
@@ -60,7 +60,7 @@ def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
     The second result has top + 1 shapes for each of the first, each with only p = 0, and with
     whatever cancels taken out.
     """
-    poles = spread(spectra.plant.poles, len(spectra))
+    poles = for_batch(spectra.plant.poles, len(spectra))
     shapes = np.flatnonzero(unstable(poles).any(axis=1))
     vanish = _partial_sums_vanish(spectra.taps[shapes], poles[shapes]).any(axis=2)
     shapes = shapes[(vanish & unstable(poles[shapes])).any(axis=1)]

@@ -15,7 +15,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.peaks import panels
 from ilckernels.peaks.panels import NODES
-from ilckernels.tracing.arguments import Count, Table, same_for_all
+from ilckernels.tracing.arguments import Count, PointData, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Complex, Index, Value, abs2, larger, smaller, sqrt, where
 
@@ -64,7 +64,7 @@ class Listed:
         visited = _as_visited(np.array([[0, np.pi]]), theta[None])
         groups, surveys = visited.size // NODES, _surveys(len(theta))
         counts = Count(surveys), Count(groups), Count(len(theta))
-        return cls(Table(on_circle(visited)), Table(visited), *counts)
+        return cls(PointData(on_circle(visited)), PointData(visited), *counts)
 
     def tabulate(self, function: Callable[[Array], Array]) -> Array:
         """A function's values (rows, z) at every point that is visited."""
@@ -104,7 +104,7 @@ class ByRule:
     @classmethod
     def of(cls, poles: Array, degree: int, start: float) -> ByRule:
         numbers = same_for_all(start, np.cos(start), panels.PER_DEGREE * degree + panels.AT_LEAST)
-        table = Table(np.pad(poles.astype(complex), ((0, 0), (0, 1))))
+        table = PointData(np.pad(poles.astype(complex), ((0, 0), (0, 1))))
         return cls(table, Count(poles.shape[1]), numbers, Count(panels.most(poles, degree, start)))
 
     def _lay_out(self, code: Code, z: Rows, theta: Rows) -> Value:

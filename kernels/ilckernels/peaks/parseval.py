@@ -15,7 +15,7 @@ from ilckernels.peaks.circle import Circle
 from ilckernels.peaks.panels import NODES
 from ilckernels.peaks.response import Response, raise_each
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.tracing.arguments import Count, Table, same_for_all, taken
+from ilckernels.tracing.arguments import Count, PointData, same_for_all, taken
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, smaller, where
 
@@ -83,7 +83,7 @@ def ratios(
     spectra, last_taps = spectra.by_last_tap()
     shapes = np.arange(len(spectra)).repeat(peak.shape[1])
     each = taken((circle, Response.of(spectra, circle, last_taps[-1:])), shapes)
-    points = Table(np.stack([spectra.gains.ravel(), peak.ravel() ** 2], axis=1))
+    points = PointData(np.stack([spectra.gains.ravel(), peak.ravel() ** 2], axis=1))
     arguments = (
         *each,
         points,

@@ -16,7 +16,7 @@ from numpy.polynomial import chebyshev
 
 from ilckernels.peaks.panels import BETTER, NODES, TO_CHEBYSHEV
 from ilckernels.tracing.code import Code, Rows, Variables
-from ilckernels.tracing.values import Mask, Value, combine, larger, smaller, where
+from ilckernels.tracing.values import Condition, Value, combine, larger, smaller, where
 
 _HALF = NODES // 2
 _SHORTEST_PIECE = 2.0**-23
@@ -86,7 +86,7 @@ class Pieces:
     """Walks along a polynomial in pieces, each of which may be halved and taken again. The piece in
     hand is `length` long from `start`, as shares of the whole."""
 
-    def __init__(self, code: Code, wanted: Mask) -> None:
+    def __init__(self, code: Code, wanted: Condition) -> None:
         self.code = code
         self.at = code.variables(start=where(wanted, 0.0, 1.0), length=where(wanted, 1.0, 0.0))
 
@@ -103,7 +103,7 @@ class Pieces:
             at.length = where(self._is_halved, 0.5 * at.length, longer)
             code.leave_unless(at.start < 1.0)
 
-    def halve(self, wanted: Mask) -> Mask:
+    def halve(self, wanted: Condition) -> Condition:
         """Returns where the piece is to be dealt with as it is."""
         is_left = self.at.start < 1.0
         self._is_halved = is_left & wanted & (self.at.length > _SHORTEST_PIECE)
@@ -125,7 +125,7 @@ class Pieces:
                 piece[j] = piece[j - 1] + share * (piece[j] - piece[j - 1])
 
 
-def _turns(values: list[Value], slack: Value) -> tuple[Mask, Value]:
+def _turns(values: list[Value], slack: Value) -> tuple[Condition, Value]:
     """Whether coefficients rise again after a fall; and where, in [0, 1], they stop rising. The
     `slack` is for an end with no slope, as at z = 1, where rounding would make a turn."""
     fell = values[1] < values[0] - slack
@@ -138,7 +138,7 @@ def _turns(values: list[Value], slack: Value) -> tuple[Mask, Value]:
 
 
 def _climb(
-    code: Code, terms: list[Value], bracket: list[Value], wanted: Mask, found: Variables
+    code: Code, terms: list[Value], bracket: list[Value], wanted: Condition, found: Variables
 ) -> None:
     """Newton's method on the slope, kept within (low, first x, high)."""
     v = code.variables(low=bracket[0], x=bracket[1], high=bracket[2], going=where(wanted, 1.0, 0.0))
@@ -162,7 +162,7 @@ def _climb(
 
 
 def raise_to_maximum(
-    code: Code, whole: list[Value], terms: list[Value], wanted: Mask, found: Variables
+    code: Code, whole: list[Value], terms: list[Value], wanted: Condition, found: Variables
 ) -> None:
     """Where the polynomial exceeds `found.top`, put its maximum there and the place in `found.x`.
     `whole` are its Bernstein coefficients, and `terms` those of its powers."""

@@ -12,7 +12,7 @@ from ilckernels.peaks import polynomial
 from ilckernels.peaks.panels import BETTER, NODES
 from ilckernels.peaks.response import Terms
 from ilckernels.tracing.code import Code, Rows, Variables
-from ilckernels.tracing.values import Mask, Value, abs2, dot, larger, smaller, sqrt, where
+from ilckernels.tracing.values import Condition, Value, abs2, dot, larger, smaller, sqrt, where
 
 LIMIT = UNITY**2
 #: The search for the last gain that passes ends at this share of the interval, or after so many.
@@ -26,7 +26,7 @@ def coefficients(kept: Value, loop: Value, centre: Value) -> list[Value]:
     return [abs2(rest), -2.0 * dot(rest, loop), abs2(loop)]
 
 
-def tighten(quadratic: list[Value], centre: Value, wanted: Mask, passing: Variables) -> None:
+def tighten(quadratic: list[Value], centre: Value, wanted: Condition, passing: Variables) -> None:
     """Narrow the gains from `passing.low` to `passing.high` to those at which it is <= LIMIT."""
     b, a, c = quadratic[1], larger(quadratic[2], 0.0), quadratic[0] - LIMIT
     discriminant = b * b - 4.0 * a * c
@@ -61,13 +61,13 @@ class AtSamples:
             tops.write(list(map(larger, values, tops.read(_CHAINS))))
         return polynomial.fold(larger, tops.read(_CHAINS))
 
-    def maximum(self, gain: Value, floor: Value, wanted: Mask) -> Variables:
+    def maximum(self, gain: Value, floor: Value, wanted: Condition) -> Variables:
         """`top` is the maximum, if that is above `floor`, and `x` its place in [-1, 1]."""
         t = gain - self.centre
         top = self.bound(t, t * t)
         return self.code.variables(top=where(wanted & (top > floor * BETTER), top, floor), x=0.0)
 
-    def _tighten(self, x: Value, fails: Mask, passing: Variables) -> None:
+    def _tighten(self, x: Value, fails: Condition, passing: Variables) -> None:
         for j in self.code.range(NODES):
             tighten([self.values[k * NODES + j] for k in range(3)], self.centre, fails, passing)
 
@@ -107,7 +107,7 @@ class OnPanel(AtSamples):
         for k in code.range(0, 3 * NODES, NODES):
             (self.bounds + k).write(polynomial.bernstein((self.values + k).read(NODES)))
 
-    def maximum(self, gain: Value, floor: Value, wanted: Mask) -> Variables:
+    def maximum(self, gain: Value, floor: Value, wanted: Condition) -> Variables:
         code, t = self.code, gain - self.centre
         found, bound = code.variables(top=floor, x=0.0), self.bound(t, t * t)
         found.top = where(wanted & (bound >= np.inf), np.inf, floor)
@@ -121,6 +121,6 @@ class OnPanel(AtSamples):
             polynomial.raise_to_maximum(code, whole, terms, may_win, found)
         return found
 
-    def _tighten(self, x: Value, fails: Mask, passing: Variables) -> None:
+    def _tighten(self, x: Value, fails: Condition, passing: Variables) -> None:
         there = [polynomial.evaluate((self.powers + k * NODES).read(NODES), x) for k in range(3)]
         tighten(there, self.centre, fails, passing)

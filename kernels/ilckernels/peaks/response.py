@@ -13,15 +13,15 @@ from ilckernels.peaks.circle import Circle, Listed, Nodes
 from ilckernels.peaks.panels import NODES
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages import Symbol
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilckernels.tracing.values import Index, Mask, Value, abs2, conj, fused, where
+from ilckernels.tracing.values import Condition, Index, Value, abs2, conj, fused, where
 
 _ORDER_BITS = 4  # of a Butterworth filter's order
 _AT_ONCE = 4  # steps of Horner's rule for each visit to a node
 
 
-def bits(code: Code, number: Value, count: Whole) -> Iterator[Mask]:
+def bits(code: Code, number: Value, count: Whole) -> Iterator[Condition]:
     """A loop over the lowest bits of a whole number, from the last."""
     v = code.variables(left=number)
     for _ in code.range(count):
@@ -62,8 +62,8 @@ class _Factors:
             assert isinstance(circle, Listed)
             distinct = circle.tabulate(lambda z: symbol.sampled_at(z)[0][..., 0, 0])
             which = symbol.sampled_at(np.ones(1, complex))[1]
-            values = Table(distinct.astype(complex), which if len(which) > 1 else None)
-        return cls(Table(num.astype(complex)), Table(roots), lengths, values)
+            values = PointData(distinct.astype(complex), which if len(which) > 1 else None)
+        return cls(PointData(num.astype(complex)), PointData(roots), lengths, values)
 
     def at(self, code: Code, nodes: Nodes) -> Rows:
         (terms, *counts, filters), roots, z = self.lengths, self.roots, nodes.z
@@ -103,7 +103,7 @@ class Terms(NamedTuple):
     with A and G at each, which must be run once."""
 
     last: Index
-    wanted: Mask
+    wanted: Condition
     each: Iterator[tuple[Index, Value, Value]]
 
 
@@ -124,10 +124,10 @@ class Response:
         wanted[np.arange(len(spectra)), last_taps] = 1
         return cls(
             symbols=tuple(_Factors.of(symbol, circle) for symbol in spectra.symbols),
-            taps=Table(spectra.taps),
-            wanted=Table(wanted),
+            taps=PointData(spectra.taps),
+            wanted=PointData(wanted),
             count=Count(spectra.taps.shape[1]),
-            power=Table(power[:, None]),
+            power=PointData(power[:, None]),
             power_bits=Count(int(np.abs(power).max()).bit_length()),
         )
 

@@ -20,9 +20,9 @@ from ilckernels.peaks.panels import BETTER, NODES
 from ilckernels.peaks.quadratic import LIMIT, AtSamples, OnPanel, coefficients, tighten
 from ilckernels.peaks.response import Response, Terms
 from ilckernels.peaks.spectra import Peaks, Spectra
-from ilckernels.tracing.arguments import Count, Table, same_for_all, taken
+from ilckernels.tracing.arguments import Count, PointData, same_for_all, taken
 from ilckernels.tracing.code import Code, Rows, Variables, Whole
-from ilckernels.tracing.values import Complex, Index, Mask, Value, abs2, larger, sqrt, where
+from ilckernels.tracing.values import Complex, Condition, Index, Value, abs2, larger, sqrt, where
 
 _RUN = 32  # gains
 #: A shape's gains are shared out until a launch has this many lanes or threads.
@@ -62,7 +62,7 @@ class _Gains:
         rows = np.arange(shapes * shares) % len(gains)
         counts = map(Count, (runs, length, 1 if length == 1 else 3))
         sought = same_for_all(-HUGE * (gains.min() < 0), HUGE * (gains.max() > 0))
-        return cls(Table(gains, rows), Table(spans, rows), *counts, sought), shares  # type: ignore[call-arg]
+        return cls(PointData(gains, rows), PointData(spans, rows), *counts, sought), shares  # type: ignore[call-arg]
 
 
 class _Search:
@@ -90,7 +90,7 @@ class _Search:
         for j in self.code.range(run * gains.length, (run + 1) * gains.length):
             yield last * gains.runs * gains.length + j, gains.values[j]
 
-    def _narrow_at(self, kept: Value, loop: Value, wanted: Mask, passing: Variables) -> None:
+    def _narrow_at(self, kept: Value, loop: Value, wanted: Condition, passing: Variables) -> None:
         worst = larger(abs2(kept - loop * passing.low), abs2(kept - loop * passing.high))
         fails = wanted & (worst > LIMIT) & (passing.low <= passing.high)
         with self.code.when(fails):

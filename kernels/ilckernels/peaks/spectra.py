@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ilckernels.arrays import HUGE, Array, side_by_side, spread
+from ilckernels.arrays import HUGE, Array, for_batch, side_by_side
 from ilckernels.stages import Symbol
 
 _SHAPE_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
@@ -86,7 +86,7 @@ class Spectra:
 
     def poles(self) -> Array:
         """All that make abs(F_p) vary quickly near them, (shapes, poles)."""
-        return spread(side_by_side(*(symbol.all_poles() for symbol in self.symbols)), len(self))
+        return for_batch(side_by_side(*(symbol.all_poles() for symbol in self.symbols)), len(self))
 
     def terms(self, z: Array) -> tuple[Array, Array]:
         """Q R, and Q P z^first, as (shapes or 1, z), for one input and one output. An infinite P

@@ -22,7 +22,7 @@ from ilckernels.sigma.lanczos import MISS
 from ilckernels.stages import Stage
 from ilckernels.stages.products import given, prepared, product
 from ilckernels.stages.signals import Trial, Workspace
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import where
 
@@ -83,7 +83,7 @@ class _Snapshots(NamedTuple):
     @classmethod
     def of(cls, loops: Loops, f: Stage, start: Array, plan: Round) -> _Snapshots:
         counts = map(Count, plan)
-        arguments = prepared(loops.samples, f, Table(start), loops.channels, *counts)
+        arguments = prepared(loops.samples, f, PointData(start), loops.channels, *counts)
         kind = np.dtype(complex if arguments[0].is_complex else float)
         size = plan.count * (1 + start.shape[1] * kind.itemsize // 8)
         rows = Backend().run(_powers, len(loops), size, *arguments)

@@ -18,7 +18,7 @@ from ilckernels.loops import Loops
 from ilckernels.stages import Stage
 from ilckernels.stages.products import given, prepared
 from ilckernels.stages.signals import Trial, Workspace
-from ilckernels.tracing.arguments import Count, Table, same_for_all
+from ilckernels.tracing.arguments import Count, PointData, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, larger, smaller, sqrt, sum_of_squares, where
 
@@ -125,7 +125,7 @@ class Estimate(NamedTuple):
 
 def _arguments(loops: Loops, most: int, *rule: float) -> tuple[object, ...]:
     f, size = loops.iteration, loops.samples * loops.channels
-    start = Table(np.random.default_rng(0).standard_normal((1, size)))
+    start = PointData(np.random.default_rng(0).standard_normal((1, size)))
     arguments = f, f.adjoint(), start, loops.channels, Count(most), same_for_all(*rule)
     return prepared(loops.samples, *arguments, fft=True)
 

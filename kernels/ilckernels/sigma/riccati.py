@@ -25,10 +25,9 @@ from ilckernels.stages import Chain, Mask, Recursion, Stage, Taps
 from ilckernels.stages.network import Network
 from ilckernels.stages.products import prepared
 from ilckernels.stages.signals import Trial
-from ilckernels.tracing import values as traced
-from ilckernels.tracing.arguments import Table, same_for_all, transform
+from ilckernels.tracing.arguments import PointData, same_for_all, transform
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilckernels.tracing.values import Value, abs2, combine, conj, sqrt, where
+from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqrt, where
 
 #: The recursion is used for up to this many states.
 MOST_STATES = 64
@@ -163,7 +162,7 @@ class _Probe:
     def _each(self, start: int, stop: int) -> Any:
         return self.code.range(start, stop) if self.rolled else range(start, stop)
 
-    def __call__(self, s: Value, bias: Value) -> traced.Mask:
+    def __call__(self, s: Value, bias: Value) -> Condition:
         """With a `bias` of 1 rounding cannot make the answer true, and with -1 not false."""
         code, n, form = self.code, self.states, self._grid(self.size, self.size)
         lower = [] if self.rolled else [(i, j) for i in range(n) for j in range(i + 1)]
@@ -303,7 +302,7 @@ def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array
     that. The upper one is NaN where rounding or overflow leaves no proof."""
     arguments: Any = (
         _Split.of(loops),
-        Table(np.stack(guess, axis=1)),
+        PointData(np.stack(guess, axis=1)),
         same_for_all(1 + width, width / 2),
     )
     arguments = prepared(loops.samples, *arguments)

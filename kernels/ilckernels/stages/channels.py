@@ -9,7 +9,7 @@ import numpy as np
 from ilckernels.stages.base import Stage
 from ilckernels.stages.recursion import Recursion
 from ilckernels.stages.taps import Taps
-from ilckernels.tracing.arguments import Table, transform
+from ilckernels.tracing.arguments import PointData, transform
 
 
 def on_each_of(stage: Stage, channels: int) -> Stage:
@@ -22,7 +22,7 @@ def on_each_of(stage: Stage, channels: int) -> Stage:
             return replace(
                 Recursion.of(part.system().on_each_of(channels)), backwards=part.backwards
             )
-        taps = Table(np.kron(np.eye(channels), part.taps.values), part.taps.index)
+        taps = PointData(np.kron(np.eye(channels), part.taps.values), part.taps.index)
         return replace(
             part, taps=taps, outputs=part.outputs * channels, inputs=part.inputs * channels
         )

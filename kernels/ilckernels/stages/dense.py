@@ -10,7 +10,7 @@ import numpy as np
 from ilckernels.arrays import Array, hermitian
 from ilckernels.stages.base import Amplification, Stage
 from ilckernels.stages.signals import Signal, Workspace
-from ilckernels.tracing.arguments import Table
+from ilckernels.tracing.arguments import PointData
 from ilckernels.tracing.values import combine
 
 _AT_ONCE = 4  # outputs that share each load of the input
@@ -27,7 +27,7 @@ class Dense(Stage):
     @classmethod
     def of(cls, matrices: Array, samples: int, index: Array | None = None) -> Dense:
         padded = np.pad(matrices, ((0, 0), (0, _AT_ONCE), (0, 0)))
-        return cls(Table(padded, index), *(size // samples for size in matrices.shape[1:]))
+        return cls(PointData(padded, index), *(size // samples for size in matrices.shape[1:]))
 
     @property
     def _matrices(self) -> Array:

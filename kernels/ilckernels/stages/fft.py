@@ -16,7 +16,7 @@ from ilckernels.arrays import Array
 from ilckernels.stages.base import Stage
 from ilckernels.stages.signals import Reader, Signal, Workspace
 from ilckernels.stages.taps import Taps
-from ilckernels.tracing.arguments import Table, parts_of, transform
+from ilckernels.tracing.arguments import PointData, parts_of, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Complex, Value, combine, conj
 
@@ -45,8 +45,8 @@ def _merge(values: list[Value], twiddles: list[Value]) -> list[Value]:
 
 
 @functools.lru_cache(8)
-def _twiddles(size: int) -> Table:
-    return Table(np.exp(-2j * np.pi / size * np.outer(np.arange(size // 4), [1, 2, 3]))[None])
+def _twiddles(size: int) -> PointData:
+    return PointData(np.exp(-2j * np.pi / size * np.outer(np.arange(size // 4), [1, 2, 3]))[None])
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Convolution:
             terms = [(low + high) / 2 - half * np.sin(angle), 1j * half * np.cos(angle)]
         reversed_k = sum(((k >> bit) & 1) << (bits - 1 - bit) for bit in range(bits))
         spectrum: Array = np.moveaxis(np.stack(terms, axis=4), 3, 1)[:, reversed_k] / size
-        table = Table(spectrum, taps.taps.index)
+        table = PointData(spectrum, taps.taps.index)
         return cls(table, _twiddles(size), size, taps.outputs, taps.inputs)
 
     def _pass(self, code: Code, z: Rows, count: int, length: int, inverse: bool) -> None:

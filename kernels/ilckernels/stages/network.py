@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ilckernels.tracing.code import Code, Whole
-from ilckernels.tracing.values import Index, Mask, Value, conj, where
+from ilckernels.tracing.values import Condition, Index, Value, conj, where
 
 
 class Wire:
@@ -49,7 +49,7 @@ class Unknown:
     """One number to eliminate in a step, or a constrained one and its multiplier."""
 
     wires: list[Wire]
-    is_active: Mask
+    is_active: Condition
     weight: Value = 0  # of its own square in the quadratic form
 
 
@@ -66,7 +66,7 @@ class Network:
     def sample(self, delay: int) -> Index:
         return self.step - delay
 
-    def in_trial(self, delay: int) -> Mask:
+    def in_trial(self, delay: int) -> Condition:
         return self.code.inside(self.sample(delay), 0, self.samples)
 
     def new_states(self, count: int) -> list[Wire]:

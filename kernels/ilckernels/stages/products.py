@@ -12,13 +12,13 @@ from ilckernels.stages.base import Stage
 from ilckernels.stages.fft import by_fft
 from ilckernels.stages.signals import Signal, Trial, Workspace
 from ilckernels.stages.taps import AT_ONCE, Taps
-from ilckernels.tracing.arguments import Count, Table, parts_of
+from ilckernels.tracing.arguments import Count, PointData, parts_of
 from ilckernels.tracing.code import Code, Rows
 
 
 def prepared(samples: int, *arguments: Any, fft: bool = False) -> tuple[Any, ...]:
     """A program's arguments, led by the Trial that suits the stages and the tables among them."""
-    is_complex = any(np.iscomplexobj(table.values) for table in parts_of(arguments, Table))
+    is_complex = any(np.iscomplexobj(table.values) for table in parts_of(arguments, PointData))
     margin = max((taps.reach for taps in parts_of(arguments, Taps)), default=AT_ONCE)
     trial = Trial(Count(samples), Count(margin), is_complex)
     return trial, *(by_fft(arguments, samples, is_complex) if fft else arguments)
@@ -38,7 +38,7 @@ def _product(code: Code, out: Rows, trial: Trial, stage: Stage, x: Rows, channel
 def product(stage: Stage, x: Array, points: int, outputs: int) -> Array:
     """(points, samples, outputs), for x (points or 1, samples, inputs)."""
     samples = x.shape[1]
-    arguments = prepared(samples, stage, Table(x), x.shape[2])
+    arguments = prepared(samples, stage, PointData(x), x.shape[2])
     kind = np.dtype(complex if arguments[0].is_complex else float)
     rows = Backend().run(_product, points, samples * outputs * kind.itemsize // 8, *arguments)
     return np.ascontiguousarray(rows.T).view(kind).reshape(points, samples, outputs)

@@ -13,7 +13,7 @@ from ilckernels.stages.network import Network, Node
 from ilckernels.stages.signals import BACKWARDS, EITHER, FORWARDS, Reader, Signal, Workspace
 from ilckernels.stages.system import System
 from ilckernels.stages.taps import toeplitz
-from ilckernels.tracing.arguments import Table
+from ilckernels.tracing.arguments import PointData
 from ilckernels.tracing.code import Whole
 from ilckernels.tracing.values import Index, Value, combine, conj
 
@@ -52,11 +52,11 @@ class Recursion(Stage):
     def of(cls, system: System) -> Recursion:
         matrix = system.matrix()
         marks = np.where((matrix == 0).all(0), "0", np.where((matrix == 1).all(0), "1", _FREE))
-        return cls(tuple(map("".join, marks)), system.order, Table(matrix[:, marks == _FREE]))
+        return cls(tuple(map("".join, marks)), system.order, PointData(matrix[:, marks == _FREE]))
 
     @classmethod
-    def varying(cls, system: System, gains: Table, norm: Array) -> Recursion:
-        return replace(cls.of(system), gains=gains, norm=Table(norm))
+    def varying(cls, system: System, gains: PointData, norm: Array) -> Recursion:
+        return replace(cls.of(system), gains=gains, norm=PointData(norm))
 
     @property
     def outputs(self) -> int:

@@ -8,11 +8,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
 from ilckernels.stages.recursion import Recursion
 from ilckernels.stages.system import System
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import conj, sqrt
 
@@ -61,11 +61,13 @@ def _riccati_gains(
 
 def _gains(system: System, weight: Array, samples: int) -> Array:
     """(batch, samples, inputs, states + inputs), for u = gains [x, v] and v = W u."""
-    n, m, matrix = system.order, system.inputs, spread(system.matrix(), len(weight))
+    n, m, matrix = system.order, system.inputs, for_batch(system.matrix(), len(weight))
     kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
     counts = map(Count, (n, m, system.outputs, samples))
     size = samples * m * (n + m) * kind.itemsize // 8
-    found = Backend().run(_riccati_gains, len(weight), size, Table(matrix), Table(weight), *counts)
+    found = Backend().run(
+        _riccati_gains, len(weight), size, PointData(matrix), PointData(weight), *counts
+    )
     gains: Array = np.ascontiguousarray(found.T).view(kind).reshape(len(weight), samples, m, n + m)
     for k in range(m):  # each input was found given the state and the inputs before it
         on_earlier = gains[:, :, k : k + 1, n : n + k].copy()
@@ -78,9 +80,9 @@ def _gains(system: System, weight: Array, samples: int) -> Array:
 
 def spectral_factors(system: System, weight: Array, samples: int) -> tuple[Recursion, Recursion]:
     """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
-    gains = Table(_gains(system, weight, samples))
+    gains = PointData(_gains(system, weight, samples))
     count = len(system)
     m = system.inputs
-    shows_input = np.zeros((count, m, system.order)), spread(np.eye(m)[None], count)
+    shows_input = np.zeros((count, m, system.order)), for_batch(np.eye(m)[None], count)
     to_input = Recursion.varying(System(system.a, system.b, *shows_input), gains, weight**-0.5)
     return to_input, Recursion.varying(system, gains, np.ones(1))

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import EPS, Array, spread
+from ilckernels.arrays import EPS, Array, for_batch
 from ilckernels.backends import Backend
 from ilckernels.stages.base import Stage, added
 from ilckernels.stages.products import given, prepared
 from ilckernels.stages.recursion import Recursion, times, transposed
 from ilckernels.stages.signals import Signal, Trial, Workspace
-from ilckernels.tracing.arguments import Count, Table, transform
+from ilckernels.tracing.arguments import Count, PointData, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, magnitude, sqrt, where
 
@@ -73,7 +73,7 @@ def rounding(stage: Stage, samples: int, points: int) -> Rounding:
     def amplification(recursion: Recursion) -> Array:
         table, values = recursion.entries, recursion.entries.values
         if id(values) not in known:
-            distinct = replace(recursion, entries=Table(values), backwards=False)
+            distinct = replace(recursion, entries=PointData(values), backwards=False)
             arguments = distinct, halves, np.iscomplexobj(values)
             known[id(values)] = Backend().run(_amplification, len(values), 2, *arguments)
         terms, response = known[id(values)]
@@ -81,7 +81,7 @@ def rounding(stage: Stage, samples: int, points: int) -> Rounding:
         return table.by_point(terms)
 
     with np.errstate(all="ignore"):
-        return Rounding(spread(stage.term_size(amplification), points), loss)
+        return Rounding(for_batch(stage.term_size(amplification), points), loss)
 
 
 def _disagreement(
@@ -108,10 +108,10 @@ def _disagreement(
     out[0] = v.largest
 
 
-def _moved(table: Table) -> Table:
+def _moved(table: PointData) -> PointData:
     """Every row moves in the same way, so that a point's error does not depend on its tile."""
     shares = np.random.default_rng(table.values[0].size).uniform(-1, 1, table.values.shape[1:])
-    return Table(table.values * (1 + _MOVED * shares), table.index)
+    return PointData(table.values * (1 + _MOVED * shares), table.index)
 
 
 def measured_error(stage: Stage, samples: int, channels: int, points: int) -> Array:
@@ -120,7 +120,10 @@ def measured_error(stage: Stage, samples: int, channels: int, points: int) -> Ar
     The search starts from white noise, and from a slow signal, to which a plant answers most.
     """
     white = np.random.default_rng(0).standard_normal((samples, channels))
-    starts, twin = Table(np.array([[white, white.cumsum(axis=0)]])), transform(stage, Table, _moved)
+    starts, twin = (
+        PointData(np.array([[white, white.cumsum(axis=0)]])),
+        transform(stage, PointData, _moved),
+    )
     pairs = (stage, twin), (stage.adjoint(), twin.adjoint())
     arguments = prepared(samples, pairs, starts, channels, fft=True)
     return _ROOM * np.sqrt(Backend().run(_disagreement, points, 1, *arguments)[0])

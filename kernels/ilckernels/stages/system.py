@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ilckernels.arrays import Array, pick, spread
+from ilckernels.arrays import Array, for_batch, pick
 
 
 def block(rows: list[list[Array]]) -> Array:
     """A batch of block matrices, in which a block with one entry serves the whole batch."""
     count = max(len(part) for row in rows for part in row)
-    return np.block([[spread(part, count) for part in row] for row in rows])
+    return np.block([[for_batch(part, count) for part in row] for row in rows])
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class System:
 
     def impulse(self, samples: int) -> Array:
         """The unit-sample responses, (batch, samples, outputs, inputs)."""
-        a, states = self.a, [spread(self.b, len(self))]
+        a, states = self.a, [for_batch(self.b, len(self))]
         with np.errstate(all="ignore"):
             for _ in range(2, samples):
                 states.append(a @ states[-1])

@@ -13,7 +13,7 @@ from ilckernels.arrays import Array, hermitian
 from ilckernels.stages.base import Amplification, Stage
 from ilckernels.stages.network import Network, Node
 from ilckernels.stages.signals import Reader, Signal, Workspace
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Rows, Whole
 from ilckernels.tracing.values import Value, combine, where
 
@@ -55,7 +55,7 @@ class Taps(Stage):
             kept, first = np.zeros_like(taps[:, :1]), 0
         count = kept.shape[1]
         return cls(
-            Table(kept),
+            PointData(kept),
             Count(first),
             count if count <= _UNROLLED else Count(count),
             *kept.shape[2:],
@@ -75,13 +75,13 @@ class Taps(Stage):
         return replace(self, first=int(self.first), count=int(self.count))
 
     def adjoint(self) -> Stage:
-        taps = Table(hermitian(self.taps.values[:, ::-1]), self.taps.index)
+        taps = PointData(hermitian(self.taps.values[:, ::-1]), self.taps.index)
         return Taps(taps, Count(-self.last), self.count, self.inputs, self.outputs)
 
     def scaled(self, gains: Array) -> Stage | None:
         if self.count > _UNROLLED:
             return None
-        return replace(self, taps=Table(self.taps.by_point() * gains[:, None, None, None]))
+        return replace(self, taps=PointData(self.taps.by_point() * gains[:, None, None, None]))
 
     @classmethod
     def gain(cls, gains: Array) -> Taps:

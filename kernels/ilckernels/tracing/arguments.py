@@ -25,7 +25,7 @@ class Count(int):
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class PointData:
     """Numbers for each grid point: point k has `values[index[k]]`. With no index it has row k, or
     the only row. A program sees that row, flattened, as Rows."""
 
@@ -36,10 +36,10 @@ class Table:
     def is_shared(self) -> bool:
         return len(self.values) == 1 and self.values.size >= _WORTH_SHARING
 
-    def take(self, points: Array) -> Table:
+    def take(self, points: Array) -> PointData:
         if len(self.values) == 1:
-            return Table(self.values)
-        return Table(self.values, points if self.index is None else self.index[points])
+            return PointData(self.values)
+        return PointData(self.values, points if self.index is None else self.index[points])
 
     def by_point(self, per_row: Array | None = None) -> Array:
         """The values, or something computed from each row, for each point or once for all."""
@@ -57,8 +57,8 @@ class Table:
         return np.ascontiguousarray(self.values, kind).reshape(len(self.values), -1).view(float)
 
 
-def same_for_all(*values: float) -> Table:
-    return Table(np.array([values], float))
+def same_for_all(*values: float) -> PointData:
+    return PointData(np.array([values], float))
 
 
 class _Slot(NamedTuple):
@@ -70,7 +70,7 @@ class _Slot(NamedTuple):
 @functools.cache
 def _field_names(kind: type) -> tuple[str, ...]:
     """Of a dataclass that is structure."""
-    is_structure = dataclasses.is_dataclass(kind) and kind is not Table
+    is_structure = dataclasses.is_dataclass(kind) and kind is not PointData
     return tuple(field.name for field in dataclasses.fields(kind)) if is_structure else ()
 
 
@@ -95,7 +95,7 @@ def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
 
 def taken(tree: Any, points: Array) -> Any:
     """`tree` for some of its grid points."""
-    return transform(tree, Table, lambda table: table.take(points))
+    return transform(tree, PointData, lambda table: table.take(points))
 
 
 def parts_of(tree: Any, kinds: Any) -> list[Any]:
@@ -136,15 +136,15 @@ class Call(NamedTuple):
     """A program, and what one launch gives it."""
 
     program: Program
-    tables: list[Table]
+    tables: list[PointData]
     counts: tuple[int, ...]
 
     @classmethod
     def of(cls, function: Callable[..., None], arguments: tuple[Any, ...]) -> Call:
-        tables: list[Table] = []
+        tables: list[PointData] = []
         counts: list[int] = []
 
-        def to_slot(leaf: Table | Count) -> _Slot:
+        def to_slot(leaf: PointData | Count) -> _Slot:
             if isinstance(leaf, Count):
                 counts.append(int(leaf))
                 return _Slot("count", len(counts) - 1)
@@ -152,5 +152,5 @@ class Call(NamedTuple):
             kind = "shared" if leaf.is_shared else "table"
             return _Slot(kind, len(tables) - 1, np.iscomplexobj(leaf.values))
 
-        structure = transform(arguments, Table | Count, to_slot)
+        structure = transform(arguments, PointData | Count, to_slot)
         return cls(Program(function, structure), tables, tuple(counts))

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 from ilckernels.tracing.values import (
     Complex,
+    Condition,
     Index,
     Instruction,
-    Mask,
     Real,
     Trace,
     Traced,
@@ -107,12 +107,12 @@ class Code:
         """A loop that is left early. `usually` is only for the estimate of its work."""
         return self._loop(0, most, 1, float(usually))
 
-    def leave_unless(self, going: Mask) -> None:
+    def leave_unless(self, going: Condition) -> None:
         """Break out of the innermost loop."""
         self.trace.add("leave unless", going.name, self._loops[-1])
 
     @contextlib.contextmanager
-    def when(self, mask: Mask) -> Iterator[None]:
+    def when(self, mask: Condition) -> Iterator[None]:
         name = self.trace.add("when", mask.name)
         yield
         self.trace.append(Instruction(name, "end when", ()))
@@ -133,6 +133,6 @@ class Code:
     def variables(self, **values: Value) -> Variables:
         return Variables({name: self.local([value]) for name, value in values.items()})
 
-    def inside(self, index: Index, start: Whole, stop: Whole) -> Mask:
+    def inside(self, index: Index, start: Whole, stop: Whole) -> Condition:
         """Whether start <= index < stop."""
         return self.real((index - start).at_most(stop - 1 - index)) >= 0.0

@@ -70,17 +70,17 @@ def _is(value: Value, constant: int) -> bool:
     return isinstance(value, int | float) and value == constant
 
 
-class Mask(Traced):
+class Condition(Traced):
     """A truth value."""
 
-    def __and__(self, other: Mask) -> Mask:
-        return Mask(self.trace, "and", self.name, other.name)
+    def __and__(self, other: Condition) -> Condition:
+        return Condition(self.trace, "and", self.name, other.name)
 
-    def __or__(self, other: Mask) -> Mask:
-        return Mask(self.trace, "or", self.name, other.name)
+    def __or__(self, other: Condition) -> Condition:
+        return Condition(self.trace, "or", self.name, other.name)
 
-    def __invert__(self) -> Mask:
-        return Mask(self.trace, "not", self.name)
+    def __invert__(self) -> Condition:
+        return Condition(self.trace, "not", self.name)
 
     def select(self, yes: Value, no: Value) -> Real:
         return Real(self.trace, "select", self.name, real_operand(yes), real_operand(no))
@@ -142,17 +142,17 @@ class Real(Traced):
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __lt__(self, other: Value) -> Mask:
-        return Mask(self.trace, "<", self.name, real_operand(other))
+    def __lt__(self, other: Value) -> Condition:
+        return Condition(self.trace, "<", self.name, real_operand(other))
 
-    def __le__(self, other: Value) -> Mask:
-        return Mask(self.trace, "<=", self.name, real_operand(other))
+    def __le__(self, other: Value) -> Condition:
+        return Condition(self.trace, "<=", self.name, real_operand(other))
 
-    def __gt__(self, other: Value) -> Mask:
-        return Mask(self.trace, ">", self.name, real_operand(other))
+    def __gt__(self, other: Value) -> Condition:
+        return Condition(self.trace, ">", self.name, real_operand(other))
 
-    def __ge__(self, other: Value) -> Mask:
-        return Mask(self.trace, ">=", self.name, real_operand(other))
+    def __ge__(self, other: Value) -> Condition:
+        return Condition(self.trace, ">=", self.name, real_operand(other))
 
 
 _REALS = (Real, int, float)
@@ -244,7 +244,7 @@ def magnitude(x: Value) -> Value:
     return sqrt(abs2(x)) if isinstance(x, Complex) else abs(x)
 
 
-def where(mask: Mask, yes: Value, no: Value) -> Value:
+def where(mask: Condition, yes: Value, no: Value) -> Value:
     if isinstance(yes, Complex) or isinstance(no, Complex):
         return Complex(mask.select(yes.real, no.real), mask.select(yes.imag, no.imag))
     return mask.select(yes, no)

@@ -11,7 +11,7 @@ from ilckernels.backends import Backend
 from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.stages.fft import has_long_taps
-from ilckernels.tracing.arguments import Table, taken
+from ilckernels.tracing.arguments import PointData, taken
 from ilckernels.tracking.trials import Task, Tracked, track
 
 #: Rounding may matter once the error has risen by the first factor and come back, or has fallen by
@@ -22,8 +22,8 @@ _SECOND_SCALE = 1.37  # of e0 and the limit, which makes every operation round d
 _SAME, _ALIKE, _FLOOR = 1e-6, 1e-2, 1e-12
 
 
-def _scaled(table: Table | None) -> Table | None:
-    return table and Table(table.values * _SECOND_SCALE, table.index)
+def _scaled(table: PointData | None) -> PointData | None:
+    return table and PointData(table.values * _SECOND_SCALE, table.index)
 
 
 def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, Doubt]:

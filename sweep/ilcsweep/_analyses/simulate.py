@@ -14,8 +14,8 @@ from pydantic import Field, StrictBool
 
 from ilckernels.arrays import Array
 from ilckernels.loops import Loops
-from ilckernels.trials.analysis import Trials
-from ilckernels.trials.fixed_point import residual
+from ilckernels.simulate.analysis import Trials
+from ilckernels.simulate.fixed_point import residual
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes

@@ -14,7 +14,7 @@ from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as peaks
 from ilckernels.stages import Mask
-from ilckernels.tracing.arguments import Table as Rows
+from ilckernels.tracing.arguments import PointData
 from ilckernels.tracking import analysis as tracking
 from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Task
@@ -112,9 +112,9 @@ class Tracking(Analysis):
     def task(self, points: Points, shapes: Array) -> Task:
         """What the loops of some shapes are to do."""
 
-        def for_each_point(expression: Expression) -> Rows:
+        def for_each_point(expression: Expression) -> PointData:
             at, rows = points.distinct(expression.names)
-            return Rows(at.column(expression), rows[shapes].ravel())
+            return PointData(at.column(expression), rows[shapes].ravel())
 
         options = self.options
         limit = options.limit and for_each_point(options.limit)

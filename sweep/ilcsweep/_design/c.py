@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import zlib
 
-from ilcsweep._design.steps import Signal, Update, rows, spelt
+from ilcsweep._design.steps import Operand, Update, rows, spelt
 
 #: Each takes its result first, and after its first signal the number of that one's channels.
 _HELPERS = {
@@ -148,7 +148,7 @@ def _body(update: Update) -> list[str]:
         if step.comment:
             lines.append(f"    /* {step.comment} */")
         x, *others = step.arguments
-        assert isinstance(x, Signal)
+        assert isinstance(x, Operand)
         rest = ", ".join(
             f"ILC_{one}" if isinstance(one, str) else spelt(one, "0") for one in others
         )

@@ -17,7 +17,7 @@ from ilckernels.stages import Mask
 from ilckernels.stages.taps import amplified
 from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._design import c, matlab, python
-from ilcsweep._design.steps import Recipe, Signal, Update
+from ilcsweep._design.steps import Operand, Recipe, Update
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError, SweepWarning
 from ilcsweep._model.grid import At, Values, names_in
@@ -148,8 +148,8 @@ def _update(sweep: Sweep) -> Update:
     samples, shift = loop.samples or 0, int(points.shift[0])
     gain = at.table(loop.law_gains).prod(axis=1)
     recipe = Recipe(samples)
-    u = Signal("u", loop.inputs)
-    e = Signal("e", loop.outputs)
+    u = Operand("u", loop.inputs)
+    e = Operand("e", loop.outputs)
     if loop.skip:
         recipe.say("E: the first samples are not learned from")
         e = recipe.apply(Mask.of(loop.skip, samples), e)

@@ -11,15 +11,15 @@ from ilckernels.arrays import Array
 from ilckernels.stages import Chain, Dense, Mask, Recursion, Stage, Sum, Taps
 
 
-class Signal(NamedTuple):
+class Operand(NamedTuple):
     name: str
     channels: int
 
 
 class Step(NamedTuple):
-    """result = helper(*arguments). An argument is a Signal, a table's name, a number or None."""
+    """result = helper(*arguments). An argument is an Operand, a table's name, a number or None."""
 
-    result: Signal
+    result: Operand
     helper: str
     arguments: tuple[object, ...]
     comment: str
@@ -47,8 +47,8 @@ class Recipe:
         """A comment on the steps that follow."""
         self._comment = comment
 
-    def step(self, channels: int, helper: str, *arguments: object) -> Signal:
-        result = Signal(f"x{len(self.steps) + 1}", channels)
+    def step(self, channels: int, helper: str, *arguments: object) -> Operand:
+        result = Operand(f"x{len(self.steps) + 1}", channels)
         self.steps.append(Step(result, helper, arguments, self._comment))
         self._comment = ""
         return result
@@ -63,7 +63,7 @@ class Recipe:
         self.tables[name] = values
         return name
 
-    def _recursion(self, stage: Recursion, x: Signal) -> Signal:
+    def _recursion(self, stage: Recursion, x: Operand) -> Operand:
         system = stage.system()
         if stage.is_scalar:
             system = system.on_each_of(x.channels)
@@ -73,7 +73,7 @@ class Recipe:
         helper = "backwards" if stage.backwards else "forwards"
         return self.step(outputs, helper, x, table, system.order, outputs, gains)
 
-    def apply(self, stage: Stage, x: Signal) -> Signal:
+    def apply(self, stage: Stage, x: Operand) -> Operand:
         """Add the steps of a stage for one grid point."""
         match stage:
             case Chain():
@@ -135,4 +135,4 @@ def rows(table: Array, imaginary_unit: str) -> list[str]:
 def spelt(argument: object, nothing: str) -> str:
     if argument is None:
         return nothing
-    return argument.name if isinstance(argument, Signal) else str(argument)
+    return argument.name if isinstance(argument, Operand) else str(argument)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ilckernels.arrays import EPS, Array, spread
+from ilckernels.arrays import EPS, Array, for_batch
 from ilckernels.stages import Stage, Symbol, System
 from ilckernels.stages.symbols import multiply
 from ilcsweep._model import factorise
@@ -43,7 +43,7 @@ class CoupledResponseFeedback(Feedback):
     def _open(self, z: Array, rows: Array) -> tuple[Array, Array, Array]:
         """G, C and I + G C, each (rows, z, ...)."""
         g, c = (one.take(rows).symbol().at(z) for one in (self.plant, self.controller))
-        return g, c, spread(np.eye(g.shape[2]) + multiply(g, c), len(rows))
+        return g, c, for_batch(np.eye(g.shape[2]) + multiply(g, c), len(rows))
 
     def _values(self, z: Array, rows: Array) -> Array:
         g, c, difference = self._open(z * np.exp(1j * factorise.BESIDE_A_POLE), rows)

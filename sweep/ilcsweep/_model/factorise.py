@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from ilckernels.arrays import EPS, Array, side_by_side, spread
+from ilckernels.arrays import EPS, Array, for_batch, side_by_side
 from ilckernels.stages import Symbol, System
 from ilckernels.stages.symbols import ON_CIRCLE
 from ilcsweep._model.onset import Head
@@ -152,5 +152,5 @@ def monic(symbol: Symbol, count: int) -> Symbol:
         found[row, : len(own)] = own
     gain = np.take_along_axis(symbol.num, lag[:, None], 1)
     zeros = side_by_side(symbol.zeros, found)
-    power = spread(symbol.power - lag, count)
-    return replace(symbol, num=spread(gain, count), zeros=spread(zeros, count), power=power)
+    power = for_batch(symbol.power - lag, count)
+    return replace(symbol, num=for_batch(gain, count), zeros=for_batch(zeros, count), power=power)

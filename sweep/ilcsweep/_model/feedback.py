@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import Array, side_by_side, spread
+from ilckernels.arrays import Array, for_batch, side_by_side
 from ilckernels.stages import Stage, Symbol, System
 from ilckernels.stages.symbols import ON_CIRCLE, convolve, from_roots
 from ilckernels.stages.system import block
@@ -102,7 +102,7 @@ class StateFeedback(ClosedInStateSpace, _OneChannel):
         """Its roots are checked against S = 1 / (1 + G C), near each of them."""
         poles, sensitivity = self._poles(), replace(self, path="error").system()
         gain, z = sensitivity.d[:, 0], factorise.trial_points(poles)
-        zeros = spread(side_by_side(plant.poles, controller.poles), len(poles))
+        zeros = for_batch(side_by_side(plant.poles, controller.poles), len(poles))
         found = gain * factorise.root_ratios(zeros, poles, z)
         noise = factorise.mismatch(found, factorise.response(sensitivity, z))
         return Symbol(gain, poles=poles, noise=noise + factorise.pole_noise(poles))
@@ -113,7 +113,9 @@ def _expanded(symbol: Symbol) -> Array:
     product = convolve(symbol.num, from_roots(symbol.zeros))
     count, width = max(len(product), len(symbol.power)), product.shape[1]
     expanded = np.zeros((count, width - symbol.power.min()), product.dtype)
-    np.put_along_axis(expanded, spread(np.arange(width) - symbol.power[:, None], count), product, 1)
+    np.put_along_axis(
+        expanded, for_batch(np.arange(width) - symbol.power[:, None], count), product, 1
+    )
     return expanded
 
 
@@ -160,7 +162,7 @@ class PolynomialFeedback(_OneChannel):
         def values(z: Array, rows: Array) -> Array:
             with np.errstate(all="ignore"):
                 first, second = (term.take(rows).at(z) for term in terms)
-                return spread(1 / (first + second), len(rows))
+                return for_batch(1 / (first + second), len(rows))
 
         return Symbol.of_values(values, len(self.plant))
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ilckernels.arrays import EPS, Array, pick, spread
+from ilckernels.arrays import EPS, Array, for_batch, pick
 from ilckernels.stages import Recursion, Stage, Symbol, System, Taps
 from ilckernels.stages.symbols import from_roots
 from ilcsweep._model import factorise, realise
@@ -80,11 +80,11 @@ class Polynomials(Form):
         count = max(len(self.num), len(self.den), len(skip))
         length = min(samples, self.num.shape[1]) if is_finite else samples
         missing = max(int(skip.max()) + length - self.num.shape[1], 0)
-        h = spread(np.pad(self.num, ((0, 0), (0, missing))), count)
+        h = for_batch(np.pad(self.num, ((0, 0), (0, missing))), count)
         if not is_finite:
             from scipy.signal import lfilter  # which takes half a second to import
 
-            pairs = zip(spread(self.den, count), h, strict=True)
+            pairs = zip(for_batch(self.den, count), h, strict=True)
             h = np.array([lfilter([1], den, row) for den, row in pairs])
         return causal_taps(np.take_along_axis(h, skip[:, None] + np.arange(length), 1), samples)
 
@@ -112,7 +112,7 @@ class Responses(Form):
         """Its states are the past inputs."""
         count, samples, outputs, inputs = self.h.shape
         n = (samples - 1) * inputs
-        a, b = (spread(part[None], count) for part in (np.eye(n, k=-inputs), np.eye(n, inputs)))
+        a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-inputs), np.eye(n, inputs)))
         return System(a, b, self.h[:, 1:].swapaxes(1, 2).reshape(count, outputs, n), self.h[:, 0])
 
     def stage(self, skip: Array, samples: int) -> Stage:
@@ -120,7 +120,7 @@ class Responses(Form):
         length, count = min(samples, self.h.shape[1]), max(len(self.h), len(skip))
         h = np.pad(self.h, ((0, 0), (0, int(skip.max())), (0, 0), (0, 0)))
         kept = (skip[:, None] + np.arange(length))[..., None, None]
-        return causal_taps(np.take_along_axis(spread(h, count), kept, 1), samples)
+        return causal_taps(np.take_along_axis(for_batch(h, count), kept, 1), samples)
 
 
 @dataclass(frozen=True)

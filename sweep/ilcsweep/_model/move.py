@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.stages.products import product
-from ilckernels.tracing.arguments import Table
+from ilckernels.tracing.arguments import PointData
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, counted
@@ -84,12 +84,12 @@ class Move:
             [np.broadcast_to(one, (at.count, self.samples)) for one in channels], axis=2
         )
 
-    def first_errors(self, points: Points, shapes: Array) -> Table:
+    def first_errors(self, points: Points, shapes: Array) -> PointData:
         """e0[i] = (S r)[i + d] for each point of some shapes, with r held past the trial's end."""
         at, rows = points.distinct(self.names)
         signals, rows = self.at(at), rows[shapes].ravel()
         if self.key == "error":
-            return Table(signals, rows)
+            return PointData(signals, rows)
         shape = shapes.repeat(points.gains.shape[1])
         sensitivity, shift = points.sensitivity, points.shift[shape]
         first, index = combinations(
@@ -101,4 +101,4 @@ class Move:
             stage = sensitivity.stage(shape[first], errors.shape[1])
             errors = product(stage, errors, len(first), errors.shape[2])
         kept = shift[first, None, None] + np.arange(self.samples)[:, None]
-        return Table(np.take_along_axis(spread(errors, len(first)), kept, axis=1), index)
+        return PointData(np.take_along_axis(for_batch(errors, len(first)), kept, axis=1), index)

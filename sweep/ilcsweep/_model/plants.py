@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import Stage, Symbol, System, Taps
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Block
@@ -32,7 +32,7 @@ class Plants(Block):
 
     def head(self) -> Head:
         head = self.form.head()
-        return Head(head.offset + self.lag, spread(head.values, len(self)), head.scale)
+        return Head(head.offset + self.lag, for_batch(head.values, len(self)), head.scale)
 
     def answers_at_once(self) -> Array:
         head = self.head()
@@ -57,7 +57,7 @@ class Plants(Block):
         return stage.scaled(gain) or stage @ Taps.gain(gain)
 
     def system(self) -> System:
-        system = self.form.system().map(lambda part: spread(part, len(self)))
+        system = self.form.system().map(lambda part: for_batch(part, len(self)))
         system = realise.advance(system, np.maximum(-self.lag, 0))
         if (self.lag > 0).any():
             system = system @ realise.delay_line(np.maximum(self.lag, 0)).on_each_of(system.inputs)

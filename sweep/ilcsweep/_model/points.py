@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ilckernels.arrays import Array, pick, spread
+from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Spectra
@@ -61,7 +61,7 @@ class Points:
         self.valid = None if valid.all() and usable.all() else valid[:, None] & usable
         if self.unstable.any():  # those have no answers to find, and idle loops cost least
             usable = usable & ~self.unstable[:, None]
-        self.gains = spread(np.where(usable, gains, 0), self._shapes.count)
+        self.gains = for_batch(np.where(usable, gains, 0), self._shapes.count)
 
     def _place_plant_and_law(self) -> None:
         loop, count = self.loop, self._shapes.count
@@ -77,7 +77,7 @@ class Points:
             if loop.shift
             else process.learned.head().delay()[plant_rows]
         )
-        self.unstable = spread(pick(process.unstable, plant_rows), count)
+        self.unstable = for_batch(pick(process.unstable, plant_rows), count)
         if loop.model and not loop.shift:
             self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
 

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 from scipy.linalg import expm, get_lapack_funcs
 
-from ilckernels.arrays import Array, spread
+from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import System
 from ilckernels.stages.system import block
 
@@ -19,11 +19,13 @@ _SLOWEST = 1e-3  # the least size that balancing takes the dynamics to have
 def companion(num: Array, den: Array) -> System:
     """num(1/z) / den(1/z), with den[:, 0] = 1, in transposed direct form."""
     order, count = max(num.shape[1], den.shape[1]) - 1, max(len(num), len(den))
-    num, den = (spread(np.pad(p, ((0, 0), (0, order + 1 - p.shape[1]))), count) for p in (num, den))
+    num, den = (
+        for_batch(np.pad(p, ((0, 0), (0, order + 1 - p.shape[1]))), count) for p in (num, den)
+    )
     a = np.tile(np.eye(order, k=1, dtype=den.dtype), (count, 1, 1))
     a[:, :, :1] = -den[:, 1:, None]
     b = num[:, 1:] - den[:, 1:] * num[:, :1]
-    return System(a, b[..., None], spread(np.eye(1, order)[None], count), num[:, :1, None])
+    return System(a, b[..., None], for_batch(np.eye(1, order)[None], count), num[:, :1, None])
 
 
 def _pairs(roots: Array) -> tuple[Array, Array]:
@@ -89,7 +91,7 @@ def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
     A real plant gets second-order sections, so that its arithmetic stays real.
     """
     count = max(len(zeros), len(poles))
-    zeros, poles, sections = spread(zeros, count), spread(poles, count), []
+    zeros, poles, sections = for_batch(zeros, count), for_batch(poles, count), []
     if not is_complex:
         (zero_pairs, zeros), (pole_pairs, poles) = _pairs(zeros), _pairs(poles)
         above, below, unpaired = (one.swapaxes(0, 1) for one in _sections(zero_pairs, pole_pairs))
@@ -137,7 +139,7 @@ def delay_line(samples: Array) -> System:
     """z^-samples."""
     n, count = int(samples.max()), len(samples)
     picks = np.eye(n + 1)[samples][:, None]
-    a, b = (spread(part[None], count) for part in (np.eye(n, k=-1), np.eye(n, 1)))
+    a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-1), np.eye(n, 1)))
     return System(a, b, picks[..., 1:], picks[..., :1])
 
 

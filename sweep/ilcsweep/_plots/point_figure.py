@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.peaks import analysis as zdomain
-from ilckernels.trials.analysis import Trials, errors
+from ilckernels.simulate.analysis import Trials, errors
 from ilcsweep._analyses.simulate import Simulate, seed_samples
 from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._errors import SweepError, listed

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ilckernels.arrays import Array, side_by_side, spread
+from ilckernels.arrays import Array, for_batch, side_by_side
 from ilckernels.stages import Stage, Symbol, Taps
 from ilcsweep._errors import SweepError
 from ilcsweep._model import factorise
@@ -87,7 +87,9 @@ class InverseLaw(Law):
         is_left = rings | (np.abs(zeros) > _OUTSIDE)
         factors = np.where(is_left, -zeros.conj() / np.abs(1 - zeros) ** 2, 1)
         gain = factors.prod(axis=1) / symbol.num[:, 0]
-        above = side_by_side(spread(symbol.poles, at.count), np.where(is_left, 1 / zeros.conj(), 0))
+        above = side_by_side(
+            for_batch(symbol.poles, at.count), np.where(is_left, 1 / zeros.conj(), 0)
+        )
         below = np.where(is_left, 0, zeros)
         valid = model.valid & finite(gain, above := np.array(above), below)
         order = max(np.count_nonzero(roots, axis=1).max() for roots in (above, below))

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ilckernels.arrays import Array, hermitian, spread
+from ilckernels.arrays import Array, for_batch, hermitian
 from ilckernels.stages import IDENTITY, Dense, Stage, Symbol, Taps
 from ilckernels.stages.regularised import spectral_factors
 from ilcsweep._errors import SweepError
@@ -107,7 +107,7 @@ class _Shrinkage(_Solution):
         loss = Symbol(self.s[:, None]) @ inverse @ below @ below.adjoint()
 
         def values(z: Array, rows: Array) -> Array:
-            lost = spread(loss.take(rows).at(z), len(rows))
+            lost = for_batch(loss.take(rows).at(z), len(rows))
             return np.eye(lost.shape[2]) - lost
 
         return Symbol.of_values(values, len(self.model))

@@ -12,7 +12,7 @@ from ilckernels.loops import Batch, Loops
 from ilckernels.stages import IDENTITY, Stage
 from ilckernels.stages.products import given, prepared
 from ilckernels.stages.signals import Trial, Workspace
-from ilckernels.tracing.arguments import Count, Table
+from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import abs2, sqrt, where
 
@@ -64,7 +64,7 @@ def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Arra
         a,
         a.adjoint(),
         source,
-        Table(seed[None]),
+        PointData(seed[None]),
         loops.channels,
         Count(most),
         Count(most // 4 if len(seed) <= _DENSE_UP_TO else most),

@@ -13,9 +13,9 @@ from ilckernels.backends import Backend
 from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.sigma import lanczos
+from ilckernels.simulate.iteration import Sums, iterate
 from ilckernels.stages.fft import has_long_taps
 from ilckernels.stages.products import product
-from ilckernels.trials.iteration import Sums, iterate
 
 # S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
 # overflows from there in one trial is run again from _LOW.

@@ -15,7 +15,7 @@ from ilckernels.loops import Loops
 from ilckernels.stages import Stage
 from ilckernels.stages.products import given, prepared
 from ilckernels.stages.signals import Trial, Workspace
-from ilckernels.tracing.arguments import Count, Table, same_for_all
+from ilckernels.tracing.arguments import Count, PointData, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, larger, where
 
@@ -108,8 +108,8 @@ def iterate(
     """
     rates = np.full(1, -np.inf) if sigma is None else np.log2(sigma)
     arguments = prepared(
-        loops.samples, loops.iteration, Table(seed[None]), loops.channels, Count(trials),
-        Count(history), same_for_all(level), Table(rates[:, None]), fft=sigma is not None,
+        loops.samples, loops.iteration, PointData(seed[None]), loops.channels, Count(trials),
+        Count(history), same_for_all(level), PointData(rates[:, None]), fft=sigma is not None,
     )  # fmt: skip
     rows = backend.run(_iterate, len(loops), _HISTORY + 2 * (trials if history else 1), *arguments)
 
