@@ -18,7 +18,7 @@ from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
-from ilcsweep._model.grid import At
+from ilcsweep._model.grid import GridPoints
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points
 from ilcsweep._model.reading import TABLES as LOOP_TABLES
@@ -196,7 +196,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
     """Whether the automatic shift steps over a first sample that is not quite zero."""
     if loop.shift is not None:
         return False
-    head = loop.plant.at(At.probes(axes, _DELAY_PROBES)).head()
+    head = loop.plant.at(GridPoints.probes(axes, _DELAY_PROBES)).head()
     literal, delay = head.first_nonzero(), head.delay()
     if (literal == delay).all():
         return False
@@ -218,7 +218,7 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
         h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
         h = h[0, :: loop.outputs, 0]
         samples = ", ".join(f"{value:.6g}" for value in h)
-    place, shift = At.mesh(middle, points.loop.plant_names).place(0), points.shift[0]
+    place, shift = GridPoints.mesh(middle, points.loop.plant_names).place(0), points.shift[0]
     which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"

@@ -12,7 +12,7 @@ from ilckernels.peaks import cancel, panels, parseval, search, singular
 from ilckernels.peaks.circle import ByRule, Circle, Listed, on_circle
 from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Peaks, Request, Spectra
-from ilckernels.stages import Symbol
+from ilckernels.stages import FrequencyResponse
 
 #: A response beyond this comes of a pole on the circle.
 _INFINITE_RESPONSE = HUGE**0.7
@@ -51,7 +51,7 @@ def _panels(spectra: Spectra) -> Circle:
     def quadratic(z: Array) -> Array:
         """The coefficients of abs(F)^2 in the gain."""
         kept, through = spectra.terms(z)
-        loop = through * Symbol.of_taps(spectra.taps, 0).rational_at(z)
+        loop = through * FrequencyResponse.of_taps(spectra.taps, 0).rational_at(z)
         return np.concatenate([np.abs(kept) ** 2, (kept.conj() * loop).real, np.abs(loop) ** 2])
 
     return Listed.of(panels.fitted(quadratic, spectra.degree(), start).angles().ravel())

@@ -8,7 +8,7 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages.symbols import ON_CIRCLE, Symbol
+from ilckernels.stages.responses import ON_CIRCLE, FrequencyResponse
 
 #: A zero cancels a pole if, relatively, it is this near. Roots are not known much better.
 _SAME = 1e-11
@@ -35,11 +35,11 @@ def _partial_sums_vanish(ascending: Array, roots: Array) -> Array:
         return (sizes > 0) & ~(np.abs(terms.cumsum(axis=2)) > 2 * _SAME * sizes)
 
 
-def within(symbol: Symbol) -> Symbol:
-    """Remove the unstable poles that a symbol's own zeros cancel."""
-    if not unstable(symbol.poles).any():
-        return symbol
-    arrays = symbol.num, symbol.zeros, symbol.poles
+def within(response: FrequencyResponse) -> FrequencyResponse:
+    """Remove the unstable poles that a response's own zeros cancel."""
+    if not unstable(response.poles).any():
+        return response
+    arrays = response.num, response.zeros, response.poles
     num, zeros, poles = (for_batch(one, max(map(len, arrays))).astype(complex) for one in arrays)
     poles[~num.any(axis=1)] = 0
     for pole in poles.T:
@@ -51,7 +51,7 @@ def within(symbol: Symbol) -> Symbol:
             if (quotient := _divide(num[s, ::-1], pole[s])) is not None:
                 # Dividing by (1 - root/z) raised the low end, which is num's last entry.
                 num[s], pole[s] = quotient[::-1], 0
-    return replace(symbol, num=num, zeros=zeros, poles=poles)
+    return replace(response, num=num, zeros=zeros, poles=poles)
 
 
 def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:

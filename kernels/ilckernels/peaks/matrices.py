@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array, hermitian
-from ilckernels.stages import Symbol
-from ilckernels.stages.symbols import multiply
+from ilckernels.stages import FrequencyResponse
+from ilckernels.stages.responses import multiply
 
-_SYMBOLS = ("plant", "learning", "filter", "memory")
+_RESPONSES = ("plant", "learning", "filter", "memory")
 
 
 def largest_singular_value(f: Array) -> Array:
@@ -37,10 +37,10 @@ class MatrixSpectra:
     `taps` is (shapes, count, inputs, outputs), or has 1 x 1 taps that act on each channel.
     """
 
-    plant: Symbol
-    learning: Symbol
-    filter: Symbol
-    memory: Symbol
+    plant: FrequencyResponse
+    learning: FrequencyResponse
+    filter: FrequencyResponse
+    memory: FrequencyResponse
     taps: Array
     first: Array
     top: int
@@ -59,9 +59,9 @@ class MatrixSpectra:
     def shape(self, s: int) -> MatrixSpectra:
         """One of the batch. The methods below are for such a one."""
         index = np.array([s])
-        symbols = {name: getattr(self, name).take(index) for name in _SYMBOLS}
+        responses = {name: getattr(self, name).take(index) for name in _RESPONSES}
         arrays = {name: getattr(self, name)[index] for name in ("taps", "first", "gains")}
-        return replace(self, **symbols, **arrays)
+        return replace(self, **responses, **arrays)
 
     def whole(self) -> MatrixSpectra:
         """With only the last p, whose L_p is all of L."""
@@ -71,7 +71,7 @@ class MatrixSpectra:
     def degree(self) -> int:
         """Of the factors that are known to be polynomials in z."""
         power = self.plant.power + self.learning.power + self.first
-        spans = sum(getattr(self, name).degree() for name in _SYMBOLS)
+        spans = sum(getattr(self, name).degree() for name in _RESPONSES)
         return int(spans + self.taps.shape[1] + np.abs(power).max())
 
     def tap_counts(self) -> Array:
@@ -80,7 +80,7 @@ class MatrixSpectra:
 
     def parts(self, z: Array, count: int | None = None) -> tuple[Array, Array, Array, Array]:
         """P, L with its first `count` taps, Q and R; each (z, rows, columns), or 1 x 1."""
-        plant, learning, q, r = (getattr(self, name).at(z)[0] for name in _SYMBOLS)
+        plant, learning, q, r = (getattr(self, name).at(z)[0] for name in _RESPONSES)
         taps = self.taps[0, :count]
         powers = z[:, None] ** (self.first[0] + np.arange(len(taps)))
         return plant, multiply(learning, np.tensordot(powers, taps, 1)), q, r

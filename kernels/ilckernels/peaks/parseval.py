@@ -13,7 +13,7 @@ from ilckernels.backends import Backend
 from ilckernels.peaks import polynomial
 from ilckernels.peaks.circle import Circle
 from ilckernels.peaks.panels import NODES
-from ilckernels.peaks.response import Response, raise_each
+from ilckernels.peaks.response import LoopResponse, raise_each
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.tracing.arguments import Count, PointData, same_for_all, taken
 from ilckernels.tracing.code import Code, Rows, Whole
@@ -51,7 +51,7 @@ def _integrate(
 
 
 def _parseval(
-    code: Code, out: Rows, circle: Circle, response: Response, point: Rows, trials: Rows,
+    code: Code, out: Rows, circle: Circle, response: LoopResponse, point: Rows, trials: Rows,
     count: Whole, bits: Whole,
 ) -> None:  # fmt: skip
     (gain, top), sums, values = point.read(2), code.scratch(2 * count), code.scratch(NODES)
@@ -82,7 +82,7 @@ def ratios(
     """(n, shape, gain) for the whole law, whose `peak` is (shape, gain)."""
     spectra, last_taps = spectra.by_last_tap()
     shapes = np.arange(len(spectra)).repeat(peak.shape[1])
-    each = taken((circle, Response.of(spectra, circle, last_taps[-1:])), shapes)
+    each = taken((circle, LoopResponse.of(spectra, circle, last_taps[-1:])), shapes)
     points = PointData(np.stack([spectra.gains.ravel(), peak.ravel() ** 2], axis=1))
     arguments = (
         *each,

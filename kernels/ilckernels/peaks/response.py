@@ -12,7 +12,7 @@ from ilckernels.arrays import HUGE, Array, side_by_side
 from ilckernels.peaks.circle import Circle, Listed, Nodes
 from ilckernels.peaks.panels import NODES
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import Symbol
+from ilckernels.stages import FrequencyResponse
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Condition, Index, Value, abs2, conj, fused, where
@@ -42,9 +42,9 @@ def raise_each(
 
 @dataclass(frozen=True)
 class _Factors:
-    """A Symbol, without its power of z. `num` starts with the highest power of 1/z. `roots` has the
-    zeros, the poles, both again for those that run backwards, the warps and the orders. `values`
-    are any sampled factors at the nodes."""
+    """A FrequencyResponse, without its power of z. `num` starts with the highest power of 1/z.
+    `roots` has the zeros, the poles, both again for those that run backwards, the warps and the
+    orders. `values` are any sampled factors at the nodes."""
 
     num: Any
     roots: Any
@@ -52,16 +52,22 @@ class _Factors:
     values: Any
 
     @classmethod
-    def of(cls, symbol: Symbol, circle: Circle) -> _Factors:
-        listed = symbol.zeros, symbol.poles, symbol.back_zeros, symbol.back_poles, symbol.warps
-        roots = side_by_side(*listed, symbol.orders, np.zeros((1, 1), complex))
-        num = np.pad(symbol.num, ((0, 0), (0, (1 - symbol.num.shape[1]) % _AT_ONCE)))[:, ::-1]
+    def of(cls, response: FrequencyResponse, circle: Circle) -> _Factors:
+        listed = (
+            response.zeros,
+            response.poles,
+            response.back_zeros,
+            response.back_poles,
+            response.warps,
+        )
+        roots = side_by_side(*listed, response.orders, np.zeros((1, 1), complex))
+        num = np.pad(response.num, ((0, 0), (0, (1 - response.num.shape[1]) % _AT_ONCE)))[:, ::-1]
         lengths = tuple(Count(one.shape[1]) for one in (num, *listed))
         values = None
-        if symbol.sampled:
+        if response.sampled:
             assert isinstance(circle, Listed)
-            distinct = circle.tabulate(lambda z: symbol.sampled_at(z)[0][..., 0, 0])
-            which = symbol.sampled_at(np.ones(1, complex))[1]
+            distinct = circle.tabulate(lambda z: response.sampled_at(z)[0][..., 0, 0])
+            which = response.sampled_at(np.ones(1, complex))[1]
             values = PointData(distinct.astype(complex), which if len(which) > 1 else None)
         return cls(PointData(num.astype(complex)), PointData(roots), lengths, values)
 
@@ -108,10 +114,10 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Response:
+class LoopResponse:
     """`wanted` is 1 for each tap that ends some L_p. `power` is that of z at the first tap."""
 
-    symbols: tuple[_Factors, ...]
+    responses: tuple[_Factors, ...]
     taps: Any
     wanted: Any
     count: Whole
@@ -119,11 +125,11 @@ class Response:
     power_bits: Whole
 
     @classmethod
-    def of(cls, spectra: Spectra, circle: Circle, last_taps: Array) -> Response:
+    def of(cls, spectra: Spectra, circle: Circle, last_taps: Array) -> LoopResponse:
         wanted, power = np.zeros(spectra.taps.shape), spectra.power
         wanted[np.arange(len(spectra)), last_taps] = 1
         return cls(
-            symbols=tuple(_Factors.of(symbol, circle) for symbol in spectra.symbols),
+            responses=tuple(_Factors.of(response, circle) for response in spectra.responses),
             taps=PointData(spectra.taps),
             wanted=PointData(wanted),
             count=Count(spectra.taps.shape[1]),
@@ -133,7 +139,7 @@ class Response:
 
     def terms(self, code: Code, nodes: Nodes) -> Iterator[Terms]:
         """A loop over the L_p. An infinite P becomes HUGE."""
-        term, *filters = (symbol.at(code, nodes) for symbol in self.symbols)
+        term, *filters = (response.at(code, nodes) for response in self.responses)
         loop, base, power = code.scratch(NODES, True), code.scratch(NODES, True), self.power[0]
         for j in code.range(NODES):
             plant = where(abs2(term[j]) < HUGE * HUGE, term[j], HUGE)

@@ -18,7 +18,7 @@ from ilckernels.backends import Backend
 from ilckernels.peaks.circle import ENDS, Circle, Nodes
 from ilckernels.peaks.panels import BETTER, NODES
 from ilckernels.peaks.quadratic import LIMIT, AtSamples, OnPanel, coefficients, tighten
-from ilckernels.peaks.response import Response, Terms
+from ilckernels.peaks.response import LoopResponse, Terms
 from ilckernels.peaks.spectra import Peaks, Spectra
 from ilckernels.tracing.arguments import Count, PointData, same_for_all, taken
 from ilckernels.tracing.code import Code, Rows, Variables, Whole
@@ -164,7 +164,7 @@ def _terms_of(leader: Rows) -> tuple[Complex, Complex]:
 
 
 def _peaks(
-    code: Code, out: Rows, circle: Circle, response: Response, gains: _Gains, is_exact: bool,
+    code: Code, out: Rows, circle: Circle, response: LoopResponse, gains: _Gains, is_exact: bool,
     locates: Whole,
 ) -> None:  # fmt: skip
     state, (survey, panels) = _Search(code, out, response.count, gains, locates), circle.visit(code)
@@ -175,7 +175,7 @@ def _peaks(
     for nodes in panels:
         for terms in response.terms(code, nodes):
             panel = (OnPanel if is_exact else AtSamples)(code, terms, state.centre(terms.last))
-            panel.narrow(state.passing, is_filtered=len(response.symbols) > 1)
+            panel.narrow(state.passing, is_filtered=len(response.responses) > 1)
             state.search(nodes, terms, panel)
     out.write([state.passing.low, state.passing.high, state.at_ends.low, state.at_ends.high])
     for row in code.range(state.count):
@@ -190,7 +190,7 @@ def peaks(
     shapes, taps = spectra.taps.shape
     gains, shares = _Gains.of(spectra.gains, shapes, backend)
     each = taken(
-        (circle, Response.of(spectra, circle, last_taps)), np.arange(shapes).repeat(shares)
+        (circle, LoopResponse.of(spectra, circle, last_taps)), np.arange(shapes).repeat(shares)
     )
     count = taps * gains.runs * gains.length
     rows = _PEAKS + count + (count if locate else 1)

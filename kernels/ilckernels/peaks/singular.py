@@ -135,7 +135,7 @@ class _Curves(_Samples):
 
 def _one_shape(shape: MatrixSpectra, request: Request) -> Peaks:
     gains, counts, ends = shape.gains[0], shape.tap_counts(), np.array([0, np.pi])
-    poles = side_by_side(*(symbol.all_poles() for symbol in (shape.plant, shape.learning)))
+    poles = side_by_side(*(response.all_poles() for response in (shape.plant, shape.learning)))
     if is_unstable := cancel.unstable(poles).any():  # F_p is then Q R, or unbounded
         idle = {name: getattr(shape, name).without_poles() for name in ("plant", "learning")}
         shape = replace(shape, **idle)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ilckernels.arrays import HUGE, Array, for_batch, side_by_side
-from ilckernels.stages import Symbol
+from ilckernels.stages import FrequencyResponse
 
 _SHAPE_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
 
@@ -21,9 +21,9 @@ class Spectra:
     learning law has is in `plant`.
     """
 
-    plant: Symbol
-    filter: Symbol
-    memory: Symbol
+    plant: FrequencyResponse
+    filter: FrequencyResponse
+    memory: FrequencyResponse
     taps: Array
     first: Array
     top: int
@@ -39,16 +39,16 @@ class Spectra:
         return self.plant.noise + self.filter.noise + self.memory.noise
 
     @property
-    def symbols(self) -> list[Symbol]:
+    def responses(self) -> list[FrequencyResponse]:
         """In the kernels' order, without those at the end that are 1."""
-        symbols = [self.plant, self.filter, self.memory]
-        while len(symbols) > 1 and symbols[-1].is_one:
-            symbols.pop()
-        return symbols
+        responses = [self.plant, self.filter, self.memory]
+        while len(responses) > 1 and responses[-1].is_one:
+            responses.pop()
+        return responses
 
     @property
     def is_rational(self) -> bool:
-        return not any(symbol.sampled for symbol in self.symbols)
+        return not any(response.sampled for response in self.responses)
 
     @property
     def power(self) -> Array:
@@ -56,9 +56,11 @@ class Spectra:
         return self.plant.power - self.memory.power + self.first
 
     def take(self, index: Array | slice) -> Spectra:
-        symbols = {name: getattr(self, name).take(index) for name in ("plant", "filter", "memory")}
+        responses = {
+            name: getattr(self, name).take(index) for name in ("plant", "filter", "memory")
+        }
         arrays = {name: getattr(self, name)[index] for name in ("taps", "first", "gains")}
-        return replace(self, **symbols, **arrays)
+        return replace(self, **responses, **arrays)
 
     def split(self, size: int) -> Iterator[Spectra]:
         return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
@@ -81,19 +83,21 @@ class Spectra:
 
     def degree(self) -> int:
         """A bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
-        spans = sum(symbol.degree() for symbol in self.symbols) + self.taps.shape[1] - 1
+        spans = sum(response.degree() for response in self.responses) + self.taps.shape[1] - 1
         return int(spans + np.abs(self.power).max(initial=0))
 
     def poles(self) -> Array:
         """All that make abs(F_p) vary quickly near them, (shapes, poles)."""
-        return for_batch(side_by_side(*(symbol.all_poles() for symbol in self.symbols)), len(self))
+        return for_batch(
+            side_by_side(*(response.all_poles() for response in self.responses)), len(self)
+        )
 
     def terms(self, z: Array) -> tuple[Array, Array]:
         """Q R, and Q P z^first, as (shapes or 1, z), for one input and one output. An infinite P
         comes out as HUGE."""
         plant, q, r = (
-            symbol.at(z)[..., 0, 0]
-            for symbol in (self.plant.shifted(self.first), self.filter, self.memory)
+            response.at(z)[..., 0, 0]
+            for response in (self.plant.shifted(self.first), self.filter, self.memory)
         )
         return q * r, q * np.where(np.abs(plant) < HUGE, plant, HUGE)
 
@@ -107,7 +111,7 @@ class Spectra:
 
     def sizes(self, z: Array) -> tuple[Array, Array]:
         """abs(R - g P L) and abs(Q), for the first shape at its first gain."""
-        law = Symbol.of_taps(self.taps * self.gains[:, :1], self.first)
+        law = FrequencyResponse.of_taps(self.taps * self.gains[:, :1], self.first)
         loop, q, r = (one.at(z)[0, :, 0, 0] for one in (self.plant @ law, self.filter, self.memory))
         return np.abs(r - loop), np.abs(q)
 

@@ -20,7 +20,7 @@ def on_each_of(stage: Stage, channels: int) -> Stage:
             return part
         if isinstance(part, Recursion):
             return replace(
-                Recursion.of(part.system().on_each_of(channels)), backwards=part.backwards
+                Recursion.of(part.state_space().on_each_of(channels)), backwards=part.backwards
             )
         taps = PointData(np.kron(np.eye(channels), part.taps.values), part.taps.index)
         return replace(

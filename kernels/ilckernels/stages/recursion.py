@@ -11,7 +11,7 @@ from ilckernels.arrays import Array, hermitian
 from ilckernels.stages.base import Amplification, Stage
 from ilckernels.stages.network import Network, Node
 from ilckernels.stages.signals import BACKWARDS, EITHER, FORWARDS, Reader, Signal, Workspace
-from ilckernels.stages.system import System
+from ilckernels.stages.state_space import StateSpace
 from ilckernels.stages.taps import toeplitz
 from ilckernels.tracing.arguments import PointData
 from ilckernels.tracing.code import Whole
@@ -49,13 +49,13 @@ class Recursion(Stage):
     backwards: bool = False
 
     @classmethod
-    def of(cls, system: System) -> Recursion:
+    def of(cls, system: StateSpace) -> Recursion:
         matrix = system.matrix()
         marks = np.where((matrix == 0).all(0), "0", np.where((matrix == 1).all(0), "1", _FREE))
         return cls(tuple(map("".join, marks)), system.order, PointData(matrix[:, marks == _FREE]))
 
     @classmethod
-    def varying(cls, system: System, gains: PointData, norm: Array) -> Recursion:
+    def varying(cls, system: StateSpace, gains: PointData, norm: Array) -> Recursion:
         return replace(cls.of(system), gains=gains, norm=PointData(norm))
 
     @property
@@ -70,13 +70,13 @@ class Recursion(Stage):
     def is_scalar(self) -> bool:
         return self.outputs == self.inputs == 1
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         """For each point."""
         marks = np.array(list(map(list, self.pattern)))
         entries = self.entries.by_point()
         matrix = np.tile((marks == "1").astype(entries.dtype), (len(entries), 1, 1))
         matrix[:, marks == _FREE] = entries
-        return System.of_matrix(matrix, self.order)
+        return StateSpace.of_matrix(matrix, self.order)
 
     def adjoint(self) -> Recursion:
         return replace(self, backwards=not self.backwards)
@@ -84,7 +84,7 @@ class Recursion(Stage):
     def scaled(self, gains: Array) -> Stage | None:
         if self.gains is not None or self.backwards or len(gains) != len(self.entries.by_point()):
             return None
-        return Recursion.of(self.system().scaled(gains))
+        return Recursion.of(self.state_space().scaled(gains))
 
     def load(self) -> Matrix:
         """The matrix, in a program."""
@@ -156,14 +156,14 @@ class Recursion(Stage):
     def matrix(self, samples: int, channels: int) -> Array:
         if self.gains is None:
             forwards = toeplitz(
-                self.system().impulse(samples)[:, ::-1], 1 - samples, samples, channels
+                self.state_space().impulse(samples)[:, ::-1], 1 - samples, samples, channels
             )
         else:
             forwards = self._varying_matrix(samples)
         return hermitian(forwards) if self.backwards else forwards
 
     def _varying_matrix(self, samples: int) -> Array:
-        system = self.system()
+        system = self.state_space()
         gains = self.gains.by_point()
         n = self.order
         m = self.inputs

@@ -11,7 +11,7 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
 from ilckernels.stages.recursion import Recursion
-from ilckernels.stages.system import System
+from ilckernels.stages.state_space import StateSpace
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import conj, sqrt
@@ -59,7 +59,7 @@ def _riccati_gains(
             h[i * width + i] = h[i * width + i].real
 
 
-def _gains(system: System, weight: Array, samples: int) -> Array:
+def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
     """(batch, samples, inputs, states + inputs), for u = gains [x, v] and v = W u."""
     n, m, matrix = system.order, system.inputs, for_batch(system.matrix(), len(weight))
     kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
@@ -78,11 +78,13 @@ def _gains(system: System, weight: Array, samples: int) -> Array:
     return gains
 
 
-def spectral_factors(system: System, weight: Array, samples: int) -> tuple[Recursion, Recursion]:
+def spectral_factors(
+    system: StateSpace, weight: Array, samples: int
+) -> tuple[Recursion, Recursion]:
     """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
     gains = PointData(_gains(system, weight, samples))
     count = len(system)
     m = system.inputs
     shows_input = np.zeros((count, m, system.order)), for_batch(np.eye(m)[None], count)
-    to_input = Recursion.varying(System(system.a, system.b, *shows_input), gains, weight**-0.5)
+    to_input = Recursion.varying(StateSpace(system.a, system.b, *shows_input), gains, weight**-0.5)
     return to_input, Recursion.varying(system, gains, np.ones(1))

@@ -16,7 +16,7 @@ from ilckernels.loops import Batch, Loops
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.sigma import analysis as sigma
-from ilckernels.stages import Recursion, Stage, Symbol, Taps
+from ilckernels.stages import FrequencyResponse, Recursion, Stage, Taps
 from ilcsweep._model.forms import causal_taps
 from ilcsweep._model.realise import companion
 
@@ -36,7 +36,14 @@ def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
     """The sum over N samples, at each of N frequencies (half of which mirror the others)."""
     taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
     spectra = Spectra(
-        Symbol(_responses(b, n)), Symbol(), Symbol(), taps, first, 3, a[:, None], False
+        FrequencyResponse(_responses(b, n)),
+        FrequencyResponse(),
+        FrequencyResponse(),
+        taps,
+        first,
+        3,
+        a[:, None],
+        False,
     )
     request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
     return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]

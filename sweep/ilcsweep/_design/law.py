@@ -20,7 +20,7 @@ from ilcsweep._design import c, matlab, python
 from ilcsweep._design.steps import Operand, Recipe, Update
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError, SweepWarning
-from ilcsweep._model.grid import At, Values, names_in
+from ilcsweep._model.grid import GridPoints, Values, names_in
 from ilcsweep._model.points import Points
 from ilcsweep._point.narrow import chosen_values
 from ilcsweep._selection import output_file
@@ -85,7 +85,7 @@ def _cautions(sweep: Sweep) -> list[str]:
     if safe.all():
         return ["rounding leaves it in doubt whether this setting is safe."] * _is_unsure(maps)
     worst = int(np.argmax(maps["sigma"]) if "sigma" in maps else np.argmin(safe))
-    place = At.mesh(sweep.axes, sweep.axes).place(worst)
+    place = GridPoints.mesh(sweep.axes, sweep.axes).place(worst)
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]
     z_test = "passes" if passes_z.all() else "fails too"
@@ -143,7 +143,7 @@ def _about(sweep: Sweep, dt: float | None, shift: int, limit: float | None) -> l
 
 def _update(sweep: Sweep) -> Update:
     points, loop, first = _points(sweep), sweep.loop, np.zeros(1, int)
-    at = At.mesh(sweep.axes, sweep.axes)
+    at = GridPoints.mesh(sweep.axes, sweep.axes)
     dt, limit = (float(at.column(one)[0]) if one else None for one in (loop.dt, _limit(sweep)))
     samples, shift = loop.samples or 0, int(points.shift[0])
     gain = at.table(loop.law_gains).prod(axis=1)

@@ -64,7 +64,7 @@ class Recipe:
         return name
 
     def _recursion(self, stage: Recursion, x: Operand) -> Operand:
-        system = stage.system()
+        system = stage.state_space()
         if stage.is_scalar:
             system = system.on_each_of(x.channels)
         gains = None if stage.gains is None else self._table("GAINS", stage.gains.by_point()[0])

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array, pick
-from ilckernels.stages import Stage, Symbol, Taps
+from ilckernels.stages import FrequencyResponse, Stage, Taps
 from ilckernels.stages.channels import on_each_of
-from ilcsweep._model.grid import At, finite
+from ilcsweep._model.grid import GridPoints, finite
 from ilcsweep._spec.expressions import Expression, constant
 
 #: Keys and their values, which tell one sweep's results from another's. None is left out.
@@ -34,7 +34,7 @@ class Size(NamedTuple):
 class Block(ABC):
     """A plant, a filter or a law at each of a list of points, its rows."""
 
-    #: Which rows have usable numbers. The others must still give a stage and a symbol.
+    #: Which rows have usable numbers. The others must still give a stage and a response.
     valid: Array
 
     @abstractmethod
@@ -42,7 +42,7 @@ class Block(ABC):
         """In time, for rows that are of one kind."""
 
     @abstractmethod
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         """In z, for all rows."""
 
     def kinds(self) -> Array:
@@ -61,8 +61,8 @@ class Placed:
         distinct, index = np.unique(self.rows[shapes], return_inverse=True)
         return self.block.stage(distinct, samples).take(index)
 
-    def symbol(self) -> Symbol:
-        return self.block.symbol().take(self.rows)
+    def response(self) -> FrequencyResponse:
+        return self.block.response().take(self.rows)
 
     def by_shape(self, values: Array) -> Array:
         return np.broadcast_to(pick(values, self.rows), (len(self.rows), *values.shape[1:]))
@@ -77,8 +77,8 @@ class OnEachChannel(Block):
     def stage(self, rows: Array, samples: int) -> Stage:
         return on_each_of(self.block.stage(rows, samples), self.channels)
 
-    def symbol(self) -> Symbol:
-        return self.block.symbol()
+    def response(self) -> FrequencyResponse:
+        return self.block.response()
 
     def kinds(self) -> Array:
         return self.block.kinds()
@@ -100,7 +100,7 @@ class TapBlock(Block):
 
     @classmethod
     def of(
-        cls, taps: list[Expression], first: Array, at: At, shape: tuple[int, ...] = ()
+        cls, taps: list[Expression], first: Array, at: GridPoints, shape: tuple[int, ...] = ()
     ) -> TapBlock:
         """With a `shape`, `taps` has the entries of matrices in turn."""
         table = at.table(taps).reshape(at.count, -1, *shape)
@@ -109,8 +109,8 @@ class TapBlock(Block):
     def stage(self, rows: Array, samples: int) -> Stage:
         return Taps.of(self.taps[rows], int(self.first[rows[0]]), samples)
 
-    def symbol(self) -> Symbol:
-        return Symbol.of_taps(self.taps, self.first)
+    def response(self) -> FrequencyResponse:
+        return FrequencyResponse.of_taps(self.taps, self.first)
 
     def kinds(self) -> Array:
         return self.first

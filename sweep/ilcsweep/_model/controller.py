@@ -6,16 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ilckernels.stages import System
+from ilckernels.stages import StateSpace
 from ilcsweep._errors import SweepError
 from ilcsweep._model import feedback, realise
 from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.coupled_feedback import CoupledResponseFeedback, CoupledStateFeedback
-from ilcsweep._model.family import MODELS, PlantFamily, require_same_sampling
-from ilcsweep._model.forms import Form, Polynomials, StateSpace
-from ilcsweep._model.grid import At, Values, any_complex, everywhere, finite, names_in
-from ilcsweep._model.plants import Plants
-from ilcsweep._model.subject import Subject
+from ilcsweep._model.family import MODELS, Family, require_same_sampling
+from ilcsweep._model.forms import Form, InStateSpace, Polynomials
+from ilcsweep._model.grid import GridPoints, Values, any_complex, everywhere, finite, names_in
+from ilcsweep._model.system_spec import SystemSpec
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.tables import ControllerTable
 
@@ -24,7 +24,7 @@ _MOST_STATES, _MOST_MEASURED = 200, 40
 _PROBES = 32
 
 
-class Pid(PlantFamily):
+class Pid(Family):
     """kp + ki/s + kd s/(tf s + 1) by Tustin's rule, which is
 
         kp + ki dt/2 + g + ki dt/(z - 1) + g (q - 1)/(z - q)
@@ -58,7 +58,7 @@ class Pid(PlantFamily):
         return Size(self.order, 3 * self.order + 1, 3 * self.order + 1)
 
     @np.errstate(all="ignore")
-    def at(self, at: At) -> Plants:
+    def at(self, at: GridPoints) -> Systems:
         kp, ki, kd, tf, dt = map(at.column, self.numbers.values())
         g, q = 2 * kd / (2 * tf + dt), (2 * tf - dt) / (2 * tf + dt)
         residues = np.stack([ki * dt, g * (q - 1)], axis=1)[:, self.modes]
@@ -67,12 +67,12 @@ class Pid(PlantFamily):
         valid, a = finite(residues, poles, d), poles[:, None] * np.eye(self.order)
         form: Form = Polynomials(d, np.ones((1, 1)))
         if self.modes:
-            system = System(a, np.ones_like(poles)[..., None], residues[:, None], d[..., None])
-            form = StateSpace(system, poles)
-        return Plants(form, np.zeros(at.count, np.int64), valid)
+            system = StateSpace(a, np.ones_like(poles)[..., None], residues[:, None], d[..., None])
+            form = InStateSpace(system, poles)
+        return Systems(form, np.zeros(at.count, np.int64), valid)
 
 
-class PidOnEachChannel(PlantFamily):
+class PidOnEachChannel(Family):
     """Where kp, ki, kd or tf is a list, with an entry for each channel."""
 
     def __init__(self, table: ControllerTable, dt: Expression | None, axes: Values) -> None:
@@ -100,11 +100,11 @@ class PidOnEachChannel(PlantFamily):
     def size(self, samples: int, is_shared: bool) -> Size:
         return Size().plus(self.pids[0].size(samples, is_shared), len(self.pids))
 
-    def at(self, at: At) -> Plants:
+    def at(self, at: GridPoints) -> Systems:
         each = [pid.at(at) for pid in self.pids]
-        system = realise.side_by_side([one.system() for one in each])
+        system = realise.side_by_side([one.state_space() for one in each])
         valid = np.logical_and.reduce([one.valid for one in each])
-        return Plants(StateSpace(system), each[0].lag, valid)
+        return Systems(InStateSpace(system), each[0].lag, valid)
 
 
 def _lists(table: ControllerTable) -> dict[str, list[Expression]]:
@@ -112,7 +112,7 @@ def _lists(table: ControllerTable) -> dict[str, list[Expression]]:
     return {key: value for key, value in gains.items() if isinstance(value, list)}
 
 
-def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> PlantFamily:
+def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> Family:
     if _lists(table):
         return PidOnEachChannel(table, dt, axes)
     is_static = table.form == "kp" and table.ki.is_zero and table.kd.is_zero
@@ -132,24 +132,24 @@ def _family(table: ControllerTable, dt: Expression | None, axes: Values) -> Plan
 
 @dataclass(frozen=True)
 class Controller:
-    subject: Subject
+    spec: SystemSpec
     inject: feedback.Path
 
     @classmethod
     def of(cls, table: ControllerTable, dt: Expression | None, axes: Values) -> Controller:
-        return cls(Subject("controller", _family(table, dt, axes), table.gain), table.inject)
+        return cls(SystemSpec("controller", _family(table, dt, axes), table.gain), table.inject)
 
     def settings(self) -> Settings:
-        yield from self.subject.settings()
+        yield from self.spec.settings()
         yield "controller.inject", self.inject
 
-    def in_state_space(self, plant: Subject) -> bool:
+    def in_state_space(self, plant: SystemSpec) -> bool:
         most = _MOST_STATES if plant.family.is_rational else _MOST_MEASURED
         return plant.family.theta is None and plant.most_states <= most
 
-    def require_delay(self, plant: Subject, axes: Values) -> None:
-        at = At.probes(axes, _PROBES)
-        pair = [subject.at(at) for subject in (plant, self.subject)]
+    def require_delay(self, plant: SystemSpec, axes: Values) -> None:
+        at = GridPoints.probes(axes, _PROBES)
+        pair = [spec.at(at) for spec in (plant, self.spec)]
         at_once = np.logical_and.reduce([one.answers_at_once() for one in pair])
         if plant.family.theta is None and at_once.any():
             raise SweepError(
@@ -158,9 +158,9 @@ class Controller:
                 "at least."
             )
 
-    def round(self, plant: Subject, at: At) -> feedback.Process:
-        parts = plant.at(at), self.subject.at(at), self.inject
-        is_complex = plant.is_complex or self.subject.is_complex
+    def close_loop(self, plant: SystemSpec, at: GridPoints) -> feedback.Process:
+        parts = plant.at(at), self.spec.at(at), self.inject
+        is_complex = plant.is_complex or self.spec.is_complex
         if plant.family.channels != (1, 1):
             if self.in_state_space(plant):
                 return feedback.process(CoupledStateFeedback(*parts))

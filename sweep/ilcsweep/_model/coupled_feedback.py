@@ -8,19 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ilckernels.arrays import EPS, Array, for_batch
-from ilckernels.stages import Stage, Symbol, System
-from ilckernels.stages.symbols import multiply
+from ilckernels.stages import FrequencyResponse, Stage, StateSpace
+from ilckernels.stages.responses import multiply
 from ilcsweep._model import factorise
 from ilcsweep._model.feedback import ClosedInStateSpace, Feedback, winds
-from ilcsweep._model.forms import Responses
+from ilcsweep._model.forms import ImpulseResponses
 
 _LONGEST_RESPONSE = 1 << 21
 _DIED_AWAY = 1000 * EPS  # beside the response's peak
 
 
 class CoupledStateFeedback(ClosedInStateSpace):
-    def symbol(self) -> Symbol:
-        return factorise.over_poles(self.system(), self._poles())
+    def response(self) -> FrequencyResponse:
+        return factorise.over_poles(self.state_space(), self._poles())
 
 
 def _half_steps(count: int) -> Array:
@@ -42,7 +42,7 @@ class CoupledResponseFeedback(Feedback):
 
     def _open(self, z: Array, rows: Array) -> tuple[Array, Array, Array]:
         """G, C and I + G C, each (rows, z, ...)."""
-        g, c = (one.take(rows).symbol().at(z) for one in (self.plant, self.controller))
+        g, c = (one.take(rows).response().at(z) for one in (self.plant, self.controller))
         return g, c, for_batch(np.eye(g.shape[2]) + multiply(g, c), len(rows))
 
     def _values(self, z: Array, rows: Array) -> Array:
@@ -51,8 +51,8 @@ class CoupledResponseFeedback(Feedback):
             return np.linalg.inv(difference)
         return np.linalg.solve(difference, g if self.path == "input" else multiply(g, c))
 
-    def symbol(self) -> Symbol:
-        return Symbol.of_values(self._values, len(self.plant))
+    def response(self) -> FrequencyResponse:
+        return FrequencyResponse.of_values(self._values, len(self.plant))
 
     def _until_it_dies(self, function: Callable[[Array, Array], Array], row: int) -> Array:
         """The series in 1/z of `function(z, rows)`, for one row."""
@@ -69,7 +69,7 @@ class CoupledResponseFeedback(Feedback):
         _, c, difference = self._open(z, rows)
         copies = difference.shape[2] if c.shape[2:] == (1, 1) else 1
         plant, controller = (
-            Symbol(zeros=one.take(rows).symbol().poles).rational_at(z)
+            FrequencyResponse(zeros=one.take(rows).response().poles).rational_at(z)
             for one in (self.plant, self.controller)
         )
         return np.linalg.det(difference) * plant * controller**copies
@@ -85,7 +85,7 @@ class CoupledResponseFeedback(Feedback):
         for row in np.flatnonzero(~unstable).tolist():
             series = self._until_it_dies(self._values, row)[:length]
             h[row, : len(series)] = series
-        return Responses(h).stage(skip, samples)
+        return ImpulseResponses(h).stage(skip, samples)
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         raise TypeError("this loop is not closed in state space")

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ilckernels.arrays import EPS, Array, for_batch, side_by_side
-from ilckernels.stages import Symbol, System
-from ilckernels.stages.symbols import ON_CIRCLE
+from ilckernels.stages import FrequencyResponse, StateSpace
+from ilckernels.stages.responses import ON_CIRCLE
 from ilcsweep._model.onset import Head
 from ilcsweep._model.realise import balanced, companion
 
@@ -68,7 +68,7 @@ def _instability_in_doubt(a: Array, poles: Array) -> Array:
     return doubt
 
 
-def _zeros(system: System) -> tuple[Array, Array]:
+def _zeros(system: StateSpace) -> tuple[Array, Array]:
     """The finite eigenvalues of the system pencil, padded with 0; and how many there are."""
     n, b, c, d = system.order, system.b[..., 0], system.c[:, 0], system.d[:, 0, 0]
     b_size, c_size = (np.abs(v).max(axis=1, initial=0) + _TINY for v in (b, c))
@@ -102,7 +102,7 @@ def root_ratios(zeros: Array, poles: Array, z: Array) -> Array:
     return ((1 - zeros[:, None] / z[..., None]) / (1 - poles[:, None] / z[..., None])).prod(axis=2)
 
 
-def response(system: System, z: Array) -> Array:
+def response(system: StateSpace, z: Array) -> Array:
     """Of a system with one input and one output, at each row's own points."""
     return np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
 
@@ -115,7 +115,7 @@ def mismatch(found: Array, direct: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def from_state_space(system: System, poles: Array) -> Symbol:
+def from_state_space(system: StateSpace, poles: Array) -> FrequencyResponse:
     """The gain is matched to c (z - a)^-1 b + d at one point; the error at others is the noise."""
     system, z = balanced(system), trial_points(poles)
     zeros, counts = _zeros(system)
@@ -126,10 +126,10 @@ def from_state_space(system: System, poles: Array) -> Symbol:
     gain = np.nan_to_num(direct[rows, best] / shape[rows, best])[:, None]
     noise = mismatch(gain * shape, direct) + pole_noise(poles)
     noise[_instability_in_doubt(system.a, poles)] = 1
-    return Symbol(gain, zeros, poles, power, noise)
+    return FrequencyResponse(gain, zeros, poles, power, noise)
 
 
-def over_poles(system: System, poles: Array) -> Symbol:
+def over_poles(system: StateSpace, poles: Array) -> FrequencyResponse:
     """For several channels: a matrix of polynomials, known by its values, over the poles."""
     system = balanced(system)
     is_near = (np.abs(np.abs(poles) - 1) < _SIMPLE_ROOT).any(axis=1)
@@ -140,17 +140,19 @@ def over_poles(system: System, poles: Array) -> Symbol:
         below = (1 - poles[rows, None] / z[..., None]).prod(axis=2)
         return system.take(rows).at(z) * below[..., None, None]
 
-    return replace(Symbol.of_values(values, len(poles)), poles=poles, noise=pole_noise(poles))
+    return replace(
+        FrequencyResponse.of_values(values, len(poles)), poles=poles, noise=pole_noise(poles)
+    )
 
 
-def monic(symbol: Symbol, count: int) -> Symbol:
+def monic(response: FrequencyResponse, count: int) -> FrequencyResponse:
     """The same `count` responses with one number for num, whose roots have joined the zeros."""
-    lag = Head(0, symbol.num, 0.0).delay()
-    found = np.zeros((len(lag), symbol.num.shape[1] - 1), complex)
-    for row, (num, start) in enumerate(zip(symbol.num, lag, strict=True)):
+    lag = Head(0, response.num, 0.0).delay()
+    found = np.zeros((len(lag), response.num.shape[1] - 1), complex)
+    for row, (num, start) in enumerate(zip(response.num, lag, strict=True)):
         own = np.roots(num[start:]) if found.size else ()
         found[row, : len(own)] = own
-    gain = np.take_along_axis(symbol.num, lag[:, None], 1)
-    zeros = side_by_side(symbol.zeros, found)
-    power = for_batch(symbol.power - lag, count)
-    return replace(symbol, num=for_batch(gain, count), zeros=for_batch(zeros, count), power=power)
+    gain = np.take_along_axis(response.num, lag[:, None], 1)
+    zeros = side_by_side(response.zeros, found)
+    power = for_batch(response.power - lag, count)
+    return replace(response, num=for_batch(gain, count), zeros=for_batch(zeros, count), power=power)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.stages import System
+from ilckernels.stages import StateSpace
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import realise
@@ -18,13 +18,13 @@ from ilcsweep._model.factors import common_power
 from ilcsweep._model.forms import (
     RECURSION_WORK,
     Form,
+    InStateSpace,
     Polynomials,
     Roots,
-    StateSpace,
 )
 from ilcsweep._model.grid import (
     TOO_LARGE,
-    At,
+    GridPoints,
     Values,
     any_complex,
     everywhere,
@@ -32,7 +32,7 @@ from ilcsweep._model.grid import (
     names_in,
     require,
 )
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.matrices import flat, shape_of
 from ilcsweep._spec.tables import SystemTable
@@ -45,7 +45,7 @@ _WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
 _TRIED_AT, _REAL_PHASE = np.array([-2.3, 1.1, 3.7]), 1e-13
 
 
-class PlantFamily(ABC):
+class Family(ABC):
     names: frozenset[str] = frozenset()
     is_complex: bool
     #: The sample time of a model in s; and the samples of delay that stand apart from the order.
@@ -65,7 +65,7 @@ class PlantFamily(ABC):
         """The number of states, or for a measured response of samples."""
 
     @abstractmethod
-    def at(self, at: At) -> Plants: ...
+    def at(self, at: GridPoints) -> Systems: ...
 
     @abstractmethod
     def settings(self, key: str) -> Settings: ...
@@ -77,7 +77,7 @@ class PlantFamily(ABC):
         """The k for which an axis does nothing but scale it by name^k; else NaN."""
         return np.nan
 
-    def delayed(self, at: At, delay: Expression) -> Plants:
+    def delayed(self, at: GridPoints, delay: Expression) -> Systems:
         return self.at(at).shifted(-at.whole(delay))
 
     def set_up_cost(self) -> tuple[float, float]:
@@ -110,7 +110,7 @@ def _conjugate_closed(roots: Array) -> bool:
 
 
 @dataclass(frozen=True)
-class Model(PlantFamily):
+class Model(Family):
     """`parts` are lists of expressions, by key. A model in s has `dt`, and is sampled through a
     zero-order hold, or `by_tustin`."""
 
@@ -131,7 +131,7 @@ class Model(PlantFamily):
         """The model, and the delay that stands apart from it."""
 
     @abstractmethod
-    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+    def _in_s(self, tables: list[Array]) -> tuple[StateSpace, Array | None]:
         """The model, and its poles if they are given."""
 
     @classmethod
@@ -151,7 +151,7 @@ class Model(PlantFamily):
     def _is_complex(self, axes: Values) -> bool:
         return any(map(any_complex, self.parts.values()))
 
-    def _tables(self, at: At) -> tuple[list[Array], Array]:
+    def _tables(self, at: GridPoints) -> tuple[list[Array], Array]:
         """The values of the parts, and at which points they are finite."""
         tables = [at.table(part) for part in self.parts.values()]
         return tables, finite(*tables)
@@ -176,14 +176,14 @@ class Model(PlantFamily):
         seconds = 1e-4 if needs_pencil else 2e-7 * min(self.order, _limits.ORDER) ** 2
         return seconds, 128.0 * (sum(map(len, self.parts.values())) + self.order**2)
 
-    def at(self, at: At) -> Plants:
+    def at(self, at: GridPoints) -> Systems:
         if self.dt is not None:
             return self._sampled(at, at.column(self.dt), None)
         tables, valid = self._tables(at)
         form, lag = self._in_z(tables)
-        return Plants(form, np.full(at.count, lag), valid)
+        return Systems(form, np.full(at.count, lag), valid)
 
-    def delayed(self, at: At, delay: Expression) -> Plants:
+    def delayed(self, at: GridPoints, delay: Expression) -> Systems:
         if self.dt is None:
             return super().delayed(at, delay)
         dt = at.column(self.dt)
@@ -193,7 +193,7 @@ class Model(PlantFamily):
         return self._sampled(at, dt, late if late.any() else None).shifted(-whole)
 
     @np.errstate(all="ignore")
-    def _sampled(self, at: At, dt: Array, late: Array | None) -> Plants:
+    def _sampled(self, at: GridPoints, dt: Array, late: Array | None) -> Systems:
         tables, valid = self._tables(at)
         valid = valid & (dt > 0) & (dt < TOO_LARGE)
         dt = np.where(valid, dt, 1)
@@ -207,7 +207,7 @@ class Model(PlantFamily):
             sampled, poles = realise.hold(system, dt, late), np.exp(turn)
         poles = np.pad(poles, ((0, 0), (0, sampled.order - system.order)))
         valid &= finite(sampled.a, sampled.b, poles)
-        return Plants(StateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)
+        return Systems(InStateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)
 
 
 class TransferFunction(Model):
@@ -229,7 +229,7 @@ class TransferFunction(Model):
     def power_of(self, name: str) -> float:
         return common_power(name, self.parts["num"]) - common_power(name, self.parts["den"])
 
-    def _tables(self, at: At) -> tuple[list[Array], Array]:
+    def _tables(self, at: GridPoints) -> tuple[list[Array], Array]:
         num, den = map(at.table, self.parts.values())
         with np.errstate(all="ignore"):
             num, den = num / den[:, :1], den / den[:, :1]
@@ -244,7 +244,7 @@ class TransferFunction(Model):
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
         return Polynomials(*tables), self.relative_degree
 
-    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+    def _in_s(self, tables: list[Array]) -> tuple[StateSpace, Array | None]:
         num, den = tables
         return realise.companion(np.pad(num, ((0, 0), (self.relative_degree, 0))), den), None
 
@@ -261,9 +261,9 @@ class ZerosAndPoles(Model):
         return len(self.parts["poles"])
 
     def _is_complex(self, axes: Values) -> bool:
-        return not all(map(_conjugate_closed, super()._tables(At.probes(axes))[0]))
+        return not all(map(_conjugate_closed, super()._tables(GridPoints.probes(axes))[0]))
 
-    def _tables(self, at: At) -> tuple[list[Array], Array]:
+    def _tables(self, at: GridPoints) -> tuple[list[Array], Array]:
         tables, valid = super()._tables(at)
         is_paired = all(_conjugate_closed(roots) for roots in tables if np.iscomplexobj(roots))
         if not (self.is_complex or is_paired):
@@ -276,7 +276,7 @@ class ZerosAndPoles(Model):
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
         return Roots(tables[0], tables[1], self.is_complex), 0
 
-    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+    def _in_s(self, tables: list[Array]) -> tuple[StateSpace, Array | None]:
         zeros, poles = tables
         return realise.cascade(zeros, poles, self.is_complex), poles
 
@@ -298,14 +298,14 @@ class Matrices(Model):
         d_follows = all(entry.is_zero for entry in d) or common_power(name, d) == power
         return power if d_follows and name not in names_in(*self.parts["a"]) else np.nan
 
-    def _in_s(self, tables: list[Array]) -> tuple[System, Array | None]:
+    def _in_s(self, tables: list[Array]) -> tuple[StateSpace, Array | None]:
         n, (outputs, inputs) = self.order, self.channels
         shapes = (n, n), (n, inputs), (outputs, n), (outputs, inputs)
         parts = (one.reshape(len(one), *shape) for one, shape in zip(tables, shapes, strict=True))
-        return System(*parts), None
+        return StateSpace(*parts), None
 
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
-        return StateSpace(self._in_s(tables)[0]), 0
+        return InStateSpace(self._in_s(tables)[0]), 0
 
 
 MODELS: dict[str, type[Model]] = {"num": TransferFunction, "poles": ZerosAndPoles, "a": Matrices}

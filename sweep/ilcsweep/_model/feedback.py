@@ -13,13 +13,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch, side_by_side
-from ilckernels.stages import Stage, Symbol, System
-from ilckernels.stages.symbols import ON_CIRCLE, convolve, from_roots
-from ilckernels.stages.system import block
+from ilckernels.stages import FrequencyResponse, Stage, StateSpace
+from ilckernels.stages.responses import ON_CIRCLE, convolve, from_roots
+from ilckernels.stages.state_space import block
 from ilcsweep._model import factorise
 from ilcsweep._model.forms import Form, Polynomials
 from ilcsweep._model.onset import Head
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.systems import Systems
 
 #: S G, S G C, and S itself.
 Path = Literal["input", "reference", "error"]
@@ -29,15 +29,15 @@ _FINEST_WINDING = 1 << 22  # samples of the circle
 class Process(NamedTuple):
     """P; S, or None with no controller; and where the feedback loop is unstable."""
 
-    learned: Plants
-    sensitivity: Plants | None = None
+    learned: Systems
+    sensitivity: Systems | None = None
     unstable: Array = np.zeros(1, bool)
 
 
 @dataclass(frozen=True)
 class Feedback(Form):
-    plant: Plants
-    controller: Plants
+    plant: Systems
+    controller: Systems
     path: Path
 
     @abstractmethod
@@ -53,19 +53,25 @@ class Feedback(Form):
 @dataclass(frozen=True)
 class _OneChannel(Feedback):
     @abstractmethod
-    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol: ...
+    def _over_characteristic(
+        self, plant: FrequencyResponse, controller: FrequencyResponse
+    ) -> FrequencyResponse: ...
 
-    def _numerator(self, plant: Symbol, controller: Symbol) -> Symbol:
-        first = Symbol(zeros=plant.poles) if self.path == "error" else plant.without_poles()
+    def _numerator(
+        self, plant: FrequencyResponse, controller: FrequencyResponse
+    ) -> FrequencyResponse:
+        first = (
+            FrequencyResponse(zeros=plant.poles) if self.path == "error" else plant.without_poles()
+        )
         second = (
             controller.without_poles()
             if self.path == "reference"
-            else Symbol(zeros=controller.poles)
+            else FrequencyResponse(zeros=controller.poles)
         )
         return first @ second
 
-    def symbol(self) -> Symbol:
-        parts = self.plant.symbol(), self.controller.symbol()
+    def response(self) -> FrequencyResponse:
+        parts = self.plant.response(), self.controller.response()
         return self._numerator(*parts) @ self._over_characteristic(*parts)
 
 
@@ -73,8 +79,8 @@ class _OneChannel(Feedback):
 class ClosedInStateSpace(Feedback):
     """Closed in state space, for a plant of modest order."""
 
-    def system(self) -> System:
-        g, c = self.plant.system(), self.controller.system()
+    def state_space(self) -> StateSpace:
+        g, c = self.plant.state_space(), self.controller.state_space()
         if c.inputs == c.outputs == 1:
             c = c.on_each_of(g.outputs)
         sizes = g.order, c.order, g.inputs, g.outputs
@@ -86,10 +92,12 @@ class ClosedInStateSpace(Feedback):
         output = r - y if self.path == "error" else y
         rows = block([[g.a @ xg + g.b @ u], [c.a @ xc + c.b @ (r - y)], [output]])
         given = w if self.path == "input" else r
-        return System.of_matrix(rows @ block([[xg], [xc], [given]]).swapaxes(1, 2), sum(sizes[:2]))
+        return StateSpace.of_matrix(
+            rows @ block([[xg], [xc], [given]]).swapaxes(1, 2), sum(sizes[:2])
+        )
 
     def _poles(self) -> Array:
-        return np.linalg.eigvals(np.nan_to_num(self.system().a)).astype(complex)
+        return np.linalg.eigvals(np.nan_to_num(self.state_space().a)).astype(complex)
 
     def unstable(self) -> Array:
         return np.asarray((np.abs(self._poles()) >= ON_CIRCLE).any(axis=1))
@@ -98,23 +106,25 @@ class ClosedInStateSpace(Feedback):
 @dataclass(frozen=True)
 class StateFeedback(ClosedInStateSpace, _OneChannel):
     @np.errstate(all="ignore")
-    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
+    def _over_characteristic(
+        self, plant: FrequencyResponse, controller: FrequencyResponse
+    ) -> FrequencyResponse:
         """Its roots are checked against S = 1 / (1 + G C), near each of them."""
-        poles, sensitivity = self._poles(), replace(self, path="error").system()
+        poles, sensitivity = self._poles(), replace(self, path="error").state_space()
         gain, z = sensitivity.d[:, 0], factorise.trial_points(poles)
         zeros = for_batch(side_by_side(plant.poles, controller.poles), len(poles))
         found = gain * factorise.root_ratios(zeros, poles, z)
         noise = factorise.mismatch(found, factorise.response(sensitivity, z))
-        return Symbol(gain, poles=poles, noise=noise + factorise.pole_noise(poles))
+        return FrequencyResponse(gain, poles=poles, noise=noise + factorise.pole_noise(poles))
 
 
-def _expanded(symbol: Symbol) -> Array:
-    """The coefficients in 1/z of a causal symbol with no poles."""
-    product = convolve(symbol.num, from_roots(symbol.zeros))
-    count, width = max(len(product), len(symbol.power)), product.shape[1]
-    expanded = np.zeros((count, width - symbol.power.min()), product.dtype)
+def _expanded(response: FrequencyResponse) -> Array:
+    """The coefficients in 1/z of a causal response with no poles."""
+    product = convolve(response.num, from_roots(response.zeros))
+    count, width = max(len(product), len(response.power)), product.shape[1]
+    expanded = np.zeros((count, width - response.power.min()), product.dtype)
     np.put_along_axis(
-        expanded, for_batch(np.arange(width) - symbol.power[:, None], count), product, 1
+        expanded, for_batch(np.arange(width) - response.power[:, None], count), product, 1
     )
     return expanded
 
@@ -141,7 +151,7 @@ class PolynomialFeedback(_OneChannel):
     def _real(self, coefficients: Array) -> Array:
         return coefficients if self.is_complex else coefficients.real
 
-    def _characteristic(self, plant: Symbol, controller: Symbol) -> Array:
+    def _characteristic(self, plant: FrequencyResponse, controller: FrequencyResponse) -> Array:
         terms = [
             _expanded(replace(self, path=path)._numerator(plant, controller))
             for path in ("error", "reference")
@@ -151,10 +161,12 @@ class PolynomialFeedback(_OneChannel):
         return self._real(first + second)
 
     def unstable(self) -> Array:
-        rows = self._characteristic(self.plant.symbol(), self.controller.symbol())
+        rows = self._characteristic(self.plant.response(), self.controller.response())
         return np.array(list(map(winds, rows)))
 
-    def _over_characteristic(self, plant: Symbol, controller: Symbol) -> Symbol:
+    def _over_characteristic(
+        self, plant: FrequencyResponse, controller: FrequencyResponse
+    ) -> FrequencyResponse:
         terms = [
             replace(self, path=p)._numerator(plant, controller) for p in ("error", "reference")
         ]
@@ -164,17 +176,17 @@ class PolynomialFeedback(_OneChannel):
                 first, second = (term.take(rows).at(z) for term in terms)
                 return for_batch(1 / (first + second), len(rows))
 
-        return Symbol.of_values(values, len(self.plant))
+        return FrequencyResponse.of_values(values, len(self.plant))
 
     def _polynomials(self) -> Polynomials:
-        parts = self.plant.symbol(), self.controller.symbol()
+        parts = self.plant.response(), self.controller.response()
         num = self._real(_expanded(self._numerator(*parts)))
         den = self._characteristic(*parts)
         with np.errstate(all="ignore"):
             return Polynomials(num / den[:, :1], den / den[:, :1])
 
-    def system(self) -> System:
-        return self._polynomials().system()
+    def state_space(self) -> StateSpace:
+        return self._polynomials().state_space()
 
     def stage(self, skip: Array, samples: int) -> Stage:
         return self._polynomials().stage(skip, samples)
@@ -189,5 +201,5 @@ class UncheckedFeedback(PolynomialFeedback):
 
 def process(form: Feedback) -> Process:
     lag, valid = np.zeros(len(form.plant), np.int64), form.plant.valid & form.controller.valid
-    sensitivity = Plants(replace(form, path="error"), lag, valid)
-    return Process(Plants(form, lag, valid), sensitivity, form.unstable() & valid)
+    sensitivity = Systems(replace(form, path="error"), lag, valid)
+    return Process(Systems(form, lag, valid), sensitivity, form.unstable() & valid)

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from ilckernels.arrays import EPS, Array, for_batch, pick
-from ilckernels.stages import Recursion, Stage, Symbol, System, Taps
-from ilckernels.stages.symbols import from_roots
+from ilckernels.stages import FrequencyResponse, Recursion, Stage, StateSpace, Taps
+from ilckernels.stages.responses import from_roots
 from ilcsweep._model import factorise, realise
 from ilcsweep._model.onset import Head
 
@@ -33,14 +33,14 @@ class Form(ABC):
         """Enough of the start of each response to find its delay."""
 
     @abstractmethod
-    def symbol(self) -> Symbol: ...
+    def response(self) -> FrequencyResponse: ...
 
     @abstractmethod
-    def system(self) -> System: ...
+    def state_space(self) -> StateSpace: ...
 
     def stage(self, skip: Array, samples: int) -> Stage:
         """The plants whose responses start at h[skip]."""
-        system = realise.advance(self.system(), skip)
+        system = realise.advance(self.state_space(), skip)
         recursion = Recursion.of(system)
         if recursion.entries.values.shape[1] + system.order <= RECURSION_WORK:
             return recursion
@@ -65,11 +65,11 @@ class Polynomials(Form):
     def head(self) -> Head:
         return Head(0, self.num, np.abs(self.den).max(axis=1))
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         poles, noise = factorise.roots(self.den)
-        return Symbol(self.num, poles=poles, noise=noise)
+        return FrequencyResponse(self.num, poles=poles, noise=noise)
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         return realise.companion(self.num, self.den)
 
     def stage(self, skip: Array, samples: int) -> Stage:
@@ -90,7 +90,7 @@ class Polynomials(Form):
 
 
 @dataclass(frozen=True)
-class Responses(Form):
+class ImpulseResponses(Form):
     """Unit-sample responses of several channels, (batch, samples, outputs, inputs)."""
 
     h: Array
@@ -98,7 +98,7 @@ class Responses(Form):
     def head(self) -> Head:
         return Head(0, np.abs(self.h).max(axis=(2, 3)), 0.0)
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         def values(z: Array, rows: Array) -> Array:
             total = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex)
             w = z.conj()
@@ -106,14 +106,16 @@ class Responses(Form):
                 total = total * w[:, None, None] + sample[:, None]
             return total
 
-        return Symbol.of_values(values, len(self.h))
+        return FrequencyResponse.of_values(values, len(self.h))
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         """Its states are the past inputs."""
         count, samples, outputs, inputs = self.h.shape
         n = (samples - 1) * inputs
         a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-inputs), np.eye(n, inputs)))
-        return System(a, b, self.h[:, 1:].swapaxes(1, 2).reshape(count, outputs, n), self.h[:, 0])
+        return StateSpace(
+            a, b, self.h[:, 1:].swapaxes(1, 2).reshape(count, outputs, n), self.h[:, 0]
+        )
 
     def stage(self, skip: Array, samples: int) -> Stage:
         skip = skip[:1] if (skip == skip[0]).all() else skip
@@ -139,20 +141,20 @@ class Roots(Form):
         with np.errstate(all="ignore"):
             return Head(self.relative_degree, from_roots(self.zeros), 0.0)
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         power = np.array([-self.relative_degree])
         noise = factorise.pole_noise(self.poles)
-        return Symbol(zeros=self.zeros, poles=self.poles, power=power, noise=noise)
+        return FrequencyResponse(zeros=self.zeros, poles=self.poles, power=power, noise=noise)
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         return realise.cascade(self.zeros, self.poles, self.is_complex)
 
 
 @dataclass(frozen=True)
-class StateSpace(Form):
+class InStateSpace(Form):
     """`poles` are given where they are known better than the eigenvalues of a would be."""
 
-    matrices: System
+    matrices: StateSpace
     poles: Array | None = None
 
     def head(self) -> Head:
@@ -162,36 +164,36 @@ class StateSpace(Form):
         terms = self.matrices.map(np.abs).impulse(n + 1)
         return Head(0, np.where(h > 4 * n * EPS * terms, h, 0).max(axis=(2, 3)), 1.0)
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         poles = np.linalg.eigvals(self.matrices.a) if self.poles is None else self.poles
         if self.matrices.d.shape[1:] != (1, 1):
             return factorise.over_poles(self.matrices, poles)
         return factorise.from_state_space(self.matrices, poles)
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         return self.matrices
 
 
 @dataclass(frozen=True)
-class FrequencyResponse(Form):
+class FrequencyData(Form):
     """A plant that is known only at the rising frequencies `theta`, and not at all in time."""
 
     theta: Array
-    response: Array
+    values: Array
 
     def head(self) -> Head:
         return Head(0, np.ones((1, 1)), 0.0)
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         def values(z: Array, rows: Array) -> Array:
             """At all the measured frequencies, of which some may repeat; or else at the nearest."""
             theta = self.theta[0]
             if len(z) == len(theta) and np.allclose(z, np.exp(1j * theta)):
-                return self.response[rows, :, None, None]
+                return self.values[rows, :, None, None]
             nearest = np.searchsorted((theta[1:] + theta[:-1]) / 2, np.angle(z))
-            return self.response[rows][:, nearest, None, None]
+            return self.values[rows][:, nearest, None, None]
 
-        return Symbol.of_values(values, len(self.response))
+        return FrequencyResponse.of_values(values, len(self.values))
 
-    def system(self) -> System:
+    def state_space(self) -> StateSpace:
         raise TypeError("a frequency response has no state")

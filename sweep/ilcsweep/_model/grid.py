@@ -19,14 +19,14 @@ TOO_LARGE = 1e150
 _WHOLE = 1e-9  # how far from a whole number rounding may leave an expression
 
 
-class At(NamedTuple):
+class GridPoints(NamedTuple):
     """A list of `count` points, with the value of some axes at each."""
 
     values: Values
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def mesh(cls, axes: Values, names: Collection[str]) -> At:
+    def mesh(cls, axes: Values, names: Collection[str]) -> GridPoints:
         """Every combination of the named axes, flattened in the order of `axes`."""
         chosen = [name for name in axes if name in names]
         grids = np.meshgrid(*(axes[name] for name in chosen), indexing="ij")
@@ -34,7 +34,7 @@ class At(NamedTuple):
         return cls(values, math.prod(len(axes[name]) for name in chosen))
 
     @classmethod
-    def probes(cls, axes: Values, count: int = 256) -> At:
+    def probes(cls, axes: Values, count: int = 256) -> GridPoints:
         """The two far corners of the grid and some fixed, scattered points."""
         rng = np.random.default_rng(0)
         values = {
@@ -43,8 +43,8 @@ class At(NamedTuple):
         }
         return cls(values, count)
 
-    def take(self, rows: Array) -> At:
-        return At({name: values[rows] for name, values in self.values.items()}, len(rows))
+    def take(self, rows: Array) -> GridPoints:
+        return GridPoints({name: values[rows] for name, values in self.values.items()}, len(rows))
 
     def table(self, expressions: Sequence[Expression]) -> Array:
         """(count, expressions)."""
@@ -84,7 +84,7 @@ def finite(*tables: Array) -> Array:
     return np.asarray(valid)
 
 
-def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[At, Array]:
+def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPoints, Array]:
     """The points at which real expressions can differ, and their values (expressions, points)."""
     for expression in expressions:
         if expression.is_complex:
@@ -92,7 +92,7 @@ def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[At, Ar
     names = names_in(*expressions)
     count = math.prod(len(axes[name]) for name in names)
     _limits.require(count, _limits.AXIS_LENGTH, f"the number of values of {key}", "Use fewer.")
-    at = At.mesh(axes, names)
+    at = GridPoints.mesh(axes, names)
     return at, at.table(expressions).T
 
 

@@ -10,26 +10,26 @@ from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.feedback import Process
 from ilcsweep._model.filters import Filter
-from ilcsweep._model.grid import At, any_complex, names_in
+from ilcsweep._model.grid import GridPoints, any_complex, names_in
 from ilcsweep._model.laws import Law
-from ilcsweep._model.subject import Subject
+from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec.expressions import Expression
 
 
-def process_size(plant: Subject, controller: Controller | None, samples: int | None) -> Size:
+def process_size(plant: SystemSpec, controller: Controller | None, samples: int | None) -> Size:
     """Of P, or of M."""
     size = plant.family.size(samples or 0, is_shared=not plant.names and controller is None)
     if controller is None:
         return size
-    own = controller.subject.family.size(samples or 0, False)
+    own = controller.spec.family.size(samples or 0, False)
     return size.plus(own, 2).plus(Size(plant.most_delay, plant.most_delay))
 
 
 @dataclass(frozen=True)
 class Loop:
-    plant: Subject
+    plant: SystemSpec
     controller: Controller | None
-    model: Subject | None  # None: the law believes the plant, or needs no model
+    model: SystemSpec | None  # None: the law believes the plant, or needs no model
     shift: Expression | None
     dt: Expression | None
     law: Law
@@ -64,14 +64,14 @@ class Loop:
         )
 
     @property
-    def _own_plant(self) -> Subject:
+    def _own_plant(self) -> SystemSpec:
         """Without what `gains` has."""
         return self.plant.gain_and_rest[1] if self._plant_gain_only_scales else self.plant
 
-    def process(self, at: At, of_model: bool = False) -> Process:
+    def process(self, at: GridPoints, of_model: bool = False) -> Process:
         """P, or M, before the shift."""
         plant = self.model if of_model and self.model else self._own_plant
-        return self.controller.round(plant, at) if self.controller else Process(plant.at(at))
+        return self.controller.close_loop(plant, at) if self.controller else Process(plant.at(at))
 
     @property
     def _filter_expressions(self) -> list[Expression]:
@@ -79,7 +79,7 @@ class Loop:
 
     @property
     def _controller_names(self) -> frozenset[str]:
-        return self.controller.subject.names if self.controller else frozenset()
+        return self.controller.spec.names if self.controller else frozenset()
 
     @property
     def plant_names(self) -> frozenset[str]:
@@ -113,10 +113,8 @@ class Loop:
     def discrete_names(self) -> frozenset[str]:
         """The axes that must give whole numbers, or pick a record."""
         names = self.law.structure_names | names_in(self.shift, getattr(self.filter, "order", None))
-        for subject in filter(None, (self.plant, self.model)):
-            names |= subject.family.discrete | names_in(
-                None if subject.family.dt else subject.delay
-            )
+        for spec in filter(None, (self.plant, self.model)):
+            names |= spec.family.discrete | names_in(None if spec.family.dt else spec.delay)
         return names
 
     @property
@@ -133,7 +131,7 @@ class Loop:
 
     @property
     def is_complex(self) -> bool:
-        subjects = self.plant, self.model, self.controller and self.controller.subject
+        subjects = self.plant, self.model, self.controller and self.controller.spec
         numbers = [self.learning_gain, *self.law.expressions, *self._filter_expressions]
         return any(one.is_complex for one in subjects if one) or any_complex(numbers)
 
@@ -146,7 +144,9 @@ class Loop:
 
     def set_up_costs(self) -> list[tuple[frozenset[str], float, float]]:
         """Rough seconds and bytes for each combination of some axes."""
-        costs = [(self.plant_names, *self.plant.family.set_up_cost())]
+        costs: list[tuple[frozenset[str], float, float]] = [
+            (self.plant_names, *self.plant.family.set_up_cost())
+        ]
         if self.controller:
             costs.append((self.plant_names, 1e-4, 256.0 * self.plant.most_states**2))
         return [*costs, (self.law_names, *self.law.set_up_cost)]

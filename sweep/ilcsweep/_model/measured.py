@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.stages import System
+from ilckernels.stages import StateSpace
 from ilcsweep._data import frequency
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.records import read_response
@@ -17,10 +17,10 @@ from ilcsweep._errors import SweepError
 from ilcsweep._estimation.fit import Fit
 from ilcsweep._model import factorise
 from ilcsweep._model.blocks import Settings, Size
-from ilcsweep._model.family import FFT_WORK, PlantFamily
-from ilcsweep._model.forms import FrequencyResponse, Polynomials, Responses, Roots
-from ilcsweep._model.grid import At, Values
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.family import FFT_WORK, Family
+from ilcsweep._model.forms import FrequencyData, ImpulseResponses, Polynomials, Roots
+from ilcsweep._model.grid import GridPoints, Values
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.tables import PlantTable
 
 _SAME_RECORD = 1e-9
@@ -39,7 +39,7 @@ class Choice(NamedTuple):
     axis: str = ""
     values: tuple[float, ...] = ()
 
-    def rows(self, at: At) -> Array:
+    def rows(self, at: GridPoints) -> Array:
         if not self.axis:
             return np.zeros(1, np.int64)
         gaps = np.abs(at.values[self.axis][:, None] - self.values)
@@ -59,7 +59,7 @@ def _stacked(rows: list[Array]) -> Array:
     return table
 
 
-class _Measured(PlantFamily):
+class _Measured(Family):
     def __init__(self, form: str, data: list[Array], choice: Choice) -> None:
         self.form, self.data, self.choice = form, data, choice
         self.names = self.discrete = frozenset([choice.axis] if choice.axis else [])
@@ -87,11 +87,13 @@ class MeasuredInTime(_Measured):
     def order(self) -> int:
         return (self.kept.shape[1] - 1) * self.channels[1]
 
-    def at(self, at: At) -> Plants:
+    def at(self, at: GridPoints) -> Systems:
         rows = self.choice.rows(at)
         h = self.kept[rows]
-        form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else Responses(h)
-        return Plants(form, self.lags[rows] + np.zeros(at.count, np.int64), np.ones(at.count, bool))
+        form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else ImpulseResponses(h)
+        return Systems(
+            form, self.lags[rows] + np.zeros(at.count, np.int64), np.ones(at.count, bool)
+        )
 
     def size(self, samples: int, is_shared: bool) -> Size:
         length, entries = min(self.kept.shape[1], samples), self.kept[0, 0].size
@@ -110,9 +112,9 @@ class MeasuredInFrequency(_Measured):
         self.responses = np.array(responses)
         self.is_complex = bool(theta[0] < 0)
 
-    def at(self, at: At) -> Plants:
-        form = FrequencyResponse(self.theta[None], self.responses[self.choice.rows(at)])
-        return Plants(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
+    def at(self, at: GridPoints) -> Systems:
+        form = FrequencyData(self.theta[None], self.responses[self.choice.rows(at)])
+        return Systems(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
 
     def size(self, samples: int, is_shared: bool) -> Size:
         return Size()
@@ -141,11 +143,11 @@ class _Factored:
             )
             back = np.linalg.inv(mixing)
             a, b, c, d = (mixing @ a @ back).real, (mixing @ b).real, (c @ back).real, d.real
-        symbol = factorise.from_state_space(
-            System(a[None], b[None], c[None], d[None]), fit.poles[None]
+        response = factorise.from_state_space(
+            StateSpace(a[None], b[None], c[None], d[None]), fit.poles[None]
         )
-        gain = symbol.num[0, 0] if is_complex else symbol.num[0, 0].real
-        return cls(gain, fit.delay - int(symbol.power[0]), symbol.zeros[0], fit.poles)
+        gain = response.num[0, 0] if is_complex else response.num[0, 0].real
+        return cls(gain, fit.delay - int(response.power[0]), response.zeros[0], fit.poles)
 
 
 class Fitted(_Measured):
@@ -171,7 +173,7 @@ class Fitted(_Measured):
         yield from super().settings(key)
         yield f"{key}.fit (order, delay)", [(len(model.poles), model.lag) for model in self.models]
 
-    def at(self, at: At) -> Plants:
+    def at(self, at: GridPoints) -> Systems:
         rows = self.choice.rows(at) + np.zeros(at.count, np.int64)
         zeros, poles = (
             _stacked([getattr(one, key) for one in self.models]) for key in ("zeros", "poles")
@@ -180,7 +182,7 @@ class Fitted(_Measured):
             np.array([getattr(one, key) for one in self.models]) for key in ("lag", "gain")
         )
         form = Roots(zeros[rows], poles[rows], self.is_complex)
-        return Plants(form, lags[rows], np.ones(at.count, bool), gains[rows])
+        return Systems(form, lags[rows], np.ones(at.count, bool), gains[rows])
 
     def size(self, samples: int, is_shared: bool) -> Size:
         return Size(self.order, *[self.order * (self.order + 2)] * 2)
@@ -247,14 +249,12 @@ class _Reader:
             )
 
 
-def read_measured(
-    table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes
-) -> PlantFamily:
+def read_measured(table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes) -> Family:
     reader = _Reader(table, folder, use, notes)
     given = getattr(table, table.form)
     form = table.form
     choice = Choice(table.record_axis, tuple(given)) if isinstance(given, dict) else Choice()
-    choice.rows(At.mesh(axes, [choice.axis]))
+    choice.rows(GridPoints.mesh(axes, [choice.axis]))
     prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"
     for k, source in enumerate(given.values() if choice.axis else [given]):
         reader.prefix = f"{prefix}_record_{k}" if choice.axis else prefix

@@ -17,7 +17,7 @@ from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.blocks import Settings
-from ilcsweep._model.grid import TOO_LARGE, At, Values, names_in
+from ilcsweep._model.grid import TOO_LARGE, GridPoints, Values, names_in
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.points import Points, combinations
 from ilcsweep._spec.expressions import Expression, is_number, parse
@@ -61,7 +61,7 @@ class Move:
                 f"{counted(loop.outputs, 'output')}. Give a list with one for each."
             )
         move = cls(key, [read(one, k) for k, one in enumerate(entries)], samples)
-        values = move.at(At.probes(axes, _PROBES))
+        values = move.at(GridPoints.probes(axes, _PROBES))
         if not (np.abs(values) < TOO_LARGE).all():
             raise SweepError(f"{place} is not finite at every t from 0 to 1. Give one that is.")
         if not values.any() and not move.names:
@@ -75,7 +75,7 @@ class Move:
     def settings(self) -> Settings:
         yield from ((f"{self.key}[{k}]", one) for k, one in enumerate(self.channels))
 
-    def at(self, at: At) -> Array:
+    def at(self, at: GridPoints) -> Array:
         """(points, samples, outputs)."""
         values = {name: axis[:, None] for name, axis in at.values.items()}
         values[TIME] = np.arange(self.samples) / max(self.samples - 1, 1)

@@ -13,9 +13,9 @@ from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import IDENTITY, Stage, Symbol
+from ilckernels.stages import IDENTITY, FrequencyResponse, Stage
 from ilcsweep._model.blocks import OnEachChannel, Placed, TapBlock
-from ilcsweep._model.grid import At, Values, finite
+from ilcsweep._model.grid import GridPoints, Values, finite
 from ilcsweep._model.loop import Loop
 
 #: Beyond this a gain counts as not finite: the z-domain kernels square it beside HUGE.
@@ -28,9 +28,9 @@ def combinations(*columns: Array) -> tuple[Array, Array]:
     return np.unique(key, return_index=True, return_inverse=True)[1:]
 
 
-def _distinct(axes: Values, names: Collection[str]) -> tuple[At, Array]:
+def _distinct(axes: Values, names: Collection[str]) -> tuple[GridPoints, Array]:
     """Each combination of some of `axes`, and which of them each point of their grid has."""
-    at, sizes = At.mesh(axes, names), [len(axis) for axis in axes.values()]
+    at, sizes = GridPoints.mesh(axes, names), [len(axis) for axis in axes.values()]
     own_sizes = [len(axis) if name in names else 1 for name, axis in axes.items()]
     return at, np.broadcast_to(np.arange(at.count).reshape(own_sizes), sizes).ravel()
 
@@ -42,7 +42,7 @@ class Points:
         self.loop, self.axes, self.order = loop, axes, loop.work_order(axes)
         self._ordered, shape_names = {name: axes[name] for name in self.order}, loop.shape_names
         self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
-        self._shapes = At.mesh(self._shape_axes, shape_names)
+        self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
         self._place_plant_and_law()
         #: Q's factors, and R's.
         self.filters = [self._factor] if self._factor else []
@@ -99,14 +99,14 @@ class Points:
     def _placed(self) -> list[Placed]:
         return [self.plant, self.learning, *self.filters, *self.memories]
 
-    def distinct(self, names: Collection[str]) -> tuple[At, Array]:
+    def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
         """Each combination of some axes, and which of them each point has, (shape, gain)."""
         at, rows = _distinct(self._ordered, names)
         return at, rows.reshape(self.gains.shape)
 
     def _gains(self) -> tuple[Array | None, Array]:
         """The product of the complex gains, for each shape; and of the real ones, (shape, gain)."""
-        by_gain = At.mesh(self._ordered, set(self.axes) - set(self._shape_axes))
+        by_gain = GridPoints.mesh(self._ordered, set(self.axes) - set(self._shape_axes))
         crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
         factors, gains = None, np.ones((1, by_gain.count))
         with np.errstate(all="ignore"):
@@ -129,20 +129,22 @@ class Points:
     def spectra(self) -> Spectra | MatrixSpectra:
         """All the shapes in the z domain."""
 
-        def product(factors: list[Placed]) -> Symbol:
-            return functools.reduce(operator.matmul, (one.symbol() for one in factors), Symbol())
+        def product(factors: list[Placed]) -> FrequencyResponse:
+            return functools.reduce(
+                operator.matmul, (one.response() for one in factors), FrequencyResponse()
+            )
 
         count, loop, law = self._shapes.count, self.loop, self.learning.block
         if isinstance(law, TapBlock):  # whose partial sums L_p the test steps through
             taps = self.learning.by_shape(law.taps)
             first = self.learning.by_shape(law.first)
-            learning = Symbol()
+            learning = FrequencyResponse()
         else:
             taps, first = np.ones((count, 1)), np.zeros(count, np.int64)
-            learning = self.learning.symbol()
+            learning = self.learning.response()
         if self._complex_gains is not None:
             taps = (taps.T * self._complex_gains).T
-        plant = self.plant.symbol()
+        plant = self.plant.response()
         q = product(self.filters)
         r = product(self.memories)
         rest = first, loop.top, self.gains, loop.is_complex

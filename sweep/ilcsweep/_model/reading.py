@@ -15,12 +15,12 @@ from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.family import require_same_sampling
 from ilcsweep._model.filters import read_filter
-from ilcsweep._model.grid import At, Values, require, whole_range
+from ilcsweep._model.grid import GridPoints, Values, require, whole_range
 from ilcsweep._model.laws import LAWS
-from ilcsweep._model.laws.base import Believed
+from ilcsweep._model.laws.base import ModelInfo
 from ilcsweep._model.loop import Loop, process_size
 from ilcsweep._model.measured import Use
-from ilcsweep._model.subject import Subject
+from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.fields import validate
@@ -58,9 +58,9 @@ def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes)
 
 
 def _model(
-    tables: Mapping[str, Any], plant: Subject, dt: Expression | None, axes: Values, folder: Path,
+    tables: Mapping[str, Any], plant: SystemSpec, dt: Expression | None, axes: Values, folder: Path,
     use: Use, notes: Notes,
-) -> Subject:  # fmt: skip
+) -> SystemSpec:  # fmt: skip
     table, names = tables["model"], list(axes)
     if isinstance(table, Mapping) and "at" in table:
         return plant.fixed_at(validate(kinds.FixedAxes, table, "model", names).at, axes)
@@ -68,7 +68,7 @@ def _model(
         table = _inherited(table, tables["plant"], notes)
     given = validate(kinds.ModelTable, table, "model", names)
     require_same_sampling(given, dt, axes)
-    model = Subject.of(given, axes, folder, use, notes)
+    model = SystemSpec.of(given, axes, folder, use, notes)
     own, measured = model.family.theta, plant.family.theta
     if own is not None and (measured is None or not np.array_equal(own, measured)):
         raise SweepError(
@@ -78,33 +78,33 @@ def _model(
     return model
 
 
-def _believed(model: Subject, controller: Controller | None, samples: int | None) -> Believed:
+def _model_info(model: SystemSpec, controller: Controller | None, samples: int | None) -> ModelInfo:
     is_rational = model.family.is_rational and (not controller or controller.in_state_space(model))
-    is_complex = model.is_complex or (controller is not None and controller.subject.is_complex)
+    is_complex = model.is_complex or (controller is not None and controller.spec.is_complex)
     size = process_size(model, controller, samples)
-    return Believed(is_rational, is_complex, size, samples, *_learned_channels(model, controller))
+    return ModelInfo(is_rational, is_complex, size, samples, *_learned_channels(model, controller))
 
 
-def _learned_channels(plant: Subject, controller: Controller | None) -> tuple[int, int]:
+def _learned_channels(plant: SystemSpec, controller: Controller | None) -> tuple[int, int]:
     """The outputs and the inputs of P."""
     outputs, inputs = plant.family.channels
     return outputs, outputs if controller and controller.inject == "reference" else inputs
 
 
 def _require_fitting_channels(
-    plant: Subject, model: Subject | None, controller: Controller | None, maps_input: bool
+    plant: SystemSpec, model: SystemSpec | None, controller: Controller | None, maps_input: bool
 ) -> None:
-    def has(subject: Subject) -> str:
-        outputs, inputs = subject.family.channels
-        return f"{subject.key} has {counted(inputs, 'input')} and {counted(outputs, 'output')}"
+    def has(spec: SystemSpec) -> str:
+        outputs, inputs = spec.family.channels
+        return f"{spec.key} has {counted(inputs, 'input')} and {counted(outputs, 'output')}"
 
     outputs, inputs = plant.family.channels
     if model and model.family.channels != (outputs, inputs):
         raise SweepError(f"{has(model)}, but {has(plant)}. Give the model the plant's channels.")
     fitting = [(inputs, outputs), (1, 1)] if inputs == outputs else [(inputs, outputs)]
-    if controller and controller.subject.family.channels not in fitting:
+    if controller and controller.spec.family.channels not in fitting:
         raise SweepError(
-            f"{has(controller.subject)}, but {has(plant)}. Give the controller an input for each "
+            f"{has(controller.spec)}, but {has(plant)}. Give the controller an input for each "
             "of the plant's outputs and an output for each of its inputs, with a, b, c and d."
         )
     if len(set(_learned_channels(plant, controller))) > 1 and not maps_input:
@@ -114,7 +114,7 @@ def _require_fitting_channels(
 
 
 def _require_some_law(loop: Loop, axes: Values) -> None:
-    at = At.probes(axes, _PROBES)
+    at = GridPoints.probes(axes, _PROBES)
     model = loop.process(at, of_model=True).learned
     if model.valid.any() and not loop.law.at(at, model).block.valid.any():
         raise SweepError(
@@ -136,7 +136,7 @@ def read_loop(
     trial = optional(kinds.TrialTable, "trial")
     feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
     use = Use(samples, feedback is not None)
-    plant, kind = Subject.of(given, axes, folder, use, notes), LAWS[learning.law]
+    plant, kind = SystemSpec.of(given, axes, folder, use, notes), LAWS[learning.law]
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:
         whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
@@ -150,15 +150,15 @@ def read_loop(
         controller = Controller.of(feedback, given.dt, axes)
     _require_fitting_channels(plant, model, controller, maps_input)
     if controller:
-        for subject in filter(None, (plant, model)):
-            controller.require_delay(subject, axes)
+        for spec in filter(None, (plant, model)):
+            controller.require_delay(spec, axes)
         if plant.family.theta is not None:
             notes.warnings.append(
                 "the stability of the feedback loop cannot be checked from a frequency response. "
                 "The maps mean nothing unless it is stable."
             )
-    believed = _believed(model or plant, controller, samples)
-    law = kind(learning, believed, axes)
+    info = _model_info(model or plant, controller, samples)
+    law = kind(learning, info, axes)
     loop = Loop(
         plant=plant,
         controller=controller,
@@ -174,8 +174,8 @@ def read_loop(
         skip=trial.skip if trial else 0,
         maps_input=maps_input,
         shows_input=shows_input,
-        inputs=believed.inputs,
-        outputs=believed.outputs,
+        inputs=info.inputs,
+        outputs=info.outputs,
     )
     if law.uses_model:
         _require_some_law(loop, axes)

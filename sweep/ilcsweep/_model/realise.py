@@ -8,15 +8,15 @@ import numpy as np
 from scipy.linalg import expm, get_lapack_funcs
 
 from ilckernels.arrays import Array, for_batch
-from ilckernels.stages import System
-from ilckernels.stages.system import block
+from ilckernels.stages import StateSpace
+from ilckernels.stages.state_space import block
 
 TINY = 1e-300  # keeps a divisor from zero
 _REAL_ROOT = 1e-14  # a root's imaginary part beside itself, below which it is rounding
 _SLOWEST = 1e-3  # the least size that balancing takes the dynamics to have
 
 
-def companion(num: Array, den: Array) -> System:
+def companion(num: Array, den: Array) -> StateSpace:
     """num(1/z) / den(1/z), with den[:, 0] = 1, in transposed direct form."""
     order, count = max(num.shape[1], den.shape[1]) - 1, max(len(num), len(den))
     num, den = (
@@ -25,7 +25,7 @@ def companion(num: Array, den: Array) -> System:
     a = np.tile(np.eye(order, k=1, dtype=den.dtype), (count, 1, 1))
     a[:, :, :1] = -den[:, 1:, None]
     b = num[:, 1:] - den[:, 1:] * num[:, :1]
-    return System(a, b[..., None], for_batch(np.eye(1, order)[None], count), num[:, :1, None])
+    return StateSpace(a, b[..., None], for_batch(np.eye(1, order)[None], count), num[:, :1, None])
 
 
 def _pairs(roots: Array) -> tuple[Array, Array]:
@@ -64,17 +64,17 @@ def _sections(zeros: Array, poles: Array) -> tuple[Array, Array, Array]:
     )
 
 
-def section(rows: list[list[Array]]) -> System:
+def section(rows: list[list[Array]]) -> StateSpace:
     """A system with one input and one output, from the entries of [[a, b], [c, d]]."""
-    return System.of_matrix(np.array(rows).transpose(2, 0, 1), len(rows) - 1)
+    return StateSpace.of_matrix(np.array(rows).transpose(2, 0, 1), len(rows) - 1)
 
 
-def _first_order(zeros: Array, pole: Array) -> System:
+def _first_order(zeros: Array, pole: Array) -> StateSpace:
     one = np.ones(len(pole))
     return section([[pole, one], [pole - zeros[:, 0], one] if zeros.size else [one, 0 * one]])
 
 
-def _second_order(zeros: Array, poles: Array) -> System:
+def _second_order(zeros: Array, poles: Array) -> StateSpace:
     """Its states are u / den and (z - x) u / den, for den = (z - x)(z - y) + w."""
     (x, y), w, one = poles.real.T, poles[:, 0].imag ** 2, np.ones(len(poles))
     if zeros.shape[1] == 2:
@@ -85,7 +85,7 @@ def _second_order(zeros: Array, poles: Array) -> System:
     return section([[x, one, 0 * one], [-w, y, one], outputs])
 
 
-def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
+def cascade(zeros: Array, poles: Array, is_complex: bool) -> StateSpace:
     """prod(z - zeros) / prod(z - poles) as sections in series, which keeps clustered poles apart.
 
     A real plant gets second-order sections, so that its arithmetic stays real.
@@ -107,17 +107,17 @@ def cascade(zeros: Array, poles: Array, is_complex: bool) -> System:
     return functools.reduce(lambda first, then: then @ first, sections, section([[np.ones(count)]]))
 
 
-def advance(system: System, samples: Array) -> System:
+def advance(system: StateSpace, samples: Array) -> StateSpace:
     """The plants whose responses are h[samples], h[samples + 1], ..."""
     b, d = system.b, system.d
     with np.errstate(all="ignore"):
         for k in range(int(samples.max(initial=0))):
             moving = (k < samples)[:, None, None]
             b, d = np.where(moving, system.a @ b, b), np.where(moving, system.c @ b, d)
-    return System(system.a, b, system.c, d)
+    return StateSpace(system.a, b, system.c, d)
 
 
-def balanced(system: System) -> System:
+def balanced(system: StateSpace) -> StateSpace:
     """The same plants with their states scaled, by powers of two, to like sizes."""
     n = system.order
     links = np.abs(system.a) * (1 - np.eye(n))
@@ -132,18 +132,18 @@ def balanced(system: System) -> System:
     balance = get_lapack_funcs("gebal", (bordered,))
     scale = np.array([balance(matrix, scale=1, permute=0)[3][:n] for matrix in bordered])
     rows, columns = scale[:, :, None], scale[:, None, :]
-    return System(system.a * columns / rows, system.b / rows, system.c * columns, system.d)
+    return StateSpace(system.a * columns / rows, system.b / rows, system.c * columns, system.d)
 
 
-def delay_line(samples: Array) -> System:
+def delay_line(samples: Array) -> StateSpace:
     """z^-samples."""
     n, count = int(samples.max()), len(samples)
     picks = np.eye(n + 1)[samples][:, None]
     a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-1), np.eye(n, 1)))
-    return System(a, b, picks[..., 1:], picks[..., :1])
+    return StateSpace(a, b, picks[..., 1:], picks[..., :1])
 
 
-def side_by_side(systems: list[System]) -> System:
+def side_by_side(systems: list[StateSpace]) -> StateSpace:
     """Each with inputs and outputs of its own."""
 
     def diagonal(parts: list[Array]) -> Array:
@@ -152,16 +152,16 @@ def side_by_side(systems: list[System]) -> System:
             rows[k][k] = part
         return block(rows)
 
-    return System(*(diagonal([getattr(one, name) for one in systems]) for name in "abcd"))
+    return StateSpace(*(diagonal([getattr(one, name) for one in systems]) for name in "abcd"))
 
 
-def _in_samples(system: System, dt: Array) -> System:
+def _in_samples(system: StateSpace, dt: Array) -> StateSpace:
     dt = dt[:, None, None]
-    return balanced(System(system.a * dt, system.b * dt, system.c, system.d))
+    return balanced(StateSpace(system.a * dt, system.b * dt, system.c, system.d))
 
 
 @np.errstate(all="ignore")
-def hold(system: System, dt: Array, late: Array | None = None) -> System:
+def hold(system: StateSpace, dt: Array, late: Array | None = None) -> StateSpace:
     """Sample plants in s through a zero-order hold. If the input comes `late`, by a share of a
     sample, the one before it still acts for that long, and is a further state."""
     system, n, m = _in_samples(system, dt), system.order, system.inputs
@@ -170,19 +170,19 @@ def hold(system: System, dt: Array, late: Array | None = None) -> System:
     whole = expm(joined)[:, :n]
     a, b = whole[..., :n], whole[..., n:] * size
     if late is None:
-        return System(a, b, system.c, system.d)
+        return StateSpace(a, b, system.c, system.d)
     late = late[:, None, None]
     now = np.where(late > 0, expm(joined * (1 - late))[:, :n, n:] * size, b)
     a = block([[a, b - now], [np.zeros((1, m, n + m))]])
     c = block([[system.c, system.d * (late > 0)]])
-    return System(a, block([[now], [np.eye(m)[None]]]), c, system.d * (late == 0))
+    return StateSpace(a, block([[now], [np.eye(m)[None]]]), c, system.d * (late == 0))
 
 
-def tustin(system: System, dt: Array) -> System:
+def tustin(system: StateSpace, dt: Array) -> StateSpace:
     """Put s = 2 (z - 1) / (dt (z + 1))."""
     system, identity = _in_samples(system, dt), np.eye(system.order)
     inverse = np.linalg.pinv(identity - system.a / 2)
     b = inverse @ system.b
-    return System(
+    return StateSpace(
         inverse @ (identity + system.a / 2), b, system.c @ inverse, system.d + system.c @ b / 2
     )

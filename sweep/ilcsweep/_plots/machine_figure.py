@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from ilckernels.arrays import Array
 from ilckernels.tracking.trials import last_signals
 from ilcsweep._analyses.tracking import Tracking
-from ilcsweep._model.grid import At
+from ilcsweep._model.grid import GridPoints
 from ilcsweep._plots.scales import BLUE, LINES, ORANGE, RED
 from ilcsweep._point.examine import Examined
 
@@ -70,7 +70,7 @@ def draw_machine(figure: Figure, point: Examined, tracking: Tracking) -> None:
     axes, loop = figure.subplots(2, 3), point.points.batches[0][1].loops
     task = tracking.task(point.points, np.zeros(1, int))
     error, u = last_signals(loop, task)
-    move = tracking.move.at(At(point.sweep.axes, 1))[0]
+    move = tracking.move.at(GridPoints(point.sweep.axes, 1))[0]
     first = task.first_error.by_point()[0]
     is_measured = tracking.move.key == "error"
     _over_time(axes[0, 0], point, move, "measured error" if is_measured else "reference")

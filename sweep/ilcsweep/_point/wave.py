@@ -10,7 +10,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import Symbol
+from ilckernels.stages import FrequencyResponse
 
 STEP = 1e-7  # in theta, to either side
 
@@ -19,7 +19,7 @@ def speed(loop: Spectra, theta: Array) -> float:
     """Samples a trial, between two neighbouring frequencies."""
     z = np.exp(1j * theta)
     kept, through = loop.terms(z)
-    learning = loop.gains[0, 0] * Symbol.of_taps(loop.taps, 0).rational_at(z)
+    learning = loop.gains[0, 0] * FrequencyResponse.of_taps(loop.taps, 0).rational_at(z)
     before, after = (kept - through * learning)[0]
     with np.errstate(all="ignore"):
         return float(np.angle(before * after.conjugate()) / np.ptp(theta))

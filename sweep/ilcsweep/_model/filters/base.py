@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Protocol
 
 from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import At
+from ilcsweep._model.grid import GridPoints
 from ilcsweep._spec.expressions import Expression
 
 
@@ -26,4 +26,4 @@ class Filter(Protocol):
 
     def settings(self) -> Settings: ...
 
-    def at(self, at: At) -> Block: ...
+    def at(self, at: GridPoints) -> Block: ...

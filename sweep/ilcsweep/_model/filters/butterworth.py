@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.stages import Recursion, Stage, Symbol, System
-from ilckernels.stages.symbols import butterworth_poles
+from ilckernels.stages import FrequencyResponse, Recursion, Stage, StateSpace
+from ilckernels.stages.responses import butterworth_poles
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import At, Values, finite, require, whole_range
+from ilcsweep._model.grid import GridPoints, Values, finite, require, whole_range
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.tables import FilterTable
 
@@ -32,7 +32,7 @@ class Lowpass(Block):
     def warp(self) -> Array:
         return np.where(self.cutoff < 1, np.tan(np.pi / 2 * self.cutoff), np.inf)
 
-    def system(self, rows: Array) -> System:
+    def state_space(self, rows: Array) -> StateSpace:
         """T."""
         poles = butterworth_poles(self.warp[rows], self.order[rows])
         zeros = np.broadcast_to(np.where(self.cutoff[rows, None] < 1, -1.0, 0.0), poles.shape)
@@ -40,11 +40,11 @@ class Lowpass(Block):
         return realise.cascade(zeros, poles, is_complex=False).scaled(gain)
 
     def stage(self, rows: Array, samples: int) -> Stage:
-        forwards = Recursion.of(self.system(rows))
+        forwards = Recursion.of(self.state_space(rows))
         return forwards.adjoint() @ forwards
 
-    def symbol(self) -> Symbol:
-        return Symbol(warps=self.warp[:, None], orders=self.order[:, None])
+    def response(self) -> FrequencyResponse:
+        return FrequencyResponse(warps=self.warp[:, None], orders=self.order[:, None])
 
     def kinds(self) -> Array:
         return self.order
@@ -87,7 +87,7 @@ class Butterworth:
     def settings(self) -> Settings:
         yield from (("filter.cutoff", self.cutoff), ("filter.order", self.order))
 
-    def at(self, at: At) -> Lowpass:
+    def at(self, at: GridPoints) -> Lowpass:
         cutoff = at.column(self.cutoff)
         valid = finite(cutoff)
         return Lowpass(np.where(valid, cutoff, 1), at.whole(self.order), valid)

@@ -12,19 +12,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.stages import Mask, Recursion, Stage, System, Taps
-from ilckernels.stages.system import block
+from ilckernels.stages import Mask, Recursion, Stage, StateSpace, Taps
+from ilckernels.stages.state_space import block
 from ilckernels.stages.taps import toeplitz
 from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.filters.butterworth import Butterworth, Lowpass
-from ilcsweep._model.grid import At
+from ilcsweep._model.grid import GridPoints
 
 
 def padding(order: int) -> int:
     return 3 * (order + 1)
 
 
-def _state_after(t: System, length: int) -> Array:
+def _state_after(t: StateSpace, length: int) -> Array:
     """(batch, states, length): from some samples to the state that they leave, starting at rest
     for the first of them."""
     columns = [t.b]
@@ -35,25 +35,27 @@ def _state_after(t: System, length: int) -> Array:
     return np.concatenate(columns[::-1], axis=2)
 
 
-def _entering(t: System) -> System:
+def _entering(t: StateSpace) -> StateSpace:
     """With inputs (x, a state to add), and outputs (y, the next state)."""
-    return System(t.a, block([[t.b, t.a]]), block([[t.c], [t.a]]), block([[t.d, t.c], [t.b, t.a]]))
+    return StateSpace(
+        t.a, block([[t.b, t.a]]), block([[t.c], [t.a]]), block([[t.d, t.c], [t.b, t.a]])
+    )
 
 
 def _static(matrix: Array) -> Stage:
-    return Recursion.of(System.static(matrix))
+    return Recursion.of(StateSpace.static(matrix))
 
 
 @dataclass(frozen=True)
 class PaddedLowpass(Lowpass):
     def stage(self, rows: Array, samples: int) -> Stage:
-        t = self.system(rows)
+        t = self.state_space(rows)
         n, pad = t.order, padding(t.order)
         # The extension 2 x[0] - x[k], for k = pad down to 1, from x[0] to x[pad].
         reflection = np.concatenate([np.full((pad, 1), 2.0), -np.eye(pad)[::-1]], axis=1)
         settle = _state_after(t, pad)
         # Past the end, the forward pass goes on from its last state, and the other comes back.
-        from_state = System(t.a, t.a, t.c, t.c).impulse(pad)[:, :, 0]
+        from_state = StateSpace(t.a, t.a, t.c, t.c).impulse(pad)[:, :, 0]
         from_input = toeplitz(t.impulse(pad)[:, ::-1], 1 - pad, pad, 1) @ reflection[::-1, ::-1]
         turn = np.pad(settle[..., ::-1] @ from_state, ((0, 0), (1, 0), (1, 0)))
 
@@ -69,7 +71,7 @@ class PaddedLowpass(Lowpass):
         turned = (_static(signal * np.eye(1 + n)) + last @ _static(turn)) @ forwards
         turned = turned + last @ state_from(settle[..., ::-1] @ from_input, -pad)
         in_reverse = _entering(t).matrix()[:, : n + 1].swapaxes(1, 2)
-        return Recursion.of(System.of_matrix(in_reverse, n)).adjoint() @ turned
+        return Recursion.of(StateSpace.of_matrix(in_reverse, n)).adjoint() @ turned
 
 
 class Filtfilt(Butterworth):
@@ -84,5 +86,5 @@ class Filtfilt(Butterworth):
         yield from super().settings()
         yield "filter.ends", "filtfilt"
 
-    def at(self, at: At) -> Lowpass:
+    def at(self, at: GridPoints) -> Lowpass:
         return PaddedLowpass(**vars(super().at(at)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ilcsweep._model.blocks import Block, Settings, Size, TapBlock, from_first_power
-from ilcsweep._model.grid import At
+from ilcsweep._model.grid import GridPoints
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import FilterTable
 
@@ -33,5 +33,5 @@ class TapFilter:
     def settings(self) -> Settings:
         yield "filter.taps", dict(enumerate(self.expressions, self.first))
 
-    def at(self, at: At) -> Block:
+    def at(self, at: GridPoints) -> Block:
         return TapBlock.of(self.expressions, np.full(at.count, self.first), at)

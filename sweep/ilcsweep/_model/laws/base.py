@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 from ilckernels.arrays import Array
 from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import At, Values
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.grid import GridPoints, Values
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import LearningTable
 
 
-class Believed(NamedTuple):
+class ModelInfo(NamedTuple):
     """What a law may ask, once for the sweep, about the model M that it is given."""
 
     is_rational: bool
@@ -52,11 +52,11 @@ class Law(ABC):
     set_up_cost = (0.0, 0.0)
 
     @abstractmethod
-    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None: ...
+    def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None: ...
 
     @abstractmethod
     def settings(self) -> Settings: ...
 
     @abstractmethod
-    def at(self, at: At, model: Plants) -> Learning:
+    def at(self, at: GridPoints, model: Systems) -> Learning:
         """`model` is M at each point, shifted."""

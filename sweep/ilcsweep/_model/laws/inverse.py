@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch, side_by_side
-from ilckernels.stages import Stage, Symbol, Taps
+from ilckernels.stages import FrequencyResponse, Stage, Taps
 from ilcsweep._errors import SweepError
 from ilcsweep._model import factorise
 from ilcsweep._model.blocks import Block, Settings
 from ilcsweep._model.forms import Roots
-from ilcsweep._model.grid import At, Values, finite, require
-from ilcsweep._model.laws.base import Believed, Law, Learning
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.grid import GridPoints, Values, finite, require
+from ilcsweep._model.laws.base import Law, Learning, ModelInfo
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.tables import LearningTable
 
 #: A zero counts as outside the circle beyond this, and as being 1 within the second of 1.
@@ -37,7 +37,7 @@ def _packed(roots: Array, width: int) -> Array:
 class _TwoSided(Block):
     """The Toeplitz matrix of a filter whose response starts `-causal.lag` samples early."""
 
-    causal: Plants
+    causal: Systems
     valid: Array
 
     def kinds(self) -> Array:
@@ -49,16 +49,18 @@ class _TwoSided(Block):
         if ahead <= 0:
             return from_now_on
         early = (
-            replace(self.causal.take(rows), lag=np.zeros(len(rows), int)).system().impulse(ahead)
+            replace(self.causal.take(rows), lag=np.zeros(len(rows), int))
+            .state_space()
+            .impulse(ahead)
         )
         return from_now_on + Taps.of(early[:, ::-1], 1, samples)
 
-    def symbol(self) -> Symbol:
-        return replace(self.causal.symbol(), noise=np.zeros(1))
+    def response(self) -> FrequencyResponse:
+        return replace(self.causal.response(), noise=np.zeros(1))
 
 
 class InverseLaw(Law):
-    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None:
+    def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
         if (model.outputs, model.inputs) != (1, 1):
             raise SweepError(
                 'learning.law is "inverse", which is not built for several channels. Use '
@@ -80,20 +82,20 @@ class InverseLaw(Law):
         yield from (("learning.law", "inverse"), ("learning.ringing_limit", self.limit))
 
     @np.errstate(all="ignore")
-    def at(self, at: At, model: Plants) -> Learning:
-        symbol = factorise.monic(model.symbol(), at.count)
-        zeros = np.where(np.abs(symbol.zeros - 1) < _AT_ONE, 1, symbol.zeros)
+    def at(self, at: GridPoints, model: Systems) -> Learning:
+        response = factorise.monic(model.response(), at.count)
+        zeros = np.where(np.abs(response.zeros - 1) < _AT_ONE, 1, response.zeros)
         rings = (zeros.real < 0) & (np.abs(zeros) > at.column(self.limit)[:, None])
         is_left = rings | (np.abs(zeros) > _OUTSIDE)
         factors = np.where(is_left, -zeros.conj() / np.abs(1 - zeros) ** 2, 1)
-        gain = factors.prod(axis=1) / symbol.num[:, 0]
+        gain = factors.prod(axis=1) / response.num[:, 0]
         above = side_by_side(
-            for_batch(symbol.poles, at.count), np.where(is_left, 1 / zeros.conj(), 0)
+            for_batch(response.poles, at.count), np.where(is_left, 1 / zeros.conj(), 0)
         )
         below = np.where(is_left, 0, zeros)
         valid = model.valid & finite(gain, above := np.array(above), below)
         order = max(np.count_nonzero(roots, axis=1).max() for roots in (above, below))
         form = Roots(_packed(above, order), _packed(below, order), self.is_complex)
-        lag = np.where(valid, symbol.power - is_left.sum(axis=1), 0)
-        causal = Plants(form, lag, valid, gain if self.is_complex else gain.real)
+        lag = np.where(valid, response.power - is_left.sum(axis=1), 0)
+        causal = Systems(form, lag, valid, gain if self.is_complex else gain.real)
         return Learning(_TwoSided(causal, valid), zeros=np.where(is_left, zeros, np.nan))

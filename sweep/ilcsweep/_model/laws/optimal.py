@@ -11,14 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch, hermitian
-from ilckernels.stages import IDENTITY, Dense, Stage, Symbol, Taps
+from ilckernels.stages import IDENTITY, Dense, FrequencyResponse, Stage, Taps
 from ilckernels.stages.regularised import spectral_factors
 from ilcsweep._errors import SweepError
 from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import At, Values, everywhere, finite
-from ilcsweep._model.laws.base import Believed, Law, Learning
+from ilcsweep._model.grid import GridPoints, Values, everywhere, finite
+from ilcsweep._model.laws.base import Law, Learning, ModelInfo
 from ilcsweep._model.laws.spectrum import Factor, spectral_factor
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.tables import LearningTable
 
 #: A measured model has no state, so its law is a dense matrix, for trials up to this long.
@@ -29,7 +29,7 @@ _DENSE_UP_TO = 4000
 class _Solution(Block):
     """(M^H M + weight)^-1 M^H."""
 
-    model: Plants
+    model: Systems
     weight: Array
     is_dense: bool
     inputs: int
@@ -49,7 +49,7 @@ class _Solution(Block):
             m, gram = self._dense(rows, samples)
             return Dense.of(np.linalg.solve(gram, hermitian(m)), samples)
         to_input, to_output = spectral_factors(
-            self.model.take(rows).system(), self.weight[rows], samples
+            self.model.take(rows).state_space(), self.weight[rows], samples
         )
         return to_input @ to_output.adjoint()
 
@@ -57,16 +57,16 @@ class _Solution(Block):
         if self.is_dense or not self.has_one_channel:
             return None
         unshifted = replace(self.model, lag=np.zeros_like(self.model.lag))
-        return spectral_factor(unshifted.system(), self._model_in_z.poles, weight)
+        return spectral_factor(unshifted.state_space(), self._model_in_z.poles, weight)
 
     @cached_property
-    def _model_in_z(self) -> Symbol:
-        return self.model.symbol()
+    def _model_in_z(self) -> FrequencyResponse:
+        return self.model.response()
 
-    def _in_z(self) -> tuple[Symbol, Symbol, Symbol]:
+    def _in_z(self) -> tuple[FrequencyResponse, FrequencyResponse, FrequencyResponse]:
         """M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a pole of M."""
         model = self._model_in_z
-        above, below = model.without_poles(), Symbol(zeros=model.poles)
+        above, below = model.without_poles(), FrequencyResponse(zeros=model.poles)
 
         def values(z: Array, rows: Array) -> Array:
             n, d = (part.take(rows).at(z) for part in (above, below))
@@ -79,10 +79,10 @@ class _Solution(Block):
         return (
             above,
             below,
-            factor.inverse() if factor else Symbol.of_values(values, len(self.model)),
+            factor.inverse() if factor else FrequencyResponse.of_values(values, len(self.model)),
         )
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         above, below, inverse = self._in_z()
         return inverse @ above.adjoint() @ below
 
@@ -97,24 +97,24 @@ class _Shrinkage(_Solution):
         if self.is_dense:
             inverse = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
             return IDENTITY - Taps.gain(self.s[rows]) @ inverse
-        half = spectral_factors(self.model.take(rows).system(), self.weight[rows], samples)[0]
+        half = spectral_factors(self.model.take(rows).state_space(), self.weight[rows], samples)[0]
         return IDENTITY - half @ half.adjoint() @ Taps.gain(self.s[rows])
 
-    def symbol(self) -> Symbol:
+    def response(self) -> FrequencyResponse:
         _, below, inverse = self._in_z()
         if not inverse.sampled and (lighter := self._factor(self.weight - self.s)):
-            return lighter.symbol() @ inverse
-        loss = Symbol(self.s[:, None]) @ inverse @ below @ below.adjoint()
+            return lighter.response() @ inverse
+        loss = FrequencyResponse(self.s[:, None]) @ inverse @ below @ below.adjoint()
 
         def values(z: Array, rows: Array) -> Array:
             lost = for_batch(loss.take(rows).at(z), len(rows))
             return np.eye(lost.shape[2]) - lost
 
-        return Symbol.of_values(values, len(self.model))
+        return FrequencyResponse.of_values(values, len(self.model))
 
 
 class OptimalLaw(Law):
-    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None:
+    def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
         assert table.change_weight is not None
         self.r, self.s = self.expressions = [table.change_weight, table.input_weight]
         self.has_factor, self.is_dense = not self.s.is_zero, not model.is_rational
@@ -141,7 +141,7 @@ class OptimalLaw(Law):
         yield "learning.law", "optimal"
         yield from (("learning.change_weight", self.r), ("learning.input_weight", self.s))
 
-    def at(self, at: At, model: Plants) -> Learning:
+    def at(self, at: GridPoints, model: Systems) -> Learning:
         r, s = at.column(self.r), at.column(self.s)
         valid = model.valid & finite(r, s) & (r > 0) & (s >= 0)
         r, s = np.where(valid, r, 1), np.where(valid, s, 0)

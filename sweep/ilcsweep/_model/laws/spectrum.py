@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array, hermitian
-from ilckernels.stages import Symbol, System
+from ilckernels.stages import FrequencyResponse, StateSpace
 from ilcsweep._model import factorise, realise
 
 _MOST_DOUBLINGS, _DIED_AWAY = 40, 1e-18
@@ -20,14 +20,14 @@ class Factor(NamedTuple):
     gain: Array
     roots: Array
 
-    def symbol(self) -> Symbol:
-        return Symbol(self.gain[:, None], zeros=self.roots, back_zeros=self.roots)
+    def response(self) -> FrequencyResponse:
+        return FrequencyResponse(self.gain[:, None], zeros=self.roots, back_zeros=self.roots)
 
-    def inverse(self) -> Symbol:
-        return Symbol(1 / self.gain[:, None], poles=self.roots, back_poles=self.roots)
+    def inverse(self) -> FrequencyResponse:
+        return FrequencyResponse(1 / self.gain[:, None], poles=self.roots, back_poles=self.roots)
 
 
-def _by_doubling(system: System, weight: Array) -> Factor:
+def _by_doubling(system: StateSpace, weight: Array) -> Factor:
     """The roots are the poles of the regulator that minimises |y|^2 + r |u|^2. Each step doubles
     the horizon of its Riccati equation."""
     b, c, d, eye = system.b, system.c, system.d, np.eye(system.order)
@@ -47,7 +47,7 @@ def _by_doubling(system: System, weight: Array) -> Factor:
 
 
 @np.errstate(all="ignore")
-def spectral_factor(system: System, poles: Array, weight: Array) -> Factor | None:
+def spectral_factor(system: StateSpace, poles: Array, weight: Array) -> Factor | None:
     """For one channel; None unless it matches the response itself near each of its roots."""
     system = realise.balanced(system)
     try:

@@ -6,15 +6,15 @@ from ilcsweep import _limits
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import factors
 from ilcsweep._model.blocks import Settings, Size, TapBlock, from_first_power
-from ilcsweep._model.grid import At, Values, names_in, whole_range
-from ilcsweep._model.laws.base import Believed, Law, Learning
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.grid import GridPoints, Values, names_in, whole_range
+from ilcsweep._model.laws.base import Law, Learning, ModelInfo
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.matrices import Matrix, flat, shape_of
 from ilcsweep._spec.tables import LearningTable
 
 
-def _as_matrix(tap: Expression | Matrix, power: int, model: Believed) -> Matrix:
+def _as_matrix(tap: Expression | Matrix, power: int, model: ModelInfo) -> Matrix:
     shape = model.inputs, model.outputs
     if not isinstance(tap, list) and (model.inputs == model.outputs or tap.is_zero):
         return [[tap if k == j else constant(0) for j in range(shape[1])] for k in range(shape[0])]
@@ -31,7 +31,7 @@ def _as_matrix(tap: Expression | Matrix, power: int, model: Believed) -> Matrix:
 class TapLaw(Law):
     uses_model = False
 
-    def __init__(self, table: LearningTable, model: Believed, axes: Values) -> None:
+    def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
         leads = whole_range(
             table.lead, axes, "learning.lead", -_limits.TAP_POWER, _limits.TAP_POWER
         )
@@ -57,5 +57,5 @@ class TapLaw(Law):
         yield "learning.taps", dict(enumerate(self.taps, self.first))
         yield "learning.lead", self.lead
 
-    def at(self, at: At, model: Plants) -> Learning:
+    def at(self, at: GridPoints, model: Systems) -> Learning:
         return Learning(TapBlock.of(self.entries, self.first + at.whole(self.lead), at, self.shape))

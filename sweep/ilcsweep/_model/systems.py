@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch
-from ilckernels.stages import Stage, Symbol, System, Taps
+from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
 from ilcsweep._model import realise
 from ilcsweep._model.blocks import Block
 from ilcsweep._model.forms import Form
@@ -15,7 +15,7 @@ from ilcsweep._model.onset import Head
 
 
 @dataclass(frozen=True)
-class Plants(Block):
+class Systems(Block):
     """gain z^-lag form(z). In time, a negative lag drops the first samples of the response."""
 
     form: Form
@@ -26,9 +26,9 @@ class Plants(Block):
     def __len__(self) -> int:
         return len(self.lag)
 
-    def take(self, rows: Array) -> Plants:
+    def take(self, rows: Array) -> Systems:
         gain = None if self.gain is None else self.gain[rows]
-        return Plants(self.form.take(rows), self.lag[rows], self.valid[rows], gain)
+        return Systems(self.form.take(rows), self.lag[rows], self.valid[rows], gain)
 
     def head(self) -> Head:
         head = self.form.head()
@@ -39,7 +39,7 @@ class Plants(Block):
         is_zero = ~head.values.any(axis=1) | (False if self.gain is None else self.gain == 0)
         return (head.delay() == 0) & self.valid & ~is_zero
 
-    def shifted(self, shift: Array) -> Plants:
+    def shifted(self, shift: Array) -> Systems:
         """The plants whose responses start at h[shift]."""
         return replace(self, lag=self.lag - shift)
 
@@ -56,13 +56,13 @@ class Plants(Block):
             return stage
         return stage.scaled(gain) or stage @ Taps.gain(gain)
 
-    def system(self) -> System:
-        system = self.form.system().map(lambda part: for_batch(part, len(self)))
+    def state_space(self) -> StateSpace:
+        system = self.form.state_space().map(lambda part: for_batch(part, len(self)))
         system = realise.advance(system, np.maximum(-self.lag, 0))
         if (self.lag > 0).any():
             system = system @ realise.delay_line(np.maximum(self.lag, 0)).on_each_of(system.inputs)
         return system if self.gain is None else system.scaled(self.gain)
 
-    def symbol(self) -> Symbol:
-        symbol = self.form.symbol().shifted(-self.lag)
-        return symbol if self.gain is None else Symbol(self.gain[:, None]) @ symbol
+    def response(self) -> FrequencyResponse:
+        response = self.form.response().shifted(-self.lag)
+        return response if self.gain is None else FrequencyResponse(self.gain[:, None]) @ response

@@ -77,7 +77,7 @@ def _product(roots: Array, w: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Symbol:
+class FrequencyResponse:
     """For each of a batch, with w = 1/z on the unit circle:
 
         z^power num(w) prod(1 - zeros w) / prod(1 - poles w)
@@ -101,23 +101,23 @@ class Symbol:
     sampled: tuple[Sampled, ...] = ()
 
     @classmethod
-    def of_taps(cls, taps: Array, first: Array | int) -> Symbol:
+    def of_taps(cls, taps: Array, first: Array | int) -> FrequencyResponse:
         """sum_k taps[k] z^(first + k)."""
         return cls(taps[:, ::-1], power=np.atleast_1d(first + taps.shape[1] - 1))
 
     @classmethod
-    def of_values(cls, function: Callable[[Array, Array], Array], count: int) -> Symbol:
+    def of_values(cls, function: Callable[[Array, Array], Array], count: int) -> FrequencyResponse:
         return cls(sampled=(Sampled(function, np.arange(count)),))
 
-    def take(self, index: Array | slice) -> Symbol:
+    def take(self, index: Array | slice) -> FrequencyResponse:
         names = [one.name for one in fields(self) if one.name != "sampled"]
         arrays: dict[str, Any] = {name: pick(getattr(self, name), index) for name in names}
         sampled = tuple(Sampled(one.function, pick(one.rows, index)) for one in self.sampled)
-        return Symbol(**arrays, sampled=sampled)
+        return FrequencyResponse(**arrays, sampled=sampled)
 
-    def __matmul__(self, other: Symbol) -> Symbol:
+    def __matmul__(self, other: FrequencyResponse) -> FrequencyResponse:
         factors = {k: side_by_side(getattr(self, k), getattr(other, k)) for k in _FACTORS}
-        return Symbol(
+        return FrequencyResponse(
             num=convolve(self.num, other.num),
             power=self.power + other.power,
             noise=self.noise + other.noise,
@@ -125,7 +125,7 @@ class Symbol:
             **factors,
         )
 
-    def adjoint(self) -> Symbol:
+    def adjoint(self) -> FrequencyResponse:
         return replace(
             self,
             num=self.num[:, ::-1].conj(),
@@ -137,11 +137,11 @@ class Symbol:
             sampled=tuple(one.adjoint() for one in reversed(self.sampled)),
         )
 
-    def shifted(self, samples: Array) -> Symbol:
+    def shifted(self, samples: Array) -> FrequencyResponse:
         """Times z^samples."""
         return replace(self, power=self.power + samples)
 
-    def without_poles(self) -> Symbol:
+    def without_poles(self) -> FrequencyResponse:
         return replace(self, poles=_none(), back_poles=_none())
 
     def degree(self) -> int:

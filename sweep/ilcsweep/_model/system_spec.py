@@ -15,30 +15,40 @@ from ilcsweep._errors import SweepError, suggestion
 from ilcsweep._model import factors
 from ilcsweep._model.blocks import Settings
 from ilcsweep._model.factors import ONE
-from ilcsweep._model.family import MODELS, PlantFamily
-from ilcsweep._model.grid import At, Values, everywhere, finite, names_in, require, whole_range
+from ilcsweep._model.family import MODELS, Family
+from ilcsweep._model.grid import (
+    GridPoints,
+    Values,
+    everywhere,
+    finite,
+    names_in,
+    require,
+    whole_range,
+)
 from ilcsweep._model.measured import Use, read_measured
-from ilcsweep._model.plants import Plants
+from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import PlantTable
 
 
 @dataclass(frozen=True)
-class Subject:
+class SystemSpec:
     """`delay` is in seconds for a model in s, and else in samples. `fixed` holds some axes."""
 
     key: str
-    family: PlantFamily
+    family: Family
     gain: Expression = ONE
     delay: Expression | None = None
     most_delay: int = 0  # in samples
     fixed: dict[str, Expression] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes) -> Subject:
+    def of(
+        cls, table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes
+    ) -> SystemSpec:
         key = f"{table.KEY}.delay"
         if table.form in MODELS:
-            family: PlantFamily = MODELS[table.form].of(table, axes)
+            family: Family = MODELS[table.form].of(table, axes)
         else:
             family = read_measured(table, axes, folder, use, notes)
         if table.delay.is_zero:
@@ -53,7 +63,7 @@ class Subject:
             most = math.ceil(samples)
         return cls(table.KEY, family, table.gain, table.delay, most)
 
-    def fixed_at(self, fixed: dict[str, Expression], axes: Values) -> Subject:
+    def fixed_at(self, fixed: dict[str, Expression], axes: Values) -> SystemSpec:
         """The model that this plant is with some of its axes held."""
         for name, value in fixed.items():
             if name not in self.names:
@@ -67,7 +77,7 @@ class Subject:
         return replace(self, key="model", fixed=fixed)
 
     @cached_property
-    def gain_and_rest(self) -> tuple[Expression, Subject]:
+    def gain_and_rest(self) -> tuple[Expression, SystemSpec]:
         """All that only scales it, with any axes that are common factors; and what is left."""
         others = names_in(self.delay, self.family.dt)
         powers = {name: self.family.power_of(name) for name in self.family.names - others}
@@ -95,8 +105,8 @@ class Subject:
         yield from ((f"{self.key}.gain", self.gain), (f"{self.key}.delay", self.delay))
         yield from ((f"{self.key}.at.{name}", value) for name, value in self.fixed.items())
 
-    def at(self, at: At) -> Plants:
-        at = At({**at.values, **{k: at.column(v) for k, v in self.fixed.items()}}, at.count)
+    def at(self, at: GridPoints) -> Systems:
+        at = GridPoints({**at.values, **{k: at.column(v) for k, v in self.fixed.items()}}, at.count)
         plants = self.family.at(at) if self.delay is None else self.family.delayed(at, self.delay)
         if self.gain == ONE:
             return plants

@@ -17,7 +17,7 @@ def block(rows: list[list[Array]]) -> Array:
 
 
 @dataclass(frozen=True)
-class System:
+class StateSpace:
     """x[k+1] = a x[k] + b u[k], y[k] = c x[k] + d u[k].
 
     a is (batch, states, states), b (batch, states, inputs), c (batch, outputs, states) and
@@ -30,13 +30,13 @@ class System:
     d: Array
 
     @classmethod
-    def static(cls, d: Array) -> System:
+    def static(cls, d: Array) -> StateSpace:
         count, outputs, inputs = d.shape
         a, b, c = (np.zeros((count, *shape)) for shape in ((0, 0), (0, inputs), (outputs, 0)))
         return cls(a, b, c, d)
 
     @classmethod
-    def of_matrix(cls, matrix: Array, order: int) -> System:
+    def of_matrix(cls, matrix: Array, order: int) -> StateSpace:
         top, bottom = matrix[:, :order], matrix[:, order:]
         return cls(top[..., :order], top[..., order:], bottom[..., :order], bottom[..., order:])
 
@@ -59,23 +59,23 @@ class System:
         """[[a, b], [c, d]]."""
         return block([[self.a, self.b], [self.c, self.d]])
 
-    def map(self, change: Callable[[Array], Array]) -> System:
-        return System(change(self.a), change(self.b), change(self.c), change(self.d))
+    def map(self, change: Callable[[Array], Array]) -> StateSpace:
+        return StateSpace(change(self.a), change(self.b), change(self.c), change(self.d))
 
-    def take(self, rows: Array) -> System:
+    def take(self, rows: Array) -> StateSpace:
         return self.map(lambda part: pick(part, rows))
 
-    def scaled(self, gains: Array) -> System:
+    def scaled(self, gains: Array) -> StateSpace:
         gains = gains[:, None, None]
-        return System(self.a, self.b, self.c * gains, self.d * gains)
+        return StateSpace(self.a, self.b, self.c * gains, self.d * gains)
 
-    def __matmul__(self, first: System) -> System:
+    def __matmul__(self, first: StateSpace) -> StateSpace:
         """This system, fed by `first`."""
         a = block([[first.a, np.zeros((1, first.order, self.order))], [self.b @ first.c, self.a]])
         b = block([[first.b], [self.b @ first.d]])
-        return System(a, b, block([[self.d @ first.c, self.c]]), self.d @ first.d)
+        return StateSpace(a, b, block([[self.d @ first.c, self.c]]), self.d @ first.d)
 
-    def on_each_of(self, channels: int) -> System:
+    def on_each_of(self, channels: int) -> StateSpace:
         """A copy of a system with one input and one output for each channel."""
         return self.map(lambda part: np.kron(np.eye(channels), part))
 
