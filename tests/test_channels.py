@@ -150,9 +150,8 @@ def test_every_analysis(name):
 def test_on_cuda(name, host):
     sweep = case(name)[1] | {"eigen": {"radius": False}}
     cpu, cuda = (ilcsweep.run(sweep, backend=backend) for backend in ("cpu", "cuda"))
-    assert cuda.ran_on["tracking"] == cuda.ran_on["trials"] == "cuda"
-    assert cuda.ran_on["z_peak"] == "cpu"
-    for key in ("sigma", "log_final", "error_by_output"):
+    assert cuda.ran_on["tracking"] == cuda.ran_on["trials"] == cuda.ran_on["z_peak"] == "cuda"
+    for key in ("z_peak", "sigma", "log_final", "error_by_output"):
         assert_allclose(cuda[key], cpu[key], 1e-8, 1e-12)
 
 
@@ -180,6 +179,34 @@ def test_uncoupled_channels_are_single_loops_on_a_fine_grid():
     maps = ilcsweep.run(rest | {"plant": both})
     assert_allclose(maps.z_peak, np.maximum(*(one.z_peak for one in alone)), 1e-9)
     assert (maps.gcls == alone[0].gcls & alone[1].gcls).all()
+
+
+@pytest.mark.parametrize(
+    "learning",
+    [
+        {"taps": {-1: -1, 0: 1}},
+        {"law": "optimal", "change_weight": 0.5},
+        {"law": "gradient"},
+        {"taps": {0: 1}},
+    ],
+)
+def test_poles_are_cancelled_as_for_one_channel(learning):
+    """Of three channels, two integrate."""
+    poles, rest = [1, 1, 0.5], {"axes": {"g": [0, 0.3, 0.9]}, "zdomain": {"response": True}}
+    rest["learning"] = learning | {"gain": "g"}
+    alone = [ilcsweep.run(rest | {"plant": {"gain": 0.7, "poles": [pole]}}) for pole in poles]
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    maps = ilcsweep.run(rest | {"plant": {"a": np.diag(poles), "b": mixing.T, "c": 0.7 * mixing}})
+    assert_allclose(maps.z_peak, np.max([one.z_peak for one in alone], axis=0), 1e-9)
+    assert_allclose(maps.gain_margin, np.min([one.gain_margin for one in alone], axis=0), 1e-5)
+
+
+def test_a_zero_cancels_only_in_its_own_direction():
+    plant = {"a": np.diag([1, 0.5]), "b": np.eye(2), "c": np.eye(2)}
+    for channel, peak in ((0, 2 / 3), (1, np.inf)):
+        taps = {-1: -0.5 * np.diag(np.eye(2)[channel]), 0: 0.5 * np.eye(2)}
+        maps = ilcsweep.run({"plant": plant, "learning": {"taps": taps}, "zdomain": {}})
+        assert_allclose(maps.z_peak, peak, 1e-9)
 
 
 def test_shared_integrators_and_a_pid_for_each_channel():

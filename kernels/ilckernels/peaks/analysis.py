@@ -8,9 +8,8 @@ import numpy as np
 
 from ilckernels.arrays import HUGE, Array, distinct_rows, for_batch, side_by_side
 from ilckernels.backends import Backend
-from ilckernels.peaks import cancel, panels, parseval, search, singular
+from ilckernels.peaks import cancel, channels, panels, parseval, search
 from ilckernels.peaks.circle import ByRule, Circle, Listed, on_circle
-from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Peaks, Request, Spectra
 from ilckernels.stages import FrequencyResponse
 
@@ -21,11 +20,31 @@ _NO_MARGIN = 1e-5
 _SHAPES_AT_ONCE = 32  # that share panels found by halving
 
 
-def analyse(spectra: Spectra | MatrixSpectra, request: Request, backend: Backend) -> Peaks:
-    if isinstance(spectra, MatrixSpectra):
-        backend.cpu.record()
-        return singular.analyse(spectra, request)
-    spectra = replace(spectra, plant=cancel.within(spectra.plant))
+def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
+    """A pole of Q or of R on the circle leaves F_p unbounded at every gain."""
+    (q, q_fails), (r, r_fails) = (_stable(one) for one in (spectra.filter, spectra.memory))
+    by_channels = _one_channel if spectra.has_one_channel else channels.analyse
+    peaks = by_channels(replace(spectra, filter=q, memory=r), request, backend)
+    fails = np.flatnonzero(for_batch(q_fails | r_fails, len(spectra)))
+    peaks.passing[fails] = peaks.at_ends[fails] = np.inf, -np.inf
+    for values in (peaks.peak, peaks.response, peaks.ratio):
+        if values is not None:
+            values[:, fails] = np.inf
+    return peaks
+
+
+def _stable(response: FrequencyResponse) -> tuple[FrequencyResponse, Array]:
+    """Without the poles of the rows that have unstable ones; and which rows those are."""
+    poles, back_poles = response.poles, response.back_poles
+    fails = np.asarray(cancel.unstable(side_by_side(poles, back_poles)).any(axis=1))
+    if not fails.any():
+        return response, fails
+    keep = np.logical_not(fails)[:, None]
+    return replace(response, poles=poles * keep, back_poles=back_poles * keep), fails
+
+
+def _one_channel(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
+    spectra = spectra.with_open_loop(cancel.within(spectra.open_loop))
     peaks = _uncancelled(spectra, request, backend)
     shapes, cases = cancel.by_learning(spectra)
     if not len(shapes):
@@ -50,8 +69,7 @@ def _panels(spectra: Spectra) -> Circle:
 
     def quadratic(z: Array) -> Array:
         """The coefficients of abs(F)^2 in the gain."""
-        kept, through = spectra.terms(z)
-        loop = through * FrequencyResponse.of_taps(spectra.taps, 0).rational_at(z)
+        kept, loop = (term[..., 0, 0] for term in spectra.terms(z))
         return np.concatenate([np.abs(kept) ** 2, (kept.conj() * loop).real, np.abs(loop) ** 2])
 
     return Listed.of(panels.fitted(quadratic, spectra.degree(), start).angles().ravel())
@@ -73,14 +91,10 @@ def _bounded(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
 
 
 def _uncancelled(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
-    plant = spectra.plant
-    poles = side_by_side(plant.poles, plant.back_poles)
-    is_unstable = for_batch(np.asarray(cancel.unstable(poles).any(axis=1)), len(spectra))
+    stable, is_unstable = _stable(spectra.open_loop)
     bounded = spectra
     if is_unstable.any():  # then only Q R is searched, which is F_p wherever g L_p = 0
-        keep = np.logical_not(is_unstable)[:, None]
-        stable = replace(plant, poles=plant.poles * keep, back_poles=plant.back_poles * keep)
-        bounded = replace(spectra, plant=stable, taps=spectra.taps * keep)
+        bounded = replace(spectra.with_open_loop(stable), taps=spectra.taps * ~is_unstable[:, None])
     peaks = _bounded(bounded, request, backend)
     if request.response:
         response = spectra.response(on_circle(request.theta))

@@ -1,17 +1,26 @@
-"""Poles on or outside the unit circle, and the zeros of P or of L_p that cancel them."""
+"""Poles on or outside the unit circle, and the zeros of P or of L_p that cancel them.
+
+For one channel the factors are divided out. For several, a zero cancels a pole only in its own
+direction, and the Laurent series of P L_p round the pole shows whether any of it is left.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import Array, for_batch
+from ilckernels.arrays import Array, for_batch, side_by_side
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages.responses import ON_CIRCLE, FrequencyResponse
 
 #: A zero cancels a pole if, relatively, it is this near. Roots are not known much better.
 _SAME = 1e-11
+#: Rounding parts a repeated pole by less than this.
+_CLUSTER = 1e-5
+#: A series comes from so many points of a circle. Those are a share of the way to the next pole.
+_TERMS, _SHARES = 64, (1 / 3, 1 / 30, 1 / 300)
 
 
 def unstable(poles: Array) -> Array:
@@ -60,7 +69,7 @@ def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
     The second result has top + 1 shapes for each of the first, each with only p = 0, and with
     whatever cancels taken out.
     """
-    poles = for_batch(spectra.plant.poles, len(spectra))
+    poles = for_batch(spectra.open_loop.poles, len(spectra))
     shapes = np.flatnonzero(unstable(poles).any(axis=1))
     vanish = _partial_sums_vanish(spectra.taps[shapes], poles[shapes]).any(axis=2)
     shapes = shapes[(vanish & unstable(poles[shapes])).any(axis=1)]
@@ -72,4 +81,45 @@ def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
     for s, k in np.argwhere(unstable(poles)):
         if (quotient := _divide(taps[s], poles[s, k])) is not None:
             taps[s], poles[s, k] = quotient * kept[s], 0
-    return shapes, replace(cases, taps=taps, plant=replace(cases.plant, poles=poles)).whole()
+    cases = cases.with_open_loop(replace(cases.open_loop, poles=poles))
+    return shapes, replace(cases, taps=taps).whole()
+
+
+class Series(NamedTuple):
+    """sum_k terms[k] ((z - centre) / radius)^k."""
+
+    centre: complex
+    radius: float
+    terms: Array
+
+    def fill_in(self, values: Array, z: Array) -> None:
+        """Near the centre, where a pole over a zero has left only rounding."""
+        x = (z - self.centre) / self.radius
+        near = np.abs(x) < 1 / 2
+        values[near] = np.tensordot(np.vander(x[near], len(self.terms), True), self.terms, 1)
+
+
+def _round_pole(shape: Spectra, pole: complex, poles: Array) -> Series | None:
+    gaps = np.abs(poles - pole)
+    room = gaps[gaps > _CLUSTER].min(initial=1 / (shape.degree() + 2))
+    for radius in room * np.array(_SHARES):
+        z = pole + radius * np.exp(2j * np.pi * np.arange(_TERMS) / _TERMS)
+        terms = np.fft.fft(shape.correction(z)[0], axis=0, norm="forward")
+        taylor, negative = terms[: 3 * _TERMS // 4], terms[3 * _TERMS // 4 :]
+        if np.abs(negative).max() <= 10 * _SAME * np.abs(taylor).max():
+            return Series(pole, radius, taylor)
+    return None
+
+
+@np.errstate(all="ignore")
+def series_at_poles(spectra: Spectra) -> list[list[Series] | None]:
+    """For each shape: P L round each unstable pole, or None if one of them is not cancelled."""
+    found: list[list[Series] | None] = [[] for _ in range(len(spectra))]
+    forwards, backwards = spectra.open_loop.poles, spectra.open_loop.back_poles
+    places = for_batch(side_by_side(forwards, 1 / backwards.conj()), len(spectra))
+    is_unstable = for_batch(unstable(side_by_side(forwards, backwards)), len(spectra))
+    for s in np.flatnonzero(is_unstable.any(axis=1)):
+        shape = spectra.take(np.array([s]))
+        each = [_round_pole(shape, pole, places[s]) for pole in set(places[s, is_unstable[s]])]
+        found[s] = None if any(one is None for one in each) else [*filter(None, each)]
+    return found

@@ -1,166 +1,132 @@
-"""The peak over theta of the largest singular value of F_p = A - g G, for several channels.
+"""The peak over theta of the largest singular value of F = A - g G, for several channels.
 
-The circle is cut into panels on which every entry of A and G is a polynomial, to rounding. Each
-local maximum among the panels' nodes that could rise above the best is then narrowed down on those
-polynomials.
+On a panel every entry of A and G is a polynomial, to rounding. Each local maximum among the nodes
+that could rise above the best is narrowed down on those polynomials, by golden sections.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+import itertools
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from ilckernels.arrays import HUGE, UNITY, Array, side_by_side
-from ilckernels.peaks import cancel, panels
-from ilckernels.peaks.matrices import MatrixSpectra, largest_singular_value
-from ilckernels.peaks.spectra import Peaks, Request
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.peaks.panels import BETTER, NODES, POINTS
+from ilckernels.tracing.arguments import Count, PointData
+from ilckernels.tracing.code import Code, Rows, Variables, Whole
+from ilckernels.tracing.values import (
+    Condition,
+    Index,
+    Value,
+    abs2,
+    combine,
+    conj,
+    dot,
+    larger,
+    smaller,
+    sqrt,
+    sum_of_squares,
+    where,
+)
 
-#: Each round of narrowing samples a bracket at these places, and leaves a quarter of it.
-_PLACES, _ROUNDS = np.linspace(0, 1, 9), 9
-#: The search for the last gain that passes ends at this relative step, or after so many.
-_SETTLED, _MOST_STEPS = 1e-10, 80
-_VALUES_AT_ONCE = 1 << 16
-
-
-class _Samples:
-    """A and G, (2, theta, channels, channels), at some rising theta."""
-
-    def __init__(self, theta: Array, terms: Array) -> None:
-        self.theta, self.terms = theta, terms
-
-    def at(self, theta: Array) -> Array:
-        return self.terms[:, np.searchsorted(self.theta, theta)]
-
-    def response(self, gains: Array) -> Array:
-        """(gain, theta)."""
-        (kept, loop), parts = self.terms, 1 + len(gains) * len(self.theta) // _VALUES_AT_ONCE
-        some = (part[:, None, None, None] for part in np.array_split(gains, parts))
-        return np.concatenate([largest_singular_value(kept - g * loop) for g in some])
-
-    def peaks(self, gains: Array) -> tuple[Array, Array]:
-        """For each gain, the peak and its theta."""
-        values = self.response(gains)
-        return values.max(axis=1), self.theta[values.argmax(axis=1)]
-
-    def passing(self, low: float, high: float) -> tuple[float, float]:
-        """Narrow [low, high] to the gains whose peak is at most UNITY.
-
-        The peak is convex in the gain, and abs(F v)^2 lies below its square for any unit v. So
-        moving each end to where its own worst theta and v just pass never overshoots.
-        """
-        ends = np.array([low, high])
-        for _ in range(_MOST_STEPS):
-            if not ends[0] <= ends[1]:
-                break
-            before, (peak, theta) = ends.copy(), self.peaks(ends)
-            for k in np.flatnonzero(peak > UNITY):
-                kept, loop = self.at(theta[k : k + 1])[:, 0]
-                v = np.linalg.svd(kept - before[k] * loop)[2][0].conj()
-                least, most = _gains_that_shorten(kept @ v, loop @ v)
-                ends = np.array([max(ends[0], least), min(ends[1], most)])
-            if np.allclose(ends, before, _SETTLED, 0):
-                break
-        return ends[0], ends[1]
+_GOLDEN, _SECTIONS = (3 - 5**0.5) / 2, 30
+#: After k squarings the error is below 2^-k, even where two singular values all but coincide.
+_MOST_SQUARINGS, _RANK_ONE = 44, 1 - 1e-14
+_BARYCENTRIC = (-1.0) ** np.arange(NODES) * np.where(np.abs(POINTS) == 1, 0.5, 1)
+_BESIDE_A_NODE = 1e-100
 
 
-def _gains_that_shorten(x: Array, y: Array) -> tuple[float, float]:
-    """The range of g with abs(x - g y) <= UNITY; (inf, -inf) if there is none."""
-    a, b, c = np.vdot(y, y).real, np.vdot(x, y).real, np.vdot(x, x).real - UNITY**2
-    if b * b < a * c or (a == 0 and c > 0):
-        return np.inf, -np.inf
-    if (far := b + np.copysign(np.sqrt(b * b - a * c), b)) == 0:
-        return -np.inf, np.inf
-    return min(far / a, c / far), max(far / a, c / far)
+def _largest_eigenvalue(code: Code, gram: Rows, n: int) -> Value:
+    """Of a Hermitian matrix H with a trace of 1: tr(H H^p) / tr(H^p), as p is doubled."""
+    if n == 2:
+        return 0.5 + sqrt(abs2(gram[0].real - 0.5) + abs2(gram[1]))
+    power, square = code.scratch(n * n, True), code.scratch(n * n, True)
+    v = code.variables(trace=0.0, value=0.0)
+    for k in code.range(n * n):
+        power[k] = gram[k]
+    for _ in code.repeat(_MOST_SQUARINGS, usually=8):
+        v.trace = 0.0
+        for i in code.range(n):
+            for j in code.range(n):
+                column = map(conj, (power + j * n).read(n))
+                square[i * n + j] = combine((power + i * n).read(n), list(column))
+            v.trace += square[i * n + i].real
+        for k in code.range(n * n):
+            power[k] = square[k] * (1.0 / v.trace)
+        code.leave_unless(v.trace < _RANK_ONE)
+    for k in code.range(n * n):
+        v.value += dot(gram[k], power[k])
+    return v.value
 
 
-def _neighbours(values: Array, reach: int) -> Array:
-    """Copies of (gain, theta), each moved along theta by up to `reach`."""
-    padded = np.pad(values, ((0, 0), (reach, reach)), mode="edge")
-    return sliding_window_view(padded, values.shape[1], axis=1).swapaxes(0, 1)
+def _square_norm(code: Code, f: list[Value], n: int) -> Value:
+    total, gram = sum_of_squares(f), code.scratch(n * n, is_complex=True)
+    scale = 1.0 / total
+    for i, j in itertools.product(range(n), repeat=2):
+        gram[i * n + j] = combine([conj(x) for x in f[i::n]], f[j::n]) * scale
+    found = where(total > 0.0, total * _largest_eigenvalue(code, gram, n), 0.0)
+    return where(total < np.inf, found, np.inf)
 
 
-def _panels(shape: MatrixSpectra, count: int) -> panels.Panels:
-    def entries(z: Array) -> Array:
-        """An offset makes an entry that is only rounding count as small beside its matrix."""
-        terms = shape.terms(z, count).reshape(2, len(z), -1).swapaxes(1, 2)
-        return (terms + np.abs(terms).max(axis=(1, 2), keepdims=True)).reshape(-1, len(z))
-
-    return panels.fitted(entries, shape.degree(), -np.pi * shape.is_complex)
-
-
-class _Curves(_Samples):
-    """A and G all round the circle."""
-
-    def __init__(self, shape: MatrixSpectra, count: int) -> None:
-        self.panels = _panels(shape, count)
-        nodes = self.panels.angles()
-        terms = shape.terms(np.exp(1j * nodes.ravel()), count)
-        by_panel = terms.reshape(2, *nodes.shape, -1)
-        self.coefficients = panels.TO_CHEBYSHEV.T @ by_panel
-        distinct = np.arange(nodes.size) % panels.NODES != 0
-        distinct[0] = True
-        super().__init__(nodes.ravel()[distinct], terms[:, distinct])
-
-    def at(self, theta: Array) -> Array:
-        lefts, widths = self.panels
-        own = np.maximum(np.searchsorted(lefts, theta, side="right") - 1, 0)
-        x = np.clip((theta - lefts[own]) / widths[own] - 1, -1, 1)
-        basis = np.cos(np.arccos(x)[:, None, None] * np.arange(panels.NODES))
-        return (basis @ self.coefficients[:, own]).reshape(2, len(theta), *self.terms.shape[2:])
-
-    def peaks(self, gains: Array) -> tuple[Array, Array]:
-        values = self.response(gains)
-        peak, theta = values.max(axis=1), self.theta[values.argmax(axis=1)]
-        # Between nodes a maximum rises by less than it falls to its neighbours.
-        with np.errstate(invalid="ignore"):
-            highest = 2 * values - _neighbours(values, 2).min(axis=0)
-        is_summit = values >= _neighbours(values, 1).max(axis=0)
-        owner, node = np.nonzero(is_summit & (highest > peak[:, None] * panels.BETTER))
-        left, right = (self.theta[np.clip(node + k, 0, len(self.theta) - 1)] for k in (-1, 1))
-        each = np.arange(len(node))
-        factors = gains[owner].repeat(len(_PLACES))[:, None, None]
-        for _ in range(_ROUNDS if len(node) else 0):
-            tried = left[:, None] + (right - left)[:, None] * _PLACES
-            kept, loop = self.at(tried.ravel())
-            found = largest_singular_value(kept - factors * loop).reshape(tried.shape)
-            best = found.argmax(axis=1)
-            left, right = (tried[each, np.clip(best + k, 0, len(_PLACES) - 1)] for k in (-1, 1))
-            np.maximum.at(peak, owner, found[each, best])
-            wins = found[each, best] == peak[owner]
-            theta[owner[wins]] = tried[each, best][wins]
-        return peak, theta
+def _between_nodes(code: Code, f: Rows, nodes: Rows, x: Value, size: int) -> list[Value]:
+    """A panel's matrices at x, by the barycentric formula. `nodes` has its places and weights."""
+    sums, v = code.local([0] * size, is_complex=True), code.variables(total=0.0)
+    for j in code.range(NODES):
+        weight = nodes[NODES + j] / (x - nodes[j] + _BESIDE_A_NODE)
+        sums.write([sums[k] + (f + j * size)[k] * weight for k in range(size)])
+        v.total += weight
+    return [value * (1.0 / v.total) for value in sums.read(size)]
 
 
-def _one_shape(shape: MatrixSpectra, request: Request) -> Peaks:
-    gains, counts, ends = shape.gains[0], shape.tap_counts(), np.array([0, np.pi])
-    poles = side_by_side(*(response.all_poles() for response in (shape.plant, shape.learning)))
-    if is_unstable := cancel.unstable(poles).any():  # F_p is then Q R, or unbounded
-        idle = {name: getattr(shape, name).without_poles() for name in ("plant", "learning")}
-        shape = replace(shape, **idle)
-    peak, theta = np.empty((2, len(counts), 1, len(gains)))
-    response = np.empty((*peak.shape, len(request.theta) if request.response else 0))
-    passing = -HUGE if gains.min() < 0 else 0.0, HUGE if gains.max() > 0 else 0.0
-    at_ends = -HUGE, HUGE
-    for count in np.unique(counts):
-        own, used = counts == count, 0 if is_unstable else count
-
-        def sampled(angles: Array, used: int = used) -> _Samples:
-            return _Samples(angles, shape.terms(np.exp(1j * angles), used))
-
-        loop = _Curves(shape, used) if request.exact else sampled(request.theta)
-        peak[own], theta[own] = loop.peaks(gains)
-        passing, at_ends = loop.passing(*passing), sampled(ends).passing(*at_ends)
-        if request.response:
-            response[own] = sampled(request.theta).response(gains)
-        if is_unstable and shape.taps[0, :count].any():
-            unbounded = own[:, None, None] & (gains != 0)
-            peak[unbounded] = response[unbounded] = np.inf
-            passing, at_ends = ((max(low, 0), min(high, 0)) for low, high in (passing, at_ends))
-    return Peaks(peak, np.array([passing]), np.array([at_ends]), response, theta)
+def _climb(code: Code, f: Rows, nodes: Rows, j: Index, n: int, start: Value) -> Variables:
+    """The `top` between the neighbours of node j, whose own value is `start`; and its place `x`."""
+    ends = nodes[(j - 1).at_least(0)], nodes[(j + 1).at_most(NODES - 1)]
+    v = code.variables(low=ends[0], high=ends[1], x=nodes[j], top=start)
+    for _ in code.range(_SECTIONS):
+        goes_up = v.high - v.x > v.x - v.low
+        x = v.x + _GOLDEN * (where(goes_up, v.high, v.low) - v.x)
+        value = _square_norm(code, _between_nodes(code, f, nodes, x, n * n), n)
+        wins = value > v.top
+        loser, v.x, v.top = where(wins, v.x, x), where(wins, x, v.x), larger(value, v.top)
+        v.low, v.high = where(loser < v.x, loser, v.low), where(loser > v.x, loser, v.high)
+    return v
 
 
-def analyse(spectra: MatrixSpectra, request: Request) -> Peaks:
-    """As for one channel, but without Parseval's ratios."""
-    return Peaks.joined([_one_shape(spectra.shape(s), request) for s in range(len(spectra))])
+def _is_summit(values: Rows, j: Index, best: Value) -> Condition:
+    """Between nodes a maximum rises by less than it falls to its neighbours."""
+    near = [values[(j + k).at_least(0).at_most(NODES - 1)] for k in (-2, -1, 1, 2)]
+    lowest = smaller(smaller(near[0], near[1]), smaller(near[2], near[3]))
+    return (values[j] >= larger(near[1], near[2])) & (2.0 * values[j] - lowest > best * BETTER)
+
+
+def _singular_peak(
+    code: Code, out: Rows, terms: Rows, theta: Rows, gain: Rows, n: int, count: Whole, panels: Whole
+) -> None:
+    size, nodes = n * n, code.local([*POINTS.tolist(), *_BARYCENTRIC.tolist()])
+    f, values = code.scratch(count * size, is_complex=True), code.scratch(count)
+    v = code.variables(top=-1.0, theta=0.0)
+    for j in code.range(count):
+        kept, loop = ((terms + (2 * j + k) * size).read(size) for k in range(2))
+        (f + j * size).write([a - b * gain[0] for a, b in zip(kept, loop, strict=True)])
+        values[j] = _square_norm(code, (f + j * size).read(size), n)
+        v.theta, v.top = where(values[j] > v.top, theta[j], v.theta), larger(values[j], v.top)
+    for first in code.range(0, panels * NODES, NODES):
+        left, right = theta[first], theta[first + NODES - 1]
+        for j in code.range(NODES):
+            is_summit = _is_summit(values + first, j, v.top)
+            with code.when(is_summit):
+                found = _climb(code, f + first * size, nodes, j, n, values[first + j])
+                wins = is_summit & (found.top > v.top)
+                v.theta = where(wins, 0.5 * (left + right + found.x * (right - left)), v.theta)
+                v.top = where(wins, found.top, v.top)
+    out.write([sqrt(v.top), v.theta])
+
+
+def peaks(terms: Array, theta: Array, gains: Array, is_exact: bool, backend: Backend) -> Array:
+    """The peaks and their theta, (2, shape, gain). `terms` has A and G, (shape, theta, 2, n, n).
+    If `is_exact` the theta are the nodes of panels, and otherwise only they count."""
+    own = PointData(terms.astype(complex), np.arange(len(terms)).repeat(gains.shape[1]))
+    counts = Count(len(theta)), Count(len(theta) // NODES * is_exact)
+    arguments = own, PointData(theta[None]), PointData(gains.ravel()), terms.shape[-1], *counts
+    return backend.run(_singular_peak, gains.size, 2, *arguments).reshape(2, *gains.shape)

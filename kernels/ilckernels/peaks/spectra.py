@@ -4,24 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from ilckernels.arrays import HUGE, Array, for_batch, side_by_side
+from ilckernels.arrays import HUGE, Array, for_batch, hermitian, side_by_side
 from ilckernels.stages import FrequencyResponse
+from ilckernels.stages.responses import multiply
 
 _SHAPE_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
+_OPERATORS = ("plant", "learning", "filter", "memory")
+
+
+def largest_singular_value(f: Array) -> Array:
+    """Of each square matrix; inf if it is not finite."""
+    if f.shape[-1] == 1:
+        return np.abs(f[..., 0, 0])
+    with np.errstate(all="ignore"):
+        gram = hermitian(f) @ f
+    finite = np.isfinite(gram).all(axis=(-2, -1))
+    square = np.full(finite.shape, np.inf)
+    square[finite] = np.linalg.eigvalsh(gram[finite])[:, -1]
+    return np.sqrt(square)
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """F_p(z) = Q (R - g P L_p) for a batch of loop shapes, each with a row of real gains g.
+    """F_p(z) = Q (R - g P L_p), or if `of_input` Q (R - g L_p P), for a batch of loop shapes, each
+    with a row of real gains g.
 
-    L_p = sum_k taps[k] z^(first + k) over the powers up to p, for p = 0..top. Whatever else the
-    learning law has is in `plant`.
+    L_p is `learning` times sum_k taps[k] z^(first + k) over the powers up to p, for p = 0..top.
+    `taps` is (shapes, count). For several channels it is (shapes, count, inputs, outputs), where
+    1 x 1 taps act on each channel.
     """
 
     plant: FrequencyResponse
+    learning: FrequencyResponse
     filter: FrequencyResponse
     memory: FrequencyResponse
     taps: Array
@@ -29,19 +47,32 @@ class Spectra:
     top: int
     gains: Array
     is_complex: bool
+    of_input: bool = False
 
     def __len__(self) -> int:
         return len(self.taps)
 
     @property
+    def has_one_channel(self) -> bool:
+        return self.taps.ndim == 2
+
+    @property
     def noise(self) -> Array:
         """The relative error that rounding can cause, for each shape or for all."""
-        return self.plant.noise + self.filter.noise + self.memory.noise
+        return self.plant.noise + self.learning.noise + self.filter.noise + self.memory.noise
+
+    @cached_property
+    def open_loop(self) -> FrequencyResponse:
+        """P L without its taps. For several channels only its poles and its degree count."""
+        return self.plant if self.learning.is_one else self.plant @ self.learning
+
+    def with_open_loop(self, response: FrequencyResponse) -> Spectra:
+        return replace(self, plant=response, learning=FrequencyResponse())
 
     @property
     def responses(self) -> list[FrequencyResponse]:
         """In the kernels' order, without those at the end that are 1."""
-        responses = [self.plant, self.filter, self.memory]
+        responses = [self.open_loop, self.filter, self.memory]
         while len(responses) > 1 and responses[-1].is_one:
             responses.pop()
         return responses
@@ -53,12 +84,10 @@ class Spectra:
     @property
     def power(self) -> Array:
         """Of z in front of the first tap, beside R's. Q's does not change abs(F_p)."""
-        return self.plant.power - self.memory.power + self.first
+        return self.open_loop.power - self.memory.power + self.first
 
     def take(self, index: Array | slice) -> Spectra:
-        responses = {
-            name: getattr(self, name).take(index) for name in ("plant", "filter", "memory")
-        }
+        responses = {name: getattr(self, name).take(index) for name in _OPERATORS}
         arrays = {name: getattr(self, name)[index] for name in ("taps", "first", "gains")}
         return replace(self, **responses, **arrays)
 
@@ -71,8 +100,8 @@ class Spectra:
         return replace(self, plant=self.plant.shifted(self.first - first), first=first, top=0)
 
     def by_last_tap(self) -> tuple[Spectra, Array]:
-        """The same loops, with a first tap of 0 if some L_p are empty; and (p, shape), the last tap
-        of each L_p that is not 0."""
+        """The same loops of one channel, with a first tap of 0 if some L_p are empty; and
+        (p, shape), the last tap of each L_p that is not 0."""
         loops = self
         if self.first.max() > 0:
             loops = replace(self, taps=np.pad(self.taps, ((0, 0), (1, 0))), first=self.first - 1)
@@ -88,32 +117,41 @@ class Spectra:
 
     def poles(self) -> Array:
         """All that make abs(F_p) vary quickly near them, (shapes, poles)."""
-        return for_batch(
-            side_by_side(*(response.all_poles() for response in self.responses)), len(self)
-        )
+        poles = side_by_side(*(response.all_poles() for response in self.responses))
+        return for_batch(poles, len(self))
 
-    def terms(self, z: Array) -> tuple[Array, Array]:
-        """Q R, and Q P z^first, as (shapes or 1, z), for one input and one output. An infinite P
-        comes out as HUGE."""
-        plant, q, r = (
-            response.at(z)[..., 0, 0]
-            for response in (self.plant.shifted(self.first), self.filter, self.memory)
-        )
-        return q * r, q * np.where(np.abs(plant) < HUGE, plant, HUGE)
+    def correction(self, z: Array) -> Array:
+        """P L or L P, with all the taps, as (shapes, z, channels, channels). For one channel an
+        infinite P comes out as HUGE."""
+        powers = z ** np.arange(self.taps.shape[1])[:, None]
+        taps = np.moveaxis(np.tensordot(self.taps, powers, (1, 0)), -1, 1)
+        if self.has_one_channel:
+            rest = self.open_loop.shifted(self.first).at(z)
+            return np.where(np.abs(rest) < HUGE, rest, HUGE) * taps[..., None, None]
+        plant, law = self.plant.at(z), multiply(self.learning.shifted(self.first).at(z), taps)
+        return multiply(law, plant) if self.of_input else multiply(plant, law)
+
+    def filtered(self, correction: Array, z: Array) -> list[Array]:
+        """Q R, and Q times a correction: the A and the G of F = A - g G."""
+        q, r = self.filter.at(z), multiply(self.memory.at(z), np.eye(correction.shape[-1]))
+        return list(np.broadcast_arrays(multiply(q, r), multiply(q, correction)))
+
+    def terms(self, z: Array) -> list[Array]:
+        return self.filtered(self.correction(z), z)
 
     def response(self, z: Array) -> Array:
-        """abs(F_p), as (p, shape, gain, z)."""
+        """abs(F_p) for one channel, as (p, shape, gain, z)."""
         loops, last_taps = self.by_last_tap()
-        kept, through = loops.terms(z)
+        kept, through = (t[..., 0, 0] for t in replace(loops, taps=np.ones((1, 1))).terms(z))
         sums = np.cumsum(loops.taps[..., None] * z ** np.arange(loops.taps.shape[1])[:, None], 1)
         each = ((through * sums[np.arange(len(self)), last])[:, None] for last in last_taps)
         return np.array([np.abs(kept[:, None] - self.gains[..., None] * loop) for loop in each])
 
     def sizes(self, z: Array) -> tuple[Array, Array]:
-        """abs(R - g P L) and abs(Q), for the first shape at its first gain."""
-        law = FrequencyResponse.of_taps(self.taps * self.gains[:, :1], self.first)
-        loop, q, r = (one.at(z)[0, :, 0, 0] for one in (self.plant @ law, self.filter, self.memory))
-        return np.abs(r - loop), np.abs(q)
+        """The norms of R - g P L and of Q, for the first shape at its first gain."""
+        kept, loop = replace(self, filter=FrequencyResponse()).terms(z)
+        unfiltered = kept[0] - self.gains[0, 0] * loop[0]
+        return largest_singular_value(unfiltered), largest_singular_value(self.filter.at(z)[0])
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Sampled(NamedTuple):
         return self.function(z, distinct)[index]
 
     def adjoint(self) -> Sampled:
-        return Sampled(lambda z, rows: hermitian(self.function(z, rows)), self.rows)
+        return Sampled(lambda z, rows: hermitian(self.function(1 / z.conj(), rows)), self.rows)
 
 
 def multiply(left: Array, right: Array) -> Array:
@@ -159,16 +159,17 @@ class FrequencyResponse:
         return side_by_side(self.poles, self.back_poles, *filters)
 
     def rational_at(self, z: Array) -> Array:
-        """All but the sampled factors, as (batch or 1, z)."""
-        w, value = z.conj(), np.zeros((1, len(z)))
+        """All but the sampled factors, as (batch or 1, z). Only a Butterworth filter needs z to be
+        on the circle."""
+        w, value = 1 / z, np.zeros((1, len(z)))
         with np.errstate(all="ignore"):
             if self.num.shape[1] > _LONG * len(z):
                 value = self.num @ np.vander(w, self.num.shape[1], increasing=True).T
             else:
                 for coefficient in self.num.T[::-1]:
                     value = value * w + coefficient[:, None]
-            above = _product(self.zeros, w) * _product(self.back_zeros, w).conj()
-            below = _product(self.poles, w) * _product(self.back_poles, w).conj()
+            above = _product(self.zeros, w) * _product(self.back_zeros.conj(), z)
+            below = _product(self.poles, w) * _product(self.back_poles.conj(), z)
             for warp, order in zip(self.warps.T[..., None], self.orders.T[..., None], strict=True):
                 tangent = np.abs(z - 1) / (np.abs(z + 1) * warp)
                 value = value / np.where(warp < np.inf, 1 + tangent ** (2 * order), 1)

@@ -12,7 +12,6 @@ from pydantic import Field, StrictBool
 from ilckernels.arrays import UNITY, Array
 from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
-from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Spectra
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
@@ -151,7 +150,7 @@ class ZDomain(Analysis):
 
 
 @np.errstate(invalid="ignore")
-def _doubt(spectra: Spectra | MatrixSpectra, peak: Array) -> Doubt:
+def _doubt(spectra: Spectra, peak: Array) -> Doubt:
     """Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact."""
     noise = spectra.noise[:, None] * (spectra.gains != 0)
     has_taps = (np.arange(len(peak))[:, None] >= spectra.first)[..., None]

@@ -35,16 +35,8 @@ def _circle(n: int) -> Array:
 def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
     """The sum over N samples, at each of N frequencies (half of which mirror the others)."""
     taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
-    spectra = Spectra(
-        FrequencyResponse(_responses(b, n)),
-        FrequencyResponse(),
-        FrequencyResponse(),
-        taps,
-        first,
-        3,
-        a[:, None],
-        False,
-    )
+    plant, one = FrequencyResponse(_responses(b, n)), FrequencyResponse()
+    spectra = Spectra(plant, one, one, one, taps, first, 3, a[:, None], False)
     request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
     return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]
 

@@ -101,7 +101,7 @@ class ImpulseResponses(Form):
     def response(self) -> FrequencyResponse:
         def values(z: Array, rows: Array) -> Array:
             total = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex)
-            w = z.conj()
+            w = 1 / z
             for sample in self.h[rows].swapaxes(0, 1)[::-1]:
                 total = total * w[:, None, None] + sample[:, None]
             return total

@@ -11,7 +11,6 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
-from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages import IDENTITY, FrequencyResponse, Stage
 from ilcsweep._model.blocks import OnEachChannel, Placed, TapBlock
@@ -126,7 +125,7 @@ class Points:
         )
 
     @cached_property
-    def spectra(self) -> Spectra | MatrixSpectra:
+    def spectra(self) -> Spectra:
         """All the shapes in the z domain."""
 
         def product(factors: list[Placed]) -> FrequencyResponse:
@@ -144,14 +143,12 @@ class Points:
             learning = self.learning.response()
         if self._complex_gains is not None:
             taps = (taps.T * self._complex_gains).T
-        plant = self.plant.response()
-        q = product(self.filters)
-        r = product(self.memories)
-        rest = first, loop.top, self.gains, loop.is_complex
-        if loop.has_one_channel:
-            return Spectra(plant if learning.is_one else plant @ learning, q, r, taps, *rest)
-        taps = taps if taps.ndim > 2 else taps[..., None, None]
-        return MatrixSpectra(plant, learning, q, r, taps, *rest, loop.maps_input)
+        if not loop.has_one_channel and taps.ndim == 2:
+            taps = taps[..., None, None]
+        operators = self.plant.response(), learning, product(self.filters), product(self.memories)
+        return Spectra(
+            *operators, taps, first, loop.top, self.gains, loop.is_complex, loop.maps_input
+        )
 
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:

@@ -11,7 +11,6 @@ import numpy as np
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as zdomain
-from ilckernels.peaks.matrices import MatrixSpectra
 from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._engine import plan
 from ilcsweep._engine.compute import compute
@@ -32,7 +31,7 @@ class Examined:
 
     sweep: Sweep
     points: Points
-    spectra: Spectra | MatrixSpectra
+    spectra: Spectra
     values: dict[str, Array]
     peaks: Array
     thetas: Array
@@ -114,7 +113,7 @@ def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     return replace(sweep, loop=replace(sweep.loop, top=top))
 
 
-def _locate(spectra: Spectra | MatrixSpectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
+def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
     """The peaks, where each is, and two frequencies on either side of the last."""
     if measured is None:
         request = zdomain.Request(locate=True)
@@ -143,7 +142,7 @@ def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
     peaks, least_damped = found.peak[:, 0, 0], None
     if points.unstable.any():
         return Examined(sweep, points, spectra, values, peaks + np.inf, thetas, 0.0, None)
-    if np.isfinite(peaks[-1]) and isinstance(spectra, Spectra):
+    if np.isfinite(peaks[-1]) and spectra.has_one_channel:
         speed = wave.speed(spectra, beside)
         least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
     margin = float(zdomain.gain_margin(found.passing, spectra.gains, peaks.max())[0, 0])

@@ -10,16 +10,13 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import FrequencyResponse
 
 STEP = 1e-7  # in theta, to either side
 
 
 def speed(loop: Spectra, theta: Array) -> float:
     """Samples a trial, between two neighbouring frequencies."""
-    z = np.exp(1j * theta)
-    kept, through = loop.terms(z)
-    learning = loop.gains[0, 0] * FrequencyResponse.of_taps(loop.taps, 0).rational_at(z)
-    before, after = (kept - through * learning)[0]
+    kept, through = (term[0, :, 0, 0] for term in loop.terms(np.exp(1j * theta)))
+    before, after = kept - loop.gains[0, 0] * through
     with np.errstate(all="ignore"):
         return float(np.angle(before * after.conjugate()) / np.ptp(theta))

@@ -13,6 +13,7 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch, hermitian
 from ilckernels.stages import IDENTITY, Dense, FrequencyResponse, Stage, Taps
 from ilckernels.stages.regularised import spectral_factors
+from ilckernels.stages.responses import multiply
 from ilcsweep._errors import SweepError
 from ilcsweep._model.blocks import Block, Settings, Size
 from ilcsweep._model.grid import GridPoints, Values, everywhere, finite
@@ -69,11 +70,12 @@ class _Solution(Block):
         above, below = model.without_poles(), FrequencyResponse(zeros=model.poles)
 
         def values(z: Array, rows: Array) -> Array:
-            n, d = (part.take(rows).at(z) for part in (above, below))
-            ridge = self.weight[rows, None, None, None] * np.abs(d) ** 2
-            if n.shape[2:] == (1, 1):
-                return 1 / (np.abs(n) ** 2 + ridge)
-            return np.linalg.inv(hermitian(n) @ n + ridge * np.eye(n.shape[3]))
+            n, d = (part.take(rows) for part in (above, below))
+            ridge = self.weight[rows, None, None, None] * d.adjoint().at(z) * d.at(z)
+            gram = multiply(n.adjoint().at(z), n.at(z))
+            if gram.shape[2:] == (1, 1):
+                return 1 / (gram + ridge)
+            return np.linalg.inv(gram + ridge * np.eye(gram.shape[3]))
 
         factor = self._factor(self.weight)
         return (
