@@ -24,7 +24,7 @@ from ilckernels.stages.products import prepared
 from ilckernels.stages.signals import Trial, Workspace
 from ilckernels.tracing.arguments import Call, Count, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilcsweep._model.points import Points
+from ilcsweep._grid.points import Points
 from ilcsweep._sweep import load
 
 POINTS, CHAINS = 256, 6

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import stable_roots
-from ilcsweep._model import factors
+from ilcsweep._spec import factors
 from ilcsweep._sweep import load
 
 TAPS, N = {0: 1, 1: 0.5}, 40
@@ -228,9 +228,9 @@ def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
     sweep = {"axes": {"A": [-0.3, 0.2, 0.9], "B": [-0.5, 0.4]}, "plant": plant}
     sweep |= {"learning": {"taps": taps}, "trial": {"samples": 9}, "zdomain": {}, "eigen": {}}
     found, maps = load(sweep), ilcsweep.run(sweep)
-    assert found.loop.shape_names == {"B"}
+    assert found.sharing.shape_names == {"B"}
     monkeypatch.setattr(factors, "whole_powers", lambda powers: {})
-    assert load(sweep).loop.shape_names == {"A", "B"}
+    assert load(sweep).sharing.shape_names == {"A", "B"}
     assert load(sweep).fingerprint() == found.fingerprint()
     for name, values in ilcsweep.run(sweep).items():
         assert_allclose(maps[name], values, 1e-7, 1e-10, err_msg=name)
@@ -239,4 +239,4 @@ def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
 @pytest.mark.parametrize("num", [["A", 1], ["A", "A * A"], ["sqrt(A * A)", 0], ["(A * A)**0.5"]])
 def test_what_is_no_common_factor_stays_a_shape(num):
     sweep = {"axes": {"A": [-1, 2]}, "plant": {"num": num, "den": [1, 0.5]}, "zdomain": {}}
-    assert load(sweep).loop.shape_names == {"A"}
+    assert load(sweep).sharing.shape_names == {"A"}

@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +19,15 @@ from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
-from ilcsweep._model.grid import GridPoints
+from ilcsweep._grid.costs import SetUp, set_up_costs
+from ilcsweep._grid.points import Points
+from ilcsweep._grid.reading import TABLES as LOOP_TABLES
+from ilcsweep._grid.reading import read_loop
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
-from ilcsweep._model.reading import TABLES as LOOP_TABLES
-from ilcsweep._model.reading import read_loop
 from ilcsweep._spec.axes import Caption, captions, read_axes
 from ilcsweep._spec.document import read_document, write_document
+from ilcsweep._spec.grid import GridPoints
 from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
 from ilcsweep._status import UNSURE
@@ -50,6 +53,14 @@ class Sweep:
     notes: Notes
     captions: dict[str, Caption]
     skips_rounding: bool = False
+
+    @cached_property
+    def sharing(self) -> Sharing:
+        return Sharing(self.loop)
+
+    @cached_property
+    def set_up_costs(self) -> list[SetUp]:
+        return set_up_costs(self.loop)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -172,9 +183,9 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
     if not analyses:
         choices = ", ".join(f"[{key}]" for key in ANALYSES)
         raise SweepError(f"there is nothing to compute. Add one of {choices}.")
-    if loop.plant.family.theta is None:
+    if loop.is_known_in_time:
         notes.facts += _describe_plant(loop, axes)
-    used = loop.names.union(*(analysis.names for analysis in analyses.values()))
+    used = Sharing(loop).names.union(*(analysis.names for analysis in analyses.values()))
     notes.warnings += [
         f"axes.{name} is not used in any other table, so nothing varies along it."
         for name in axes
@@ -218,7 +229,7 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
         h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
         h = h[0, :: loop.outputs, 0]
         samples = ", ".join(f"{value:.6g}" for value in h)
-    place, shift = GridPoints.mesh(middle, points.loop.plant_names).place(0), points.shift[0]
+    place, shift = GridPoints.mesh(middle, points.sharing.plant_names).place(0), points.shift[0]
     which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"

@@ -14,9 +14,10 @@ from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.doubt import Doubt
 from ilcsweep._data.notes import Notes
-from ilcsweep._model.grid import Values
+from ilcsweep._grid.costs import size_of
+from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
+from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
@@ -150,9 +151,9 @@ class Analysis(ABC):
 
 def product_cost(loop: Loop) -> Cost:
     """The cost of one product F x for each point, and of holding the loops."""
-    n, size, parts = loop.samples or 0, loop.size, 2 if loop.is_complex else 1
+    n, size, parts = loop.samples or 0, size_of(loop), 2 if loop.is_complex else 1
     return Cost(
-        point_seconds=n * (size.work + 2) * parts**2 * SECONDS_AN_OPERATION,
+        point_seconds=n * (size.terms + 2) * parts**2 * SECONDS_AN_OPERATION,
         point_bytes=32 * parts * size.numbers,
         fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts,
     )

@@ -21,10 +21,12 @@ from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._model.grid import Values
+from ilcsweep._grid.costs import size_of
+from ilcsweep._grid.points import Points
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
 from ilcsweep._spec.fields import Constant, Table, validate
+from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 _LOOSEST = 0.5
@@ -62,7 +64,8 @@ class Eigen(Analysis):
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         self._loop = loop
-        self._gains = math.prod(len(axes[name]) for name in loop.names - loop.shape_names)
+        sharing = Sharing(loop)
+        self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.shape_names)
         self._set_up(validate(_Options, table, "eigen"))
 
     def only(self, variable: str) -> Analysis:
@@ -82,7 +85,7 @@ class Eigen(Analysis):
         """Its figures are fitted to timings."""
         parts = 2 if loop.is_complex else 1
         product = product_cost(loop)
-        states = loop.size.states
+        states = size_of(loop).states
         cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
         if self.options.method == "dense":
             seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2

@@ -21,11 +21,11 @@ from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variabl
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._model.grid import Values
+from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
 from ilcsweep._spec.expressions import is_number
 from ilcsweep._spec.fields import Table, validate, whole
+from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 #: "ones", the index of an impulse, or the samples themselves.

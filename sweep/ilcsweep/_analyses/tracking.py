@@ -22,12 +22,13 @@ from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError
-from ilcsweep._model.grid import Values, names_in, require
+from ilcsweep._grid.move import TIME, Move
+from ilcsweep._grid.points import Points
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.move import TIME, Move
-from ilcsweep._model.points import Points
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.fields import Number, Table, validate, whole
+from ilcsweep._spec.grid import Values, names_in, require
 from ilcsweep._status import CORRECTED, Status
 
 TRIAL, OUTPUT = "tracked_trial", "output"
@@ -103,10 +104,10 @@ class Tracking(Analysis):
             )
             self.settings[f"noise_gain{CORRECTED}"] = "over the trial"
         if noisy and not loop.has_one_channel:
-            self.cost += Cost(shape_seconds=2e-2, point_seconds=3e-4)
+            self.cost += Cost(shape_seconds=3e-3, point_seconds=1e-5)
         if self.move.names:
             self.cost += Cost(point_bytes=32 * samples)
-        elif loop.controller and loop.plant_names:
+        elif loop.controller and Sharing(loop).plant_names:
             self.cost += Cost(shape_bytes=32 * samples)
 
     def task(self, points: Points, shapes: Array) -> Task:

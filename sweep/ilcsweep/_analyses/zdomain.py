@@ -17,10 +17,12 @@ from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError
-from ilcsweep._model.grid import Values
+from ilcsweep._grid.costs import size_of
+from ilcsweep._grid.points import Points
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
 from ilcsweep._spec.fields import Listed, Table, validate, whole
+from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 #: A peak is in doubt if rounding the model's numbers can change the loop by this much.
@@ -98,17 +100,17 @@ class ZDomain(Analysis):
 
     def _cost(self, loop: Loop) -> Cost:
         """Its figures are fitted to timings."""
-        options, count, size = self.options, loop.top + 1, loop.size
-        distinct = min(count, loop.law.size.work + 1)
+        options, count, size = self.options, loop.top + 1, size_of(loop)
+        distinct = min(count, loop.law.terms + 1)
         if not loop.has_one_channel:
             stored = 24 * count * (1 + len(self.theta) * options.response)
-            return Cost(2e-2 * distinct, 3e-4 * distinct, 1e3, stored + 1e5, 1e8)
+            return Cost(3e-3 * distinct, 1e-5 * distinct, 1e3, stored, 1e8)
         nodes = (14 * size.states + (300 if loop.is_filtered else 100)) * (
             2 if loop.is_complex else 1
         )
         samples = nodes if self.exact else len(self.theta)
         kept = count * len(self.theta) if options.response else 0
-        plant_varies = bool(loop.plant_names)
+        plant_varies = bool(Sharing(loop).plant_names)
         fresh = samples * loop.plant.family.order * 3e-10 if plant_varies or loop.is_filtered else 0
         return Cost(
             shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
@@ -116,8 +118,7 @@ class ZDomain(Analysis):
             + 3e-8 * count
             + 2e-8 * kept
             + nodes * 1e-8 * len(options.parseval),
-            shape_bytes=64
-            * ((size.states if plant_varies else 0) + loop.law.size.work + count + 8),
+            shape_bytes=64 * ((size.states if plant_varies else 0) + loop.law.terms + count + 8),
             point_bytes=24 * (count + kept + len(options.parseval)) + 40,
             fixed_bytes=150 * max(nodes, len(self.theta)),
         )

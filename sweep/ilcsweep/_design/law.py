@@ -20,11 +20,11 @@ from ilcsweep._design import c, matlab, python
 from ilcsweep._design.steps import Operand, Recipe, Update
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError, SweepWarning
-from ilcsweep._model.grid import GridPoints, Values, names_in
-from ilcsweep._model.points import Points
+from ilcsweep._grid.points import Points
 from ilcsweep._point.narrow import chosen_values
 from ilcsweep._selection import output_file
 from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.grid import GridPoints, Values, names_in
 from ilcsweep._status import UNSURE, Status
 from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
 from ilcsweep._version import __version__
@@ -62,11 +62,13 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             'give. Add fit = "auto" beside it.'
         )
     numbers = names_in(*loop.law_gains, loop.dt, loop.shift, _limit(whole))
-    fixed = chosen_values(whole, at, loop.law_names | loop.filter_names | numbers, "design")
+    fixed = chosen_values(
+        whole, at, whole.sharing.law_names | whole.sharing.filter_names | numbers, "design"
+    )
     left_open = _thinned({name: axis for name, axis in whole.axes.items() if name not in fixed})
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
     changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}
-    if loop.plant.family.theta is None:
+    if loop.is_known_in_time:
         changes["eigen"] = lambda table: {"radius": False}
     return load(source, **changes)
 
@@ -156,11 +158,11 @@ def _update(sweep: Sweep) -> Update:
     recipe.say("L: the learning law")
     change = recipe.apply(amplified(points.learning.stage(first, samples), gain[:1]), e)
     recipe.say("R: the filter on what was learned before")
-    kept = recipe.apply(points.chain(points.memories, first), u)
+    kept = recipe.apply(points.memory.stage(first, samples), u)
     recipe.say("the old input, and the change")
     u = recipe.step(loop.inputs, "add", kept, change, 1)
     recipe.say("Q: the filter")
-    u = recipe.apply(points.chain(points.filters, first), u)
+    u = recipe.apply(points.filter.stage(first, samples), u)
     if limit is not None:
         recipe.say("the limit")
         recipe.step(loop.inputs, "clip", u, limit)

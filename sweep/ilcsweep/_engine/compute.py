@@ -10,9 +10,9 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilcsweep._analyses.base import Analysis, Outcome
-from ilcsweep._model.grid import Values
+from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points
+from ilcsweep._spec.grid import Values
 from ilcsweep._status import UNSURE, Status
 from ilcsweep._store.ledger import Tally
 

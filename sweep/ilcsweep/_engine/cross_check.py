@@ -9,8 +9,8 @@ import numpy as np
 from ilcsweep._analyses.base import Analysis
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import RunError, listed
-from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
+from ilcsweep._spec.grid import Values
 
 _POINTS, _POINTS_AN_AXIS = 24, 3
 _OFF_CENTRE = 0.37  # away from an axis's ends and middle, where special values lie

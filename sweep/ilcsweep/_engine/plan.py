@@ -11,7 +11,7 @@ from ilckernels.clock import working_time
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._errors import SweepError, in_bytes
-from ilcsweep._model.grid import Values
+from ilcsweep._spec.grid import Values
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
@@ -25,7 +25,7 @@ _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
 def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
     """The numbers of shapes and of gains in a box."""
-    names = sweep.loop.shape_names
+    names = sweep.sharing.shape_names
     shapes = math.prod(size for name, size in zip(sweep.axes, tile, strict=True) if name in names)
     return shapes, math.prod(tile) // shapes
 
@@ -36,7 +36,7 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     counts = _split(sweep, tile)
     sizes = dict(zip(sweep.axes, tile, strict=True))
     seconds, memory = cost.seconds(*counts), cost.bytes(*counts)
-    for names, own_seconds, own_bytes in sweep.loop.set_up_costs():
+    for names, own_seconds, own_bytes in sweep.set_up_costs:
         count = math.prod(sizes[name] for name in names)
         seconds, memory = seconds + count * own_seconds, memory + count * own_bytes
     return seconds, memory
@@ -45,7 +45,7 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
 def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
     """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
     cost most to set up grow last. Neither the machine nor the number of workers has any say."""
-    cost, loop, names = sweep.cost, sweep.loop, list(sweep.axes)
+    cost, sharing, names = sweep.cost, sweep.sharing, list(sweep.axes)
     seconds, memory = _BUDGETS[backend]
     least_seconds, least_bytes = _needs(sweep, [1] * len(names))
     shared = 4 * max(seconds, least_seconds - cost.point_seconds)
@@ -55,15 +55,15 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
     shared = min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
     register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
-    shape_names, memory = loop.shape_names, max(memory, 1.5 * least_bytes)
+    shape_names, memory = sharing.shape_names, max(memory, 1.5 * least_bytes)
 
     def fits(tile: list[int], axis: int) -> bool:
         allowed = seconds if names[axis] in shape_names else max(shared, seconds)
         needed_seconds, needed_bytes = _needs(sweep, tile)
         return needed_seconds <= max(allowed, register) and needed_bytes <= memory
 
-    innermost_first = loop.work_order(names)[::-1]
-    innermost_first.sort(key=lambda name: name in loop.law.structure_names)
+    innermost_first = sharing.work_order(names)[::-1]
+    innermost_first.sort(key=lambda name: name in sharing.structure_names)
     return Tiling.grown(sweep.shape, list(map(names.index, innermost_first)), fits)
 
 

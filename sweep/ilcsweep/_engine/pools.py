@@ -25,7 +25,7 @@ from dask.utils import parse_timedelta
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, run_tile
 from ilcsweep._errors import RunError
-from ilcsweep._model.grid import Values
+from ilcsweep._spec.grid import Values
 
 Tiles = Iterator[tuple[int, Values]]
 Bundle = list[tuple[int, Values]]

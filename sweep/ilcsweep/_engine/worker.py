@@ -23,8 +23,8 @@ from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.cross_check import cross_check
 from ilcsweep._errors import RunError, SweepError
-from ilcsweep._model.grid import Values
 from ilcsweep._model.loop import Loop
+from ilcsweep._spec.grid import Values
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location

@@ -1,1 +1,1 @@
-"""From checked tables and axis values to the coefficient arrays that the kernels take."""
+"""The control theory: plants, feedback, laws and filters, as operators at some grid points."""

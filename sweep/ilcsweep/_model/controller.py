@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ilckernels.stages import StateSpace
 from ilcsweep._errors import SweepError
 from ilcsweep._model import feedback, realise
-from ilcsweep._model.blocks import Settings, Size
-from ilcsweep._model.coupled_feedback import CoupledResponseFeedback, CoupledStateFeedback
+from ilcsweep._model.coupled_feedback import ClosedByFrequency
 from ilcsweep._model.family import MODELS, Family, require_same_sampling
 from ilcsweep._model.forms import Form, InStateSpace, Polynomials
-from ilcsweep._model.grid import GridPoints, Values, any_complex, everywhere, finite, names_in
+from ilcsweep._model.part import Settings
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.grid import GridPoints, Values, any_complex, everywhere, finite, names_in
 from ilcsweep._spec.tables import ControllerTable
 
 #: A loop is closed in state space up to this order of a model, or this length of a record.
@@ -53,9 +53,6 @@ class Pid(Family):
 
     def settings(self, key: str) -> Settings:
         yield from ((f"{key}.{name}", value) for name, value in self.numbers.items())
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        return Size(self.order, 3 * self.order + 1, 3 * self.order + 1)
 
     @np.errstate(all="ignore")
     def at(self, at: GridPoints) -> Systems:
@@ -96,9 +93,6 @@ class PidOnEachChannel(Family):
     def settings(self, key: str) -> Settings:
         for k, pid in enumerate(self.pids):
             yield from pid.settings(f"{key}[{k}]")
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        return Size().plus(self.pids[0].size(samples, is_shared), len(self.pids))
 
     def at(self, at: GridPoints) -> Systems:
         each = [pid.at(at) for pid in self.pids]
@@ -159,14 +153,14 @@ class Controller:
             )
 
     def close_loop(self, plant: SystemSpec, at: GridPoints) -> feedback.Process:
-        parts = plant.at(at), self.spec.at(at), self.inject
-        is_complex = plant.is_complex or self.spec.is_complex
-        if plant.family.channels != (1, 1):
-            if self.in_state_space(plant):
-                return feedback.process(CoupledStateFeedback(*parts))
-            return feedback.process(CoupledResponseFeedback(*parts, is_complex))
-        if self.in_state_space(plant):
-            return feedback.process(feedback.StateFeedback(*parts))
-        is_checked = plant.family.theta is None
-        kind = feedback.PolynomialFeedback if is_checked else feedback.UncheckedFeedback
-        return feedback.process(kind(*parts, is_complex))
+        has_one_channel = plant.family.channels == (1, 1)
+        kind: type[feedback.Feedback] = feedback.ClosedInStateSpace
+        if not self.in_state_space(plant):
+            kind = feedback.ClosedByPolynomials if has_one_channel else ClosedByFrequency
+        g, c = plant.at(at), self.spec.at(at)
+        form = kind(g, c, self.inject, plant.is_complex or self.spec.is_complex, has_one_channel)
+        lag, valid = np.zeros(len(g), np.int64), g.valid & c.valid
+        # A frequency response cannot show whether the loop is stable.
+        unstable = valid & (plant.family.theta is None and form.unstable())
+        sensitivity = Systems(replace(form, path="error"), lag, valid)
+        return feedback.Process(Systems(form, lag, valid), sensitivity, unstable)

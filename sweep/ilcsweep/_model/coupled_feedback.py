@@ -1,9 +1,8 @@
-"""Feedback round a plant with several channels."""
+"""Feedback round several channels with a measured response or a long dead time."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,16 +10,11 @@ from ilckernels.arrays import EPS, Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace
 from ilckernels.stages.responses import multiply
 from ilcsweep._model import factorise
-from ilcsweep._model.feedback import ClosedInStateSpace, Feedback, winds
+from ilcsweep._model.feedback import Feedback, winds
 from ilcsweep._model.forms import ImpulseResponses
 
 _LONGEST_RESPONSE = 1 << 21
 _DIED_AWAY = 1000 * EPS  # beside the response's peak
-
-
-class CoupledStateFeedback(ClosedInStateSpace):
-    def response(self) -> FrequencyResponse:
-        return factorise.over_poles(self.state_space(), self._poles())
 
 
 def _half_steps(count: int) -> Array:
@@ -34,12 +28,7 @@ def _series(values: Array) -> Array:
     return (np.fft.ifft(values, axis=0).T * turns).T
 
 
-@dataclass(frozen=True)
-class CoupledResponseFeedback(Feedback):
-    """Closed frequency by frequency, for a measured response or a long dead time."""
-
-    is_complex: bool
-
+class ClosedByFrequency(Feedback):
     def _open(self, z: Array, rows: Array) -> tuple[Array, Array, Array]:
         """G, C and I + G C, each (rows, z, ...)."""
         g, c = (one.take(rows).response().at(z) for one in (self.plant, self.controller))

@@ -13,16 +13,17 @@ from ilckernels.stages import StateSpace
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._model import realise
-from ilcsweep._model.blocks import Settings, Size
-from ilcsweep._model.factors import common_power
 from ilcsweep._model.forms import (
-    RECURSION_WORK,
     Form,
     InStateSpace,
     Polynomials,
     Roots,
 )
-from ilcsweep._model.grid import (
+from ilcsweep._model.part import Settings
+from ilcsweep._model.systems import Systems
+from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.factors import common_power
+from ilcsweep._spec.grid import (
     TOO_LARGE,
     GridPoints,
     Values,
@@ -32,12 +33,9 @@ from ilcsweep._model.grid import (
     names_in,
     require,
 )
-from ilcsweep._model.systems import Systems
-from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.matrices import flat, shape_of
 from ilcsweep._spec.tables import SystemTable
 
-FFT_WORK = 120  # multiply-adds a sample of a convolution of any length
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
 _ON_AXIS = 1e-14
 _WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
@@ -70,19 +68,12 @@ class Family(ABC):
     @abstractmethod
     def settings(self, key: str) -> Settings: ...
 
-    @abstractmethod
-    def size(self, samples: int, is_shared: bool) -> Size: ...
-
     def power_of(self, name: str) -> float:
         """The k for which an axis does nothing but scale it by name^k; else NaN."""
         return np.nan
 
     def delayed(self, at: GridPoints, delay: Expression) -> Systems:
         return self.at(at).shifted(-at.whole(delay))
-
-    def set_up_cost(self) -> tuple[float, float]:
-        """Rough seconds and bytes for each plant."""
-        return 0.0, 128.0 * self.order
 
 
 def require_same_sampling(table: SystemTable, dt: Expression | None, axes: Values) -> None:
@@ -164,17 +155,6 @@ class Model(Family):
         yield from ((f"{key}.{name}", part) for name, part in self.parts.items())
         yield f"{key} (poles less zeros)", self.relative_degree or None
         yield f"{key}.dt", self.dt
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        entries = self.order * (self.order + sum(self.channels))
-        if entries <= RECURSION_WORK:
-            return Size(self.order, entries, entries)
-        return Size(self.order, FFT_WORK, 0 if is_shared else samples)
-
-    def set_up_cost(self) -> tuple[float, float]:
-        needs_pencil = self.dt is not None or "a" in self.parts
-        seconds = 1e-4 if needs_pencil else 2e-7 * min(self.order, _limits.ORDER) ** 2
-        return seconds, 128.0 * (sum(map(len, self.parts.values())) + self.order**2)
 
     def at(self, at: GridPoints) -> Systems:
         if self.dt is not None:

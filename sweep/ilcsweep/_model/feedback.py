@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import Array, for_batch, side_by_side
+from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace
 from ilckernels.stages.responses import ON_CIRCLE, convolve, from_roots
 from ilckernels.stages.state_space import block
@@ -39,6 +40,8 @@ class Feedback(Form):
     plant: Systems
     controller: Systems
     path: Path
+    is_complex: bool
+    has_one_channel: bool
 
     @abstractmethod
     def unstable(self) -> Array: ...
@@ -49,35 +52,21 @@ class Feedback(Form):
             delay = delay + self.controller.head().delay()
         return Head(delay, np.ones((1, 1)), 0.0)
 
+    def _numerator(self, path: Path) -> FrequencyResponse:
+        """For one channel: the response times the characteristic polynomial."""
+        plant, controller = self._responses
+        first = FrequencyResponse(zeros=plant.poles) if path == "error" else plant.without_poles()
+        if path == "reference":
+            return first @ controller.without_poles()
+        return first @ FrequencyResponse(zeros=controller.poles)
 
-@dataclass(frozen=True)
-class _OneChannel(Feedback):
-    @abstractmethod
-    def _over_characteristic(
-        self, plant: FrequencyResponse, controller: FrequencyResponse
-    ) -> FrequencyResponse: ...
-
-    def _numerator(
-        self, plant: FrequencyResponse, controller: FrequencyResponse
-    ) -> FrequencyResponse:
-        first = (
-            FrequencyResponse(zeros=plant.poles) if self.path == "error" else plant.without_poles()
-        )
-        second = (
-            controller.without_poles()
-            if self.path == "reference"
-            else FrequencyResponse(zeros=controller.poles)
-        )
-        return first @ second
-
-    def response(self) -> FrequencyResponse:
-        parts = self.plant.response(), self.controller.response()
-        return self._numerator(*parts) @ self._over_characteristic(*parts)
+    @cached_property
+    def _responses(self) -> tuple[FrequencyResponse, FrequencyResponse]:
+        return self.plant.response(), self.controller.response()
 
 
-@dataclass(frozen=True)
 class ClosedInStateSpace(Feedback):
-    """Closed in state space, for a plant of modest order."""
+    """For a plant of modest order."""
 
     def state_space(self) -> StateSpace:
         g, c = self.plant.state_space(), self.controller.state_space()
@@ -102,20 +91,19 @@ class ClosedInStateSpace(Feedback):
     def unstable(self) -> Array:
         return np.asarray((np.abs(self._poles()) >= ON_CIRCLE).any(axis=1))
 
-
-@dataclass(frozen=True)
-class StateFeedback(ClosedInStateSpace, _OneChannel):
     @np.errstate(all="ignore")
-    def _over_characteristic(
-        self, plant: FrequencyResponse, controller: FrequencyResponse
-    ) -> FrequencyResponse:
-        """Its roots are checked against S = 1 / (1 + G C), near each of them."""
-        poles, sensitivity = self._poles(), replace(self, path="error").state_space()
+    def response(self) -> FrequencyResponse:
+        """The poles are checked against S = 1 / (1 + G C), near each of them."""
+        poles = self._poles()
+        if not self.has_one_channel:
+            return factorise.over_poles(self.state_space(), poles)
+        sensitivity = replace(self, path="error").state_space()
         gain, z = sensitivity.d[:, 0], factorise.trial_points(poles)
-        zeros = for_batch(side_by_side(plant.poles, controller.poles), len(poles))
+        zeros = for_batch(self._numerator("error").zeros, len(poles))
         found = gain * factorise.root_ratios(zeros, poles, z)
         noise = factorise.mismatch(found, factorise.response(sensitivity, z))
-        return FrequencyResponse(gain, poles=poles, noise=noise + factorise.pole_noise(poles))
+        noise += factorise.pole_noise(poles)
+        return self._numerator(self.path) @ FrequencyResponse(gain, poles=poles, noise=noise)
 
 
 def _expanded(response: FrequencyResponse) -> Array:
@@ -142,46 +130,34 @@ def winds(polynomial: Array) -> bool:
     return True
 
 
-@dataclass(frozen=True)
-class PolynomialFeedback(_OneChannel):
-    """Closed by its polynomials, for a measured response or a long dead time."""
+class ClosedByPolynomials(Feedback):
+    """For one channel with a measured response or a long dead time."""
 
-    is_complex: bool
-
-    def _real(self, coefficients: Array) -> Array:
+    def _coefficients(self, path: Path) -> Array:
+        coefficients = _expanded(self._numerator(path))
         return coefficients if self.is_complex else coefficients.real
 
-    def _characteristic(self, plant: FrequencyResponse, controller: FrequencyResponse) -> Array:
-        terms = [
-            _expanded(replace(self, path=path)._numerator(plant, controller))
-            for path in ("error", "reference")
-        ]
+    def _characteristic(self) -> Array:
+        terms = self._coefficients("error"), self._coefficients("reference")
         width = max(term.shape[1] for term in terms)
         first, second = (np.pad(term, ((0, 0), (0, width - term.shape[1]))) for term in terms)
-        return self._real(first + second)
+        return first + second
 
     def unstable(self) -> Array:
-        rows = self._characteristic(self.plant.response(), self.controller.response())
-        return np.array(list(map(winds, rows)))
+        return np.array(list(map(winds, self._characteristic())))
 
-    def _over_characteristic(
-        self, plant: FrequencyResponse, controller: FrequencyResponse
-    ) -> FrequencyResponse:
-        terms = [
-            replace(self, path=p)._numerator(plant, controller) for p in ("error", "reference")
-        ]
+    def response(self) -> FrequencyResponse:
+        terms = self._numerator("error"), self._numerator("reference")
 
         def values(z: Array, rows: Array) -> Array:
             with np.errstate(all="ignore"):
                 first, second = (term.take(rows).at(z) for term in terms)
                 return for_batch(1 / (first + second), len(rows))
 
-        return FrequencyResponse.of_values(values, len(self.plant))
+        return self._numerator(self.path) @ FrequencyResponse.of_values(values, len(self.plant))
 
     def _polynomials(self) -> Polynomials:
-        parts = self.plant.response(), self.controller.response()
-        num = self._real(_expanded(self._numerator(*parts)))
-        den = self._characteristic(*parts)
+        num, den = self._coefficients(self.path), self._characteristic()
         with np.errstate(all="ignore"):
             return Polynomials(num / den[:, :1], den / den[:, :1])
 
@@ -190,16 +166,3 @@ class PolynomialFeedback(_OneChannel):
 
     def stage(self, skip: Array, samples: int) -> Stage:
         return self._polynomials().stage(skip, samples)
-
-
-class UncheckedFeedback(PolynomialFeedback):
-    """Round a frequency response, which cannot show whether the loop is stable."""
-
-    def unstable(self) -> Array:
-        return np.zeros(1, bool)
-
-
-def process(form: Feedback) -> Process:
-    lag, valid = np.zeros(len(form.plant), np.int64), form.plant.valid & form.controller.valid
-    sensitivity = Systems(replace(form, path="error"), lag, valid)
-    return Process(Systems(form, lag, valid), sensitivity, form.unstable() & valid)

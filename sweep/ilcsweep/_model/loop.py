@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ilckernels.arrays import Array
 from ilcsweep._errors import SweepError
-from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.feedback import Process
 from ilcsweep._model.filters import Filter
-from ilcsweep._model.grid import GridPoints, any_complex, names_in
 from ilcsweep._model.laws import Law
+from ilcsweep._model.part import Part, Settings
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec.expressions import Expression
-
-
-def process_size(plant: SystemSpec, controller: Controller | None, samples: int | None) -> Size:
-    """Of P, or of M."""
-    size = plant.family.size(samples or 0, is_shared=not plant.names and controller is None)
-    if controller is None:
-        return size
-    own = controller.spec.family.size(samples or 0, False)
-    return size.plus(own, 2).plus(Size(plant.most_delay, plant.most_delay))
+from ilcsweep._spec.grid import GridPoints
 
 
 @dataclass(frozen=True)
@@ -47,75 +38,25 @@ class Loop:
     outputs: int = 1
 
     @property
-    def _plant_gain_only_scales(self) -> bool:
-        return not (self.controller or self.law.uses_model or self.shows_input)
-
-    @property
     def law_gains(self) -> list[Expression]:
         return [self.learning_gain, *self.law.gains]
 
-    @property
-    def gains(self) -> list[Expression]:
-        """The factors that do nothing but scale P L."""
-        return (
-            [self.plant.gain_and_rest[0], *self.law_gains]
-            if self._plant_gain_only_scales
-            else self.law_gains
-        )
-
-    @property
-    def _own_plant(self) -> SystemSpec:
-        """Without what `gains` has."""
-        return self.plant.gain_and_rest[1] if self._plant_gain_only_scales else self.plant
-
-    def process(self, at: GridPoints, of_model: bool = False) -> Process:
-        """P, or M, before the shift."""
-        plant = self.model if of_model and self.model else self._own_plant
+    def process(self, plant: SystemSpec, at: GridPoints) -> Process:
+        """P, or with the model M, before the shift."""
         return self.controller.close_loop(plant, at) if self.controller else Process(plant.at(at))
 
     @property
-    def _filter_expressions(self) -> list[Expression]:
-        return self.filter.expressions if self.filter else []
+    def parts(self) -> list[Part]:
+        return [self.law, self.filter] if self.filter else [self.law]
 
     @property
-    def _controller_names(self) -> frozenset[str]:
-        return self.controller.spec.names if self.controller else frozenset()
+    def theta(self) -> Array | None:
+        """Any frequencies at which alone the plant is known."""
+        return self.plant.family.theta
 
     @property
-    def plant_names(self) -> frozenset[str]:
-        return self._own_plant.names | self._controller_names | names_in(self.shift)
-
-    @property
-    def model_names(self) -> frozenset[str]:
-        if not self.law.uses_model:
-            return frozenset()
-        return (self.model or self.plant).names | self._controller_names
-
-    @property
-    def law_names(self) -> frozenset[str]:
-        return names_in(*self.law.expressions) | self.model_names
-
-    @property
-    def filter_names(self) -> frozenset[str]:
-        return names_in(*self._filter_expressions)
-
-    @property
-    def shape_names(self) -> frozenset[str]:
-        """The axes that do more than scale the loop by a real gain."""
-        complex_gains = names_in(*(gain for gain in self.gains if gain.is_complex))
-        return self.plant_names | self.law_names | self.filter_names | complex_gains
-
-    @property
-    def names(self) -> frozenset[str]:
-        return self.shape_names | names_in(*self.gains)
-
-    @property
-    def discrete_names(self) -> frozenset[str]:
-        """The axes that must give whole numbers, or pick a record."""
-        names = self.law.structure_names | names_in(self.shift, getattr(self.filter, "order", None))
-        for spec in filter(None, (self.plant, self.model)):
-            names |= spec.family.discrete | names_in(None if spec.family.dt else spec.delay)
-        return names
+    def is_known_in_time(self) -> bool:
+        return self.theta is None
 
     @property
     def has_one_channel(self) -> bool:
@@ -127,47 +68,24 @@ class Loop:
 
     @property
     def looks_ahead(self) -> bool:
-        return self.law.looks_ahead or (self.filter is not None and self.filter.looks_ahead)
+        return any(part.looks_ahead for part in self.parts)
 
     @property
     def is_complex(self) -> bool:
-        subjects = self.plant, self.model, self.controller and self.controller.spec
-        numbers = [self.learning_gain, *self.law.expressions, *self._filter_expressions]
-        return any(one.is_complex for one in subjects if one) or any_complex(numbers)
-
-    @property
-    def size(self) -> Size:
-        size = process_size(self._own_plant, self.controller, self.samples)
-        return size.plus(self.law.size).plus(
-            self.filter.size if self.filter else Size(), self.inputs
-        )
-
-    def set_up_costs(self) -> list[tuple[frozenset[str], float, float]]:
-        """Rough seconds and bytes for each combination of some axes."""
-        costs: list[tuple[frozenset[str], float, float]] = [
-            (self.plant_names, *self.plant.family.set_up_cost())
-        ]
-        if self.controller:
-            costs.append((self.plant_names, 1e-4, 256.0 * self.plant.most_states**2))
-        return [*costs, (self.law_names, *self.law.set_up_cost)]
+        systems = self.plant, self.model, self.controller and self.controller.spec
+        return any(one.is_complex for one in (*systems, *self.parts, self.learning_gain) if one)
 
     def settings(self) -> Settings:
-        for part in (self.plant, self.controller, self.model, self.law, self.filter):
+        for part in (self.plant, self.controller, self.model, *self.parts):
             yield from part.settings() if part else ()
         yield from (("plant.shift", self.shift), ("learning.gain", self.learning_gain))
         yield "filter.on", "memory" if self.filters_memory else None
         yield from (("trial.samples", self.samples), ("trial.skip", self.skip or None))
         yield "trial.map", "input" if self.maps_input else None
 
-    def work_order(self, axes: Iterable[str]) -> list[str]:
-        """The axes as the kernels nest them: the gains innermost, and outermost those whose values
-        cost most to set up, so that neighbouring shapes share that work."""
-        groups = self.shape_names, self.law_names if self.law.uses_model else (), self.plant_names
-        return sorted(axes, key=lambda name: [name not in group for group in groups])
-
     def needs_trial(self, analysis: str) -> int:
         """The number of samples, for an analysis that works in time."""
-        if self.plant.family.theta is not None:
+        if not self.is_known_in_time:
             raise SweepError(
                 f"[{analysis}] needs the plant in time, but plant.frequency_response supports only "
                 f'the z-domain test. Add plant.fit = "auto", or remove [{analysis}].'

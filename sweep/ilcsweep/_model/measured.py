@@ -16,11 +16,11 @@ from ilcsweep._data.records import read_response
 from ilcsweep._errors import SweepError
 from ilcsweep._estimation.fit import Fit
 from ilcsweep._model import factorise
-from ilcsweep._model.blocks import Settings, Size
-from ilcsweep._model.family import FFT_WORK, Family
+from ilcsweep._model.family import Family
 from ilcsweep._model.forms import FrequencyData, ImpulseResponses, Polynomials, Roots
-from ilcsweep._model.grid import GridPoints, Values
+from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec.grid import GridPoints, Values
 from ilcsweep._spec.tables import PlantTable
 
 _SAME_RECORD = 1e-9
@@ -95,12 +95,6 @@ class MeasuredInTime(_Measured):
             form, self.lags[rows] + np.zeros(at.count, np.int64), np.ones(at.count, bool)
         )
 
-    def size(self, samples: int, is_shared: bool) -> Size:
-        length, entries = min(self.kept.shape[1], samples), self.kept[0, 0].size
-        return Size(
-            self.order, min(length, FFT_WORK) * entries, 0 if is_shared else length * entries
-        )
-
 
 class MeasuredInFrequency(_Measured):
     theta: Array
@@ -115,9 +109,6 @@ class MeasuredInFrequency(_Measured):
     def at(self, at: GridPoints) -> Systems:
         form = FrequencyData(self.theta[None], self.responses[self.choice.rows(at)])
         return Systems(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        return Size()
 
 
 @dataclass(frozen=True)
@@ -183,9 +174,6 @@ class Fitted(_Measured):
         )
         form = Roots(zeros[rows], poles[rows], self.is_complex)
         return Systems(form, lags[rows], np.ones(at.count, bool), gains[rows])
-
-    def size(self, samples: int, is_shared: bool) -> Size:
-        return Size(self.order, *[self.order * (self.order + 2)] * 2)
 
 
 class _Reader:

@@ -12,11 +12,14 @@ import numpy as np
 from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, suggestion
-from ilcsweep._model import factors
-from ilcsweep._model.blocks import Settings
-from ilcsweep._model.factors import ONE
 from ilcsweep._model.family import MODELS, Family
-from ilcsweep._model.grid import (
+from ilcsweep._model.measured import Use, read_measured
+from ilcsweep._model.part import Settings
+from ilcsweep._model.systems import Systems
+from ilcsweep._spec import factors
+from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.factors import ONE
+from ilcsweep._spec.grid import (
     GridPoints,
     Values,
     everywhere,
@@ -25,9 +28,6 @@ from ilcsweep._model.grid import (
     require,
     whole_range,
 )
-from ilcsweep._model.measured import Use, read_measured
-from ilcsweep._model.systems import Systems
-from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.tables import PlantTable
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
 from ilcsweep._model import realise
-from ilcsweep._model.blocks import Block
 from ilcsweep._model.forms import Form
 from ilcsweep._model.onset import Head
+from ilcsweep._model.operator import Operator
 
 
 @dataclass(frozen=True)
-class Systems(Block):
+class Systems(Operator):
     """gain z^-lag form(z). In time, a negative lag drops the first samples of the response."""
 
     form: Form
@@ -43,8 +43,8 @@ class Systems(Block):
         """The plants whose responses start at h[shift]."""
         return replace(self, lag=self.lag - shift)
 
-    def kinds(self) -> Array:
-        return np.maximum(self.lag, 0)
+    def kinds(self) -> list[Array]:
+        return [np.maximum(self.lag, 0)]
 
     def stage(self, rows: Array, samples: int) -> Stage:
         lag = self.lag[rows]

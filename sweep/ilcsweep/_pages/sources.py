@@ -138,7 +138,7 @@ class SweepSource(Source):
     def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
         """Between the grid's values too, unless only those make sense."""
         grid = self.sweep.axes[side.name]
-        if side.is_ranked or len(grid) < 3 or side.name in self.sweep.loop.discrete_names:
+        if side.is_ranked or len(grid) < 3 or side.name in self.sweep.sharing.discrete_names:
             return grid[_within(grid, window, count)]
         low, high = np.clip(window, grid.min(), grid.max())
         return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))

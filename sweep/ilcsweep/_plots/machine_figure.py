@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from ilckernels.arrays import Array
 from ilckernels.tracking.trials import last_signals
 from ilcsweep._analyses.tracking import Tracking
-from ilcsweep._model.grid import GridPoints
 from ilcsweep._plots.scales import BLUE, LINES, ORANGE, RED
 from ilcsweep._point.examine import Examined
+from ilcsweep._spec.grid import GridPoints
 
 _FREQUENCIES = 1000
 _HIGHEST_SHOWN = 100.0  # of 1/|Q|, which grows without bound

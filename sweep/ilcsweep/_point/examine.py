@@ -15,8 +15,8 @@ from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._engine import plan
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError
+from ilcsweep._grid.points import Points
 from ilcsweep._machine import memory_limit
-from ilcsweep._model.points import Points
 from ilcsweep._point import wave
 from ilcsweep._point.narrow import chosen_values
 from ilcsweep._status import Status
@@ -100,7 +100,7 @@ def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     whole = load_and_warn(source)
     point = chosen_values(whole, at, whole.axes, "check")
     changes = {"axes": lambda table: point, "zdomain": lambda table: table}
-    if (samples := whole.loop.samples) and whole.loop.plant.family.theta is None:
+    if (samples := whole.loop.samples) and whole.loop.is_known_in_time:
         if "tracking" in whole.analyses:
             changes["tracking"] = lambda table: {**table, "history": True}
         else:
@@ -138,7 +138,7 @@ def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
         )
     points = Points(sweep.loop, sweep.axes)
     spectra = points.spectra
-    found, thetas, beside = _locate(spectra, sweep.loop.plant.family.theta)
+    found, thetas, beside = _locate(spectra, sweep.loop.theta)
     peaks, least_damped = found.peak[:, 0, 0], None
     if points.unstable.any():
         return Examined(sweep, points, spectra, values, peaks + np.inf, thetas, 0.0, None)

@@ -122,7 +122,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
         "flag_masks": list(map(int, Status)),
         "flag_meanings": " ".join(Status.__members__),
     }
-    nested = list(map(list(sweep.axes).index, sweep.loop.work_order(sweep.axes)))
+    nested = list(map(list(sweep.axes).index, sweep.sharing.work_order(sweep.axes)))
     for name, variable in sweep.variables.items():
         further = tuple(len(coordinates[dim].values) for dim in variable.dims)
         # A chunk is laid out as the kernels make it. That saves a copy, and compresses better.

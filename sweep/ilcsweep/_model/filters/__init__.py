@@ -5,8 +5,8 @@ from ilcsweep._model.filters.base import Filter
 from ilcsweep._model.filters.butterworth import Butterworth
 from ilcsweep._model.filters.filtfilt import Filtfilt, padding
 from ilcsweep._model.filters.taps import TapFilter
-from ilcsweep._model.grid import Values
 from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.grid import Values
 from ilcsweep._spec.tables import FilterTable
 
 
@@ -14,10 +14,10 @@ def read_filter(
     table: FilterTable, axes: Values, samples: int | None, dt: Expression | None
 ) -> Filter:
     if table.taps:
-        return TapFilter.of(table)
+        return TapFilter(table)
     if table.ends == "zero":
-        return Butterworth.of(table, axes, dt)
-    lowpass = Filtfilt.of(table, axes, dt)
+        return Butterworth(table, axes, dt)
+    lowpass = Filtfilt(table, axes, dt)
     if samples is not None and samples <= padding(lowpass.most_order):
         raise SweepError(
             f'trial.samples is {samples}, but filter.ends = "filtfilt" needs more than '

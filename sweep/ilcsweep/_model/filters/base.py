@@ -2,28 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from abc import abstractmethod
 
-from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import GridPoints
-from ilcsweep._spec.expressions import Expression
+from ilcsweep._model.operator import Operator
+from ilcsweep._model.part import Part
+from ilcsweep._spec.grid import GridPoints
 
 
-class Filter(Protocol):
-    @property
-    def expressions(self) -> list[Expression]:
-        """All its numbers."""
+class Filter(Part):
+    #: Whether the trial's ends pass through unchanged, which often makes I - F singular.
+    keeps_ends = False
 
-    @property
-    def size(self) -> Size: ...
-
-    @property
-    def looks_ahead(self) -> bool: ...
-
-    @property
-    def keeps_ends(self) -> bool:
-        """Whether the trial's ends pass through unchanged, which often makes I - F singular."""
-
-    def settings(self) -> Settings: ...
-
-    def at(self, at: GridPoints) -> Block: ...
+    @abstractmethod
+    def at(self, at: GridPoints) -> Operator: ...

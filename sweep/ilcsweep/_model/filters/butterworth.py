@@ -12,16 +12,18 @@ from ilckernels.stages.responses import butterworth_poles
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError
 from ilcsweep._model import realise
-from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import GridPoints, Values, finite, require, whole_range
+from ilcsweep._model.filters.base import Filter
+from ilcsweep._model.operator import Operator
+from ilcsweep._model.part import Settings
 from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.grid import GridPoints, Values, finite, require, whole_range
 from ilcsweep._spec.tables import FilterTable
 
 LOWEST_CUTOFF, _HIGHEST_CUTOFF = 1e-6, 1 + 1e-12
 
 
 @dataclass(frozen=True)
-class Lowpass(Block):
+class Lowpass(Operator):
     """`cutoff` is a fraction of the Nyquist frequency. At 1 the filter passes everything."""
 
     cutoff: Array
@@ -46,20 +48,12 @@ class Lowpass(Block):
     def response(self) -> FrequencyResponse:
         return FrequencyResponse(warps=self.warp[:, None], orders=self.order[:, None])
 
-    def kinds(self) -> Array:
-        return self.order
+    def kinds(self) -> list[Array]:
+        return [self.order]
 
 
-@dataclass(frozen=True)
-class Butterworth:
-    cutoff: Expression
-    order: Expression
-    most_order: int
-    looks_ahead = True
-    keeps_ends = False
-
-    @classmethod
-    def of(cls, table: FilterTable, axes: Values, dt: Expression | None) -> Butterworth:
+class Butterworth(Filter):
+    def __init__(self, table: FilterTable, axes: Values, dt: Expression | None) -> None:
         def is_bad(cutoff: Array) -> Array:
             return np.isfinite(cutoff) & ((cutoff < LOWEST_CUTOFF) | (cutoff > _HIGHEST_CUTOFF))
 
@@ -73,16 +67,9 @@ class Butterworth:
             key, cutoff = "filter.cutoff_hz times 2 plant.dt", table.cutoff_hz * dt * constant(2)
         assert cutoff is not None
         require(cutoff, axes, key, "a fraction of the Nyquist frequency, from 1e-6 to 1", is_bad)
-        return cls(cutoff, table.order, orders[-1])
-
-    @property
-    def expressions(self) -> list[Expression]:
-        return [self.cutoff, self.order]
-
-    @property
-    def size(self) -> Size:
-        entries = (self.most_order + 1) ** 2
-        return Size(2 * self.most_order, 2 * entries, entries)
+        self.cutoff, self.order, self.most_order = cutoff, table.order, orders[-1]
+        self.names, self.structure_names = cutoff.names | table.order.names, table.order.names
+        self.states, self.terms = 2 * self.most_order, 2 * (self.most_order + 1) ** 2
 
     def settings(self) -> Settings:
         yield from (("filter.cutoff", self.cutoff), ("filter.order", self.order))

@@ -15,9 +15,11 @@ from ilckernels.arrays import Array
 from ilckernels.stages import Mask, Recursion, Stage, StateSpace, Taps
 from ilckernels.stages.state_space import block
 from ilckernels.stages.taps import toeplitz
-from ilcsweep._model.blocks import Settings, Size
 from ilcsweep._model.filters.butterworth import Butterworth, Lowpass
-from ilcsweep._model.grid import GridPoints
+from ilcsweep._model.part import Settings
+from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.grid import GridPoints, Values
+from ilcsweep._spec.tables import FilterTable
 
 
 def padding(order: int) -> int:
@@ -77,10 +79,9 @@ class PaddedLowpass(Lowpass):
 class Filtfilt(Butterworth):
     keeps_ends = True
 
-    @property
-    def size(self) -> Size:
-        ends = 2 * padding(self.most_order)
-        return super().size.plus(Size(ends, super().size.work, ends * self.most_order))
+    def __init__(self, table: FilterTable, axes: Values, dt: Expression | None) -> None:
+        super().__init__(table, axes, dt)
+        self.states, self.terms = self.states + 2 * padding(self.most_order), 2 * self.terms
 
     def settings(self) -> Settings:
         yield from super().settings()

@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from ilcsweep._model.blocks import Block, Settings, Size, TapBlock, from_first_power
-from ilcsweep._model.grid import GridPoints
-from ilcsweep._spec.expressions import Expression
+from ilcsweep._model.filters.base import Filter
+from ilcsweep._model.operator import Operator, TapOperator
+from ilcsweep._model.part import Settings, from_first_power
+from ilcsweep._spec.grid import GridPoints, any_complex, finite, names_in
 from ilcsweep._spec.tables import FilterTable
 
 
-@dataclass(frozen=True)
-class TapFilter:
-    expressions: list[Expression]
-    first: int
-    keeps_ends = False
-
-    @classmethod
-    def of(cls, table: FilterTable) -> TapFilter:
-        return cls(*from_first_power(table.taps or {}))
-
-    @property
-    def size(self) -> Size:
-        return Size(*[len(self.expressions)] * 3)
-
-    @property
-    def looks_ahead(self) -> bool:
-        return self.first + len(self.expressions) > 1
+class TapFilter(Filter):
+    def __init__(self, table: FilterTable) -> None:
+        self.taps, self.first = from_first_power(table.taps or {})
+        self.names, self.is_complex = names_in(*self.taps), any_complex(self.taps)
+        self.states = self.terms = len(self.taps)
+        self.looks_ahead = self.first + len(self.taps) > 1
 
     def settings(self) -> Settings:
-        yield "filter.taps", dict(enumerate(self.expressions, self.first))
+        yield "filter.taps", dict(enumerate(self.taps, self.first))
 
-    def at(self, at: GridPoints) -> Block:
-        return TapBlock.of(self.expressions, np.full(at.count, self.first), at)
+    def at(self, at: GridPoints) -> Operator:
+        taps = at.table(self.taps)
+        return TapOperator(taps, np.full(at.count, self.first), finite(taps))

@@ -13,3 +13,4 @@ LAWS: dict[str, type[Law]] = {
     "optimal": OptimalLaw,
     "inverse": InverseLaw,
 }
+FROM_A_MODEL = ("gradient", "optimal", "inverse")

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import NamedTuple
 
 from ilckernels.arrays import Array
-from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import GridPoints, Values
+from ilcsweep._model.operator import Operator
+from ilcsweep._model.part import Part
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.grid import GridPoints, Values
 from ilcsweep._spec.tables import LearningTable
 
 
@@ -18,7 +19,6 @@ class ModelInfo(NamedTuple):
 
     is_rational: bool
     is_complex: bool
-    size: Size
     samples: int | None
     outputs: int
     inputs: int
@@ -28,34 +28,29 @@ class Learning(NamedTuple):
     """L at unit gain; any factor that the law adds to the right of Q; and any `zeros` (rows, k)
     of the model that it leaves alone, NaN standing for none."""
 
-    block: Block
-    factor: Block | None = None
+    operator: Operator
+    factor: Operator | None = None
     zeros: Array | None = None
 
 
-class Law(ABC):
+class Law(Part):
     """Made from the [learning] table, which it checks."""
 
-    #: Its numbers, but for the gain.
-    expressions: list[Expression]
-    #: Any factors that it has taken out of those numbers.
+    #: Any factors that it has taken out of its numbers, to be gains.
     gains: tuple[Expression, ...] = ()
-    size: Size
-    uses_model = True
-    has_factor = False
+    #: How many times the model's states stand in it.
+    model_copies = 0
+    #: Whether it adds a factor to Q; has gains for each sample; is a matrix with no structure.
+    has_factor = varies_in_time = is_dense = False
     #: The highest power of z in L anywhere in the sweep, if the z-domain test steps up to it.
     top = 0
-    looks_ahead = True
-    #: Axes along which its structure changes, so that their points cannot share a register.
-    structure_names: frozenset[str] = frozenset()
-    #: Rough seconds and bytes for each of its distinct rows.
-    set_up_cost = (0.0, 0.0)
+
+    @property
+    def uses_model(self) -> bool:
+        return self.model_copies > 0
 
     @abstractmethod
     def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None: ...
-
-    @abstractmethod
-    def settings(self) -> Settings: ...
 
     @abstractmethod
     def at(self, at: GridPoints, model: Systems) -> Learning:

@@ -2,36 +2,20 @@
 
 from __future__ import annotations
 
-from ilckernels.arrays import Array
-from ilckernels.peaks import cancel
-from ilckernels.stages import FrequencyResponse, Stage
-from ilcsweep._model.blocks import Block, Settings
-from ilcsweep._model.grid import GridPoints, Values
 from ilcsweep._model.laws.base import Law, Learning, ModelInfo
+from ilcsweep._model.operator import Adjoint
+from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec.grid import GridPoints, Values
 from ilcsweep._spec.tables import LearningTable
-
-
-class _Adjoint(Block):
-    def __init__(self, model: Systems) -> None:
-        self.model, self.valid = model, model.valid
-
-    def stage(self, rows: Array, samples: int) -> Stage:
-        return self.model.stage(rows, samples).adjoint()
-
-    def response(self) -> FrequencyResponse:
-        return cancel.within(self.model.response()).adjoint()
-
-    def kinds(self) -> Array:
-        return self.model.kinds()
 
 
 class GradientLaw(Law):
     def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
-        self.expressions, self.size = [], model.size
+        self.model_copies = 1
 
     def settings(self) -> Settings:
         yield "learning.law", "gradient"
 
     def at(self, at: GridPoints, model: Systems) -> Learning:
-        return Learning(_Adjoint(model))
+        return Learning(Adjoint(model))

@@ -16,11 +16,12 @@ from ilckernels.arrays import Array, for_batch, side_by_side
 from ilckernels.stages import FrequencyResponse, Stage, Taps
 from ilcsweep._errors import SweepError
 from ilcsweep._model import factorise
-from ilcsweep._model.blocks import Block, Settings
 from ilcsweep._model.forms import Roots
-from ilcsweep._model.grid import GridPoints, Values, finite, require
 from ilcsweep._model.laws.base import Law, Learning, ModelInfo
+from ilcsweep._model.operator import Operator
+from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec.grid import GridPoints, Values, finite, require
 from ilcsweep._spec.tables import LearningTable
 
 #: A zero counts as outside the circle beyond this, and as being 1 within the second of 1.
@@ -34,14 +35,14 @@ def _packed(roots: Array, width: int) -> Array:
 
 
 @dataclass(frozen=True)
-class _TwoSided(Block):
+class _TwoSided(Operator):
     """The Toeplitz matrix of a filter whose response starts `-causal.lag` samples early."""
 
     causal: Systems
     valid: Array
 
-    def kinds(self) -> Array:
-        return self.causal.lag
+    def kinds(self) -> list[Array]:
+        return [self.causal.lag]
 
     def stage(self, rows: Array, samples: int) -> Stage:
         from_now_on = self.causal.stage(rows, samples)
@@ -75,8 +76,7 @@ class InverseLaw(Law):
         require(
             self.limit, axes, "learning.ringing_limit", "from 0 to 1", lambda x: (x < 0) | (x > 1)
         )
-        self.expressions, self.size = [self.limit], model.size.plus(model.size)
-        self.set_up_cost = (2e-4, 0.0)
+        self.names, self.model_copies = self.limit.names, 2
 
     def settings(self) -> Settings:
         yield from (("learning.law", "inverse"), ("learning.ringing_limit", self.limit))

@@ -15,11 +15,12 @@ from ilckernels.stages import IDENTITY, Dense, FrequencyResponse, Stage, Taps
 from ilckernels.stages.regularised import spectral_factors
 from ilckernels.stages.responses import multiply
 from ilcsweep._errors import SweepError
-from ilcsweep._model.blocks import Block, Settings, Size
-from ilcsweep._model.grid import GridPoints, Values, everywhere, finite
 from ilcsweep._model.laws.base import Law, Learning, ModelInfo
 from ilcsweep._model.laws.spectrum import Factor, spectral_factor
+from ilcsweep._model.operator import Operator
+from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec.grid import GridPoints, Values, everywhere, finite
 from ilcsweep._spec.tables import LearningTable
 
 #: A measured model has no state, so its law is a dense matrix, for trials up to this long.
@@ -27,7 +28,7 @@ _DENSE_UP_TO = 4000
 
 
 @dataclass(frozen=True)
-class _Solution(Block):
+class _Solution(Operator):
     """(M^H M + weight)^-1 M^H."""
 
     model: Systems
@@ -37,8 +38,8 @@ class _Solution(Block):
     has_one_channel: bool
     valid: Array
 
-    def kinds(self) -> Array:
-        return np.arange(len(self.model)) if self.is_dense else np.zeros(1, np.int64)
+    def kinds(self) -> list[Array]:
+        return [np.arange(len(self.model))] if self.is_dense else []
 
     def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
         """M, and M^H M + weight."""
@@ -118,7 +119,8 @@ class _Shrinkage(_Solution):
 class OptimalLaw(Law):
     def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
         assert table.change_weight is not None
-        self.r, self.s = self.expressions = [table.change_weight, table.input_weight]
+        self.r, self.s = table.change_weight, table.input_weight
+        self.names, self.varies_in_time = self.r.names | self.s.names, True
         self.has_factor, self.is_dense = not self.s.is_zero, not model.is_rational
         r = everywhere(axes, "learning.change_weight", self.r)[1]
         if not (r > 0).any():
@@ -126,18 +128,13 @@ class OptimalLaw(Law):
         if not (everywhere(axes, "learning.input_weight", self.s)[1] >= 0).any():
             raise SweepError(f"learning.input_weight is {self.s}, but must be 0 or more.")
         self.inputs, self.has_one_channel = model.inputs, model.inputs == model.outputs == 1
-        n, copies = (model.samples or 0) * model.inputs, 2 if self.has_factor else 1
-        if self.is_dense and n > _DENSE_UP_TO:
+        self.model_copies = 4 if self.has_factor else 2
+        if self.is_dense and (model.samples or 0) * model.inputs > _DENSE_UP_TO:
             raise SweepError(
                 f"trial.samples is {model.samples:,}, but the optimal law on a measured model is "
                 f"a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} samples. Add "
                 'fit = "auto" to the model.'
             )
-        states = model.size.states
-        self.size = Size().plus(model.size, 2 * copies)
-        self.set_up_cost = (1e-9 * n * (states + 2) ** 3 * copies, 48.0 * n * (states + 1) * copies)
-        if self.is_dense:
-            self.size, self.set_up_cost = Size(n, n * copies), (2e-10 * n**3, 64.0 * n * n * copies)
 
     def settings(self) -> Settings:
         yield "learning.law", "optimal"

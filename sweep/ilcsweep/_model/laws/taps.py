@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, counted
-from ilcsweep._model import factors
-from ilcsweep._model.blocks import Settings, Size, TapBlock, from_first_power
-from ilcsweep._model.grid import GridPoints, Values, names_in, whole_range
 from ilcsweep._model.laws.base import Law, Learning, ModelInfo
+from ilcsweep._model.operator import TapOperator
+from ilcsweep._model.part import Settings, from_first_power
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec import factors
 from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.grid import GridPoints, Values, any_complex, finite, names_in, whole_range
 from ilcsweep._spec.matrices import Matrix, flat, shape_of
 from ilcsweep._spec.tables import LearningTable
 
@@ -29,8 +30,6 @@ def _as_matrix(tap: Expression | Matrix, power: int, model: ModelInfo) -> Matrix
 
 
 class TapLaw(Law):
-    uses_model = False
-
     def __init__(self, table: LearningTable, model: ModelInfo, axes: Values) -> None:
         leads = whole_range(
             table.lead, axes, "learning.lead", -_limits.TAP_POWER, _limits.TAP_POWER
@@ -48,9 +47,11 @@ class TapLaw(Law):
         ):
             self.gains = (factors.product_of(powers),)
             self.entries = [factors.without(powers, entry) for entry in self.entries]
-        self.expressions = [*self.entries, self.lead]
+        self.names = names_in(*self.entries, self.lead)
+        self.is_complex = any_complex(self.entries)
         self.top = max(self.first + len(self.taps) - 1 + leads[-1], 0)
-        self.size = Size(self.top - min(self.first + leads[0], 0), *[len(self.entries)] * 2)
+        self.states = self.top - min(self.first + leads[0], 0)
+        self.terms = len(self.entries) // model.inputs if self.shape else len(self.entries)
         self.looks_ahead, self.structure_names = self.top > 0, self.lead.names
 
     def settings(self) -> Settings:
@@ -58,4 +59,5 @@ class TapLaw(Law):
         yield "learning.lead", self.lead
 
     def at(self, at: GridPoints, model: Systems) -> Learning:
-        return Learning(TapBlock.of(self.entries, self.first + at.whole(self.lead), at, self.shape))
+        taps = at.table(self.entries).reshape(at.count, -1, *self.shape)
+        return Learning(TapOperator(taps, self.first + at.whole(self.lead), finite(taps)))

@@ -16,11 +16,11 @@ from ilckernels.tracing.arguments import PointData
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_trial_signal
 from ilcsweep._errors import SweepError, counted
-from ilcsweep._model.blocks import Settings
-from ilcsweep._model.grid import TOO_LARGE, GridPoints, Values, names_in
+from ilcsweep._grid.points import Points, combinations
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.points import Points, combinations
+from ilcsweep._model.part import Settings
 from ilcsweep._spec.expressions import Expression, is_number, parse
+from ilcsweep._spec.grid import TOO_LARGE, GridPoints, Values, names_in
 
 TIME = "t"
 _PROBES = 4

@@ -15,15 +15,15 @@ from ilcsweep._errors import SweepError, counted
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.family import require_same_sampling
 from ilcsweep._model.filters import read_filter
-from ilcsweep._model.grid import GridPoints, Values, require, whole_range
-from ilcsweep._model.laws import LAWS
+from ilcsweep._model.laws import FROM_A_MODEL, LAWS
 from ilcsweep._model.laws.base import ModelInfo
-from ilcsweep._model.loop import Loop, process_size
+from ilcsweep._model.loop import Loop
 from ilcsweep._model.measured import Use
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.fields import validate
+from ilcsweep._spec.grid import GridPoints, Values, require, whole_range
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
 _PROBES = 16
@@ -81,8 +81,7 @@ def _model(
 def _model_info(model: SystemSpec, controller: Controller | None, samples: int | None) -> ModelInfo:
     is_rational = model.family.is_rational and (not controller or controller.in_state_space(model))
     is_complex = model.is_complex or (controller is not None and controller.spec.is_complex)
-    size = process_size(model, controller, samples)
-    return ModelInfo(is_rational, is_complex, size, samples, *_learned_channels(model, controller))
+    return ModelInfo(is_rational, is_complex, samples, *_learned_channels(model, controller))
 
 
 def _learned_channels(plant: SystemSpec, controller: Controller | None) -> tuple[int, int]:
@@ -115,8 +114,8 @@ def _require_fitting_channels(
 
 def _require_some_law(loop: Loop, axes: Values) -> None:
     at = GridPoints.probes(axes, _PROBES)
-    model = loop.process(at, of_model=True).learned
-    if model.valid.any() and not loop.law.at(at, model).block.valid.any():
+    model = loop.process(loop.model or loop.plant, at).learned
+    if model.valid.any() and not loop.law.at(at, model).operator.valid.any():
         raise SweepError(
             f"learning.law cannot be made from {'model' if loop.model else 'plant'} at any point "
             "that was tried: a model that is zero cannot be inverted, and the weights must be "
@@ -136,16 +135,16 @@ def read_loop(
     trial = optional(kinds.TrialTable, "trial")
     feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
     use = Use(samples, feedback is not None)
-    plant, kind = SystemSpec.of(given, axes, folder, use, notes), LAWS[learning.law]
+    plant = SystemSpec.of(given, axes, folder, use, notes)
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:
         whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
     if given.dt and (feedback or (q and q.cutoff_hz)):
         require(given.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
-    if "model" in tables and kind.uses_model:
+    if "model" in tables and learning.law in FROM_A_MODEL:
         model = _model(tables, plant, given.dt, axes, folder, use, notes)
     elif "model" in tables:
-        notes.warnings.append('[model] is not used, since learning.law is "taps".')
+        notes.warnings.append(f'[model] is not used, since learning.law is "{learning.law}".')
     if feedback:
         controller = Controller.of(feedback, given.dt, axes)
     _require_fitting_channels(plant, model, controller, maps_input)
@@ -158,7 +157,7 @@ def read_loop(
                 "The maps mean nothing unless it is stable."
             )
     info = _model_info(model or plant, controller, samples)
-    law = kind(learning, info, axes)
+    law = LAWS[learning.law](learning, info, axes)
     loop = Loop(
         plant=plant,
         controller=controller,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Collection
 from functools import cached_property
 
@@ -12,10 +11,11 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.spectra import Spectra
-from ilckernels.stages import IDENTITY, FrequencyResponse, Stage
-from ilcsweep._model.blocks import OnEachChannel, Placed, TapBlock
-from ilcsweep._model.grid import GridPoints, Values, finite
+from ilckernels.stages import FrequencyResponse
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
+from ilcsweep._model.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
+from ilcsweep._spec.grid import GridPoints, Values, finite
 
 #: Beyond this a gain counts as not finite: the z-domain kernels square it beside HUGE.
 _LARGEST_GAIN = 1e50
@@ -38,22 +38,26 @@ class Points:
     """Each distinct plant, law and filter is set up once, and each shape once for all its gains."""
 
     def __init__(self, loop: Loop, axes: Values) -> None:
-        self.loop, self.axes, self.order = loop, axes, loop.work_order(axes)
-        self._ordered, shape_names = {name: axes[name] for name in self.order}, loop.shape_names
+        self.loop, self.axes, self.sharing = loop, axes, Sharing(loop)
+        self.order, shape_names = self.sharing.work_order(axes), self.sharing.shape_names
+        self._ordered = {name: axes[name] for name in self.order}
         self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
         self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
         self._place_plant_and_law()
-        #: Q's factors, and R's.
-        self.filters = [self._factor] if self._factor else []
-        self.memories = list[Placed]()
+
+        self.filter: Operator = Product()
+        self.memory: Operator = Product()
         if loop.filter:
-            at, rows = _distinct(self._shape_axes, loop.filter_names)
-            own = self.memories if loop.filters_memory else self.filters
-            own.insert(0, Placed(OnEachChannel(loop.filter.at(at), loop.inputs), rows))
+            at, rows = _distinct(self._shape_axes, self.sharing.filter_names)
+            own = Indexed(OnEachChannel(loop.filter.at(at), loop.inputs), rows)
+            self.filter, self.memory = (Product(), own) if loop.filters_memory else (own, Product())
+        if self.law.factor:
+            self.filter = Product(self.filter, Indexed(self.law.factor, self.learning.rows))
+        self._operators = self.plant, self.learning, self.filter, self.memory
 
         self._complex_gains, gains = self._gains()
         usable = np.abs(gains) < _LARGEST_GAIN
-        valid = np.logical_and.reduce([one.by_shape(one.block.valid) for one in self._placed])
+        valid = for_batch(Product(*self._operators).valid, self._shapes.count)
         if self._complex_gains is not None:
             valid = valid & finite(self._complex_gains)
         #: None if every point has finite coefficients, and else which have, (shape, gain).
@@ -63,13 +67,13 @@ class Points:
         self.gains = for_batch(np.where(usable, gains, 0), self._shapes.count)
 
     def _place_plant_and_law(self) -> None:
-        loop, count = self.loop, self._shapes.count
-        at, plant_rows = _distinct(self._shape_axes, loop.plant_names)
-        process = loop.process(at)
+        loop, sharing, count = self.loop, self.sharing, self._shapes.count
+        at, plant_rows = _distinct(self._shape_axes, sharing.plant_names)
+        process = loop.process(sharing.plant, at)
         models, model_rows = process.learned, plant_rows
         if loop.model:
-            at, model_rows = _distinct(self._shape_axes, loop.model_names)
-            models = loop.process(at, of_model=True).learned
+            at, model_rows = _distinct(self._shape_axes, sharing.model_names)
+            models = loop.process(loop.model, at).learned
         #: For each shape: d, and whether its feedback loop is unstable.
         self.shift = (
             self._shapes.whole(loop.shift)
@@ -81,22 +85,17 @@ class Points:
             self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
 
         first, rows = combinations(plant_rows, self.shift)
-        self.plant = Placed(
+        self.plant = Indexed(
             process.learned.take(plant_rows[first]).shifted(self.shift[first]), rows
         )
-        self.sensitivity = process.sensitivity and Placed(process.sensitivity, plant_rows)
-        law_rows = _distinct(self._shape_axes, loop.law_names)[1]
+        self.sensitivity = process.sensitivity and Indexed(process.sensitivity, plant_rows)
+        law_rows = _distinct(self._shape_axes, sharing.law_names)[1]
         first, rows = (
             combinations(law_rows, self.shift) if loop.law.uses_model else combinations(law_rows)
         )
         model = models.take(model_rows[first]).shifted(self.shift[first])
         self.law = loop.law.at(self._shapes.take(first), model)
-        self.learning = Placed(self.law.block, rows)
-        self._factor = self.law.factor and Placed(self.law.factor, rows)
-
-    @property
-    def _placed(self) -> list[Placed]:
-        return [self.plant, self.learning, *self.filters, *self.memories]
+        self.learning = Indexed(self.law.operator, rows)
 
     def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
         """Each combination of some axes, and which of them each point has, (shape, gain)."""
@@ -109,7 +108,7 @@ class Points:
         crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
         factors, gains = None, np.ones((1, by_gain.count))
         with np.errstate(all="ignore"):
-            for gain in self.loop.gains:
+            for gain in self.sharing.gains:
                 if gain.is_complex:
                     factors = self._shapes.column(gain) * (1 if factors is None else factors)
                 else:
@@ -127,25 +126,17 @@ class Points:
     @cached_property
     def spectra(self) -> Spectra:
         """All the shapes in the z domain."""
-
-        def product(factors: list[Placed]) -> FrequencyResponse:
-            return functools.reduce(
-                operator.matmul, (one.response() for one in factors), FrequencyResponse()
-            )
-
-        count, loop, law = self._shapes.count, self.loop, self.learning.block
-        if isinstance(law, TapBlock):  # whose partial sums L_p the test steps through
-            taps = self.learning.by_shape(law.taps)
-            first = self.learning.by_shape(law.first)
-            learning = FrequencyResponse()
+        count, loop, law = self._shapes.count, self.loop, self.learning.distinct
+        taps, first, learning = np.ones((count, 1)), np.zeros(count, np.int64), FrequencyResponse()
+        if isinstance(law, TapOperator):  # whose partial sums L_p the test steps through
+            taps, first = law.taps[self.learning.rows], law.first[self.learning.rows]
         else:
-            taps, first = np.ones((count, 1)), np.zeros(count, np.int64)
             learning = self.learning.response()
         if self._complex_gains is not None:
             taps = (taps.T * self._complex_gains).T
         if not loop.has_one_channel and taps.ndim == 2:
             taps = taps[..., None, None]
-        operators = self.plant.response(), learning, product(self.filters), product(self.memories)
+        operators = self.plant.response(), learning, self.filter.response(), self.memory.response()
         return Spectra(
             *operators, taps, first, loop.top, self.gains, loop.is_complex, loop.maps_input
         )
@@ -153,25 +144,21 @@ class Points:
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:
         """The shapes in time, in groups that share their structure: (their indices, the batch)."""
-        kinds = [(one, one.block.kinds()) for one in self._placed]
-        first, kind = combinations(*(one.by_shape(own - own.min()) for one, own in kinds))
+        kinds = (own - own.min() for own in Product(*self._operators).kinds())
+        first, kind = combinations(*(for_batch(own, self._shapes.count) for own in kinds))
         groups = [np.flatnonzero(kind == k) for k in range(len(first))]
         return [(shapes, Batch(self._loops(shapes), self.gains[shapes])) for shapes in groups]
 
-    def chain(self, factors: list[Placed], shapes: Array) -> Stage:
-        """The product of some blocks in time, for shapes that share their structure."""
-        stages = (one.stage(shapes, self.loop.samples or 0) for one in factors)
-        return functools.reduce(operator.matmul, stages, IDENTITY)
-
     def _loops(self, shapes: Array) -> Loops:
-        loop = self.loop
+        loop, samples = self.loop, self.loop.samples or 0
+        plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
         loops = Loops(
             count=len(shapes),
-            samples=loop.samples or 0,
-            plant=self.chain([self.plant], shapes),
-            learning=self.chain([self.learning], shapes),
-            filter=self.chain(self.filters, shapes),
-            memory=self.chain(self.memories, shapes),
+            samples=samples,
+            plant=plant,
+            learning=learning,
+            filter=q,
+            memory=r,
             skip=loop.skip,
             of_input=loop.maps_input,
             inputs=loop.inputs,
