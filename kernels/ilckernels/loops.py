@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch
-from ilckernels.stages import IDENTITY, Mask, Stage
+from ilckernels.stages import IDENTITY, Dense, Mask, Recursion, Stage
 from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
-from ilckernels.tracing.arguments import PointData, taken, transform
+from ilckernels.tracing.arguments import PointData, parts_of, taken, transform
 
 _FEW_STATES = 4
 
@@ -86,6 +86,12 @@ class Loops:
     def diagonal(self) -> Array:
         """The block on F's diagonal, where F is block triangular and no sample is skipped."""
         return self.dense(replace(self, skip=0).iteration, samples=1)
+
+    @property
+    def is_time_invariant(self) -> bool:
+        """Apart from the samples that masks leave out."""
+        parts = parts_of(self.iteration, Recursion | Dense)
+        return all(isinstance(part, Recursion) and part.gains is None for part in parts)
 
     def looks_ahead(self) -> Array:
         """Where F is not lower triangular."""

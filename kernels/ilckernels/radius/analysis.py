@@ -22,7 +22,7 @@ _FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _GROWTH, _MOST_PRODUCTS = 5, 25, 2.4, 200_000
 
 
 def _of_diagonal(loops: Loops) -> Array:
-    """rho, if F is block triangular."""
+    """rho, if F is block triangular and time-invariant."""
     blocks = [loops.diagonal()]
     if loops.skip and loops.of_input:  # where nothing is learnt, the filter acts alone
         blocks.append(loops.dense(loops.filter @ loops.memory, samples=1))
@@ -69,7 +69,8 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
     loops, count = batch.loops, batch.gains.shape[1]
     suffices = Bounds.is_accurate if undecided is None else Bounds.is_decided
     bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
-    is_open = loops.looks_ahead() & (True if undecided is None else undecided)
+    is_open = loops.looks_ahead() | (not loops.is_time_invariant)
+    is_open &= True if undecided is None else undecided
     if not is_open.any():  # the others are triangular
         return bounds
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
