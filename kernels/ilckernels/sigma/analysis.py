@@ -17,9 +17,17 @@ from ilckernels.stages.rounding import measured_error
 TOLERANCE = 1e-8
 #: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
 _WIDTH, _MARGIN = 0.4, 0.5
-#: Lanczos may spend as much as the first many probes on a guess, each of which would save one bit.
-#: A guess from the neighbours is kept if its spread is within the second many widths of a bracket.
-_SPARING, _GENEROUS = (4, 1000), (10, 64)
+
+
+class _Guessing(NamedTuple):
+    """How much a guess at sigma is worth."""
+
+    probes: int  # Lanczos may spend the cost of so many on it
+    widths: int  # one from the neighbours is kept if its spread is within so many of a bracket's
+
+
+_FOR_SMALL_LOOPS = _Guessing(probes=4, widths=1000)
+_FOR_LARGE_LOOPS = _Guessing(probes=10, widths=64)
 #: The steps that Lanczos takes on its own, over N, and the probes that the recursion takes.
 _USUAL_STEPS, _USUAL_PROBES = 0.7, 5
 #: Where Lanczos should be the cheaper, it gives up after the cost of this many probes.
@@ -43,7 +51,7 @@ class _Prover:
         self.loops, self.backend = loops, backend
         self.steps_a_probe = riccati.probe_operations(loops) / lanczos.step_operations(loops)
         order = loops.samples * loops.channels
-        probes, self.vague = _SPARING if loops.is_small else _GENEROUS
+        probes, self.vague = _FOR_SMALL_LOOPS if loops.is_small else _FOR_LARGE_LOOPS
         self.steps = int(min(probes * self.steps_a_probe, 2 * order)) + 4
         self.pays = _USUAL_PROBES * self.steps_a_probe < _USUAL_STEPS * order + 100
 
