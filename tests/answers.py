@@ -1,4 +1,9 @@
-"""Independently computed answers: for each sweep, the variables at some of its grid indices."""
+"""For each sweep, the variables at some of its grid indices.
+
+The numbers are copied from the output of a separate implementation, which is not in this
+repository and shares no code with it. So there is no generator, and they must never be regenerated
+from ilcsweep. naive.py has the same equations in dense matrices.
+"""
 
 from math import inf
 

@@ -1,4 +1,8 @@
-"""Independently computed answers for loops with feedback, tracking and model-based laws."""
+"""Answers for loops with feedback, tracking and model-based laws.
+
+They come from the same separate implementation as those of answers.py. machine.py has the same
+equations in dense matrices.
+"""
 
 CASES = {
     "dead time": (
