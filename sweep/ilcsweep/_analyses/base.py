@@ -90,7 +90,6 @@ class Outcome:
     values: dict[str, Array] = field(default_factory=dict)
     doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
-    seconds_on_rho: float = 0
 
     def put(self, name: str, shapes: Array, values: Array) -> None:
         """Enter the values (point, ...) of some shapes."""
@@ -122,6 +121,8 @@ class Analysis(ABC):
     cost: Cost
     #: What to change if it needs too much memory.
     memory_advice: str
+    #: Any part of its cost that can be left out, and the advice on how.
+    saving: tuple[Cost, str] | None = None
 
     @abstractmethod
     def __init__(

@@ -12,7 +12,6 @@ import numpy as np
 from pydantic import field_validator
 
 from ilckernels.arrays import UNITY, Array
-from ilckernels.clock import working_time
 from ilckernels.doubt import Doubt
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
@@ -30,6 +29,10 @@ from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 _LOOSEST = 0.5
+_WITHOUT_RHO = (
+    'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
+    "many times faster."
+)
 
 
 class _Options(Table):
@@ -103,6 +106,9 @@ class Eigen(Analysis):
             if not loop.is_filtered and self._gains >= WORTH_SHARING:
                 shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
             cost += Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
+            self.saving = (
+                (Cost(shared, each), _WITHOUT_RHO) if self.options.radius is True else None
+            )
         return cost
 
     def compute(self, points: Points, outcome: Outcome) -> None:
@@ -117,12 +123,11 @@ class Eigen(Analysis):
             outcome.doubts.append((Status.sigma_doubtful, shapes, found.doubt))
             if not options.radius:
                 continue
-            monotonic, started = found.values <= UNITY, working_time()
+            monotonic = found.values <= UNITY
             rho = radius(batch, None if options.radius is True else ~monotonic)
             inexact = undecided = ~rho.is_decided() & ~monotonic
             if options.radius is True:
                 inexact = undecided | ~rho.is_accurate()
-                outcome.seconds_on_rho += working_time() - started
             converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
             outcome.put("rho", shapes, rho.estimate)
             outcome.put("region", shapes, np.where(monotonic, 2, converges))

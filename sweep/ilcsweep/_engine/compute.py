@@ -28,7 +28,6 @@ def compute(
         outcome, started = Outcome(points, backend), working_time()
         analysis.compute(points, outcome)
         tally[f"seconds.{key}"] = working_time() - started  # type: ignore[assignment]
-        tally["seconds_on_rho"] += outcome.seconds_on_rho  # type: ignore[assignment]
         tally.update(f"ran.{part}.{name}" for part, used in outcome.ran_on.items() for name in used)
         for flag, shapes, doubt in outcome.doubts:
             for flags, where in zip((status, unsure), doubt, strict=True):

@@ -19,6 +19,7 @@ from ilcsweep._tiling import Tiling
 #: (seconds of one core, bytes) that a tile may take. A GPU needs some 10^5 threads to be busy.
 _BUDGETS = {"cpu": (0.4, 90e6), "cuda": (60.0, 512e6)}
 _ENOUGH_TILES, _LONGEST_TILE = 5000, 2.0
+_LONG_RUN = 10.0  # seconds of one core
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
@@ -74,6 +75,13 @@ def tile_axes(sweep: Sweep, tiling: Tiling, index: int) -> Values:
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
     """The cost model's guess for one tile."""
     return _needs(sweep, tiling.tile)[0]
+
+
+def time_advice(sweep: Sweep) -> list[str]:
+    """How to leave out any part that would take most of a long run."""
+    seconds, counts = _needs(sweep, sweep.shape)[0], _split(sweep, sweep.shape)
+    savings = filter(None, (analysis.saving for analysis in sweep.analyses.values()))
+    return [text for cost, text in savings if 2 * cost.seconds(*counts) > seconds > _LONG_RUN]
 
 
 def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:

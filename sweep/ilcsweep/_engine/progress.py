@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 
@@ -11,11 +10,7 @@ from tqdm import tqdm
 from ilcsweep._engine.worker import Report
 from ilcsweep._errors import in_seconds
 
-_QUIET_SECONDS, _LONG_RUN = 10, 10
-_SLOW_RADIUS = (
-    'rho takes most of this run. eigen.radius = "verdict" gives the same regions without it, '
-    "several times faster."
-)
+_QUIET_SECONDS = 10
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} points{postfix}"
 
 
@@ -23,7 +18,7 @@ class Progress:
     def __init__(self, total: int, done: int, is_shown: bool) -> None:
         self.total, self.done, self.first = total, done, done
         self.started = self.printed = time.monotonic()
-        self.working = self.compiling = self.on_rho = 0.0
+        self.working = self.compiling = 0.0
         self.is_shown, self.bar = is_shown, None
         if is_shown and sys.stderr.isatty():
             self.bar = tqdm(
@@ -48,12 +43,7 @@ class Progress:
         self.done += points
         self.working += report.seconds
         self.compiling += report.seconds_compiling
-        self.on_rho += report.tally["seconds_on_rho"]
-        left = self.seconds_left()
-        if self.on_rho > self.working / 2 and now - self.started + left > _LONG_RUN:
-            self.say(_SLOW_RADIUS)
-            self.on_rho = -math.inf  # once is enough
-        estimate = f"about {in_seconds(left)} left"
+        estimate = f"about {in_seconds(self.seconds_left())} left"
         if self.bar is not None:
             self.bar.set_postfix_str(estimate, refresh=False)
             self.bar.update(points)

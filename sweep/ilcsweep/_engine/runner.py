@@ -124,6 +124,8 @@ def _run_tiles(
     tiles = ((i, plan.tile_axes(sweep, tiling, i)) for i in range(len(tiling)) if i not in done)
     warned = set[str]()
     progress = Progress(sweep.points, totals["points"], options.progress)
+    for advice in plan.time_advice(sweep):
+        progress.say(advice)
 
     def receive(report: Report) -> None:
         nonlocal in_a_row

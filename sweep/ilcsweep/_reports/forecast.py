@@ -34,6 +34,7 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
         f"store size: up to {in_bytes(sweep.stored_bytes)}",
         f"memory per worker: about {in_bytes(plan.worker_bytes(sweep, tiling))}",
         f"estimated time: {in_seconds(total)} on {counted(setup.workers, 'worker')} ({source})",
+        *plan.time_advice(sweep),
     ]
     if location and (fault := plan.disk_shortage(location, setup.disk_bytes)):
         lines.append(f"the run would be refused: {fault}")
