@@ -23,6 +23,7 @@ LIFTS = {0: 1, 1: 1 / 3, 2: 1 / 3, 3: 1 / 3}
 
 class Usage(NamedTuple):
     seconds: float
+    cpu_seconds: float
     peak_bytes: int  # of all its processes together
 
 
@@ -47,10 +48,15 @@ def folder() -> Iterator[Path]:
         yield Path(name)
 
 
+def _children_cpu() -> float:
+    times = os.times()
+    return times.children_user + times.children_system
+
+
 def command(*args: Any, cores: Sequence[int] = CORES, memory: bool = False, **env: str) -> Usage:
     """The whole process, from start to exit. Watching its `memory` takes a little time."""
     with tempfile.TemporaryFile() as log:
-        started, peak = time.perf_counter(), 0
+        started, cpu_before, peak = time.perf_counter(), _children_cpu(), 0
         process = subprocess.Popen(
             [
                 "taskset",
@@ -76,7 +82,7 @@ def command(*args: Any, cores: Sequence[int] = CORES, memory: bool = False, **en
         log.seek(0)
         if failed:
             raise RuntimeError(log.read().decode())
-    return Usage(seconds, peak)
+    return Usage(seconds, _children_cpu() - cpu_before, peak)
 
 
 def run(sweep: Mapping[str, Any], store: Path, workers: int = 1, **options: Any) -> Usage:

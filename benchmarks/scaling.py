@@ -1,6 +1,6 @@
 """Start-up, cores, memory, size and the scheduler. It writes up to 5 GB of temporary files.
 
-python benchmarks/scaling.py [start|cores|size|long_trials|scheduler|records|commands ...]
+python benchmarks/scaling.py [PART ...], where a part is the name of a function below
 """
 
 from __future__ import annotations
@@ -36,6 +36,31 @@ def start(folder: Path) -> None:
         f"{run(small, store, 2, **cache).seconds:.1f} s",
     )
     row("the same, warm", f"{min(run(small, store, 2, **cache).seconds for _ in range(3)):.1f} s")
+
+
+def first_answer(folder: Path) -> None:
+    """The README's commands. Compiling is what an empty cache adds to their CPU time."""
+    sweep, store, cache = folder / "stage.toml", folder / "stage.zarr", str(folder / "cache")
+    setting, worst = ("--at", "g=0.45", "--at", "fc=60"), ("--worst-over", "m")
+    lines = [
+        ("run", sweep, "-o", store, "--overwrite"),
+        ("plot", store, "error_expected", *worst, "-o", folder / "stage.png"),
+        ("tune", store, *worst),
+        ("check", sweep, *setting, "--at", "m=3"),
+        ("design", sweep, *setting, "-o", folder / "law.h"),
+    ]
+    command("init", sweep, "--machine")
+    cpu_seconds = {}
+    for state in ("an empty cache", "a full one"):
+        used = {line[0]: command(*line, NUMBA_CACHE_DIR=cache) for line in lines}  # type: ignore[arg-type]
+        cpu_seconds[state] = sum(usage.cpu_seconds for usage in used.values())
+        each = ", ".join(f"`{name}` {usage.seconds:.1f} s" for name, usage in used.items())
+        row(f"the stage of `init --machine`, with {state}", each)
+    cold, warm = cpu_seconds.values()
+    row(
+        "their CPU time from an empty cache, and its compiling",
+        f"{cold:.0f} s, {cold - warm:.1f} s",
+    )
 
 
 def cores(folder: Path) -> None:
@@ -148,7 +173,7 @@ def commands(folder: Path) -> None:
 
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
-    for part in (start, cores, size, long_trials, scheduler, records, commands):
+    for part in (start, first_answer, cores, size, long_trials, scheduler, records, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)
