@@ -18,7 +18,7 @@ import click
 
 from ilckernels import clock
 from ilcsweep._errors import RunError, SweepError, SweepWarning, first_few, in_seconds, shown
-from ilcsweep._process import take_over
+from ilcsweep._process import shun_dask, take_over
 from ilcsweep._version import __version__
 
 _backend = click.option(
@@ -49,6 +49,8 @@ def cli() -> None:
                ilcsweep run sweep.toml -o map.zarr
                ilcsweep plot map.zarr -o map.png
     """
+    if click.get_current_context().invoked_subcommand in ("plot", "tune"):
+        shun_dask()
 
 
 @cli.command()

@@ -22,3 +22,9 @@ def take_over() -> None:
             tune = ctypes.CDLL(None).mallopt
             for key, size in ((_M_TRIM_THRESHOLD, 128), (_M_TOP_PAD, 64), (_M_MMAP_THRESHOLD, 32)):
                 tune(key, size << 20)
+
+
+def shun_dask() -> None:
+    """For a command that only reads maps. xarray imports dask.array to ask whether an array is
+    one of Dask's, which takes a third of the time of `tune`."""
+    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
