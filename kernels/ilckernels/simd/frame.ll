@@ -43,7 +43,8 @@ end:
 define void @kernel(i64 %blocks, i64 %outputs, i64 %table.count, ptr noalias %output,
                     ptr noalias %counts, ptr noalias %heap, ptr noalias %tables) {
 start:
-  %mode = alloca i32
+  ; This aligns the whole frame, so that no spilled register straddles two cache lines.
+  %mode = alloca i32, align 64
 $ARRAYS
 $SET_MODE
   br label %block.test
