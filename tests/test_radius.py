@@ -10,7 +10,7 @@ import naive
 from helpers import first_order, span
 from ilckernels.radius import analysis, powers
 from ilckernels.radius.bounds import Bounds
-from ilcsweep._engine import progress
+from ilcsweep._engine import plan
 
 LIFTED = first_order([0.7], span(-0.95, 0.95, 40), {0: 1, 1: "v", 2: "v", 3: "v"}, 24, eigen={})
 LIFTED["axes"]["v"] = span(-0.3, 0.6, 25)
@@ -55,7 +55,7 @@ def test_a_verdict_needs_no_matrix():
 
 
 def test_a_slow_radius_names_its_remedy(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_LONG_RUN", 0)
+    monkeypatch.setattr(plan, "_LONG_RUN", 0)
     ilcsweep.run(FILTERED, progress=True)
     assert capsys.readouterr().err.count('eigen.radius = "verdict"') == 1
 
