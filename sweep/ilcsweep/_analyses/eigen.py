@@ -82,9 +82,12 @@ class Eigen(Analysis):
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius is True, region=options.radius)
         self.coordinates = {}
-        self.cost = self._cost(loop, loop.needs_trial("eigen") * max(loop.inputs, loop.outputs))
+        n = loop.needs_trial("eigen") * max(loop.inputs, loop.outputs)
+        of_rho = self._cost_of_rho(loop, n)
+        self.cost = self._cost_of_sigma(loop, n) + of_rho
+        self.saving = (of_rho, _WITHOUT_RHO) if options.radius is True else None
 
-    def _cost(self, loop: Loop, n: int) -> Cost:
+    def _cost_of_sigma(self, loop: Loop, n: int) -> Cost:
         """Its figures are fitted to timings."""
         parts = 2 if loop.is_complex else 1
         product = product_cost(loop)
@@ -99,17 +102,19 @@ class Eigen(Analysis):
             cost += Cost(
                 point_seconds=n * product.point_seconds, fixed_bytes=product.fixed_bytes * 2
             )
-        if self.options.radius and loop.looks_ahead:
-            rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
-            products = (30 if self.options.radius is True else 2) * n
-            shared, each = 0.0, product.point_seconds * products + 1e-4
-            if not loop.is_filtered and self._gains >= WORTH_SHARING:
-                shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
-            cost += Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
-            self.saving = (
-                (Cost(shared, each), _WITHOUT_RHO) if self.options.radius is True else None
-            )
         return cost
+
+    def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
+        """Fitted likewise. A triangular F has rho on its diagonal."""
+        if not (self.options.radius and loop.looks_ahead):
+            return Cost()
+        parts = 2 if loop.is_complex else 1
+        rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
+        products = (30 if self.options.radius is True else 2) * n
+        shared, each = 0.0, product_cost(loop).point_seconds * products + 1e-4
+        if not loop.is_filtered and self._gains >= WORTH_SHARING:
+            shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
+        return Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         options = self.options
