@@ -13,7 +13,7 @@ from pydantic import Field, StrictStr
 from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._spec.expressions import CONSTANTS, FUNCTIONS, NAME
+from ilcsweep._spec.expressions import CONSTANTS, NAME, RESERVED
 from ilcsweep._spec.fields import Constant, Table, real_constant, validate, whole
 
 
@@ -77,7 +77,7 @@ def _check_name(name: object, earlier: Collection[str], reserved: Collection[str
             f"axes has {shown(name)}, but a name is a letter and then up to 59 letters, digits "
             "or underscores. Rename it."
         )
-    if name in {*FUNCTIONS, *CONSTANTS, *reserved} or name.startswith("measured_"):
+    if name in {*RESERVED, *CONSTANTS, *reserved} or name.startswith("measured_"):
         raise SweepError(
             f"axes.{name} takes the name of a function, a constant or part of the store. "
             f'Rename it, to "my_{name}" for example.'

@@ -4,22 +4,49 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown, suggestion
 
-FUNCTIONS = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs")}
 CONSTANTS = {"pi": np.pi}
-_OPERATIONS = {
+
+
+class Operation(NamedTuple):
+    function: Callable[..., Any]
+    operands: int = 1
+    takes_complex: bool = True
+
+
+def _smooth(x: Any) -> Any:
+    """From 0 to 1 with the least jerk."""
+    c = np.clip(x, 0, 1)
+    return c**3 * (10 - 15 * c + 6 * c**2)
+
+
+#: No axis may be named after one of these. One that is named after another function hides nothing,
+#: since a function is known by its bracket.
+RESERVED = ("exp", "log", "sqrt", "sin", "cos", "abs")
+FUNCTIONS = {
+    **{name: Operation(getattr(np, name)) for name in (*RESERVED, "tanh")},
+    "min": Operation(np.minimum, 2, takes_complex=False),
+    "max": Operation(np.maximum, 2, takes_complex=False),
+    "clip": Operation(np.clip, 3, takes_complex=False),
+    "sign": Operation(np.sign, takes_complex=False),
+    "step": Operation(lambda x: np.heaviside(x, 1.0), takes_complex=False),
+    "smooth": Operation(_smooth, takes_complex=False),
+}
+_ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power}
+OPERATIONS = {
     **FUNCTIONS,
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
-    "negate": np.negative,
-}  # fmt: skip
+    **{sign: Operation(function, 2) for sign, function in _ARITHMETIC.items()},
+    "negate": Operation(np.negative),
+}
+
 NAME = re.compile(r"[^\W\d]\w*")
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[jJ]?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
@@ -51,8 +78,8 @@ class Expression:
         with np.errstate(all="ignore"):
             for step in self.steps:
                 if isinstance(step, tuple):
-                    operation = _OPERATIONS[step[0]]
-                    stack[-operation.nin :] = [operation(*stack[-operation.nin :])]
+                    function, count, _ = OPERATIONS[step[0]]
+                    stack[-count:] = [function(*stack[-count:])]
                 else:
                     stack.append(values[step] if isinstance(step, str) else step)
         return np.asarray(stack[0])
@@ -65,10 +92,11 @@ class Expression:
         for step in self.steps:
             if not isinstance(step, tuple):
                 stack.append(str(step))
-            elif _OPERATIONS[step[0]].nin == 2:
+            elif step[0] in _ARITHMETIC:
                 stack[-2:] = [f"({stack[-2]} {step[0]} {stack[-1]})"]
             else:
-                stack[-1] = f"{step[0].replace('negate', '-')}({stack[-1]})"
+                count, name = OPERATIONS[step[0]].operands, step[0].replace("negate", "-")
+                stack[-count:] = [f"{name}({', '.join(stack[-count:])})"]
         return stack[0]
 
 
@@ -165,15 +193,30 @@ class _Parser:
                 raise self.fault(f"which has a power over the limit of {_limits.EXPONENT:,}.")
             self.steps.append(("**",))
 
+    def call(self, name: str, depth: int) -> None:
+        _, wanted, takes_complex = FUNCTIONS[name]
+        start, given = len(self.steps), 0
+        self.expect("(")
+        while not given or (wanted > 1 and self.tokens[-1] == ","):
+            if given:
+                self.expect(",")
+            self.sum(depth + 1)
+            if not takes_complex and Expression(tuple(self.steps[start:])).is_complex:
+                raise self.fault(f"but {name} takes real numbers only. Use abs.")
+            start, given = len(self.steps), given + 1
+        self.expect(")")
+        takes_more = name in ("min", "max")
+        if given < wanted or (given > wanted and not takes_more):
+            raise self.fault(f"but {name} takes {wanted} arguments, with commas between them.")
+        self.steps += [(name,)] * (given - wanted + 1)
+
     def atom(self, depth: int) -> None:
         token = self.tokens.pop()
-        if token == "(" or token in FUNCTIONS:
-            if token != "(":
-                self.expect("(")
+        if token == "(":
             self.sum(depth + 1)
             self.expect(")")
-            if token != "(":
-                self.steps.append((token,))
+        elif token in RESERVED or (token in FUNCTIONS and self.tokens[-1] == "("):
+            self.call(token, depth)
         elif _NUMBER.fullmatch(token):
             self.steps.append(complex(token) if token[-1] in "jJ" else float(token))
         elif token in CONSTANTS or token in self.axes:

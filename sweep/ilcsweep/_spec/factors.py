@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from ilcsweep._spec.expressions import Expression, constant
+from ilcsweep._spec.expressions import OPERATIONS, Expression, constant
 
 ONE = constant(1)
 
@@ -17,9 +17,9 @@ def _power_of(name: str, expression: Expression) -> float:
         if not isinstance(step, tuple):
             stack.append((float(step == name), Expression((step,))))
             continue
-        is_binary = step[0] in ("+", "-", "*", "/", "**")
-        (second, right) = stack.pop()
-        (first, left) = stack.pop() if is_binary else (0, ONE)
+        count = OPERATIONS[step[0]].operands
+        operands, stack = stack[-count:], stack[:-count]
+        first, (second, right) = operands[0][0], operands[-1]
         if step[0] in ("*", "/"):
             power = first + second if step[0] == "*" else first - second
         elif step[0] in ("+", "-"):
@@ -29,8 +29,9 @@ def _power_of(name: str, expression: Expression) -> float:
         elif step[0] == "**" and not right.names and not right.is_complex and right({}) % 1 == 0:
             power = first * float(right({}))
         else:
-            power = 0 if first == second == 0 else math.nan
-        stack.append((power, Expression((*(left.steps if is_binary else ()), *right.steps, step))))
+            power = 0 if all(own == 0 for own, _ in operands) else math.nan
+        before = (one for _, operand in operands for one in operand.steps)
+        stack.append((power, Expression((*before, step))))
     return stack[0][0]
 
 
