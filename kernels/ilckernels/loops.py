@@ -23,6 +23,9 @@ class Loops:
 
     P is the `plant`, L the `learning`, Q the `filter` and R the `memory`. F is the map of the
     error, E Q (R - P L) E, or if `of_input` that of the input, Q (R - L E P).
+
+    `samples` includes the `padding` at each end. There u is zero, so that Q's result is cropped,
+    and E zeroes the padding in front too. Only the input has a map then.
     """
 
     count: int
@@ -35,6 +38,7 @@ class Loops:
     of_input: bool = False
     inputs: int = 1
     outputs: int = 1
+    padding: int = 0
 
     def __len__(self) -> int:
         return self.count
@@ -44,10 +48,35 @@ class Loops:
         """Of the signal that F maps."""
         return self.inputs if self.of_input else self.outputs
 
+    def only(self, samples: range) -> Stage:
+        """The stage that zeroes all the other samples."""
+        is_whole = samples == range(self.samples)
+        return IDENTITY if is_whole else Mask.of(samples.start, samples.stop)
+
     @property
-    def counted(self) -> Stage:
+    def trial(self) -> range:
+        """The samples without the padding."""
+        return range(self.padding, self.samples - self.padding)
+
+    @property
+    def recorded(self) -> range:
+        """The samples of e that are learnt from."""
+        return range(self.padding + self.skip, self.samples)
+
+    @property
+    def mapped(self) -> range:
+        """The samples of the signal that F maps."""
+        return self.trial if self.of_input else self.recorded
+
+    @property
+    def mapped_rows(self) -> slice:
+        """The same in a dense matrix."""
+        return slice(self.mapped.start * self.channels, self.mapped.stop * self.channels)
+
+    @property
+    def learnt_from(self) -> Stage:
         """E."""
-        return Mask.of(self.skip, self.samples) if self.skip else IDENTITY
+        return self.only(self.recorded)
 
     @property
     def is_filtered(self) -> bool:
@@ -59,14 +88,14 @@ class Loops:
         return self.iteration.state_count() * self.channels <= _FEW_STATES
 
     def cropped(self, stage: Stage) -> Stage:
-        """A map of the error without the samples that are skipped."""
-        return stage if self.of_input else self.counted @ stage @ self.counted
+        """A map of F's signal, without the samples that are skipped or only pad it."""
+        return self.only(self.mapped) @ stage @ self.only(self.mapped)
 
     @property
     def correction(self) -> Stage:
         """P L, or L E P."""
         if self.of_input:
-            return self.learning @ self.counted @ self.plant
+            return self.learning @ self.learnt_from @ self.plant
         return self.plant @ self.learning
 
     @cached_property
@@ -85,7 +114,7 @@ class Loops:
 
     def diagonal(self) -> Array:
         """The block on F's diagonal, where F is block triangular and no sample is skipped."""
-        return self.dense(replace(self, skip=0).iteration, samples=1)
+        return self.dense(replace(self, skip=0, padding=0).iteration, samples=1)
 
     @property
     def is_time_invariant(self) -> bool:
@@ -114,6 +143,12 @@ class Loops:
         return replace(
             loops, plant=transform(loops.plant, PointData, lambda t: _zero_where(t, idle))
         )
+
+
+def _block(matrix: Array, rows: slice) -> Array:
+    """With zeros outside some rows and the same columns."""
+    before, after = rows.start, len(matrix) - rows.stop
+    return np.pad(matrix[rows, rows], (before, after)) if before or after else matrix
 
 
 def _zero_where(table: PointData, points: Array) -> PointData:
@@ -146,10 +181,7 @@ class Batch:
                     if front is not None:
                         kept = front @ kept if one.memory.links() else front.copy()
                         correction = front @ correction
-                skipped = np.arange(len(kept)) < (0 if one.of_input else one.skip * one.channels)
-                if skipped.any():
-                    is_out = skipped | skipped[:, None]
-                    kept, correction = (np.where(is_out, 0, part) for part in (kept, correction))
+                kept, correction = (_block(part, one.mapped_rows) for part in (kept, correction))
             gain = self.gains[shape, column]
             with np.errstate(all="ignore"):
                 matrix = kept - gain * correction if gain else kept

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from ilckernels.arrays import Array
@@ -32,9 +30,8 @@ def _of_diagonal(loops: Loops) -> Array:
 
 def _unfiltered(shape: Loops, gains: Array) -> Bounds:
     """The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains."""
-    first = 0 if shape.of_input else shape.skip * shape.channels
-    correction = replace(shape, skip=shape.skip if shape.of_input else 0).correction
-    bounds = certify(shape.dense(correction)[0, first:, first:], 1.0, -gains)
+    rows = shape.mapped_rows
+    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains)
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,12 @@ from ilckernels.tracking.trials import Task, Tracked, track
 #: Rounding may matter once the error has risen by the first factor and come back, or has fallen by
 #: the second and risen again. A change counts as a turn if it is by the third.
 _RISEN, _FALLEN, _TURNED = 1e3, 1e-8, 10.0
-_SECOND_SCALE = 1.37  # of e0 and the limit, which makes every operation round differently
+_SECOND_SCALE = 1.37  # of e0, u[0] and the limit, which makes every operation round differently
 #: How near the last errors must be for their digits, and for the verdict; and beside the first.
 _SAME, _ALIKE, _FLOOR = 1e-6, 1e-2, 1e-12
 
 
-def _scaled(table: PointData | None) -> PointData | None:
+def _scaled(table: PointData | None) -> Any:
     return table and PointData(table.values * _SECOND_SCALE, table.index)
 
 
@@ -42,7 +43,8 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
     rose_again = (found.least < _FALLEN * found.start) & (found.final > _TURNED * found.least)
     points, doubt = np.flatnonzero(came_back | rose_again), Doubt.of_loss(loops.rounding.loss)
     if len(points):
-        other = replace(task, first_error=_scaled(task.first_error), limit=_scaled(task.limit))
+        sizes = "first_error", "first_input", "limit"
+        other = replace(task, **{name: _scaled(getattr(task, name)) for name in sizes})
         final, floor = again(points, other).final / _SECOND_SCALE, _FLOOR * found.start[points]
         for flags, share in zip(doubt, (_SAME, _ALIKE), strict=True):
             flags[points] |= ~np.isclose(final, found.final[points], share, floor)

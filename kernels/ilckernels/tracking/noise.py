@@ -82,7 +82,8 @@ class _Trials:
 
     def _count(self) -> Value:
         """Put C y in e, and return its sum of squares."""
-        return self.space.assign(self.e, self.loop.counted.apply(self.space, self.y))
+        counted = self.loop.counted @ self.loop.learnt_from
+        return self.space.assign(self.e, counted.apply(self.space, self.y))
 
     def horizon(self, rows: Value) -> Value:
         """For how many trials noise is remembered."""

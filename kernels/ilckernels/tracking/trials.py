@@ -1,4 +1,4 @@
-"""e[n] = e0 - P u[n] and u[n+1] = clip(Q (R u[n] + L E e[n])), from u[0] = 0. O(N) a trial."""
+"""e[n] = e0 - P u[n] and u[n+1] = clip(Q (R u[n] + L E e[n])), in O(N) a trial."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ilckernels.loops import Loops
 from ilckernels.stages import IDENTITY, Mask, Stage
 from ilckernels.stages.base import added
 from ilckernels.stages.products import given, prepared
-from ilckernels.stages.signals import Trial, Workspace
+from ilckernels.stages.signals import Signal, Trial, Workspace
 from ilckernels.tracing.arguments import Count, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, smaller, sqrt, where
@@ -24,13 +24,15 @@ _START, _FINAL, _LARGEST, _LEAST, _PEAK, _LAST_ABOVE, _BY_OUTPUT = range(7)
 
 @dataclass(frozen=True)
 class Task:
-    """For each point: e0 (samples, outputs); the share of the first rms that counts as settled;
-    and any bound on abs(u)."""
+    """For each point: e0 and any u[0], each (samples, channels); the share of the first rms that
+    counts as settled; and any bound on abs(u). An rms is over the samples that are `counted`."""
 
     first_error: Any
+    first_input: Any
     target: Any
     limit: Any
     updates: Whole
+    counted: Mask
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,8 @@ class Tracked:
 
 @dataclass(frozen=True)
 class Stages:
-    """A loop as a program's argument: P, E, L, R and Q, and C, which keeps the counted samples."""
+    """A loop as a program's argument: P, E, L, R and the cropped Q; and what is left to do after E
+    to keep only the counted samples."""
 
     plant: Stage
     learnt_from: Stage
@@ -67,9 +70,10 @@ class Stages:
 
     @classmethod
     def of(cls, loops: Loops, counted: Mask) -> Stages:
-        parts = loops.plant, loops.counted, loops.learning, loops.memory, loops.filter
-        is_whole = (counted.start, counted.stop) == (0, loops.samples)
-        return cls(*parts, IDENTITY if is_whole else counted, loops.inputs, loops.outputs)
+        cropped = loops.only(loops.trial) @ loops.filter
+        parts = loops.plant, loops.learnt_from, loops.learning, loops.memory, cropped
+        is_all = range(counted.start, counted.stop) == loops.recorded
+        return cls(*parts, IDENTITY if is_all else counted, loops.inputs, loops.outputs)
 
     def adjoints(self) -> Stages:
         return transform(self, Stage, lambda stage: stage.adjoint())
@@ -82,6 +86,14 @@ def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
     return larger(-limit, smaller(limit, u))
 
 
+def _squares(space: Workspace, signal: Signal) -> list[Value]:
+    """The sum of squares of each channel."""
+    sums = space.code.local([0] * signal.channels)
+    for _, values in space.read(signal):
+        sums.write([sums[k] + abs2(value) for k, value in enumerate(values)])
+    return sums.read(signal.channels)
+
+
 def _track(
     code: Code, out: Rows, trial: Trial, loop: Stages, task: Task, history: Whole, signals: bool
 ) -> None:
@@ -90,13 +102,16 @@ def _track(
     inputs, e = space.ring(loop.inputs, 2), space.vector(loop.outputs)
     first_error, past = given(task.first_error, loop.outputs), out + _BY_OUTPUT + loop.outputs
     u = inputs(task.updates * 0)
-    for i in space.entries(u):
-        u.rows[i] = 0
     v = code.variables(start=0.0, largest=0.0, least=np.inf, peak=0.0, last_above=0.0)
+    for i in space.entries(u):
+        u.rows[i] = value = task.first_input[i] if task.first_input else code.real(0.0)
+        v.peak = larger(abs2(value), v.peak)
     for n in code.range(task.updates + 1):
         u, number = inputs(n), code.real(n)
         error = added(space, first_error, loop.plant.apply(space, u), -1)
         total = space.assign(e, loop.learnt_from.apply(space, error))
+        if loop.counted.links():
+            total = sum(_squares(space, loop.counted.apply(space, e)))
         total = where((total < np.inf) & (v.largest < np.inf), total, np.inf)  # an overflow stays
         v.start = where(number < 0.5, total, v.start)
         v.largest, v.least = larger(total, v.largest), smaller(total, v.least)
@@ -115,10 +130,7 @@ def _track(
                 v.peak = larger(abs2(value), v.peak)
     out[_START], out[_LARGEST], out[_LEAST] = v.start, v.largest, v.least
     out[_PEAK], out[_LAST_ABOVE] = v.peak, v.last_above
-    sums = code.local([0] * loop.outputs)
-    for _, values in space.read(e):
-        sums.write([sums[k] + abs2(value) for k, value in enumerate(values)])
-    (out + _BY_OUTPUT).write(sums.read(loop.outputs))
+    (out + _BY_OUTPUT).write(_squares(space, loop.counted.apply(space, e)))
     if signals:
         kept = replace(past + 1, is_complex=trial.is_complex)
         for signal, rows in (
@@ -132,7 +144,7 @@ def _track(
 def _arguments(
     loops: Loops, task: Task, history: bool, signals: bool, fft: bool
 ) -> tuple[Any, ...]:
-    stages = Stages.of(loops, Mask.of(loops.skip, loops.samples))
+    stages = Stages.of(loops, task.counted)
     task = replace(task, updates=Count(task.updates))
     return prepared(loops.samples, stages, task, Count(history), signals, fft=fft)
 
@@ -141,7 +153,7 @@ def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) 
     head, kept = _BY_OUTPUT + loops.outputs, task.updates + 1 if history else 0
     arguments = _arguments(loops, task, history, False, fft)
     rows = backend.run(_track, len(loops), head + max(kept, 1), *arguments, wide=True)
-    counted = loops.samples - loops.skip
+    counted = task.counted.stop - task.counted.start
     rms = np.sqrt(rows / (counted * loops.outputs))
     overflowed = np.isinf(rows[_FINAL])
     limit = np.inf if task.limit is None else task.limit.by_point()
@@ -162,4 +174,4 @@ def last_signals(loop: Loops, task: Task) -> tuple[Array, Array]:
     size = n * (loop.outputs + loop.inputs) * kind.itemsize // 8
     values = np.array(Backend().run(_track, 1, head + size, *arguments)[head:, 0]).view(kind)
     error, u = np.split(values, [n * loop.outputs])
-    return error.reshape(n, -1), u.reshape(n, -1)
+    return error.reshape(n, -1)[loop.trial], u.reshape(n, -1)[loop.trial]

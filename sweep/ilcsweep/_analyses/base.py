@@ -152,7 +152,7 @@ class Analysis(ABC):
 
 def product_cost(loop: Loop) -> Cost:
     """The cost of one product F x for each point, and of holding the loops."""
-    n, size, parts = loop.samples or 0, size_of(loop), 2 if loop.is_complex else 1
+    n, size, parts = loop.longest, size_of(loop), 2 if loop.is_complex else 1
     return Cost(
         point_seconds=n * (size.terms + 2) * parts**2 * SECONDS_AN_OPERATION,
         point_bytes=32 * parts * size.numbers,

@@ -82,7 +82,8 @@ class Eigen(Analysis):
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius is True, region=options.radius)
         self.coordinates = {}
-        n = loop.needs_trial("eigen") * max(loop.inputs, loop.outputs)
+        loop.needs_trial("eigen")
+        n = loop.longest * max(loop.inputs, loop.outputs)
         of_rho = self._cost_of_rho(loop, n)
         self.cost = self._cost_of_sigma(loop, n) + of_rho
         self.saving = (of_rho, _WITHOUT_RHO) if options.radius is True else None

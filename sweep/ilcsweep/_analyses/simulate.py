@@ -19,7 +19,7 @@ from ilckernels.simulate.fixed_point import residual
 from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes
-from ilcsweep._data.signals import read_trial_signal
+from ilcsweep._data.signals import read_given_signal, require_length
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
@@ -53,7 +53,8 @@ def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> t
             f'{key} is {shown(seed)}, but must be "ones", "first", "last", the index of an '
             f'impulse from {first} to {samples - 1}, or {{ file = "error.csv" }}.'
         )
-    values = read_trial_signal(seed, key, samples, folder, notes)
+    values = read_given_signal(seed, key, folder, notes)
+    require_length(values, key, samples)
     if not values[first:].any():
         raise SweepError(f"{key} is all zeros, so there is nothing to learn. Give an error signal.")
     file = seed.get("file") if isinstance(seed, Mapping) else None
@@ -63,11 +64,11 @@ def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> t
 def seed_samples(seed: Seed, loops: Loops) -> Array:
     """The seed in every channel of F's signal, without the samples that F leaves out."""
     if isinstance(seed, str):
-        seed = np.ones(loops.samples)
+        seed = np.ones(len(loops.trial))
     elif isinstance(seed, int):
-        seed = np.eye(1, loops.samples, seed)[0]
-    counted = np.arange(loops.samples) >= (0 if loops.of_input else loops.skip)
-    return (seed * counted).repeat(loops.channels)
+        seed = np.eye(1, len(loops.trial), seed)[0]
+    is_mapped = np.arange(loops.samples) >= loops.mapped.start
+    return (np.pad(seed, loops.padding) * is_mapped).repeat(loops.channels)
 
 
 class Simulate(Analysis):

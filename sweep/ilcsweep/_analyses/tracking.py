@@ -22,12 +22,12 @@ from ilcsweep import _limits
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError
-from ilcsweep._grid.move import TIME, Move
 from ilcsweep._grid.points import Points
 from ilcsweep._grid.sharing import Sharing
+from ilcsweep._grid.signals import PHASE, SIGNALS, Signal, total
 from ilcsweep._model.loop import Loop
 from ilcsweep._spec.expressions import Expression, constant
-from ilcsweep._spec.fields import Number, Table, validate, whole
+from ilcsweep._spec.fields import Listed, Number, Table, validate, whole
 from ilcsweep._spec.grid import Values, names_in, require
 from ilcsweep._status import CORRECTED, Status
 
@@ -38,6 +38,9 @@ _NOISE_RUNS, _NOISE_TRIALS = 16, 15  # as a rule
 class _Options(Table):
     reference: Any = None
     error: Any = None
+    disturbance: Any = None
+    initial_input: Any = None
+    window: Annotated[list[Annotated[int, whole(0, _limits.SAMPLES)]], Listed] | None = None
     iterations: Annotated[int, whole(1, _limits.TRIALS)] = 200
     target: Number = constant(0.1)
     limit: Number | None = None
@@ -46,9 +49,28 @@ class _Options(Table):
 
     @model_validator(mode="after")
     def _one_signal(self) -> _Options:
-        if (self.reference is None) == (self.error is None):
+        if self.reference is not None and self.error is not None:
             raise SweepError("must have either reference or error. Give one of them.")
+        if self.reference is None and self.error is None and self.disturbance is None:
+            raise SweepError("must have either reference or error, or a disturbance. Give one.")
         return self
+
+
+def _counted(window: list[int] | None, samples: int, skip: int) -> range:
+    """The samples of the trial that an rms is over."""
+    if window is None:
+        return range(skip, samples)
+    if len(window) != 2 or not window[0] <= window[1] < samples:
+        raise SweepError(
+            f"tracking.window is {window}, but must be [first, last]: samples of the trial, from 0 "
+            f"to {samples - 1:,}."
+        )
+    if window[1] < skip:
+        raise SweepError(
+            f"tracking.window is {window}, but trial.skip leaves out the first {skip:,} samples, "
+            "so that none would be counted. Move the window."
+        )
+    return range(max(window[0], skip), window[1] + 1)
 
 
 class Tracking(Analysis):
@@ -63,25 +85,35 @@ class Tracking(Analysis):
         "error_by_output": Variable("rms error of each output on the last trial", (OUTPUT,)),
         "error_history": Variable("rms error of each trial", (TRIAL,)),
     }
-    OTHER_NAMES = (TIME,)
+    OTHER_NAMES = (PHASE,)
     NEEDS_INPUT = True
     memory_advice = "Lower trial.samples, or set tracking.history = false."
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
         options = self.options = validate(_Options, table, "tracking", list(axes))
         samples = loop.needs_trial("tracking")
-        key = "error" if options.reference is None else "reference"
-        self.move = Move.of(key, getattr(options, key), loop, axes, folder, notes)
+        self.counted = _counted(options.window, samples, loop.skip)
+        self.signals = {
+            key: Signal.of(key, given, loop, axes, folder, notes)
+            for key in SIGNALS
+            if (given := getattr(options, key)) is not None
+        }
+        if all(signal.is_zero for signal in self.signals.values()):
+            raise SweepError(
+                f"tracking.{next(iter(self.signals))} is all zeros, so there is nothing to learn. "
+                "Give a move."
+            )
         need = "a share of the first error, between 0 and 1"
         require(options.target, axes, "tracking.target", need, lambda x: ~((x > 0) & (x < 1)))
         if options.limit:
             require(options.limit, axes, "tracking.limit", "above 0", lambda x: ~(x > 0))
         if options.noise:
             require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
-        self.names = self.move.names | names_in(options.target, options.limit, options.noise)
-        changed = (k for k in _Options.model_fields if k not in ("reference", "error"))
-        self.settings = {k: getattr(options, k) for k in changed} | dict(self.move.settings())
-
+        of_signals = frozenset[str]().union(*(one.names for one in self.signals.values()))
+        self.names = of_signals | names_in(options.target, options.limit, options.noise)
+        self.settings = {k: getattr(options, k) for k in _Options.model_fields if k not in SIGNALS}
+        for signal in self.signals.values():
+            self.settings |= signal.settings()
         noisy = options.noise is not None
         self.keep(
             noise_gain=noisy,
@@ -105,10 +137,11 @@ class Tracking(Analysis):
             self.settings[f"noise_gain{CORRECTED}"] = "over the trial"
         if noisy and not loop.has_one_channel:
             self.cost += Cost(shape_seconds=3e-3, point_seconds=1e-5)
-        if self.move.names:
-            self.cost += Cost(point_bytes=32 * samples)
-        elif loop.controller and Sharing(loop).plant_names:
-            self.cost += Cost(shape_bytes=32 * samples)
+        signal_bytes = 32 * loop.longest * len(self.signals)
+        if of_signals:
+            self.cost += Cost(point_bytes=signal_bytes)
+        elif (loop.controller or "disturbance" in self.signals) and Sharing(loop).plant_names:
+            self.cost += Cost(shape_bytes=signal_bytes)
 
     def task(self, points: Points, shapes: Array) -> Task:
         """What the loops of some shapes are to do."""
@@ -117,10 +150,16 @@ class Tracking(Analysis):
             at, rows = points.distinct(expression.names)
             return PointData(at.column(expression), rows[shapes].ravel())
 
-        options = self.options
-        limit = options.limit and for_each_point(options.limit)
-        first_error = self.move.first_errors(points, shapes)
-        return Task(first_error, for_each_point(options.target), limit, options.iterations)
+        options, padding = self.options, int(points.padding[shapes[0]])
+        signals = {key: signal.padded(points, shapes) for key, signal in self.signals.items()}
+        return Task(
+            first_input=signals.pop("initial_input", None),
+            first_error=total(list(signals.values())),
+            target=for_each_point(options.target),
+            limit=options.limit and for_each_point(options.limit),
+            updates=options.iterations,
+            counted=Mask.of(padding + self.counted.start, padding + self.counted.stop),
+        )
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         options = self.options
@@ -140,8 +179,7 @@ class Tracking(Analysis):
                     np.full(len(batch.loops), np.inf),
                 )
                 loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
-                counted = Mask.of(loops.skip, loops.samples)
-                gain[bounded] = noise_gain(loops, counted, options.iterations, backend)
+                gain[bounded] = noise_gain(loops, task.counted, options.iterations, backend)
                 results["noise_gain"] = gain
             for name, values in results.items():
                 outcome.put(name, shapes, values)

@@ -23,13 +23,15 @@ def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
     return values
 
 
-def read_trial_signal(given: Any, key: str, samples: int, folder: Path, notes: Notes) -> Array:
-    """A signal as long as the trial, from `{ file = ... }` or from the numbers themselves."""
+def read_given_signal(given: Any, key: str, folder: Path, notes: Notes) -> Array:
+    """From `{ file = ... }`, or from the numbers themselves."""
     table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
-    values = read_signal(table, key, folder, notes)
+    return read_signal(table, key, folder, notes)
+
+
+def require_length(values: Array, key: str, samples: int, of: str = "trial.samples") -> None:
     if len(values) != samples:
         raise SweepError(
-            f"{key} has {len(values):,} samples, but trial.samples is {samples:,}. Make them "
+            f"{key} has {len(values):,} samples, but {of} is {samples:,}. Make them "
             "equal; rows = [first, last] beside file picks part of a record."
         )
-    return values

@@ -14,12 +14,12 @@ _HELPERS = {
 static inline void ilc_taps(ilc_number *y, const ilc_number *x, long inputs,
                             const ilc_number *taps, long first, long count, long outputs)
 {
-    for (long i = 0; i < ILC_SAMPLES; i++)
+    for (long i = 0; i < ILC_LENGTH; i++)
         for (long r = 0; r < outputs; r++) {
             ilc_number sum = 0;
             for (long k = 0; k < count; k++) {
                 const long at = i + first + k;
-                if (at < 0 || at >= ILC_SAMPLES) continue;
+                if (at < 0 || at >= ILC_LENGTH) continue;
                 for (long c = 0; c < inputs; c++)
                     sum += taps[(k * outputs + r) * inputs + c] * x[at * inputs + c];
             }
@@ -34,7 +34,7 @@ static inline void ilc_forwards(ilc_number *y, const ilc_number *x, long inputs,
 {
     const long width = states + inputs;
     ilc_number given[ILC_WIDEST] = {0}, result[ILC_WIDEST] = {0};
-    for (long i = 0; i < ILC_SAMPLES; i++) {
+    for (long i = 0; i < ILC_LENGTH; i++) {
         for (long c = 0; c < inputs; c++) given[states + c] = x[i * inputs + c];
         if (gains) {
             for (long r = 0; r < inputs; r++) {
@@ -60,7 +60,7 @@ static inline void ilc_backwards(ilc_number *y, const ilc_number *x, long inputs
 {
     const long width = states + outputs;
     ilc_number given[ILC_WIDEST] = {0}, result[ILC_WIDEST] = {0};
-    for (long i = ILC_SAMPLES - 1; i >= 0; i--) {
+    for (long i = ILC_LENGTH - 1; i >= 0; i--) {
         for (long r = 0; r < inputs; r++) given[states + r] = x[i * inputs + r];
         for (long c = 0; c < width; c++) {
             result[c] = 0;
@@ -85,7 +85,7 @@ static inline void ilc_backwards(ilc_number *y, const ilc_number *x, long inputs
 static inline void ilc_window(ilc_number *y, const ilc_number *x, long channels, long start,
                               long stop)
 {
-    for (long k = 0; k < ILC_SAMPLES * channels; k++)
+    for (long k = 0; k < ILC_LENGTH * channels; k++)
         y[k] = k >= start * channels && k < stop * channels ? x[k] : 0;
 }""",
     "matrix": """
@@ -93,23 +93,38 @@ static inline void ilc_window(ilc_number *y, const ilc_number *x, long channels,
 static inline void ilc_matrix(ilc_number *y, const ilc_number *x, long inputs,
                               const ilc_number *matrix, long outputs)
 {
-    const long width = ILC_SAMPLES * inputs;
-    for (long r = 0; r < ILC_SAMPLES * outputs; r++) {
+    const long width = ILC_LENGTH * inputs;
+    for (long r = 0; r < ILC_LENGTH * outputs; r++) {
         y[r] = 0;
         for (long c = 0; c < width; c++) y[r] += matrix[r * width + c] * x[c];
     }
+}""",
+    "pad": """
+/* The count samples of x, with the padding before them and zeros after. */
+static inline void ilc_pad(ilc_number *y, const ilc_number *x, long channels, long count)
+{
+    for (long k = 0; k < ILC_LENGTH * channels; k++) {
+        const long at = k - ILC_PADDING * channels;
+        y[k] = at >= 0 && at < count * channels ? x[at] : 0;
+    }
+}""",
+    "crop": """
+/* The trial's own samples of x. */
+static inline void ilc_crop(ilc_number *y, const ilc_number *x, long channels)
+{
+    for (long k = 0; k < ILC_SAMPLES * channels; k++) y[k] = x[k + ILC_PADDING * channels];
 }""",
     "add": """
 static inline void ilc_add(ilc_number *sum, const ilc_number *x, long channels,
                            const ilc_number *y, double factor)
 {
-    for (long k = 0; k < ILC_SAMPLES * channels; k++) sum[k] = x[k] + factor * y[k];
+    for (long k = 0; k < ILC_LENGTH * channels; k++) sum[k] = x[k] + factor * y[k];
 }""",
     "clip": """
 /* x, with no sample larger than the limit. */
 static inline void ilc_clip(ilc_number *y, const ilc_number *x, long channels, double limit)
 {
-    for (long k = 0; k < ILC_SAMPLES * channels; k++)
+    for (long k = 0; k < ILC_LENGTH * channels; k++)
         y[k] = ILC_ABS(x[k]) > limit ? x[k] / ILC_ABS(x[k]) * limit : x[k];
 }""",
 }
@@ -143,16 +158,15 @@ def _body(update: Update) -> list[str]:
     lines += [_HELPERS[helper] for helper in recipe.helpers()]
     lines += ["", "static inline void ilc_update(ilc_number *u, const ilc_number *e)", "{"]
     for result in (step.result for step in recipe.steps):
-        lines.append(f"    static ilc_number {result.name}[ILC_SAMPLES * {result.channels}];")
+        lines.append(f"    static ilc_number {result.name}[ILC_LENGTH * {result.channels}];")
     for step in recipe.steps:
         if step.comment:
             lines.append(f"    /* {step.comment} */")
         x, *others = step.arguments
         assert isinstance(x, Operand)
-        rest = ", ".join(
-            f"ILC_{one}" if isinstance(one, str) else spelt(one, "0") for one in others
-        )
-        lines.append(f"    ilc_{step.helper}({step.result.name}, {x.name}, {x.channels}, {rest});")
+        rest = (f"ILC_{one}" if isinstance(one, str) else spelt(one, "0") for one in others)
+        arguments = ", ".join([step.result.name, x.name, str(x.channels), *rest])
+        lines.append(f"    ilc_{step.helper}({arguments});")
     last = recipe.steps[-1].result.name
     return [
         *lines,

@@ -61,7 +61,7 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             f"{whole.name}: this law needs its model in time, which a frequency response does not "
             'give. Add fit = "auto" beside it.'
         )
-    numbers = names_in(*loop.law_gains, loop.dt, loop.shift, _limit(whole))
+    numbers = names_in(*loop.law_gains, loop.dt, loop.shift, loop.padding, _limit(whole))
     fixed = chosen_values(
         whole, at, whole.sharing.law_names | whole.sharing.filter_names | numbers, "design"
     )
@@ -117,7 +117,9 @@ def _as_text(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9 ._,=+()-]", "_", name)
 
 
-def _about(sweep: Sweep, dt: float | None, shift: int, limit: float | None) -> list[str]:
+def _about(
+    sweep: Sweep, dt: float | None, shift: int, padding: int, limit: float | None
+) -> list[str]:
     loop = sweep.loop
     setting = [f"{name} = {axis[0]:.10g}" for name, axis in sweep.axes.items() if len(axis) == 1]
     target = "the plant's input"
@@ -136,8 +138,10 @@ def _about(sweep: Sweep, dt: float | None, shift: int, limit: float | None) -> l
         f"for i = 0 to {(loop.samples or 0) - 1}, and record the reference r and the output y.",
         f"Alignment: e[i] = r[i + {shift}] - y[i + {shift}].",
     ]
-    if shift:
-        lines.append(f"So record {shift} more sample(s), with r held at its last value.")
+    if padding:
+        lines.append(f"e has {padding} more samples than u, which are taken with u = 0.")
+    if shift + padding:
+        lines.append(f"So record {shift + padding} more sample(s), with r held at its last value.")
     if limit is not None:
         lines.append(f"The new input is clipped to a size of {limit:g}.")
     return lines
@@ -147,14 +151,19 @@ def _update(sweep: Sweep) -> Update:
     points, loop, first = _points(sweep), sweep.loop, np.zeros(1, int)
     at = GridPoints.mesh(sweep.axes, sweep.axes)
     dt, limit = (float(at.column(one)[0]) if one else None for one in (loop.dt, _limit(sweep)))
-    samples, shift = loop.samples or 0, int(points.shift[0])
+    shift, padding = int(points.shift[0]), int(points.padding[0])
+    samples = (loop.samples or 0) + 2 * padding
     gain = at.table(loop.law_gains).prod(axis=1)
     recipe = Recipe(samples)
     u = Operand("u", loop.inputs)
     e = Operand("e", loop.outputs)
+    if padding:
+        recipe.say("the padding")
+        u = recipe.step(loop.inputs, "pad", u, samples - 2 * padding)
+        e = recipe.step(loop.outputs, "pad", e, samples - padding)
     if loop.skip:
         recipe.say("E: the first samples are not learned from")
-        e = recipe.apply(Mask.of(loop.skip, samples), e)
+        e = recipe.apply(Mask.of(padding + loop.skip, samples), e)
     recipe.say("L: the learning law")
     change = recipe.apply(amplified(points.learning.stage(first, samples), gain[:1]), e)
     recipe.say("R: the filter on what was learned before")
@@ -165,9 +174,12 @@ def _update(sweep: Sweep) -> Update:
     u = recipe.apply(points.filter.stage(first, samples), u)
     if limit is not None:
         recipe.say("the limit")
-        recipe.step(loop.inputs, "clip", u, limit)
-    about = _about(sweep, dt, shift, limit)
-    return Update(recipe, loop.inputs, loop.outputs, dt, shift, loop.is_complex, about)
+        u = recipe.step(loop.inputs, "clip", u, limit)
+    if padding:
+        recipe.say("without the padding")
+        recipe.step(loop.inputs, "crop", u)
+    about = _about(sweep, dt, shift, padding, limit)
+    return Update(recipe, loop.inputs, loop.outputs, dt, shift, padding, loop.is_complex, about)
 
 
 def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:

@@ -61,6 +61,17 @@ function y = ilc_matrix(x, matrix, outputs)
 % A matrix times the whole trial, stacked sample by sample.
 y = reshape(matrix * reshape(x.', [], 1), outputs, []).';
 end""",
+    "pad": """
+function y = ilc_pad(x, count)
+% The count samples of x, with the padding before them and zeros after.
+y = zeros({LENGTH}, size(x, 2));
+y({PADDING} + (1:count), :) = x;
+end""",
+    "crop": """
+function y = ilc_crop(x)
+% The trial's own samples of x.
+y = x({PADDING} + (1:{SAMPLES}), :);
+end""",
     "add": """
 function y = ilc_add(x, y, factor)
 y = x + factor * y;
@@ -76,8 +87,9 @@ _START = """
 shape = size(u);
 if isvector(u) && INPUTS == 1, u = u(:); end
 if isvector(e) && OUTPUTS == 1, e = e(:); end
-if ~isequal(size(u), [SAMPLES, INPUTS]) || ~isequal(size(e), [SAMPLES, OUTPUTS])
-    error('u must be %d by %d, and e %d by %d', SAMPLES, INPUTS, SAMPLES, OUTPUTS);
+sizes = [SAMPLES, INPUTS, SAMPLES + PADDING, OUTPUTS];
+if ~isequal([size(u), size(e)], sizes)
+    error('u must be %d by %d, and e %d by %d', sizes);
 end"""
 
 
@@ -97,7 +109,7 @@ def write(update: Update, name: str) -> str:
         arguments = ", ".join(spelt(one, "[]") for one in step.arguments)
         lines.append(f"{step.result.name} = ilc_{step.helper}({arguments});")
     lines += [f"u = reshape({recipe.steps[-1].result.name}, shape);", "end"]
-    lines += [_HELPERS[helper] for helper in recipe.helpers()]
+    lines += [_HELPERS[helper].format(**update.constants()) for helper in recipe.helpers()]
     for key, table in recipe.tables.items():
         lines += ["", f"function table = {key}", "table = ["]
         lines += [*(f"    {row}" for row in rows(table, "i")), "];", "end"]

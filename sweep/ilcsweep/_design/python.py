@@ -8,18 +8,18 @@ _HELPERS = {
     "taps": '''
 def _taps(x, taps, first, count, outputs):
     """y[i] = sum_k taps[k] x[i + first + k], where x is zero outside the trial."""
-    y = np.zeros((SAMPLES, outputs), NUMBER)
+    y = np.zeros((LENGTH, outputs), NUMBER)
     for k in range(count):
         ahead = first + k
-        start, stop = max(-ahead, 0), min(SAMPLES - ahead, SAMPLES)
+        start, stop = max(-ahead, 0), min(LENGTH - ahead, LENGTH)
         y[start:stop] += x[start + ahead : stop + ahead] @ taps[k].reshape(outputs, -1).T
     return y
 ''',
     "forwards": '''
 def _forwards(x, system, states, outputs, gains):
     """[next state, y] = system [state, v] from rest, where v is x, or gains[i] [state, x]."""
-    y, state = np.zeros((SAMPLES, outputs), NUMBER), np.zeros(states, NUMBER)
-    for i in range(SAMPLES):
+    y, state = np.zeros((LENGTH, outputs), NUMBER), np.zeros(states, NUMBER)
+    for i in range(LENGTH):
         given = np.concatenate([state, x[i]])
         if gains is not None:
             given[states:] = gains[i].reshape(-1, len(given)) @ given
@@ -30,8 +30,8 @@ def _forwards(x, system, states, outputs, gains):
     "backwards": '''
 def _backwards(x, system, states, outputs, gains):
     """The adjoint of the recursion that `system` and `gains` define, from the trial's end."""
-    y, state = np.zeros((SAMPLES, outputs), NUMBER), np.zeros(states, NUMBER)
-    for i in reversed(range(SAMPLES)):
+    y, state = np.zeros((LENGTH, outputs), NUMBER), np.zeros(states, NUMBER)
+    for i in reversed(range(LENGTH)):
         result = np.concatenate([state, x[i]]) @ system.conj()
         if gains is not None:
             fed_back = result[states:] @ gains[i].reshape(outputs, -1).conj()
@@ -50,7 +50,17 @@ def _window(x, start, stop):
     "matrix": '''
 def _matrix(x, matrix, outputs):
     """A matrix times the whole trial, stacked sample by sample."""
-    return (matrix @ x.ravel()).reshape(SAMPLES, outputs)
+    return (matrix @ x.ravel()).reshape(LENGTH, outputs)
+''',
+    "pad": '''
+def _pad(x, count):
+    """The `count` samples of x, with the padding before them and zeros after."""
+    return np.pad(x, ((PADDING, LENGTH - PADDING - count), (0, 0)))
+''',
+    "crop": '''
+def _crop(x):
+    """The trial's own samples of x."""
+    return x[PADDING : PADDING + SAMPLES]
 ''',
     "add": """
 def _add(x, y, factor):
@@ -67,11 +77,12 @@ _START = '''
 def update(u, e):
     """The next trial's input, from this trial's input u and its error e."""
     shape = np.shape(u)
-    for name, signal, channels in (("u", u, INPUTS), ("e", e, OUTPUTS)):
-        if len(signal) != SAMPLES or np.size(signal) != SAMPLES * channels:
-            raise ValueError(f"{name} must be {SAMPLES} samples of {channels} channel(s)")
+    expected = ("u", u, SAMPLES, INPUTS), ("e", e, SAMPLES + PADDING, OUTPUTS)
+    for name, signal, samples, channels in expected:
+        if len(signal) != samples or np.size(signal) != samples * channels:
+            raise ValueError(f"{name} must be {samples} samples of {channels} channel(s)")
     u = np.reshape(u, (SAMPLES, INPUTS)).astype(np.result_type(np.asarray(u), NUMBER))
-    e = np.reshape(e, (SAMPLES, OUTPUTS)).astype(np.result_type(np.asarray(e), NUMBER))'''
+    e = np.reshape(e, (-1, OUTPUTS)).astype(np.result_type(np.asarray(e), NUMBER))'''
 
 
 def write(update: Update, name: str) -> str:

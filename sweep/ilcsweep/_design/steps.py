@@ -34,8 +34,13 @@ class Recipe:
     backwards   the same, for the adjoint of that recursion
     window      x, the first sample kept, the first one after those
     matrix      x, table, outputs
+    pad         x, how many samples it has
+    crop        x
     add         x, y, the factor on y
     clip        x, the largest size
+
+    Their signals have `samples`, with the padding. Only that of `pad`'s x and `crop`'s result has
+    fewer.
     """
 
     samples: int
@@ -112,11 +117,14 @@ class Update:
     outputs: int
     dt: float | None
     shift: int
+    padding: int
     is_complex: bool
     about: list[str]
 
     def constants(self) -> dict[str, float]:
-        sizes = {"SAMPLES": self.recipe.samples, "INPUTS": self.inputs, "OUTPUTS": self.outputs}
+        length = self.recipe.samples
+        sizes = {"SAMPLES": length - 2 * self.padding, "PADDING": self.padding, "LENGTH": length}
+        sizes |= {"INPUTS": self.inputs, "OUTPUTS": self.outputs}
         timing = {} if self.dt is None else {"DT": self.dt}
         return {**sizes, "SHIFT": self.shift, **timing}
 

@@ -43,7 +43,7 @@ def _of_family(family: Family, samples: int, is_shared: bool) -> Size:
 
 def _of_process(loop: Loop, spec: SystemSpec) -> Size:
     """Of P, or of M."""
-    samples, is_shared = loop.samples or 0, not (spec.names or loop.controller)
+    samples, is_shared = loop.longest, not (spec.names or loop.controller)
     size = np.array(_of_family(spec.family, samples, is_shared))
     if loop.controller:
         size += 2 * np.array(_of_family(loop.controller.spec.family, samples, False))
@@ -52,7 +52,7 @@ def _of_process(loop: Loop, spec: SystemSpec) -> Size:
 
 
 def size_of(loop: Loop) -> Size:
-    law, rows = loop.law, (loop.samples or 0) * loop.inputs
+    law, rows = loop.law, loop.longest * loop.inputs
     size = np.array(_of_process(loop, Sharing(loop).plant), float)
     if law.is_dense:
         size += rows, rows * law.model_copies / 2, 0
@@ -71,7 +71,7 @@ def set_up_costs(loop: Loop) -> list[SetUp]:
     costs = [SetUp(sharing.plant_names, seconds, 128.0 * (family.order + min(order, 200) ** 2))]
     if loop.controller:
         costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.most_states**2))
-    rows, states = (loop.samples or 0) * loop.inputs, _of_process(loop, loop.model or loop.plant)[0]
+    rows, states = loop.longest * loop.inputs, _of_process(loop, loop.model or loop.plant)[0]
     of_law = (2e-4 * (law.model_copies > 1), 0.0)
     if law.is_dense:
         of_law = 2e-10 * rows**3, 32.0 * rows**2 * law.model_copies

@@ -15,6 +15,7 @@ from ilckernels.stages import FrequencyResponse
 from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
+from ilcsweep._spec.expressions import constant
 from ilcsweep._spec.grid import GridPoints, Values, finite
 
 #: Beyond this a gain counts as not finite: the z-domain kernels square it beside HUGE.
@@ -25,6 +26,12 @@ def combinations(*columns: Array) -> tuple[Array, Array]:
     """Of rows of whole numbers from 0: the first with each combination, and which each row has."""
     key = functools.reduce(lambda key, column: key * (column.max() + 1) + column, columns)
     return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+
+def by_kind(kinds: list[Array], count: int) -> list[Array]:
+    """The indices of `count` rows, in groups within which each of `kinds` is the same."""
+    first, kind = combinations(*(for_batch(own - own.min(), count) for own in kinds))
+    return [np.flatnonzero(kind == k) for k in range(len(first))]
 
 
 def _distinct(axes: Values, names: Collection[str]) -> tuple[GridPoints, Array]:
@@ -43,6 +50,8 @@ class Points:
         self._ordered = {name: axes[name] for name in self.order}
         self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
         self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
+        #: K for each shape.
+        self.padding = self._shapes.whole(loop.padding or constant(0))
         self._place_plant_and_law()
 
         self.filter: Operator = Product()
@@ -88,6 +97,7 @@ class Points:
         self.plant = Indexed(
             process.learned.take(plant_rows[first]).shifted(self.shift[first]), rows
         )
+        self.disturbed = Indexed(process.disturbed, plant_rows)
         self.sensitivity = process.sensitivity and Indexed(process.sensitivity, plant_rows)
         law_rows = _distinct(self._shape_axes, sharing.law_names)[1]
         first, rows = (
@@ -144,13 +154,13 @@ class Points:
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:
         """The shapes in time, in groups that share their structure: (their indices, the batch)."""
-        kinds = (own - own.min() for own in Product(*self._operators).kinds())
-        first, kind = combinations(*(for_batch(own, self._shapes.count) for own in kinds))
-        groups = [np.flatnonzero(kind == k) for k in range(len(first))]
-        return [(shapes, Batch(self._loops(shapes), self.gains[shapes])) for shapes in groups]
+        groups = by_kind([self.padding, *Product(*self._operators).kinds()], self._shapes.count)
+        loops = (self.loops(shapes, int(self.padding[shapes[0]])) for shapes in groups)
+        return [(own, Batch(one, self.gains[own])) for own, one in zip(groups, loops, strict=True)]
 
-    def _loops(self, shapes: Array) -> Loops:
-        loop, samples = self.loop, self.loop.samples or 0
+    def loops(self, shapes: Array, padding: int) -> Loops:
+        """Some shapes of one group, at unit gain."""
+        loop, samples = self.loop, (self.loop.samples or 0) + 2 * padding
         plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
         loops = Loops(
             count=len(shapes),
@@ -163,5 +173,6 @@ class Points:
             of_input=loop.maps_input,
             inputs=loop.inputs,
             outputs=loop.outputs,
+            padding=padding,
         )
         return loops if self._complex_gains is None else loops.scaled(self._complex_gains[shapes])

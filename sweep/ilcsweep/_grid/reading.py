@@ -156,7 +156,9 @@ def read_loop(
                 "the stability of the feedback loop cannot be checked from a frequency response. "
                 "The maps mean nothing unless it is stable."
             )
-    info = _model_info(model or plant, controller, samples)
+    padding = None if trial is None or trial.padding.is_zero else trial.padding
+    most = whole_range(padding, axes, "trial.padding", 0, _limits.SAMPLES)[-1] if padding else 0
+    info = _model_info(model or plant, controller, samples and samples + 2 * most)
     law = LAWS[learning.law](learning, info, axes)
     loop = Loop(
         plant=plant,
@@ -175,6 +177,8 @@ def read_loop(
         shows_input=shows_input,
         inputs=info.inputs,
         outputs=info.outputs,
+        padding=padding,
+        most_padding=most,
     )
     if law.uses_model:
         _require_some_law(loop, axes)

@@ -27,9 +27,12 @@ class Sharing:
         complex_gains = names_in(*(gain for gain in self.gains if gain.is_complex))
         #: The axes that do more than scale the loop by a real gain.
         self.shape_names = self.plant_names | self.law_names | self.filter_names | complex_gains
+        self.shape_names |= names_in(loop.padding)
         self.names = self.shape_names | names_in(*self.gains)
         #: Those along which the points cannot share a register.
-        self.structure_names = _NONE.union(*(part.structure_names for part in loop.parts))
+        self.structure_names = names_in(loop.padding).union(
+            *(part.structure_names for part in loop.parts)
+        )
         #: Those that must give whole numbers, or pick a record.
         self.discrete_names = self.structure_names | names_in(loop.shift)
         for spec in filter(None, (loop.plant, loop.model)):

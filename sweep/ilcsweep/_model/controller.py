@@ -162,5 +162,6 @@ class Controller:
         lag, valid = np.zeros(len(g), np.int64), g.valid & c.valid
         # A frequency response cannot show whether the loop is stable.
         unstable = valid & (plant.family.theta is None and form.unstable())
-        sensitivity = Systems(replace(form, path="error"), lag, valid)
-        return feedback.Process(Systems(form, lag, valid), sensitivity, unstable)
+        paths: list[feedback.Path] = [self.inject, "input", "error"]
+        p, disturbed, s = (Systems(replace(form, path=path), lag, valid) for path in paths)
+        return feedback.Process(p, disturbed, s, unstable)

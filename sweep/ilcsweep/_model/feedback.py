@@ -28,9 +28,11 @@ _FINEST_WINDING = 1 << 22  # samples of the circle
 
 
 class Process(NamedTuple):
-    """P; S, or None with no controller; and where the feedback loop is unstable."""
+    """P; S G, which a disturbance goes through; S, or None with no controller; and where the
+    feedback loop is unstable."""
 
     learned: Systems
+    disturbed: Systems
     sensitivity: Systems | None = None
     unstable: Array = np.zeros(1, bool)
 

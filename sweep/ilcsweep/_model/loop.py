@@ -36,6 +36,14 @@ class Loop:
     #: The channels of u and of e.
     inputs: int = 1
     outputs: int = 1
+    #: K, and its greatest value in the sweep.
+    padding: Expression | None = None
+    most_padding: int = 0
+
+    @property
+    def longest(self) -> int:
+        """The most samples that the law works on."""
+        return (self.samples or 0) + 2 * self.most_padding
 
     @property
     def law_gains(self) -> list[Expression]:
@@ -43,7 +51,10 @@ class Loop:
 
     def process(self, plant: SystemSpec, at: GridPoints) -> Process:
         """P, or with the model M, before the shift."""
-        return self.controller.close_loop(plant, at) if self.controller else Process(plant.at(at))
+        if self.controller:
+            return self.controller.close_loop(plant, at)
+        open_loop = plant.at(at)
+        return Process(open_loop, open_loop)
 
     @property
     def parts(self) -> list[Part]:
@@ -81,6 +92,7 @@ class Loop:
         yield from (("plant.shift", self.shift), ("learning.gain", self.learning_gain))
         yield "filter.on", "memory" if self.filters_memory else None
         yield from (("trial.samples", self.samples), ("trial.skip", self.skip or None))
+        yield "trial.padding", self.padding
         yield "trial.map", "input" if self.maps_input else None
 
     def needs_trial(self, analysis: str) -> int:

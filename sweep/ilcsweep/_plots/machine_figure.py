@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ilckernels.arrays import Array
-from ilckernels.tracking.trials import last_signals
 from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._plots.scales import BLUE, LINES, ORANGE, RED
 from ilcsweep._point.examine import Examined
-from ilcsweep._spec.grid import GridPoints
+from ilcsweep._point.signals import signals_of
 
 _FREQUENCIES = 1000
 _HIGHEST_SHOWN = 100.0  # of 1/|Q|, which grows without bound
@@ -67,15 +66,11 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
 
 
 def draw_machine(figure: Figure, point: Examined, tracking: Tracking) -> None:
-    axes, loop = figure.subplots(2, 3), point.points.batches[0][1].loops
-    task = tracking.task(point.points, np.zeros(1, int))
-    error, u = last_signals(loop, task)
-    move = tracking.move.at(GridPoints(point.sweep.axes, 1))[0]
-    first = task.first_error.by_point()[0]
-    is_measured = tracking.move.key == "error"
-    _over_time(axes[0, 0], point, move, "measured error" if is_measured else "reference")
-    _over_time(axes[0, 1], point, first, "error of the first trial")
-    _over_time(axes[0, 2], point, error, f"error of trial {task.updates:,}")
-    _over_time(axes[1, 0], point, u, f"learned input on trial {task.updates:,}")
+    axes, signals = figure.subplots(2, 3), signals_of(point)
+    given, last = next(iter(tracking.signals)), tracking.options.iterations
+    _over_time(axes[0, 0], point, signals[given], "measured error" if given == "error" else given)
+    _over_time(axes[0, 1], point, signals["first_error"], "error of the first trial")
+    _over_time(axes[0, 2], point, signals["last_error"], f"error of trial {last:,}")
+    _over_time(axes[1, 0], point, signals["last_input"], f"learned input on trial {last:,}")
     _over_trials(axes[1, 1], point)
     _over_frequency(axes[1, 2], point)

@@ -58,13 +58,14 @@ def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> 
 
 
 def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: Examined) -> None:
-    n = loop.samples
+    n = len(loop.trial)
     count = min(simulate.iterations, _MOST_TRIALS)
     seed = simulate.seeds[0]
     step = -(-n // _MOST_SAMPLES)
     rows = []
     for x in errors(loop, seed_samples(seed, loop), count):
-        bins = np.pad(x, (0, -n % step * loop.channels)).reshape(-1, step * loop.channels)
+        own = x.reshape(loop.samples, -1)[loop.trial].ravel()
+        bins = np.pad(own, (0, -n % step * loop.channels)).reshape(-1, step * loop.channels)
         rows.append(bins[np.arange(len(bins)), np.abs(bins).argmax(axis=1)].real)
     extent = (-0.5, len(rows[0]) * step - 0.5, -0.5, count + 0.5)
     image = ax.imshow(

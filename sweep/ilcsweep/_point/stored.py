@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ilcsweep._errors import SweepError
+from ilcsweep._grid.signals import SIGNALS, is_numbers, kept_as
 from ilcsweep._spec.fields import real_constant
 from ilcsweep._spec.tables import DATA_KEYS, RECORD_AXIS
 
@@ -65,14 +66,9 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
         tables["learning"]["taps"] = signal(tables["learning"]["taps"], "measured_taps")
     if seeds := tables.get("simulate", {}).get("seeds"):
         seeds[:] = [signal(seed, f"measured_seed_{k}") for k, seed in enumerate(seeds)]
-    for key in {"reference", "error"} & set(tables.get("tracking", ())):
+    for key in set(SIGNALS) & set(tables.get("tracking", ())):
         given = tables["tracking"][key]
-        is_listed = "output" in maps.dims and isinstance(given, list)
-        names = (
-            f"measured_{key}_{k}" if k else f"measured_{key}"
-            for k in range(len(given) if is_listed else 1)
-        )
-        if isinstance(given, list) and not is_listed and len(given) == 1:
-            given = given[0]
-        tables["tracking"][key] = list(map(signal, given if is_listed else [given], names))
+        is_samples = kept_as(key, 0) in maps.coords and is_numbers(given)
+        entries = enumerate(given if isinstance(given, list) and not is_samples else [given])
+        tables["tracking"][key] = [signal(one, kept_as(key, k)) for k, one in entries]
     return tables

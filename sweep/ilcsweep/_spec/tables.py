@@ -9,7 +9,7 @@ from pydantic import Field, StrictBool, StrictStr, ValidationInfo, field_validat
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._spec.expressions import constant, is_number
+from ilcsweep._spec.expressions import Expression, constant, is_number
 from ilcsweep._spec.fields import (
     Column,
     Constant,
@@ -296,6 +296,7 @@ class TrialTable(Table):
     samples: Annotated[int, whole(1, _limits.SAMPLES)]
     map: Literal["error", "input"] = "error"
     skip: Annotated[int, whole(0, _limits.SAMPLES)] = 0
+    padding: Number = constant(0)
 
     @field_validator("skip")
     @classmethod
@@ -303,3 +304,12 @@ class TrialTable(Table):
         if skip >= (samples := info.data.get("samples", skip + 1)):
             raise SweepError(f"is {skip:,}, but must be below trial.samples, {samples:,}.")
         return skip
+
+    @field_validator("padding")
+    @classmethod
+    def _of_the_input(cls, padding: Expression, info: ValidationInfo) -> Expression:
+        if not padding.is_zero and info.data.get("map") == "error":
+            raise SweepError(
+                'is given, but a padded law has no error map. Set trial.map = "input".'
+            )
+        return padding

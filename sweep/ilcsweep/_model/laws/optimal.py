@@ -131,9 +131,9 @@ class OptimalLaw(Law):
         self.model_copies = 4 if self.has_factor else 2
         if self.is_dense and (model.samples or 0) * model.inputs > _DENSE_UP_TO:
             raise SweepError(
-                f"trial.samples is {model.samples:,}, but the optimal law on a measured model is "
-                f"a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} samples. Add "
-                'fit = "auto" to the model.'
+                f"trial.samples is {model.samples:,}, with any padding, but the optimal law on a "
+                f"measured model is a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} "
+                'samples. Add fit = "auto" to the model.'
             )
 
     def settings(self) -> Settings:

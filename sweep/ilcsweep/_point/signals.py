@@ -1,0 +1,30 @@
+"""The signals of the tracked trials at one operating point."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.tracking.trials import last_signals
+from ilcsweep._analyses.tracking import Tracking
+from ilcsweep._errors import SweepError
+from ilcsweep._point.examine import Examined
+from ilcsweep._spec.grid import GridPoints
+
+
+def signals_of(point: Examined) -> dict[str, Array]:
+    """Those that [tracking] gives, and then "first_error", "last_error" and "last_input". Each is
+    (samples, channels), without the padding."""
+    tracking = point.sweep.analyses.get("tracking")
+    if not isinstance(tracking, Tracking):
+        raise SweepError("the signals are those of a move. Add [tracking] to the sweep.")
+    if point.is_unstable:
+        raise SweepError("the feedback loop is unstable at that point, so it has no signals.")
+    at, loop = GridPoints(point.sweep.axes, 1), point.points.batches[0][1].loops
+    task = tracking.task(point.points, np.zeros(1, int))
+    given = {key: signal.at(at)[0] for key, signal in tracking.signals.items()}
+    first, _ = last_signals(loop, replace(task, updates=0))
+    error, u = last_signals(loop, task)
+    return given | {"first_error": first, "last_error": error, "last_input": u}
