@@ -149,7 +149,7 @@ def load(source: SweepSource, **changes: Any) -> Sweep:
     name, text, tables, folder = read_tables(source)
     try:
         tables = {"plant": {}, **tables} if "plant" not in tables else dict(tables)
-        for key in {"plant", "controller", "model"} & set(tables):
+        for key in {"plant", "controller", "model", "learning", "filter"} & set(tables):
             tables[key] = system_table(tables[key], key)
         listed = with_record_axes(tables)
         changed = {key: change(listed.get(key, {})) for key, change in changes.items()}

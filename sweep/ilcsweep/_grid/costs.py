@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ilcsweep._grid.sharing import Sharing
-from ilcsweep._model.family import Family, Matrices
+from ilcsweep._model.coefficients import Matrices
+from ilcsweep._model.family import Family
 from ilcsweep._model.forms import RECURSION_WORK
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.system_spec import SystemSpec

@@ -12,8 +12,8 @@ from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
+from ilcsweep._model.blocks import require_same_sampling
 from ilcsweep._model.controller import Controller
-from ilcsweep._model.family import require_same_sampling
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.laws import FROM_A_MODEL, LAWS
 from ilcsweep._model.laws.base import ModelInfo
@@ -24,12 +24,14 @@ from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.fields import validate
 from ilcsweep._spec.grid import GridPoints, Values, require, whole_range
+from ilcsweep._spec.law_tables import FilterTable, LearningTable, TrialTable
+from ilcsweep._spec.model_tables import MODEL_KEYS, ControllerTable
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
 _PROBES = 16
 
 
-def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> kinds.LearningTable:
+def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> LearningTable:
     """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
     taps = table.get("taps") if isinstance(table, Mapping) else None
     if isinstance(taps, Mapping) and "file" in taps:
@@ -39,13 +41,13 @@ def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> kinds.
     if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
         _limits.require(len(taps), _limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
         table = {**table, "taps": dict(enumerate(taps))}
-    return validate(kinds.LearningTable, table, "learning", axes)
+    return validate(LearningTable, table, "learning", axes)
 
 
 def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
     """A [model] of its own, with the plant's `dt` and `continuous`."""
     inherited = {"dt": plant["dt"]} if "dt" in plant else {}
-    if inherited and kinds.MODEL_KEYS & set(table) and "continuous" not in table:
+    if inherited and MODEL_KEYS & set(table) and "continuous" not in table:
         inherited["continuous"] = plant.get("continuous", False)
         if "continuous" not in plant:
             notes.warnings.append(
@@ -78,10 +80,12 @@ def _model(
     return model
 
 
-def _model_info(model: SystemSpec, controller: Controller | None, samples: int | None) -> ModelInfo:
+def _model_info(
+    model: SystemSpec, controller: Controller | None, samples: int | None, dt: Expression | None
+) -> ModelInfo:
     is_rational = model.family.is_rational and (not controller or controller.in_state_space(model))
     is_complex = model.is_complex or (controller is not None and controller.spec.is_complex)
-    return ModelInfo(is_rational, is_complex, samples, *_learned_channels(model, controller))
+    return ModelInfo(is_rational, is_complex, samples, dt, *_learned_channels(model, controller))
 
 
 def _learned_channels(plant: SystemSpec, controller: Controller | None) -> tuple[int, int]:
@@ -131,9 +135,9 @@ def read_loop(
 
     given = validate(kinds.PlantTable, tables["plant"], "plant", list(axes))
     learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
-    q = optional(kinds.FilterTable, "filter")
-    trial = optional(kinds.TrialTable, "trial")
-    feedback, samples = optional(kinds.ControllerTable, "controller"), trial and trial.samples
+    q = optional(FilterTable, "filter")
+    trial = optional(TrialTable, "trial")
+    feedback, samples = optional(ControllerTable, "controller"), trial and trial.samples
     use = Use(samples, feedback is not None)
     plant = SystemSpec.of(given, axes, folder, use, notes)
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
@@ -158,7 +162,7 @@ def read_loop(
             )
     padding = None if trial is None or trial.padding.is_zero else trial.padding
     most = whole_range(padding, axes, "trial.padding", 0, _limits.SAMPLES)[-1] if padding else 0
-    info = _model_info(model or plant, controller, samples and samples + 2 * most)
+    info = _model_info(model or plant, controller, samples and samples + 2 * most, given.dt)
     law = LAWS[learning.law](learning, info, axes)
     loop = Loop(
         plant=plant,
@@ -180,6 +184,7 @@ def read_loop(
         padding=padding,
         most_padding=most,
     )
+    notes.warnings += [text for part in loop.parts for text in part.warnings]
     if law.uses_model:
         _require_some_law(loop, axes)
     return loop

@@ -175,6 +175,23 @@ class InStateSpace(Form):
 
 
 @dataclass(frozen=True)
+class InSeries(Form):
+    """Of one channel. Each part keeps its own form."""
+
+    first: Form
+    then: Form
+
+    def head(self) -> Head:
+        return Head(self.first.head().delay() + self.then.head().delay(), np.ones((1, 1)), 0.0)
+
+    def response(self) -> FrequencyResponse:
+        return self.then.response() @ self.first.response()
+
+    def state_space(self) -> StateSpace:
+        return self.then.state_space() @ self.first.state_space()
+
+
+@dataclass(frozen=True)
 class FrequencyData(Form):
     """A plant that is known only at the rising frequencies `theta`, and not at all in time."""
 

@@ -21,6 +21,7 @@ class Part(ABC):
     #: For one channel: its own states, and its multiply-adds a sample.
     states = 0
     terms = 0
+    warnings: tuple[str, ...] = ()
 
     @abstractmethod
     def settings(self) -> Settings: ...

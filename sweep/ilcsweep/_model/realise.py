@@ -104,7 +104,31 @@ def cascade(zeros: Array, poles: Array, is_complex: bool) -> StateSpace:
     )
     sections += [_first_order(zero, pole[:, 0]) for zero, pole in zip(above, below, strict=True)]
     sections += [_first_order(zeros[:, :0], pole[:, 0]) for pole in unpaired]
-    return functools.reduce(lambda first, then: then @ first, sections, section([[np.ones(count)]]))
+    return in_series([section([[np.ones(count)]]), *sections])
+
+
+def fitted_together(systems: list[StateSpace]) -> list[StateSpace]:
+    """Systems that are to be in series, with those of one channel repeated for each that passes."""
+    width = next((one.inputs for one in systems if one.d.shape[1:] != (1, 1)), 1)
+    fitted = []
+    for system in systems:
+        is_narrow = width > 1 and system.d.shape[1:] == (1, 1)
+        fitted.append(system.on_each_of(width) if is_narrow else system)
+        width = fitted[-1].outputs
+    return fitted
+
+
+def in_series(systems: list[StateSpace]) -> StateSpace:
+    """The first acts first."""
+    return functools.reduce(lambda first, then: then @ first, systems)
+
+
+def times_polynomial(system: StateSpace, descending: Array) -> StateSpace:
+    """By Horner's rule, for a product that is proper. s times (a, b, c, 0) is (a, b, c a, c b)."""
+    c, d = 0 * system.c, system.d
+    for coefficient in descending.T[..., None, None]:
+        c, d = c @ system.a + coefficient * system.c, c @ system.b + coefficient * system.d
+    return StateSpace(system.a, system.b, c, d)
 
 
 def advance(system: StateSpace, samples: Array) -> StateSpace:

@@ -1,4 +1,4 @@
-"""A plant, a model or a controller as its table gives it: a family, a gain and a dead time."""
+"""A plant, a controller or a filter as its table gives it: a family, a gain and a dead time."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ import numpy as np
 from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, suggestion
-from ilcsweep._model.family import MODELS, Family
+from ilcsweep._model.blocks import product_of, read_model, require_proper, require_same_sampling
+from ilcsweep._model.family import Family
 from ilcsweep._model.measured import Use, read_measured
 from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
@@ -28,6 +29,7 @@ from ilcsweep._spec.grid import (
     require,
     whole_range,
 )
+from ilcsweep._spec.model_tables import MODEL_KEYS, TransferTable
 from ilcsweep._spec.tables import PlantTable
 
 
@@ -47,12 +49,14 @@ class SystemSpec:
         cls, table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes
     ) -> SystemSpec:
         key = f"{table.KEY}.delay"
-        if table.form in MODELS:
-            family: Family = MODELS[table.form].of(table, axes)
+        if table.form in MODEL_KEYS:
+            family, gains = read_model(table, table.dt, axes)
+            require_proper(family, table.KEY)
         else:
-            family = read_measured(table, axes, folder, use, notes)
+            family, gains = read_measured(table, axes, folder, use, notes), []
+        gain = product_of([table.gain, *gains])
         if table.delay.is_zero:
-            return cls(table.KEY, family, table.gain)
+            return cls(table.KEY, family, gain)
         if family.dt is None:
             most = whole_range(table.delay, axes, key, 0, _limits.TAP_POWER)[-1]
         else:
@@ -61,7 +65,14 @@ class SystemSpec:
             samples = float(np.nanmax(delay / dt))
             _limits.require(samples, _limits.TAP_POWER, f"{key}, in samples,", "Shorten it.")
             most = math.ceil(samples)
-        return cls(table.KEY, family, table.gain, table.delay, most)
+        return cls(table.KEY, family, gain, table.delay, most)
+
+    @classmethod
+    def by_tustin(cls, table: TransferTable, dt: Expression | None, axes: Values) -> SystemSpec:
+        """A controller or a filter, at the plant's sample time."""
+        require_same_sampling(table, dt, axes)
+        family, gains = read_model(table, dt, axes, by_tustin=True)
+        return cls(table.KEY, family, product_of([table.gain, *gains]))
 
     def fixed_at(self, fixed: dict[str, Expression], axes: Values) -> SystemSpec:
         """The model that this plant is with some of its axes held."""

@@ -87,6 +87,9 @@ class Expression:
     def __mul__(self, other: Expression) -> Expression:
         return Expression((*self.steps, *other.steps, ("*",)))
 
+    def __truediv__(self, other: Expression) -> Expression:
+        return Expression((*self.steps, *other.steps, ("/",)))
+
     def __repr__(self) -> str:
         stack: list[str] = []
         for step in self.steps:

@@ -1,20 +1,22 @@
 """The kinds of filter. Each is one module, and no analysis knows which it has."""
 
 from ilcsweep._errors import SweepError
-from ilcsweep._model.filters.base import Filter
+from ilcsweep._model.filters.base import Filter, TwoPasses
 from ilcsweep._model.filters.butterworth import Butterworth
 from ilcsweep._model.filters.filtfilt import Filtfilt, padding
 from ilcsweep._model.filters.taps import TapFilter
+from ilcsweep._model.filters.transfer import TransferFilter
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.grid import Values
-from ilcsweep._spec.tables import FilterTable
+from ilcsweep._spec.law_tables import FilterTable
 
 
 def read_filter(
     table: FilterTable, axes: Values, samples: int | None, dt: Expression | None
 ) -> Filter:
-    if table.taps:
-        return TapFilter(table)
+    if not table.has_cutoff:
+        one = TapFilter(table) if table.taps else TransferFilter(table, axes, dt)
+        return TwoPasses(one) if table.has_two_passes else one
     if table.ends == "zero":
         return Butterworth(table, axes, dt)
     lowpass = Filtfilt(table, axes, dt)

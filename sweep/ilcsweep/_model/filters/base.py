@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from ilcsweep._model.operator import Operator
-from ilcsweep._model.part import Part
+from ilcsweep._model.operator import Adjoint, Operator, Product
+from ilcsweep._model.part import Part, Settings
 from ilcsweep._spec.grid import GridPoints
 
 
@@ -15,3 +15,20 @@ class Filter(Part):
 
     @abstractmethod
     def at(self, at: GridPoints) -> Operator: ...
+
+
+class TwoPasses(Filter):
+    """T^H T, which has no phase, for a filter T."""
+
+    def __init__(self, one: Filter) -> None:
+        self.one, self.names, self.structure_names = one, one.names, one.structure_names
+        self.is_complex, self.warnings = one.is_complex, one.warnings
+        self.states, self.terms = 2 * one.states, 2 * one.terms
+
+    def settings(self) -> Settings:
+        yield from self.one.settings()
+        yield "filter.zero_phase", True
+
+    def at(self, at: GridPoints) -> Operator:
+        forwards = self.one.at(at)
+        return Product(Adjoint(forwards), forwards)

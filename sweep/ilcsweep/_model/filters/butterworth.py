@@ -1,4 +1,4 @@
-"""A zero-phase low-pass T^T T: a Butterworth filter run forwards and then backwards, from rest."""
+"""A Butterworth low-pass T from rest; and T^T T, which runs it forwards and then backwards."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ilcsweep._model.operator import Operator
 from ilcsweep._model.part import Settings
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.grid import GridPoints, Values, finite, require, whole_range
-from ilcsweep._spec.tables import FilterTable
+from ilcsweep._spec.law_tables import FilterTable
 
 LOWEST_CUTOFF, _HIGHEST_CUTOFF = 1e-6, 1 + 1e-12
 
@@ -34,11 +34,18 @@ class Lowpass(Operator):
     def warp(self) -> Array:
         return np.where(self.cutoff < 1, np.tan(np.pi / 2 * self.cutoff), np.inf)
 
+    def _factors(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The gain, the zeros and the poles of T."""
+        poles = butterworth_poles(self.warp[rows], self.order[rows])
+        is_used = (self.cutoff[rows, None] < 1) & (
+            np.arange(poles.shape[1]) < self.order[rows, None]
+        )
+        zeros = np.where(is_used, -1.0, 0.0)
+        return np.prod((1 - poles) / (1 - zeros), axis=1).real, zeros, poles
+
     def state_space(self, rows: Array) -> StateSpace:
         """T."""
-        poles = butterworth_poles(self.warp[rows], self.order[rows])
-        zeros = np.broadcast_to(np.where(self.cutoff[rows, None] < 1, -1.0, 0.0), poles.shape)
-        gain = np.prod((1 - poles) / (1 - zeros), axis=1).real
+        gain, zeros, poles = self._factors(rows)
         return realise.cascade(zeros, poles, is_complex=False).scaled(gain)
 
     def stage(self, rows: Array, samples: int) -> Stage:
@@ -50,6 +57,18 @@ class Lowpass(Operator):
 
     def kinds(self) -> list[Array]:
         return [self.order]
+
+
+@dataclass(frozen=True)
+class CausalLowpass(Lowpass):
+    """T alone."""
+
+    def stage(self, rows: Array, samples: int) -> Stage:
+        return Recursion.of(self.state_space(rows))
+
+    def response(self) -> FrequencyResponse:
+        gain, zeros, poles = self._factors(np.arange(len(self.cutoff)))
+        return FrequencyResponse(gain[:, None], zeros, poles)
 
 
 class Butterworth(Filter):
@@ -69,12 +88,15 @@ class Butterworth(Filter):
         require(cutoff, axes, key, "a fraction of the Nyquist frequency, from 1e-6 to 1", is_bad)
         self.cutoff, self.order, self.most_order = cutoff, table.order, orders[-1]
         self.names, self.structure_names = cutoff.names | table.order.names, table.order.names
-        self.states, self.terms = 2 * self.most_order, 2 * (self.most_order + 1) ** 2
+        self.looks_ahead, passes = table.has_two_passes, 1 + table.has_two_passes
+        self.states, self.terms = passes * self.most_order, passes * (self.most_order + 1) ** 2
 
     def settings(self) -> Settings:
         yield from (("filter.cutoff", self.cutoff), ("filter.order", self.order))
+        yield "filter.zero_phase", None if self.looks_ahead else False
 
     def at(self, at: GridPoints) -> Lowpass:
         cutoff = at.column(self.cutoff)
         valid = finite(cutoff)
-        return Lowpass(np.where(valid, cutoff, 1), at.whole(self.order), valid)
+        kind = Lowpass if self.looks_ahead else CausalLowpass
+        return kind(np.where(valid, cutoff, 1), at.whole(self.order), valid)

@@ -19,7 +19,7 @@ from ilcsweep._model.filters.butterworth import Butterworth, Lowpass
 from ilcsweep._model.part import Settings
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.grid import GridPoints, Values
-from ilcsweep._spec.tables import FilterTable
+from ilcsweep._spec.law_tables import FilterTable
 
 
 def padding(order: int) -> int:

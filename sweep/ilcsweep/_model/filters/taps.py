@@ -8,7 +8,7 @@ from ilcsweep._model.filters.base import Filter
 from ilcsweep._model.operator import Operator, TapOperator
 from ilcsweep._model.part import Settings, from_first_power
 from ilcsweep._spec.grid import GridPoints, any_complex, finite, names_in
-from ilcsweep._spec.tables import FilterTable
+from ilcsweep._spec.law_tables import FilterTable
 
 
 class TapFilter(Filter):

@@ -5,6 +5,7 @@ from ilcsweep._model.laws.gradient import GradientLaw
 from ilcsweep._model.laws.inverse import InverseLaw
 from ilcsweep._model.laws.optimal import OptimalLaw
 from ilcsweep._model.laws.taps import TapLaw
+from ilcsweep._model.laws.transfer import TransferLaw
 
 #: By the value of `learning.law`.
 LAWS: dict[str, type[Law]] = {
@@ -12,5 +13,6 @@ LAWS: dict[str, type[Law]] = {
     "gradient": GradientLaw,
     "optimal": OptimalLaw,
     "inverse": InverseLaw,
+    "transfer": TransferLaw,
 }
 FROM_A_MODEL = ("gradient", "optimal", "inverse")

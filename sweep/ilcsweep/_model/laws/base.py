@@ -11,7 +11,7 @@ from ilcsweep._model.part import Part
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.grid import GridPoints, Values
-from ilcsweep._spec.tables import LearningTable
+from ilcsweep._spec.law_tables import LearningTable
 
 
 class ModelInfo(NamedTuple):
@@ -20,6 +20,7 @@ class ModelInfo(NamedTuple):
     is_rational: bool
     is_complex: bool
     samples: int | None
+    dt: Expression | None
     outputs: int
     inputs: int
 

@@ -7,7 +7,7 @@ from ilcsweep._model.operator import Adjoint
 from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.grid import GridPoints, Values
-from ilcsweep._spec.tables import LearningTable
+from ilcsweep._spec.law_tables import LearningTable
 
 
 class GradientLaw(Law):

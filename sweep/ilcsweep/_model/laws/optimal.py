@@ -21,7 +21,7 @@ from ilcsweep._model.operator import Operator
 from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.grid import GridPoints, Values, everywhere, finite
-from ilcsweep._spec.tables import LearningTable
+from ilcsweep._spec.law_tables import LearningTable
 
 #: A measured model has no state, so its law is a dense matrix, for trials up to this long.
 _DENSE_UP_TO = 4000

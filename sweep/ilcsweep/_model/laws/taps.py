@@ -11,8 +11,8 @@ from ilcsweep._model.systems import Systems
 from ilcsweep._spec import factors
 from ilcsweep._spec.expressions import Expression, constant
 from ilcsweep._spec.grid import GridPoints, Values, any_complex, finite, names_in, whole_range
+from ilcsweep._spec.law_tables import LearningTable
 from ilcsweep._spec.matrices import Matrix, flat, shape_of
-from ilcsweep._spec.tables import LearningTable
 
 
 def _as_matrix(tap: Expression | Matrix, power: int, model: ModelInfo) -> Matrix:
