@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ilcsweep import SweepError
-from ilcsweep._spec.expressions import parse
+from ilcsweep._spec.expressions import Scope, parse
 
 VALUES = {"x": np.float64(0.7), "y_2": np.float64(1.3)}
 NAMES = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "pi")}
@@ -33,18 +33,18 @@ def test_arithmetic_agrees_with_python(text):
             expected = eval(text, {**NAMES, **VALUES, "pi": np.float64(np.pi)})
     except ArithmeticError:
         return
-    np.testing.assert_allclose(parse(text, VALUES)(VALUES), expected, 1e-9, 1e-12)
+    np.testing.assert_allclose(parse(text, Scope.of(VALUES))(VALUES), expected, 1e-9, 1e-12)
 
 
 @seeded
 @given(st.text("x1.e+-*/() jp_[]'\\\n\x00é²", max_size=12) | st.text(max_size=8))
 def test_any_text_is_parsed_or_refused(text):
     with contextlib.suppress(SweepError):
-        assert parse(text, VALUES)(VALUES).dtype in (float, complex)
+        assert parse(text, Scope.of(VALUES))(VALUES).dtype in (float, complex)
 
 
 def test_any_word_can_name_an_axis():
-    assert parse("lambda * μ", ["lambda", "μ"])({"lambda": 2.0, "μ": 3.0}) == 6
+    assert parse("lambda * μ", Scope.of(["lambda", "μ"]))({"lambda": 2.0, "μ": 3.0}) == 6
 
 
 @pytest.mark.parametrize(
@@ -66,4 +66,4 @@ def test_any_word_can_name_an_axis():
 )
 def test_refusals(text, message):
     with pytest.raises(SweepError, match=message):
-        parse(text, VALUES)
+        parse(text, Scope.of(VALUES))

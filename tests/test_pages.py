@@ -146,7 +146,7 @@ def test_choose_slide_zoom_hover_and_click(page, folder):
         with redrawing(page):
             page.get_by_label("variable").select_option("z_peak")
         with redrawing(page):
-            page.get_by_label("worst case over").select_option("v")
+            page.get_by_role("button", name="v", exact=True).click()
         a, b, peak = hovered(page, 0.5, -0.3)
         peaks = [
             ilcsweep.check(SWEEP, {"A": a, "B": b, "v": v})["z_peak"][-1] for v in (0, 0.1, 0.3)

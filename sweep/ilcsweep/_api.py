@@ -17,6 +17,7 @@ from ilcsweep._engine import backends, runner
 from ilcsweep._engine.setup import Options
 from ilcsweep._errors import SweepError
 from ilcsweep._point.examine import examine
+from ilcsweep._point.signals import as_dataset
 from ilcsweep._reports import summary
 from ilcsweep._store import layout, lifecycle
 from ilcsweep._store.location import Location
@@ -91,10 +92,28 @@ def plot(
     )
 
 
-def check(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def check(
+    sweep: SweepSource,
+    at: Mapping[str, Any] | None = None,
+    *,
+    signals: bool = False,
+    figure: bool = False,
+) -> dict[str, Any]:
     """What `ilcsweep check --json` prints: every variable at one point, on the grid or not,
-    with the verdict, what limits it, and the least damped wave."""
-    return examine(sweep, at or {}).facts()
+    with the verdict, what limits it, and the least damped wave.
+
+    With `signals`, that key has a dataset of the tracked trials' signals. With `figure`, that key
+    has the matplotlib figure that `check -o` saves.
+    """
+    point = examine(sweep, at or {})
+    facts = point.facts()
+    if signals:
+        facts["signals"] = as_dataset(point)
+    if figure:
+        from ilcsweep._plots.point_figure import point_figure
+
+        facts["figure"] = point_figure(point)
+    return facts
 
 
 def tune(
@@ -118,12 +137,18 @@ def tune(
     return _tuning.tune(_whole(maps), _names(worst_over), at or {}, needs)
 
 
-def design(sweep: SweepSource, path: StorePath, *, at: Mapping[str, Any] | None = None) -> None:
-    """Write the law at one setting as a stand-alone `update(u, e)`: a .py, .h or .m file.
+def design(
+    sweep: SweepSource, path: StorePath | None = None, *, at: Mapping[str, Any] | None = None
+) -> Any:
+    """Write the law at one setting as a stand-alone `update(u, e)`: a .py, .h or .m file. With no
+    `path`, return that function.
 
     `at` needs the axes that the law and the filter use, such as the "parameters" from `tune`.
     """
+    if path is None:
+        return law.as_function(sweep, at or {})
     law.design(sweep, path, at or {})
+    return None
 
 
 def export(

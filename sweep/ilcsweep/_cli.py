@@ -27,6 +27,7 @@ _backend = click.option(
 )  # fmt: skip
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 _at = click.option("--at", multiple=True, metavar="NAME=VALUE", help="Fix an axis. Repeatable.")
+_BESIDES = 'Besides the axes declared uncertain, which "none" leaves out. Repeatable.'
 
 
 def _output(what: str, required: bool = True) -> Any:
@@ -142,7 +143,7 @@ def info(store: str, as_json: bool, verify: bool) -> None:
 @_output("A .png, .svg or .pdf file; or an .html page with hover, zoom and sliders.")
 @_at
 @click.option(
-    "--worst-over", multiple=True, metavar="AXIS", help="Draw the worst case. Repeatable."
+    "--worst-over", multiple=True, metavar="AXIS", help=f"Draw the worst case. {_BESIDES}"
 )
 @click.option("--mark-best", is_flag=True, help="Mark the setting that tune chooses.")
 def plot(
@@ -196,7 +197,9 @@ def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | Non
 @cli.command()
 @click.argument("store")
 @click.argument("more_axes", nargs=-1, metavar="")
-@click.option("--worst-over", multiple=True, metavar="AXIS ...", help="Axes of plant uncertainty.")
+@click.option(
+    "--worst-over", multiple=True, metavar="AXIS ...", help=f"Take the worst case. {_BESIDES}"
+)
 @_at
 @click.option("--test", type=click.Choice(["sigma", "zdomain"]), help="What makes a setting safe.")
 @click.option("--rate", type=float, help="The most that a trial may multiply a norm by, up to 1.")

@@ -21,7 +21,7 @@ from scipy.io import savemat
 from ilcsweep._analyses import further_dims
 from ilcsweep._errors import SweepError, in_bytes
 from ilcsweep._machine import memory_limit
-from ilcsweep._selection import Maps, axes_of, boxes, output_file, require_among, select
+from ilcsweep._selection import Maps, axes_of, boxes, case_names, output_file, require_among, select
 from ilcsweep._tiling import Tiling
 
 _CSV_CELLS = 2_000_000  # held at once
@@ -51,6 +51,7 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
     """A row for each point. A seed's label is always inside brackets, where no spreadsheet
     takes it for a formula."""
     axes, every_axis = axes_of(data), [name for name in data.attrs["axes"] if name in data.coords]
+    every_axis += case_names(data)
     header = list(every_axis)
     for name, variable in data.data_vars.items():
         further = [dim for dim in further_dims(name) if dim in variable.coords]

@@ -9,6 +9,7 @@ EXPONENT = 100_000
 AXES = 24
 AXIS_LENGTH = 10_000_000
 POINTS = 10**13
+CASES = 10_000  # also bounds the calls of a function that gives a system
 SAMPLES = 10_000_000
 TAP_POWER = 10_000  # also bounds the lead and the shift
 COEFFICIENTS = 20_000

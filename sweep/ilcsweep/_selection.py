@@ -16,10 +16,12 @@ import xarray as xr
 import zarr
 
 from ilcsweep._errors import SweepError, SweepWarning, shown, suggestion
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.fields import real_constant
 from ilcsweep._store.layout import open_dataset
 from ilcsweep._store.location import Location
 
+NONE = "none"
 Maps = xr.Dataset | str | os.PathLike[str]
 
 
@@ -68,6 +70,8 @@ def select(maps: Maps, at: Mapping[str, Any]) -> xr.Dataset:
             "the dataset is not a sweep's. Keep its attributes and its status variable."
         )
     for name in at:
+        if name in case_names(data):
+            raise SweepError(f"{name} varies with the case. Pick one, as in --at {CASE}=0.")
         require_among(
             name, [dim for dim in data.dims if dim in data.coords], "a dimension of the store"
         )
@@ -79,12 +83,26 @@ def axes_of(data: xr.Dataset) -> list[str]:
     return [name for name in data.attrs["axes"] if name in data.dims]
 
 
-def listed_axes(data: xr.Dataset, names: Sequence[str]) -> list[str]:
-    """The free axes that --worst-over names, singly or with commas between."""
-    listed = list(dict.fromkeys(name for some in names for name in some.split(",")))
+def uncertain_axes(data: xr.Dataset) -> list[str]:
+    """The free axes that the sweep declared to be so."""
+    return [name for name in data.attrs.get("uncertain", ()) if name in data.dims]
+
+
+def case_names(data: xr.Dataset) -> list[str]:
+    """The coordinates that [cases] made."""
+    return [name for name in data.attrs.get("cases", ()) if name in data.coords]
+
+
+def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:
+    """The free axes that --worst-over names, singly or with commas between; and the `usual` ones,
+    unless it says "none"."""
+    listed = [name for some in names for name in some.split(",")]
+    if NONE in listed and NONE not in axes_of(data):
+        listed, usual = [name for name in listed if name != NONE], []
+    listed = [CASE if name in case_names(data) else name for name in listed]
     for name in listed:
         require_among(name, axes_of(data), "a free axis of the store")
-    return listed
+    return list(dict.fromkeys([*listed, *usual]))
 
 
 def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slice]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import math
 import os
@@ -19,14 +20,17 @@ from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
+from ilcsweep._grid.cases import scope_of, with_cases
 from ilcsweep._grid.costs import SetUp, set_up_costs
 from ilcsweep._grid.points import Points
 from ilcsweep._grid.reading import TABLES as LOOP_TABLES
 from ilcsweep._grid.reading import read_loop
 from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
-from ilcsweep._spec.axes import Caption, captions, read_axes
+from ilcsweep._spec.axes import Axis, declared, read_axes
 from ilcsweep._spec.document import read_document, write_document
+from ilcsweep._spec.expressions import CASE
+from ilcsweep._spec.generated import Generated
 from ilcsweep._spec.grid import GridPoints
 from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
@@ -38,7 +42,7 @@ STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dt
 _UNSURE = Variable("the bits of status whose doubt reaches a verdict", dtype="int8")
 _DELAY_PROBES = 12
 _SHOWN = 6  # samples of the plant's response
-_TABLES = ("axes", *LOOP_TABLES, *ANALYSES)
+_TABLES = ("axes", "cases", *LOOP_TABLES, *ANALYSES)
 #: These analyses' names are kept from the axes of every sweep; later ones', only where they run.
 _ALWAYS_RESERVED = ("zdomain", "eigen", "simulate")
 
@@ -51,8 +55,39 @@ class Sweep:
     loop: Loop
     analyses: dict[str, Analysis]
     notes: Notes
-    captions: dict[str, Caption]
+    #: Its tables, with the axes that records and cases make; and the folder of their paths.
+    tables: Mapping[str, Any]
+    folder: Path
     skips_rounding: bool = False
+
+    def changed(self, **changes: Any) -> Sweep:
+        """Each of `changes` is a function that rewrites one table."""
+        with _naming(self.name):
+            sweep = _check(_changed(self.tables, changes), self.folder, Notes())
+        return replace(sweep, name=self.name, text=self.text)
+
+    @property
+    def has_cases(self) -> bool:
+        return "cases" in self.tables
+
+    @property
+    def cases(self) -> dict[str, Array]:
+        """Each name's value in each case on the axis."""
+        given = self.tables.get("cases", {})
+        return {name: one["values"][self.axes[CASE].astype(int)] for name, one in given.items()}
+
+    @cached_property
+    def declared(self) -> dict[str, Axis]:
+        return declared({**self.tables.get("axes", {}), **self.tables.get("cases", {})})
+
+    @property
+    def uncertain(self) -> list[str]:
+        return [name for name in self.axes if self.declared[name].uncertain]
+
+    @property
+    def names(self) -> frozenset[str]:
+        """The axes along which anything varies."""
+        return self.sharing.names.union(*(one.names for one in self.analyses.values()))
 
     @cached_property
     def sharing(self) -> Sharing:
@@ -81,12 +116,10 @@ class Sweep:
 
     @property
     def coordinates(self) -> dict[str, Coordinate]:
-        axes = {
-            name: Coordinate(
-                self.captions[name].label or name, values, unit=self.captions[name].unit
-            )
-            for name, values in self.axes.items()
-        }
+        axes = {}
+        for name, values in (self.axes | self.cases).items():
+            caption, dim = self.declared[name], None if name in self.axes else CASE
+            axes[name] = Coordinate(caption.label or name, values, dim, caption.unit)
         own = {k: v for one in self.analyses.values() for k, v in one.coordinates.items()}
         return axes | own | self.measured
 
@@ -111,6 +144,7 @@ class Sweep:
     def _settings(self) -> Iterator[tuple[str, object]]:
         yield "axes", list(self.axes)
         yield from ((f"axes.{name}", values) for name, values in self.axes.items())
+        yield from ((f"cases.{name}", values) for name, values in self.cases.items())
         yield from self.loop.settings()
         # The first release took rounding for the response. Its tiles must not be mixed with ours.
         yield "the delay", "found past rounding errors" if self.skips_rounding else None
@@ -144,21 +178,36 @@ def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any]
     return str(path), *read_document(path), path.parent
 
 
+@contextlib.contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Only a user's own function leaves a cause, which is kept for its traceback."""
+    try:
+        yield
+    except SweepError as error:
+        raise SweepError(f"{name}: {error}") from error.__cause__
+
+
+def _changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    return {**tables, **{key: change(tables.get(key, {})) for key, change in changes.items()}}
+
+
 def load(source: SweepSource, **changes: Any) -> Sweep:
     """Read and check a sweep. Each of `changes` is a function that rewrites one table."""
     name, text, tables, folder = read_tables(source)
-    try:
-        tables = {"plant": {}, **tables} if "plant" not in tables else dict(tables)
-        for key in {"plant", "controller", "model", "learning", "filter"} & set(tables):
+    tables, notes = dict(tables) if "plant" in tables else {"plant": {}, **tables}, Notes()
+    with _naming(name):
+        for key in {"plant", "controller", "model"} & set(tables):
+            tables[key] = Generated.or_table(tables[key], key)
+        for key in {"learning", "filter"} & set(tables):
             tables[key] = system_table(tables[key], key)
-        listed = with_record_axes(tables)
-        changed = {key: change(listed.get(key, {})) for key, change in changes.items()}
-        sweep = _check(listed | changed, folder)
-    except SweepError as error:
-        raise SweepError(f"{name}: {error}") from None
-    return replace(
-        sweep, name=name, text=write_document(tables | changed) if text is None else text
-    )
+        whole = with_record_axes(with_cases(tables, folder, notes))
+        if "cases" in whole and isinstance(whole.get("axes"), dict):  # which stays the last
+            whole["axes"][CASE] = whole["axes"].pop(CASE)
+        sweep = _check(_changed(whole, changes), folder, notes)
+    if text is None:
+        tables |= {key: one.as_text() for key, one in tables.items() if isinstance(one, Generated)}
+        text = write_document(tables | {key: sweep.tables[key] for key in changes})
+    return replace(sweep, name=name, text=text)
 
 
 def load_and_warn(source: SweepSource) -> Sweep:
@@ -168,7 +217,7 @@ def load_and_warn(source: SweepSource) -> Sweep:
     return sweep
 
 
-def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
+def _check(tables: Mapping[str, Any], folder: Path, notes: Notes) -> Sweep:
     for key in tables:
         if key not in _TABLES:
             hint = suggestion(str(key), _TABLES) or f" The tables are {', '.join(_TABLES)}."
@@ -177,30 +226,38 @@ def _check(tables: Mapping[str, Any], folder: Path) -> Sweep:
     reserved = {"status", "progress"}.union(
         *(ANALYSES[key].reserved_names() for key in (*_ALWAYS_RESERVED, *kinds))
     )
-    axes, notes = read_axes(tables.get("axes", {}), reserved), Notes()
-    loop = read_loop(tables, axes, folder, notes, any(kind.NEEDS_INPUT for kind in kinds.values()))
+    axes = read_axes(tables.get("axes", {}), reserved)
+    cases = {name: one["values"] for name, one in tables.get("cases", {}).items()}
+    shows_input = any(kind.NEEDS_INPUT for kind in kinds.values())
+    loop = read_loop(tables, axes, scope_of(axes, cases, reserved), folder, notes, shows_input)
     analyses = {key: kind(tables[key], loop, axes, folder, notes) for key, kind in kinds.items()}
     if not analyses:
         choices = ", ".join(f"[{key}]" for key in ANALYSES)
         raise SweepError(f"there is nothing to compute. Add one of {choices}.")
     if loop.is_known_in_time:
         notes.facts += _describe_plant(loop, axes)
-    used = Sharing(loop).names.union(*(analysis.names for analysis in analyses.values()))
-    notes.warnings += [
-        f"axes.{name} is not used in any other table, so nothing varies along it."
-        for name in axes
-        if name not in used
+    skips_rounding = _skips_rounding(loop, axes, notes)
+    sweep = Sweep("", "", axes, loop, analyses, notes, tables, folder, skips_rounding)
+    notes.warnings += _doubts_about_axes(sweep)
+    return sweep
+
+
+def _doubts_about_axes(sweep: Sweep) -> list[str]:
+    axes = [name for name in sweep.axes if name != CASE or not sweep.has_cases]
+    unused = [f"axes.{name}" for name in axes if name not in sweep.names]
+    unused += [f"cases.{name}" for name in sweep.cases if name not in sweep.loop.scope.used]
+    doubts = [
+        f"{key} is not used in any other table, so nothing varies along it." for key in unused
     ]
-    return Sweep(
-        "",
-        "",
-        axes,
-        loop,
-        analyses,
-        notes,
-        captions(tables.get("axes", {})),
-        _skips_rounding(loop, axes, notes),
-    )
+    for name in sweep.uncertain:
+        if name in sweep.sharing.update_names and len(sweep.axes[name]) > 1:
+            is_in_model = name in sweep.sharing.model_names
+            remedy = "Hold it in model.at, or give a [model] without it." if is_in_model else ""
+            doubts.append(
+                f"{name} is uncertain, yet the law is made afresh for each of its values, as a "
+                f"machine's cannot be. {remedy}".strip()
+            )
+    return doubts
 
 
 def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool:

@@ -19,8 +19,17 @@ import xarray as xr
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._errors import SweepError, SweepWarning, shown
-from ilcsweep._selection import Maps, axes_of, boxes, listed_axes, reading, select
-from ilcsweep._spec.expressions import is_number
+from ilcsweep._selection import (
+    Maps,
+    axes_of,
+    boxes,
+    case_names,
+    reading,
+    select,
+    uncertain_axes,
+    worst_axes,
+)
+from ilcsweep._spec.expressions import CASE, is_number
 from ilcsweep._status import CORRECTED, UNSURE, Status
 
 _MEASURES = {"sigma": "sigma", "zdomain": "z_peak"}
@@ -212,6 +221,7 @@ def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> 
         if float(at) > highest:
             highest = float(at)
             worst_case = {name: float(at[name]) for name in uncertain}
+            worst_case |= {name: float(at[name]) for name in case_names(part) if CASE in uncertain}
         for name, values in _figures(part, goal).items():
             worst[name] = float(np.maximum(worst.get(name, -np.inf), values.values.max()))
     if "settled_at" in worst:
@@ -259,7 +269,7 @@ def tune(
     if "p" in at:
         raise SweepError("a guarantee needs every p. Leave out --at p.")
     data = select(maps, at)
-    goal, worst_over = _Goal.of(data, needs), listed_axes(data, worst_over)
+    goal, worst_over = _Goal.of(data, needs), worst_axes(data, worst_over, uncertain_axes(data))
     tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
     free = {name: tile[name] for name in axes_of(data) if name not in worst_over}
     uncertain = {name: tile[name] for name in worst_over}
@@ -275,6 +285,7 @@ def tune(
         if found.best is not None:
             answer |= _details(data.isel(found.best), goal, uncertain)
     answer |= {"set_aside": dict(found.set_aside), "z_only": found.z_only}
+    answer["padding_needed"] = data.attrs.get("padding_needed")
     _warn(answer, data.attrs.get("fingerprint", {}))
     answer["monotonic"] = goal.is_safe(answer["contraction"])
     answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])

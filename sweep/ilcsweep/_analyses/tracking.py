@@ -90,7 +90,7 @@ class Tracking(Analysis):
     memory_advice = "Lower trial.samples, or set tracking.history = false."
 
     def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
-        options = self.options = validate(_Options, table, "tracking", list(axes))
+        options = self.options = validate(_Options, table, "tracking", loop.scope)
         samples = loop.needs_trial("tracking")
         self.counted = _counted(options.window, samples, loop.skip)
         self.signals = {

@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ilckernels.arrays import UNITY
+from ilckernels.arrays import UNITY, Array
 from ilckernels.stages import Mask
 from ilckernels.stages.taps import amplified
+from ilcsweep import _limits
+from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._design import c, matlab, python
 from ilcsweep._design.steps import Operand, Recipe, Update
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError, SweepWarning
 from ilcsweep._grid.points import Points
-from ilcsweep._point.narrow import chosen_values
+from ilcsweep._point.narrow import chosen_values, with_cases_held
 from ilcsweep._selection import output_file
 from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.grid import GridPoints, Values, names_in
 from ilcsweep._status import UNSURE, Status
-from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
+from ilcsweep._sweep import Sweep, SweepSource, load_and_warn
 from ilcsweep._version import __version__
 
 _LANGUAGES = {".py": python.write, ".h": c.write, ".m": matlab.write}
-_PLANTS_TRIED = 256  # at most, over the axes that are left open
+_PLANTS_TRIED = 256  # at most, over the open axes that are not declared uncertain
 
 
 def _limit(sweep: Sweep) -> Expression | None:
@@ -38,19 +41,28 @@ def _limit(sweep: Sweep) -> Expression | None:
     return tracking.options.limit if isinstance(tracking, Tracking) else None
 
 
-def _thinned(axes: Values) -> Values:
+def _thinned(axes: Values, most: int) -> dict[str, Array]:
     """Both ends of each axis, and some values between."""
-    count = max(int(_PLANTS_TRIED ** (1 / max(len(axes), 1))), 2)
-    thinned = {}
+    if math.prod(map(len, axes.values())) <= most:
+        return dict(axes)
+    count, thinned = max(int(most ** (1 / len(axes))), 2), {}
     for name, values in axes.items():
         kept = np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)
         thinned[name] = np.sort(values)[kept]
     return thinned
 
 
+def _tried(sweep: Sweep, names: list[str]) -> dict[str, Array]:
+    """The values at which a setting is judged, of the axes that are left open."""
+    uncertain = {name: sweep.axes[name] for name in names if name in sweep.uncertain}
+    tried = _thinned(uncertain, _limits.CASES)
+    others = {name: sweep.axes[name] for name in names if name not in uncertain}
+    return tried | _thinned(others, max(_PLANTS_TRIED // math.prod(map(len, tried.values())), 1))
+
+
 def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     """The sweep with every axis fixed that the update depends on."""
-    whole = load_and_warn(source)
+    whole = with_cases_held(load_and_warn(source), at)
     loop = whole.loop
     if loop.samples is None:
         raise SweepError(
@@ -61,16 +73,14 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             f"{whole.name}: this law needs its model in time, which a frequency response does not "
             'give. Add fit = "auto" beside it.'
         )
-    numbers = names_in(*loop.law_gains, loop.dt, loop.shift, loop.padding, _limit(whole))
-    fixed = chosen_values(
-        whole, at, whole.sharing.law_names | whole.sharing.filter_names | numbers, "design"
-    )
-    left_open = _thinned({name: axis for name, axis in whole.axes.items() if name not in fixed})
+    needed = whole.sharing.update_names | names_in(loop.dt, loop.shift, _limit(whole))
+    fixed = chosen_values(whole, at, needed, "design")
+    left_open = _tried(whole, [name for name in whole.axes if name not in fixed])
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
     changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}
     if loop.is_known_in_time:
         changes["eigen"] = lambda table: {"radius": False}
-    return load(source, **changes)
+    return whole.changed(**changes)
 
 
 def _is_unsure(maps: Mapping[str, Any]) -> bool:
@@ -81,7 +91,7 @@ def _is_unsure(maps: Mapping[str, Any]) -> bool:
 def _cautions(sweep: Sweep) -> list[str]:
     """Why the setting may not be safe, over the axes that are left open."""
     tests = {key: one for key, one in sweep.analyses.items() if key in ("zdomain", "eigen")}
-    maps = compute(sweep.loop, tests, sweep.axes, "cpu")[0]
+    maps, tally = compute(sweep.loop, tests, sweep.axes, "cpu")
     passes_z = maps["z_monotonic"].ravel() == 1
     safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
     if safe.all():
@@ -91,6 +101,8 @@ def _cautions(sweep: Sweep) -> list[str]:
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]
     z_test = "passes" if passes_z.all() else "fails too"
+    if passes_z.all() and (padding := padding_needed(tally)):
+        z_test += f", so try trial.padding = {padding}"
     sigma = maps["sigma"].ravel()[worst]
     return [
         f"this setting is not monotonic: sigma = {sigma:.4g}{place}. The z-domain test {z_test}."
@@ -182,11 +194,26 @@ def _update(sweep: Sweep) -> Update:
     return Update(recipe, loop.inputs, loop.outputs, dt, shift, padding, loop.is_complex, about)
 
 
+def _with_cautions(sweep: Sweep, update: Update) -> Update:
+    for caution in _cautions(sweep):
+        warnings.warn(caution, SweepWarning, stacklevel=4)
+        update.about.extend(["", f"Caution: {caution}"])
+    return update
+
+
 def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:
     sweep = _at_setting(source, at)
     update = _update(sweep)
     with output_file(path, list(_LANGUAGES)) as draft:
-        for caution in _cautions(sweep):
-            warnings.warn(caution, SweepWarning, stacklevel=3)
-            update.about.extend(["", f"Caution: {caution}"])
-        draft.write_text(_LANGUAGES[draft.suffix](update, Path(path).stem), "utf-8")
+        text = _LANGUAGES[draft.suffix](_with_cautions(sweep, update), Path(path).stem)
+        draft.write_text(text, "utf-8")
+
+
+def as_function(source: SweepSource, at: Mapping[str, Any]) -> Callable[[Any, Any], Array]:
+    """The `update` of the Python file, with the file's constants as its attributes."""
+    sweep = _at_setting(source, at)
+    update, module = _with_cautions(sweep, _update(sweep)), dict[str, Any]()
+    exec(python.write(update, "update"), module)  # all of it is ours: a user's text is a comment
+    vars(module["update"]).update(update.constants())
+    module["update"].__doc__ = "\n".join(update.about)
+    return module["update"]

@@ -9,7 +9,9 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
+from ilcsweep._analyses import ends
 from ilcsweep._analyses.base import Analysis, Outcome
+from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
 from ilcsweep._spec.grid import Values
@@ -44,6 +46,9 @@ def compute(
     status[points.unstable] = Status.feedback_unstable
     values |= {"status": status, UNSURE: unsure & status}
     tally.update(_counts(analyses, values))
+    tracking = analyses.get("tracking")
+    counted = tracking.counted if isinstance(tracking, Tracking) else range(0)
+    tally.update(ends.tally(points, values, counted))
     return {name: points.on_grid(array) for name, array in values.items()}, tally
 
 

@@ -47,7 +47,8 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
         fault = f"{location} has {' and '.join(old)} by a method that has since been corrected"
         remedy = "Run again with --overwrite" if is_finished else "Its tiles are computed again"
         warnings.warn(f"{fault}. {remedy}.", SweepWarning, stacklevel=3)
-    if is_finished and not options.overwrite:
+    if existing and is_finished and not options.overwrite:
+        lifecycle.redeclare(location, existing, sweep)
         return 0
     setup = set_up(sweep, location, existing, options)
     if shortage := plan.disk_shortage(location, setup.disk_bytes):
@@ -71,6 +72,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 )
             if not replacing:
                 header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, existing)
+                header = lifecycle.redeclare(location, header, sweep)
             lease = stack.enter_context(lock.leased(location))
             if options.client is not None:
                 Roster(options.client, options.backend, location, lease).survey()

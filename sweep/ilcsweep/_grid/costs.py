@@ -69,6 +69,7 @@ def set_up_costs(loop: Loop) -> list[SetUp]:
     order = family.order * family.is_rational
     needs_pencil = family.dt is not None or isinstance(family, Matrices)
     seconds = 1e-4 if needs_pencil else 2e-7 * min(order, 200) ** 2
+    seconds += family.seconds
     costs = [SetUp(sharing.plant_names, seconds, 128.0 * (family.order + min(order, 200) ** 2))]
     if loop.controller:
         costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.most_states**2))

@@ -83,12 +83,11 @@ class Points:
         if loop.model:
             at, model_rows = _distinct(self._shape_axes, sharing.model_names)
             models = loop.process(loop.model, at).learned
-        #: For each shape: d, and whether its feedback loop is unstable.
-        self.shift = (
-            self._shapes.whole(loop.shift)
-            if loop.shift
-            else process.learned.head().delay()[plant_rows]
-        )
+        #: For each shape: d; whether P then lacks the start of its response, which it has in z;
+        #: and whether the feedback loop is unstable.
+        delay = process.learned.head().delay()[plant_rows]
+        self.shift = self._shapes.whole(loop.shift) if loop.shift else delay
+        self.drops_samples = self.shift > delay
         self.unstable = for_batch(pick(process.unstable, plant_rows), count)
         if loop.model and not loop.shift:
             self.shift = np.minimum(self.shift, models.head().delay()[model_rows])

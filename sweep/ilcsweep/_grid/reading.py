@@ -12,7 +12,7 @@ from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
-from ilcsweep._model.blocks import require_same_sampling
+from ilcsweep._grid.machine import MachineReader
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.laws import FROM_A_MODEL, LAWS
@@ -21,17 +21,16 @@ from ilcsweep._model.loop import Loop
 from ilcsweep._model.measured import Use
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec import tables as kinds
-from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.expressions import Expression, Scope
 from ilcsweep._spec.fields import validate
 from ilcsweep._spec.grid import GridPoints, Values, require, whole_range
 from ilcsweep._spec.law_tables import FilterTable, LearningTable, TrialTable
-from ilcsweep._spec.model_tables import MODEL_KEYS, ControllerTable
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
 _PROBES = 16
 
 
-def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> LearningTable:
+def _learning(table: Any, scope: Scope, folder: Path, notes: Notes) -> LearningTable:
     """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
     taps = table.get("taps") if isinstance(table, Mapping) else None
     if isinstance(taps, Mapping) and "file" in taps:
@@ -41,43 +40,7 @@ def _learning(table: Any, axes: list[str], folder: Path, notes: Notes) -> Learni
     if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
         _limits.require(len(taps), _limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
         table = {**table, "taps": dict(enumerate(taps))}
-    return validate(LearningTable, table, "learning", axes)
-
-
-def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
-    """A [model] of its own, with the plant's `dt` and `continuous`."""
-    inherited = {"dt": plant["dt"]} if "dt" in plant else {}
-    if inherited and MODEL_KEYS & set(table) and "continuous" not in table:
-        inherited["continuous"] = plant.get("continuous", False)
-        if "continuous" not in plant:
-            notes.warnings.append(
-                "model is read as being in z, like the measured plant. Say which it is with "
-                "model.continuous."
-            )
-    if "frequency_response" in table and "frequency_response" in plant and "continuous" in plant:
-        inherited["continuous"] = plant["continuous"]
-    return {**inherited, **table}
-
-
-def _model(
-    tables: Mapping[str, Any], plant: SystemSpec, dt: Expression | None, axes: Values, folder: Path,
-    use: Use, notes: Notes,
-) -> SystemSpec:  # fmt: skip
-    table, names = tables["model"], list(axes)
-    if isinstance(table, Mapping) and "at" in table:
-        return plant.fixed_at(validate(kinds.FixedAxes, table, "model", names).at, axes)
-    if isinstance(table, Mapping):
-        table = _inherited(table, tables["plant"], notes)
-    given = validate(kinds.ModelTable, table, "model", names)
-    require_same_sampling(given, dt, axes)
-    model = SystemSpec.of(given, axes, folder, use, notes)
-    own, measured = model.family.theta, plant.family.theta
-    if own is not None and (measured is None or not np.array_equal(own, measured)):
-        raise SweepError(
-            "model.frequency_response needs a plant.frequency_response at the same frequencies. "
-            "Give the model in time, or by its coefficients."
-        )
-    return model
+    return validate(LearningTable, table, "learning", scope)
 
 
 def _model_info(
@@ -128,29 +91,32 @@ def _require_some_law(loop: Loop, axes: Values) -> None:
 
 
 def read_loop(
-    tables: Mapping[str, Any], axes: Values, folder: Path, notes: Notes, shows_input: bool
+    tables: Mapping[str, Any],
+    axes: Values,
+    scope: Scope,
+    folder: Path,
+    notes: Notes,
+    shows_input: bool,
 ) -> Loop:
     def optional(kind: Any, key: str) -> Any:
-        return validate(kind, tables[key], key, list(axes)) if key in tables else None
+        return validate(kind, tables[key], key, scope) if key in tables else None
 
-    given = validate(kinds.PlantTable, tables["plant"], "plant", list(axes))
-    learning = _learning(tables.get("learning", {}), list(axes), folder, notes)
-    q = optional(FilterTable, "filter")
-    trial = optional(TrialTable, "trial")
-    feedback, samples = optional(ControllerTable, "controller"), trial and trial.samples
-    use = Use(samples, feedback is not None)
-    plant = SystemSpec.of(given, axes, folder, use, notes)
+    learning = _learning(tables.get("learning", {}), scope, folder, notes)
+    q, trial = optional(FilterTable, "filter"), optional(TrialTable, "trial")
+    feedback, samples = "controller" in tables, trial and trial.samples
+    reader = MachineReader(tables, axes, scope, folder, Use(samples, feedback), notes)
+    _, given, plant = system = reader.plant()
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:
         whole_range(given.shift, axes, "plant.shift", 0, _limits.TAP_POWER)
     if given.dt and (feedback or (q and q.cutoff_hz)):
         require(given.dt, axes, "plant.dt", "positive", lambda dt: dt <= 0)
     if "model" in tables and learning.law in FROM_A_MODEL:
-        model = _model(tables, plant, given.dt, axes, folder, use, notes)
+        model = reader.model(system)
     elif "model" in tables:
         notes.warnings.append(f'[model] is not used, since learning.law is "{learning.law}".')
     if feedback:
-        controller = Controller.of(feedback, given.dt, axes)
+        controller = reader.controller(given.dt)
     _require_fitting_channels(plant, model, controller, maps_input)
     if controller:
         for spec in filter(None, (plant, model)):
@@ -179,6 +145,7 @@ def read_loop(
         skip=trial.skip if trial else 0,
         maps_input=maps_input,
         shows_input=shows_input,
+        scope=scope,
         inputs=info.inputs,
         outputs=info.outputs,
         padding=padding,

@@ -28,6 +28,9 @@ class Sharing:
         #: The axes that do more than scale the loop by a real gain.
         self.shape_names = self.plant_names | self.law_names | self.filter_names | complex_gains
         self.shape_names |= names_in(loop.padding)
+        #: Those that the update itself depends on.
+        self.update_names = self.law_names | self.filter_names
+        self.update_names |= names_in(*loop.law_gains, loop.padding)
         self.names = self.shape_names | names_in(*self.gains)
         #: Those along which the points cannot share a register.
         self.structure_names = names_in(loop.padding).union(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from ilcsweep._grid.points import Points, by_kind, combinations
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.operator import Operator
 from ilcsweep._model.part import Settings
-from ilcsweep._spec.expressions import Expression, is_number, parse
+from ilcsweep._spec.expressions import Expression, Scope, is_number, parse
 from ilcsweep._spec.grid import TOO_LARGE, GridPoints, Values, names_in
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
@@ -53,7 +53,8 @@ def _read(
             require_length(values, place, samples + loop.most_padding, "trial.samples + padding")
         return values
     try:
-        expression = parse(given, dict.fromkeys([PHASE, TIME, *axes]))
+        names = Scope.of([PHASE, TIME]).names | loop.scope.names
+        expression = parse(given, replace(loop.scope, names=names))
     except SweepError as error:
         raise SweepError(f"{place} {error}") from None
     if TIME in expression.names - set(axes) and loop.dt is None:

@@ -8,14 +8,11 @@ import numpy as np
 
 from ilcsweep._errors import SweepError
 from ilcsweep._model import feedback
-from ilcsweep._model.blocks import require_proper
 from ilcsweep._model.coupled_feedback import ClosedByFrequency
 from ilcsweep._model.part import Settings
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._model.systems import Systems
-from ilcsweep._spec.expressions import Expression
 from ilcsweep._spec.grid import GridPoints, Values
-from ilcsweep._spec.model_tables import ControllerTable
 
 #: A loop is closed in state space up to this order of a model, or this length of a record.
 _MOST_STATES, _MOST_MEASURED = 200, 40
@@ -26,12 +23,6 @@ _PROBES = 32
 class Controller:
     spec: SystemSpec
     inject: feedback.Path
-
-    @classmethod
-    def of(cls, table: ControllerTable, dt: Expression | None, axes: Values) -> Controller:
-        spec = SystemSpec.by_tustin(table, dt, axes)
-        require_proper(spec.family, spec.key)
-        return cls(spec, table.inject)
 
     def settings(self) -> Settings:
         yield from self.spec.settings()

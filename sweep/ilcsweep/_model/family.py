@@ -32,6 +32,8 @@ class Family(ABC):
     discrete: frozenset[str] = frozenset()
     #: Any frequencies at which alone it is known.
     theta: Array | None = None
+    #: Rough seconds to set up each system, if they cannot be set up all at once.
+    seconds = 0.0
 
     @property
     @abstractmethod

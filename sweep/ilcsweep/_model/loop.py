@@ -12,7 +12,7 @@ from ilcsweep._model.filters import Filter
 from ilcsweep._model.laws import Law
 from ilcsweep._model.part import Part, Settings
 from ilcsweep._model.system_spec import SystemSpec
-from ilcsweep._spec.expressions import Expression
+from ilcsweep._spec.expressions import Expression, Scope
 from ilcsweep._spec.grid import GridPoints
 
 
@@ -33,6 +33,8 @@ class Loop:
     maps_input: bool
     #: Whether u itself is wanted, and not only F. Then the plant's gain cannot stand in for L's.
     shows_input: bool
+    #: The names that the analyses' expressions may use.
+    scope: Scope
     #: The channels of u and of e.
     inputs: int = 1
     outputs: int = 1

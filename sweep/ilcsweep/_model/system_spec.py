@@ -11,7 +11,6 @@ import numpy as np
 
 from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
-from ilcsweep._errors import SweepError, suggestion
 from ilcsweep._model.blocks import product_of, read_model, require_proper, require_same_sampling
 from ilcsweep._model.family import Family
 from ilcsweep._model.measured import Use, read_measured
@@ -73,19 +72,6 @@ class SystemSpec:
         require_same_sampling(table, dt, axes)
         family, gains = read_model(table, dt, axes, by_tustin=True)
         return cls(table.KEY, family, product_of([table.gain, *gains]))
-
-    def fixed_at(self, fixed: dict[str, Expression], axes: Values) -> SystemSpec:
-        """The model that this plant is with some of its axes held."""
-        for name, value in fixed.items():
-            if name not in self.names:
-                fault = "which the plant does not use" if name in axes else "which is not an axis"
-                known = ", ".join(sorted(self.names)) or "none"
-                raise SweepError(
-                    f'model.at has "{name}", {fault}. The plant\'s axes are: {known}.'
-                    + suggestion(name, self.names - {name})
-                )
-            everywhere(axes, f"model.at.{name}", value)
-        return replace(self, key="model", fixed=fixed)
 
     @cached_property
     def gain_and_rest(self) -> tuple[Expression, SystemSpec]:

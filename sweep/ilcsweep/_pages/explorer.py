@@ -24,6 +24,7 @@ from ilcsweep._plots import canvas, scales, slices
 from ilcsweep._plots.point_figure import point_figure
 from ilcsweep._point.examine import Examined
 from ilcsweep._reports import verdict
+from ilcsweep._selection import uncertain_axes
 
 _NONE = "(none)"
 _FOLLOW_MILLISECONDS, _GESTURE_MILLISECONDS = 2000, 50
@@ -79,14 +80,20 @@ class Explorer:
     def __init__(self, source: Source, document: Document) -> None:
         self.source, self.layout = source, source.layout
         axes = [name for name in source.axes if self.layout.sizes[name] > 1]
-        longest = sorted(
-            sorted(axes, key=lambda name: -self.layout.sizes[name])[:2], key=axes.index
-        )
+        uncertain = [name for name in axes if name in uncertain_axes(self.layout)]
+        uncertain = uncertain if uncertain != axes else []
+        settings = [name for name in axes if name not in uncertain]
+        longest = sorted(settings, key=lambda name: -self.layout.sizes[name])[:2]
+        longest.sort(key=axes.index)
         names = list(map(str, self.layout))
         self.variable = self._select("variable", names, slices.default_variable(names))
         self.across = self._select("across", axes, longest[0])
         self.up = self._select("up", [*axes, _NONE], [*longest, _NONE][1])
-        self.worst = self._select("worst case over", [_NONE, *axes], _NONE)
+        self.worst = models.CheckboxButtonGroup(
+            name="worst", labels=axes, active=list(map(axes.index, uncertain))
+        )
+        self.worst.on_change("active", lambda attribute, old, new: self._choose(self.worst, old))
+        self.axes, self.is_choosing = axes, False
         sizes = {
             str(dim): size for dim, size in self.layout.sizes.items() if dim in self.layout.coords
         }
@@ -101,7 +108,8 @@ class Explorer:
         self.judging = _Worker(document, functools.partial(self._say, self.panel))
         self.document, self.is_waiting, self.is_moving = document, False, False
         self._rebuild()
-        controls = layouts.row(self.variable, self.across, self.up, self.worst, self.sliders)
+        worst = layouts.column(note("worst case over", margin=(5, 5, -4, 5)), self.worst)
+        controls = layouts.row(self.variable, self.across, self.up, worst, self.sliders)
         left = layouts.column(self.title, self.holder, self.state)
         document.title = "ilcsweep"
         document.add_root(layouts.column(controls, layouts.row(left, self.panel)))
@@ -122,25 +130,42 @@ class Explorer:
         select.on_change("value", lambda attribute, old, new: self._choose(select, old))
         return select
 
-    def _choose(self, changed: models.Select, old: str) -> None:
-        """An axis has one role, so the control that had it gets the one that is given up."""
-        others = [one for one in (self.across, self.up, self.worst) if one is not changed]
-        for other in others if changed is not self.variable and changed.value != _NONE else ():
-            if other.value == changed.value:
-                taken = {self.across.value, self.up.value, self.worst.value}
-                spare = [old, *other.options] if other is not self.worst else [_NONE]
-                free = [one for one in spare if one in other.options and one not in taken - {_NONE}]
-                if not free:
-                    changed.value = old
-                    return
-                other.value = free[0]
-                return
+    def _choose(self, changed: Any, old: Any) -> None:
+        if self.is_choosing:
+            return
+        self.is_choosing = True
+        try:
+            self._part_roles(changed, old)
+        finally:
+            self.is_choosing = False
         self._rebuild()
+
+    def _part_roles(self, changed: Any, old: Any) -> None:
+        """An axis has one role, so the control that had it takes another, or gives way."""
+        across, up = self.across, self.up
+        if changed is self.worst:
+            free = [name for k, name in enumerate(self.axes) if k not in self.worst.active]
+            if not free:
+                self.worst.active = old
+                return
+            drawn = [name for name in (across.value, up.value) if name in free]
+            drawn += [name for name in free if name not in drawn and up.value != _NONE]
+            across.value, up.value = [*(drawn or free[:1]), _NONE][:2]
+        elif across.value == up.value:
+            spare = next((name for name in self.axes if name != up.value), None)
+            if changed is across:
+                up.value = old
+            elif old != _NONE or spare:
+                across.value = spare if old == _NONE else old
+            else:
+                up.value = old
+        drawn = [across.value, up.value]
+        self.worst.active = [k for k in self.worst.active if self.axes[k] not in drawn]
 
     def _rebuild(self) -> None:
         name = self.variable.value
         drawn = [select.value for select in (self.across, self.up) if select.value != _NONE]
-        self.worst_over = [] if self.worst.value == _NONE else [self.worst.value]
+        self.worst_over = [self.axes[k] for k in sorted(self.worst.active)]
         self.picture = Picture(name, [Side(self.layout[dim]) for dim in drawn])
         # Bokeh's own event for a new window comes half a second after the wheel has stopped.
         self.ranges: list[Any] = [self.picture.figure.x_range, self.picture.figure.y_range][
@@ -162,7 +187,7 @@ class Explorer:
         for one in sliders:
             one.on_change("value", functools.partial(self._slide, one.name))
         self.sliders.children = sliders
-        remarks = [f"worst case over {axis}" for axis in self.worst_over]
+        remarks = [f"worst case over {' and '.join(self.worst_over)}"] if self.worst_over else []
         remark = "\n" + ", ".join(remarks + canvas.unjudged(self.layout, name))
         self.title.text = heading(scales.title_of(name, self.layout[name].attrs) + remark)
         self._redraw()

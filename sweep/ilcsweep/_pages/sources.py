@@ -24,7 +24,9 @@ from ilcsweep._plots.slices import Slice, gather
 from ilcsweep._point.examine import Examined, examine
 from ilcsweep._point.stored import stored_sweep
 from ilcsweep._selection import reading, select
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._status import UNSURE
+from ilcsweep._store.layout import declarations
 from ilcsweep._sweep import load_and_warn
 
 #: Cells along a side, from the first picture of a window to the last.
@@ -72,18 +74,16 @@ class Source(ABC):
     def examine(self, at: Mapping[str, float]) -> Examined: ...
 
     def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
-        """Where along any axis of `worst_over` the variable is worst, at a point of the map."""
+        """Where along the axes of `worst_over` the variable is worst, at a point of the map."""
         if not view.worst_over:
             return {}
-        (axis,) = view.worst_over
-        line = self._along(replace(view, worst_over=[]), axis, point)
-        badness = np.nan_to_num(
-            slices.badness(view.variable, line[view.variable].values), nan=np.inf
-        )
-        return {axis: float(line[axis][badness.argmax()])}
+        each = self._along(replace(view, worst_over=[]), view.worst_over, point)[view.variable]
+        badness = np.nan_to_num(slices.badness(view.variable, each.values), nan=np.inf)
+        worst = zip(each.dims, np.unravel_index(badness.argmax(), badness.shape), strict=True)
+        return {str(axis): float(each[axis][k]) for axis, k in worst}
 
     @abstractmethod
-    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset: ...
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset: ...
 
     def _further(self, view: View) -> dict[str, int]:
         return {dim: index for dim, index in view.at.items() if dim not in self.axes}
@@ -113,11 +113,11 @@ class StoreSource(Source):
                 )
             yield piece.result()
 
-    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset:
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         return select(self.layout, point).isel(self._further(view))
 
     def examine(self, at: Mapping[str, float]) -> Examined:
-        return examine(stored_sweep(self.layout, at), {})
+        return examine(stored_sweep(self.layout, at), at)
 
 
 class SweepSource(Source):
@@ -133,12 +133,14 @@ class SweepSource(Source):
             dims = [*self.axes, *variable.dims]
             nothing = np.broadcast_to(np.int8(0), [len(labels[dim].values) for dim in dims])
             empty[name] = dims, nothing, {"long_name": variable.long_name}
-        self.layout = xr.Dataset(empty, {k: (k, v.values, v.attributes) for k, v in labels.items()})
+        coordinates = {k: (k, v.values, v.attributes) for k, v in labels.items()}
+        self.layout = xr.Dataset(empty, coordinates, declarations(sweep))
 
     def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
         """Between the grid's values too, unless only those make sense."""
         grid = self.sweep.axes[side.name]
-        if side.is_ranked or len(grid) < 3 or side.name in self.sweep.sharing.discrete_names:
+        discrete = self.sweep.sharing.discrete_names | ({CASE} if self.sweep.has_cases else set())
+        if side.is_ranked or len(grid) < 3 or side.name in discrete:
             return grid[_within(grid, window, count)]
         low, high = np.clip(window, grid.min(), grid.max())
         return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
@@ -207,9 +209,9 @@ class SweepSource(Source):
             yield from self._compute(view, sides)
             count = max(min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS)), count)
 
-    def _along(self, view: View, axis: str, point: Mapping[str, float]) -> xr.Dataset:
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         sides = {side.name: np.array([point[side.name]]) for side in view.sides}
-        *_, line = self._compute(view, sides | {axis: self.sweep.axes[axis]})
+        *_, line = self._compute(view, sides | {axis: self.sweep.axes[axis] for axis in axes})
         assert line is not None
         return line.squeeze(list(sides))
 

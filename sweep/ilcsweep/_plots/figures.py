@@ -18,16 +18,20 @@ from ilcsweep._plots import canvas, scales, slices
 from ilcsweep._selection import (
     Maps,
     axes_of,
-    listed_axes,
+    case_names,
     output_file,
     reading,
     require_among,
     select,
+    uncertain_axes,
+    worst_axes,
 )
+from ilcsweep._spec.expressions import CASE
 
 PICTURES = (".png", ".svg", ".pdf")
 DPI = 150
 _MOST_PANELS, _MOST_COLUMNS = 24, 4
+_MOST_NAMED = 5  # in a panel's title
 _CELLS, _LINE_POINTS = 1000, 20_000  # along each side of a single panel; more would not show
 _CURVES = ("theta", "trial", "tracked_trial")  # dimensions along which a variable is drawn
 
@@ -81,9 +85,17 @@ def _best(maps: Maps, request: Request) -> Mapping[str, float]:
     return best
 
 
+def _worst_over(data: xr.Dataset, request: Request) -> list[str]:
+    """The uncertain axes are drawn after all, if there is no other to draw along."""
+    worst_over = worst_axes(data, request.worst_over, uncertain_axes(data))
+    if any(data.sizes[name] > 1 for name in axes_of(data) if name not in worst_over):
+        return worst_over
+    return worst_axes(data, request.worst_over, [])
+
+
 def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Shown:
     data = select(maps, {key: value for key, value in request.at.items() if key != "p"})
-    names, worst_over = list(map(str, data)), listed_axes(data, request.worst_over)
+    names, worst_over = list(map(str, data)), _worst_over(data, request)
     name = request.variable or slices.default_variable(names)
     require_among(name, names, "a variable of the store")
     fixed, title = {}, scales.title_of(name, data[name].attrs)
@@ -114,9 +126,10 @@ def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Sho
     kept = kept.squeeze([dim for dim in kept.dims if kept.sizes[dim] == 1 and dim not in drawn])
     for dim in drawn:
         kept = kept.drop_duplicates(dim).sortby(dim)
-    held = {
-        k: v for k, v in variable.coords.items() if v.size == 1 and k not in (*worst_over, *drawn)
-    }
+    if CASE in panels:
+        kept = kept.assign_coords({name: data[name].variable for name in case_names(data)})
+    varying = [*worst_over, *drawn, *(case_names(data) if CASE in worst_over else ())]
+    held = {k: v for k, v in variable.coords.items() if v.size == 1 and k not in varying}
     remarks = [f"{k} = {value_of(v)}" for k, v in held.items() if k != "p" or "p" in request.at]
     remarks += canvas.unjudged(names, name)
     if worst_over:
@@ -176,7 +189,11 @@ def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., An
             mesh, entries = canvas.draw_map(ax, panel, name, drawn[0], drawn[1], scale)
             handles |= entries
         handles |= _mark(ax, panel, shown)
-        heading = ", ".join(f"{dim} = {value_of(panel[dim])}" for dim in panels)
+        named = [
+            *panels,
+            *(name for name in data.coords if name not in data.dims and data[name].ndim),
+        ]
+        heading = ", ".join(f"{dim} = {value_of(panel[dim])}" for dim in named[:_MOST_NAMED])
         ax.set_title(heading or title, parse_math=False, fontsize="medium")
         if given is None and len(panels) > 1:
             ax.label_outer()

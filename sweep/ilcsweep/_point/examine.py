@@ -12,15 +12,18 @@ from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as zdomain
 from ilckernels.peaks.spectra import Peaks, Spectra
+from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._engine import plan
 from ilcsweep._engine.compute import compute
 from ilcsweep._errors import SweepError
 from ilcsweep._grid.points import Points
 from ilcsweep._machine import memory_limit
 from ilcsweep._point import wave
-from ilcsweep._point.narrow import chosen_values
+from ilcsweep._point.narrow import chosen_values, with_cases_held
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._status import Status
-from ilcsweep._sweep import Sweep, SweepSource, load, load_and_warn
+from ilcsweep._store.ledger import Tally
+from ilcsweep._sweep import Sweep, SweepSource, load_and_warn
 
 _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
 
@@ -33,6 +36,7 @@ class Examined:
     points: Points
     spectra: Spectra
     values: dict[str, Array]
+    tally: Tally
     peaks: Array
     thetas: Array
     gain_margin: float
@@ -55,7 +59,12 @@ class Examined:
 
     @property
     def at(self) -> dict[str, float]:
-        return {name: float(values[0]) for name, values in self.sweep.axes.items()}
+        """With the names of the cases, which stand in for the case's number if that is idle."""
+        sweep = self.sweep
+        at = {name: float(values[0]) for name, values in (sweep.axes | sweep.cases).items()}
+        if sweep.has_cases and CASE not in sweep.names:
+            del at[CASE]
+        return at
 
     @property
     def limit(self) -> dict[str, Any]:
@@ -91,13 +100,14 @@ class Examined:
             },
             "limit": self.limit,
             "wave": self.wave,
+            "padding_needed": padding_needed(self.tally),
             **left,
         }
 
 
 def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     """The sweep at one point, with every analysis that its plant and its trial allow."""
-    whole = load_and_warn(source)
+    whole = with_cases_held(load_and_warn(source), at)
     point = chosen_values(whole, at, whole.axes, "check")
     changes = {"axes": lambda table: point, "zdomain": lambda table: table}
     if (samples := whole.loop.samples) and whole.loop.is_known_in_time:
@@ -107,7 +117,7 @@ def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             changes["simulate"] = lambda table: table
         if "eigen" not in whole.analyses:
             changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
-    sweep = load(source, **changes)
+    sweep = whole.changed(**changes)
     plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
     top = max(sweep.loop.top, whole.loop.top)  # p runs as far as in the sweep's store
     return replace(sweep, loop=replace(sweep.loop, top=top))
@@ -130,7 +140,7 @@ def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Arr
 
 def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
     sweep = at_point(source, at)
-    maps = compute(sweep.loop, sweep.analyses, sweep.axes, "cpu")[0]
+    maps, tally = compute(sweep.loop, sweep.analyses, sweep.axes, "cpu")
     values = {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
     if values["status"] & Status.not_finite:
         raise SweepError(
@@ -141,9 +151,9 @@ def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
     found, thetas, beside = _locate(spectra, sweep.loop.theta)
     peaks, least_damped = found.peak[:, 0, 0], None
     if points.unstable.any():
-        return Examined(sweep, points, spectra, values, peaks + np.inf, thetas, 0.0, None)
+        return Examined(sweep, points, spectra, values, tally, peaks + np.inf, thetas, 0.0, None)
     if np.isfinite(peaks[-1]) and spectra.has_one_channel:
         speed = wave.speed(spectra, beside)
         least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
     margin = float(zdomain.gain_margin(found.passing, spectra.gains, peaks.max())[0, 0])
-    return Examined(sweep, points, spectra, values, peaks, thetas, margin, least_damped)
+    return Examined(sweep, points, spectra, values, tally, peaks, thetas, margin, least_damped)

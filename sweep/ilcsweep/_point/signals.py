@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ilckernels.arrays import Array
 from ilckernels.tracking.trials import last_signals
@@ -12,6 +14,8 @@ from ilcsweep._analyses.tracking import Tracking
 from ilcsweep._errors import SweepError
 from ilcsweep._point.examine import Examined
 from ilcsweep._spec.grid import GridPoints
+
+_CHANNELS = {"disturbance": "plant_input", "initial_input": "input", "last_input": "input"}
 
 
 def signals_of(point: Examined) -> dict[str, Array]:
@@ -28,3 +32,15 @@ def signals_of(point: Examined) -> dict[str, Array]:
     first, _ = last_signals(loop, replace(task, updates=0))
     error, u = last_signals(loop, task)
     return given | {"first_error": first, "last_error": error, "last_input": u}
+
+
+def as_dataset(point: Examined) -> xr.Dataset:
+    """A signal has a dimension for its channels only if there are several."""
+    variables: dict[str, Any] = {}
+    for name, signal in signals_of(point).items():
+        channel = _CHANNELS.get(name, "output")
+        has_one = signal.shape[1] == 1
+        variables[name] = ("sample", signal[:, 0]) if has_one else (("sample", channel), signal)
+    samples = np.arange(point.sweep.loop.samples or 0)
+    time = {"time": ("sample", samples * point.dt, {"units": "s"})} if point.dt else {}
+    return xr.Dataset(variables, {"sample": samples, **time}, point.at)

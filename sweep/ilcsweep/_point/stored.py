@@ -11,7 +11,10 @@ import xarray as xr
 
 from ilcsweep._errors import SweepError
 from ilcsweep._grid.signals import SIGNALS, is_numbers, kept_as
+from ilcsweep._selection import case_names
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.fields import real_constant
+from ilcsweep._spec.generated import FROM_PYTHON
 from ilcsweep._spec.tables import DATA_KEYS, RECORD_AXIS
 
 
@@ -59,6 +62,15 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
         return _kept(maps, name) if is_file or name in maps.coords else given
 
     tables = tomllib.loads(maps.attrs["sweep"]) | {"axes": {k: [v] for k, v in at.items()}}
+    for key, table in tables.items():
+        if table.get("system") == FROM_PYTHON:
+            raise SweepError(
+                f"the {key} was {FROM_PYTHON}, and the store does not hold it. Judge the point "
+                "with ilcsweep.check."
+            )
+    if "cases" in tables:
+        tables["cases"] = {name: _kept(maps, name) for name in case_names(maps)}
+        del tables["axes"][CASE]
     for key, prefix in (("plant", "measured"), ("model", "measured_model")):
         if DATA_KEYS & set(tables.get(key, ())):
             tables[key] = _plant(tables[key], prefix, maps, at)

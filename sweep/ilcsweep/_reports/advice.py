@@ -59,8 +59,22 @@ def remedy(flag: Status, sweep: Fingerprint) -> str:
     }[flag]
 
 
-def for_the_ends(sweep: Fingerprint) -> str:
-    """For a loop that passes the z-domain test, and yet has sigma > 1."""
-    if "filter.ends" in sweep:
-        return 'filtfilt passes the end samples through unfiltered. Set filter.ends = "zero".'
-    return ""
+def for_the_ends(sweep: Fingerprint, padding: int | None) -> str:
+    """For a loop that the trial's ends make worse, with any `padding` that was found to cure it."""
+    remedies, no_skip = [], " and remove trial.skip" * ("trial.skip" in sweep)
+    if padding:
+        longer = ", and record tracking.error for that much longer" * ("tracking.error[0]" in sweep)
+        remedies.append(f"Set trial.padding = {padding}{no_skip}{longer}.")
+    elif "trial.map" not in sweep:
+        remedies.append(f'To cure that, set trial.map = "input" and a trial.padding{no_skip}.')
+    elif no_skip:
+        remedies.append("Remove trial.skip, which leaves the first inputs uncorrected.")
+    if "filter.ends" in sweep and (padding or "trial.padding" not in sweep):
+        remedies.append('filtfilt passes the end samples through: filter.ends = "zero" does not.')
+    return " ".join(remedies)
+
+
+def worse_at_the_ends(counts: Mapping[str, int]) -> list[tuple[str, int]]:
+    """What the ends make worse, and at how many points."""
+    keys = {"sigma": "sigma_by_ends", "the noise": "noise_by_ends"}
+    return [(what, counts[key]) for what, key in keys.items() if counts.get(key)]

@@ -95,7 +95,7 @@ def _held_back(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
     for name, count in best["set_aside"].items():
         lines.append(f"Set aside: {counted(count, 'setting')}, since {MEANINGS[Status[name]]}.")
         lines.append(f"  {advice.remedy(Status[name], sweep)}")
-    if best["z_only"] and (remedy := advice.for_the_ends(sweep)):
+    if best["z_only"] and (remedy := advice.for_the_ends(sweep, best["padding_needed"])):
         count = counted(best["z_only"], "setting")
         lines += [f"The trial's ends alone rule out {count}.", f"  {remedy}"]
     return lines

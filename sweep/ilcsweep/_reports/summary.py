@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._errors import counted, in_seconds, listed
 from ilcsweep._reports import advice
 from ilcsweep._status import MEANINGS, UNSURE, Status
@@ -26,7 +27,9 @@ _COUNTS = {
     "trials_pass": "never grew in the trials, from any seed",
     "z_only": "pass the z-domain test but have sigma > 1: do not rely on that test there",
     "sigma_only": "are monotonic though they fail the z-domain test",
-    "sigma_only_by_lower_p": "",  # only in the JSON
+    "sigma_only_by_lower_p": "",  # these only in the JSON
+    "sigma_by_ends": "",
+    "noise_by_ends": "",
 }
 _PLACES = 3
 
@@ -51,6 +54,7 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
         "tiles": len(tiling),
         "tiles_done": len(done),
         "counts": {key: totals[key] for key in _COUNTS if key in totals},
+        "padding_needed": padding_needed(totals),
         "status": flags,
         UNSURE: _named(totals, f"{UNSURE}.") if UNSURE in header.maps else flags,
         "status_examples": _examples(location, header, sorted(done), flags) if flags else {},
@@ -112,6 +116,16 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _ends(facts: dict[str, Any]) -> list[str]:
+    worse = advice.worse_at_the_ends(facts["counts"])
+    what = " and ".join(f"{name} at {counted(count, 'point')}" for name, count in worse)
+    remedy = advice.for_the_ends(facts["fingerprint"], facts["padding_needed"])
+    if not (remedy and (worse or facts["counts"].get("z_only"))):
+        return []
+    fault = f"The trial's ends make {what or 'sigma'} worse than the z-domain test expects."
+    return [fault, f"  {remedy}"]
+
+
 def results(facts: dict[str, Any]) -> list[str]:
     """The lines that both the end of a run and `info` print. The first is the answer."""
     done, counts = max(facts["points_done"], 1), list(facts["counts"].items())
@@ -119,9 +133,7 @@ def results(facts: dict[str, Any]) -> list[str]:
     for key, count in counts[1:]:
         if count and _COUNTS[key]:
             lines.append(f"  {count:>{len(f'{done:,}')},} ({count / done:6.1%}) {_COUNTS[key]}")
-    if facts["counts"].get("z_only") and (remedy := advice.for_the_ends(facts["fingerprint"])):
-        lines.append(f"The trial's ends make sigma worse than the z-domain test expects. {remedy}")
-    return lines + _flagged(facts)
+    return lines + _ends(facts) + _flagged(facts)
 
 
 def timing(facts: dict[str, Any]) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ilckernels.arrays import UNITY
+from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._errors import listed
 from ilcsweep._point.examine import Examined
 from ilcsweep._reports import advice
@@ -103,12 +104,16 @@ def _eigenvalues(point: Examined) -> list[str]:
         f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
         f"multiplies the norm of {_subject(point)} by at most {np.sqrt(values['sigma']):.6g}."
     ]
-    if values["sigma"] > UNITY >= point.peaks.max():
-        lines.append("  The z-domain test misses this growth, which comes from the trial's ends.")
-        lines += (
-            [f"  {remedy}"] if (remedy := advice.for_the_ends(point.sweep.fingerprint())) else []
-        )
     return lines
+
+
+def _ends(point: Examined) -> list[str]:
+    worse = " and ".join(what for what, _ in advice.worse_at_the_ends(point.tally))
+    if not worse and not point.values.get("sigma", 0) > UNITY >= point.peaks.max():
+        return []
+    remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
+    fault = f"The trial's ends make {worse or 'sigma'} worse than the z-domain test expects."
+    return [fault, f"  {remedy}"] if remedy else [fault]
 
 
 def _seeds(point: Examined) -> list[str]:
@@ -145,7 +150,7 @@ def in_words(point: Examined) -> list[str]:
     lines += _verdict(point)
     if "error_final" in point.values:
         lines += _tracking(point)
-    lines += _z_domain(point) + _eigenvalues(point)
+    lines += _z_domain(point) + _eigenvalues(point) + _ends(point)
     if "log_max" in point.values:
         lines += _seeds(point)
     if wave := point.wave:

@@ -8,13 +8,15 @@ from collections.abc import Collection, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import Field, StrictStr
+from pydantic import Field, StrictBool, StrictStr
 
 from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._spec.expressions import CONSTANTS, NAME, RESERVED
 from ilcsweep._spec.fields import Constant, Table, real_constant, validate, whole
+
+_RANGE = "{ start = 0, stop = 1, num = 100 }"
 
 
 class Caption(Table):
@@ -24,11 +26,15 @@ class Caption(Table):
     unit: Annotated[StrictStr, Field(max_length=60)] = ""
 
 
-class _Listed(Caption):
+class Axis(Caption):
+    uncertain: StrictBool = False
+
+
+class _Listed(Axis):
     values: Any
 
 
-class _Range(Caption):
+class _Range(Axis):
     start: Constant
     stop: Constant
     num: Annotated[int, whole(1, _limits.AXIS_LENGTH)]
@@ -48,7 +54,20 @@ class _Range(Caption):
             return np.asarray(space(self.start, self.stop, self.num))
 
 
-def _listed(values: Any, place: str) -> Array:
+def listed_values(values: Any, place: str, other_form: str) -> Array:
+    """Finite, and at least one."""
+    return _usable(_numbers(values, place, other_form), place)
+
+
+def _usable(values: Array, place: str) -> Array:
+    if not len(values):
+        raise SweepError(f"{place} is empty. Give it at least one value.")
+    if len(bad := np.flatnonzero(~np.isfinite(values))):
+        raise SweepError(f"{place}[{bad[0]}] is {values[bad[0]]}. Give finite values only.")
+    return values
+
+
+def _numbers(values: Any, place: str, other_form: str) -> Array:
     if isinstance(values, range | list | tuple):
         _limits.require(len(values), _limits.AXIS_LENGTH, f"the length of {place}", "Shorten it.")
     elif hasattr(values, "__array__") and np.ndim(values) == 1:
@@ -59,8 +78,7 @@ def _listed(values: Any, place: str) -> Array:
         values = array.tolist()
     else:
         raise SweepError(
-            f"{place} is {shown(values)}, but must be a list such as [0.5], "
-            "or { start = 0, stop = 1, num = 100 }."
+            f"{place} is {shown(values)}, but must be a list such as [0.5], or {other_form}."
         )
     numbers: list[float] = []
     try:
@@ -71,22 +89,24 @@ def _listed(values: Any, place: str) -> Array:
     return np.array(numbers)
 
 
-def _check_name(name: object, earlier: Collection[str], reserved: Collection[str]) -> None:
+def check_name(
+    table: str, name: object, earlier: Collection[str], reserved: Collection[str]
+) -> None:
     if not isinstance(name, str) or not NAME.fullmatch(name) or name[0] == "_" or len(name) > 60:
         raise SweepError(
-            f"axes has {shown(name)}, but a name is a letter and then up to 59 letters, digits "
-            "or underscores. Rename it."
+            f"{table} has {shown(name)}, but a name is a letter and then up to 59 letters, "
+            "digits or underscores. Rename it."
         )
     if name in {*RESERVED, *CONSTANTS, *reserved} or name.startswith("measured_"):
         raise SweepError(
-            f"axes.{name} takes the name of a function, a constant or part of the store. "
+            f"{table}.{name} takes the name of a function, a constant or part of the store. "
             f'Rename it, to "my_{name}" for example.'
         )
     twins = [other for other in (*earlier, *reserved) if other.lower() == name.lower()]
     if twins and sys.platform in ("darwin", "win32"):
         raise SweepError(
-            f'axes.{name} differs from "{twins[0]}" only by case, which the folders of a store '
-            "cannot tell apart on this system. Rename it."
+            f'{table}.{name} differs from "{twins[0]}" only by case, which the folders of a '
+            "store cannot tell apart on this system. Rename it."
         )
 
 
@@ -97,28 +117,28 @@ def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
     _limits.require(len(table), _limits.AXES, "the number of axes", "Use fewer.")
     given: dict[str, _Range | Array] = {}
     for name, axis in table.items():
-        _check_name(name, given, reserved)
+        check_name("axes", name, given, reserved)
         place = f"axes.{name}"
         if isinstance(axis, Mapping) and "values" in axis:
             axis = validate(_Listed, axis, place).values
         ranged = isinstance(axis, Mapping)
-        given[name] = validate(_Range, axis, place) if ranged else _listed(axis, place)
+        given[name] = (
+            validate(_Range, axis, place) if ranged else listed_values(axis, place, _RANGE)
+        )
     points = math.prod(map(len, given.values()))
     _limits.require(points, _limits.POINTS, "the number of points on the axes", "Use fewer.")
-    axes = {}
-    for name, axis in given.items():
-        values = axes[name] = axis.values(f"axes.{name}") if isinstance(axis, _Range) else axis
-        if not len(values):
-            raise SweepError(f"axes.{name} is empty. Give it at least one value.")
-        if len(bad := np.flatnonzero(~np.isfinite(values))):
-            raise SweepError(f"axes.{name}[{bad[0]}] is {values[bad[0]]}. Give finite values only.")
-    return axes
+    return {
+        name: _usable(one.values(f"axes.{name}"), f"axes.{name}")
+        if isinstance(one, _Range)
+        else one
+        for name, one in given.items()
+    }
 
 
-def captions(table: Mapping[str, Any]) -> dict[str, Caption]:
-    """Of axes that have been read."""
+def declared(table: Mapping[str, Any]) -> dict[str, Axis]:
+    """What is said of axes that have been read, besides their values."""
     tables = {name: axis if isinstance(axis, Mapping) else {} for name, axis in table.items()}
     return {
-        name: Caption(**{k: own[k] for k in Caption.model_fields if k in own})
+        name: Axis(**{k: own[k] for k in Axis.model_fields if k in own})
         for name, own in tables.items()
     }

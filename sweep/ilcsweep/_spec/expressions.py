@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,8 +52,27 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[jJ]?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _HINTS = {"^": " Write a power as **.", ",": " Write a decimal with a point."}
 
-#: In postfix order: a number, an axis name, or (operation,).
-Step = float | complex | str | tuple[str]
+#: The axis that [cases] makes.
+CASE = "case"
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """A name of [cases], and its value in each."""
+
+    name: str
+    values: Any
+
+    def __call__(self, case: Any) -> Any:
+        index = np.clip(case, 0, len(self.values) - 1).astype(int)
+        return np.where(index == case, self.values[index], np.nan)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+#: In postfix order: a number, an axis name, a name of the cases, or (operation,).
+Step = float | complex | str | Lookup | tuple[str]
 
 
 @dataclass(frozen=True)
@@ -62,7 +81,9 @@ class Expression:
 
     @property
     def names(self) -> frozenset[str]:
-        return frozenset(step for step in self.steps if isinstance(step, str))
+        """The axes that it varies along."""
+        axes = (CASE if isinstance(step, Lookup) else step for step in self.steps)
+        return frozenset(step for step in axes if isinstance(step, str))
 
     @property
     def is_zero(self) -> bool:
@@ -80,6 +101,8 @@ class Expression:
                 if isinstance(step, tuple):
                     function, count, _ = OPERATIONS[step[0]]
                     stack[-count:] = [function(*stack[-count:])]
+                elif isinstance(step, Lookup):
+                    stack.append(step(values[CASE]))
                 else:
                     stack.append(values[step] if isinstance(step, str) else step)
         return np.asarray(stack[0])
@@ -103,6 +126,22 @@ class Expression:
         return stack[0]
 
 
+@dataclass(frozen=True)
+class Scope:
+    """What each name stands for. `used` collects those that are asked for."""
+
+    names: dict[str, Expression] = field(default_factory=dict)
+    used: set[str] = field(default_factory=set)
+
+    @classmethod
+    def of(cls, axes: Iterable[str]) -> Scope:
+        return cls({name: Expression((name,)) for name in axes})
+
+    def meaning(self, name: str) -> Expression:
+        self.used.add(name)
+        return self.names[name]
+
+
 def is_number(value: Any, kind: type) -> bool:
     """Python counts True as a number. A sweep does not."""
     return isinstance(value, kind) and not isinstance(value, bool)
@@ -113,8 +152,8 @@ def constant(value: complex) -> Expression:
     return Expression((value if value.imag else value.real,))
 
 
-def parse(source: Any, axes: Collection[str] = ()) -> Expression:
-    """A number, or a string of arithmetic on `axes`. Errors read on from the name of its key."""
+def parse(source: Any, scope: Scope | None = None) -> Expression:
+    """A number, or a string of arithmetic. Errors read on from the name of its key."""
     if isinstance(source, np.ndarray) and source.ndim == 0:
         source = source.item()
     if isinstance(source, str):
@@ -123,7 +162,7 @@ def parse(source: Any, axes: Collection[str] = ()) -> Expression:
                 f"is {len(source):,} characters long, over the limit of "
                 f"{_limits.EXPRESSION_LENGTH:,}. Shorten it."
             )
-        expression = _Parser(source, axes).parse()
+        expression = _Parser(source, scope or Scope()).parse()
     elif is_number(source, numbers.Complex):
         expression = constant(complex(source) if abs(source) < 1e308 else np.inf)
     else:
@@ -140,8 +179,8 @@ def parse(source: Any, axes: Collection[str] = ()) -> Expression:
 class _Parser:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str, axes: Collection[str]) -> None:
-        self.text, self.axes = text, axes
+    def __init__(self, text: str, scope: Scope) -> None:
+        self.text, self.scope, self.axes = text, scope, scope.names
         self.tokens = ["", *reversed(_TOKEN.findall(text.replace("\N{MINUS SIGN}", "-")))]
         self.steps: list[Step] = []
 
@@ -222,8 +261,10 @@ class _Parser:
             self.call(token, depth)
         elif _NUMBER.fullmatch(token):
             self.steps.append(complex(token) if token[-1] in "jJ" else float(token))
-        elif token in CONSTANTS or token in self.axes:
-            self.steps.append(CONSTANTS.get(token, token))
+        elif token in CONSTANTS:
+            self.steps.append(CONSTANTS[token])
+        elif token in self.axes:
+            self.steps += self.scope.meaning(token).steps
         elif not NAME.fullmatch(token):
             raise self.unexpected(token)
         elif self.tokens[-1] == "(":

@@ -15,7 +15,8 @@ def _power_of(name: str, expression: Expression) -> float:
     stack: list[tuple[float, Expression]] = []
     for step in expression.steps:
         if not isinstance(step, tuple):
-            stack.append((float(step == name), Expression((step,))))
+            leaf = Expression((step,))
+            stack.append((1 if step == name else math.nan if name in leaf.names else 0, leaf))
             continue
         count = OPERATIONS[step[0]].operands
         operands, stack = stack[-count:], stack[:-count]

@@ -21,7 +21,7 @@ from pydantic import (
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, shown, suggestion
-from ilcsweep._spec.expressions import Expression, is_number, parse
+from ilcsweep._spec.expressions import Expression, Scope, is_number, parse
 
 
 class _UnknownKey(SweepError):
@@ -52,10 +52,10 @@ _KINDS = {
 }  # fmt: skip
 
 
-def validate(kind: type[T], table: object, place: str, axes: Sequence[str] = ()) -> T:
+def validate(kind: type[T], table: object, place: str, scope: Scope | None = None) -> T:
     """Check one table, found at `place`, and turn its first fault into a SweepError."""
     try:
-        return kind.model_validate(table, context=axes)
+        return kind.model_validate(table, context=scope)
     except ValidationError as errors:
         error = errors.errors()[0]
     cause, path = error.get("ctx", {}).get("error"), list(error["loc"])
@@ -75,7 +75,7 @@ def validate(kind: type[T], table: object, place: str, axes: Sequence[str] = ())
 
 
 def _number(value: object, info: ValidationInfo) -> Expression:
-    return parse(value, info.context or ())
+    return parse(value, info.context)
 
 
 def real_constant(value: object) -> float:

@@ -9,12 +9,12 @@ from pydantic import PlainValidator, ValidationInfo
 
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError
-from ilcsweep._spec.expressions import Expression, parse
+from ilcsweep._spec.expressions import Expression, Scope, parse
 
 Matrix = list[list[Expression]]
 
 
-def _nested(value: Any, names: Any, depth: int, place: str = "") -> Any:
+def _nested(value: Any, scope: Scope | None, depth: int, place: str = "") -> Any:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if depth and isinstance(value, list | tuple):
@@ -23,19 +23,19 @@ def _nested(value: Any, names: Any, depth: int, place: str = "") -> Any:
                 f"has {len(value):,} entries{place}, but must have 1 to {_limits.ORDER}."
             )
         place = place or " at "
-        return [_nested(one, names, depth - 1, f"{place}[{k}]") for k, one in enumerate(value)]
+        return [_nested(one, scope, depth - 1, f"{place}[{k}]") for k, one in enumerate(value)]
     try:
-        return parse(value, names)
+        return parse(value, scope)
     except SweepError as error:
         raise SweepError(f"{place.strip()} {error}".strip()) from None
 
 
 def _number_or_row(value: Any, info: ValidationInfo) -> Any:
-    return _nested(value, info.context or (), 1)
+    return _nested(value, info.context, 1)
 
 
 def _number_or_matrix(value: Any, info: ValidationInfo) -> Any:
-    entry = _nested(value, info.context or (), 2)
+    entry = _nested(value, info.context, 2)
     if isinstance(entry, list) and not is_matrix(entry):
         raise SweepError("must be a number, or a list of rows of one length, as [[1, 0], [0, 1]].")
     return entry[0][0] if isinstance(entry, list) and shape_of(entry) == (1, 1) else entry

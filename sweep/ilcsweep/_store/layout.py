@@ -86,13 +86,18 @@ class Header:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
+def declarations(sweep: Sweep) -> dict[str, Any]:
+    """The attributes that say how to read the maps. No result depends on them."""
+    return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
+
+
 def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     """Every file of a store in which nothing has been computed."""
     files: dict[str, Any] = {}
     coordinates = sweep.coordinates
     attributes = {
         "format_version": FORMAT,
-        "sweep": sweep.text,
+        **declarations(sweep),
         "versions": {"ilcsweep": __version__} | {p: version(p) for p in ("numpy", "numba", "zarr")},
         "backend": backend,
         "axes": list(sweep.axes),

@@ -6,9 +6,10 @@ import contextlib
 import json
 from pathlib import Path
 
+from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._errors import SweepError, first_few
 from ilcsweep._status import CORRECTED
-from ilcsweep._store.layout import ROOT, Header, skeleton
+from ilcsweep._store.layout import ROOT, Header, declarations, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
 from ilcsweep._sweep import Sweep
@@ -79,6 +80,15 @@ def establish(
     return header
 
 
+def redeclare(location: Location, header: Header, sweep: Sweep) -> Header:
+    """Note that other axes are now uncertain, which changes no result."""
+    if header.attributes.get("uncertain", []) == sweep.uncertain:
+        return header
+    header = Header(header.document | {"attributes": header.attributes | declarations(sweep)})
+    location.write_json(ROOT, header.document)
+    return header
+
+
 def ran_on(totals: Tally) -> dict[str, str]:
     """Which back ends computed each part."""
     parts: dict[str, list[str]] = {}
@@ -93,7 +103,8 @@ def provenance(totals: Tally) -> dict[str, object]:
     """The attributes that are known only at the end."""
     parts = ran_on(totals)
     used = " and ".join(sorted({name for text in parts.values() for name in text.split(" and ")}))
-    return {"backend": used, "ran_on": parts}
+    padding = {"padding_needed": needed} if (needed := padding_needed(totals)) else {}
+    return {"backend": used, "ran_on": parts, **padding}
 
 
 def finish(location: Location, header: Header, totals: Tally) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from typing import NamedTuple
 
@@ -43,6 +44,8 @@ class Law(Part):
     model_copies = 0
     #: Whether it adds a factor to Q; has gains for each sample; is a matrix with no structure.
     has_factor = varies_in_time = is_dense = False
+    #: The longest signals that it can be made for.
+    most_samples = math.inf
     #: The highest power of z in L anywhere in the sweep, if the z-domain test steps up to it.
     top = 0
 

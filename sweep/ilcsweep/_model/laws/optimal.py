@@ -129,10 +129,12 @@ class OptimalLaw(Law):
             raise SweepError(f"learning.input_weight is {self.s}, but must be 0 or more.")
         self.inputs, self.has_one_channel = model.inputs, model.inputs == model.outputs == 1
         self.model_copies = 4 if self.has_factor else 2
-        if self.is_dense and (model.samples or 0) * model.inputs > _DENSE_UP_TO:
+        if self.is_dense:
+            self.most_samples = _DENSE_UP_TO // model.inputs
+        if (model.samples or 0) > self.most_samples:
             raise SweepError(
                 f"trial.samples is {model.samples:,}, with any padding, but the optimal law on a "
-                f"measured model is a dense matrix, for up to {_DENSE_UP_TO // model.inputs:,} "
+                f"measured model is a dense matrix, for up to {self.most_samples:,} "
                 'samples. Add fit = "auto" to the model.'
             )
 
