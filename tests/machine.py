@@ -113,3 +113,28 @@ def first_error(s, reference, d, longer):
     """`reference` is (samples, outputs)."""
     held = np.pad(reference, ((0, longer - len(reference)), (0, 0)), mode="edge")
     return (s @ held.ravel()).reshape(held.shape)[d : d + len(reference)].ravel()
+
+
+def two_sided(function, n, size=1 << 13):
+    """T[i, j] is the coefficient of z^(j - i) in a function on the unit circle."""
+    series = np.fft.ifft(function(np.exp(2j * np.pi * np.arange(size) / size)))
+    return np.real_if_close(series[np.subtract.outer(np.arange(n), np.arange(n))], 1e6)
+
+
+def run_trials(update, plant, controller, r, w, u, trials, shift, padding=0):
+    """The last trial's errors, sample by sample as a law's opening comment says. The plant, which
+    is strictly proper, and the controller are (a, b, c, d) of one channel."""
+    extra = shift + padding
+    r, w = (np.pad(np.broadcast_to(x, len(u)), (0, extra), "edge") for x in (r, w))
+    (a, b, c, _), (ac, bc, cc, dc) = (
+        [np.atleast_2d(x) for x in one] for one in (plant, controller)
+    )
+    for trial in range(trials + 1):
+        x, xc, e = np.zeros(len(a)), np.zeros(len(ac)), []
+        for reference, added in zip(r, w + np.pad(u, (0, extra)), strict=True):
+            e.append(reference - c[0] @ x)
+            x = a @ x + b[:, 0] * (cc[0] @ xc + dc[0, 0] * e[-1] + added)
+            xc = ac @ xc + bc[:, 0] * e[-1]
+        if trial < trials:
+            u = update(u, np.array(e[shift:]))
+    return np.array(e[shift : shift + len(u)])

@@ -47,6 +47,10 @@ LAWS = {
         "learning": {"law": "optimal", "gain": "g", "change_weight": 1e-6, "input_weight": 1e-7}
     },
     "inverse": {"learning": {"law": "inverse", "gain": "g"}, "filter": {"cutoff": 0.5}},
+    "transfer": {
+        "learning": {"law": "transfer", "gain": "-200 * g", "zeros": [0.2], "poles": [0.1, 1.9]},
+        "filter": {"num": [0.6, 0], "den": [1, -0.4], "zero_phase": True},
+    },
     "measured model": {
         "model": {"impulse_response": machine.response(machine.sampled([1], [1, 4, 0], DT), 90)},
         "learning": {"law": "optimal", "gain": "g", "change_weight": 1e-6},
@@ -132,12 +136,16 @@ def test_octave_agrees_with_python(tmp_path):
     u, e = np.random.default_rng(0).normal(size=(2, N))
     np.savetxt(tmp_path / "in.txt", np.c_[u, e])
     script, expected = "x = load('in.txt');", []
-    for k, law in enumerate(LAWS.values()):
+    padded = LAWS["inverse"] | {"trial": {"samples": N - 5, "map": "input", "padding": 5}}
+    for k, law in enumerate([*LAWS.values(), padded | {"tracking": {"reference": "t"}}]):
+        n = (BASE | law)["trial"]["samples"]
         ilcsweep.design(BASE | law, tmp_path / f"law{k}.m", at={"g": 0.6})
-        expected.append(in_python(BASE | law, tmp_path, {"g": 0.6})(u, e))
-        script += f"printf('%.17g ', law{k}(x(:, 1), x(:, 2)'));"
+        expected.append(in_python(BASE | law, tmp_path, {"g": 0.6})(u[:n], e))
+        script += f"printf('%.17g ', law{k}(x(1:{n}, 1), x(:, 2)'));"
     done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True)
-    np.testing.assert_allclose(np.array(done.stdout.split(), float), np.ravel(expected), 1e-9, 1e-9)
+    np.testing.assert_allclose(
+        np.array(done.stdout.split(), float), np.hstack(expected), 1e-9, 1e-9
+    )
 
 
 def test_the_plants_gain_stays_out_of_the_law(tmp_path):

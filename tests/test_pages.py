@@ -173,6 +173,25 @@ def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
         assert is_hatched == (ilcsweep.check(sweep, {"A": a, "B": b, "v": 0})["sigma"] > 1)
 
 
+def test_the_worst_case_is_taken_over_what_is_uncertain(page, tmp_path):
+    axes = SWEEP["axes"] | {"v": {"values": [0, 0.1, 0.3], "uncertain": True}}
+    sweep = SWEEP | {"axes": axes, "cases": {"k": [1, 1.4, 0.5]}}
+    sweep["plant"] = SWEEP["plant"] | {"gain": "A * k"}
+    with explorer(save(sweep, tmp_path / "s.toml"), page) as address:
+        page.goto(address)
+        wait(page, f"{MODEL}('cells')?.data.value.length")
+        with redrawing(page):
+            page.get_by_label("variable").select_option("sigma")
+        assert "worst case over v and case" in page.evaluate(f"{MODEL}('title').text")
+        a, b, sigma = hovered(page, 1.5, 0.2)
+        each = ilcsweep.run(sweep | {"axes": axes | {"A": [a], "B": [b]}}).sigma
+        assert sigma == approx(each.max().item(), 1e-6)
+        assert "case = 1, k = 1.4" in clicked(page, 1.5, 0.2)[0]
+        with redrawing(page):
+            page.get_by_label("up", exact=True).select_option("v")
+        assert "worst case over case" in page.evaluate(f"{MODEL}('title').text")
+
+
 def test_a_store_is_followed_as_it_is_written(page, folder, tmp_path):
     store = shutil.copytree(folder / "map.zarr", tmp_path / "map.zarr")
     (store / "status/c").rename(tmp_path / "later")
