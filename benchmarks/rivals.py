@@ -39,7 +39,7 @@ class Shape:
     pole: float = 0  # of the first-order plant
     law: Callable[[Array], Array] | None = None  # from P, in time and in z alike
 
-    def symbols(self, count: int) -> tuple[Array, Array]:
+    def responses(self, count: int) -> tuple[Array, Array]:
         """A and G of F_p = A - g G, as (p, theta)."""
         theta = np.linspace(-np.pi if np.iscomplexobj(self.h) else 0, np.pi, count)
         z, terms = np.exp(1j * theta), np.zeros((2, self.top + 1, count), complex)
@@ -85,7 +85,7 @@ def _stacks(shape: Shape, gains: Array) -> Iterator[tuple[Array, Array]]:
 
 @by_shape
 def peaks(shape: Shape, gains: Array, theta: int = 256) -> Array:
-    q, loop = shape.symbols(theta)
+    q, loop = shape.responses(theta)
     parts = np.array_split(gains, min(len(gains), max(1, len(gains) * loop.size // 30_000)))
     return np.concatenate([np.abs(q - part[:, None, None] * loop).max(axis=2) for part in parts])
 
@@ -93,7 +93,7 @@ def peaks(shape: Shape, gains: Array, theta: int = 256) -> Array:
 @by_shape
 def peaks_by_product(shape: Shape, gains: Array, theta: int = 256) -> Array:
     """ilcsweep's own algebra, abs(F)^2 as a quadratic in g, as one matrix product."""
-    q, loop = np.broadcast_arrays(*shape.symbols(theta))
+    q, loop = np.broadcast_arrays(*shape.responses(theta))
     terms = np.stack([abs(q) ** 2, -2 * (q.conj() * loop).real, abs(loop) ** 2], axis=1)
     powers = gains[:, None] ** np.arange(3)
     return np.sqrt([(powers @ one).max(axis=1) for one in terms]).T

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import sys
 import time
+import tomllib
 from pathlib import Path
 from unittest import mock
 
@@ -41,11 +42,11 @@ def start(folder: Path) -> None:
 def first_answer(folder: Path) -> None:
     """The README's commands. Compiling is what an empty cache adds to their CPU time."""
     sweep, store, cache = folder / "stage.toml", folder / "stage.zarr", str(folder / "cache")
-    setting, worst = ("--at", "g=0.45", "--at", "fc=60"), ("--worst-over", "m")
+    setting = "--at", "g=0.45", "--at", "fc=60"
     lines = [
         ("run", sweep, "-o", store, "--overwrite"),
-        ("plot", store, "error_expected", *worst, "-o", folder / "stage.png"),
-        ("tune", store, *worst),
+        ("plot", store, "error_expected", "-o", folder / "stage.png"),
+        ("tune", store),
         ("check", sweep, *setting, "--at", "m=3"),
         ("design", sweep, *setting, "-o", folder / "law.h"),
     ]
@@ -144,6 +145,21 @@ def long_trials(folder: Path) -> None:
         row(f"{name}, at N = 25,000; 50,000; 100,000", "; ".join(figures))
 
 
+def padding(folder: Path) -> None:
+    """The analyses' own times on the stage of `init --machine`, the least of three runs."""
+    sweep = tomllib.loads(Path(ilcsweep.__file__).with_name("stage.toml").read_text())
+    padded, sweep["eigen"] = sweep["trial"], {"radius": False}
+    longer = padded | {"samples": padded["samples"] + 2 * padded["padding"], "padding": 0}
+    rounds = []
+    for trial in (padded, longer) * 3:
+        run(sweep | {"trial": trial}, folder / "s.zarr")
+        seconds = ilcsweep.info(folder / "s.zarr")["seconds"]
+        rounds.append([seconds["eigen"], seconds["tracking"]])
+    sigma, tracking = np.min(rounds[::2], axis=0) / np.min(rounds[1::2], axis=0)
+    what = "a padded loop's cost over that of an unpadded one of N + 2K samples"
+    row(what, f"`sigma` {sigma:.2f}x, tracking with noise {tracking:.2f}x")
+
+
 def records(folder: Path) -> None:
     """A noisy step of a second-order plant, at 1,000 times the controller's rate."""
     t = np.arange(-50_000, 950_000) * 1e-6
@@ -173,7 +189,8 @@ def commands(folder: Path) -> None:
 
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
-    for part in (start, first_answer, cores, size, long_trials, scheduler, records, commands):
+    parts = start, first_answer, cores, size, long_trials, padding, scheduler, records, commands
+    for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)
