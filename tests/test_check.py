@@ -87,7 +87,9 @@ def test_growth_that_the_z_domain_test_misses_is_pointed_out():
     assert naive.sigma(naive.matrix([0.1, 0.5], {1: 1}, 30)) > 1.001
     text = words(sweep)
     assert (
-        "z-domain test: passes" in text and "misses this growth" in text and "Monotonic" not in text
+        "z-domain test: passes" in text
+        and "ends make sigma worse" in text
+        and "Monotonic" not in text
     )
 
 

@@ -418,7 +418,7 @@ MISTAKES = [
         r"model\.dt is 1\.0, but plant\.dt is 0\.005",
     ),
     ({"axes": {"t": [1]}}, r"axes\.t takes the name"),
-    ({"controller": {"kp": 1, "kd": 1}}, r"controller\.kd needs a filter, but controller\.tf is 0"),
+    ({"controller": {"kp": 1, "kd": 1, "tf": -1}}, r"kd needs a filter, but controller\.tf is -1"),
     ({"controller": {"kp": 1, "num": [1]}}, "controller has num, which does not go with kp"),
     (
         {"plant": {"num": [1, 0], "den": [1, 0.5]}, "controller": {"kp": 1}},

@@ -173,6 +173,7 @@ def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
         assert is_hatched == (ilcsweep.check(sweep, {"A": a, "B": b, "v": 0})["sigma"] > 1)
 
 
+@pytest.mark.filterwarnings("ignore:v is uncertain")
 def test_the_worst_case_is_taken_over_what_is_uncertain(page, tmp_path):
     axes = SWEEP["axes"] | {"v": {"values": [0, 0.1, 0.3], "uncertain": True}}
     sweep = SWEEP | {"axes": axes, "cases": {"k": [1, 1.4, 0.5]}}
