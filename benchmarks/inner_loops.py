@@ -77,7 +77,7 @@ def main() -> None:
     }
     rates = {"fused multiply-adds alone": measure(peak, Count(10**5), same_for_all(0.5), wide=True)}
     for name, loops in cases.items():
-        n, split = loops.samples, riccati._Split.of(loops)
+        n, split = loops.samples, riccati.split_of(loops)
         rates[f"products, {name}"] = measure(products, *prepared(n, loops.iteration, Count(200)))
         rates[f"Riccati steps, {name}"] = measure(
             probes, *prepared(n, split, Count(20)), wide=loops.is_small

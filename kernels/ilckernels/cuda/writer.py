@@ -42,6 +42,7 @@ _STATEMENTS = {
     "select": _REAL + "{0} ? {1} : {2};",
     "constant": _REAL + "{0};",
     "to real": _REAL + "(double){0};",
+    "to whole": _WHOLE + "(Index){0};",
     "negate": _REAL + "-{0};",
     "sqrt": _REAL + "sqrt({0});",
     "abs": _REAL + "fabs({0});",

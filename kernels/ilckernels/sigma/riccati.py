@@ -1,10 +1,7 @@
 """Bounds on sigma in O(N), by bisection on a Riccati recursion.
 
-sigma < s exactly when s |x|^2 - |F x|^2 is positive definite. That form is reduced one sample at a
-time from the end of the trial, and is definite exactly when every pivot is positive. If F = A^H B
-starts with a recursion that runs backwards, the form is taken as the least value over y of
-s |x|^2 + |y|^2 - 2 Re (A y)^H B x. Any other such recursion adds a constraint (see `network`), and
-with it one negative pivot a sample. The form is definite when there are no more than those.
+The form of `form` is reduced one sample at a time from the end of the trial, and its negative
+pivots are counted.
 
 The recursion squares the conditioning of its stages. So a bound counts only if it still holds with
 the cost moved against it by the size of its rounding errors.
@@ -13,17 +10,17 @@ the cost moved against it by the size of its rounding errors.
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ilckernels.arrays import EPS, UNITY, Array
+from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend, operations
 from ilckernels.loops import Loops
-from ilckernels.stages import Chain, Mask, Recursion, Stage, Taps
+from ilckernels.sigma.form import LARGEST, MOST_PROBES, ROUNDING, SMALLEST, Guess, Split
 from ilckernels.stages.network import Network
 from ilckernels.stages.products import prepared
+from ilckernels.stages.regularised import Regularised
 from ilckernels.stages.signals import Trial
 from ilckernels.tracing.arguments import PointData, same_for_all, transform
 from ilckernels.tracing.code import Code, Rows, Whole
@@ -33,42 +30,8 @@ from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqr
 MOST_STATES = 64
 #: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
 _MOST_UNROLLED = 1000
-#: The rounding error of an entry of the cost in one step, relative to its terms.
-_ROUNDING = 4 * EPS
 #: A pivot [[a, b], [b, c]] is far from singular if abs(a c) is below this share of b^2.
 _SAFE_PAIR = 0.4
-#: The search gives up outside this range of sigma, or after this many probes.
-_SMALLEST, _LARGEST, _MOST_PROBES = 1e-30, 1e150, 120
-
-
-@dataclass(frozen=True)
-class _Split:
-    """F = left^H right."""
-
-    left: Stage
-    right: Stage
-    channels: int
-
-    @classmethod
-    def of(cls, loops: Loops) -> _Split:
-        def runs_backwards(stage: Stage) -> bool:
-            return isinstance(stage, Recursion) and stage.backwards
-
-        links = transform(loops.iteration, Taps, Taps.fixed).links()
-        leading = [*itertools.takewhile(lambda s: runs_backwards(s) or isinstance(s, Mask), links)]
-        count = len(leading) if any(map(runs_backwards, leading)) else 0
-        return cls(Chain(links[:count]).adjoint(), Chain(links[count:]), loops.channels)
-
-    def network(self, code: Code, step: Whole, samples: Whole, s: Value) -> tuple[Network, int]:
-        """The equations of a step, and by how many steps F x lags x."""
-        network = Network(code, step, samples)
-        image = self.right.connect(network, network.free(self.channels, 0, s))
-        if self.left.links():
-            y = network.free(self.channels, image.delay, 1.0)
-            network.couple(self.left.connect(network, y), image, -1.0)
-        else:
-            network.couple(image, image, -0.5)
-        return network, image.delay
 
 
 class _Grid:
@@ -149,7 +112,7 @@ class _Probe:
     """Whether sigma < s. The form over one step is W^H M W, where M has the cost of the next state
     and the couplings, and W gives those from the state and the unknowns."""
 
-    def __init__(self, code: Code, trial: Trial, split: _Split) -> None:
+    def __init__(self, code: Code, trial: Trial, split: Split) -> None:
         self.code, self.trial, self.split = code, trial, split
         network, self.delay = split.network(code, trial.samples, trial.samples, 1.0)
         self.states = len(network.states)
@@ -176,7 +139,7 @@ class _Probe:
                 form[j, i] = conj(value)
                 form[i, j] = value.real if i == j else value
             network = self.split.network(code, steps - 1 - k, self.trial.samples, s)[0]
-            count.excess += self._step(network, form, bias * _ROUNDING)
+            count.excess += self._step(network, form, bias * ROUNDING)
             cost.write([form[at] for at in lower])
         return abs(count.excess) < 0.5
 
@@ -185,9 +148,6 @@ class _Probe:
         n, coupled = self.states, _coupled(network)
         for (left, right), weight in _weights(network).items():
             form[n + coupled.index(left), n + coupled.index(right)] = weight
-        # The constraints go first: given the free signals, they have one solution.
-        network.unknowns.reverse()
-        network.unknowns.sort(key=lambda unknown: -len(unknown.wires))
         ends = [network.following[state] for state in network.states] + coupled
         starts = network.states + [wire for one in network.unknowns for wire in one.wires]
         width, count = len(starts), len(starts) - n
@@ -236,7 +196,7 @@ def _coupled(network: Network) -> list[Any]:
 
 
 def _bracket_sigma(
-    code: Code, out: Rows, trial: Trial, split: _Split, guess: Rows, precision: Rows
+    code: Code, out: Rows, trial: Trial, split: Split, guess: Rows, precision: Rows
 ) -> None:
     """Search outwards from the guess, bisect, and then confirm each end that is not yet proven."""
     probe, (floor, estimate, spread) = _Probe(code, trial, split), guess.read(3)
@@ -245,7 +205,7 @@ def _bracket_sigma(
         low=floor, high=np.inf, low_proven=1.0, high_proven=-1.0, s=estimate * (1.0 + spread),
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
-    for _ in code.range(_MOST_PROBES):
+    for _ in code.range(MOST_PROBES):
         is_above = probe(v.s, v.bias)
         going = v.going > 0.0
         searching = v.searching > 0.0
@@ -255,7 +215,7 @@ def _bracket_sigma(
         v.low = where(searching & below, v.s, v.low)
         v.low_proven = where(below, -v.bias, v.low_proven)
         refuted = ~searching & ((above & (v.bias < 0.0)) | (below & (v.bias > 0.0)))
-        out_of_range = (v.high < _SMALLEST) | ~(v.low < _LARGEST)
+        out_of_range = (v.high < SMALLEST) | ~(v.low < LARGEST)
         v.failed = where(refuted | out_of_range, 1.0, v.failed)
 
         # Probing at the threshold puts the bracket on the right side of it.
@@ -277,16 +237,13 @@ def _bracket_sigma(
     out.write([v.low, where((v.going > 0.0) | (v.failed > 0.0), np.nan, v.high)])
 
 
-def _one_probe(code: Code, out: Rows, trial: Trial, split: _Split) -> None:
+def _one_probe(code: Code, out: Rows, trial: Trial, split: Split) -> None:
     _Probe(code, trial, split)(code.real(1.0), code.real(1.0))
 
 
-class Guess(NamedTuple):
-    """For each loop: a proven lower bound or 0, an estimate, and its likely relative error."""
-
-    floor: Array
-    estimate: Array
-    spread: Array
+def split_of(loops: Loops) -> Split:
+    f = transform(loops.iteration, Regularised, lambda stage: stage.factored)
+    return Split.of(f, loops.channels)
 
 
 def suits(loops: Loops) -> bool:
@@ -294,14 +251,14 @@ def suits(loops: Loops) -> bool:
 
 
 def probe_operations(loops: Loops) -> float:
-    return operations(_one_probe, *prepared(loops.samples, _Split.of(loops)))
+    return operations(_one_probe, *prepared(loops.samples, split_of(loops)))
 
 
 def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:
     """(2, batch): bounds on sigma that are within a relative `width`, and are proven to half of
     that. The upper one is NaN where rounding or overflow leaves no proof."""
     arguments: Any = (
-        _Split.of(loops),
+        split_of(loops),
         PointData(np.stack(guess, axis=1)),
         same_for_all(1 + width, width / 2),
     )

@@ -43,6 +43,7 @@ _STATEMENTS = {
     "negate": "{r} = fneg contract $R {0}",
     "constant": "{r} = bitcast $R {0} to $R",
     "to real": "{r}.one = sitofp i64 {0} to double" + _TO_EVERY_LANE,
+    "to whole": "{r}.one = extractelement $R {0}, i32 0\n{r} = fptosi double {r}.one to i64",
     # A float64 has 52 bits of fraction, and above those its exponent plus 1023.
     "mantissa": """{r}.bits = bitcast $R {0} to $I
 {r}.fraction = and $I {r}.bits, splat (i64 u0x000FFFFFFFFFFFFF)

@@ -19,6 +19,8 @@ from ilckernels.tracing.values import Condition, Index, Value, conj, where
 class Wire:
     """A value that is linear in the states and the unknowns. It remembers its terms."""
 
+    __array_ufunc__ = None  # so that a NumPy array times a wire is a wire
+
     def __init__(self, tape: list[Wire], terms: Sequence[tuple[Value, Wire]] = ()) -> None:
         self.tape, self.terms = tape, terms
         tape.append(self)
@@ -92,16 +94,16 @@ class Network:
         self.unknowns += [Unknown([wire], is_active, weight) for wire in wires]
         return Node(wires, delay, ends=True)
 
-    def constrained(self, channels: int, delay: int) -> tuple[Node, Node]:
-        """An unknown signal w and its multiplier m, with 2 Re m^H w in the form."""
+    def constrained(self, channels: int, delay: int, weight: Value = 1.0) -> tuple[Node, Node]:
+        """An unknown signal w and its multiplier m, with 2 weight Re m^H w in the form."""
         pairs = [[Wire(self.tape), Wire(self.tape)] for _ in range(channels)]
         is_active = self.in_trial(delay)
         self.unknowns += [Unknown(pair, is_active) for pair in pairs]
         w, m = (Node([pair[k] for pair in pairs], delay, ends=True) for k in range(2))
-        self.couple(m, w, 1.0)
+        self.couple(m, w, weight)
         return w, m
 
-    def couple(self, left: Node, right: Node, weight: float) -> None:
+    def couple(self, left: Node, right: Node, weight: Value) -> None:
         """Add 2 weight Re left^H right, over the trial, to the form. Their delays are the same."""
         scale = where(self.in_trial(left.delay), weight, 0.0)
         self.couplings += [(*pair, scale) for pair in zip(left.wires, right.wires, strict=True)]

@@ -142,7 +142,7 @@ class Recursion(Stage):
             network.couple(self.adjoint().connect(network, multiplier), x, -1.0)
             return output
         matrix, outputs = self.load(), []
-        i = network.sample(x.delay).at_least(0).at_most(network.samples - 1)
+        i = self.gains and network.sample(x.delay).at_least(0).at_most(network.samples - 1)
         for given in self._groups(x.wires):
             state = network.new_states(self.order)
             results = self._step(matrix, i, state, given)

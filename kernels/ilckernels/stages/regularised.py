@@ -6,11 +6,17 @@ causal, with gains that vary in time. So (M^H M + r)^-1 = W^-1 W^-H.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
+from ilckernels.stages.base import Amplification, Stage
+from ilckernels.stages.network import Network, Node
 from ilckernels.stages.recursion import Recursion
+from ilckernels.stages.signals import Signal, Workspace
 from ilckernels.stages.state_space import StateSpace
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
@@ -78,9 +84,7 @@ def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
     return gains
 
 
-def spectral_factors(
-    system: StateSpace, weight: Array, samples: int
-) -> tuple[Recursion, Recursion]:
+def _spectral_factors(system: StateSpace, weight: Array, samples: int) -> tuple[Stage, Stage]:
     """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
     gains = PointData(_gains(system, weight, samples))
     count = len(system)
@@ -88,3 +92,59 @@ def spectral_factors(
     shows_input = np.zeros((count, m, system.order)), for_batch(np.eye(m)[None], count)
     to_input = Recursion.varying(StateSpace(system.a, system.b, *shows_input), gains, weight**-0.5)
     return to_input, Recursion.varying(system, gains, np.ones(1))
+
+
+@dataclass(frozen=True)
+class NormalEquations:
+    """(M^H M + r) w = M^H v, or if not `of_error` = v, as a constraint on w. Unlike the gains of W,
+    these are the same at every step."""
+
+    model: Recursion
+    weight: Any
+    of_error: bool
+
+    def links(self) -> tuple[Any, ...]:
+        return (self,)
+
+    def connect(self, network: Network, v: Node) -> Node:
+        channels = len(v.wires) if self.model.is_scalar else self.model.inputs
+        w, multiplier = network.constrained(channels, v.delay, self.weight.read(1)[0])
+        image = self.model.connect(network, multiplier)
+        network.couple(image, self.model.connect(network, w), 1.0)
+        network.couple(image if self.of_error else multiplier, v, -1.0)
+        return w
+
+
+@dataclass(frozen=True)
+class Regularised(Stage):
+    """The solution of some `equations`. All but doubling use its `factored` form."""
+
+    factored: Stage
+    equations: NormalEquations
+
+    @classmethod
+    def of(cls, system: StateSpace, weight: Array, samples: int, of_error: bool) -> Regularised:
+        to_input, to_output = _spectral_factors(system, weight, samples)
+        factored = to_input @ (to_output if of_error else to_input).adjoint()
+        return cls(factored, NormalEquations(Recursion.of(system), PointData(weight), of_error))
+
+    def adjoint(self) -> Stage:
+        return self.factored.adjoint()
+
+    def apply(self, space: Workspace, x: Signal) -> Signal:
+        return self.factored.apply(space, x)
+
+    def connect(self, network: Network, x: Node) -> Node:
+        return self.factored.connect(network, x)
+
+    def state_count(self) -> float:
+        return self.factored.state_count()
+
+    def matrix(self, samples: int, channels: int) -> Array:
+        return self.factored.matrix(samples, channels)
+
+    def looks_ahead(self) -> Array:
+        return self.factored.looks_ahead()
+
+    def term_size(self, amplification: Amplification) -> Array:
+        return self.factored.term_size(amplification)

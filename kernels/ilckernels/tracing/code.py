@@ -92,6 +92,11 @@ class Code:
             return Real(self.trace, "to real", value.name)
         return Real(self.trace, "constant", float(value))
 
+    def whole(self, value: Value, usually: Whole) -> Index:
+        """A value that is the same whole number at every point, as an Index. `usually` is only for
+        the estimate of the work, so that the size of no array may depend on it."""
+        return Index(self.trace, "to whole", real_operand(value), whole_operand(usually))
+
     def _loop(self, start: Whole, stop: Whole, step: int, *usually: float) -> Iterator[Index]:
         """Yields once; what is written meanwhile is the loop's body."""
         index = Index(self.trace, "loop", whole_operand(start), whole_operand(stop), step, *usually)

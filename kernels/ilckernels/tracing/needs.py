@@ -36,6 +36,8 @@ def needs(program: Program, counts: tuple[int, ...]) -> Needs:
             operations += repeats[-1]
         elif operation in _WHOLE:
             known[name] = _WHOLE[operation](*map(value, operands))
+        elif operation == "to whole":
+            known[name] = value(operands[1])
         elif operation == "count":
             known[name] = counts[operands[0]]
         elif operation == "heap":

@@ -9,6 +9,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.stages import Chain, Dense, Mask, Recursion, Stage, Sum, Taps
+from ilckernels.stages.regularised import Regularised
 
 
 class Operand(NamedTuple):
@@ -85,6 +86,8 @@ class Recipe:
                 for link in reversed(stage.stages):
                     x = self.apply(link, x)
                 return x
+            case Regularised():
+                return self.apply(stage.factored, x)
             case Sum():
                 left, right = self.apply(stage.left, x), self.apply(stage.right, x)
                 return self.step(left.channels, "add", left, right, stage.sign)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch, hermitian
 from ilckernels.stages import IDENTITY, Dense, FrequencyResponse, Stage, Taps
-from ilckernels.stages.regularised import spectral_factors
+from ilckernels.stages.regularised import Regularised
 from ilckernels.stages.responses import multiply
 from ilcsweep._errors import SweepError
 from ilcsweep._model.laws.base import Law, Learning, ModelInfo
@@ -50,10 +50,9 @@ class _Solution(Operator):
         if self.is_dense:
             m, gram = self._dense(rows, samples)
             return Dense.of(np.linalg.solve(gram, hermitian(m)), samples)
-        to_input, to_output = spectral_factors(
-            self.model.take(rows).state_space(), self.weight[rows], samples
+        return Regularised.of(
+            self.model.take(rows).state_space(), self.weight[rows], samples, of_error=True
         )
-        return to_input @ to_output.adjoint()
 
     def _factor(self, weight: Array) -> Factor | None:
         if self.is_dense or not self.has_one_channel:
@@ -98,10 +97,11 @@ class _Shrinkage(_Solution):
 
     def stage(self, rows: Array, samples: int) -> Stage:
         if self.is_dense:
-            inverse = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
-            return IDENTITY - Taps.gain(self.s[rows]) @ inverse
-        half = spectral_factors(self.model.take(rows).state_space(), self.weight[rows], samples)[0]
-        return IDENTITY - half @ half.adjoint() @ Taps.gain(self.s[rows])
+            inverse: Stage = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
+        else:
+            model = self.model.take(rows).state_space()
+            inverse = Regularised.of(model, self.weight[rows], samples, of_error=False)
+        return IDENTITY - inverse @ Taps.gain(self.s[rows])
 
     def response(self) -> FrequencyResponse:
         _, below, inverse = self._in_z()

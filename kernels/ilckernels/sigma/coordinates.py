@@ -1,0 +1,141 @@
+"""Well-scaled coordinates for a loop's equations, with no state that is not needed.
+
+An inverse law all but cancels the plant, so the state stays close to a subspace, and is very costly
+off it. A quadratic form in such coordinates loses twice as many digits as a product does. Here each
+long run gets input-normal coordinates instead, x = T z, where T T^H is the covariance of the state
+when the unknowns are white. T comes from QR factors, so that nothing is squared. Directions that
+the rest of the trial cannot see are then dropped, which is balanced truncation.
+
+The matrices are (gains, shapes, ...), for the least and the greatest gain of each shape. They are
+linear in the gain, and all its values share the coordinates.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array, hermitian
+from ilckernels.sigma.runs import TIED, Run, alternating
+
+#: Noise of this share of each state's size keeps T regular, and one that is never reached has the
+#: second size.
+_THINNEST, _UNREACHED = 1e-9, 1e-100
+#: The Hankel singular value below which a state is dropped.
+_UNSEEN = 1e-13
+#: Off the circle, so as to miss its poles.
+_TRIED_AT = 1.001 * np.exp(1j * np.geomspace(1e-3, 3, 7))
+
+
+def _factor(*columns: Array) -> Array:
+    """The upper triangular T with T T^H = X X^H, for X the columns side by side."""
+    flipped = hermitian(np.concatenate(columns, axis=-1)[..., ::-1, :])
+    upper: Any = np.linalg.qr(flipped, mode="r")
+    return hermitian(upper)[..., ::-1, ::-1]
+
+
+def _reached(run: Run, entry: Array) -> Array:
+    """T for a run, which the columns of `entry` lead into."""
+    b, a = np.split(run.dynamics, [len(run.kinds)], axis=-1)
+    driving, powers = np.concatenate([*entry, *b], axis=-1), [a.mean(axis=0)]
+    rough = driving @ hermitian(driving)
+    for _ in range(run.length.bit_length()):
+        rough = rough + (added := powers[-1] @ rough @ hermitian(powers[-1]))
+        if (np.abs(added) <= _THINNEST * np.abs(rough)).all():
+            break
+        powers.append(powers[-1] @ powers[-1])
+    if len(a) > 1:  # what the gain adds to the dynamics counts as more noise
+        values, vectors = np.linalg.eigh(_usable((a[1] - a[0]) @ rough @ hermitian(a[1] - a[0])))
+        driving = np.concatenate([driving, vectors * np.sqrt(np.abs(values))[:, None]], axis=-1)
+    sizes = np.sqrt(np.abs(np.diagonal(rough, axis1=1, axis2=2)))
+    basis = _factor(driving, (_THINNEST * sizes + _UNREACHED)[..., None] * np.eye(run.states))
+    for power in powers[:-1]:
+        basis = _factor(basis, power @ basis)
+    return basis
+
+
+def _usable(matrices: Array) -> Array:
+    """LAPACK refuses a whole batch for one that has overflowed. Its loop fails later, by itself."""
+    return np.where(np.isfinite(matrices), matrices, 0)
+
+
+def _outputs(run: Run) -> Array:
+    """The columns along which a step's share of the form sees its state. Each of its products is
+    given factors of one size."""
+    sizes = [
+        np.linalg.norm(one, axis=-1, keepdims=True) + _UNREACHED for one in (run.left, run.right)
+    ]
+    share = np.sqrt(sizes[1] / sizes[0])
+    rows = np.concatenate([run.left * share, run.right / share], axis=-2)
+    return hermitian(rows[..., len(run.kinds) :])
+
+
+def _seen(run: Run, after: Array) -> Array:
+    """Likewise for a whole run, and for the columns `after` it."""
+    back = hermitian(run.dynamics[..., len(run.kinds) :])
+    if run.length == 1:
+        return np.concatenate([_outputs(run), back @ after], axis=-1)
+    seen = np.concatenate([_outputs(run), after], axis=-1)
+    for _ in range(run.length.bit_length()):
+        seen = np.concatenate([seen, back @ seen], axis=-1)
+        seen, back = _factor(seen) if seen.shape[-1] > run.states else seen, back @ back
+        if not (np.abs(back) > _UNSEEN).any():
+            break
+    return seen
+
+
+def _with_sized_unknowns(runs: list[Run]) -> list[Run]:
+    """The constrained ones are scaled to how large they are when the free ones are 1."""
+    run = max(runs, key=lambda run: run.length * len(run.without_idle_pairs().kinds))
+    count, tied = len(run.kinds), int((run.kinds == TIED).sum())
+    if not tied:
+        return runs
+    (b, a), sizes = np.split(run.dynamics, [count], axis=-1), np.ones(run.dynamics.shape[1::2])
+
+    def response(z: complex) -> Array:
+        state = np.linalg.solve(z * np.eye(run.states) - a, b)
+        left, right = (one[..., :count] + one[..., count:] @ state for one in (run.left, run.right))
+        form = _usable(hermitian(left) @ right + hermitian(right) @ left)
+        tying = form[..., :tied, :tied] + _UNREACHED * np.eye(tied)
+        return np.abs(np.linalg.solve(tying, form[..., :tied, tied:]))
+
+    found = np.max(list(map(response, _TRIED_AT)), axis=(0, 1, 4))
+    sizes[:, :tied] = np.where(found > 0, found, 1)
+    return [one.map(lambda m: m * sizes[:, None]) for one in runs]
+
+
+def _change_basis(runs: list[Run], k: int, basis: Array, into: Callable[[Array], Array]) -> None:
+    """Of long run k, with the steps into it and out of it."""
+    for own in (k, k + 1):
+        runs[own] = runs[own].in_basis(basis)
+    for own in (k - 1, k):
+        runs[own] = runs[own]._replace(dynamics=into(runs[own].dynamics))
+
+
+def normalised(runs: list[Run]) -> list[Run]:
+    """The same form, as `alternating` runs."""
+    runs = alternating(_with_sized_unknowns(runs))
+    for k in range(1, len(runs), 2):
+        basis = _reached(runs[k], runs[k - 1].dynamics)
+        _change_basis(runs, k, basis, functools.partial(np.linalg.solve, basis))
+    return runs
+
+
+def truncated(runs: list[Run]) -> tuple[list[Run], Array]:
+    """Normalised runs with fewer states; and for each shape the usual bound on the error in F, of
+    twice the Hankel singular values that were dropped."""
+    runs, error = list(runs), np.zeros(runs[0].dynamics.shape[1])
+    after = runs[-1].dynamics[..., :0]
+    for k in reversed(range(1, len(runs), 2)):
+        seen = _seen(runs[k], _seen(runs[k + 1], after))
+        directions, sizes, _ = np.linalg.svd(_usable(np.concatenate(seen, axis=-1)), False)
+        kept = max(int((sizes > _UNSEEN).sum(axis=1).max()), 1)
+        error += 2 * sizes[:, kept:].sum(axis=1)
+        error[~np.isfinite(seen).all(axis=(0, 2, 3))] = np.inf
+        back = hermitian(directions[..., :kept])
+        _change_basis(runs, k, hermitian(back), functools.partial(np.matmul, back))
+        after = back @ seen
+    return runs, error

@@ -1,0 +1,307 @@
+"""The inertia of s |x|^2 - |F x|^2 in O(log N), by the doubling algorithm for Riccati equations.
+
+With its unknowns eliminated, a stretch of the trial is a form in the state x at its start and the
+multiplier m at its end:
+
+    x^H H x + 2 Re m^H A x - m^H G m
+
+Two stretches join by adding -2 Re m1^H x2 and eliminating m1 and x2. That has n negative pivots,
+and one more for each negative eigenvalue that the join gives the form. A run of equal steps is
+joined to itself log2(length) times, and the pieces that add up to it are put before the cost H of
+the rest of the trial. As in `riccati`, a `bias` sets the rounding errors against the answer.
+
+All sizes are counts, so that one kernel serves every real loop, and one every complex one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array, side_by_side
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch
+from ilckernels.sigma.coordinates import normalised, truncated
+from ilckernels.sigma.form import ROUNDING
+from ilckernels.sigma.runs import OF_X, TIED, Outline, Run, runs_of
+from ilckernels.tracing.arguments import Count, PointData
+from ilckernels.tracing.code import Code, Rows, Whole
+from ilckernels.tracing.values import Value, abs2, combine, conj, magnitude, sqrt, where
+
+_ROWS = 4  # of a real matrix, that share each load of a pivot's rows
+#: The output's rows. The determinant of each doubling follows, as a mantissa and a power of two.
+_EXCESS, _DETERMINANT, _DOUBLINGS = 0, 1, 3
+#: A run's determinant grows with its length as it does over this many doublings before its last.
+_BEFORE_THE_LAST = 3
+_USUAL_LEVELS = 4  # over long runs and single steps
+
+
+class _Matrix:
+    """The lower triangle of a Hermitian matrix."""
+
+    def __init__(self, rows: Rows, width: Whole) -> None:
+        self.rows, self.width = rows, width
+
+    def __getitem__(self, row: Whole) -> Rows:
+        return self.rows + row * self.width
+
+
+class _Eliminator:
+    """Takes Schur complements in `s`, by 2 x 2 pivots, a pair of columns at a time."""
+
+    def __init__(self, code: Code, most: Whole, shift: Value, is_complex: bool) -> None:
+        self.code, self.shift, self.is_complex = code, shift, is_complex
+        self.s = _Matrix(code.scratch((most + _ROWS) * (most + 1), is_complex), most + 1)
+        self.inverses, self.solved = (code.scratch(2 * most, is_complex) for _ in range(2))
+
+    def _solve(self, j: Whole, depth: Whole) -> Value:
+        """Rows j and j + 1 over the pivots so far. Returns the sizes of their diagonals' terms."""
+        terms = self.code.local([abs(self.s[j + r][j + r].real) for r in range(2)])
+        for k in self.code.range(0, depth, 2):
+            first, across, second, size = (self.inverses + 2 * k).read(4)
+            for r in range(2):
+                u, v = map(conj, (self.s[j + r] + k).read(2))
+                self.solved[2 * k + r] = -(u * first.real + v * conj(across))
+                self.solved[2 * k + 2 + r] = -(u * across + v * second.real)
+                weights = abs(first.real) + size.real, abs(second.real) + size.real
+                terms[r] = combine(weights, [abs2(u), abs2(v)], terms[r])
+        return terms
+
+    def _update(self, j: Whole, depth: Whole, size: Whole) -> None:
+        code, count = self.code, _ROWS // 2 if self.is_complex else _ROWS
+        for i in code.range(j, size, count):
+            rows = [self.s[i + r] for r in range(count)]
+            sums = [code.local((row + j).read(2), self.is_complex) for row in rows]
+            for k in code.range(0, depth, 2):
+                for step in range(2):
+                    factors = (self.solved + 2 * k + 2 * step).read(2)
+                    for row, own in zip(rows, sums, strict=True):
+                        entry = (row + k)[step]
+                        own.write([combine([entry], [factors[c]], own[c]) for c in range(2)])
+            for row, own in zip(rows, sums, strict=True):
+                (row + j).write(own.read(2))
+
+    def __call__(self, pivots: Whole, size: Whole) -> tuple[Value, Value, Value]:
+        """Eliminate the first rows. Returns how many negative eigenvalues they have, with inf for
+        NaN; and the size of their determinant, as a mantissa and a power of two."""
+        code, s = self.code, self.s
+        v = code.variables(negatives=0.0, mantissa=1.0, power=0.0)
+        for j in code.range(0, size, 2):
+            terms = self._solve(j, j.at_most(pivots))
+            self._update(j, j.at_most(pivots), size)
+            a, c = (s[j + r][j + r].real - self.shift * terms[r] for r in range(2))
+            s[j][j], s[j + 1][j + 1], b = a, c, s[j + 1][j]
+            with code.when(code.inside(j, 0, pivots)):
+                determinant = a * c - abs2(b)
+                scale = 1.0 / determinant
+                inverse = [c * scale, -b * scale, a * scale, magnitude(b) * abs(scale)]
+                (self.inverses + 2 * j).write(inverse)
+                if_definite = where(determinant > 0.0, where(a > 0.0, 0.0, 2.0), np.inf)
+                count = where(determinant < 0.0, 1.0, if_definite)
+                v.negatives += where(abs(determinant) < np.inf, count, np.inf)
+                v.mantissa, power = (v.mantissa * abs(determinant)).frexp()
+                v.power += power
+        return v.negatives, v.mantissa, v.power
+
+    def keep(self, target: _Matrix, pivots: Whole, size: Whole) -> None:
+        for i in self.code.range(size - pivots):
+            for j in self.code.range(i + 1):
+                target[i][j] = self.s[pivots + i][pivots + j]
+
+
+class _Plan(NamedTuple):
+    """A run's sizes, and where its numbers start among a shape's."""
+
+    length: Whole
+    unknowns: Whole
+    constraints: Whole
+    starts: Whole  # states before a step
+    ends: Whole  # and after
+    offset: Whole
+
+
+@dataclass(frozen=True)
+class _Most:
+    """The largest sizes of any run, and how many there are."""
+
+    states: Whole
+    unknowns: Whole
+    levels: Whole
+    runs: Whole
+
+
+def _set_step(code: Code, s: _Matrix, steps: Rows, plan: _Plan, own: Rows) -> None:
+    """The rows are the unknowns, x and m. A run's numbers are those at the least gain, what the
+    greatest adds to them, and where s acts."""
+    width, (size, along) = plan.unknowns + plan.starts, own.read(2)
+    height, step = width + plan.ends, steps + plan.offset
+    for i in code.range(height):
+        for j in code.range((i + 1).at_most(width)):
+            least, added = (step + 2 * (i * width + j)).read(2)
+            s[i][j] = least + added * along
+        for j in code.range(width, i + 1):
+            s[i][j] = 0
+    for k in code.range(plan.unknowns):
+        s[k][k] += size * step[2 * height * width + k]
+
+
+def _stiffen(code: Code, s: _Matrix, plan: _Plan, weight: Value) -> None:
+    """Add weight (|next x|^2 - |x|^2) to a step, which sums to nothing over the trial. A stretch
+    with a free end would often be all but singular at the very s that matters."""
+    width, total = plan.unknowns + plan.starts, code.local([0], s.rows.is_complex)
+    for i in code.range(width):
+        for j in code.range(i + 1):
+            total[0] = 0
+            for k in code.range(width, width + plan.ends):
+                total[0] = combine([conj(s[k][i])], [s[k][j]], total[0])
+            s[i][j] += total[0] * weight
+    for i in code.range(plan.unknowns, width):
+        s[i][i] -= weight
+
+
+def _set_join(
+    code: Code, s: _Matrix, first: _Matrix, then: _Matrix, plan: _Plan, last: Whole
+) -> None:
+    """The rows are x2 and m1 in turn, then x1, and then the `last` rows of m2."""
+    starts, n = plan.starts, plan.ends
+    for i in code.range(n):
+        for j in code.range(i + 1):
+            (s[2 * i] + 2 * j).write([then[i][j], 0])
+            (s[2 * i + 1] + 2 * j).write([0, first[starts + i][starts + j]])
+        s[2 * i + 1][2 * i] = -1
+    for i in code.range(starts):
+        for j in code.range(n):
+            (s[2 * n + i] + 2 * j).write([0, conj(first[starts + j][i])])
+        for j in code.range(i + 1):
+            s[2 * n + i][2 * n + j] = first[i][j]
+    for i in code.range(last):
+        for j in code.range(n):
+            (s[3 * n + i] + 2 * j).write([then[n + i][j], 0])
+            s[3 * n + i][2 * n + j] = 0
+        for j in code.range(i + 1):
+            s[3 * n + i][3 * n + j] = then[n + i][n + j]
+
+
+def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, own: Rows, most: _Most) -> None:
+    """The runs go from the last. `own` has s, the share of the way along the gains, and bias."""
+    width = 2 * most.states
+    eliminate = _Eliminator(code, 2 * width + most.unknowns, own[2] * ROUNDING, steps.is_complex)
+    both = code.scratch(2 * width * width, steps.is_complex)  # the cost, and then a stretch
+    stretch = _Matrix(both + width * width, width)
+    v = code.variables(excess=0.0, its_excess=0.0, mantissa=1.0, power=0.0, left=0.0)
+    for run in code.range(most.runs):
+        numbers = (plans + run * len(_Plan._fields)).read(len(_Plan._fields))
+        plan = _Plan(*(code.whole(number, most.states) for number in numbers))
+        size = plan.unknowns + plan.starts + plan.ends
+        _set_step(code, eliminate.s, steps, plan, own)
+        _stiffen(code, eliminate.s, plan, sqrt(own[0]))
+        negatives, *determinant = eliminate(plan.unknowns, size)
+        eliminate.keep(stretch, plan.unknowns, size)
+        v.left, v.its_excess = code.real(plan.length), negatives - code.real(plan.constraints)
+        found = out + _DOUBLINGS + 2 * run * most.levels
+        found.write(determinant)
+        for level in code.repeat(most.levels, _USUAL_LEVELS):
+            half = (0.5 * v.left).call("floor")
+            for doubles in code.range(2):  # first before the cost, if wanted, and then to itself
+                is_doubling = code.real(doubles) > 0.5
+                with code.when(where(is_doubling, half, v.left - 2.0 * half) > 0.5):
+                    then = _Matrix(both + doubles * width * width, width)
+                    size = (2 + doubles) * plan.ends + plan.starts
+                    _set_join(code, eliminate.s, stretch, then, plan, doubles * plan.ends)
+                    negatives, mantissa, power = eliminate(2 * plan.ends, size)
+                    eliminate.keep(then, 2 * plan.ends, size)
+                    joined = v.its_excess + negatives - code.real(plan.ends)
+                    with code.when(is_doubling):
+                        v.its_excess += joined
+                        (found + 2 * level + 2).write([mantissa, power])
+                    with code.when(~is_doubling):
+                        v.mantissa, carried = (v.mantissa * mantissa).frexp()
+                        v.excess, v.power = v.excess + joined, v.power + power + carried
+            v.left = half
+            code.leave_unless(half > 0.5)
+    out.write([v.excess, v.mantissa, v.power])
+
+
+def _numbers(run: Run) -> Array:
+    """(shapes, ...), as `_set_step` reads them."""
+    least, *others = np.concatenate([run.form(), run.dynamics], axis=2)
+    pairs = np.stack([least, others[0] - least if others else 0 * least], axis=3)
+    return side_by_side(pairs.reshape(len(pairs), -1), (run.kinds == OF_X)[None])
+
+
+def _weights(length: int, levels: int) -> Array:
+    """How often the pivots of each doubling count in a run's determinant, less the part of that
+    which only grows with the length."""
+    k, last = np.arange(levels), length.bit_length() - 1 - _BEFORE_THE_LAST
+    weights = (length >> k).astype(float)
+    if last > 0:
+        weights[:last] -= length / 2.0 ** k[:last]
+        weights[last] -= 2 * length / 2.0**last
+    return weights
+
+
+def probe_operations(outline: Outline) -> float:
+    """A doubling has 56/3 n^3, and a join to the cost 26/3 n^3."""
+    thirds = 26 + sum(56 * (n.bit_length() - 1) + 26 * n.bit_count() for n in outline.lengths)
+    return thirds / 3 * (outline.states + 2) ** 3 * (4 if outline.is_complex else 1)
+
+
+class Inertia(NamedTuple):
+    """The number of eigenvalues of F^H F above s, inf if it is not known; and log2 of the size of
+    the form's determinant, but for a factor that is smooth in s."""
+
+    above: Array
+    log_size: Array
+
+
+class Probe:
+    """For the points of a batch."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, batch: Batch, outline: Outline, backend: Backend) -> None:
+        shapes, self.backend, self.count = batch.shapes, backend, batch.gains.shape[1]
+        least, most = batch.gains.min(axis=1), batch.gains.max(axis=1)
+        ends = np.array([least, most] if (most > least).any() else [least])
+        self.along = np.nan_to_num((batch.gains - least[:, None]) / (most - least)[:, None]).ravel()
+        loops = shapes.take(np.tile(np.arange(len(shapes)), len(ends))).scaled(ends.ravel())
+        runs = [
+            run.map(lambda m: m.reshape(*ends.shape, *m.shape[1:]))
+            for run in runs_of(loops, outline.edges)
+        ]
+        runs, error = normalised(runs), np.zeros(len(shapes))
+        if self.count > 1:  # one point would not repay it
+            runs, error = truncated(runs)
+        #: How far leaving out states may have moved each point's F.
+        self.error = error.repeat(self.count)
+        runs = runs[::-1]
+        numbers = list(map(_numbers, runs))
+        offsets = np.cumsum([0, *(one.shape[1] for one in numbers)])
+        plans = [
+            _Plan(
+                run.length,
+                len(run.kinds),
+                np.count_nonzero(run.kinds == TIED) // 2,
+                run.states,
+                run.dynamics.shape[2],
+                offset,
+            )
+            for run, offset in zip(runs, offsets, strict=False)
+        ]
+        self.steps, self.plans = side_by_side(*numbers), PointData(np.array([plans], float))
+        most = _Plan(*np.max(plans, axis=0).tolist())
+        levels = most.length.bit_length()
+        self.weights = np.concatenate([_weights(run.length, levels) for run in runs])
+        self.most = _Most(*map(Count, (most.starts, most.unknowns, levels, len(runs))))
+
+    def __call__(self, points: Array, s: Array, bias: Array) -> Inertia:
+        """With a `bias` of 1 rounding cannot hide an eigenvalue, and with -1 it cannot make one."""
+        steps = PointData(self.steps, points // self.count)
+        own = PointData(np.stack([s, self.along[points], bias], axis=1))
+        outputs = _DOUBLINGS + 2 * len(self.weights)
+        rows = self.backend.run(_inertia, len(points), outputs, steps, self.plans, own, self.most)
+        used = np.append(True, self.weights != 0)
+        logs = np.log2(rows[_DETERMINANT::2][used]) + rows[_DETERMINANT + 1 :: 2][used]
+        above = np.where(rows[_EXCESS] > -0.5, rows[_EXCESS], np.inf)
+        return Inertia(above, np.append(1, self.weights)[used] @ logs)

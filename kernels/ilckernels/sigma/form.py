@@ -1,0 +1,65 @@
+"""The quadratic form s |x|^2 - |F x|^2, which is positive definite exactly when sigma < s.
+
+If F = A^H B starts with a recursion that runs backwards, the form is taken as the least value over
+y of s |x|^2 + |y|^2 - 2 Re (A y)^H B x. Any other such recursion adds a constraint (see `network`),
+and with it one negative pivot a sample. The form is definite when there are no more than those.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from ilckernels.arrays import EPS, Array
+from ilckernels.stages import Chain, Mask, Recursion, Stage, Taps
+from ilckernels.stages.network import Network
+from ilckernels.tracing.arguments import transform
+from ilckernels.tracing.code import Whole
+from ilckernels.tracing.values import Value
+
+#: The rounding error of an entry of the form in one elimination, relative to its terms.
+ROUNDING = 4 * EPS
+#: A search gives up outside this range of sigma, or after this many probes.
+SMALLEST, LARGEST, MOST_PROBES = 1e-30, 1e150, 120
+
+
+class Guess(NamedTuple):
+    """For each loop: a proven lower bound or 0, an estimate, and its likely relative error."""
+
+    floor: Array
+    estimate: Array
+    spread: Array
+
+
+@dataclass(frozen=True)
+class Split:
+    """F = left^H right."""
+
+    left: Stage
+    right: Stage
+    channels: int
+
+    @classmethod
+    def of(cls, f: Stage, channels: int) -> Split:
+        def runs_backwards(stage: Stage) -> bool:
+            return isinstance(stage, Recursion) and stage.backwards
+
+        links = transform(f, Taps, Taps.fixed).links()
+        leading = [*itertools.takewhile(lambda s: runs_backwards(s) or isinstance(s, Mask), links)]
+        count = len(leading) if any(map(runs_backwards, leading)) else 0
+        return cls(Chain(links[:count]).adjoint(), Chain(links[count:]), channels)
+
+    def network(self, code: Any, step: Whole, samples: Whole, s: Value) -> tuple[Network, int]:
+        """The equations of a step, and by how many steps F x lags x."""
+        network = Network(code, step, samples)
+        image = self.right.connect(network, network.free(self.channels, 0, s))
+        if self.left.links():
+            y = network.free(self.channels, image.delay, 1.0)
+            network.couple(self.left.connect(network, y), image, -1.0)
+        else:
+            network.couple(image, image, -0.5)
+        # The constraints go first: given the free signals, they have one solution.
+        network.unknowns.reverse()
+        network.unknowns.sort(key=lambda unknown: -len(unknown.wires))
+        return network, image.delay

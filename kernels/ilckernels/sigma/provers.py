@@ -1,0 +1,140 @@
+"""The two ways to prove a bracket round sigma, what each costs, and the guesses they start from.
+
+A cost is in operations for each point, by fixed figures, so that a tile always goes the same way.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch
+from ilckernels.sigma import doubling, lanczos, riccati, runs, search
+from ilckernels.sigma.form import Guess
+
+#: Lanczos makes no guess in fewer steps than this.
+_FEWEST_STEPS = 6
+#: A guess this rough takes Lanczos about so many steps, and as a floor it saves a probe.
+_ROUGH, _STEPS_IF_ROUGH = 1e-5, 12
+
+
+class Prover(ABC):
+    """For the points of a batch."""
+
+    #: The cost of a probe and of a whole proof; and how many probes Lanczos may spend on a guess.
+    probe_cost: float
+    cost: float
+    guessing: float
+    #: A guess from the neighbours is kept if its spread is within so many of a bracket's widths.
+    vague: float
+
+    def __init__(self, batch: Batch, backend: Backend) -> None:
+        self.batch, self.backend = batch, backend
+        #: The shapes whose points it will be given.
+        self.shapes = np.arange(len(batch.shapes))
+        self.step_cost = lanczos.step_operations(batch.loops)
+
+    @abstractmethod
+    def bracket(self, points: Array, guess: Guess, width: float) -> Array:
+        """(2, points). The upper bound is NaN where there is no proof."""
+
+    def _guess(self, points: Array, estimate: Array, spread: Array, width: float) -> Guess:
+        loops, floor = self.batch.loops, np.zeros(len(points))
+        steps_a_probe = self.probe_cost / self.step_cost
+        steps = int(min(self.guessing * steps_a_probe, 2 * loops.samples * loops.channels)) + 4
+        # Two probes, half a width to either side, close a bracket; from a floor, one does.
+        spread = np.maximum(spread, 0.49 * width)
+        if steps < _FEWEST_STEPS:
+            return Guess(floor, np.where(spread < 1, estimate, 0.5), np.fmin(spread, 1))
+        floor_is_cheap = width > _ROUGH and steps_a_probe > _STEPS_IF_ROUGH
+        vague = np.flatnonzero(~(spread < width * self.vague) | floor_is_cheap)
+        if len(vague):
+            found = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
+            likely = np.where(found.is_done, 0, np.fmin(8 * found.change, 1))
+            floor[vague] = estimate[vague] = found.sigma
+            spread[vague] = np.maximum(likely, 0.98 * width)
+        return Guess(floor, estimate, spread)
+
+    def afresh(self, points: Array, width: float) -> Array:
+        """For the few points that other methods have left, and for no more after them."""
+        self.shapes = np.unique(points // self.batch.gains.shape[1])
+        return self(points, np.zeros(len(points)), np.full(len(points), np.inf), width)
+
+    def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
+        """sigma, or NaN. Where a `spread` is inf there is no estimate."""
+        guess = self._guess(points, estimate, spread, width)
+        alike = np.flatnonzero(guess.estimate > 0)
+        alike = alike[np.argsort(guess.spread[alike], kind="stable")]
+        guess = Guess(*(part[alike] for part in guess))
+        low, high = self.bracket(points[alike], guess, width)
+        sigma = np.full(len(points), np.nan)
+        is_floor = (low == guess.floor) & (guess.spread < width) & (high < np.inf)
+        best = np.where(is_floor, low, low / 2 + high / 2)
+        sigma[alike] = np.where((low <= 1) & (high >= 1) & ~is_floor, 1.0, best)
+        return sigma
+
+
+class ByRecursion(Prover):
+    USUAL_PROBES = 5
+    #: It squares the terms of a product. Where those are larger than this it mostly proves nothing.
+    _STIFF = 1e7
+
+    def __init__(self, batch: Batch, backend: Backend) -> None:
+        super().__init__(batch, backend)
+        loops = batch.loops
+        self.guessing, self.vague = (4, 1000) if loops.is_small else (10, 64)
+        suits = riccati.suits(loops) and np.median(loops.rounding.term_size) < self._STIFF
+        self.probe_cost = riccati.probe_operations(loops) if suits else np.inf
+        self.cost = self.USUAL_PROBES * self.probe_cost
+
+    def bracket(self, points: Array, guess: Guess, width: float) -> Array:
+        return riccati.bracket(self.batch.loops.take(points), guess, width, self.backend)
+
+
+class ByDoubling(Prover):
+    """It is not looked into if the cost to `beat` is below what any batch costs it."""
+
+    guessing, vague = 4, 1e5
+    USUAL_PROBES = 8
+    MOST_STATES = 120
+    #: Of a batch, in Python; and of a shape's long run, with a part for each entry of its matrix.
+    _BATCH, _RUN, _ENTRY = 1e9, 1e7, 8e4
+    #: The ends of a bracket are both proven, so that it may be this much wider.
+    _WIDER = 2
+    _TRUNCATION = 0.05  # the share of the width that dropping states may take
+
+    def __init__(self, batch: Batch, backend: Backend, beat: float) -> None:
+        super().__init__(batch, backend)
+        loops, self.probe_cost, self.cost = batch.loops, np.inf, np.inf
+        states = loops.iteration.state_count() * loops.channels
+        if beat * len(loops) < self._BATCH or states > self.MOST_STATES:
+            return
+        if (outline := runs.Outline.of(loops)) is None:
+            return
+        a_shape = len(outline.lengths) * (self._RUN + self._ENTRY * outline.states**2)
+        set_up, self.outline = self._BATCH + len(batch.shapes) * a_shape, outline
+        self.probe_cost = doubling.probe_operations(outline)
+        self.cost = self.USUAL_PROBES * self.probe_cost + set_up / len(loops)
+
+    @cached_property
+    def probe(self) -> doubling.Probe:
+        own = Batch(self.batch.shapes.take(self.shapes), self.batch.gains[self.shapes])
+        return doubling.Probe(own, self.outline, self.backend)
+
+    def bracket(self, points: Array, guess: Guess, width: float) -> Array:
+        shape, column = np.divmod(points, self.batch.gains.shape[1])
+        own = np.searchsorted(self.shapes, shape) * self.batch.gains.shape[1] + column
+        low, high = search.bracket(self.probe, own, guess, self._WIDER * width)
+        is_sound = self.probe.error[own] <= self._TRUNCATION * width * np.sqrt(high)
+        return np.array([low, np.where(is_sound, high, np.nan)])
+
+
+def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Prover]:
+    """Those that can take the points."""
+    recursion = ByRecursion(batch, backend)
+    provers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
+    return sorted((one for one in provers if one.probe_cost < np.inf), key=lambda one: one.cost)
