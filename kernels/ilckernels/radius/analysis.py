@@ -6,9 +6,10 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.loops import Batch, Loops
-from ilckernels.radius import powers
+from ilckernels.radius import powers, shrinking
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.similarity import certify
+from ilckernels.radius.snapshots import Round
 from ilckernels.sigma.lanczos import step_operations
 
 #: A verdict does not fall back on a decomposition beyond this many rows.
@@ -46,16 +47,16 @@ def _by_lapack(batch: Batch, points: Array, bounds: Bounds) -> None:
         bounds.update(own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own]))
 
 
-def _rounds(loops: Loops) -> list[powers.Round]:
+def _rounds(loops: Loops) -> list[Round]:
     """Ever longer ones, for as long as a round costs less than a decomposition."""
     order = loops.samples * loops.channels
     most = max(
         _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / step_operations(loops), 8 * order
     )
-    rounds, products = [powers.Round(order, _FIRST_SNAPSHOTS, 3)], 3 * order
+    rounds, products = [Round(order, _FIRST_SNAPSHOTS, 3)], 3 * order
     while products <= min(most, _MOST_PRODUCTS):
         count = min(9 + 4 * len(rounds), _MOST_SNAPSHOTS, order + 1)
-        rounds.append(powers.Round(products // 2, count, products // (2 * count) | 1))
+        rounds.append(Round(products // 2, count, products // (2 * count) | 1))
         products = int(products * _GROWTH)
     return rounds
 
@@ -71,6 +72,11 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
     if not is_open.any():  # the others are triangular
         return bounds
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
+    slope = np.zeros(len(loops))
+    if undecided is not None:
+        proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)))
+        bounds.update(is_open, proven)
+        is_open &= ~suffices(bounds)
     may_decompose = undecided is None or loops.samples * loops.channels <= DENSE_UP_TO
     by_powers = is_open
     if may_decompose and not loops.is_filtered:
@@ -78,7 +84,7 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
         by_powers = is_open & (is_open.reshape(-1, count).sum(axis=1) < worth_sharing).repeat(count)
     if by_powers.any():
         some = loops.take(np.flatnonzero(by_powers))
-        bounds.update(by_powers, powers.search(some, _rounds(some), suffices))
+        bounds.update(by_powers, powers.search(some, _rounds(some), suffices, slope[by_powers]))
     if may_decompose:
         _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds)
     return bounds

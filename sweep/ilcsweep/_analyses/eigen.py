@@ -114,9 +114,9 @@ class Eigen(Analysis):
             return Cost()
         parts = 2 if loop.is_complex else 1
         rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
-        products = (30 if self.options.radius is True else 2) * n
+        products = 30 * n if self.options.radius is True else 50 + n / 10
         shared, each = 0.0, product_cost(loop).point_seconds * products + 1e-4
-        if not loop.is_filtered and self._gains >= WORTH_SHARING:
+        if self.options.radius is True and not loop.is_filtered and self._gains >= WORTH_SHARING:
             shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
         return Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
 
