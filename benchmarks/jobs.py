@@ -101,6 +101,7 @@ def cliffs(name: str, subject: Subject, scale: int = 1) -> list[Job]:
 _JAX_PEAKS, _JAX_TRIALS = Peer("JAX", rivals.jax_peaks, 256), Peer("JAX", rivals.jax_trials, 32)
 _LINFNORM = Peer("python-control linfnorm", rivals.control_peaks, 6, 32)
 _SOSFILT = fifty("sosfilt, no residual", rivals.trials_by_sosfilt, 8)
+_ARPACK = Peer("ARPACK on sosfilt, to 1e-4", rivals.sigma_by_arpack, 1, 11, 1e-4)
 # Its rounding spoils the highest gains, where the matrix product confirms ilcsweep.
 _FFT = Peer("FFT", rivals.trials_by_fft, 4, wrong=0.1)
 
@@ -121,6 +122,8 @@ JOBS = [
     Job("servo: sigma, N = 200", loop.SERVO, SIGMA, 200, (4, 100), [eigvalsh(8)]),
     Job("servo: sigma to 1e-3", loop.SERVO, ROUGH, 200, (4, 100), [eigvalsh(8, 1, 1e-3)]),
     Job("servo: sigma, N = 1,000", loop.SERVO, SIGMA, 1000, (2, 24), [eigvalsh(1, 4)]),
+    Job("servo: sigma, N = 10,000", loop.SERVO, SIGMA, 10_000, (2, 24), [_ARPACK]),
+    Job("servo: sigma, N = 100,000", loop.SERVO, SIGMA, 100_000, (2, 24), [_ARPACK]),
     Job("servo: sigma and rho, N = 200", loop.SERVO, RHO, 200, (4, 12), [eigvals(16, 8)]),
     Job("servo: sigma and verdict", loop.SERVO, VERDICT, 200, (4, 36), [eigvals(16, 8)]),
     Job("servo: 50 trials and residual", loop.SERVO, FIFTY, 200, (4, 100), [_SOSFILT, with_residual(8)]),
@@ -132,8 +135,9 @@ JOBS = [
     Job("optimal law: exact peaks", loop.OPTIMAL, EXACT, 200, (8, 400), [Peer("NumPy, 512 samples", loop.optimal_peaks, 8, 1, 2e-2)]),
     Job("optimal law: 50 tracked trials, N = 2,000", loop.OPTIMAL, TRACKED, 2000, (2, 100), [fifty("Cholesky and FFT", loop.optimal_tracking, 1)]),
     Job("optimal law: sigma, N = 1,000", loop.OPTIMAL, SIGMA, 1000, (1, 13), [Peer("eigvalsh", loop.optimal_sigma, 1, 2)]),
-    Job("gantry: sigma, N = 500", loop.GANTRY, SIGMA, 500, (1, 7), [Peer("eigvalsh", loop.gantry_sigma, 1, 4)]),
-    Job("gantry: 50 tracked trials", loop.GANTRY, TRACKED_PAIR, 500, (2, 50), [fifty("FFT and sosfilt", loop.gantry_tracking, 4)]),
+    Job("optimal law with input_weight: sigma", loop.SHRINKING, SIGMA, 1000, (1, 13), [Peer("eigvalsh", partial(loop.optimal_sigma, s=0.01), 1, 2)]),
+    Job("two axes: sigma, N = 500", loop.GANTRY, SIGMA, 500, (1, 7), [Peer("eigvalsh", loop.gantry_sigma, 1, 4)]),
+    Job("two axes: 50 tracked trials", loop.GANTRY, TRACKED_PAIR, 500, (2, 50), [fifty("FFT and sosfilt", loop.gantry_tracking, 4)]),
     *cliffs("order 10", loop.of_order(10)),
     *cliffs("order 30", loop.of_order(30)),
     *cliffs("50 taps", loop.MANY_TAPS),

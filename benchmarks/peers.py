@@ -16,6 +16,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import sys
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,12 @@ import xarray as xr
 
 import harness
 import ilcsweep
+from ilckernels.arrays import hermitian
+from ilcsweep._grid.points import Points
 from ilcsweep._machine import hardware
+from ilcsweep._sweep import load
 from jobs import JOBS, Job, Peer
+from machines import MACHINES
 
 ROUNDS = 2
 _ROUNDING_DECIDES = 16  # the bit of `status` with which two methods need not agree
@@ -92,15 +97,35 @@ def measure(job: Job, folder: Path) -> None:
         head = "|"
 
 
+def measure_machine(name: str, folder: Path) -> None:
+    """The whole run over its points, beside `eigvalsh` of a matrix F that is there already."""
+    sweep = MACHINES[name] | {"trial": {"samples": 1000, "map": "input"}}
+    for job, radius in (("sigma", False), ("sigma and verdict", "verdict")):
+        tables, ours, theirs = sweep | {"eigen": {"radius": radius}}, [], []
+        for turn in range(ROUNDS + 1):  # the first compiles
+            started = time.perf_counter()
+            maps = ilcsweep.run(tables, folder / f"{radius}-{turn}", workers=1, backend="cpu")
+            ours.append((time.perf_counter() - started) / maps.sigma.size)
+            axes = {axis: maps[axis].values[[turn]] for axis in maps.attrs["axes"]}
+            f, _ = next(Points(load(tables).loop, axes).batches[0][1].matrices(np.zeros(1, int)))
+            started = time.perf_counter()
+            largest = np.linalg.eigvalsh(hermitian(f) @ f)[-1]
+            theirs.append(time.perf_counter() - started)
+            np.testing.assert_allclose(maps.sigma.sel(axes).item(), largest, 2e-8)
+        figures = map(rounded, (min(ours) * 1e6, min(theirs) * 1e6, min(theirs) / min(ours)))
+        print("| {}: {} | {} | eigvalsh | {} | {} |".format(name, job, *figures), flush=True)
+
+
 def main() -> None:
     os.sched_setaffinity(0, harness.CORES[-1:])
     warnings.simplefilter("ignore", ilcsweep.SweepWarning)
     print(f"{hardware('cpu')}\n\n| job | ilcsweep, µs a point | peer | its µs | ratio |")
     print("|---|---|---|---|---|")
-    for job in JOBS:
-        if any(word in job.name for word in sys.argv[1:] or [""]):
+    each: dict[str, Any] = {f"machine {name}": partial(measure_machine, name) for name in MACHINES}
+    for name, run in (each | {job.name: partial(measure, job) for job in JOBS}).items():
+        if any(word in name for word in sys.argv[1:] or [""]):
             with harness.folder() as folder:
-                measure(job, folder)
+                run(folder)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.signal
+import scipy.sparse.linalg
 
 from ilckernels.arrays import Array, hermitian
 
@@ -165,6 +166,22 @@ def trials_by_sosfilt(shape: Shape, gains: Array, trials: int) -> Array:
     plant, learning, smooth = _recursions(shape, gains)
     start = np.ones((len(gains), len(shape.h)))
     return _iterate(lambda x: smooth(x - plant(learning(x))), start, trials)
+
+
+@by_shape
+def sigma_by_arpack(shape: Shape, gains: Array) -> Array:
+    def largest(gain: float) -> float:
+        plant, learning, smooth = _recursions(shape, np.array([gain]))
+
+        def normal(x: Array) -> Array:
+            """The transpose of a Toeplitz matrix is the same with time reversed."""
+            y = smooth(smooth(x[None] - plant(learning(x[None]))))
+            return (y - learning(plant(y[:, ::-1]))[:, ::-1])[0]
+
+        operator = scipy.sparse.linalg.LinearOperator((len(shape.h),) * 2, normal, dtype=float)
+        return scipy.sparse.linalg.eigsh(operator, 1, which="LA", tol=1e-4)[0][0]
+
+    return np.array(list(map(largest, gains)))
 
 
 def first_error(samples: int) -> Array:

@@ -203,6 +203,14 @@ def _optimal(size: int) -> Tables:
 OPTIMAL = Subject(_optimal, lambda samples, r: (samples, r))
 
 
+def _shrinking(size: int) -> Tables:
+    sweep = _optimal(size)
+    return sweep | {"learning": sweep["learning"] | {"input_weight": 0.01}}
+
+
+SHRINKING = Subject(_shrinking, OPTIMAL.shape)
+
+
 def _servo_response(wr: float, samples: int) -> Array:
     return _of_modes(*servo_modes(wr), samples, {}, 0).h
 
@@ -237,10 +245,13 @@ def optimal_peaks(shape: tuple[int, float], resonances: Array) -> Array:
 
 
 @rivals.by_shape
-def optimal_sigma(shape: tuple[int, float], resonances: Array) -> Array:
-    n, (m, factor) = shape[0], _factor(*shape)
-    learning = scipy.linalg.cho_solve(factor, m.T)
-    each = (np.eye(n) - rivals.lower(_servo_response(wr, n)) @ learning for wr in resonances)
+def optimal_sigma(shape: tuple[int, float], resonances: Array, s: float = 0) -> Array:
+    (n, r), (m, factor) = shape, _factor(*shape)
+    learning, eye = scipy.linalg.cho_solve(factor, m.T), np.eye(n)
+    each = (eye - rivals.lower(_servo_response(wr, n)) @ learning for wr in resonances)
+    if s:
+        q = eye - s * scipy.linalg.cho_solve(_factor(n, r + s)[1], eye)
+        each = (q @ f for f in each)
     return np.array([np.linalg.eigvalsh(f.T @ f)[-1] for f in each])
 
 

@@ -6,7 +6,7 @@ import ilcsweep
 import naive
 from helpers import LIFTS, LOWERS, first_order, span, stable_roots
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos, riccati
+from ilckernels.sigma import lanczos
 
 SIGMA = {"eigen": {"radius": False}}
 #: Few structures, since each is compiled: (plant order, powers of the taps, filter, complex).
@@ -61,7 +61,7 @@ def test_sigma_of_random_loops(structure, backend, monkeypatch):
 
 @pytest.mark.parametrize("structure", ["low-pass", "complex"])
 def test_lanczos_and_dense_routes(structure, monkeypatch):
-    monkeypatch.setattr(riccati, "MOST_STATES", -1)
+    monkeypatch.setattr(routes, "cheapest_first", lambda *arguments: [])
     for seed, n in enumerate([1, 4, 33, 120]):
         sweep, matrices = random_loop(structure, seed, n)
         expected = list(map(naive.sigma, matrices))

@@ -11,7 +11,7 @@ import machine
 import naive
 from helpers import span, stable_roots
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos, riccati
+from ilckernels.sigma import lanczos, provers, riccati
 from ilcsweep._sweep import load
 
 N, LONGER, DT = 36, 60, 0.005
@@ -157,7 +157,8 @@ def mass_under_pid(m, n=LONGER):
 def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
     """Many of these are 1 to all digits. The O(N) recursion must prove nearly all, but where s is
     far above r: Q then cancels, its rounding leaves no proof, and Lanczos takes over."""
-    monkeypatch.setattr(routes, "_USUAL_PROBES", 0)  # or so short a trial would go to Lanczos
+    monkeypatch.setattr(routes, "_USUAL_STEPS", 1e4)  # or so short a trial would go to Lanczos
+    monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
     slow, fall_back = [], lanczos.sigma
     monkeypatch.setattr(
         lanczos, "sigma", lambda loops, *more: slow.append(len(loops)) or fall_back(loops, *more)
@@ -184,7 +185,8 @@ def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
 
 
 def test_the_recursion_takes_the_points_where_lanczos_is_slow(monkeypatch):
-    monkeypatch.setattr(routes, "_USUAL_PROBES", np.inf)  # Lanczos goes first
+    monkeypatch.setattr(routes, "_USUAL_STEPS", -np.inf)  # Lanczos goes first
+    monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
     handed, bracket = [], riccati.bracket
     monkeypatch.setattr(
         riccati,
@@ -394,13 +396,13 @@ def test_points_with_no_law_are_flagged_and_the_run_goes_on():
 
 
 def test_a_long_trial_of_the_optimal_law(monkeypatch):
-    """The recursion and Lanczos iteration share no method."""
+    """The provers and Lanczos iteration share no method."""
     sweep = STAGE | {"learning": {"law": "optimal", "change_weight": 1e-7, "input_weight": 1e-8}}
     sweep["trial"] = {"samples": 20_000, "map": "input"}
     with monkeypatch.context() as patch:
         patch.setattr(lanczos, "sigma", None)
         proven = ilcsweep.run(sweep)
-    monkeypatch.setattr(riccati, "suits", lambda loops: False)
+    monkeypatch.setattr(routes, "cheapest_first", lambda *arguments: [])
     assert_allclose(ilcsweep.run(sweep).sigma, proven.sigma, 1e-8)
 
 

@@ -48,6 +48,23 @@ def test_against_300_bits():
         assert_allclose(maps.rho.sel(B=b), max(float(abs(one).mid()) for one in values), 1e-6)
 
 
+def test_cheap_verdicts_against_the_exact_characteristic_polynomial(monkeypatch):
+    """With short binary fractions F is exact. Only the cheap proofs run, and none may be wrong."""
+    monkeypatch.setattr(powers, "search", lambda loops, *rest: Bounds.unknown(len(loops)))
+    monkeypatch.setattr(analysis, "DENSE_UP_TO", 0)
+    rng, n, gains, decided = np.random.default_rng(5), 22, np.arange(1, 13) / 4, []
+    for _ in range(25):
+        b, (side, middle) = rng.choice([-0.5, -0.25, 0.125, 0.5]), rng.integers(1, 5, 2) / 8
+        taps, q = dict(enumerate(rng.integers(0, 9, 3) / 8)), {-1: side, 0: middle, 1: 0.25}
+        sweep = first_order(gains, [b], taps, n, eigen={"radius": "verdict"}, filter={"taps": q})
+        maps = ilcsweep.run(sweep).squeeze()
+        for k in np.flatnonzero((maps.status == 0) & (maps.region < 2)):
+            f = naive.matrix(gains[k] * b ** np.arange(n), taps, n, naive.band(q, n))
+            decided.append(int(maps.region[k]))
+            assert decided[-1] == (naive.precise_radius(f) < 1)
+    assert min(np.bincount(decided)) > 30
+
+
 def test_a_verdict_needs_no_matrix():
     sweep = first_order([0.4, 1], [0.9], {0: 1, 1: -0.1}, 3000, eigen={"radius": "verdict"})
     maps = ilcsweep.run(sweep | {"filter": {"cutoff": 0.5}})

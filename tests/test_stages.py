@@ -8,6 +8,7 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
 from ilckernels.radius.analysis import radius
 from ilckernels.sigma import riccati
+from ilckernels.sigma.form import Guess
 from ilckernels.stages import IDENTITY, Dense, Mask, Recursion, StateSpace, Taps
 from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import PointData
@@ -52,7 +53,7 @@ def test_product_adjoint_matrix_and_equations_agree(seed):
 
     loops = Loops(POINTS, N, stage, IDENTITY, inputs=channels, outputs=channels)
     sigma = np.linalg.norm(np.eye(N * channels) - stage.matrix(N, channels), 2, (1, 2)) ** 2
-    guess = riccati.Guess(np.zeros(POINTS), np.ones(POINTS), np.ones(POINTS))
+    guess = Guess(np.zeros(POINTS), np.ones(POINTS), np.ones(POINTS))
     assert_allclose(riccati.bracket(loops, guess, 1e-9, Backend()), [sigma, sigma], 2e-9)
 
 

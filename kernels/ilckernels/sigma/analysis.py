@@ -36,12 +36,12 @@ class Sigma(NamedTuple):
     doubt: Doubt
 
 
-def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
+def _without_matrices(batch: Batch, backend: Backend, tolerance: float, may_double: bool) -> Array:
     """sigma by the cheapest method, and where that fails by the others; else NaN."""
     loops, width, values = batch.loops, _WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
     by_lanczos = step_cost * (_USUAL_STEPS * loops.samples * loops.channels + _MORE_STEPS)
-    provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
+    provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos if may_double else 0)
 
     def by(method: Callable[[Array], Array]) -> None:
         if len(left := np.flatnonzero(np.isnan(values))):
@@ -62,9 +62,11 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
     return values
 
 
-def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
+def sigma(
+    batch: Batch, backend: Backend, tolerance: float = TOLERANCE, may_double: bool = True
+) -> Sigma:
     """Of each point."""
-    loops, values = batch.loops, _without_matrices(batch, backend, tolerance)
+    loops, values = batch.loops, _without_matrices(batch, backend, tolerance, may_double)
     left = np.flatnonzero(np.isnan(values))
     if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:
         values[left] = dense.sigma(batch, left, backend)

@@ -59,7 +59,7 @@ def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
 def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
     one = np.ones((len(a), 1))
     plant = Recursion.of(companion(one, np.hstack([one, -b[:, None]])))
-    return sigma.sigma(_batch(plant, a, n), backend).values
+    return sigma.sigma(_batch(plant, a, n), backend, may_double=False).values
 
 
 METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {
