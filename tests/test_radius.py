@@ -29,6 +29,7 @@ def test_powers_agree_with_decompositions_on_a_fine_grid(sweep, monkeypatch):
     monkeypatch.setattr(analysis, "_by_lapack", counted)
     fast = ilcsweep.run(sweep)
     assert len(decomposed) < 200
+    monkeypatch.setattr(analysis, "_WORTH_SHRINKING", 0)
     verdict = ilcsweep.run(sweep | {"eigen": {"radius": "verdict", "tolerance": 1e-3}})
     monkeypatch.setattr(powers, "search", lambda loops, *rest: Bounds.unknown(len(loops)))
     slow = ilcsweep.run(sweep)
@@ -52,6 +53,7 @@ def test_cheap_verdicts_against_the_exact_characteristic_polynomial(monkeypatch)
     """With short binary fractions F is exact. Only the cheap proofs run, and none may be wrong."""
     monkeypatch.setattr(powers, "search", lambda loops, *rest: Bounds.unknown(len(loops)))
     monkeypatch.setattr(analysis, "DENSE_UP_TO", 0)
+    monkeypatch.setattr(analysis, "_WORTH_SHRINKING", 0)
     rng, n, gains, decided = np.random.default_rng(5), 22, np.arange(1, 13) / 4, []
     for _ in range(25):
         b, (side, middle) = rng.choice([-0.5, -0.25, 0.125, 0.5]), rng.integers(1, 5, 2) / 8

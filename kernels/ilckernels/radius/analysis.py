@@ -16,6 +16,7 @@ from ilckernels.sigma.lanczos import step_operations
 DENSE_UP_TO = 2000
 #: With no filter, this many gains of one shape cost as much by powers as their one decomposition.
 WORTH_SHARING, _WORTH_SHARING_A_VERDICT = 8, 50
+_WORTH_SHRINKING = 250  # samples; in a shorter trial the first round of powers costs as little
 _LAPACK_OPERATIONS = 60  # times N^3, at the speed of a product's operations
 _FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _GROWTH, _MOST_PRODUCTS = 5, 25, 2.4, 200_000
 
@@ -73,7 +74,7 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
         return bounds
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
     slope = np.zeros(len(loops))
-    if undecided is not None:
+    if undecided is not None and loops.samples >= _WORTH_SHRINKING:
         proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)))
         bounds.update(is_open, proven)
         is_open &= ~suffices(bounds)

@@ -242,10 +242,10 @@ def _weights(length: int, levels: int) -> Array:
     return weights
 
 
-def probe_operations(outline: Outline) -> float:
-    """A doubling has 56/3 n^3, and a join to the cost 26/3 n^3."""
-    thirds = 26 + sum(56 * (n.bit_length() - 1) + 26 * n.bit_count() for n in outline.lengths)
-    return thirds / 3 * (outline.states + 2) ** 3 * (4 if outline.is_complex else 1)
+def probe_operations(states: float, lengths: list[int]) -> float:
+    """Of a real loop. A doubling has 56/3 n^3, and a join to the cost 26/3 n^3."""
+    thirds = 26 + sum(56 * (n.bit_length() - 1) + 26 * n.bit_count() for n in lengths)
+    return thirds / 3 * (states + 2) ** 3
 
 
 class Inertia(NamedTuple):

@@ -113,11 +113,14 @@ class ByDoubling(Prover):
         states = loops.iteration.state_count() * loops.channels
         if beat * len(loops) < self._BATCH or states > self.MOST_STATES:
             return
+        if beat < self.USUAL_PROBES * doubling.probe_operations(states, [loops.samples]) / 2:
+            return
         if (outline := runs.Outline.of(loops)) is None:
             return
         a_shape = len(outline.lengths) * (self._RUN + self._ENTRY * outline.states**2)
         set_up, self.outline = self._BATCH + len(batch.shapes) * a_shape, outline
-        self.probe_cost = doubling.probe_operations(outline)
+        self.probe_cost = doubling.probe_operations(outline.states, outline.lengths)
+        self.probe_cost *= 4 if outline.is_complex else 1
         self.cost = self.USUAL_PROBES * self.probe_cost + set_up / len(loops)
 
     @cached_property

@@ -17,6 +17,7 @@ from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.provers import ByDoubling
+from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._analyses.base import Analysis, Cost, Outcome, Variable, product_cost
 from ilcsweep._data.notes import Notes
 from ilcsweep._errors import SweepError, shown
@@ -97,16 +98,14 @@ class Eigen(Analysis):
         if self.options.method == "dense":
             seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2
             cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
-        elif states <= ByDoubling.MOST_STATES:
-            by_recursion = Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
-            each = math.log2(n + 1) * (states + 2) ** 3 * parts**2 * 1.5e-9
-            by_doubling = Cost(5e-4 + 4e-6 * states**2, each, shape_bytes=600 * states**2 * parts)
-            cost += min(by_recursion, by_doubling, key=lambda one: one.seconds(1, self._gains))
-        else:
-            cost += Cost(
-                point_seconds=n * product.point_seconds, fixed_bytes=product.fixed_bytes * 2
-            )
-        return cost
+            return cost
+        each = math.log2(n + 1) * (states + 2) ** 3 * parts**2 * 1.5e-9
+        by_doubling = Cost(5e-4 + 4e-6 * states**2, each, shape_bytes=600 * states**2 * parts)
+        by_recursion = Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
+        by_lanczos = Cost(0, n * product.point_seconds, fixed_bytes=2 * product.fixed_bytes)
+        methods = [by_recursion if states <= MOST_STATES else by_lanczos]
+        methods += [by_doubling] if states <= ByDoubling.MOST_STATES else []
+        return cost + min(methods, key=lambda one: one.seconds(1, self._gains))
 
     def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
         """Fitted likewise. A triangular F has rho on its diagonal."""
