@@ -14,6 +14,10 @@ class RunError(RuntimeError):
     """A run that could not be finished. The tiles that were finished are kept."""
 
 
+class Unreachable(RunError, SweepError):
+    """Storage that does not answer. That may be a fault of either kind: an outage, or its URL."""
+
+
 class SweepWarning(UserWarning):
     """Input that can be used, but may not mean what was intended."""
 

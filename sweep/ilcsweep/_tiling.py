@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Tiling:
             slice(place * step, min((place + 1) * step, size))
             for place, step, size in zip(self.position(index), self.tile, self.shape, strict=True)
         )
+
+    def part_of(self, axes: Mapping[str, Any], index: int) -> dict[str, Any]:
+        """The values of each axis in a tile."""
+        return {name: axes[name][part] for name, part in zip(axes, self.box(index), strict=True)}
 
     @classmethod
     def grown(

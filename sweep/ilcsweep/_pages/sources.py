@@ -174,7 +174,7 @@ class SweepSource(Source):
 
         def tile(index: int) -> tuple[dict[str, Array], Any]:
             with one_thread():
-                return compute(sweep.loop, analyses, plan.tile_axes(sweep, tiling, index), "cpu")
+                return compute(sweep.loop, analyses, tiling.part_of(sweep.axes, index), "cpu")
 
         seconds = 0.0
         for start in range(0, len(tiling), cores()):

@@ -17,7 +17,7 @@ _WRITE_BYTES_PER_SECOND = 400e6
 def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[str]:
     existing = lifecycle.inspect(location, sweep, options.overwrite) if location else None
     setup = set_up(sweep, location, existing, options)
-    tiling, here = setup.tiling, setup.backend if options.client is None else "cpu"
+    tiling, here = setup.tiling, setup.backend if options.is_local else "cpu"
     source = f"from a trial tile on this machine's {here}"
     seconds = plan.trial_seconds(sweep, tiling, here)
     if seconds is None:

@@ -13,9 +13,10 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import StorePath
 
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, Unreachable
 from ilcsweep._status import UNSURE, Status
 from ilcsweep._store.location import Location
+from ilcsweep._store.outages import is_outage
 from ilcsweep._tiling import Tiling
 from ilcsweep._version import __version__
 
@@ -39,6 +40,8 @@ class Header:
         """None unless there is an ilcsweep store at `location`."""
         try:
             document = location.read_json(ROOT)
+        except Unreachable:
+            raise
         except Exception as error:  # each remote file system raises kinds of its own
             raise SweepError(f"{location} cannot be read: {error}") from None
         attributes = document.get("attributes") if isinstance(document, dict) else None
@@ -108,6 +111,8 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     }
     if measured := [name for name, one in coordinates.items() if one.dim]:
         attributes["coordinates"] = " ".join(measured)
+    if "seed" in coordinates:  # for the Zarr libraries that cannot read strings
+        attributes["seeds"] = coordinates["seed"].values.tolist()
     group = zarr.create_group(files, attributes=attributes)
     # LZ4 writes three times as fast as the default; the checksum is what `info --verify` tests.
     codecs = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
@@ -167,6 +172,8 @@ def open_dataset(location: Location) -> xarray.Dataset:
     try:
         return xarray.open_zarr(location.zarr_store(read_only=True), chunks=None)
     except (OSError, ValueError, RuntimeError) as error:
+        if is_outage(error):
+            raise
         raise SweepError(
             f"{location} is damaged ({error}). Run `ilcsweep info --verify`."
         ) from None

@@ -7,19 +7,34 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import fsspec
 from zarr.storage import FsspecStore, LocalStore
 
 from ilcsweep._errors import SweepError
+from ilcsweep._store import outages
 
 #: The ending that Zarr, and we, give a local file until it is whole.
 PARTIAL = ".partial"
 REQUESTS_AT_ONCE = 16  # to object storage
+
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def _through_outages(
+    method: Callable[Concatenate[Location, P], T],
+) -> Callable[Concatenate[Location, P], T]:
+    def patient(location: Location, /, *args: P.args, **options: P.kwargs) -> T:
+        return location.patiently(lambda: method(location, *args, **options))
+
+    return patient
 
 
 @dataclass(frozen=True)
@@ -28,6 +43,8 @@ class Location:
 
     url: str
     is_local: bool
+    #: For how many seconds an outage is waited out.
+    patience: float = 0
 
     @classmethod
     def of(cls, given: str | os.PathLike[str]) -> Location:
@@ -44,6 +61,13 @@ class Location:
 
     def __str__(self) -> str:
         return self.url
+
+    def patient(self) -> Location:
+        """For once it has answered, so that a wrong URL is not waited for."""
+        return replace(self, patience=outages.PATIENCE)
+
+    def patiently(self, action: Callable[[], T]) -> T:
+        return outages.patiently(action, self.url, self.patience)
 
     def require_writable(self) -> None:
         """Refuse the URLs that fsspec opens, but that cannot take the chunks of many workers."""
@@ -65,6 +89,7 @@ class Location:
         system.invalidate_cache()
         return system, f"{root}/{name}".rstrip("/")
 
+    @_through_outages
     def read(self, name: str) -> bytes | None:
         system, path = self._open(name)
         try:
@@ -74,11 +99,13 @@ class Location:
 
     def read_json(self, name: str) -> Any:
         """None if the file is missing or damaged."""
+        text = self.read(name)
         try:
-            return json.loads(self.read(name) or "")
+            return json.loads(text or "")
         except ValueError:
             return None
 
+    @_through_outages
     def write(self, name: str, data: bytes, exclusive: bool = False) -> None:
         """All or nothing. If `exclusive`, a file that is there already stays as it is."""
         system, path = self._open(name)
@@ -99,6 +126,7 @@ class Location:
     def write_json(self, name: str, value: Any) -> None:
         self.write(name, json.dumps(value).encode())
 
+    @_through_outages
     def names(self, folder: str = "") -> list[str]:
         system, path = self._open(folder)
         try:
@@ -109,10 +137,12 @@ class Location:
         inside = [entry.rstrip("/") for entry in entries if entry != f"{path}/"]
         return [entry.rpartition("/")[2] for entry in inside]
 
+    @_through_outages
     def exists(self, name: str) -> bool:
         system, path = self._open(name)
         return bool(system.exists(path))
 
+    @_through_outages
     def remove(self, name: str) -> None:
         system, path = self._open(name)
         with contextlib.suppress(FileNotFoundError):

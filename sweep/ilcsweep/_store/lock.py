@@ -13,9 +13,10 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, Unreachable, in_seconds
 from ilcsweep._store.ledger import FOLDER
 from ilcsweep._store.location import Location
 
@@ -60,19 +61,29 @@ def other_runs(location: Location, held: bool) -> list[str]:
 
 
 @contextlib.contextmanager
-def leased(location: Location) -> Iterator[str]:
-    """Hold a lease. Yields its file's name, which a worker finds only in this very store."""
+def leased(location: Location, say: Callable[[str], None] = lambda line: None) -> Iterator[str]:
+    """Hold a lease. Yields its file's name, which a worker finds only in this very store. `say`
+    hears when the store stops answering, and when it is back."""
     name, over = f"{_LEASES}/{uuid.uuid4().hex}", threading.Event()
+    hasty = replace(location, patience=0)
 
-    def renew() -> None:
-        location.write_json(name, {"time": time.time(), "host": socket.gethostname()})
+    def renew(place: Location) -> None:
+        place.write_json(name, {"time": time.time(), "host": socket.gethostname()})
 
     def keep() -> None:
+        was_away = False
         while not over.wait(_RENEW):
-            with contextlib.suppress(Exception):  # the tiles' own writes report what is wrong
-                renew()
+            is_away = False
+            try:
+                renew(hasty)
+            except Exception as error:  # of any other, the tiles' own writes will tell
+                is_away = isinstance(error, Unreachable)
+            if is_away != was_away and not over.is_set():
+                waiting = f"does not answer; waiting for up to {in_seconds(location.patience)}"
+                say(f"{location} {waiting if is_away else 'answers again'}")
+            was_away = is_away
 
-    renew()
+    renew(location)
     keeper = threading.Thread(target=keep, daemon=True)
     keeper.start()
     try:
@@ -81,4 +92,4 @@ def leased(location: Location) -> Iterator[str]:
         over.set()
         keeper.join(2)
         with contextlib.suppress(Exception):  # then it lapses
-            location.remove(name)
+            hasty.remove(name)

@@ -2,35 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
+
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore, StorePath
 
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger
-from ilcsweep._store.location import Location
+from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 from ilcsweep._store.lock import locked
 from ilcsweep._tiling import Tiling
 
+_BYTES_AT_ONCE = 200e6  # of decoded chunks
+_QUEUED = 1024
+
+
+def _chunk_fault(location: Location, array: Any, tiling: Tiling, index: int) -> str:
+    """The chunk is fetched before it is decoded, so that an outage never passes for damage."""
+    further = (0,) * (array.ndim - len(tiling.shape))
+    key = f"{array.path}/{array.metadata.encode_chunk_key(tiling.position(index) + further)}"
+    if (data := location.read(key)) is None:
+        return f"{key} is missing"
+    fetched = MemoryStore({key: default_buffer_prototype().buffer.from_bytes(data)})
+    try:
+        zarr.Array(zarr.AsyncArray(array.metadata, StorePath(fetched, array.path)))[
+            tiling.box(index)
+        ]
+    except (ValueError, RuntimeError, TypeError):  # the checksum, or a chunk too short for one
+        location.remove(key)
+        return f"{key} is truncated or corrupt"
+    return ""
+
 
 def _chunk_faults(
-    location: Location, name: str, array: Any, tiling: Tiling, indices: Any
+    location: Location, array: Any, tiling: Tiling, indices: Iterable[int]
 ) -> Iterator[tuple[int, str]]:
-    further = (0,) * (array.ndim - len(tiling.shape))
-    for index in indices:
-        key = f"{name}/{array.metadata.encode_chunk_key(tiling.position(index) + further)}"
-        if not location.exists(key):
-            yield index, f"{key} is missing"
-            continue
-        try:
-            array[tiling.box(index)]
-        except (ValueError, RuntimeError, TypeError):  # the checksum, or a chunk too short for one
-            location.remove(key)
-            yield index, f"{key} is truncated or corrupt"
+    fitting = int(_BYTES_AT_ONCE * len(tiling) / max(array.nbytes, 1))
+    check, rest = functools.partial(_chunk_fault, location, array, tiling), iter(indices)
+    pool = ThreadPoolExecutor(max(min(fitting, REQUESTS_AT_ONCE), 1))
+    try:
+        while some := list(itertools.islice(rest, _QUEUED)):
+            found = zip(some, pool.map(check, some), strict=True)
+            yield from ((index, fault) for index, fault in found if fault)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def verify(location: Location) -> list[str]:
     """Read every finished chunk. The damaged ones are removed, and their tiles unmarked."""
-    header, ledger = Header.read(location), Ledger(location)
+    header, location = Header.read(location), location.patient()
+    ledger = Ledger(location)
     with locked(location):
         done, faults, unmarked = ledger.finished()[0], list[str](), set[int]()
         if ledger.totals() is not None and len(done) < len(header.tiling):
@@ -43,7 +69,7 @@ def verify(location: Location) -> list[str]:
                 faults.append(f"{name}/zarr.json is missing or truncated")
                 intact = False
             indices = sorted(done) if is_map else range(len(tiling))
-            for index, fault in _chunk_faults(location, name, array, tiling, indices):
+            for index, fault in _chunk_faults(location, array, tiling, indices):
                 faults.append(fault)
                 intact &= is_map
                 if is_map and index not in unmarked:
