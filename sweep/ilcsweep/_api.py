@@ -38,6 +38,7 @@ def run(
     backend: str = "auto",
     overwrite: bool = False,
     progress: bool = False,
+    max_wait: float | None = None,
 ) -> Dataset:
     """Compute a sweep's maps.
 
@@ -51,7 +52,7 @@ def run(
     """
     backends.require_known(backend)
     checked = load_and_warn(sweep)
-    options = Options(client, workers, backend, overwrite, progress)
+    options = Options(client, workers, backend, overwrite, progress, max_wait)
     if store is None:
         memory, totals = runner.run_in_memory(checked, options)
         maps = xarray.open_zarr(memory, chunks=None).load()

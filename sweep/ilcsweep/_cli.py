@@ -17,10 +17,21 @@ from typing import Any, NoReturn
 import click
 
 from ilckernels import clock
-from ilcsweep._errors import RunError, SweepError, SweepWarning, first_few, in_seconds, shown
+from ilcsweep._engine.queues import KINDS, Queue
+from ilcsweep._errors import (
+    RunError,
+    SweepError,
+    SweepWarning,
+    Unreachable,
+    first_few,
+    in_seconds,
+    shown,
+)
 from ilcsweep._process import shun_dask, take_over
+from ilcsweep._store.outages import is_outage
 from ilcsweep._version import __version__
 
+_SCHEDULER_STARTS = 30.0  # seconds, within which its file is there
 _backend = click.option(
     "--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True,
     help="auto: a GPU where one works, and otherwise the CPU.",
@@ -76,17 +87,27 @@ def init(path: str, machine: bool) -> None:
 @_output("The store: a folder or an fsspec URL.", required=False)
 @click.option("--workers", type=click.IntRange(1), help="Cores to use here.  [default: all]")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+@click.option("--scheduler-file", metavar="PATH", help="Likewise, by the file that it wrote.")
+@click.option("--queue", type=click.Choice(KINDS), help="Start workers there, by dask-jobqueue.")
+@click.option("--jobs", type=click.IntRange(1), help="The most jobs in the queue.  [default: 1]")
+@click.option("--max-wait", type=click.FloatRange(0, min_open=True), metavar="SECONDS",
+              help="Give up after so long with no workers.  [default: never]")  # fmt: skip
 @_backend
 @click.option("--overwrite", is_flag=True, help="Replace the store instead of resuming it.")
 @click.option("--dry-run", is_flag=True, help="Say what would be done, and write no store.")
 @click.option("--draw", metavar="PATH", help="Draw what was understood of each record, as a .png.")
 def run(
-    sweep_file: str, output: str | None, workers: int | None, scheduler: str | None, backend: str,
-    overwrite: bool, dry_run: bool, draw: str | None,
+    sweep_file: str, output: str | None, workers: int | None, scheduler: str | None,
+    scheduler_file: str | None, queue: str | None, jobs: int | None, max_wait: float | None,
+    backend: str, overwrite: bool, dry_run: bool, draw: str | None,
 ) -> None:  # fmt: skip
     """Compute a sweep's maps. Run it again to resume."""
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
+    if sum(one is not None for one in (scheduler, scheduler_file, queue)) > 1:
+        raise click.UsageError("Give only one of --scheduler, --scheduler-file and --queue.")
+    if jobs and not queue:
+        raise click.UsageError("--jobs goes with --queue.")
     started = time.perf_counter()
     from ilcsweep._engine import clusters, runner
     from ilcsweep._engine.setup import Options
@@ -101,8 +122,11 @@ def run(
 
         save_records(sweep.notes.sketches, draw)
         click.echo(f"wrote {draw}")
+    if scheduler_file is not None:
+        scheduler = clusters.address_in(scheduler_file, max_wait or _SCHEDULER_STARTS)
+    jobs_in = Queue(queue, jobs or 1) if queue else None
     with clusters.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-        options = Options(client, workers, backend, overwrite, progress=True)
+        options = Options(client, workers, backend, overwrite, True, max_wait, jobs_in)
         if dry_run or location is None:
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
             return
@@ -342,11 +366,17 @@ def main() -> None:
             cli()
     except SystemExit as end:
         _leave(int(end.code or 0), "")
+    except Unreachable as error:
+        _leave(3, f"error: {error}")
     except SweepError as error:
         _leave(2, f"error: {error}")
     except (RunError, OSError) as error:
-        _leave(1, f"error: {error}")
+        _leave(3 if is_outage(error) else 1, f"error: {error}")
     except MemoryError:
         _leave(1, "error: out of memory. Use fewer --workers, or a smaller problem.")
     except _Stopped as stop:
         _leave(128 + stop.args[0], f"\nstopped.{stop.advice}")
+    except Exception as error:
+        if not is_outage(error):
+            raise
+        _leave(3, f"error: the store does not answer: {error}")

@@ -4,16 +4,35 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import json
 import logging
 import os
 import signal
 import sys
+import time
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from ilcsweep._errors import SweepError
 from ilcsweep._process import take_over
+
+
+def address_in(path: str, seconds: float) -> str:
+    """From the file that `dask scheduler --scheduler-file` writes, which may be just starting."""
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            return str(json.loads(Path(path).read_text("utf-8"))["address"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            if time.monotonic() > deadline:
+                fault = error.strerror if isinstance(error, OSError) else "it has no address"
+                raise SweepError(
+                    f"{path} names no scheduler: {fault}. Start one with "
+                    f"`dask scheduler --scheduler-file {path}`."
+                ) from None
+        time.sleep(0.2)
 
 
 @contextlib.contextmanager

@@ -11,7 +11,6 @@ from ilckernels.clock import working_time
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._errors import SweepError, in_bytes
-from ilcsweep._spec.grid import Values
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
@@ -66,10 +65,6 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
     innermost_first = sharing.work_order(names)[::-1]
     innermost_first.sort(key=lambda name: name in sharing.structure_names)
     return Tiling.grown(sweep.shape, list(map(names.index, innermost_first)), fits)
-
-
-def tile_axes(sweep: Sweep, tiling: Tiling, index: int) -> Values:
-    return {k: sweep.axes[k][part] for k, part in zip(sweep.axes, tiling.box(index), strict=True)}
 
 
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:

@@ -9,8 +9,8 @@ import math
 import operator
 import pickle
 import pkgutil
-import sys
 import time
+import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -23,15 +23,17 @@ from dask.threaded import get
 from dask.utils import parse_timedelta
 
 from ilcsweep._engine.members import Roster
+from ilcsweep._engine.progress import Progress, alert
+from ilcsweep._engine.queues import JobKeeper
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, run_tile
-from ilcsweep._errors import RunError
-from ilcsweep._spec.grid import Values
+from ilcsweep._errors import RunError, counted, in_seconds
 
-Tiles = Iterator[tuple[int, Values]]
-Bundle = list[tuple[int, Values]]
+Tiles = Iterator[int]
+Bundle = list[int]
 Receiver = Callable[[Report], None]
 
 _CENSUS_SECONDS = 1.0
+_FIRST_WORD, _LONGEST_SILENCE = 10.0, 1800.0  # seconds between two lines about having no workers
 #: An adaptive cluster is shown work for this many threads, or this many times those that it has.
 _FIRST_REQUEST, _GROWTH = 64, 4
 _MOST_IN_FLIGHT = 5000
@@ -49,7 +51,7 @@ def run_in_threads(job: Job, tiles: Tiles, receive: Receiver, workers: int) -> N
     pool = ThreadPoolExecutor(workers)
     try:
         while some := list(itertools.islice(tiles, 64 * workers)):
-            graph = {f"tile-{i}": (functools.partial(run_tile, job, i, axes),) for i, axes in some}
+            graph = {f"tile-{i}": (functools.partial(run_tile, job, i),) for i in some}
             get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -79,13 +81,13 @@ class _Flight:
     """The tasks that are on a cluster, each a bundle of tiles.
 
     A worker dies of a task that it cannot unpickle, before it can be named. So a task holds only
-    the standard library's functions, and finds ours by name once it runs.
+    the standard library's functions, and finds ours by name once it runs. The job waits on the
+    scheduler: as a task of its own it would hide the others from an adaptive cluster.
     """
 
     def __init__(self, client: Any, job: Job) -> None:
-        self.client = client
-        # A task rather than scattered data, so that it outlives any worker that holds it.
-        self.job = client.submit(bytes, pickle.dumps(job), pure=False)
+        self.client, self.key = client, f"ilcsweep-{uuid.uuid4().hex}"
+        client.set_metadata(self.key, pickle.dumps(job))
         self.tasks: dict[Any, Bundle] = {}
         self.landed: SimpleQueue[Any] = SimpleQueue()
 
@@ -93,10 +95,9 @@ class _Flight:
         if not bundles:
             return
         function = Task(None, pkgutil.resolve_name, f"{__name__}:{_run_pickled.__name__}")
-        # Pickled here, since Dask would look for tasks in every part of every tile.
         columns = (
             [function] * len(bundles),
-            [self.job] * len(bundles),
+            [self.key] * len(bundles),
             [*map(pickle.dumps, bundles)],
         )
         futures = self.client.map(operator.call, *columns, key="tile", pure=False)
@@ -107,23 +108,57 @@ class _Flight:
     def release(self) -> None:
         """Not `cancel`, whose cost to the scheduler grows with the square of the tiles."""
         with contextlib.suppress(Exception):  # the scheduler may be what was lost
-            for future in (*self.tasks, self.job):
+            for future in self.tasks:
                 future.release()
+            self.client.set_metadata(self.key, None)
+
+
+class Census:
+    """Counts the cluster's workers, checks those that join, and says when there are none."""
+
+    def __init__(self, roster: Roster, progress: Progress, max_wait: float | None) -> None:
+        self.roster, self.progress, self.max_wait = roster, progress, max_wait
+        self.keeper, self.threads = JobKeeper(roster.client.cluster), 0
+        self.taken_at, self.had_some_at, self.next_word = -math.inf, time.monotonic(), 0.0
+
+    def take(self) -> None:
+        client = self.roster.client
+        try:
+            present = client.nthreads() if client.status == "running" else None
+        except Exception:
+            present = None
+        if present is None:
+            raise RunError("the connection to the scheduler was lost.")
+        self.roster.admit(present)
+        fit = [threads for one, threads in present.items() if one not in self.roster.set_aside]
+        self.threads, self.progress.workers, self.taken_at = sum(fit), len(fit), time.monotonic()
+        if lost := self.keeper.replace_lost():
+            alert(f"{counted(lost, 'job')} ended; asking the queue for as many")
+        if fit:
+            self.had_some_at, self.next_word = self.taken_at, 0.0
+            return
+        waited = self.taken_at - self.had_some_at
+        if self.max_wait is not None and waited > self.max_wait:
+            raise RunError(
+                f"there have been no workers for {in_seconds(self.max_wait)}, the longest wait "
+                "allowed. The finished tiles are kept."
+            )
+        if waited >= self.next_word:
+            so_far = f"; there have been none for {in_seconds(round(waited))}"
+            alert(f"waiting for workers to join{so_far * bool(self.next_word)}")
+            self.next_word = waited + min(max(waited, _FIRST_WORD), _LONGEST_SILENCE)
 
 
 def run_on_cluster(
-    job: Job, tiles: Tiles, receive: Receiver, roster: Roster, count: int, tile_seconds: float
+    job: Job, tiles: Tiles, receive: Receiver, census: Census, count: int, tile_seconds: float
 ) -> None:
     """Run `count` tiles, guessed to take `tile_seconds` each until some have been timed."""
-    flight, losses = _Flight(roster.client, job), Counter[int]()
-    threads, counted, waiting = 0, -math.inf, False
+    flight, losses = _Flight(census.roster.client, job), Counter[int]()
     try:
         while count:
-            if time.monotonic() > counted + _CENSUS_SECONDS:
-                threads, counted = _census(roster), time.monotonic()
-                if not threads and not waiting:
-                    print("waiting for workers to join the scheduler", file=sys.stderr)
-                waiting = not threads
+            if time.monotonic() > census.taken_at + _CENSUS_SECONDS:
+                census.take()
+            threads = census.threads
             # With no store, a task's maps wait in its worker's memory.
             size = _bundle_size(threads, count, tile_seconds) if job.location else 1
             window = _window(threads, count / size, tile_seconds * size)
@@ -138,12 +173,12 @@ def run_on_cluster(
             bundle = flight.tasks.pop(future)
             try:
                 reports = pickle.loads(future.result())
-            except Exception as error:  # its workers died, or it was cancelled
-                _census(roster)
-                losses.update(index for index, _ in bundle)
-                flight.submit([[tile] for tile in bundle if losses[tile[0]] < ATTEMPTS])
+            except Exception as error:  # its workers died or were unfit, or it was cancelled
+                census.take()
+                losses.update(bundle)
+                flight.submit([[index] for index in bundle if losses[index] < ATTEMPTS])
                 failure = f"{type(error).__name__}: {error}"
-                reports = [Report(i, failure=failure) for i, _ in bundle if losses[i] >= ATTEMPTS]
+                reports = [Report(i, failure=failure) for i in bundle if losses[i] >= ATTEMPTS]
             for report in reports:
                 if report.seconds:
                     tile_seconds += (report.seconds - tile_seconds) / 4
@@ -151,22 +186,17 @@ def run_on_cluster(
                 receive(report)
     finally:
         flight.release()
+        census.roster.release()
 
 
-def _run_pickled(job: bytes, bundle: bytes) -> bytes:
-    return pickle.dumps([run_tile(_unpickled(job), *tile) for tile in pickle.loads(bundle)])
+@functools.lru_cache(2)
+def _fetched(key: str) -> Job:
+    from distributed import get_worker
+    from distributed.utils import sync
+
+    here = get_worker()
+    return pickle.loads(sync(here.loop, here.scheduler.get_metadata, keys=[key]))
 
 
-_unpickled = functools.lru_cache(2)(pickle.loads)
-
-
-def _census(roster: Roster) -> int:
-    """Check any worker that has joined, and count the cluster's threads."""
-    try:
-        threads = roster.client.nthreads() if roster.client.status == "running" else None
-    except Exception:
-        threads = None
-    if threads is None:
-        raise RunError("the connection to the scheduler was lost.")
-    roster.admit(threads)
-    return int(sum(threads.values()))
+def _run_pickled(key: str, bundle: bytes) -> bytes:
+    return pickle.dumps([run_tile(_fetched(key), index) for index in pickle.loads(bundle)])

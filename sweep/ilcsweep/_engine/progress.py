@@ -8,14 +8,22 @@ import time
 from tqdm import tqdm
 
 from ilcsweep._engine.worker import Report
-from ilcsweep._errors import in_seconds
+from ilcsweep._errors import counted, in_seconds
 
 _QUIET_SECONDS = 10
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} points{postfix}"
 
 
+def alert(text: str) -> None:
+    """A line that is shown even where progress is not. In a log it has the time."""
+    stamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S ")
+    tqdm.write(stamp + text, sys.stderr)
+    sys.stderr.flush()
+
+
 class Progress:
-    def __init__(self, total: int, done: int, is_shown: bool) -> None:
+    def __init__(self, total: int, done: int, workers: int, is_shown: bool) -> None:
+        self.workers = workers
         self.total, self.done, self.first = total, done, done
         self.started = self.printed = time.monotonic()
         self.working = self.compiling = 0.0
@@ -29,8 +37,7 @@ class Progress:
 
     def say(self, text: str) -> None:
         if self.is_shown:
-            tqdm.write(text, sys.stderr)
-            sys.stderr.flush()
+            alert(text)
 
     def seconds_left(self) -> float:
         """At the pace so far, without the share of it that went on compiling."""
@@ -43,7 +50,9 @@ class Progress:
         self.done += points
         self.working += report.seconds
         self.compiling += report.seconds_compiling
-        estimate = f"about {in_seconds(self.seconds_left())} left"
+        estimate = (
+            f"about {in_seconds(self.seconds_left())} left on {counted(self.workers, 'worker')}"
+        )
         if self.bar is not None:
             self.bar.set_postfix_str(estimate, refresh=False)
             self.bar.update(points)

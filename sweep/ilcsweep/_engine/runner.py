@@ -19,10 +19,11 @@ from ilckernels import clock
 from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
-from ilcsweep._engine.progress import Progress
+from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.setup import Options, Setup, set_up
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
-from ilcsweep._errors import RunError, SweepError, SweepWarning
+from ilcsweep._errors import RunError, SweepError, SweepWarning, Unreachable, counted
+from ilcsweep._machine import memory_limit
 from ilcsweep._store import lifecycle, lock
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
@@ -31,6 +32,8 @@ from ilcsweep._sweep import Sweep
 
 #: Seconds that processes must save over threads, since they take about that long to start.
 _WORTH_PROCESSES = 6.0
+#: Seconds of work from which the kernels are compiled here first, if a tile is within the second.
+_WORTH_COMPILING_FIRST, _QUICK_TILE = 60.0, 10.0
 #: After this many failures in a row the cause is not the tiles.
 _HOPELESS = 25
 
@@ -38,10 +41,11 @@ _HOPELESS = 25
 def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     """Fill the store. Returns the number of points that this run computed."""
     location.require_writable()
-    ledger = Ledger(location)
-    if options.client is None:
+    if options.is_local:
         resolve(options.backend)
     existing = lifecycle.inspect(location, sweep, options.overwrite)
+    location = location.patient()
+    ledger = Ledger(location)
     is_finished = existing is not None and ledger.totals() is not None
     if not options.overwrite and (old := lifecycle.outdated(existing, sweep)):
         fault = f"{location} has {' and '.join(old)} by a method that has since been corrected"
@@ -73,7 +77,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
             if not replacing:
                 header = lifecycle.establish(location, sweep, setup.tiling, setup.backend, existing)
                 header = lifecycle.redeclare(location, header, sweep)
-            lease = stack.enter_context(lock.leased(location))
+            lease = stack.enter_context(lock.leased(location, alert))
             if options.client is not None:
                 Roster(options.client, options.backend, location, lease).survey()
             if existing and replacing:
@@ -83,10 +87,14 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 )
             done, totals = (set(), Counter()) if replacing else ledger.finished()
             before = totals["points"]
-            job = Job(sweep.loop, sweep.analyses, options.backend, header, location, lease)
+            job = Job(
+                sweep.loop, sweep.analyses, sweep.axes, options.backend, header, location, lease
+            )
             _run_tiles(sweep, job, setup, options, done, totals, lambda report: None)
             lifecycle.finish(location, header, totals)
             return totals["points"] - before
+    except Unreachable as error:
+        raise Unreachable(f"{error} {resuming(options)}") from None
     except (PermissionError, FileNotFoundError) as error:
         raise SweepError(f"{location} cannot be written: {error}. Choose another.") from None
     except OSError as error:
@@ -108,7 +116,8 @@ def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
         for name in sweep.variables:
             group[name][setup.tiling.box(report.index)] = report.maps.pop(name)  # type: ignore[index]
 
-    job = Job(sweep.loop, sweep.analyses, options.backend, Header(json.loads(files[ROOT])), None)
+    header = Header(json.loads(files[ROOT]))
+    job = Job(sweep.loop, sweep.analyses, sweep.axes, options.backend, header, None)
     _run_tiles(sweep, job, setup, options, set(), totals, keep)
     return store, totals
 
@@ -123,9 +132,9 @@ def _run_tiles(
     keep: Callable[[Report], None],
 ) -> None:  # fmt: skip
     tiling, failures, in_a_row = job.header.tiling, list[Report](), 0
-    tiles = ((i, plan.tile_axes(sweep, tiling, i)) for i in range(len(tiling)) if i not in done)
+    tiles = (index for index in range(len(tiling)) if index not in done)
     warned = set[str]()
-    progress = Progress(sweep.points, totals["points"], options.progress)
+    progress = Progress(sweep.points, totals["points"], setup.workers, options.progress)
     for advice in plan.time_advice(sweep):
         progress.say(advice)
 
@@ -150,18 +159,32 @@ def _run_tiles(
     with contextlib.closing(progress), contextlib.ExitStack() as stack:
         client = options.client
         stack.enter_context(clock.telling(progress.say))
-        if client is None and _needs_processes(job, setup, count * tile_seconds):
+        if options.queue:
+            jobs = setup.workers // options.queue.cores
+            client = stack.enter_context(options.queue.client(jobs))
+            progress.say(f"asked the queue for {counted(jobs, 'job')}")
+        elif client is None and _needs_processes(job, setup, count * tile_seconds):
             client = stack.enter_context(clusters.local_cluster(setup.workers))
         if client is None:
             with one_thread():  # a limit that the caller has set yields only to the caller's thread
                 pools.run_in_threads(job, tiles, receive, setup.workers)
         else:
-            progress.say("the workers first start, and compile what is new to them")
+            if count * tile_seconds > _WORTH_COMPILING_FIRST and not options.is_local:
+                _compile_first(sweep, setup)
             require_room = functools.partial(plan.require_memory, sweep, tiling, shared=True)
             roster = Roster(client, job.backend, job.location, job.lease, require_room)
-            pools.run_on_cluster(job, tiles, receive, roster, count, tile_seconds)
+            census = pools.Census(roster, progress, options.max_wait)
+            pools.run_on_cluster(job, tiles, receive, census, count, tile_seconds)
     if failures:
         raise _failed(sweep, job, options, failures)
+
+
+def _compile_first(sweep: Sweep, setup: Setup) -> None:
+    """A trial tile leaves its kernels in the cache, for any workers that share it."""
+    fits = plan.worker_bytes(sweep, setup.tiling) < memory_limit()
+    if fits and setup.backend == "cpu" and plan.rough_seconds(sweep, setup.tiling) < _QUICK_TILE:
+        with contextlib.suppress(Exception):  # of which the workers' own tiles will tell
+            plan.trial_seconds(sweep, setup.tiling, "cpu")
 
 
 def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
@@ -178,7 +201,7 @@ def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
 def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:
     lines = [f"{len(failures)} of {len(job.header.tiling):,} tiles failed {ATTEMPTS} times each:"]
     for report in failures[:5]:
-        axes = plan.tile_axes(sweep, job.header.tiling, report.index)
+        axes = job.axes_of(report.index)
         place = ", ".join(f"{name} = {axis[0]:g} to {axis[-1]:g}" for name, axis in axes.items())
         lines.append(f"  tile {report.index} ({place}): {report.failure[:300]}")
     if job.location is not None:

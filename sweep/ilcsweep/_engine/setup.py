@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 from ilcsweep._engine import plan
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
+from ilcsweep._engine.queues import Queue
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._machine import cores, memory_limit
 from ilcsweep._spec.expressions import is_number
@@ -27,6 +29,13 @@ class Options:
     backend: str = "auto"
     overwrite: bool = False
     progress: bool = False
+    #: The most seconds for which a cluster may have no workers.
+    max_wait: float | None = None
+    queue: Queue | None = None
+
+    @property
+    def is_local(self) -> bool:
+        return self.client is None and self.queue is None
 
 
 @dataclass(frozen=True)
@@ -51,10 +60,16 @@ def set_up(
     workers, client = options.workers, options.client
     if workers is not None and (not is_number(workers, int) or workers < 1):
         raise SweepError(f"workers is {shown(workers)}, but must be a whole number from 1.")
-    if client is None:
+    if options.max_wait is not None and not (
+        is_number(options.max_wait, Real) and options.max_wait > 0
+    ):
+        raise SweepError(f"max_wait is {shown(options.max_wait)}, but must be seconds, above 0.")
+    if options.is_local:
         backend = resolve(options.backend)
     elif workers is not None:
         raise SweepError("a scheduler brings its own workers. Leave out the number of workers.")
+    elif options.queue:
+        backend = "cuda" if options.backend == "cuda" else "cpu"
     else:
         members = Roster(client, options.backend).survey().values()
         backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
@@ -65,7 +80,11 @@ def set_up(
         tiling = plan.tile_sweep(sweep, backend)
 
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
-    if client is None:
+    if options.queue:
+        left = len(tiling) - done
+        jobs = options.queue.jobs_for(left, left * plan.rough_seconds(sweep, tiling))
+        workers = jobs * options.queue.cores
+    elif client is None:
         fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
         workers = max(min(workers or min(cores(), fitting), len(tiling) - done), 1)
         plan.require_memory(sweep, tiling, workers, limit, held)

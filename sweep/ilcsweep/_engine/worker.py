@@ -50,11 +50,15 @@ class Job:
 
     loop: Loop
     analyses: Mapping[str, Analysis]
+    axes: Values
     backend: str
     header: Header
     location: Location | None
     lease: str = ""
     build: str = field(default_factory=build)
+
+    def axes_of(self, index: int) -> Values:
+        return self.header.tiling.part_of(self.axes, index)
 
 
 @dataclass(frozen=True)
@@ -112,14 +116,21 @@ def objection(expected_build: str, location: Location | None, lease: str) -> str
     return ""
 
 
+class Unfit(Exception):
+    """This process cannot take part. Its tile goes to another."""
+
+
 def _admit(job: Job, axes: Values) -> str:
     """Before a process's first tile of a run: check it, choose its back end, and test a GPU."""
     key = (job.header.identity, job.backend, job.lease, job.build)
     with _admission:
         if key not in _admitted:
             if reason := objection(job.build, job.location, job.lease):
-                raise SweepError(f"{reason}.")
-            name = resolve(job.backend)
+                raise Unfit(f"this worker {reason}.")
+            try:
+                name = resolve(job.backend)
+            except SweepError as error:
+                raise Unfit(str(error)) from None
             if name == "cuda":
                 cross_check(job.loop, job.analyses, axes)
             _admitted[key] = name
@@ -132,7 +143,7 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
         raise RunError(f"{location} was replaced or removed while this run was writing to it.")
     for name in job.header.maps:
         array = open_array(location, name, job.header.arrays[name], "w")
-        array[box] = maps[name]
+        location.patiently(functools.partial(array.__setitem__, box, maps[name]))
     ledger.mark(index, tally)
 
 
@@ -147,7 +158,7 @@ def _compute(job: Job, axes: Values) -> tuple[dict[str, Array], Tally, str]:
     return *compute(job.loop, job.analyses, axes, "cpu"), warning
 
 
-def run_tile(job: Job, index: int, axes: Values) -> Report:
+def run_tile(job: Job, index: int) -> Report:
     """Compute a tile and write it. Doing so twice does no harm."""
     maps, started, began_work = None, time.perf_counter(), working_time()
     for attempt in range(ATTEMPTS):
@@ -155,13 +166,15 @@ def run_tile(job: Job, index: int, axes: Values) -> Report:
         try:
             with one_thread():
                 if maps is None:
-                    maps, tally, warning = _compute(job, axes)
+                    maps, tally, warning = _compute(job, job.axes_of(index))
             if job.location is not None:
                 _write(job, job.location, index, maps, tally)
                 maps = None
             seconds = working_time() - began_work
             compiling = max(time.perf_counter() - started - seconds, 0)
             return Report(index, tally, maps, "", None, seconds, compiling, warning)
+        except Unfit:
+            raise
         except (SweepError, RunError) as error:
             return Report(index, fatal=error)
         except Exception as error:  # whatever it is, the other tiles go on
