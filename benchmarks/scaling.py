@@ -1,4 +1,4 @@
-"""Start-up, cores, memory, size and the scheduler. It writes up to 5 GB of temporary files.
+"""Start-up, cores, memory, size and the scheduler. It writes up to 20 GB of temporary files.
 
 python benchmarks/scaling.py [PART ...], where a part is the name of a function below
 """
@@ -79,7 +79,7 @@ def cores(folder: Path) -> None:
 def size(folder: Path) -> None:
     store = folder / "s.zarr"
     run(noncausal(8, 8, zdomain={}), store)
-    for poles in (4000, 20_000, 40_000, 100_000):
+    for poles in (4000, 100_000):
         usage = run(noncausal(1000, poles, zdomain={}), store, 2, memory=True)
         last = xr.open_zarr(store, chunks=None)["z_peak"][-1, -1, -1]
         np.testing.assert_allclose(last, 2 * 2 / (1 - 0.99) - 1)
@@ -97,6 +97,17 @@ def size(folder: Path) -> None:
     )
     seconds = min(command("run", folder / "huge.toml", "--dry-run").seconds for _ in range(2))
     row("`--dry-run` of 10^11 points, with its trial tile", f"{seconds:.1f} s")
+
+
+def billion(folder: Path) -> None:
+    store = folder / "s.zarr"
+    sweep = noncausal(31_623, 31_623, zdomain={})
+    sweep["learning"] = {}
+    usage = run(sweep, store, 2, memory=True)
+    last = xr.open_zarr(store, chunks=None)["z_peak"][-1, -1, -1]
+    np.testing.assert_allclose(last, 2 / (1 - 0.99) - 1)
+    figures = f"{usage.seconds:.0f} s, {usage.peak_bytes / 1e6:.0f} MB"
+    row("exact peaks of the causal loop at 10^9 points, two cores", figures)
 
 
 def scheduler(folder: Path) -> None:
@@ -189,8 +200,8 @@ def commands(folder: Path) -> None:
 
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
-    parts = start, first_answer, cores, size, long_trials, padding, scheduler, records, commands
-    for part in parts:
+    parts = start, first_answer, cores, size, billion, long_trials, padding, scheduler, records
+    for part in (*parts, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)
