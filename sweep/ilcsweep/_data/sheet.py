@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilcsweep._data.units import seconds_in
+from ilcsweep._data.units import names_other_unit, seconds_in
 from ilcsweep._errors import SweepError, shown, suggestion
 
 _TIME = re.compile(
@@ -55,7 +55,7 @@ class Series:
     def counts_time(self) -> bool:
         """Whether it mostly moves in even steps, or by its name is time."""
         steps = np.diff(self.values[np.isfinite(self.values)])
-        if not len(steps) or np.any(steps.imag):
+        if not len(steps) or np.any(steps.imag) or names_other_unit(self.names):
             return False
         usual = np.median(steps.real)
         rises = np.count_nonzero(steps)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 from ilckernels.arrays import Array
@@ -21,6 +22,18 @@ _BINARY = {
     "NumPy": (b"\x93NUMPY", ".npy"),
     "MATLAB": (b"MATLAB", ".mat"),
     "workbook": (b"PK\x03\x04", ".xlsx"),
+}
+
+
+#: Kinds that are not read: their suffixes, and how they start.
+_UNREAD = {
+    "UFF": ({".uff", ".unv"}, rb"\s*-1\s*[\r\n]+\s+\d{2,4}b?\s[^,;]*[A-Za-z]{2}"),
+    "JSON": ({".json", ".jsonl", ".ndjson"}, rb'(\xef\xbb\xbf)?\s*(\[\s*)?\{\s*"'),
+    "TDMS": ({".tdms"}, rb"TDS[mh]"),
+    "HDF5": ({".h5", ".hdf5"}, rb"\x89HDF"),
+    "MDF": ({".mdf", ".mf4"}, rb"MDF {5}"),
+    "WAV": ({".wav"}, rb"RIFF....WAVE"),
+    "Parquet": ({".parquet"}, rb"PAR1"),
 }
 
 
@@ -45,6 +58,12 @@ def open_sheet(source: str | Array, reading: Reading, key: str, folder: Path) ->
     except SweepError as error:
         raise SweepError(f"{key}: {error}") from None
     suffix = path.suffix.lower()
+    for name, (suffixes, start) in _UNREAD.items():
+        if suffix in suffixes or re.match(start, data[:300], re.DOTALL):
+            raise SweepError(
+                f"{source} is in the {name} format, which is not read. Export its signals as CSV, "
+                "a column to each, or from Python give them as an array."
+            )
     kinds = (
         kind for kind, marks in _BINARY.items() if data.startswith(marks[0]) or suffix == marks[1]
     )

@@ -27,3 +27,11 @@ def seconds_in(headings: list[str]) -> float | None:
         size for word in words[::-1] for key, size in _SECONDS.items() if re.fullmatch(key, word)
     )
     return next(named, None)
+
+
+def names_other_unit(headings: list[str]) -> bool:
+    """Whether a column's headings give it a unit that is not one of time, as "x (V)" does."""
+    bracketed = re.findall(r"[(\[] *([^)\]]*?) *[)\]]", " ".join(headings))
+    said = bracketed + (headings if len(headings) > 1 else [])  # a row of units under the names
+    is_other = any(re.fullmatch(f"{UNIT}|(?i:volts?|amps?|amperes?)", unit) for unit in said)
+    return is_other and not seconds_in(said)
