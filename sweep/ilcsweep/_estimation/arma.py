@@ -1,0 +1,97 @@
+"""Coloured noise as an ARMA process: ar(1/z) noise = ma(1/z) e, with e white."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array
+
+_MOST_ORDER, _LENGTHS = 5, (3, 12, 24)
+#: A root of `ma` nearer to the circle would make the whitening filter ring for the whole record.
+_SLOWEST = 0.998
+_ROWS_FOR_A_NUMBER = 10
+
+
+def lagged(x: Array, lags: range) -> Array:
+    """(lag, row), with zeros before the first row."""
+    found = np.zeros((len(lags), len(x)), x.dtype)
+    for row, lag in zip(found, lags, strict=True):
+        row[lag:] = x[: max(len(x) - lag, 0)]
+    return found
+
+
+def pulse(rows: int) -> Array:
+    """On a level that keeps a response from the denormal numbers, which are very slow."""
+    return np.eye(1, rows)[0] + 1e-40
+
+
+def regress(columns: Array, target: Array) -> Array:
+    """Least squares, with the columns on the first axis."""
+    sizes = np.linalg.norm(columns, axis=1) + 1e-300
+    return np.linalg.lstsq(columns.T / sizes, target, rcond=1e-13)[0] / sizes
+
+
+def _stable(polynomial: Array, most: float) -> Array:
+    roots = np.roots(polynomial)
+    radii = np.abs(roots) + 1e-300
+    if (radii <= most).all():
+        return polynomial
+    moved = np.poly(roots * np.minimum(np.minimum(radii, 1 / radii), most) / radii)
+    return np.pad(
+        moved if np.iscomplexobj(polynomial) else moved.real, (0, len(polynomial) - len(moved))
+    )
+
+
+class Arma(NamedTuple):
+    ar: Array = np.ones(1)
+    ma: Array = np.ones(1)
+
+    @property
+    def order(self) -> int:
+        return len(self.ar) - 1
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.ar) + len(self.ma) - 2
+
+    def whitened(self, x: Array) -> Array:
+        from scipy.signal import lfilter  # which takes half a second to import
+
+        return lfilter(self.ar, self.ma, x) if self.unknowns and x.size else x
+
+    def gain(self) -> float:
+        """The variance of white noise of variance 1, after whitening."""
+        return float(np.sum(np.abs(self.whitened(np.eye(1, 200)[0])) ** 2))
+
+    def slopes(self, noise: Array) -> Array:
+        """By how much e falls with each coefficient of `ar` and then of `ma`, (number, row)."""
+        over_ma = Arma(np.ones(1), self.ma)
+        of_ar = lagged(-over_ma.whitened(noise), range(1, len(self.ar)))
+        of_ma = lagged(over_ma.whitened(self.whitened(noise)), range(1, len(self.ma)))
+        return np.concatenate([of_ar, of_ma])
+
+    def changed(self, change: Array) -> Arma:
+        ar, ma = (np.append(0, part) for part in np.split(change, [self.order]))
+        return Arma(_stable(self.ar + ar, 1.0), _stable(self.ma + ma, _SLOWEST))
+
+
+WHITE = Arma()
+RANDOM_WALK = Arma(np.array([1.0, -1.0]), np.array([1.0, 0.0]))
+
+
+def estimates(noise: Array) -> Iterator[Arma]:
+    """Autoregressions of a few lengths; and by Hannan and Rissanen's method, in which the longest
+    gives e, an ARMA process of each low order."""
+    most, white = len(noise) // _ROWS_FOR_A_NUMBER, noise
+    past = lagged(noise, range(1, _LENGTHS[-1] + 1))
+    for length in (length for length in _LENGTHS if length <= most):
+        weights = regress(past[:length, length:], noise[length:])
+        white = noise - weights @ past[:length]
+        yield Arma(np.eye(1, length + 1)[0]).changed(-weights)
+    for order in range(1, min(_MOST_ORDER, most // 3) + 1):
+        columns = np.concatenate([-past[:order], lagged(white, range(1, order + 1))])
+        unit = np.eye(1, order + 1)[0]
+        yield Arma(unit, unit).changed(regress(columns[:, order:], noise[order:]))
