@@ -66,3 +66,11 @@ def in_seconds(seconds: float) -> str:
 def listed(values: Mapping[str, float]) -> str:
     """A point of the grid, as in "A = 0.9, B = -0.4"."""
     return ", ".join(f"{name} = {value:g}" for name, value in values.items())
+
+
+def named_bands(bands: Sequence[tuple[float, float]], dt: float | None) -> str:
+    """Of edges that are shares of the Nyquist frequency."""
+    scale, unit = (0.5 / dt, " Hz") if dt else (100, "% of the Nyquist frequency")
+    return (
+        " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3]) + unit
+    )

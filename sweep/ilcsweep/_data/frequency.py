@@ -10,12 +10,10 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes, Sketch
 from ilcsweep._data.parts import read_parts, said
-from ilcsweep._data.response import report_fit, require_enough
 from ilcsweep._data.sheet import Series, Sheet
 from ilcsweep._data.sources import open_sheet
 from ilcsweep._data.timing import sample_time
 from ilcsweep._errors import SweepError, counted
-from ilcsweep._estimation.fit import Fit, FrequencyData
 from ilcsweep._spec.tables import PlantTable
 
 _RADIANS_PER_SECOND = {"Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "MHz": 2e6 * np.pi, "rad/s": 1.0}
@@ -115,16 +113,3 @@ def read_frequency_response(
         Sketch(sheet.name, f"frequency ({unit})", (theta / scale, response), is_frequency=True)
     )
     return theta, response
-
-
-def fitted(theta: Array, response: Array, order: int | None, key: str, notes: Notes) -> Fit:
-    """To the response that was read last."""
-    sketch = notes.sketches[-1]
-    require_enough(2 * len(np.unique(theta)), order, sketch.name, key)
-    data = FrequencyData(theta, response)
-    most = data.most_delay()
-    fit = data.best(order, max(most - 3, 0), range(most + 1))
-    roughness = np.abs(np.diff(data.values, 2)) * data.weights[1:-1]
-    report_fit(fit, data, float(np.median(roughness)) / 2, sketch.name, key, notes)
-    sketch.curves["fit"] = sketch.raw[0], fit.at(theta)
-    return fit

@@ -18,7 +18,6 @@ class Sketch:
     curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     marks: dict[str, float] = field(default_factory=dict)  # at an x
     baseline: complex | None = None
-    drive: Array | None = None
     is_frequency: bool = False
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -68,7 +69,7 @@ def read_parts(
 
 
 def signal_in(
-    sheet: Sheet, reading: Reading, notes: Notes, drive: Series | None = None
+    sheet: Sheet, reading: Reading, notes: Notes, taken: Sequence[Series] = ()
 ) -> tuple[Array, Series, Series | None]:
     """The signal's values, its first column, and any column of time."""
     parts = [sheet.find(wanted, "columns") for wanted in reading.columns or ()]
@@ -76,7 +77,8 @@ def signal_in(
         raise SweepError(
             f"{sheet.key}.columns must name the two parts of one signal, with no column."
         )
-    pair = [column for column in sheet.columns if _quadrature(column) and column is not drive]
+    pair = [column for column in sheet.columns if _quadrature(column)]
+    pair = [column for column in pair if all(column is not other for other in taken)]
     if (
         not parts
         and reading.column is None
@@ -86,7 +88,7 @@ def signal_in(
     if reading.format and not parts:
         raise SweepError(f"{sheet.key}.format needs {sheet.key}.columns, to name the two parts.")
     chosen = parts[0].index if parts else reading.column
-    signal, clock = sheet.signal(chosen, reading.time_column, [drive, *parts[1:]])
+    signal, clock = sheet.signal(chosen, reading.time_column, [*taken, *parts[1:]])
     values = read_parts(sheet, parts, reading.format, notes)[0] if parts else sheet.numbers(signal)
     notes.read(sheet, *(parts or [signal]))
     return values, signal, clock

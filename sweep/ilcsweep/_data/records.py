@@ -1,4 +1,4 @@
-"""A plant's record in time, from its columns to its unit-sample response."""
+"""A plant's record in time, from its columns to an experiment."""
 
 from __future__ import annotations
 
@@ -9,23 +9,22 @@ from typing import Any
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilcsweep._data.experiment import AT_REST, Experiment
 from ilcsweep._data.notes import Notes, Sketch
 from ilcsweep._data.parts import signal_in
 from ilcsweep._data.response import Response
 from ilcsweep._data.sheet import Sheet
 from ilcsweep._data.sources import open_sheet
 from ilcsweep._data.timing import Timing, sample_time, timing_of
-from ilcsweep._errors import SweepError
+from ilcsweep._errors import SweepError, counted
 from ilcsweep._estimation import resample
-from ilcsweep._estimation.deconvolve import deconvolve
-from ilcsweep._estimation.noise import RARE, level, scatter, steady_end, white_noise
+from ilcsweep._estimation.noise import RARE, level, scatter, steady_end, white_noise, without_spikes
 from ilcsweep._spec.tables import PlantTable
 
 #: Of a record's range: noise below the first is rounding, and the second is no drift.
 _ROUNDING, _NO_DRIFT = 1e-5, 2e-3
 #: An input is one step if it is within this share of its size, but for this share of a sample.
 _CLEAN_STEP, _QUICK_EDGE = 0.01, 0.15
-_AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
 _FEWEST_SAMPLES = 4
 
 
@@ -34,12 +33,18 @@ class _Record:
     table: PlantTable
     sheet: Sheet
     timing: Timing
-    output: Array
-    drive: Array | None
+    #: Each is (channel, row); and there is a sketch for each output.
+    outputs: Array
+    drives: Array
+    references: Array
     notes: Notes
-    sketch: Sketch
+    sketches: list[Sketch]
     #: The time of the step, where it is known better than to a row.
     anchor: float | None = None
+
+    @property
+    def sketch(self) -> Sketch:
+        return self.sketches[0]
 
     def is_noisy(self, output: Array) -> bool:
         return white_noise(output) > _ROUNDING * np.abs(output - output[0]).max()
@@ -68,7 +73,7 @@ class _Record:
 
     def step_response(
         self, output: Array, row: int, baseline: complex, size: complex, rest: int
-    ) -> Response:
+    ) -> Experiment:
         """The step is at `row`, after `rest` rows at the baseline."""
         grid, index = self.grid(row)
         # An average round a sample would show the onset before it has come.
@@ -76,14 +81,22 @@ class _Record:
             (self.sampled(output, grid, *own) - baseline) / size for own in ((), (-0.999, 1))
         )
         quiet = trailing[:index][grid[:index] >= self.timing.time[row - rest]]
-        h = np.diff(self.sampled(output, grid)[index:], prepend=baseline) / size
+        y = self.sampled(output, grid)
+        h = np.diff(y[index:], prepend=baseline) / size
         rough = (
             max(white_noise(trailing[index:]), _rms(quiet)) if len(quiet) < 8 or quiet.any() else 0
         )
         self.sketch.baseline, self.sketch.marks["step"] = baseline, grid[index]
-        return Response(
-            h, True, white_noise(centred[index:]), trailing[index:], rough, grid[index:], size
+        noise, name, key = white_noise(centred[index:]), self.sheet.name, self.sheet.key
+        seen = Response(
+            h, True, noise, trailing[index:], rough, grid[index:], size, self.sketch, name, key
         )
+        # What has not settled before the step is left out, unless that leaves too little to go by.
+        kept = slice(index - len(quiet) if 4 * rest >= row else 0, None)
+        step = size * (np.arange(len(grid)) >= index)
+        known = baseline if self.table.form == "impulse_response" else self.table.baseline
+        signals = grid[kept], step[None, kept], y[None, kept]
+        return Experiment(name, key, *signals, True, self.sketches, known, seen=seen)
 
 
 def _rms(values: Array) -> float:
@@ -101,8 +114,7 @@ def _at_rest(output: Array, stop: int) -> Array:
 
 def _one_step(record: _Record) -> tuple[int, complex] | None:
     """The row and the size of the input's step, if that is all it does."""
-    assert record.drive is not None
-    values, time = record.drive, record.timing.time
+    values, time = record.drives[0], record.timing.time
     moved = np.abs(values - values[0])
     if not (row := int(np.argmax(moved > moved.max() / 2))):
         return None
@@ -128,11 +140,20 @@ def _step_row(record: _Record) -> int:
     return row
 
 
-def _from_step(record: _Record) -> Response:
-    table, sheet, output = record.table, record.sheet, record.output
-    found = None if record.drive is None else _one_step(record)
-    if record.drive is not None and found is None:
+def _from_step(record: _Record) -> Experiment:
+    table, sheet, drives = record.table, record.sheet, record.drives
+    found = _one_step(record) if len(drives) == 1 else None
+    is_moving = bool(np.diff(drives).any())
+    if len(record.outputs) > 1 or len(record.references) or (is_moving and found is None):
         return _from_any_input(record)
+    output = without_spikes(record.outputs[0])
+    if spikes := int(np.count_nonzero(output != record.outputs[0])):
+        record.notes.facts.append(f"{counted(spikes, 'lone spike')} taken out of {sheet.name}")
+    if len(drives) and not is_moving and table.step_size is None:
+        raise SweepError(
+            f"the input in {sheet.name} is {drives[0, 0]:g} throughout, so any step came before "
+            f"the first row. Give its size as {sheet.key}.step_size."
+        )
     size = table.step_size if table.step_size is not None or found is None else found[1]
     if not size:
         raise SweepError(
@@ -153,82 +174,90 @@ def _from_step(record: _Record) -> Response:
         f"a step of {size:g} at {sheet.unit} {sheet.lines[row]} "
         f"(time {record.timing.time[row]:g}), from a baseline of {baseline:g}{stretch}"
     )
-    return record.step_response(output, row, baseline, size, min(len(rest), row))
+    return replace(
+        record.step_response(output, row, baseline, size, min(len(rest), row)), spikes=spikes
+    )
 
 
-def _from_impulse(record: _Record) -> Response:
-    h = record.output
-    if record.timing.period is None:
-        noise = white_noise(h)
-        return Response(h, False, noise, h, noise, record.timing.time, 1)
-    record.sketch.raw = record.timing.time, h.cumsum()
-    return record.step_response(h.cumsum(), 0, 0.0, 1, 0)
+def _from_impulse(record: _Record) -> Experiment:
+    h, time, sheet = record.outputs[0], record.timing.time, record.sheet
+    if record.timing.period is not None:
+        record.sketch.raw = time, h.cumsum()
+        return record.step_response(h.cumsum(), 0, 0.0, 1, 0)
+    noise = white_noise(h)
+    seen = Response(h, False, noise, h, noise, time, 1, record.sketch, sheet.name, sheet.key)
+    signals = time, np.eye(1, len(h)), h[None]
+    return Experiment(sheet.name, sheet.key, *signals, True, record.sketches, 0.0, seen=seen)
 
 
-def _report_missing(record: _Record, bands: list[tuple[float, float]]) -> None:
-    dt, sheet = sample_time(record.table), record.sheet
-    scale, unit = (0.5 / dt, " Hz") if dt else (100, "% of the Nyquist frequency")
-    listed = " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3])
-    fault = f"the input in {sheet.name} excites too little in the band from {listed}{unit}"
-    if record.table.form == "record":
-        raise SweepError(f"{fault}. Record with a step, noise or a sweep that covers it.")
-    record.notes.warnings.append(f"{fault}, so the response there is a guess. Use a sharper edge.")
-
-
-def _from_any_input(record: _Record) -> Response:
-    assert record.drive is not None
-    u, sheet = record.drive, record.sheet
-    if not (u != u[0]).any():
+def _from_any_input(record: _Record) -> Experiment:
+    sheet, timing, held = record.sheet, record.timing, np.vstack([record.drives, record.references])
+    if not len(record.drives):
         raise SweepError(
-            f"the input in {sheet.name} is constant, so it excites no band at all. Check "
-            f"{sheet.key}.input_column and {sheet.key}.rows."
+            f"{sheet.key} needs input_column, to read several channels or a reference."
         )
-    grid = record.grid(int(np.abs(np.diff(u)).argmax()) + 1 if record.timing.period else 0)[0]
-    y = record.sampled(record.output, grid)
-    if record.timing.period is not None:  # what a hold would have given in each period
-        u = resample.averaged(record.timing.time, u, grid, 0, 0)[:-1]
-        y = y[:-1]
-        grid = grid[:-1]
-    moves = int(np.argmax(np.abs(u - u[0]) > 2 * _CLEAN_STEP * np.abs(u - u[0]).max()))
-    from_rest = moves >= max(_AT_REST, min(len(u) // 100, 20))
-    first = moves - len(_at_rest(y, moves)) if from_rest else 0
-    found = deconvolve(u[first:], y[first:], from_rest)
-    if found.missing:
-        _report_missing(record, found.missing)
-    record.notes.facts.append(
-        f"the response to any input, by least squares: {len(found.h):,} samples of it, an offset "
-        f"of {found.offset:.6g}, and a noise of {found.noise:.2g} rms on the output"
+    if len(still := np.flatnonzero(~np.diff(held).any(axis=1))):
+        what = "input" if still[0] < len(record.drives) else "reference"
+        raise SweepError(
+            f"the {what} in {sheet.name} is constant, so it excites no band at all. Check "
+            f"{sheet.key}.{what}_column and {sheet.key}.rows. If a step came before the first row, "
+            f"give the file as {sheet.key}.step_response, with {sheet.key}.step_size."
+        )
+    grid = record.grid(int(np.abs(np.diff(held[0])).argmax()) + 1 if timing.period else 0)[0]
+    y = np.array([record.sampled(output, grid) for output in record.outputs])
+    if timing.period is not None:  # what a hold would have given in each period
+        held = np.array([resample.averaged(timing.time, u, grid, 0, 0)[:-1] for u in held])
+        y, grid = y[:, :-1], grid[:-1]
+    moved = np.abs(held - held[:, :1])
+    moves = int((moved > 2 * _CLEAN_STEP * moved.max(axis=1, keepdims=True)).any(axis=0).argmax())
+    from_rest = moves >= max(AT_REST, min(len(grid) // 100, 20))
+    first = moves - min(len(_at_rest(one, moves)) for one in y) if from_rest else 0
+    u, references = np.split(held[:, first:], [len(record.drives)])
+    found = Experiment(
+        sheet.name, sheet.key, grid[first:], u, y[:, first:], from_rest, record.sketches
     )
-    # Whichever of h and its sum stands out more from its errors.
-    early = slice(int(np.abs(found.h).argmax()) + 1)
-    errors = float(found.error[early].max()), float(found.sum_error[early].max())
-    is_step = np.abs(found.h.cumsum()[early]).max() / errors[1] > np.abs(found.h).max() / errors[0]
-    seen, noise = found.h.cumsum() if is_step else found.h, errors[int(is_step)]
-    past = u[first] if from_rest else u.mean()
-    size = 2 * len(u)
-    explained = np.fft.ifft(np.fft.fft(u - past, size) * np.fft.fft(found.h, size))[: len(u)]
-    record.sketch.curves["explained by the input"] = (
-        grid,
-        explained + found.offset + past * found.h.sum(),
-    )
-    return Response(found.h, is_step, noise, seen, noise, None, 1)
+    found.references = references if len(references) else None
+    found.require_excitation(sample_time(record.table), record.notes)
+    return found
 
 
 def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
-    drive = None if table.input_column is None else sheet.find(table.input_column, "input_column")
-    output, signal, clock = signal_in(sheet, table, notes, drive)
-    if (
-        not (output != (0 if table.form == "impulse_response" else output[0])).any()
-        and table.baseline is None
-    ):
+    drives, references, outputs = (
+        [sheet.find(wanted, key) for wanted in table.columns_of(key)]
+        for key in ("input_column", "reference_column", "column")
+    )
+    if twice := [
+        one
+        for one in drives + references
+        if sum(one is x for x in drives + references + outputs) > 1
+    ]:
         raise SweepError(
-            f"{sheet.name} shows no response in column {signal}. Check {sheet.key}.column."
+            f"{sheet.key} names column {twice[0]} of {sheet.name} twice. Check its columns."
         )
+    first = table.model_copy(update={"column": outputs[0].index if outputs else None})
+    output, signal, clock = signal_in(sheet, first, notes, [*drives, *references, *outputs[1:]])
+    signals = [(signal, output), *((one, sheet.numbers(one)) for one in outputs[1:])]
+    for column, values in signals:
+        rest = 0 if table.form == "impulse_response" else values[0]
+        if table.baseline is None and not (values != rest).any():
+            raise SweepError(
+                f"{sheet.name} shows no response in column {column}. Check {sheet.key}.column."
+            )
     timing = timing_of(sheet, clock, table, notes)
-    values = None if drive is None else sheet.numbers(drive)
     label = clock.names[0] if clock and clock.names and not clock.is_counter else "time"
-    sketch = Sketch(sheet.name, label, (timing.time, output), drive=values)
-    return _Record(table, sheet, timing, output, values, notes, sketch)
+    names = [f"{sheet.name}, column {one}" for one in outputs] if outputs[1:] else [sheet.name]
+    sketches = [
+        Sketch(name, label, (timing.time, y)) for name, (_, y) in zip(names, signals, strict=True)
+    ]
+    y, u, r = (
+        np.reshape(one, (-1, len(output)))
+        for one in (
+            [y for _, y in signals],
+            [*map(sheet.numbers, drives)],
+            [*map(sheet.numbers, references)],
+        )
+    )
+    return _Record(table, sheet, timing, y, u, r, notes, sketches)
 
 
 _READINGS = {
@@ -238,16 +267,30 @@ _READINGS = {
 }
 
 
-def read_response(table: PlantTable, source: Any, folder: Path, notes: Notes) -> Response:
+def _of_channels(sheet: Sheet, notes: Notes) -> Experiment:
+    """An array of responses, as if each input had been pulsed in turn."""
+    notes.read(sheet, *sheet.columns)
+    h = np.stack(list(map(sheet.numbers, sheet.columns)), axis=1).reshape(-1, *sheet.channels)
+    samples, outputs, inputs = h.shape
+    pulses, y = (
+        np.kron(np.eye(inputs), np.eye(1, samples)),
+        h.transpose(1, 2, 0).reshape(outputs, -1),
+    )
+    time, seen = (
+        np.arange(y.shape[1]),
+        Response(h, False, 0, h, 0, None, 1, None, sheet.name, sheet.key),
+    )
+    sketches = [Sketch(f"{sheet.name}, output {k}", "sample", (time, y[k])) for k in range(outputs)]
+    return Experiment(sheet.name, sheet.key, time, pulses, y, True, sketches, 0.0, seen=seen)
+
+
+def read_record(table: PlantTable, source: Any, folder: Path, notes: Notes) -> Experiment:
     sheet = open_sheet(source, table, table.KEY, folder)
     if sheet.channels and table.form == "impulse_response":
-        notes.read(sheet, *sheet.columns)
-        h = np.stack(list(map(sheet.numbers, sheet.columns)), axis=1).reshape(-1, *sheet.channels)
-        response = Response(h, False, 0, h, 0, None, 1)
+        record = _of_channels(sheet, notes)
     else:
-        record = _open(table, sheet, notes)
-        notes.sketches.append(record.sketch)
-        response = replace(_READINGS[table.form](record), sketch=record.sketch)
-    if not response.h.any():
+        record = _READINGS[table.form](_open(table, sheet, notes))
+    if record.seen is not None and not record.seen.h.any():
         raise SweepError(f"{sheet.name} shows no response. Check {sheet.key}.column.")
-    return replace(response, name=sheet.name, key=sheet.key)
+    notes.sketches += record.sketches
+    return record

@@ -1,4 +1,4 @@
-"""A measured unit-sample response: its delay, what is suspect about it, and any model of it."""
+"""A measured unit-sample response: its delay, and what is suspect about it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes, Sketch
-from ilcsweep._errors import SweepError, counted
+from ilcsweep._errors import counted
 from ilcsweep._estimation.delay import Delay, find_delay, first_clear
-from ilcsweep._estimation.fit import Data, Fit, TimeData
 from ilcsweep._estimation.noise import RARE, is_steady
 
 _CLEAN_ZEROS, _FEW_ZEROS = 8, 2
@@ -19,7 +18,6 @@ _CLEAN_ZEROS, _FEW_ZEROS = 8, 2
 _DECAYED, _SETTLED = 0.01, 3e-3
 _NOISY = 0.1  # the error in the frequency response, beside its peak
 _SLOW_RISE = 20  # samples from a tenth to a half of the way
-_POOR_FIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -37,6 +35,8 @@ class Response:
     sketch: Sketch | None = None
     name: str = ""
     key: str = "plant"
+    #: Plausible errors of h, where they are known, one to a row.
+    changes: Array | None = None
 
     @property
     def seen(self) -> Array:
@@ -79,10 +79,10 @@ class Response:
             f"{self.name} has a noise of {self.noise:.2g} rms, from which the response emerges at "
             f"h[{delay.best}] with {first:.3g}; the samples before that are taken as zero"
         )
-        self._warn_if_unsure(delay, notes)
+        self.warn_if_unsure(delay, notes)
         return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
 
-    def _warn_if_unsure(self, delay: Delay, notes: Notes) -> None:
+    def warn_if_unsure(self, delay: Delay, notes: Notes) -> None:
         if not delay.is_sure:
             notes.warnings.append(
                 f"the delay in {self.name} is unsure: it is taken as "
@@ -105,7 +105,8 @@ class Response:
         if not self._has_decayed():
             notes.warnings.append(
                 f"{self.name} ends before the response has decayed, and h is taken as zero from "
-                "there on. Record for longer."
+                f"there on. Record for longer; or if the plant integrates, set {self.key}.fit = "
+                '"auto".'
             )
         spread = self.noise * np.sqrt(len(self.h)) * (2 if self.is_step else 1)
         if spread > _NOISY * np.abs(np.fft.fft(self.h)).max() and self.delay is not None:
@@ -123,43 +124,12 @@ class Response:
                 f"trial has {samples:,} samples. Give the sample time as {self.key}.dt."
             )
 
-    def fitted(self, order: int | None, sets_shift: bool, notes: Notes) -> Fit:
-        delay = self.delay or Delay(*[self.zeros] * 3)
-        if self.h.ndim > 1:
-            raise SweepError(f"{self.key}.fit is not built for several channels. Remove it.")
-        data = TimeData(self.seen, self.is_step)
-        require_enough(len(self.h) - delay.latest, order, self.name, self.key)
-        delays = range(max(delay.earliest - 1, 0), delay.latest + 1) if self.delay else range(0)
-        fit = data.best(order, delay.best, delays)
-        if sets_shift:
-            self._warn_if_unsure(delay._replace(best=fit.delay), notes)
-        noise = self.noise * np.sqrt(len(self.h)) / np.linalg.norm(self.seen)
-        report_fit(fit, data, float(noise), self.name, self.key, notes)
-        return fit
-
     def draw(self, label: str, h: Array) -> None:
         if self.sketch and self.time is not None:
             curve = (self.sketch.baseline or 0) + self.size * (h.cumsum() if self.is_step else h)
             self.sketch.curves[label] = self.time, curve
-            self.sketch.marks["first response"] = self.time[int(np.argmax(h != 0))]
+            self.mark_onset(int(np.argmax(h != 0)))
 
-
-def require_enough(count: int, order: int | None, name: str, key: str) -> None:
-    if count < (needed := 2 * (order or 2) + 4):
-        raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
-
-
-def report_fit(fit: Fit, data: Data, noise: float, name: str, key: str, notes: Notes) -> None:
-    """`noise` is the misfit that the noise alone would leave."""
-    poles = fit.poles[fit.poles.imag >= 0] if data.is_real else fit.poles
-    listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
-    notes.facts.append(
-        f"a model of order {len(fit.poles)} with a delay of {counted(fit.delay, 'sample')} is "
-        f"fitted to {name}, with a misfit of {fit.misfit:.2%} (noise: {noise:.2%}); its poles are "
-        f"{listed}"
-    )
-    if fit.misfit > min(np.hypot(_POOR_FIT / 2, 1.5 * noise), 4 * _POOR_FIT):
-        notes.warnings.append(
-            f"the model fits {name} poorly, with a misfit of {fit.misfit:.1%}. Look at it with "
-            f"--dry-run --draw, and try another {key}.fit."
-        )
+    def mark_onset(self, delay: int) -> None:
+        if self.sketch and self.time is not None:
+            self.sketch.marks["first response"] = self.time[min(delay, len(self.time) - 1)]

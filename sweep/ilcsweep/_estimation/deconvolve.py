@@ -13,30 +13,27 @@ from numpy import fft
 from scipy import linalg
 
 from ilckernels.arrays import Array, hermitian
+from ilcsweep._estimation.trust import white_draws
 
 LONGEST = 1500
 _SHORTEST, _GROWTH = 12, 1.6
 _DIED_AWAY = 1e-9  # the prior's variance at the last sample of h, beside that at the first
 _RATIOS = np.geomspace(1e-15, 1e2, 69)  # of the noise's variance to the strongest signal's
-_BANDS = 32
+_DRAWS = 16
 #: A start from rest is believed if it leaves at most this much more noise, or only rounding.
 _AS_GOOD, _ROUNDING = 1.05, 1e-6
-#: A band is missing if the input has less than this share of its mean power there, and the response
-#: there is known no better than to this share of its peak.
-_WEAK, _UNKNOWN = 1e-3, 0.02
-_ABSENT = 1e-7  # below this share, all that is known of a band comes from the record's ends
 
 
 class Identified(NamedTuple):
-    """h; the errors of its samples and of their running sum; the offset; the output's rms noise;
-    and the edges of any bands, as shares of the Nyquist frequency, that the input leaves out."""
+    """h, (sample, input); the errors of its samples and of their running sum; the offset; the
+    output's rms noise; and plausible errors of h as a whole, (draw, sample, input)."""
 
     h: Array
     error: Array
     sum_error: Array
     offset: complex
     noise: float
-    missing: list[tuple[float, float]]
+    changes: Array
 
 
 class _Normal(NamedTuple):
@@ -47,31 +44,32 @@ class _Normal(NamedTuple):
     energy: float
     rows: int
     means: Array
+    inputs: int
 
 
-def _normal_equations(u: Array, y: Array, n: int) -> _Normal:
-    """`u` has n - 1 samples before those of `y`."""
-    rows, size = len(y), 1 << len(u).bit_length()
-    spectrum = fft.fft(u, size).conj()
+def _normal_equations(inputs: Array, y: Array, n: int) -> _Normal:
+    """The inputs have n - 1 samples before those of `y`. The unknowns run by lag, then by input."""
+    rows, size, count = len(y), 1 << inputs.shape[1].bit_length(), len(inputs)
+    spectra = fft.fft(inputs, size).conj()
 
     def against(x: Array) -> Array:
-        """sum_k conj(u[k - j]) x[k] for each lag j."""
-        found = fft.ifft(spectrum * fft.fft(np.pad(x, (n - 1, 0)), size))[:n]
-        return found if np.iscomplexobj(u) or np.iscomplexobj(x) else found.real
+        """sum_k conj(u[k - j]) x[k] for each lag j and input u."""
+        found = fft.ifft(spectra * fft.fft(np.pad(x, (n - 1, 0)), size))[:, :n].T.ravel()
+        return found if np.iscomplexobj(inputs) or np.iscomplexobj(x) else found.real
 
-    gram = np.zeros((n, n), u.dtype)
-    gram[0] = against(u[n - 1 :]).conj()
-    entering, leaving = u[: n - 1][::-1], u[::-1][: n - 1]
-    for i in range(1, n):  # each lag gains a row at the start and loses one at the end
-        change = (
-            entering[i - 1].conj() * entering[i - 1 :] - leaving[i - 1].conj() * leaving[i - 1 :]
-        )
-        gram[i, i:] = gram[i - 1, i - 1 : -1] + change
-    gram += hermitian(np.triu(gram, 1))
-    means, y = against(np.ones(rows)).conj() / rows, y - y.mean()
-    return _Normal(
-        gram - rows * np.outer(means.conj(), means), against(y), np.vdot(y, y).real, rows, means
+    gram = np.zeros((n * count, n * count), inputs.dtype)
+    gram[:count] = [against(u[n - 1 :]).conj() for u in inputs]
+    entering, leaving = (
+        part.T.ravel() for part in (inputs[:, : n - 1][:, ::-1], inputs[:, ::-1][:, : n - 1])
     )
+    for i in range(count, len(gram)):  # each lag gains a row at the start and loses one at the end
+        k = i - count
+        change = entering[k].conj() * entering[k:] - leaving[k].conj() * leaving[k:]
+        gram[i, i:] = gram[k, k:-count] + change
+    gram = np.triu(gram) + hermitian(np.triu(gram, 1))
+    means, y = against(np.ones(rows)).conj() / rows, y - y.mean()
+    gram = gram - rows * np.outer(means.conj(), means)
+    return _Normal(gram, against(y), np.vdot(y, y).real, rows, means, count)
 
 
 class _Posterior(NamedTuple):
@@ -85,8 +83,8 @@ class _Posterior(NamedTuple):
 
 def _posterior(normal: _Normal, span: int) -> _Posterior:
     """Under the prior that has died away after `span` samples."""
-    n = min(span, len(normal.right))
-    sizes = np.sqrt(_DIED_AWAY) ** (np.arange(n) / span)
+    n = min(span * normal.inputs, len(normal.right))
+    sizes = np.sqrt(_DIED_AWAY) ** (np.arange(n) // normal.inputs / span)
     values, vectors = linalg.eigh(normal.gram[:n, :n] * sizes * sizes[:, None])
     values, vectors = np.maximum(values, 0), vectors * sizes[:, None]
     parts = hermitian(vectors) @ normal.right[:n]
@@ -101,60 +99,50 @@ def _posterior(normal: _Normal, span: int) -> _Posterior:
     )
 
 
-def _band_powers(x: Array) -> Array:
-    """Over their mean."""
-    size = 1 << max(len(x), 8 * _BANDS).bit_length()
-    theta = np.abs(fft.fftfreq(size))
-    power = np.abs(fft.fft(x * np.kaiser(len(x), 9), size)) ** 2
-    bands = np.minimum((2 * _BANDS * theta).astype(int), _BANDS - 1)
-    means = np.bincount(bands, power) / np.bincount(bands)
-    return means / (means.mean() or 1)
+def _rest(inputs: Array, from_rest: bool) -> Array:
+    return inputs[:, :1] if from_rest else inputs.mean(axis=1, keepdims=True)
 
 
-def _missing(u: Array, found: _Posterior) -> list[tuple[float, float]]:
-    # A step's power falls with the frequency, and that of its differences does not.
-    powers = np.maximum(_band_powers(u - u.mean()), _band_powers(np.diff(u)))
-    is_weak = powers < _WEAK
-    theta = np.pi * (np.arange(_BANDS) + 0.5) / _BANDS
-    errors = np.linalg.norm(
-        np.exp(-1j * np.outer(theta, np.arange(len(found.mean)))) @ found.factor, axis=1
-    )
-    peak = np.abs(fft.fft(found.mean, 8 * len(found.mean))).max()
-    is_unknown = (errors > _UNKNOWN * peak) | (powers < _ABSENT)
-    edges = np.flatnonzero(np.diff(is_weak, prepend=False, append=False)).reshape(-1, 2)
-    return [(low / _BANDS, high / _BANDS) for low, high in edges if is_unknown[low:high].any()]
-
-
-def _identify(u: Array, y: Array, from_rest: bool, n: int) -> Identified:
+def _identify(inputs: Array, y: Array, from_rest: bool, n: int) -> Identified:
     """If the plant was not at rest before, the first rows serve only as the past of the others."""
-    rest = u[0] if from_rest else u.mean()
-    past, output = (np.pad(u - rest, (n - 1, 0)), y) if from_rest else (u - rest, y[n - 1 :])
+    rest, count = _rest(inputs, from_rest), len(inputs)
+    # One prior serves all the inputs, at like sizes.
+    scales = inputs.std(axis=1, keepdims=True) / inputs[0].std()
+    past = np.pad((inputs - rest) / scales, ((0, 0), (from_rest * (n - 1), 0)))
+    output = y if from_rest else y[n - 1 :]
     normal, span = _normal_equations(past, output, n), _SHORTEST
     best = last = _posterior(normal, span)
-    while span < 40 * n and (last is best or len(last.mean) < min(n, 2 * len(best.mean) + 200)):
+    while span < 40 * n and (
+        last is best or len(last.mean) < min(n * count, 2 * len(best.mean) + 200)
+    ):
         span = int(span * _GROWTH)
         last = _posterior(normal, span)
         best = last if last.cost < best.cost else best
-    h, factor = best.mean, best.factor
-    offset = output.mean() - normal.means[: len(h)] @ h - rest * h.sum()
-    errors = (np.linalg.norm(part, axis=1) for part in (factor, factor.cumsum(axis=0)))
-    return Identified(
-        h,
-        next(errors),
-        next(errors),
-        offset,
-        best.variance**0.5,
-        _missing(u if from_rest else u[n - 1 :], best),
-    )
+    h = best.mean.reshape(-1, count) / scales.T
+    factor = best.factor.reshape(*h.shape, -1) / scales
+    offset = output.mean() - normal.means[: h.size] @ best.mean - rest[:, 0] @ h.sum(axis=0)
+    error, sum_error = (np.linalg.norm(part, axis=2) for part in (factor, factor.cumsum(axis=0)))
+    draws = white_draws(h.size, not np.iscomplexobj(h), 0)
+    changes = np.array([factor @ next(draws) for _ in range(_DRAWS)])
+    return Identified(h, error, sum_error, offset, best.variance**0.5, changes)
 
 
-def deconvolve(u: Array, y: Array, is_at_rest: bool) -> Identified:
+def deconvolve(inputs: Array, y: Array, is_at_rest: bool, longest: int = LONGEST) -> Identified:
     """Unless the plant `is_at_rest` for sure, the record must bear that out."""
-    moves = int(np.argmax(u != u[0]))
+    moves, most = int((inputs != inputs[:, :1]).any(axis=0).argmax()), longest // len(inputs)
+    third = len(y) // (len(inputs) + 2)
     from_rest = _identify(
-        u, y, True, max(min(LONGEST, len(u) - moves if is_at_rest else len(u) // 3), 1)
+        inputs, y, True, max(min(most, len(y) - moves if is_at_rest else third), 1)
     )
     if is_at_rest:
         return from_rest
-    later = _identify(u, y, False, max(min(2 * len(from_rest.h), LONGEST, len(u) // 3), 1))
+    later = _identify(inputs, y, False, max(min(2 * len(from_rest.h), most, third), 1))
     return from_rest if from_rest.noise <= _AS_GOOD * later.noise + _ROUNDING * y.std() else later
+
+
+def explained_by(inputs: Array, found: Identified, from_rest: bool) -> Array:
+    """The output without its noise."""
+    rest, rows = _rest(inputs, from_rest), inputs.shape[1]
+    spectrum = (fft.fft(inputs - rest, 2 * rows) * fft.fft(found.h.T, 2 * rows)).sum(axis=0)
+    output = fft.ifft(spectrum)[:rows] + found.offset + rest[:, 0] @ found.h.sum(axis=0)
+    return output if np.iscomplexobj(found.h) else output.real

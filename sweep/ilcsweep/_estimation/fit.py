@@ -1,199 +1,175 @@
-"""A stable model of low order, z^-delay (direct + sum_k residues[k] / (z - poles[k])).
+"""A model of a given structure, fitted by the prediction-error method (Box and Jenkins's form):
 
-The poles come from vector fitting, and the other numbers from linear least squares on the data
-themselves. The order and the delay are those with the best Bayesian information criterion.
+    output = sum_j G_j input_j + the plant's own start + trends + ARMA noise
+
+The sum of squares of the whitened residual is least. With a right model of the noise that holds
+under feedback too. What enters linearly is solved for at each step (variable projection), and the
+poles and the noise move by Levenberg and Marquardt's method.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from numpy import fft
+from scipy.linalg import get_lapack_funcs
 
 from ilckernels.arrays import Array
+from ilcsweep._estimation.arma import WHITE, Arma, pulse, regress
+from ilcsweep._estimation.basis import Basis, Model, inside_the_circle
+from ilcsweep._estimation.evidence import Evidence
 
-_MOST_FOUND, _PATIENCE = 16, 4  # of the orders that are tried: the highest, and how many in vain
-_ITERATIONS, _MOST_POINTS, _MOST_DELAYS = 14, 1200, 40
-_SLOWEST = 1 - 1e-7
-_EXACT = 1e-5  # a misfit below this is the rounding of the file
-_FLOOR = 1e-3  # of the peak, below which a frequency response counts by its absolute error
-_FOR_A_SAMPLE = 4.0  # what a shorter delay must gain, since it has a term to spare
+_PENALTY = 1.25  # for each number, times the logarithm of the rows, as in Schwarz's criterion
+_DAMPINGS = 1e-9, 1e-5, 1e-3, 3e-2, 1.0, 30.0
+_BLOCK = 8
+_SETTLED = 0.3  # a gain in cost that is not worth a further step
 
 
-class Fit(NamedTuple):
-    """`misfit` is the rms of the weighted error over that of the data."""
+@dataclass(frozen=True)
+class Structure:
+    """Each G_j has the `poles`, `integrators` more at exactly 1, and `terms` coefficients in its
+    numerator. Unless it `has_start`, the plant is at rest in the first row."""
 
-    delay: int
-    direct: complex
-    residues: Array
     poles: Array
-    misfit: float
+    delays: tuple[int, ...]
+    terms: int
+    has_start: bool
+    integrators: int = 0
+    noise: Arma = WHITE
 
-    def response(self, samples: int) -> Array:
-        later = self.poles ** np.arange(max(samples - self.delay - 1, 0))[:, None] @ self.residues
-        return np.concatenate([np.zeros(self.delay), [self.direct], later])[:samples]
-
-    def at(self, theta: Array) -> Array:
-        z = np.exp(1j * theta)
-        return (self.direct + 1 / (z[:, None] - self.poles) @ self.residues) * z**-self.delay
-
-
-def _solve(basis: Array, target: Array) -> Array:
-    sizes = np.linalg.norm(basis, axis=0) + 1e-300
-    return np.linalg.lstsq(basis / sizes, target, rcond=1e-14)[0] / sizes
+    @property
+    def order(self) -> int:
+        return len(self.poles) + self.integrators
 
 
-def _paired(poles: Array) -> Array:
-    """The nearest poles of a real system."""
-    poles = poles[np.argsort(poles.imag)]
-    is_real = np.abs(poles.imag - poles.imag[::-1]) < 1e-4 * np.abs(1 - np.abs(poles))
-    is_real |= np.abs(poles - poles[::-1].conj()) > 0.1 * np.abs(poles.imag)
-    return np.where(is_real, poles.real, (poles + poles[::-1].conj()) / 2)
+def triangle(*parts: Array) -> Array:
+    """R of the QR decomposition of columns, which are given on the first axis."""
+    columns = np.vstack(parts)
+    size, factor = len(columns), get_lapack_funcs("geqrt", (columns,))  # the fastest for thin ones
+    found = factor(min(*columns.shape, _BLOCK), columns.T, overwrite_a=True)[0][:size]
+    return np.triu(np.pad(found, ((0, size - len(found)), (0, 0))))
 
 
-def _relocated(
-    theta: Array, values: Array, weights: Array, order: int, is_real: bool
-) -> Iterable[Array]:
-    """The poles after each step of vector fitting."""
-    if is_real:
-        theta = np.r_[theta, -theta]
-        values = np.r_[values, values.conj()]
-        weights = np.tile(weights, 2)
-    sizes = np.abs(theta[theta != 0])
-    angles = np.geomspace(sizes.min(), sizes.max(), order // 2 + 2)[1:-1]
-    pairs, z = np.exp(angles * (1j - 0.1)), np.exp(1j * theta)[:, None]
-    poles = np.r_[pairs, pairs.conj(), [0.5] * (order % 2)]
-    for _ in range(_ITERATIONS):
-        fractions = 1 / (z - poles)
-        basis = np.c_[fractions, np.ones(len(z)), -values[:, None] * fractions] * weights[:, None]
-        before = poles
-        poles = np.linalg.eigvals(np.diag(poles) - _solve(basis, values * weights)[-order:])
-        radii = np.abs(poles) + 1e-300
-        poles = poles * np.minimum(np.minimum(radii, 1 / radii), _SLOWEST) / radii
-        yield (poles := _paired(poles) if is_real else poles)
-        if np.allclose(np.sort(poles), np.sort(before), 0, 1e-9):
-            return
+def _unforced(evidence: Evidence, structure: Structure, basis: Basis) -> tuple[Array, Array]:
+    """The signals that are in the output whatever the input: the plant's start, and trends."""
+    degree = structure.integrators * structure.has_start  # an offset in the input is integrated
+    trends, impulse = evidence.trends(degree, structure.noise), pulse(len(evidence.output))
+    if not structure.has_start:
+        return trends[:0], trends
+    return basis.signals(evidence, impulse)[: len(structure.poles) + 1], trends
 
 
-class Data(ABC):
-    """`count` is how many real numbers were measured."""
+def unforced(evidence: Evidence, structure: Structure) -> Array:
+    basis = Basis(structure.poles, 0, evidence.is_real)
+    return np.concatenate(_unforced(evidence, structure, basis))
 
-    is_real: bool
-    count: int
 
-    @abstractmethod
-    def _in_frequency(self, delay: int) -> tuple[Array, Array, Array]:
-        """theta, values there that have the model's poles, and their weights."""
+class Fit:
+    """The best model with just those poles and that noise. `cost` is lower for a better one.
+    Given `instruments`, only the errors along those rows count."""
 
-    @abstractmethod
-    def _with_poles(self, poles: Array, delay: int) -> Fit: ...
+    def __init__(
+        self, evidence: Evidence, structure: Structure, instruments: Array | None = None
+    ) -> None:
+        self.evidence, self.structure = evidence, structure
+        self.basis = Basis(structure.poles, structure.integrators, evidence.is_real)
+        self.forced = self.forced_by(evidence)
+        start, trends = _unforced(evidence, structure, self.basis)
+        columns = np.concatenate([self.forced, start, trends])
+        self.columns, target = self.weighted(columns), self.weighted(evidence.output)
+        if instruments is None:
+            r = triangle(self.columns, target)
+            self.numbers = regress(r[:-1, :-1].T, r[:-1, -1])
+        else:
+            self.numbers = regress(self.columns @ instruments.T, instruments @ target)
+        own = len(columns) - len(trends)
+        self.simulated = self.numbers[:own] @ columns[:own]
+        self.residual = evidence.output - self.numbers @ columns
+        self.errors = target - self.numbers @ self.columns
+        parts = 1 if evidence.is_real else 2
+        self.count = parts * len(target)
+        self.unknowns = parts * (len(columns) + len(structure.poles) + structure.noise.unknowns)
+        self.floor = evidence.rounding**2 * structure.noise.gain()
+        self.variance = float(np.mean(np.abs(self.errors) ** 2))
+        self.cost = self._cost_of(self.variance)
 
-    def fit(self, order: int, delay: int) -> Fit:
-        steps = list(_relocated(*self._in_frequency(delay), order, self.is_real))
-        return min(
-            (self._with_poles(poles, delay) for poles in steps[-3:]), key=lambda fit: fit.misfit
-        )
+    def weighted(self, x: Array) -> Array:
+        return self.evidence.weighted(x, self.structure.noise)
 
-    def cost(self, fit: Fit) -> float:
-        numbers = 2 * len(fit.poles) * (1 if self.is_real else 2)
-        error = 2 * self.count * np.log(max(fit.misfit, _EXACT))
-        return float(error + 1.5 * numbers * np.log(self.count) - _FOR_A_SAMPLE * fit.delay)
+    def forced_by(self, evidence: Evidence) -> Array:
+        """What each term of each G_j makes of its input."""
+        terms, delays = self.basis.terms(self.structure.terms), self.structure.delays
+        inputs = (evidence.delayed(j, delay) for j, delay in enumerate(delays))
+        return np.concatenate([terms @ self.basis.signals(evidence, u) for u in inputs])
 
-    def best(self, order: int | None, delay: int, delays: range) -> Fit:
-        """Of the given order or the best, starting from a likely delay."""
+    @property
+    def penalty(self) -> float:
+        """What each unknown adds to the cost, more so as they near the number of rows."""
+        spare = self.count - self.unknowns - 1
+        each = _PENALTY * self.evidence.caution * np.log(self.count)
+        return each * self.count / spare if spare > 0 else np.inf
 
-        def over_orders(delay: int) -> Fit:
-            best = self.fit(order or 1, delay)
-            for own in range(2, min(_MOST_FOUND, self.count // 4) + 1) if order is None else ():
-                if own > len(best.poles) + _PATIENCE or best.misfit < _EXACT:
+    def _cost_of(self, variance: float) -> float:
+        cost = self.count * np.log(variance + self.floor) + self.penalty * self.unknowns
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def pole_slopes(self, signal: Array) -> Array:
+        """How the weighted output moves with a feedback of the basis's states."""
+        states = self.basis.signals(self.evidence, signal)[1 : len(self.structure.poles) + 1]
+        return self.weighted(-states)
+
+    def noise_slopes(self) -> Array:
+        if not self.structure.noise.order:
+            return self.columns[:0]
+        return self.evidence.weighted(self.structure.noise.slopes(self.residual), WHITE)
+
+    def _reduced(self, *slopes: Array) -> tuple[Array, Array]:
+        """Least squares for the slopes' numbers, with the linear ones projected out."""
+        r = triangle(self.columns, *slopes, self.errors)[
+            len(self.columns) : -1, len(self.columns) :
+        ]
+        return r[:, :-1], r[:, -1]
+
+    def changed(self, change: Array) -> Structure:
+        """By a feedback of the states, followed by any change in the noise."""
+        feedback, of_noise = np.split(change, [len(self.structure.poles)])
+        noise = self.structure.noise.changed(of_noise) if len(of_noise) else self.structure.noise
+        poles = inside_the_circle(self.basis.moved(feedback))
+        return replace(self.structure, poles=poles, noise=noise)
+
+    def relocated(self) -> Fit:
+        """A step of Steiglitz and McBride's iteration, which in frequency is vector fitting. It
+        need not improve the fit, but finds poles from afar."""
+        r, target = self._reduced(self.pole_slopes(self.simulated + self.residual))
+        return Fit(self.evidence, self.changed(regress(r.T, target)))
+
+    def refined(self, steps: int, rival: float = np.inf, settled: float = _SETTLED) -> Fit:
+        """It gives up as soon as it cannot hope to get below the cost of a `rival`."""
+        fit, level = self, 0
+        for _ in range(steps if self.cost < np.inf else 0):
+            r, target = fit._reduced(fit.pole_slopes(fit.simulated), fit.noise_slopes())
+            left = fit.variance - np.linalg.norm(target) ** 2 / len(fit.errors)
+            hope = fit.cost - fit._cost_of(max(left, 0))
+            if hope <= settled or fit.cost - 2 * hope > rival:
+                break
+            sizes = np.linalg.norm(r, axis=0) + 1e-300
+            for level in range(max(level - 1, 0), len(_DAMPINGS)):  # noqa: B020
+                damped = np.vstack([r, np.diag(sizes) * _DAMPINGS[level] ** 0.5])
+                change = regress(damped.T, np.pad(target, (0, len(target))))
+                if (better := Fit(fit.evidence, fit.changed(change))).cost < fit.cost:
                     break
-                best = min(best, self.fit(own, delay), key=self.cost)
-            return best
+            else:
+                break
+            gain, fit = fit.cost - better.cost, better
+            if gain <= settled / 2 or fit.cost - steps * gain > rival:
+                break
+        return fit
 
-        best = over_orders(delay)
-        for _ in range(3):
-            own = len(best.poles)
-            near = [other for other in delays if abs(other - best.delay) <= _MOST_DELAYS]
-            # A pole too many may only have stood in for a sample of delay.
-            orders = {own} if order else {own, max(own - 1, 1), min(own, 4)}
-            other = min((self.fit(n, k) for k in near for n in orders), key=self.cost, default=best)
-            if other.delay == best.delay or self.cost(other) >= self.cost(best):
-                return min(best, other, key=self.cost)
-            best = min(other, over_orders(other.delay), key=self.cost)
-        return best
+    def model_with(self, weights: Array, feedback: Array | None = None) -> Model:
+        delays = self.structure.delays
+        return self.basis.model(weights.reshape(len(delays), -1), delays, feedback)
 
-
-class FrequencyData(Data):
-    def __init__(self, theta: Array, values: Array) -> None:
-        kept = np.linspace(0, len(theta) - 1, min(len(theta), _MOST_POINTS)).round().astype(int)
-        self.theta = theta[kept]
-        self.values = values[kept]
-        self.is_real = bool(theta[0] >= 0)
-        self.weights = 1 / np.maximum(np.abs(self.values), _FLOOR * np.abs(values).max() + 1e-300)
-        self.count = 2 * len(kept)
-
-    def most_delay(self) -> int:
-        """All the lag of its phase, were that a delay."""
-        lag = -np.unwrap(np.angle(self.values))
-        return max(int((lag[-1] - lag[0]) / np.ptp(self.theta)) + 1, 0)
-
-    def _in_frequency(self, delay: int) -> tuple[Array, Array, Array]:
-        return self.theta, self.values * np.exp(1j * delay * self.theta), self.weights
-
-    def _with_poles(self, poles: Array, delay: int) -> Fit:
-        theta, values, weights = self._in_frequency(delay)
-        if self.is_real:
-            theta = np.r_[theta, -theta]
-            values = np.r_[values, values.conj()]
-            weights = np.tile(weights, 2)
-        basis = (
-            np.c_[np.ones(len(theta)), 1 / (np.exp(1j * theta)[:, None] - poles)] * weights[:, None]
-        )
-        numbers = _solve(basis, target := values * weights)
-        misfit = np.linalg.norm(basis @ numbers - target) / np.linalg.norm(target)
-        return Fit(delay, numbers[0], numbers[1:], poles, float(misfit))
-
-
-class TimeData(Data):
-    """A unit-sample response, or if `is_step` its running sum, on which the noise is white."""
-
-    def __init__(self, values: Array, is_step: bool) -> None:
-        self.values = values
-        self.is_step = is_step
-        self.is_real = not np.iscomplexobj(values)
-        self.count = len(values)
-        # Of a long record, all of the start and ever longer stretches of the rest.
-        edges = np.geomspace(1, len(values) + 1, 8 * _MOST_POINTS).astype(int) - 1
-        self.edges = np.unique(np.r_[0, edges, len(values)])
-
-    def _in_frequency(self, delay: int) -> tuple[Array, Array, Array]:
-        """A cut-off exponential has the same pole at the bins of its transform, and a constant has
-        nothing there but at 0."""
-        spectrum, n = fft.fft(self.values[delay:]), len(self.values) - delay
-        bins = np.arange(1, n // 2 + 1)
-        if len(bins) > _MOST_POINTS:
-            bins = np.unique(np.geomspace(1, n // 2, _MOST_POINTS).astype(int))
-        weights = np.sqrt(np.gradient(bins)) if len(bins) > 1 else np.ones(len(bins))
-        if not self.is_real:
-            bins, weights = np.r_[-bins, bins], np.tile(weights, 2)
-        return 2 * np.pi * bins / n, spectrum[bins], weights
-
-    def _with_poles(self, poles: Array, delay: int) -> Fit:
-        starts, lengths = self.edges[:-1], np.diff(self.edges)
-        k = (starts - delay)[:, None]
-        with np.errstate(all="ignore"):  # the mean of pole^(k - 1) over each stretch
-            modes = poles ** np.maximum(k - 1, 0) * (1 - poles ** lengths[:, None]) / (1 - poles)
-        modes = modes / lengths[:, None]
-        if self.is_step:
-            modes = (1 - poles * modes) / (1 - poles)
-        direct = k >= 0 if self.is_step else k == 0
-        basis = np.c_[direct, np.where(k > 0, modes, 0)] * np.sqrt(lengths)[:, None]
-        numbers = _solve(basis, target := np.add.reduceat(self.values, starts) / np.sqrt(lengths))
-        within = max(np.linalg.norm(self.values) ** 2 - np.linalg.norm(target) ** 2, 0)
-        error = np.linalg.norm(basis @ numbers - target) ** 2 + within * (lengths.max() > 1)
-        return Fit(
-            delay, numbers[0], numbers[1:], poles, float(error**0.5 / np.linalg.norm(self.values))
-        )
+    @cached_property
+    def model(self) -> Model:
+        return self.model_with(self.numbers[: len(self.forced)])

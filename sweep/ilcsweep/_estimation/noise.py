@@ -11,6 +11,9 @@ _SHORTEST = 16  # a record in which noise can be told from signal
 _MOST_ORDER, _MOST_USED = 10, 20_000
 #: Noise does not reach this many times its rms.
 RARE = 4.5
+_REACH = 3  # samples on each side of a spike
+_QUARTILE_OF_A_BEND = 2.82  # the upper one of abs(second differences) of white noise of rms 1
+_NO_NOISE = 1e-5  # of the range
 
 
 def level(values: Array) -> complex:
@@ -55,3 +58,25 @@ def steady_end(values: Array, noise: float, slack: float) -> Array:
     while not is_steady(values, noise, slack):
         values = values[-(len(values) * 4 // 5) :]
     return values
+
+
+def without_spikes(values: Array) -> Array:
+    """Each lone sample that leaves a noisy signal and comes straight back is put on the median of
+    its neighbours, as in Hampel's filter."""
+    if len(values) < _SHORTEST or np.iscomplexobj(values):
+        return values
+    around = sliding_window_view(np.pad(values, _REACH, "reflect"), 2 * _REACH + 1)
+    middle = np.median(around[:, 1:-1], axis=1)
+    bends = np.abs(np.diff(values, 2))
+    noise = float(np.quantile(bends, 0.75)) / _QUARTILE_OF_A_BEND
+    rows = np.flatnonzero(np.abs(values - middle) > (RARE + 0.5) * noise)
+    before, after = (
+        np.median(part, axis=1) for part in np.split(np.delete(around[rows], _REACH, 1), 2, 1)
+    )
+    size, unrest = np.abs(values - middle)[rows], np.median(np.abs(np.diff(around[rows])), axis=1)
+    is_lone = (np.abs(after - before) < size / 2) & (unrest < size / 3)
+    if noise <= _NO_NOISE * np.ptp(values):
+        return values
+    cleaned = values.copy()
+    cleaned[rows[is_lone]] = middle[rows[is_lone]]
+    return cleaned

@@ -18,7 +18,7 @@ from ilcsweep._spec.expressions import CASE, Expression, Lookup, Scope, constant
 from ilcsweep._spec.fields import Constant, Table, validate, whole
 from ilcsweep._spec.generated import Generated
 from ilcsweep._spec.grid import Values
-from ilcsweep._spec.tables import DataFile
+from ilcsweep._spec.tables import DataFile, PlausibleCount
 
 #: The keys that say how to read `file`. In a table with none they are names like any other.
 _OF_THE_FILE = ("file", "rows", "decimal", "sheet")
@@ -26,6 +26,10 @@ _OF_THE_FILE = ("file", "rows", "decimal", "sheet")
 
 class _Count(Table):
     count: Annotated[int, whole(1, _limits.CASES)]
+
+
+class _Plausible(Table):
+    plausible: PlausibleCount
 
 
 class _Listed(Caption):
@@ -118,13 +122,16 @@ def _read(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any], in
 
 def with_cases(tables: Mapping[str, Any], folder: Path, notes: Notes) -> dict[str, Any]:
     """The tables with each name of [cases] as its values, and with the axis that they lie along.
-    A list of systems makes that axis too."""
+    A list of systems makes that axis too, as do the plausible plants of a record."""
     cases, count = _read(tables["cases"], folder, notes) if "cases" in tables else ({}, None)
     lengths = {"cases.count": count} if count else {}
     lengths |= {f"cases.{name}": len(one["values"]) for name, one in cases.items()}
     lengths |= {
         k: one.count for k, one in tables.items() if isinstance(one, Generated) and one.count
     }
+    if isinstance(plant := tables.get("plant"), Mapping) and "plausible" in plant:
+        given = {"plausible": plant["plausible"]}
+        lengths["plant.plausible"] = validate(_Plausible, given, "plant").plausible
     if not lengths or not isinstance(axes := tables.get("axes", {}), Mapping):
         return dict(tables)
     first, count = next(iter(lengths.items()))

@@ -80,13 +80,15 @@ class Points:
         at, plant_rows = _distinct(self._shape_axes, sharing.plant_names)
         process = loop.process(sharing.plant, at)
         models, model_rows = process.learned, plant_rows
+        aligned = loop.process(loop.nominal, at) if loop.nominal else process
         if loop.model:
             at, model_rows = _distinct(self._shape_axes, sharing.model_names)
             models = loop.process(loop.model, at).learned
         #: For each shape: d; whether P then lacks the start of its response, which it has in z;
         #: and whether the feedback loop is unstable.
         delay = process.learned.head().delay()[plant_rows]
-        self.shift = self._shapes.whole(loop.shift) if loop.shift else delay
+        self.shift = aligned.learned.head().delay()[plant_rows] if loop.nominal else delay
+        self.shift = self._shapes.whole(loop.shift) if loop.shift else self.shift
         self.drops_samples = self.shift > delay
         self.unstable = for_batch(pick(process.unstable, plant_rows), count)
         if loop.model and not loop.shift:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
+from ilcsweep._grid.doubts import doubts_about_record
 from ilcsweep._grid.machine import MachineReader
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.laws import FROM_A_MODEL, LAWS
 from ilcsweep._model.laws.base import ModelInfo
 from ilcsweep._model.loop import Loop
-from ilcsweep._model.measured import Use
+from ilcsweep._model.measured import Measured, Use
 from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.expressions import Expression, Scope
@@ -115,6 +117,11 @@ def read_loop(
         model = reader.model(system)
     elif "model" in tables:
         notes.warnings.append(f'[model] is not used, since learning.law is "{learning.law}".')
+    nominal = None
+    if given.plausible and isinstance(plant.family, Measured):
+        nominal = replace(plant, family=plant.family.along(""))
+        if model is None and learning.law in FROM_A_MODEL:
+            model = replace(nominal, key="model")
     if feedback:
         controller = reader.controller(given.dt)
     _require_fitting_channels(plant, model, controller, maps_input)
@@ -150,8 +157,10 @@ def read_loop(
         outputs=info.outputs,
         padding=padding,
         most_padding=most,
+        nominal=nominal,
     )
     notes.warnings += [text for part in loop.parts for text in part.warnings]
     if law.uses_model:
         _require_some_law(loop, axes)
+    notes.warnings += doubts_about_record(loop, axes)
     return loop

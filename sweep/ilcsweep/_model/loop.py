@@ -41,6 +41,8 @@ class Loop:
     #: K, and its greatest value in the sweep.
     padding: Expression | None = None
     most_padding: int = 0
+    #: The best estimate, if the plant is one of several that are plausible. All have its shift.
+    nominal: SystemSpec | None = None
 
     @property
     def longest(self) -> int:

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.stages import StateSpace
-from ilcsweep._data import frequency
+from ilcsweep._data import fitted, frequency
+from ilcsweep._data.experiment import Experiment
 from ilcsweep._data.notes import Notes
-from ilcsweep._data.records import read_response
+from ilcsweep._data.records import read_record
 from ilcsweep._errors import SweepError
-from ilcsweep._estimation.fit import Fit
-from ilcsweep._model import factorise
+from ilcsweep._estimation.basis import Model
+from ilcsweep._estimation.excitation import Band
+from ilcsweep._model import realise
 from ilcsweep._model.family import Family
-from ilcsweep._model.forms import FrequencyData, ImpulseResponses, Polynomials, Roots
+from ilcsweep._model.forms import (
+    Form,
+    FrequencyData,
+    ImpulseResponses,
+    InStateSpace,
+    Polynomials,
+    Roots,
+)
 from ilcsweep._model.part import Settings
 from ilcsweep._model.systems import Systems
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.grid import GridPoints, Values
 from ilcsweep._spec.tables import PlantTable
+from ilcsweep._status import CORRECTED
 
+_DRAWN = 17  # plausible plants, where the sweep asks for none: enough to tell whether it should
+_KEPT = 1000  # samples of a fitted response in the store, unless the trial is longer
 _SAME_RECORD = 1e-9
 
 
@@ -51,29 +64,51 @@ class Choice(NamedTuple):
         return gaps.argmin(axis=1)
 
 
-def _stacked(rows: list[Array]) -> Array:
-    """With zeros after the shorter ones."""
-    table = np.zeros((len(rows), max(map(len, rows)), *rows[0].shape[1:]), np.result_type(*rows))
-    for target, row in zip(table, rows, strict=True):
-        target[: len(row)] = row
+def _stacked(parts: list[Array]) -> Array:
+    """With zeros after the smaller ones."""
+    table = np.zeros((len(parts), *np.max([x.shape for x in parts], 0)), np.result_type(*parts))
+    for target, part in zip(table, parts, strict=True):
+        target[tuple(map(slice, part.shape))] = part
     return table
 
 
-class _Measured(Family):
+class Measured(Family):
+    """Each record has `count` plausible plants, the best estimate first. They lie along any `axis`.
+    `missing` has the bands of which some record says nothing."""
+
+    axis, count = "", 1
+    missing: tuple[Band, ...] = ()
+    #: Whether its data are not those that earlier releases made of the same records.
+    is_corrected = False
+
     def __init__(self, form: str, data: list[Array], choice: Choice) -> None:
         self.form, self.data, self.choice = form, data, choice
-        self.names = self.discrete = frozenset([choice.axis] if choice.axis else [])
+        self.names = self.discrete = frozenset({choice.axis} - {""})
+
+    def along(self, axis: str) -> Self:
+        """With no axis, only the best."""
+        other = copy.copy(self)
+        other.axis = axis
+        other.names = other.discrete = frozenset({self.choice.axis, axis} - {""})
+        return other
+
+    def rows(self, at: GridPoints) -> Array:
+        case = at.values[self.axis].astype(np.int64) if self.axis else 0
+        return self.choice.rows(at) * self.count + case
 
     def settings(self, key: str) -> Settings:
         for k, values in enumerate(self.data):
-            yield f"{key}.{self.form}{f'[{k}]' if self.choice.axis else ''}", values.ravel()
+            which = f"[{k}]" * bool(self.choice.axis) + CORRECTED * self.is_corrected
+            yield f"{key}.{self.form}{which}", values.ravel()
 
 
-class MeasuredInTime(_Measured):
+class MeasuredInTime(Measured):
     is_rational = False
 
-    def __init__(self, form: str, responses: list[Array], choice: Choice) -> None:
-        super().__init__(form, responses, choice)
+    def __init__(self, form: str, plausible: list[list[Array]], choice: Choice) -> None:
+        super().__init__(form, [own[0] for own in plausible], choice)
+        self.count = max(map(len, plausible))
+        responses = [own[k % len(own)] for own in plausible for k in range(self.count)]
         moving = [np.flatnonzero(h.reshape(len(h), -1).any(axis=1)) for h in responses]
         self.lags = np.array([own[0] for own in moving])
         self.kept = _stacked(
@@ -88,7 +123,7 @@ class MeasuredInTime(_Measured):
         return (self.kept.shape[1] - 1) * self.channels[1]
 
     def at(self, at: GridPoints) -> Systems:
-        rows = self.choice.rows(at)
+        rows = self.rows(at)
         h = self.kept[rows]
         form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else ImpulseResponses(h)
         return Systems(
@@ -96,7 +131,7 @@ class MeasuredInTime(_Measured):
         )
 
 
-class MeasuredInFrequency(_Measured):
+class MeasuredInFrequency(Measured):
     theta: Array
     is_rational, order = False, 0
 
@@ -107,73 +142,78 @@ class MeasuredInFrequency(_Measured):
         self.is_complex = bool(theta[0] < 0)
 
     def at(self, at: GridPoints) -> Systems:
-        form = FrequencyData(self.theta[None], self.responses[self.choice.rows(at)])
+        form = FrequencyData(self.theta[None], self.responses[self.rows(at)])
         return Systems(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
 
 
-@dataclass(frozen=True)
-class _Factored:
-    """gain z^-lag prod(1 - zeros/z) / prod(1 - poles/z)."""
-
-    gain: complex
-    lag: int
-    zeros: Array
-    poles: Array
-
-    @classmethod
-    def of(cls, fit: Fit, is_complex: bool) -> _Factored:
-        n = len(fit.poles)
-        parts = np.diag(fit.poles), np.ones((n, 1)), fit.residues[None], np.array([[fit.direct]])
-        a, b, c, d = (part.astype(complex) for part in parts)
-        if not is_complex:  # the sums and differences of conjugate states are real
-            mirror, side = np.eye(n)[::-1], np.sign(fit.poles.imag)[:, None]
-            mixing = np.where(
-                side > 0,
-                np.eye(n) + mirror,
-                np.where(side < 0, 1j * (np.eye(n) - mirror), np.eye(n)),
-            )
-            back = np.linalg.inv(mixing)
-            a, b, c, d = (mixing @ a @ back).real, (mixing @ b).real, (c @ back).real, d.real
-        response = factorise.from_state_space(
-            StateSpace(a[None], b[None], c[None], d[None]), fit.poles[None]
-        )
-        gain = response.num[0, 0] if is_complex else response.num[0, 0].real
-        return cls(gain, fit.delay - int(response.power[0]), response.zeros[0], fit.poles)
+def _delay(plant: list[Model]) -> int:
+    return min(min(model.delays) for model in plant)
 
 
-class Fitted(_Measured):
-    """Its settings are the data, since a fit's last digits differ from machine to machine."""
+def _joined(plant: list[Model]) -> tuple[StateSpace, Array]:
+    """The models of the outputs as one system, less the delay that all share; and its poles."""
+    systems, inputs = [], len(plant[0].delays)
+    for model in plant:
+        system = StateSpace.of_matrix(model.matrix.T[None], len(model.poles))
+        lines = [realise.delay_line(np.array([delay - _delay(plant)])) for delay in model.delays]
+        systems.append(system @ realise.side_by_side(lines))
+    each, spread = realise.side_by_side(systems), np.tile(np.eye(inputs), (len(plant), 1))
+    poles = np.concatenate([model.poles for model in plant])
+    system = realise.balanced(StateSpace(each.a, each.b @ spread, each.c, each.d @ spread))
+    return system, np.pad(poles, (0, system.order - len(poles)))
+
+
+class Fitted(Measured):
+    """Its settings are the data, since a fit's last digits differ from machine to machine.
+    `plants` has, for each record and each plausible plant, the model of each output."""
 
     def __init__(
-        self,
-        form: str,
-        data: list[Array],
-        models: list[_Factored],
-        is_complex: bool,
-        choice: Choice,
+        self, form: str, data: list[Array], plants: list[list[list[Model]]], choice: Choice
     ) -> None:
         super().__init__(form, data, choice)
-        self.models, self.is_complex = models, is_complex
-        self.lag = max(model.lag for model in models)
+        self.count, every = len(plants[0]), [plant for own in plants for plant in own]
+        self.lags = np.array([_delay(plant) for plant in every])
+        self.is_complex = any(np.iscomplexobj(plant[0].matrix) for plant in every)
+        self.channels = len(every[0]), len(every[0][0].delays)
+        self.gains, self.parts = None, {}
+        if self.channels == (1, 1):
+            self.gains = np.array([plant[0].gains[0] for plant in every])
+            self.parts["zeros"] = _stacked([plant[0].zeros[0] for plant in every])
+            poles = [plant[0].poles for plant in every]
+        else:
+            systems, poles = zip(*map(_joined, every), strict=True)  # type: ignore[assignment]
+            self.parts = {k: _stacked([getattr(one, k)[0] for one in systems]) for k in "abcd"}
+        self.poles, self.orders = _stacked(poles), np.array([*map(len, poles)])
+
+    def _in_use(self, values: Array) -> Array:
+        return values if self.axis else values[:: self.count]
 
     @property
     def order(self) -> int:
-        return max(len(model.poles) for model in self.models)
+        return int(self._in_use(self.orders).max())
+
+    @property
+    def lag(self) -> int:  # type: ignore[override]
+        return int(self._in_use(self.lags).max())
 
     def settings(self, key: str) -> Settings:
         yield from super().settings(key)
-        yield f"{key}.fit (order, delay)", [(len(model.poles), model.lag) for model in self.models]
+        found = zip(
+            self.orders[:: self.count].tolist(), self.lags[:: self.count].tolist(), strict=True
+        )
+        yield f"{key}.fit{CORRECTED}", f"(order, delay) {list(found)}"
 
     def at(self, at: GridPoints) -> Systems:
-        rows = self.choice.rows(at) + np.zeros(at.count, np.int64)
-        zeros, poles = (
-            _stacked([getattr(one, key) for one in self.models]) for key in ("zeros", "poles")
-        )
-        lags, gains = (
-            np.array([getattr(one, key) for one in self.models]) for key in ("lag", "gain")
-        )
-        form = Roots(zeros[rows], poles[rows], self.is_complex)
-        return Systems(form, lags[rows], np.ones(at.count, bool), gains[rows])
+        rows, n = self.rows(at) + np.zeros(at.count, np.int64), self.order
+        poles, parts = self.poles[rows, :n], {k: part[rows] for k, part in self.parts.items()}
+        form: Form
+        if self.gains is None:
+            a, b, c, d = parts.values()
+            form = InStateSpace(StateSpace(a[:, :n, :n], b[:, :n], c[..., :n], d), poles)
+        else:
+            form = Roots(parts["zeros"][:, :n], poles, self.is_complex)
+        gains = None if self.gains is None else self.gains[rows]
+        return Systems(form, self.lags[rows], np.ones(at.count, bool), gains)
 
 
 class _Reader:
@@ -181,54 +221,82 @@ class _Reader:
 
     def __init__(self, table: PlantTable, folder: Path, use: Use, notes: Notes) -> None:
         self.table, self.folder, self.use, self.notes = table, folder, use, notes
-        self.order = table.fit if isinstance(table.fit, int) else None
+        order = table.fit if isinstance(table.fit, int) else None
+        self.request = fitted.Request(order, table.plausible or _DRAWN)
+        #: For each record: what its plant rests on; and its plausible responses, or models.
         self.data: list[Array] = []
+        self.plausible: list[Any] = []
         self.thetas: list[Array] = []
-        self.models: list[_Factored] = []
-        self.prefix = ""
+        self.missing: set[Band] = set()
+        self.prefix, self.is_corrected = "", False
 
     def _keep(self, name: str, what: str, values: Any, dim: str = "sample") -> None:
         self.notes.keep(
             f"{self.prefix}_{name}", what, np.atleast_1d(values), f"{self.prefix}_{dim}"
         )
 
-    def _keep_fit(self, fit: Fit, is_complex: bool) -> None:
-        model = _Factored.of(fit, is_complex)
-        self.models.append(model)
-        self._keep("fit_zeros", "zeros of the fitted model", model.zeros, "fit_order")
+    def _keep_fit(self, plausible: list[list[Model]]) -> None:
+        self.plausible.append(plausible)
+        model, *others = best = plausible[0]
+        self._keep("fit_delay", "delay of the fitted model, in samples", _delay(best), "fit_model")
+        if others or len(model.delays) > 1:
+            matrix = _joined(best)[0].matrix().ravel()
+            self._keep(
+                "fit_matrix", "[[a, b], [c, d]] of the fitted model, by rows", matrix, "fit_entry"
+            )
+            return
+        self._keep("fit_zeros", "zeros of the fitted model", model.zeros[0], "fit_order")
         self._keep("fit_poles", "poles of the fitted model", model.poles, "fit_order")
-        self._keep("fit_gain", "gain of the fitted model", model.gain, "fit_model")
-        self._keep("fit_delay", "delay of the fitted model, in samples", model.lag, "fit_model")
+        self._keep("fit_gain", "gain of the fitted model", model.gains[0], "fit_model")
 
     def in_frequency(self, source: Any) -> None:
-        theta, response = frequency.read_frequency_response(
-            self.table, source, self.folder, self.notes
-        )
+        table, notes = self.table, self.notes
+        theta, response = frequency.read_frequency_response(table, source, self.folder, notes)
         self._keep("response", "frequency response", response)
         self._keep("theta", "radians a sample", theta)
         self.thetas.append(theta)
-        self.data.append(np.append(response, theta) if self.table.fit else response)
-        if self.table.fit:
-            self._keep_fit(
-                frequency.fitted(theta, response, self.order, self.table.KEY, self.notes),
-                bool(theta[0] < 0),
-            )
-
-    def in_time(self, source: Any) -> None:
-        table, notes = self.table, self.notes
-        response = read_response(table, source, self.folder, notes)
-        h = response.h
+        self.data.append(np.append(response, theta) if table.fit else response)
         if table.fit:
-            fit = response.fitted(self.order, table.shift is None, notes)
-            self._keep_fit(fit, np.iscomplexobj(h))
-            response.draw("as read", h)
-            response.draw("fit", fit.response(len(h)))
-        elif h.ndim == 1:
+            self._keep_fit(fitted.in_frequency(theta, response, self.request, table.KEY, notes))
+
+    def _as_measured(self, record: Experiment) -> Array:
+        table, notes = self.table, self.notes
+        response = record.response(notes)
+        h = response.h
+        if h.ndim == 1:
             if table.shift is None or self.use.has_feedback:
                 h = response.from_its_onset(notes)
             response.warn(None if table.dt else self.use.samples, notes)
             response.draw("as used", h)
+        changes = () if response.changes is None else response.changes
+        self.plausible.append([h, *(h + change * (h != 0) for change in changes)])
         self.data.append(h)
+        return h
+
+    def _as_fitted(self, record: Experiment) -> Array:
+        plausible = fitted.in_time(record, self.request, self.table.shift is None, self.notes)
+        self._keep_fit(plausible)
+        if record.seen is not None:
+            self.data.append(record.seen.h)
+            return record.seen.h
+        signals = record.inputs, record.outputs, record.references
+        self.data.append(np.vstack([one for one in signals if one is not None]))
+        samples = _delay(plausible[0]) + max(self.use.samples or 0, _KEPT)
+        h = np.stack([model.response(samples) for model in plausible[0]], axis=1)
+        return h[:, 0, 0] if h[0].size == 1 else h
+
+    def in_time(self, source: Any) -> None:
+        record = read_record(self.table, source, self.folder, self.notes)
+        self.missing.update(record.missing)
+        self.is_corrected |= bool(record.spikes or (self.table.fit and record.seen is None))
+        if record.has_feedback and record.references is None:
+            key = self.table.KEY
+            self.notes.warnings.append(
+                f"{record.name} seems to have been taken under feedback, which can bias the plant. "
+                f"Name its reference with {key}.reference_column"
+                + ("." if self.table.fit else f', and set {key}.fit = "auto".')
+            )
+        h = self._as_fitted(record) if self.table.fit else self._as_measured(record)
         if h.ndim == 1:
             self._keep("response", "unit-sample response", h)
         for k, j in np.ndindex(h.shape[1:]) if h.ndim > 1 else ():
@@ -248,20 +316,18 @@ def read_measured(table: PlantTable, axes: Values, folder: Path, use: Use, notes
         reader.prefix = f"{prefix}_record_{k}" if choice.axis else prefix
         (reader.in_frequency if form == "frequency_response" else reader.in_time)(source)
     data, thetas = reader.data, reader.thetas
-    if table.fit:
-        is_complex = (
-            any(theta[0] < 0 for theta in thetas) if thetas else any(map(np.iscomplexobj, data))
-        )
-        return Fitted(form, data, reader.models, is_complex, choice)
-    if len({h.shape[1:] for h in data}) > 1 or not all(
-        np.array_equal(one, thetas[0]) for one in thetas
-    ):
+    is_alike = table.fit or all(np.array_equal(one, thetas[0]) for one in thetas)
+    if not is_alike or (form == "impulse_response" and len({h.shape[1:] for h in data}) > 1):
         raise SweepError(
             f"the records in {table.KEY}.{form} differ in their channels or their frequencies. "
             f"Make them the same, or for frequencies add {table.KEY}.fit."
         )
-    return (
-        MeasuredInFrequency(thetas[0], data, choice)
-        if thetas
-        else MeasuredInTime(form, data, choice)
-    )
+    family: Measured
+    if table.fit:
+        family = Fitted(form, data, reader.plausible, choice)
+    elif thetas:
+        family = MeasuredInFrequency(thetas[0], data, choice)
+    else:
+        family = MeasuredInTime(form, reader.plausible, choice)
+    family.missing, family.is_corrected = tuple(sorted(reader.missing)), reader.is_corrected
+    return family.along(CASE) if table.plausible else family

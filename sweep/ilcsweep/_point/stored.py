@@ -27,17 +27,30 @@ def _kept(maps: xr.Dataset, name: str) -> Any:
 def _plant(
     table: Mapping[str, Any], prefix: str, maps: xr.Dataset, at: Mapping[str, float]
 ) -> dict[str, Any]:
-    if f"{prefix}_record_0_response" in maps.coords:
+    if any(str(name).startswith(f"{prefix}_record_0_") for name in maps.coords):
         axis = table.get("record_axis", RECORD_AXIS)
         prefix += f"_record_{np.abs(maps[axis].values - at[axis]).argmin()}"
     plant = {key: table[key] for key in ("gain", "shift", "delay", "dt") if key in table}
+    entries = [str(name) for name in maps.coords if str(name).startswith(f"{prefix}_response_")]
+    shape = np.max([(0, 0), *(list(map(int, x.split("_")[-2:])) for x in entries)], axis=0) + 1
+    if "plausible" in table:
+        raise SweepError("the store holds only the best fit. Explore its sweep file instead.")
     if "fit" in table:
-        zeros, poles, gain, lag = (
-            _kept(maps, f"{prefix}_fit_{k}") for k in ("zeros", "poles", "gain", "delay")
-        )
-        plant["gain"] = f"{gain[0]} * ({plant.get('gain', 1)})"
-        plant["delay"] = f"{lag[0]} + ({plant.get('delay', 0)})"
-        return plant | {"zeros": zeros, "poles": poles, "continuous": False}
+        lag = _kept(maps, f"{prefix}_fit_delay")[0]
+        plant |= {"delay": f"{lag} + ({plant.get('delay', 0)})", "continuous": False}
+    if "fit" in table and entries:
+        flat = _kept(maps, f"{prefix}_fit_matrix")
+        n = round(np.roots([1, shape.sum(), shape.prod() - len(flat)]).max())
+        matrix = flat.reshape(n + shape)
+        parts = matrix[:n, :n], matrix[:n, n:], matrix[n:, :n], matrix[n:, n:]
+        return plant | dict(zip("abcd", parts, strict=True))
+    if "fit" in table:
+        zeros, poles, gain = (_kept(maps, f"{prefix}_fit_{k}") for k in ("zeros", "poles", "gain"))
+        return plant | {
+            "zeros": zeros,
+            "poles": poles,
+            "gain": f"{gain[0]} * ({plant.get('gain', 1)})",
+        }
     if "frequency_response" in table:
         response, theta = (_kept(maps, f"{prefix}_{key}") for key in ("response", "theta"))
         data = np.c_[theta / real_constant(table["dt"]), response.real, response.imag]
@@ -46,10 +59,8 @@ def _plant(
             "format": "real-imag",
             "frequency_unit": "rad/s",
         }
-    entries = [str(name) for name in maps.coords if str(name).startswith(f"{prefix}_response_")]
     if not entries:
         return plant | {"impulse_response": _kept(maps, f"{prefix}_response")}
-    shape = np.max([list(map(int, name.split("_")[-2:])) for name in entries], axis=0) + 1
     columns = [_kept(maps, f"{prefix}_response_{k}_{j}") for k, j in np.ndindex(*shape)]
     return plant | {"impulse_response": np.stack(columns, axis=1).reshape(-1, *shape)}
 

@@ -141,6 +141,12 @@ def _column(value: object) -> Any:
     return value if isinstance(value, str) else int(value)
 
 
+def _columns(value: object) -> Any:
+    if isinstance(value, list | tuple) and value:
+        return [*map(_column, value)] if len(value) > 1 else _column(value[0])
+    return _column(value)
+
+
 Listed = BeforeValidator(_listed)
 Number = Annotated[Expression, PlainValidator(_number)]
 Constant = Annotated[float, PlainValidator(real_constant)]
@@ -148,3 +154,4 @@ Power = Annotated[int, PlainValidator(_power)]
 DistinctPowers = BeforeValidator(_distinct_powers)
 Source = Annotated[Any, PlainValidator(_source)]
 Column = Annotated[Any, PlainValidator(_column)]
+Columns = Annotated[Any, PlainValidator(_columns)]

@@ -12,6 +12,7 @@ from ilcsweep._errors import SweepError, shown
 from ilcsweep._spec.expressions import constant, is_number
 from ilcsweep._spec.fields import (
     Column,
+    Columns,
     Constant,
     Listed,
     Number,
@@ -38,6 +39,11 @@ class Reading(Table):
         Literal["real-imag", "db-deg", "db-rad", "magnitude-deg", "magnitude-rad", "complex"] | None
     ) = None
 
+    def columns_of(self, key: str) -> list[str | int]:
+        """Those that a key names, if the table has it."""
+        given: Any = getattr(self, key, None)
+        return given if isinstance(given, list) else [given] * (given is not None)
+
     @field_validator("time_column", mode="wrap")
     @classmethod
     def _may_be_false(cls, value: Any, check: Any) -> Any:
@@ -55,7 +61,7 @@ class DataFile(Reading):
     file: Source
 
 
-_DATA = {"dt", "fit", "record_axis", *Reading.model_fields}
+_DATA = {"dt", "fit", "plausible", "record_axis", *Reading.model_fields}
 #: For each form of plant: the keys that it needs, and those that it may have.
 FORMS = {
     **COEFFICIENTS,
@@ -63,9 +69,9 @@ FORMS = {
     "impulse_response": ({"impulse_response"}, _DATA),
     "step_response": (
         {"step_response"},
-        {"input_column", "step_size", "step_time", "baseline", *_DATA},
+        {"input_column", "reference_column", "step_size", "step_time", "baseline", *_DATA},
     ),
-    "record": ({"record", "input_column"}, _DATA),
+    "record": ({"record", "input_column"}, {"reference_column", *_DATA}),
     "frequency_response": (
         {"frequency_response"},
         {"frequency_unit", "continuous", *_DATA} - {"time_column"},
@@ -74,6 +80,7 @@ FORMS = {
 DATA_KEYS = {"impulse_response", "step_response", "record", "frequency_response"}
 RECORD_AXIS = "record"
 _MOST_FITTED = 30
+PlausibleCount = Annotated[int, whole(2, 256)]
 
 
 class PlantTable(SystemTable, Reading):
@@ -93,7 +100,10 @@ class PlantTable(SystemTable, Reading):
     record: Source = None
     record_axis: StrictStr = RECORD_AXIS
     fit: Any = None
-    input_column: Column = None
+    plausible: PlausibleCount | None = None
+    column: Columns = None
+    input_column: Columns = None
+    reference_column: Columns = None
     step_size: Constant | None = None
     step_time: Constant | None = None
     baseline: Constant | None = None
@@ -127,6 +137,14 @@ class PlantTable(SystemTable, Reading):
     def _timed(self) -> PlantTable:
         if self.dt is None and (self.continuous or self.form == "frequency_response"):
             raise SweepError(f"needs the sample time. Add {self.KEY}.dt, in seconds.")
+        if self.plausible and (not self.fit or self.KEY != "plant"):
+            raise SweepError(
+                'has plausible, which goes with a fit of the plant: plant.fit = "auto".'
+            )
+        if isinstance(self.column, list) and "input_column" not in self.model_fields_set:
+            raise SweepError(
+                f"has several columns, which need a record with {self.KEY}.input_column."
+            )
         is_model = self.form in MODEL_KEYS and (self.form != "a" or bool(self.a))
         if is_model and self.dt is not None and "continuous" not in self.model_fields_set:
             raise SweepError(

@@ -31,10 +31,11 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
             )
     if header is not None and not overwrite:
         stored, wanted = header.attributes["fingerprint"], sweep.fingerprint()
+        corrected = outdated(header, sweep)
         changes = [
             f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
             for key in {**wanted, **stored}
-            if stored.get(key) != wanted.get(key) and (key in stored or not key.endswith(CORRECTED))
+            if stored.get(key) != wanted.get(key) and key.partition(" (")[0] not in corrected
         ]
         if changes:
             raise SweepError(

@@ -37,7 +37,8 @@ def _chosen(arrays: dict[str, Array], reading: Reading, name: str, key: str) -> 
     signal = numeric[wanted]
     # A channel of a struct array, or a record that is to be resampled, needs the file's clock.
     needs_clock = "(" in wanted or getattr(reading, "dt", None) is not None
-    named = {reading.time_column, getattr(reading, "input_column", None)}
+    named = {reading.time_column, *reading.columns_of("input_column")}
+    named |= set(reading.columns_of("reference_column"))
     beside = {
         label: values
         for label, values in numeric.items()
@@ -67,8 +68,8 @@ def from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str)
     tall = {label: _tall(array) for label, array in numeric.items()}
     if not tall or any(matrix.ndim > 2 for matrix in tall.values()):
         raise SweepError(f"{name} must hold vectors or a matrix of numbers. Save those alone.")
-    if reading.column in tall:
-        tall = {k: v for k, v in tall.items() if len(v) == len(tall[reading.column])}
+    if (signal := next(iter(reading.columns_of("column")), None)) in tall:
+        tall = {k: v for k, v in tall.items() if len(v) == len(tall[str(signal)])}
     if len(lengths := {len(matrix) for matrix in tall.values()}) > 1:
         raise SweepError(
             f"{name} has variables of different lengths ({', '.join(list(tall)[:20])}). "
