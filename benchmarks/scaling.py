@@ -13,6 +13,7 @@ from unittest import mock
 
 import numpy as np
 import xarray as xr
+from scipy import signal
 
 import harness
 import ilcsweep
@@ -189,6 +190,23 @@ def records(folder: Path) -> None:
     row("a CSV file of 1,000,000 rows, read, resampled and fitted", figures)
 
 
+def closed_loop_record(folder: Path) -> None:
+    """A motor with a resonance, under feedback, at the controller's own rate."""
+    rng, rows, poles = np.random.default_rng(0), 1_000_000, [1, 0.9 + 0.3j, 0.9 - 0.3j]
+    num, den = np.array([0, 0, 1e-3, 1e-3]), np.poly(poles)
+    r, noise = rng.choice([-1.0, 1.0], rows // 20).repeat(20), 0.01 * rng.normal(size=rows)
+    u = signal.lfilter(den, den + num, r - noise)
+    columns = np.c_[r, u, r - u]
+    np.savetxt(folder / "loop.csv", columns, "%.6f", ",", header="r,u,y", comments="")
+    plant = {"record": str(folder / "loop.csv"), "fit": "auto", "reference_column": "r"}
+    sweep = {"plant": plant | {"input_column": "u", "column": "y"}, "zdomain": {}}
+    usage = run(sweep, folder / "s.zarr", memory=True)
+    found = xr.open_zarr(folder / "s.zarr")["measured_fit_poles"].values
+    np.testing.assert_allclose(np.sort(found), np.sort(poles), 5e-3)
+    figures = f"{usage.seconds:.1f} s, {usage.peak_bytes / 1e6:.0f} MB"
+    row("as many rows of a record under feedback, with its reference", figures)
+
+
 def commands(folder: Path) -> None:
     cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
     times = [command("paper", "-o", folder / name, **cache).seconds for name in ("cold", "warm")]  # type: ignore[arg-type]
@@ -201,7 +219,7 @@ def commands(folder: Path) -> None:
 if __name__ == "__main__":
     print("| measure | figure |\n|---|---|")
     parts = start, first_answer, cores, size, billion, long_trials, padding, scheduler, records
-    for part in (*parts, commands):
+    for part in (*parts, closed_loop_record, commands):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             with harness.folder() as scratch:
                 part(scratch)

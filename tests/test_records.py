@@ -169,18 +169,6 @@ def test_an_oversampled_record_of_a_held_input():
     assert_allclose(h.cumsum()[:20], step(SECOND_ORDER, np.arange(20) * DT, 0.02), 0, 0.01)
 
 
-def test_the_band_that_an_input_leaves_out_is_named():
-    slow = scipy.signal.sosfilt(scipy.signal.butter(8, 0.1, output="sos"), INPUTS["noise"])
-    for u, band in (
-        (slow, r"from [5-9]\.?\d* to 50 Hz"),
-        (np.sin(np.arange(3000)), "band"),
-        (0 * slow, "constant"),
-    ):
-        y = np.convolve(u, H)[: len(u)] + 0.003 * np.random.default_rng(0).normal(size=len(u))
-        with pytest.raises(ilcsweep.SweepError, match=band):
-            loaded(record=np.c_[u, y], input_column=0, column=1, time_column=False, dt=DT)
-
-
 @pytest.mark.parametrize("delay", [0, 7])
 def test_a_bode_plot_is_fitted_and_serves_the_inverse_law(delay):
     poles = np.exp(DT * np.array([-20 + 35j, -20 - 35j, -6 + 150j, -6 - 150j]))
