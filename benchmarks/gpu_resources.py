@@ -23,7 +23,9 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     mock.patch.object(launch, "cupy", fake_cupy).start()
     mock.patch.object(device, "obstacle", lambda: "").start()
-    for example in ("noncausal", "servo", "cavity"):
+    for name in ("getDeviceCount", "deviceGetAttribute"):
+        mock.patch(f"cupy.cuda.runtime.{name}", getattr(fake_cupy.cuda.runtime, name)).start()
+    for example in ("noncausal", "servo", "optimal"):
         sweep = tomllib.loads((ROOT / "examples" / f"{example}.toml").read_text())
         for axis in sweep["axes"].values():
             if "num" in axis:

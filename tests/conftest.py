@@ -11,17 +11,20 @@ def host(monkeypatch):
     """Runs the CUDA back end on the stand-in for CuPy. Gives the stand-in's state."""
     cupy = pytest.importorskip("cupy", reason="CuPy has no wheel for this system")
     import fake_cupy
-    from ilckernels.cuda import device, launch
+    from ilckernels.cuda import check, device, launch
     from ilcsweep._engine import worker
 
     monkeypatch.setattr(launch, "cupy", fake_cupy)
-    for name in ("getDeviceCount", "getDeviceProperties"):
+    for name in ("getDeviceCount", "getDeviceProperties", "deviceGetAttribute"):
         monkeypatch.setattr(cupy.cuda.runtime, name, getattr(fake_cupy.cuda.runtime, name))
     monkeypatch.setattr(launch, "cupyx", fake_cupy)
     monkeypatch.setattr(device, "obstacle", lambda: "")
     monkeypatch.setattr(worker, "_admitted", {})
     for name, value in {"launches": [], **fake_cupy.FRESH}.items():
         monkeypatch.setattr(fake_cupy.state, name, value)
+    monkeypatch.setattr(device, "faults", [])
+    monkeypatch.setattr(check, "checked", set())
+    device._card.cache_clear()
     launch.compiled.cache_clear()
     yield fake_cupy.state
     launch.compiled.cache_clear()

@@ -19,6 +19,9 @@ import numpy as np
 HEADER = Path(__file__).with_name("host.h")
 GUARD = 4096
 FRESH = {"total": 1 << 30, "converges": True, "local": 0, "devices": 1, "device": None}
+#: Kilohertz, multiprocessors, whether there is a watchdog, and float32's speed over float64's.
+A100, DESKTOP = {13: 1_410_000, 16: 108, 17: 0, 87: 2}, {13: 1_700_000, 16: 28, 17: 1, 87: 64}
+FRESH |= {"attributes": A100, "spoilt": {}}
 state = types.SimpleNamespace(used=0, launches=[], linalg="ignore", **FRESH)
 
 
@@ -136,6 +139,7 @@ class RawKernel:
         self.library.host_launch(grid[0], block[0], pointers)
         guards = [guard for arg in args for guard in getattr(arg, "guards", ())]
         assert all((guard == 0xFF).all() for guard in guards), f"{self.name} wrote out of bounds"
+        state.spoilt.get(self.name, len)(args[-1])
         state.launches.append((self.name, grid[0] * block[0], self.code))
 
 
@@ -144,6 +148,11 @@ def Device(device=None):
     assert 0 <= device < state.devices
     state.device = device
     yield
+
+
+class Event:
+    def __init__(self, block=False):
+        self.record = self.synchronize = lambda: None
 
 
 class MemoryPool:
@@ -160,8 +169,12 @@ linalg = types.SimpleNamespace(eigvalsh=eigvalsh)
 cuda = types.SimpleNamespace(
     MemoryPool=MemoryPool,
     Device=Device,
+    Event=Event,
+    Stream=types.SimpleNamespace(ptds=contextlib.nullcontext()),
+    nvrtc=types.SimpleNamespace(getVersion=lambda: (12, 9)),
     runtime=types.SimpleNamespace(
         memGetInfo=lambda: (state.total - state.used, state.total),
+        deviceGetAttribute=lambda attrib, device: state.attributes[attrib],
         getDeviceCount=lambda: state.devices,
         getDeviceProperties=lambda device: {
             "name": b"host", "major": 0, "minor": 0, "totalGlobalMem": state.total,

@@ -13,6 +13,8 @@
 
 static thread_local struct { unsigned x; } threadIdx, blockIdx, blockDim;
 
+inline double __ldg(const double* address) { return *address; }
+
 inline double __longlong_as_double(long long bits) {
     double value;
     std::memcpy(&value, &bits, sizeof value);

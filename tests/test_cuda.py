@@ -3,6 +3,7 @@
 
 import inspect
 import re
+import threading
 import tomllib
 
 import numpy as np
@@ -13,9 +14,11 @@ import fake_cupy
 import ilcsweep
 import nvrtc
 from helpers import ROOT, cli, first_order, save, span
-from ilckernels.cuda import device, launch
-from ilcsweep._doctor import examine
-from ilcsweep._engine import cross_check, members, plan, worker
+from ilckernels.cuda import check, device, launch
+from ilcsweep import _doctor
+from ilcsweep._engine import members, plan, setup, worker
+from ilcsweep._engine.setup import Options, set_up
+from ilcsweep._sweep import load
 from ilcsweep._tiling import Tiling
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
@@ -40,11 +43,12 @@ def test_nvrtc_compiles_what_the_examples_use_without_a_warning(path, host, monk
     sweep["tracking" if "tracking" in sweep else "simulate"]["iterations"] = 2
     ilcsweep.run(sweep, backend="cuda")
     assert {"iterate", "track"} & {name for name, *_ in host.launches}
-    for code in {code for *_, code in host.launches} - compiled:
-        for architecture in ("sm_80", "sm_90"):
-            binary, log = nvrtc.compile_for(architecture, code, ["--std=c++17"])
-            assert binary and log == ""
-        compiled.add(code)
+    for name, _, code in host.launches:
+        for architecture, key in (("sm_80", code), ("sm_90", name)):
+            if key not in compiled:
+                binary, log = nvrtc.compile_for(architecture, code, ["--std=c++17"])
+                assert binary and log == ""
+                compiled.add(key)
 
 
 def test_a_warning_would_be_seen():
@@ -59,7 +63,7 @@ def test_batches_are_split_to_fit_the_device(dense, host):
         else {}
     )
     whole = ilcsweep.run(sweep, backend="cuda")
-    assert ("iterate", 256) in {one[:2] for one in host.launches}
+    assert max(count for name, count, _ in host.launches if name == "iterate") > 1
     host.total, host.launches, worker._admitted = 60_000 if dense else 20_000, [], {}
     split = ilcsweep.run(sweep, backend="cuda")
     names = [name for name, *_ in host.launches]
@@ -78,9 +82,9 @@ def test_local_memory_counts_towards_a_batch(host):
 def test_a_full_gpu_hands_its_tiles_to_the_cpu(host):
     host.total = 100
     with pytest.warns(ilcsweep.SweepWarning, match="GPU ran out of memory"):
-        maps = ilcsweep.run(SWEEP)
+        maps = ilcsweep.run(SWEEP, backend="cuda")
     assert maps.attrs["backend"] == "cpu"
-    assert maps.equals(ilcsweep.run(SWEEP, backend="cpu"))
+    assert_agree(maps, ilcsweep.run(SWEEP, backend="cpu"))
 
 
 def test_workers_spread_over_the_devices(host, monkeypatch):
@@ -98,29 +102,104 @@ def test_workers_spread_over_the_devices(host, monkeypatch):
     monkeypatch.setattr(device, "seat", device.Seat(1, 4))
     ilcsweep.run(SWEEP, backend="cuda")
     assert host.device == 1
-    assert next(launch.batches(10**9, 1)).stop == (host.total - host.used) // 4
+    assert device.card().sharers >= 2
+    assert (
+        next(launch.batches(10**9, 1)).stop
+        == (host.total - host.used) // 2 // device.card().sharers
+    )
 
 
-def test_a_launch_that_would_be_too_long_runs_on_the_cpu(host):
-    h = 0.01 * 0.99 ** np.arange(4000)
-    sweep = {"plant": {"impulse_response": h}, "trial": {"samples": 4000}}
-    for trials, where in ((20, "cuda"), (2000, "cpu")):
-        host.launches.clear()
-        maps = ilcsweep.run(sweep | {"simulate": {"iterations": trials}})
-        assert ("iterate" in {name for name, *_ in host.launches}) == (where == "cuda")
-        assert where in maps.attrs["ran_on"]["trials"]
+LONG = {"plant": {"impulse_response": 0.01 * 0.99 ** np.arange(4000)}, "trial": {"samples": 4000}}
 
 
-def test_a_point_that_only_the_gpu_doubts_does_not_stop_the_run(host, monkeypatch):
-    def doubting(loop, analyses, axes, backend):
-        maps, tally = compute(loop, analyses, axes, backend)
-        if backend == "cuda":
-            maps["sigma"][0, 0], maps["status"][0, 0] = 7, 4
-        return maps, tally
+@pytest.mark.parametrize(
+    ("card", "trials", "where"),
+    [
+        ("A100", 200, "cuda"),
+        ("A100", 20_000, "cpu"),
+        ("DESKTOP", 20, "cuda"),
+        ("DESKTOP", 200, "cpu"),
+    ],
+)
+def test_a_launch_that_would_be_too_long_for_the_card_runs_on_the_cpu(card, trials, where, host):
+    host.attributes = getattr(fake_cupy, card)
+    maps = ilcsweep.run(LONG | {"simulate": {"iterations": trials}}, backend="cuda")
+    assert ("iterate" in {name for name, *_ in host.launches}) == (where == "cuda")
+    assert where in maps.attrs["ran_on"]["trials"]
 
-    compute = cross_check.compute
-    monkeypatch.setattr(cross_check, "compute", doubting)
-    assert ilcsweep.run(SWEEP).attrs["ran_on"]["trials"] == "cuda"
+
+def test_auto_takes_the_gpu_only_where_it_wins(host):
+    assert ilcsweep.run(SWEEP).attrs["backend"] == "cpu" and not host.launches
+    many = first_order(
+        span(0.1, 2, 256), span(-0.9, 0.9, 64), samples=50, simulate={"iterations": 40}
+    )
+    assert "cuda" in ilcsweep.run(many).attrs["ran_on"]["trials"]
+    host.attributes = fake_cupy.DESKTOP | {16: 4}
+    device._card.cache_clear()
+    assert ilcsweep.run(many).attrs["backend"] == "cpu"
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_gpu_leaves_tiles_and_threads_for_every_core(path, host, monkeypatch):
+    monkeypatch.setattr(plan, "cores", lambda: 8)
+    monkeypatch.setattr(setup, "memory_limit", lambda: 64e9)
+    on_cpu, auto = (set_up(load(path), None, None, Options(backend=one)) for one in ("cpu", "auto"))
+    assert auto.backend == "cuda" and auto.workers >= on_cpu.workers
+
+
+def test_the_host_works_while_the_device_does(host, monkeypatch):
+    """Every thread is inside a launch at the same time."""
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (13, 4)))
+    together = threading.Barrier(3, timeout=60)
+    host.spoilt = {"iterate": lambda output: together.wait()}
+    sweep = first_order(
+        span(0.1, 2, 13),
+        span(-0.9, 0.9, 12),
+        samples=12,
+        simulate={"iterations": 5, "seeds": ["ones"]},
+    )
+    assert ilcsweep.run(sweep, backend="cuda", workers=3).attrs["backend"] == "cuda"
+
+
+def heavy(**keys):
+    """The machine starter, whose points each take some 10^8 operations."""
+    sweep = tomllib.loads((ROOT / "sweep/ilcsweep/stage.toml").read_text())
+    for axis in sweep["axes"].values():
+        axis |= {"num": 2} if "num" in axis else {}
+    return {
+        key: one for key, one in sweep.items() if key not in ("zdomain", "eigen", "tracking")
+    } | {key: sweep[key] | more for key, more in keys.items()}
+
+
+@pytest.mark.parametrize(
+    ("kernel", "table"), [("lanczos", "eigen"), ("powers", "eigen"), ("track", "tracking")]
+)
+def test_a_wrong_heavy_kernel_stops_the_run(kernel, table, host, tmp_path):
+    sweep = heavy(**{table: {}})
+    host.spoilt = {kernel: lambda output: output.__imul__(1 + 1e-4)}
+    with pytest.raises(ilcsweep.RunError, match=f"disagree: the kernel `{kernel}`.*--backend cpu"):
+        ilcsweep.run(sweep, backend="cuda")
+
+
+def test_a_few_points_that_differ_do_not_stop_the_run():
+    expected = np.ones((2, 24))
+    found = np.where(np.arange(24) < 5, np.nan, expected)
+    check.require_agreement("f", found, expected, lambda: expected)
+    check.require_agreement("f", expected + 1e-5, expected, lambda: expected + 1e-7)
+    with pytest.raises(check.Disagreement):
+        check.require_agreement("f", expected + 1e-5, expected, lambda: expected)
+
+
+def test_a_failed_launch_loses_nothing(host, tmp_path):
+    def time_out(output):
+        output[...] = 7
+        raise RuntimeError("cudaErrorLaunchTimeout")
+
+    host.spoilt = {"iterate": time_out}
+    with pytest.warns(ilcsweep.SweepWarning, match=r"failed \(cudaErrorLaunchTimeout\), so some"):
+        maps = ilcsweep.run(SWEEP, tmp_path / "m.zarr", backend="cuda")
+    assert_agree(maps, ilcsweep.run(SWEEP, backend="cpu"))
+    assert maps.attrs["ran_on"]["trials"] == "cpu" and (maps.status == 0).all()
 
 
 def test_the_stand_in_checks_arguments(host):
@@ -161,22 +240,23 @@ def test_the_stand_in_has_the_signatures_of_cupy():
         assert {one.name for one in ours} <= set(theirs), path
 
 
-def test_a_solver_that_does_not_converge_fails_the_run(host):
-    host.converges = False
-    with pytest.raises(ilcsweep.RunError, match="did not converge"):
-        ilcsweep.run(SWEEP | {"eigen": {"method": "dense"}}, backend="cuda")
+def test_a_solver_that_does_not_converge_hands_over_to_the_cpu(host):
+    host.converges, sweep = False, SWEEP | {"eigen": {"method": "dense"}}
+    with pytest.warns(ilcsweep.SweepWarning, match="did not converge"):
+        assert_agree(ilcsweep.run(sweep, backend="cuda"), ilcsweep.run(sweep, backend="cpu"))
 
 
 def test_a_gpu_that_differs_stops_the_run_before_its_first_tile(host, monkeypatch, tmp_path):
-    assert "GPU check: every analysis agrees" in list(examine())[-1]
+    monkeypatch.setattr(_doctor, "_SIDE", 6)
+    lines = "\n".join(_doctor.examine())
+    assert len(re.findall(r"within .* of the CPU at \d+ points; .* s on the GPU", lines)) == 5
     monkeypatch.setattr(fake_cupy, "asnumpy", lambda a: np.array(a) * (1 + 1e-6))
-    with pytest.raises(
-        ilcsweep.RunError, match=r"GPU and the CPU disagree: z_peak at A = .*--backend cpu"
-    ):
-        ilcsweep.run(SWEEP, tmp_path / "map.zarr")
-    assert ilcsweep.info(tmp_path / "map.zarr")["tiles_done"] == 0
     with pytest.raises(ilcsweep.RunError, match="disagree"):
-        list(examine())
+        list(_doctor.examine())
+    check.checked.clear()
+    with pytest.raises(ilcsweep.RunError, match=r"GPU and the CPU disagree.*--backend cpu"):
+        ilcsweep.run(SWEEP, tmp_path / "map.zarr", backend="cuda")
+    assert ilcsweep.info(tmp_path / "map.zarr")["tiles_done"] == 0
 
 
 def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatch, tmp_path):
@@ -186,7 +266,7 @@ def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatc
         on_cpu = ilcsweep.run(SWEEP, store, backend="cpu").load()
     (store / "sigma/c/0/1").unlink()
     ilcsweep.info(store, verify=True)
-    mixed = ilcsweep.run(SWEEP, store)
+    mixed = ilcsweep.run(SWEEP, store, backend="cuda")
     both = dict.fromkeys(("sigma", "trials", "z_peak"), "cpu and cuda")
     assert mixed.attrs["ran_on"] == {"rho": "cpu", **both}
     assert_agree(mixed, on_cpu)

@@ -10,42 +10,53 @@ import numpy as np
 
 from ilckernels import clock
 from ilckernels.arrays import Array
+from ilckernels.cuda import check, device
 from ilckernels.tracing.arguments import Call
 from ilckernels.tracing.needs import needs
 
-#: Operations a second, roughly: of a core, of one GPU thread, and of a whole modest GPU.
-_CORE_RATE, _THREAD_RATE, _GPU_RATE = 2e10, 3e8, 3e11
-#: Seconds. A desktop's driver ends a launch after a few, and Ctrl-C waits for it.
-_LONGEST_LAUNCH = 2.0
-#: Seconds. A launch this short is not worth a choice.
-_BRIEF_LAUNCH = 0.2
+_CORE_RATE = 2e10  # operations a second, roughly
 
 
 def operations(function: Callable[..., None], *arguments: Any) -> float:
-    """The most arithmetic that a program can take for one grid point."""
+    """The arithmetic that a program usually takes for one grid point."""
     call = Call.of(function, arguments)
     return needs(call.program, call.counts).operations
 
 
-def _suits_gpu(work: float, points: int) -> bool:
-    """One thread does all of a point's work in turn, so a GPU needs many short points."""
-    serial = work / _THREAD_RATE
-    return serial <= _BRIEF_LAUNCH or serial <= min(_LONGEST_LAUNCH, points * work / _CORE_RATE)
-
-
 @dataclass(frozen=True)
 class Backend:
-    """`name` is "cpu" or "cuda". `used` collects the names of those on which something has run."""
+    """`name` is "cpu"; "cuda", for the GPU wherever a launch is short enough for it; or "auto", for
+    the GPU only where that should beat all the cores. `used` collects the names of those on which
+    something has run, and `faults` why any launch has failed."""
 
     name: str = "cpu"
     used: set[str] = field(default_factory=set)
+    faults: set[str] = field(default_factory=set)
 
-    @property
-    def cpu(self) -> Backend:
-        return Backend("cpu", self.used)
+    def _suits_gpu(self, call: Call, points: int, outputs: int, work: float) -> bool:
+        if self.name == "cpu" or not (card := device.card()).most_threads(work):
+            return False
+        numbers = points * outputs + sum(table.values.size for table in call.tables)
+        return (
+            self.name == "cuda" or card.seconds(work, points, numbers) < points * work / _CORE_RATE
+        )
 
-    def record(self) -> None:
-        self.used.add(self.name)
+    def on_gpu(self, launch: Callable[[], Array]) -> Array | None:
+        """None if that fails. Unless memory was what it lacked, the device is not tried again."""
+        fault = device.faults[0] if device.faults else ""
+        if not fault:
+            try:
+                found = launch()
+                self.used.add("cuda")
+                return found
+            except check.Disagreement:
+                raise
+            except MemoryError:
+                fault = "the GPU ran out of memory"
+            except Exception as error:  # CuPy has a dozen kinds, with no common base
+                device.faults.append(fault := f"a launch on the GPU failed ({error})")
+        self.faults.add(fault)
+        return None
 
     def run(
         self,
@@ -62,13 +73,24 @@ class Backend:
         call = Call.of(function, arguments)
         with clock.compiling():  # the first time, this traces the program
             work = needs(call.program, call.counts).operations
-        # LLVM and CuPy each take a while to import, which a run need not pay for both.
-        if self.name == "cuda" and _suits_gpu(work, points):
+
+        # LLVM and CuPy each take a while to import, so only those that are used are.
+        def on_cpu(call: Call, points: int) -> Array:
+            from ilckernels.simd import launch
+
+            return launch.run(call, points, outputs, wide)
+
+        def on_gpu() -> Array:
             from ilckernels.cuda import launch
 
-            self.record()
-            return launch.run(call, points, outputs, int(_LONGEST_LAUNCH * _GPU_RATE / (work + 1)))
-        from ilckernels.simd import launch as on_cpu
+            found = launch.run(call, points, outputs, device.card().most_threads(work))
+            check.once(call, found, on_cpu)
+            return found
 
-        self.cpu.record()
-        return on_cpu.run(call, points, outputs, wide)
+        if (
+            self._suits_gpu(call, points, outputs, work)
+            and (found := self.on_gpu(on_gpu)) is not None
+        ):
+            return found
+        self.used.add("cpu")
+        return on_cpu(call, points)

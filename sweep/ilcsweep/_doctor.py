@@ -7,12 +7,14 @@ import platform
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ilckernels.clock import working_time
 from ilckernels.cuda import device
+from ilcsweep._analyses import ANALYSES
 from ilcsweep._engine.compute import compute
-from ilcsweep._engine.cross_check import cross_check
 from ilcsweep._engine.worker import build
 from ilcsweep._errors import RunError
 from ilcsweep._machine import cores, hardware
@@ -23,6 +25,15 @@ _LIBRARIES = (
     "numpy", "scipy", "numba", "llvmlite", "dask", "distributed", "zarr", "xarray", "fsspec",
     "matplotlib", "cupy", "cupy-cuda12x", "cupy-cuda13x", "s3fs",
 )  # fmt: skip
+_SIDE = 128  # of the grid that is timed
+#: For each variable: its table, that table's keys, and twice the error that a back end may have.
+_TIMED = {
+    "z_peak": ("zdomain", {}, 2e-8),
+    "sigma": ("eigen", {"radius": False}, 2e-8),
+    "region": ("eigen", {"radius": "verdict"}, 0),
+    "log_final": ("simulate", {}, 2e-6),
+    "error_final": ("tracking", {"reference": "smooth(2 * t)", "iterations": 30}, 2e-6),
+}
 
 
 def examine() -> Iterator[str]:
@@ -48,5 +59,32 @@ def examine() -> Iterator[str]:
         yield f"GPU: none in use: {reason}."
         return
     yield from (f"GPU {index}: {line}" for index, line in enumerate(device.devices()))
-    count = sum(cross_check(one.loop, one.analyses, one.axes) for one in sweeps)
-    yield f"GPU check: every analysis agrees with the CPU at {count} points"
+    yield from (_beside_the_cpu(name, starter, *how) for name, how in _TIMED.items())
+    yield "GPU check: every analysis agrees with the CPU"
+
+
+def _beside_the_cpu(
+    name: str, starter: dict[str, Any], table: str, keys: Any, allowed: float
+) -> str:
+    """One variable on both back ends, once compiled. The CPU has one core."""
+    grid = {"A": np.linspace(0.05, 1.9, _SIDE), "B": np.linspace(-0.9, 0.9, _SIDE), "v": [0.3]}
+    tables = {key: one for key, one in starter.items() if key not in ANALYSES}
+    sweep, faults, maps, seconds = load(tables | {"axes": grid, table: keys}), set[str](), [], []
+    for backend in ("cpu", "cuda"):
+        for _ in range(2):
+            started = working_time()
+            found = compute(sweep.loop, sweep.analyses, sweep.axes, backend, faults)[0]
+        maps.append(found)
+        seconds.append(working_time() - started)
+    if faults:
+        raise RunError(f"{min(faults)}. Use --backend cpu, and please report this.")
+    is_sure = (maps[0]["status"] == 0) & (maps[1]["status"] == 0)
+    cpu, gpu = (one[name][is_sure] for one in maps)
+    differs = cpu != gpu
+    off = np.max(np.abs(gpu - cpu)[differs] / np.maximum(np.abs(cpu[differs]), 1), initial=0)
+    if not off <= allowed:
+        raise RunError(f"the GPU and the CPU disagree on {name} by {off:.2g}. Please report this.")
+    return (
+        f"  {name}: within {off:.1g} of the CPU at {is_sure.sum():,} points; {seconds[1]:.3g} s on "
+        f"the GPU, and {seconds[0]:.3g} s on one core ({seconds[0] / seconds[1]:.2g}x)"
+    )

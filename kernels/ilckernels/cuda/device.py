@@ -5,6 +5,8 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib.util
+import math
+import os
 import sys
 from typing import NamedTuple
 
@@ -17,6 +19,75 @@ class Seat(NamedTuple):
 
 
 seat = Seat()
+#: Why this process no longer uses its device.
+faults: list[str] = []
+
+BLOCK = 32  # threads: one warp, since none waits for another, and so the most blocks to spread
+#: cudaDeviceAttr's numbers, which can be asked for without opening a context.
+_KILOHERTZ, _MULTIPROCESSORS, _HAS_WATCHDOG, _FLOAT32_OVER_FLOAT64 = 13, 16, 17, 87
+_CYCLES_FOR_A_THREAD = 5  # for each operation, since it waits for the last one's result
+_FLOAT32_LANES, _FEWEST_LANES, _EFFICIENCY = 64, 2, 0.5  # of a multiprocessor
+#: Seconds. A desktop's watchdog ends a launch after 2, and Ctrl-C waits for any.
+_LONGEST_WATCHED, _LONGEST = 0.5, 10.0
+_LAUNCH_SECONDS, _NUMBERS_A_SECOND = 1e-3, 3e8  # of copying, there or back
+
+
+class Card(NamedTuple):
+    """Rough operations a second in float64, of a thread and of each multiprocessor; the longest
+    launch in seconds; and the threads of this machine that may be launching on it at once."""
+
+    thread_rate: float
+    multiprocessor_rate: float
+    multiprocessors: int
+    longest: float
+    sharers: int
+
+    def _block_seconds(self, work: float) -> float:
+        return work / min(self.thread_rate, self.multiprocessor_rate / BLOCK)
+
+    def most_threads(self, work: float) -> int:
+        """In one launch; 0 if even one block would take too long."""
+        if self._block_seconds(work) > self.longest:
+            return 0
+        rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
+        return max(int(self.longest * rate / (work + 1) / BLOCK), 1) * BLOCK
+
+    def seconds(self, work: float, points: int, numbers: int) -> float:
+        """For a batch, while every core is launching as much."""
+        rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
+        launches = math.ceil(points / self.most_threads(work))
+        running = max(launches * self._block_seconds(work), points * work / rate)
+        return _LAUNCH_SECONDS + running + numbers / _NUMBERS_A_SECOND
+
+
+def own_device() -> int:
+    import cupy
+
+    return int(seat.place % cupy.cuda.runtime.getDeviceCount())
+
+
+def card() -> Card:
+    return _card(seat)
+
+
+@functools.cache
+def _card(seat: Seat) -> Card:
+    import cupy
+
+    def attribute(number: int) -> int:
+        return int(cupy.cuda.runtime.deviceGetAttribute(number, own_device()))
+
+    hertz = 1e3 * attribute(_KILOHERTZ)
+    lanes = max(_FLOAT32_LANES / attribute(_FLOAT32_OVER_FLOAT64), _FEWEST_LANES)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    devices = min(seat.among, cupy.cuda.runtime.getDeviceCount())
+    return Card(
+        hertz / _CYCLES_FOR_A_THREAD,
+        hertz * lanes * _EFFICIENCY,
+        attribute(_MULTIPROCESSORS),
+        _LONGEST_WATCHED if attribute(_HAS_WATCHDOG) else _LONGEST,
+        math.ceil(max(cores, seat.among) / devices),
+    )
 
 
 def _has_driver() -> bool:
@@ -55,8 +126,8 @@ def obstacle() -> str:
             return no_device
         return f"the NVIDIA driver does not work with this CuPy ({error}). Install a newer one"
     try:
-        cupy.RawKernel('extern "C" __global__ void nothing() {}', "nothing").compile()
-    except Exception as error:  # a missing library, an unsupported or busy device, and more
+        cupy.cuda.nvrtc.getVersion()  # not a kernel, which would open a context on device 0
+    except Exception as error:  # its library is missing, in one of several ways
         return f"CuPy cannot compile for the device ({error}). Install the extra cuda12 or cuda13"
     return ""
 

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import math
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,16 +22,15 @@ from ilckernels.tracing.needs import needs
 
 __all__ = ["batches", "compiled", "cupy", "cupyx", "on_device", "run"]
 
-_BLOCK = 128
 MOST_THREADS = 1 << 30  # counts are 32-bit in the kernels
-_lock = threading.Lock()
 
 
 @contextlib.contextmanager
 def on_device() -> Iterator[None]:
-    """Use this process's device, one thread at a time: two must not both claim its free memory."""
+    """Use this process's device, on this thread's own stream, so that the launches of several
+    threads run side by side."""
     try:
-        with _lock, cupy.cuda.Device(device.seat.place % cupy.cuda.runtime.getDeviceCount()):
+        with cupy.cuda.Device(device.own_device()), cupy.cuda.Stream.ptds:
             yield
     except RuntimeError as error:  # the driver's own shortage, as in making a context
         if "out of memory" in str(error):
@@ -51,40 +48,58 @@ def compiled(name: str, text: str) -> Any:
 
 
 def batches(count: int, bytes_each: float, most: int = MOST_THREADS) -> Iterator[slice]:
-    """Parts of a batch, of at most `most`, that each fit in half of this process's share of the
+    """Parts of a batch, of at most `most`, that each fit in half of this thread's share of the
     device's free memory."""
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
     if bytes_each > free:
         raise MemoryError(
             f"one point needs {bytes_each:,.0f} bytes on the GPU, and {free:,} are free"
         )
-    sharers = math.ceil(device.seat.among / cupy.cuda.runtime.getDeviceCount())
-    size = max(min(int(free / 2 / sharers / bytes_each), most), 1)
+    size = max(min(int(free / 2 / device.card().sharers / bytes_each), most), 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def _packed(call: Call, points: int) -> tuple[Array, Array, Array]:
+    """All the tables' numbers, each table as (entry, row), so that neighbouring threads read
+    neighbouring addresses. Then for each table its start, its number of rows, and which of the
+    indices it uses; and those indices, (index, point)."""
+    flat = [table.flat() for table in call.tables]
+    numbers, start = np.empty(sum(one.size for one in flat) + 1), 0
+    layout, indices = [], dict[tuple[int, bool], Array]()
+    for table, values in zip(call.tables, flat, strict=True):
+        numbers[start : start + values.size].reshape(values.shape[::-1])[:] = values.T
+        if (key := (id(table.index), len(values) > 1)) not in indices:
+            indices[key] = table.rows_for(points)
+        layout += [start, len(values), list(indices).index(key)]
+        start += values.size
+    return (
+        numbers,
+        np.array(layout, np.int64),
+        np.array([*indices.values()], np.int32).reshape(-1, points),
+    )
 
 
 def run(call: Call, points: int, outputs: int, most: int) -> Array:
     """The program's output, (outputs, points), from launches of at most `most` threads."""
-    need, result = needs(call.program, call.counts), np.empty((outputs, points))
-    flat = [table.flat() for table in call.tables]
-    starts, offset = np.empty((len(flat), points), np.int64), 0
-    for start, table, values in zip(starts, call.tables, flat, strict=True):
-        start[:] = offset + table.rows_for(points) * values.shape[1]
-        offset += values.size
+    need, found = needs(call.program, call.counts), []
+    numbers, layout, indices = _packed(call, points)
     if dump.is_wanted():
         dump.write(call.program, cu=source(call.program))
     with on_device():
         kernel = compiled(call.program.name, source(call.program))
-        fixed = [cupy.asarray(np.array(one, np.int64)) for one in (call.counts, need.heap_offsets)]
-        tables = cupy.asarray(np.concatenate([np.zeros(0), *map(np.ravel, flat)]))
-        each = 8 * (need.heap_rows + outputs + len(flat)) + kernel.local_size_bytes
+        counts, offsets = (np.array(one, np.int64) for one in (call.counts, need.heap_offsets))
+        fixed = [cupy.asarray(one) for one in (counts, offsets, numbers, layout)]
+        each = 8 * (need.heap_rows + outputs + len(indices)) + kernel.local_size_bytes
         for part in batches(points, each, min(most, MOST_THREADS)):
             count = part.stop - part.start
             output = cupy.zeros((outputs, count))
             heap = cupy.zeros((need.heap_rows, count))
-            own = cupy.asarray(np.ascontiguousarray(starts[:, part]))
-            arguments = np.int32(count), *fixed, tables, own, heap, output
-            kernel((-(-count // _BLOCK),), (_BLOCK,), arguments)
-            result[:, part] = cupy.asnumpy(output)
+            own = cupy.asarray(np.ascontiguousarray(indices[:, part]))
+            arguments = np.int32(count), *fixed, own, heap, output
+            kernel((-(-count // device.BLOCK),), (device.BLOCK,), arguments)
+            done = cupy.cuda.Event(block=True)  # so that this thread sleeps, and frees its core
+            done.record()
+            done.synchronize()
+            found.append(cupy.asnumpy(output))
             del output, heap, own  # before the next part's are made
-    return result
+    return found[0] if len(found) == 1 else np.concatenate(found, axis=1)

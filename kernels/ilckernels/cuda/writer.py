@@ -10,8 +10,8 @@ from ilckernels.tracing.arguments import Program, trace
 
 _SIGNATURE = """extern "C" __global__ void {name}(
     int points, const Index* __restrict__ counts, const Index* __restrict__ heap_offsets,
-    const double* __restrict__ tables, const Index* __restrict__ table_starts,
-    double* __restrict__ heap, double* __restrict__ output)
+    const double* __restrict__ tables, const Index* __restrict__ layout,
+    const int* __restrict__ indices, double* __restrict__ heap, double* __restrict__ output)
 {{
 const Index point = thread_index();
 if (point >= points) return;"""
@@ -19,14 +19,16 @@ if (point >= points) return;"""
 _REAL = "[[maybe_unused]] const double {name} = "
 _MASK = "[[maybe_unused]] const bool {name} = "
 _WHOLE = "[[maybe_unused]] const Index {name} = "
-_TABLE = "const double* const {name} = tables + table_starts[{0} * points + point];"
+_TABLE = """const double* const {name} =
+    tables + layout[3 * {0}] + indices[layout[3 * {0} + 2] * points + point];
+[[maybe_unused]] const Index {name}_rows = layout[3 * {0} + 1];"""
 #: Arrays, which are declared at the top, and how far apart their rows are. Those in device memory
 #: are (rows, points), so that neighbouring threads touch neighbouring addresses.
 _ARRAYS = {
     "stack": ("double {name}[{0}];", "1"),
     "heap": ("double* const {name} = heap + heap_offsets[{0}] * points + point;", "points"),
     "output": ("double* const {name} = output + point;", "points"),
-    "table": (_TABLE, "1"),
+    "table": (_TABLE, "{name}_rows"),
     "shared": (_TABLE, "1"),
 }
 _STATEMENTS = {
@@ -51,6 +53,7 @@ _STATEMENTS = {
     "mantissa": _REAL + "mantissa_of({0});",
     "exponent": _REAL + "exponent_of({0});",
     "load": _REAL + "{0}[{1} * {stride}];",
+    "read only": _REAL + "__ldg({0} + {1} * {stride});",
     "store": "{0}[{1} * {stride}] = {2};",
     "loop": "for (Index {name} = {0}; {name} < {1}; {name} += {2}) {{",
     "leave unless": "if (!{0}) break;",
@@ -73,13 +76,17 @@ def _spelt(operand: Any) -> str:
 @functools.lru_cache(256)
 def source(program: Program) -> str:
     """The kernel's text, but for common.cu."""
-    top, body, strides = [_SIGNATURE.format(name=program.name)], [], dict[str, str]()
+    top, body = [_SIGNATURE.format(name=program.name)], []
+    strides, tables = dict[str, str](), set[str]()
     for name, operation, operands in trace(program):
         spelt = list(map(_spelt, operands))
         if operation in _ARRAYS:
-            declaration, strides[name] = _ARRAYS[operation]
+            declaration, stride = _ARRAYS[operation]
             top.append("[[maybe_unused]] " + declaration.format(*spelt, name=name))
+            strides[name] = stride.format(name=name)
+            tables |= {name} if declaration is _TABLE else set()
         else:
             stride = strides[operands[0]] if operation in ("load", "store") else ""
-            body.append(_STATEMENTS[operation].format(*spelt, name=name, stride=stride))
+            kind = "read only" if operation == "load" and operands[0] in tables else operation
+            body.append(_STATEMENTS[kind].format(*spelt, name=name, stride=stride))
     return "\n".join([*top, *body, "}\n"])

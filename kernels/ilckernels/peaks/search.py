@@ -26,7 +26,7 @@ from ilckernels.tracing.values import Complex, Condition, Index, Value, abs2, la
 
 _RUN = 32  # gains
 #: A shape's gains are shared out until a launch has this many lanes or threads.
-_ENOUGH = {"cpu": 4, "cuda": 1 << 15}
+_ENOUGH = {"cpu": 4, "auto": 4, "cuda": 1 << 15}
 #: The quadratic is centred once some gain removes this share of the mean of abs(F_p)^2, which
 #: would otherwise be a small difference of large terms.
 _ALL_BUT_INVERTS = 0.999

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
 from ilckernels.radius import powers, shrinking
 from ilckernels.radius.bounds import Bounds
@@ -62,10 +63,11 @@ def _rounds(loops: Loops) -> list[Round]:
     return rounds
 
 
-def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
+def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None = None) -> Bounds:
     """rho and its bounds, for each point. If a mask of points is given, they are found only there,
     and only so closely as to say whether rho < 1."""
-    loops, count = batch.loops, batch.gains.shape[1]
+    loops, count, backend = batch.loops, batch.gains.shape[1], backend or Backend()
+    backend.used.add("cpu")  # which judges the powers, wherever they are made
     suffices = Bounds.is_accurate if undecided is None else Bounds.is_decided
     bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
     is_open = loops.looks_ahead() | (not loops.is_time_invariant)
@@ -75,7 +77,7 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
     slope = np.zeros(len(loops))
     if undecided is not None and loops.samples >= _WORTH_SHRINKING:
-        proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)))
+        proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)), backend)
         bounds.update(is_open, proven)
         is_open &= ~suffices(bounds)
     may_decompose = undecided is None or loops.samples * loops.channels <= DENSE_UP_TO
@@ -85,7 +87,9 @@ def radius(batch: Batch, undecided: Array | None = None) -> Bounds:
         by_powers = is_open & (is_open.reshape(-1, count).sum(axis=1) < worth_sharing).repeat(count)
     if by_powers.any():
         some = loops.take(np.flatnonzero(by_powers))
-        bounds.update(by_powers, powers.search(some, _rounds(some), suffices, slope[by_powers]))
+        bounds.update(
+            by_powers, powers.search(some, _rounds(some), suffices, slope[by_powers], backend)
+        )
     if may_decompose:
         _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds)
     return bounds

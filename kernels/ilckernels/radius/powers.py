@@ -14,6 +14,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
@@ -59,13 +60,13 @@ def eigenvalue(
 
 
 @np.errstate(all="ignore")
-def _one_round(loops: Loops, slope: Array, plan: Round) -> tuple[Bounds, Array]:
+def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> tuple[Bounds, Array]:
     """The bounds, and the slope for the next round."""
     place = places(loops)
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
     frame = np.exp2(slope[:, None] * place)
-    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan)
-    left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame, plan)
+    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan, backend)
+    left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame, plan, backend)
     better = even_slope(right, left, place)
     size, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
     error = np.select(
@@ -77,13 +78,17 @@ def _one_round(loops: Loops, slope: Array, plan: Round) -> tuple[Bounds, Array]:
 
 
 def search(
-    loops: Loops, rounds: list[Round], suffices: Callable[[Bounds], Array], slope: Array
+    loops: Loops,
+    rounds: list[Round],
+    suffices: Callable[[Bounds], Array],
+    slope: Array,
+    backend: Backend,
 ) -> Bounds:
     """Each loop takes part in the rounds until its bounds suffice. `slope` is the first frame's."""
     bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
     for plan in rounds:
-        for some in in_parts(left, loops, plan):
-            found, slope[some] = _one_round(loops.take(some), slope[some], plan)
+        for some in in_parts(left, loops, plan, backend):
+            found, slope[some] = _one_round(loops.take(some), slope[some], plan, backend)
             bounds.update(some, found)
         left = np.flatnonzero(~suffices(bounds))
     return bounds

@@ -14,6 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.powers import FIRST_ORDER, eigenvalue, even_slope
@@ -29,7 +30,7 @@ _ROUNDS = (Round(24, 7, 4), Round(60, 7, 10), Round(160, 7, 27))
 _RADIUS = 1 - 1e-9
 
 
-def _flattest(loops: Loops) -> Array:
+def _flattest(loops: Loops, backend: Backend) -> Array:
     """The slope of the frame in which an impulse in the middle of the trial grows least. A wave
     that grows as it travels, and then leaves the trial, shrinks in a frame that falls its way."""
     place = places(loops)
@@ -37,17 +38,17 @@ def _flattest(loops: Loops) -> Array:
     slopes = np.minimum(_SLOPES, steepest)
     slopes = np.concatenate([[0], slopes, -slopes])
     impulse = (place == place[len(place) // 2])[None].astype(float)
-    spread = Snapshots.of(loops, loops.iteration, impulse, _SPREADING).vectors[:, 0]
+    spread = Snapshots.of(loops, loops.iteration, impulse, _SPREADING, backend).vectors[:, 0]
     growth = np.log2(np.abs(spread) ** 2 @ np.exp2(2 * np.outer(place, slopes))) / 2
     growth[:, 0] -= _WORTH_A_SLOPE
     return slopes[np.nan_to_num(growth, nan=np.inf).argmin(axis=1)]
 
 
-def _one_round(loops: Loops, slope: Array, plan: Round) -> Bounds:
+def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bounds:
     place, bounds = places(loops), Bounds.unknown(len(loops))
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
     frame = np.exp2(slope[:, None] * place)
-    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan)
+    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan, backend)
     roots, log_size = right.fit(frame)
     least = np.log2(np.maximum(_RADIUS**plan.stride - np.abs(roots), 0)).sum(axis=1)
     is_inside = log_size < least + np.log2(MISS * _RADIUS**plan.lead)
@@ -56,7 +57,7 @@ def _one_round(loops: Loops, slope: Array, plan: Round) -> Bounds:
     some = np.flatnonzero(~bounds.is_decided() & (np.abs(roots) > 1).any(axis=1))
     if len(some):
         loops, right = loops.take(some), Snapshots(*(part[some] for part in right))
-        left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame[some], plan)
+        left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame[some], plan, backend)
         frame = np.exp2(even_slope(right, left, place)[:, None] * place)
         size, error = eigenvalue(loops, right, left, frame)
         bounds.lower[some] = np.where(error < FIRST_ORDER * size, size - error, 0)
@@ -64,13 +65,13 @@ def _one_round(loops: Loops, slope: Array, plan: Round) -> Bounds:
 
 
 @np.errstate(all="ignore")
-def search(loops: Loops) -> tuple[Bounds, Array]:
+def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
     """Bounds, which may decide nothing; and the slope of a frame that suits each loop."""
     bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), np.zeros(len(loops))
-    for some in in_parts(left, loops, _SPREADING):
-        slope[some] = _flattest(loops.take(some))
+    for some in in_parts(left, loops, _SPREADING, backend):
+        slope[some] = _flattest(loops.take(some), backend)
     for plan in _ROUNDS:
-        for some in in_parts(left, loops, plan):
-            bounds.update(some, _one_round(loops.take(some), slope[some], plan))
+        for some in in_parts(left, loops, plan, backend):
+            bounds.update(some, _one_round(loops.take(some), slope[some], plan, backend))
         left = np.flatnonzero(~bounds.is_decided())
     return bounds, slope

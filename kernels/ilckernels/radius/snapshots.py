@@ -20,7 +20,7 @@ from ilckernels.tracing.values import where
 _DRIFT = 64.0  # bits by which the sum of squares may leave 1 before x is rescaled
 _INDEPENDENT = 1e-13  # the least part of a snapshot that counts as new
 MOST_BITS = 400  # by which a frame may scale either end of the trial
-_VALUES_AT_ONCE = 1 << 19
+_VALUES_AT_ONCE = {False: 1 << 19, True: 1 << 23}  # by whether there is a GPU to fill
 
 
 class Round(NamedTuple):
@@ -68,12 +68,12 @@ class Snapshots(NamedTuple):
     bits: Array
 
     @classmethod
-    def of(cls, loops: Loops, f: Stage, start: Array, plan: Round) -> Snapshots:
+    def of(cls, loops: Loops, f: Stage, start: Array, plan: Round, backend: Backend) -> Snapshots:
         counts = map(Count, plan)
         arguments = prepared(loops.samples, f, PointData(start), loops.channels, *counts)
         kind = np.dtype(complex if arguments[0].is_complex else float)
         size = plan.count * (1 + start.shape[1] * kind.itemsize // 8)
-        rows = Backend().run(_powers, len(loops), size, *arguments)
+        rows = backend.run(_powers, len(loops), size, *arguments)
         vectors = np.ascontiguousarray(rows[plan.count :].T).view(kind)
         return cls(vectors.reshape(len(loops), plan.count, -1), rows[: plan.count].T)
 
@@ -128,7 +128,15 @@ def places(loops: Loops) -> Array:
     return (np.arange(loops.samples) - (loops.samples - 1) / 2).repeat(loops.channels)
 
 
-def in_parts(points: Array, loops: Loops, plan: Round) -> list[Array]:
+def in_parts(points: Array, loops: Loops, plan: Round, backend: Backend) -> list[Array]:
     """So that the snapshots of each stay small."""
-    size = max(_VALUES_AT_ONCE // (plan.count * loops.samples * loops.channels) // 8, 1) * 8
+    size = (
+        max(
+            _VALUES_AT_ONCE[backend.name != "cpu"]
+            // (plan.count * loops.samples * loops.channels)
+            // 8,
+            1,
+        )
+        * 8
+    )
     return [points[start : start + size] for start in range(0, len(points), size)]

@@ -22,8 +22,6 @@ TOLERANCE = 1e-8
 _WIDTH, _MARGIN = 0.4, 0.5
 
 
-#: The steps that Lanczos takes on its own: a share of N, and some more.
-_USUAL_STEPS, _MORE_STEPS = 0.7, 100
 #: Where Lanczos should be the cheaper, it gives up after the cost of this many proofs.
 _PATIENCE = 2
 _DENSE_UP_TO = 2000  # rows; the last resort would take too long and too much memory beyond
@@ -40,7 +38,7 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float, may_doub
     """sigma by the cheapest method, and where that fails by the others; else NaN."""
     loops, width, values = batch.loops, _WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
-    by_lanczos = step_cost * (_USUAL_STEPS * loops.samples * loops.channels + _MORE_STEPS)
+    by_lanczos = step_cost * lanczos.usual_steps(loops)
     provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos if may_double else 0)
 
     def by(method: Callable[[Array], Array]) -> None:
@@ -48,12 +46,10 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float, may_doub
             values[left] = method(left)
 
     def iterating(left: Array, cost: float = np.inf) -> Array:
-        return lanczos.sigma(loops.take(left), _MARGIN * tolerance, backend.cpu, cost / step_cost)
+        return lanczos.sigma(loops.take(left), _MARGIN * tolerance, backend, cost / step_cost)
 
     if provers and provers[0].cost < by_lanczos:
-        # A GPU is kept busier by all the points at once than by one level at a time.
-        gains = batch.gains if backend.name == "cpu" else batch.gains.reshape(-1, 1)
-        values[:] = coarse_to_fine(gains, provers.pop(0), width)
+        values[:] = coarse_to_fine(batch.gains, provers.pop(0), width)
     if provers:  # close eigenvalues at the top slow Lanczos down, but not a prover
         by(partial(iterating, cost=_PATIENCE * provers[0].cost))
     for prover in provers:
@@ -72,16 +68,16 @@ def sigma(
         values[left] = dense.sigma(batch, left, backend)
 
     values[np.isnan(values) & ~(loops.rounding.term_size < _OVERFLOWING_TERMS)] = np.inf
-    return Sigma(values, _doubt(loops, values, tolerance))
+    return Sigma(values, _doubt(loops, values, tolerance, backend))
 
 
 def dense_sigma(batch: Batch, backend: Backend) -> Sigma:
     values = dense.sigma(batch, np.arange(batch.gains.size), backend)
-    return Sigma(values, _doubt(batch.loops, values, TOLERANCE))
+    return Sigma(values, _doubt(batch.loops, values, TOLERANCE, backend))
 
 
 @np.errstate(all="ignore")
-def _doubt(loops: Loops, values: Array, tolerance: float) -> Doubt:
+def _doubt(loops: Loops, values: Array, tolerance: float, backend: Backend) -> Doubt:
     """An error in F moves sqrt(sigma) by no more than its norm."""
 
     def is_too_much(error: Array) -> Array:
@@ -91,7 +87,7 @@ def _doubt(loops: Loops, values: Array, tolerance: float) -> Doubt:
     suspects = np.flatnonzero(is_too_much(error) & np.isfinite(values))
     if len(suspects):
         f = loops.take(suspects).iteration
-        error[suspects] = measured_error(f, loops.samples, loops.channels, len(suspects))
+        error[suspects] = measured_error(f, loops.samples, loops.channels, len(suspects), backend)
     digits = is_too_much(error) | ~np.isfinite(values)
     has_overflowed = np.isinf(values) & ~Doubt.of_loss(loops.rounding.loss).verdict
     return Doubt(digits, digits & ~has_overflowed & ~(np.abs(norm - np.sqrt(UNITY)) > error))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from ilckernels.arrays import Array, hermitian
 from ilckernels.backends import Backend
+from ilckernels.cuda import check
 from ilckernels.loops import Batch
 
 _STACK_BYTES = {"cpu": 1 << 23, "cuda": 1 << 27}
@@ -33,16 +35,23 @@ def _on_gpu(f: Array) -> Array:
     with on_device(), cupyx.errstate(linalg="raise"):
         for part in batches(len(f), _GPU_BYTES_AN_ENTRY * entries, _MOST_ENTRIES // entries):
             result[part] = cupy.asnumpy(_largest_eigenvalue(cupy.asarray(f[part]), cupy))
+    expected = _largest_eigenvalue(f[:1], np)[None]
+    check.require_agreement("eigvalsh", result[None, :1], expected, lambda: expected)
     return result
 
 
 def sigma(batch: Batch, points: Array, backend: Backend) -> Array:
     order = batch.shapes.samples * batch.shapes.channels
-    size, found = max(1, _STACK_BYTES[backend.name] // (16 * order**2)), []
+    # One small matrix after another is no work for a GPU, so "auto" keeps them.
+    name = "cuda" if backend.name == "cuda" else "cpu"
+    size, found = max(1, _STACK_BYTES[name] // (16 * order**2)), []
     matrices = (f for f, _ in batch.matrices(points))
-    backend.record()
     while some := list(itertools.islice(matrices, size)):
         with np.errstate(all="ignore"):
             f = np.stack(some)
-            found.append(_on_gpu(f) if backend.name == "cuda" else _largest_eigenvalue(f, np))
+            values = backend.on_gpu(functools.partial(_on_gpu, f)) if name == "cuda" else None
+            if values is None:
+                values = _largest_eigenvalue(f, np)
+                backend.used.add("cpu")
+        found.append(values)
     return np.concatenate(found)

@@ -28,6 +28,9 @@ _SHARPEST, _NOISE = 5e-9, 1e-20
 #: The next vector's squared length, over sigma^2, at which the Krylov space has closed.
 _CLOSED = 1e-60
 _RITZ_ACCURACY, _MOST_LAGUERRE_STEPS = 1e-13, 10_000
+_USUAL_LAGUERRE_STEPS = 0.5  # for each step of Lanczos, of which few look at the estimate
+#: The steps that Lanczos takes on its own: a share of N, and some more.
+_USUAL_STEPS, _MORE_STEPS = 0.7, 100
 _GALLOP = 8.0
 _CEILING = 1e200  # keeps a polynomial's square finite
 
@@ -37,7 +40,7 @@ def _top_ritz(code: Code, alpha: Rows, beta2: Rows, order: Whole, low: Value, ga
     above `low`. Once past it, Laguerre's method comes back down and never overshoots."""
     v = code.variables(s=low + low * gap + _NOISE, passed=0.0)
     degree = code.real(order)
-    for _ in code.range(_MOST_LAGUERRE_STEPS):
+    for _ in code.repeat(_MOST_LAGUERRE_STEPS, _USUAL_LAGUERRE_STEPS):
         # Of each pivot d of s - T: 1/d, d'/d and d''/d. Their sums give those of the determinant.
         d = code.variables(inverse=0.0, slope=0.0, curve=0.0, first=0.0, second=0.0, least=np.inf)
         for k in code.range(order):
@@ -69,7 +72,7 @@ def _christoffel(code: Code, alpha: Rows, beta2: Rows, order: Whole, s: Value) -
 
 def _lanczos(
     code: Code, out: Rows, trial: Trial, f: Stage, adjoint: Stage, start: Rows, channels: int,
-    most: Whole, rule: Rows,
+    most: Whole, usually: Whole, rule: Rows,
 ) -> None:  # fmt: skip
     """Stop when the sum above passes `enough`, or the estimate's change falls to `settled`.
     The vectors are not normalised: `size` and `old_size` are their squared lengths."""
@@ -80,7 +83,7 @@ def _lanczos(
         out[0] = space.assign(vectors(k), given(start, channels))
     v = code.variables(size=out[0], old_size=1.0, estimate=0.0, change=np.inf, done=0.0, due=4.0)
     beta2[0] = 0
-    for k in code.range(most):
+    for k in code.repeat(most, usually):
         current, old = vectors(k), vectors(k + 1)
         alpha[k] = quotient = space.assign(image, f.apply(space, current)) / v.size
         scale, back = 1.0 / sqrt(v.size), sqrt(beta2[k] / v.old_size)
@@ -123,10 +126,15 @@ class Estimate(NamedTuple):
     is_done: Array
 
 
+def usual_steps(loops: Loops) -> float:
+    return _USUAL_STEPS * loops.samples * loops.channels + _MORE_STEPS
+
+
 def _arguments(loops: Loops, most: int, *rule: float) -> tuple[object, ...]:
     f, size = loops.iteration, loops.samples * loops.channels
     start = PointData(np.random.default_rng(0).standard_normal((1, size)))
-    arguments = f, f.adjoint(), start, loops.channels, Count(most), same_for_all(*rule)
+    steps = Count(most), Count(min(most, usual_steps(loops)))
+    arguments = f, f.adjoint(), start, loops.channels, *steps, same_for_all(*rule)
     return prepared(loops.samples, *arguments, fft=True)
 
 

@@ -79,7 +79,7 @@ class Prover(ABC):
 
 
 class ByRecursion(Prover):
-    USUAL_PROBES = 5
+    USUAL_PROBES = riccati.USUAL_PROBES
     #: It squares the terms of a product. Where those are larger than this it mostly proves nothing.
     _STIFF = 1e7
 

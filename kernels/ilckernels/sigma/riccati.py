@@ -27,6 +27,7 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqrt, where
 
 #: The recursion is used for up to this many states.
+USUAL_PROBES = 5
 MOST_STATES = 64
 #: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
 _MOST_UNROLLED = 1000
@@ -205,7 +206,7 @@ def _bracket_sigma(
         low=floor, high=np.inf, low_proven=1.0, high_proven=-1.0, s=estimate * (1.0 + spread),
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
-    for _ in code.range(MOST_PROBES):
+    for _ in code.repeat(MOST_PROBES, USUAL_PROBES):
         is_above = probe(v.s, v.bias)
         going = v.going > 0.0
         searching = v.searching > 0.0

@@ -38,7 +38,7 @@ def _fixed_point(
     for i in space.entries(x):
         x.rows[i] = 0
     v = code.variables(left=right, old_slope=np.inf, size=0.0)
-    for k in code.range(most):
+    for k in code.repeat(most, patience):
         is_stalled = (code.real(k) > code.real(patience)) & (v.left > right * _STALLED)
         going = (v.left > right * _SOLVED) & ~is_stalled
         code.leave_unless(going)

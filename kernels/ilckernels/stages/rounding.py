@@ -114,7 +114,9 @@ def _moved(table: PointData) -> PointData:
     return PointData(table.values * (1 + _MOVED * shares), table.index)
 
 
-def measured_error(stage: Stage, samples: int, channels: int, points: int) -> Array:
+def measured_error(
+    stage: Stage, samples: int, channels: int, points: int, backend: Backend | None = None
+) -> Array:
     """The 2-norm of the error that rounding a square stage's numbers and its arithmetic can cause.
 
     The search starts from white noise, and from a slow signal, to which a plant answers most.
@@ -126,4 +128,4 @@ def measured_error(stage: Stage, samples: int, channels: int, points: int) -> Ar
     )
     pairs = (stage, twin), (stage.adjoint(), twin.adjoint())
     arguments = prepared(samples, pairs, starts, channels, fft=True)
-    return _ROOM * np.sqrt(Backend().run(_disagreement, points, 1, *arguments)[0])
+    return _ROOM * np.sqrt((backend or Backend()).run(_disagreement, points, 1, *arguments)[0])

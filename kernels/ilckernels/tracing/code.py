@@ -97,7 +97,7 @@ class Code:
         the estimate of the work, so that the size of no array may depend on it."""
         return Index(self.trace, "to whole", real_operand(value), whole_operand(usually))
 
-    def _loop(self, start: Whole, stop: Whole, step: int, *usually: float) -> Iterator[Index]:
+    def _loop(self, start: Whole, stop: Whole, step: int, *usually: float | str) -> Iterator[Index]:
         """Yields once; what is written meanwhile is the loop's body."""
         index = Index(self.trace, "loop", whole_operand(start), whole_operand(stop), step, *usually)
         self._loops.append(index.name)
@@ -108,9 +108,9 @@ class Code:
         """As Python's, but a loop in the kernel. The step must be positive."""
         return self._loop(0, start, step) if stop is None else self._loop(start, stop, step)
 
-    def repeat(self, most: Whole, usually: float) -> Iterator[Index]:
+    def repeat(self, most: Whole, usually: float | Index) -> Iterator[Index]:
         """A loop that is left early. `usually` is only for the estimate of its work."""
-        return self._loop(0, most, 1, float(usually))
+        return self._loop(0, most, 1, usually.name if isinstance(usually, Index) else usually)
 
     def leave_unless(self, going: Condition) -> None:
         """Break out of the innermost loop."""

@@ -17,7 +17,7 @@ _ARITHMETIC = {"+", "-", "*", "/", "<", "<=", ">", ">=", "sqrt", "abs", "floor",
 
 
 class Needs(NamedTuple):
-    """For one grid point. `operations` takes every branch, and runs every `range` to its end."""
+    """For one grid point. `operations` takes every branch, and each loop its usual turns."""
 
     heap_offsets: tuple[int, ...]
     heap_rows: int
@@ -45,7 +45,7 @@ def needs(program: Program, counts: tuple[int, ...]) -> Needs:
         elif operation == "loop":  # whose index is taken to be half way
             turns, usually = range(*map(value, operands[:3])), operands[3:]
             known[name] = turns[len(turns) // 2] if turns else turns.start
-            repeats.append(repeats[-1] * (usually[0] if usually else len(turns)))
+            repeats.append(repeats[-1] * (value(usually[0]) if usually else len(turns)))
         elif operation == "end loop":
             repeats.pop()
     return Needs(tuple(heap_ends[:-1]), heap_ends[-1], operations)

@@ -83,10 +83,11 @@ class Cost:
 @dataclass
 class Outcome:
     """`values` are (shape, gain, ...). Each of `doubts` has its flag, and the shapes that it is
-    for. `ran_on` has the back ends of each part."""
+    for. `ran_on` has the back ends of each part, and `faults` why any launch failed."""
 
     points: Points
     backend: str
+    faults: set[str] = field(default_factory=set)
     values: dict[str, Array] = field(default_factory=dict)
     doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
@@ -100,7 +101,7 @@ class Outcome:
 
     def backend_for(self, part: str) -> Backend:
         """One that notes where that part of the work ran."""
-        return Backend(self.backend, self.ran_on.setdefault(part, set()))
+        return Backend(self.backend, self.ran_on.setdefault(part, set()), self.faults)
 
 
 class Analysis(ABC):

@@ -132,7 +132,9 @@ class Eigen(Analysis):
             if not options.radius:
                 continue
             monotonic = found.values <= UNITY
-            rho = radius(batch, None if options.radius is True else ~monotonic)
+            rho = radius(
+                batch, None if options.radius is True else ~monotonic, outcome.backend_for("rho")
+            )
             inexact = undecided = ~rho.is_decided() & ~monotonic
             if options.radius is True:
                 inexact = undecided | ~rho.is_accurate()
@@ -140,7 +142,6 @@ class Eigen(Analysis):
             outcome.put("rho", shapes, rho.estimate)
             outcome.put("region", shapes, np.where(monotonic, 2, converges))
             outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
-            outcome.backend_for("rho").cpu.record()
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         monotonic = values["sigma"] <= UNITY

@@ -163,7 +163,9 @@ class Tracking(Analysis):
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         options = self.options
-        is_bounded = _passes_whole(points) if options.noise else None
+        is_bounded = (
+            _passes_whole(points, outcome.backend_for("noise_gain")) if options.noise else None
+        )
         for shapes, batch in points.batches:
             task, backend = self.task(points, shapes), outcome.backend_for("tracking")
             found, doubt = tracking.run(batch.loops, task, options.history, backend)
@@ -193,6 +195,6 @@ class Tracking(Analysis):
         return {"settled": values["settled_at"] > 0}
 
 
-def _passes_whole(points: Points) -> Array:
+def _passes_whole(points: Points, backend: Backend) -> Array:
     """Where the whole law's peak is at most 1. Elsewhere noise grows for ever in a long trial."""
-    return peaks.analyse(points.spectra.whole(), peaks.Request(), Backend()).peak[0] <= UNITY
+    return peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0] <= UNITY

@@ -18,3 +18,8 @@ def resolve(choice: str) -> str:
     if (reason := device.obstacle()) and choice == "cuda":
         raise SweepError(f"the cuda back end cannot run: {reason}, or use --backend cpu.")
     return "cpu" if reason else "cuda"
+
+
+def rule_for(choice: str) -> str:
+    """The name of the kernels' Backend: with a GPU, "auto" is left to choose at each launch."""
+    return "cpu" if resolve(choice) == "cpu" else choice

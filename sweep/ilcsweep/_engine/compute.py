@@ -9,9 +9,11 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
+from ilckernels.cuda.check import Disagreement
 from ilcsweep._analyses import ends
 from ilcsweep._analyses.base import Analysis, Outcome
 from ilcsweep._analyses.tracking import Tracking
+from ilcsweep._errors import RunError
 from ilcsweep._grid.points import Points
 from ilcsweep._model.loop import Loop
 from ilcsweep._spec.grid import Values
@@ -20,15 +22,26 @@ from ilcsweep._store.ledger import Tally
 
 
 def compute(
-    loop: Loop, analyses: Mapping[str, Analysis], axes: Values, backend: str
+    loop: Loop,
+    analyses: Mapping[str, Analysis],
+    axes: Values,
+    backend: str,
+    faults: set[str] | None = None,
 ) -> tuple[dict[str, Array], Tally]:
-    """Each variable over the grid of `axes`."""
+    """Each variable over the grid of `axes`. `faults` is told why any launch on a GPU failed."""
     points, tally = Points(loop, axes), Counter[str]()
     values = dict[str, Array]()
     status, unsure = np.zeros((2, *points.gains.shape), np.int8)
     for key, analysis in analyses.items():
-        outcome, started = Outcome(points, backend), working_time()
-        analysis.compute(points, outcome)
+        outcome, started = (
+            Outcome(points, backend, set() if faults is None else faults),
+            working_time(),
+        )
+        try:
+            analysis.compute(points, outcome)
+        except Disagreement as error:
+            remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
+            raise RunError(f"{error} {remedy}") from None
         tally[f"seconds.{key}"] = working_time() - started  # type: ignore[assignment]
         tally.update(f"ran.{part}.{name}" for part, used in outcome.ran_on.items() for name in used)
         for flag, shapes, doubt in outcome.doubts:

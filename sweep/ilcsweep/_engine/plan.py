@@ -11,12 +11,14 @@ from ilckernels.clock import working_time
 from ilcsweep._engine.compute import compute
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._errors import SweepError, in_bytes
+from ilcsweep._machine import cores
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
 
-#: (seconds of one core, bytes) that a tile may take. A GPU needs some 10^5 threads to be busy.
-_BUDGETS = {"cpu": (0.4, 90e6), "cuda": (60.0, 512e6)}
+#: Seconds of one core that a tile may take. A GPU needs some 10^5 threads to be busy.
+_SECONDS = {"cpu": 0.4, "cuda": 60.0}
+_TILE_BYTES = 90e6
 _ENOUGH_TILES, _LONGEST_TILE = 5000, 2.0
 _LONG_RUN = 10.0  # seconds of one core
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
@@ -42,11 +44,19 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     return seconds, memory
 
 
+def threads_for(backend: str) -> int:
+    """With a GPU, half as many again as the cores, since those that wait for it sleep."""
+    return cores() + (backend == "cuda") * math.ceil(cores() / 2)
+
+
 def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
     """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
-    cost most to set up grow last. Neither the machine nor the number of workers has any say."""
+    cost most to set up grow last. On the CPU, the machine and its workers have no say."""
     cost, sharing, names = sweep.cost, sweep.sharing, list(sweep.axes)
-    seconds, memory = _BUDGETS[backend]
+    seconds, memory = _SECONDS[backend], _TILE_BYTES
+    if backend == "cuda":  # whose large tiles must still leave one for every thread
+        share = _needs(sweep, sweep.shape)[0] / threads_for(backend)
+        most_seconds = min(most_seconds, max(share, _SECONDS["cpu"]))
     least_seconds, least_bytes = _needs(sweep, [1] * len(names))
     shared = 4 * max(seconds, least_seconds - cost.point_seconds)
     # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.

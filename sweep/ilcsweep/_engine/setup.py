@@ -12,7 +12,7 @@ from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.queues import Queue
 from ilcsweep._errors import SweepError, shown
-from ilcsweep._machine import cores, memory_limit
+from ilcsweep._machine import memory_limit
 from ilcsweep._spec.expressions import is_number
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
@@ -86,7 +86,9 @@ def set_up(
         workers = jobs * options.queue.cores
     elif client is None:
         fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
-        workers = max(min(workers or min(cores(), fitting), len(tiling) - done), 1)
+        workers = max(
+            min(workers or min(plan.threads_for(backend), fitting), len(tiling) - done), 1
+        )
         plan.require_memory(sweep, tiling, workers, limit, held)
     else:
         for member in members:

@@ -19,9 +19,8 @@ import ilckernels
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilcsweep._analyses.base import Analysis
-from ilcsweep._engine.backends import resolve
+from ilcsweep._engine.backends import rule_for
 from ilcsweep._engine.compute import compute
-from ilcsweep._engine.cross_check import cross_check
 from ilcsweep._errors import RunError, SweepError
 from ilcsweep._model.loop import Loop
 from ilcsweep._spec.grid import Values
@@ -120,20 +119,17 @@ class Unfit(Exception):
     """This process cannot take part. Its tile goes to another."""
 
 
-def _admit(job: Job, axes: Values) -> str:
-    """Before a process's first tile of a run: check it, choose its back end, and test a GPU."""
+def _admit(job: Job) -> str:
+    """Before a process's first tile of a run: check it, and choose its back end."""
     key = (job.header.identity, job.backend, job.lease, job.build)
     with _admission:
         if key not in _admitted:
             if reason := objection(job.build, job.location, job.lease):
                 raise Unfit(f"this worker {reason}.")
             try:
-                name = resolve(job.backend)
+                _admitted[key] = rule_for(job.backend)
             except SweepError as error:
                 raise Unfit(str(error)) from None
-            if name == "cuda":
-                cross_check(job.loop, job.analyses, axes)
-            _admitted[key] = name
         return _admitted[key]
 
 
@@ -149,13 +145,9 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
 
 def _compute(job: Job, axes: Values) -> tuple[dict[str, Array], Tally, str]:
     """The maps, their tally, and any warning."""
-    try:
-        return *compute(job.loop, job.analyses, axes, _admit(job, axes)), ""
-    except MemoryError:
-        if resolve(job.backend) != "cuda":
-            raise
-    warning = "the GPU ran out of memory, so some tiles were computed on the CPU."
-    return *compute(job.loop, job.analyses, axes, "cpu"), warning
+    faults = set[str]()
+    maps, tally = compute(job.loop, job.analyses, axes, _admit(job), faults)
+    return maps, tally, f"{min(faults)}, so some of the work was done on the CPU." if faults else ""
 
 
 def run_tile(job: Job, index: int) -> Report:

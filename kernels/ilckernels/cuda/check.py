@@ -1,0 +1,68 @@
+"""Each kernel's first launch on a GPU is held against the CPU, so that none goes unchecked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ilckernels import clock
+from ilckernels.arrays import EPS, Array
+from ilckernels.tracing.arguments import Call, PointData, Program
+
+_POINTS, _LANES, _MOST_WRONG = 8, 8, 0.5
+#: The two may differ by these, relatively and absolutely; and by so many times the change that
+#: rounding the kernel's tables makes on the CPU.
+_RELATIVE, _ABSOLUTE, _ROOM = 1e-7, 1e-12, 1e3
+
+checked: set[Program] = set()
+
+
+class Disagreement(Exception):
+    """The GPU's answers are not the CPU's."""
+
+
+def _rounded_otherwise(table: PointData) -> PointData:
+    """Whole numbers may be counts, and stay."""
+    values = table.values
+    shares = np.random.default_rng(0).uniform(-4, 4, values.shape)
+    return PointData(values * (1 + EPS * shares * (values != values.round())), table.index)
+
+
+@np.errstate(invalid="ignore")
+def require_agreement(name: str, found: Array, expected: Array, twin: Callable[[], Array]) -> None:
+    """Of (outputs, points). A few points may differ, as where a search takes another turn.
+    `twin` gives the expected values with other rounding."""
+    gap = np.abs(found - expected) - _RELATIVE * np.abs(expected) - _ABSOLUTE
+    is_wrong = ~((gap <= 0) | (found == expected) | (np.isnan(found) & np.isnan(expected)))
+    if is_wrong.any(axis=0).mean() <= _MOST_WRONG:
+        return
+    other = twin()
+    is_wrong &= ~(gap <= _ROOM * np.abs(other - expected))
+    is_wrong &= np.isfinite(other) == np.isfinite(expected)
+    if is_wrong.any(axis=0).mean() > _MOST_WRONG:
+        at = tuple(np.argwhere(is_wrong)[0])
+        raise Disagreement(
+            f"the GPU and the CPU disagree: the kernel `{name}` gives {found[at]:.12g} on the GPU "
+            f"and {expected[at]:.12g} on the CPU."
+        )
+
+
+def once(call: Call, found: Array, on_cpu: Callable[[Call, int], Array]) -> None:
+    """A launch of fewer points is checked, and so is the next one."""
+    if call.program in checked:
+        return
+    some = np.unique(np.linspace(0, found.shape[1] - 1, _POINTS).round().astype(int))
+    tables = [table.take(some.repeat(_LANES)) for table in call.tables]
+
+    def alone(tables: list[PointData]) -> Array:
+        """Each point fills a register, as a neighbour's branches could change its steps."""
+        with clock.compiling():
+            return on_cpu(call._replace(tables=tables), len(some) * _LANES)[:, ::_LANES]
+
+    require_agreement(
+        call.program.name, found[:, some], alone(tables),
+        lambda: alone([*map(_rounded_otherwise, tables)]),
+    )  # fmt: skip
+    if len(some) == _POINTS:
+        checked.add(call.program)
