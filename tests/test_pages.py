@@ -114,7 +114,14 @@ def clicked(page, x, y):
         )
         > 600
     )
-    return text, {name: float(value) for name, value in re.findall(r"--at (\w+)=(\S+)", text)}
+    return text, {
+        name: float(value) for name, value in re.findall(r"(\w+) = ([^,:]+)", text.split("<p>")[0])
+    }
+
+
+def marked(page, name):
+    wait(page, f"{MODEL}('{name}').data.x.length")
+    return [page.evaluate(f"{MODEL}('{name}').data.{side}[0]") for side in "xy"]
 
 
 def slide(page):
@@ -133,7 +140,7 @@ def test_choose_slide_zoom_hover_and_click(page, folder):
         assert (a, b) == approx((0.93, 0.21), abs=0.01)
         assert sigma == approx(ilcsweep.check(SWEEP, {"A": a, "B": b, "v": 0.3})["sigma"], 1e-6)
         labels = f"Bokeh.index.find_one({MODEL}('bar'))._axis.major_label_overrides"
-        assert "1" in page.evaluate(f"[...{labels}.values()]")
+        assert "1  (rate 1)" in page.evaluate(f"[...{labels}.values()]")
         step = f"(x => x[1] - x[0])({MODEL}('cells').data.x_values[0])"
         coarse = page.evaluate(step)
         with redrawing(page):
@@ -141,6 +148,14 @@ def test_choose_slide_zoom_hover_and_click(page, folder):
         assert page.evaluate(step) < 0.8 * coarse
         text, at = clicked(page, 0.93, 0.21)
         assert at == approx({"A": 0.93, "B": 0.21, "v": 0.3}, abs=0.01)
+        assert all(value == round(value, 3) for value in at.values())
+        assert marked(page, "clicked") == [at["A"], at["B"]]
+        assert re.findall(r"--at (\w+)=", text) == ["v"]  # the others are the plant's
+        assert page.get_by_text(re.compile("^(Not s|S)afe: ")).is_visible()
+        details = page.locator("details", has_text="z-domain test:")
+        assert not details.evaluate("one => one.open")
+        page.get_by_text("the details").click()
+        assert details.evaluate("one => one.open")
         assert f"sigma = {ilcsweep.check(SWEEP, at)['sigma']:.6g}" in text
         assert "design &#x27;my sweep.toml&#x27; --at" in text
         with redrawing(page):
@@ -162,6 +177,8 @@ def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
         wait(page, f"{MODEL}('cells')?.data.value.length")
         with redrawing(page):
             page.get_by_label("variable").select_option("error_final")
+        best = ilcsweep.tune(ilcsweep.run(sweep), at={"v": 0.1})["parameters"]
+        assert marked(page, "best") == [best["A"], best["B"]]
         legend = page.evaluate(f"{MODEL}('legend').text")
         assert "not safe" in legend and "monotonic boundary" in legend
         left, right, bottom, top = (
@@ -183,14 +200,14 @@ def test_the_worst_case_is_taken_over_what_is_uncertain(page, tmp_path):
         wait(page, f"{MODEL}('cells')?.data.value.length")
         with redrawing(page):
             page.get_by_label("variable").select_option("sigma")
-        assert "worst case over v and case" in page.evaluate(f"{MODEL}('title').text")
+        assert "at worst over v and the cases" in page.evaluate(f"{MODEL}('title').text")
         a, b, sigma = hovered(page, 1.5, 0.2)
         each = ilcsweep.run(sweep | {"axes": axes | {"A": [a], "B": [b]}}).sigma
         assert sigma == approx(each.max().item(), 1e-6)
         assert "case = 1, k = 1.4" in clicked(page, 1.5, 0.2)[0]
         with redrawing(page):
             page.get_by_label("up", exact=True).select_option("v")
-        assert "worst case over case" in page.evaluate(f"{MODEL}('title').text")
+        assert "at worst over the cases" in page.evaluate(f"{MODEL}('title').text")
 
 
 def test_a_store_is_followed_as_it_is_written(page, folder, tmp_path):
@@ -222,6 +239,10 @@ def test_a_page_stands_alone(page, folder, tmp_path):
         sigma = ilcsweep.check(SWEEP, {"A": 0.7, "B": -0.4, "v": v})["sigma"]
         assert hovered(page, 0.7, -0.4) == approx([0.7, -0.4, sigma], 1e-6)
         slide(page)
+    box = page.evaluate(f"Bokeh.index.find_one({MODEL}('map')).el.getBoundingClientRect().toJSON()")
+    assert box["width"] > 1300 and 700 < box["bottom"] <= 768
+    page.get_by_text("gain_margin", exact=True).click()
+    assert page.get_by_text("Margin of the learning gain").is_visible()
     label = page.evaluate(f"{MODEL}('map').below[0].axis_label")
     assert label.replace("\N{ZERO WIDTH SPACE}", "") == LABEL and "$$" not in label
 

@@ -1,4 +1,4 @@
-"""The public functions."""
+"""The public functions. Their examples use the `sweep` of the first one."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from ilcsweep._engine.setup import Options
 from ilcsweep._errors import SweepError
 from ilcsweep._point.examine import examine
 from ilcsweep._point.signals import as_dataset
-from ilcsweep._reports import summary
+from ilcsweep._reports import choice, summary
+from ilcsweep._reports.answer import Answer
+from ilcsweep._reports.headline import headline
+from ilcsweep._selection import select
 from ilcsweep._store import layout, lifecycle
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import SweepSource, load_and_warn
@@ -42,13 +45,56 @@ def run(
 ) -> Dataset:
     """Compute a sweep's maps.
 
-    `sweep` is the path of a sweep file, or a dict with the same tables. In a dict, arrays may
-    stand for lists and data files, and the plant may be a python-control or scipy.signal system.
-    `store` is a folder or an fsspec URL, which is resumed unless `overwrite`; with none, the maps
-    are kept in memory. `client` is a `dask.distributed.Client`; with none, `workers` cores of
-    this machine are used (default: all). `backend` is "auto", "cpu" or "cuda".
+    Parameters
+    ----------
+    sweep
+        The path of a sweep file, or a dict with the same tables. In a dict, arrays may stand for
+        lists and data files, and a plant may be a python-control or scipy.signal system.
+    store
+        A folder or an fsspec URL, which is resumed. With none, the maps are kept in memory.
+    client
+        A `dask.distributed.Client`. With none, this machine computes.
+    workers
+        How many of this machine's cores to use; by default all.
+    backend
+        "auto", "cpu" or "cuda".
+    overwrite
+        Replace the store's maps, and do not resume them.
+    progress
+        Report on standard error.
+    max_wait
+        The most seconds for which a cluster may have no workers.
 
-    Raises SweepError for a mistake in the input, and RunError if some tiles failed.
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each map, over the axes. docs/store.md defines them.
+        [zdomain]: `z_peak`, `z_monotonic`, `gcls`, `gain_margin` (of the learning gain), and on
+        request `z_response` and `parseval_ratio`.
+        [eigen]: `sigma` (the square of the norm of F), `rho`, `region`.
+        [simulate]: `log_first`, `log_final`, `log_max`, `start`, `stop`, `residual`, `log_history`.
+        [tracking]: `error_start`, `error_final`, `error_max`, `error_expected`, `error_by_output`,
+        `error_history`, `noise_gain`, `input_peak`, `settled_at`.
+        Always `status` and `verdict_doubt`, which are 0 where all is well.
+
+    Raises
+    ------
+    SweepError
+        For a mistake in the input.
+    RunError
+        If some tiles failed. The others are kept.
+
+    Examples
+    --------
+    >>> sweep = {
+    ...     "axes": {"g": [0.25, 0.5, 3]},
+    ...     "plant": {"num": [1], "den": [1, -0.2]},
+    ...     "learning": {"gain": "g"},
+    ...     "trial": {"samples": 20},
+    ...     "eigen": {},
+    ... }
+    >>> ilcsweep.run(sweep).region.values.tolist()
+    [2, 2, 0]
     """
     backends.require_known(backend)
     checked = load_and_warn(sweep)
@@ -62,11 +108,38 @@ def run(
 
 
 def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
-    """What `ilcsweep info --json` prints. With `verify`, "damage" lists the chunks that are
-    missing or corrupt, and the next run recomputes them."""
+    """Say what a store holds, and how far its run has got.
+
+    Parameters
+    ----------
+    store
+        Its folder or URL.
+    verify
+        Also read every chunk. The next run computes those that are damaged again.
+
+    Returns
+    -------
+    dict
+        `store`, `format_version`, `versions` and `fingerprint`: where it is, and what made it.
+        `axes` (their sizes) and `variables`.
+        `points`, `points_done`, `share_done`, `tiles`, `tiles_done`: the progress.
+        `counts`: the points that pass or fail each test.
+        `status`, `verdict_doubt` and `status_examples`: those that are flagged, by cause.
+        `padding_needed`: a padding that cures the trial's ends, or None.
+        `seconds` and `ran_on`: each analysis's time and back end.
+        `notes`: what was understood of the plant.
+        `damage`: with `verify`, the chunks that are missing or corrupt.
+
+    Examples
+    --------
+    >>> maps = ilcsweep.run(sweep, "map.zarr")
+    >>> ilcsweep.info("map.zarr")["counts"]["sigma_pass"]
+    2
+    """
     if not isinstance(store, str | os.PathLike):
         raise SweepError("info needs the path of a store, not a dataset.")
-    return summary.describe(Location.of(store), verify)
+    facts = summary.describe(Location.of(store), verify)
+    return Answer(facts, summary.results(facts) or summary.report(facts))
 
 
 def plot(
@@ -78,11 +151,32 @@ def plot(
     worst_over: Sequence[str] = (),
     mark_best: bool = False,
 ) -> Axes | Any:
-    """Draw one variable, with the monotonic boundary, and return the matplotlib axes.
+    """Draw one variable, with the boundary of monotonic convergence.
 
-    `at` fixes dimensions at stored values. If more than two axes remain, there is a panel for
-    each value of the others: `ax` must then be as many axes, and an array of them is returned.
-    `worst_over` takes the worst case over some axes, and `mark_best` marks what `tune` chooses.
+    Parameters
+    ----------
+    maps
+        A dataset from `run`, one of its variables, or a store's path.
+    variable
+        By default `region`, or else the first of the error, `sigma` and `z_peak` that is there.
+    at
+        Values at which to hold some dimensions, by name. Beyond two, the others make panels.
+    ax
+        Matplotlib axes to draw on, one for each panel.
+    worst_over
+        Axes over which to take the worst case, besides the uncertain ones.
+    mark_best
+        Put a star on the setting that `tune` chooses.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Or for panels an array of them.
+
+    Examples
+    --------
+    >>> ilcsweep.plot(ilcsweep.run(sweep), "sigma").get_xlabel()
+    'g'
     """
     from ilcsweep._plots import figures  # Matplotlib takes a second to import
 
@@ -100,14 +194,40 @@ def check(
     signals: bool = False,
     figure: bool = False,
 ) -> dict[str, Any]:
-    """What `ilcsweep check --json` prints: every variable at one point, on the grid or not,
-    with the verdict, what limits it, and the least damped wave.
+    """Judge one operating point, on the grid or not.
 
-    With `signals`, that key has a dataset of the tracked trials' signals. With `figure`, that key
-    has the matplotlib figure that `check -o` saves.
+    Parameters
+    ----------
+    sweep
+        As for `run`.
+    at
+        The value of each axis, by name.
+    signals
+        Also give the signals of the tracked trials.
+    figure
+        Also give the figure that `ilcsweep check -o` saves.
+
+    Returns
+    -------
+    dict
+        Each variable of `run` at that point, with the labels `seed`, `n`, `theta` and `output` of
+        any further dimensions; and these.
+        `at`: the point.
+        `verdict`: "monotonic", "transient", "not convergent", or without rho "not monotonic".
+        `limit`: the p, the theta and the peak of the z-domain condition that is nearest to failing.
+        `wave`: the theta, decay and speed of the least damped wave, or None.
+        `padding_needed`: a padding that cures the trial's ends, or None.
+        `zeros_left`: the zeros that an inverse law leaves alone, as (real, imaginary).
+        `signals`: a dataset of the move, the first and the last error, and the last input.
+        `figure`: a Matplotlib figure.
+
+    Examples
+    --------
+    >>> ilcsweep.check(sweep, {"g": 0.8})["verdict"]
+    'monotonic'
     """
     point = examine(sweep, at or {})
-    facts = point.facts()
+    facts = Answer(point.facts(), headline(point))
     if signals:
         facts["signals"] = as_dataset(point)
     if figure:
@@ -127,24 +247,79 @@ def tune(
     max_input: float | None = None,
     within: int | None = None,
 ) -> dict[str, Any]:
-    """What `ilcsweep tune --json` prints: the best setting, in the worst case over the axes
-    `worst_over`.
+    """Choose the safe setting that leaves the least error, in the worst case.
 
-    With [tracking] it is the safe one that leaves the least error. Safe is sigma <= 1, or with
-    `test="zdomain"` that test; `rate`, `max_input` and `within` (trials) ask for more. Without
-    [tracking] it is the one whose error is sure to shrink fastest.
+    Without [tracking] it is the one whose error is sure to shrink fastest.
+
+    Parameters
+    ----------
+    maps
+        A dataset from `run`, or a store's path.
+    worst_over
+        Axes that cannot be chosen, besides the uncertain ones.
+    at
+        Values at which to hold some axes, by name.
+    test
+        What safe means: "sigma" for sigma <= 1, which is the default, or "zdomain".
+    rate
+        The most that a trial may multiply the norm by, which is the square root of sigma.
+    max_input
+        The most that the learned input may reach.
+    within
+        The trial by which the error must have settled.
+
+    Returns
+    -------
+    dict
+        `parameters`: the setting, or None if there is none.
+        `objective` and `measure`: the variables that ranked the settings, and judged their safety.
+        `worst_over` and `worst_case`: those axes, and where along them it does worst.
+        `contraction`, `monotonic`: its worst rate, and whether that is at most 1.
+        `trials_to_tenth`: the trials in which that rate guarantees a tenfold drop, on any move.
+        `settled_at`: the trial from which the error on this move stays within its target.
+        `error` in its `unit`, and `input_peak` in its `input_unit`; with no move, any `residual`.
+        `sigma`: if the z-domain test judged it.
+        `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
+        `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
+        `on_edge`: the axes on whose end it lies.
+
+    Examples
+    --------
+    >>> ilcsweep.tune(ilcsweep.run(sweep))["parameters"]
+    {'g': 0.5}
     """
     needs = _tuning.Requirements(test, rate, max_input, within)
-    return _tuning.tune(_whole(maps), _names(worst_over), at or {}, needs)
+    maps = select(_whole(maps), {})
+    best = _tuning.tune(maps, _names(worst_over), at or {}, needs)
+    words = choice.in_words(best, maps.attrs.get("fingerprint", {}))
+    return Answer(best, [line for line in words if not line.startswith("next:")])
 
 
 def design(
     sweep: SweepSource, path: StorePath | None = None, *, at: Mapping[str, Any] | None = None
 ) -> Any:
-    """Write the law at one setting as a stand-alone `update(u, e)`: a .py, .h or .m file. With no
-    `path`, return that function.
+    """Make the law at one setting, as a stand-alone `update(u, e)`.
 
-    `at` needs the axes that the law and the filter use, such as the "parameters" from `tune`.
+    Parameters
+    ----------
+    sweep
+        As for `run`.
+    path
+        A .py, .h or .m file to write.
+    at
+        The values of the axes that the law and the filter use, such as `tune`'s parameters.
+
+    Returns
+    -------
+    function or None
+        With no `path`, the function that takes a trial's input and error to the next input. It has
+        the attributes `SAMPLES`, `PADDING`, `SHIFT` and `DT`.
+
+    Examples
+    --------
+    >>> update = ilcsweep.design(sweep, at={"g": 0.5})
+    >>> float(update([0] * 20, [1] * 20)[0])
+    0.5
     """
     if path is None:
         return law.as_function(sweep, at or {})
@@ -159,7 +334,27 @@ def export(
     *,
     at: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write the maps, or just `variables`, to a .csv, .nc or .mat file."""
+    """Write the maps for another program.
+
+    Parameters
+    ----------
+    maps
+        A dataset from `run`, or a store's path.
+    path
+        A .csv, .nc or .mat file.
+    variables
+        Those to write; by default all. The coordinates and `status` always go with them.
+    at
+        Values at which to hold some dimensions, by name.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> ilcsweep.export(ilcsweep.run(sweep), "map.csv", ["sigma"])
+    """
     _export.export(_whole(maps), path, _names(variables), at or {})
 
 

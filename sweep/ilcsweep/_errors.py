@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 
 class SweepError(ValueError):
@@ -74,3 +75,7 @@ def named_bands(bands: Sequence[tuple[float, float]], dt: float | None) -> str:
     return (
         " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3]) + unit
     )
+
+
+def with_unit(value: Any, unit: str, digits: int = 4) -> str:
+    return f"{value:.{digits}g} {unit}".rstrip()

@@ -290,6 +290,8 @@ def tune(
     answer["monotonic"] = goal.is_safe(answer["contraction"])
     answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])
     if goal.error:
+        units = (data[name].attrs.get("units", "") for name in (goal.error, "input_peak"))
+        answer |= dict(zip(("unit", "input_unit"), units, strict=True))
         answer |= {"requirements": needs.given(), "settings": found.settings}
         answer |= {"passing": dict(found.passing), "on_edge": _on_edge(data, found.best or {})}
     return answer

@@ -32,6 +32,11 @@ class Variable:
     dims: tuple[str, ...] = ()
     dtype: str = "float64"
     higher_is_better: bool = False
+    unit: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"long_name": self.long_name} | ({"units": self.unit} if self.unit else {})
 
     @property
     def failing(self) -> float:

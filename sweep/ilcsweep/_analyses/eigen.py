@@ -58,7 +58,7 @@ class _Options(Table):
 
 class Eigen(Analysis):
     VARIABLES: ClassVar = {
-        "sigma": Variable("largest eigenvalue of F^H F"),
+        "sigma": Variable("square of the norm of F: the largest eigenvalue of F^H F"),
         "rho": Variable("spectral radius of F"),
         "region": Variable("0 not convergent, 1 transient growth, 2 monotonic", dtype="int8"),
     }

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import StrictBool, model_validator
+from pydantic import StrictBool, StrictStr, model_validator
 
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
@@ -46,6 +46,8 @@ class _Options(Table):
     limit: Number | None = None
     noise: Number | None = None
     history: StrictBool = False
+    unit: StrictStr = ""
+    input_unit: StrictStr = ""
 
     @model_validator(mode="after")
     def _one_signal(self) -> _Options:
@@ -79,7 +81,10 @@ class Tracking(Analysis):
         "error_final": Variable("rms error of the last trial"),
         "error_max": Variable("largest rms error of any trial"),
         "input_peak": Variable("largest learned input on any trial"),
-        "settled_at": Variable("trial from which the error stays settled (0: none)", dtype="int32"),
+        "settled_at": Variable(
+            "trial from which the error on this move stays within its target (0: none)",
+            dtype="int32",
+        ),
         "noise_gain": Variable("rms error that noise leaves, over the noise's own"),
         "error_expected": Variable("rms error of the last trial, with noise"),
         "error_by_output": Variable("rms error of each output on the last trial", (OUTPUT,)),
@@ -111,7 +116,8 @@ class Tracking(Analysis):
             require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
         of_signals = frozenset[str]().union(*(one.names for one in self.signals.values()))
         self.names = of_signals | names_in(options.target, options.limit, options.noise)
-        self.settings = {k: getattr(options, k) for k in _Options.model_fields if k not in SIGNALS}
+        keys = [key for key in _Options.model_fields if key not in (*SIGNALS, "unit", "input_unit")]
+        self.settings = {key: getattr(options, key) for key in keys}
         for signal in self.signals.values():
             self.settings |= signal.settings()
         noisy = options.noise is not None
@@ -121,6 +127,9 @@ class Tracking(Analysis):
             error_history=options.history,
             error_by_output=loop.outputs > 1,
         )
+        units = {name: options.unit for name in self.variables if name.startswith("error_")}
+        for name, unit in (units | {"input_peak": options.input_unit}).items():
+            self.variables[name] = replace(self.variables[name], unit=unit)
         trials = Coordinate("trial", np.arange(options.iterations + 1))
         self.coordinates = {TRIAL: trials} if options.history else {}
         if loop.outputs > 1:

@@ -44,7 +44,9 @@ class ZDomain(Analysis):
     VARIABLES: ClassVar = {
         "z_peak": Variable("peak of |F_p| over frequency", ("p",)),
         "z_monotonic": Variable("passes the z-domain test", dtype="int8"),
-        "gcls": Variable("passes the test at z = 1 and z = -1 (GCLS)", dtype="int8"),
+        "gcls": Variable(
+            "passes at z = 1 and z = -1: geometric convergence of linear sums", dtype="int8"
+        ),
         "gain_margin": Variable(
             "largest factor on the learning gain that passes", higher_is_better=True
         ),
@@ -147,7 +149,8 @@ class ZDomain(Analysis):
             )
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        return {"z_pass": values["z_monotonic"] == 1}
+        passes = values["z_monotonic"] == 1
+        return {"z_pass": passes, "z_parts_fail": ~passes & (values["z_peak"][..., -1] <= UNITY)}
 
 
 @np.errstate(invalid="ignore")

@@ -60,6 +60,11 @@ def _tried(sweep: Sweep, names: list[str]) -> dict[str, Array]:
     return tried | _thinned(others, max(_PLANTS_TRIED // math.prod(map(len, tried.values())), 1))
 
 
+def own_axes(sweep: Sweep) -> frozenset[str]:
+    """Those on which the exported law depends."""
+    return sweep.sharing.update_names | names_in(sweep.loop.dt, sweep.loop.shift, _limit(sweep))
+
+
 def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     """The sweep with every axis fixed that the update depends on."""
     whole = with_cases_held(load_and_warn(source), at)
@@ -73,8 +78,7 @@ def _at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
             f"{whole.name}: this law needs its model in time, which a frequency response does not "
             'give. Add fit = "auto" beside it.'
         )
-    needed = whole.sharing.update_names | names_in(loop.dt, loop.shift, _limit(whole))
-    fixed = chosen_values(whole, at, needed, "design")
+    fixed = chosen_values(whole, at, own_axes(whole), "design")
     left_open = _tried(whole, [name for name in whole.axes if name not in fixed])
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
     changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}

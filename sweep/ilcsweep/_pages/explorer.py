@@ -9,7 +9,7 @@ import io
 import itertools
 import shlex
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,16 @@ import xarray as xr
 from bokeh import events, layouts, models
 from bokeh.document import Document
 
-from ilcsweep._errors import SweepError
+from ilcsweep._design.law import own_axes
+from ilcsweep._errors import SweepError, listed
 from ilcsweep._pages.picture import WIDTH, Picture, Side, heading, note, slider
 from ilcsweep._pages.sources import Source, View
 from ilcsweep._plots import canvas, scales, slices
 from ilcsweep._plots.point_figure import point_figure
 from ilcsweep._point.examine import Examined
 from ilcsweep._reports import verdict
+from ilcsweep._reports.answer import folded
+from ilcsweep._reports.headline import headline
 from ilcsweep._selection import uncertain_axes
 
 _NONE = "(none)"
@@ -61,11 +64,18 @@ class _Worker:
                     self._apply(job, functools.partial(self.on_error, f"{kind}{error}"))
 
 
+def _rounded(value: float, step: float) -> float:
+    """To the fewest digits that stay within its cell."""
+    choices = (float(f"{value:.{digits}g}") for digits in range(1, 17))
+    return next((one for one in choices if abs(one - value) <= step / 2), value)
+
+
 def _report(point: Examined, sweep_name: str) -> str:
-    place, first, *rest = map(html.escape, [*verdict.in_words(point), ""])
-    at = [word for name, value in point.at.items() for word in ("--at", f"{name}={value:.10g}")]
+    own = {name: value for name, value in point.at.items() if name in own_axes(point.sweep)}
+    at = [word for name, value in own.items() for word in ("--at", f"{name}={value:.6g}")]
     command = html.escape(shlex.join(["ilcsweep", "design", sweep_name, *at, "-o", "law.py"]))
-    text = f"<b>{place} {first}</b><br>{'<br>'.join(rest)}"
+    place, *rest = map(html.escape, verdict.in_words(point))
+    text = place + folded(headline(point), "<br>".join(rest), "the details")
     if point.is_unstable:
         return text
     figure, picture = point_figure(point), io.BytesIO()
@@ -73,7 +83,7 @@ def _report(point: Examined, sweep_name: str) -> str:
     figure.savefig(picture, format="png", dpi=130)
     source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
     image = f'<img alt="the plots of this point" width="{_PANEL_WIDTH}" src="{source}">'
-    return f"{image}<br>{text}<p>To export this law:<br><code>{command}</code></p>"
+    return f"{text}{image}<p>To export this law:<br><code>{command}</code></p>"
 
 
 class Explorer:
@@ -102,22 +112,24 @@ class Explorer:
             for dim, size in sizes.items()
         }
         self.title, self.state = note(name="title"), note(name="state", width=WIDTH)
-        self.panel = note(_HINT, name="point", width=_PANEL_WIDTH, styles={"font-size": "12px"})
+        self.panel = note(_HINT, name="point", width=_PANEL_WIDTH, styles={"font-size": "13px"})
         self.sliders, self.holder = layouts.row(), layouts.column()
         self.drawing = _Worker(document, functools.partial(self._say, self.state))
         self.judging = _Worker(document, functools.partial(self._say, self.panel))
+        self.starred = note(name="starred", width=WIDTH)
+        self.tuning = _Worker(document, functools.partial(self._say, self.starred))
         self.document, self.is_waiting, self.is_moving = document, False, False
         self._rebuild()
         worst = layouts.column(note("worst case over", margin=(5, 5, -4, 5)), self.worst)
         controls = layouts.row(self.variable, self.across, self.up, worst, self.sliders)
-        left = layouts.column(self.title, self.holder, self.state)
+        left = layouts.column(self.title, self.holder, self.starred, self.state)
         document.title = "ilcsweep"
         document.add_root(layouts.column(controls, layouts.row(left, self.panel)))
         document.add_periodic_callback(self._follow, _FOLLOW_MILLISECONDS)
         document.on_session_destroyed(self._close)
 
     def _close(self, context: object) -> None:
-        self.drawing.job = self.judging.job = -1
+        self.drawing.job = self.judging.job = self.tuning.job = -1
 
     @staticmethod
     def _say(block: models.Div, text: str) -> None:
@@ -166,7 +178,9 @@ class Explorer:
         name = self.variable.value
         drawn = [select.value for select in (self.across, self.up) if select.value != _NONE]
         self.worst_over = [self.axes[k] for k in sorted(self.worst.active)]
-        self.picture = Picture(name, [Side(self.layout[dim]) for dim in drawn])
+        self.picture = Picture(
+            name, [Side(self.layout[dim]) for dim in drawn], self.layout[name].attrs
+        )
         # Bokeh's own event for a new window comes half a second after the wheel has stopped.
         self.ranges: list[Any] = [self.picture.figure.x_range, self.picture.figure.y_range][
             : len(drawn)
@@ -187,14 +201,32 @@ class Explorer:
         for one in sliders:
             one.on_change("value", functools.partial(self._slide, one.name))
         self.sliders.children = sliders
-        remarks = [f"worst case over {' and '.join(self.worst_over)}"] if self.worst_over else []
-        remark = "\n" + ", ".join(remarks + canvas.unjudged(self.layout, name))
+        remarks = slices.worst_case_over(self.worst_over) + canvas.unjudged(self.layout, name)
+        remark = "\n" + ", ".join(remarks)
         self.title.text = heading(scales.title_of(name, self.layout[name].attrs) + remark)
         self._redraw()
+        self._mark_best()
+
+    def _mark_best(self) -> None:
+        view, picture = self._view(), self.picture
+        picture.best.data = picture.spot(None)
+        picture.clicked.data = picture.spot(None)
+        self.starred.text = ""
+
+        def show(best: Mapping[str, float]) -> None:
+            picture.best.data = picture.spot(best)
+            self._say(self.starred, f"\N{WHITE STAR} the best setting on the grid: {listed(best)}")
+
+        def steps() -> Any:
+            best = self.source.best(view)
+            yield functools.partial(show, best) if best else None
+
+        self.tuning.start(steps)
 
     def _slide(self, dim: str, attribute: str, old: int, new: int) -> None:
         self.at[dim] = int(np.clip(new, 0, self.layout.sizes[dim] - 1))
         self._redraw()
+        self._mark_best()
 
     def _move(self, attribute: str, old: float, new: float) -> None:
         """A gesture changes up to four ends, one after the other."""
@@ -246,7 +278,10 @@ class Explorer:
         view, point = self._view(), {}
         for side, place in zip(view.sides, (event.x, event.y), strict=False):
             values = self.shown[side.name].values
-            point[side.name] = float(values[np.abs(side.places(values) - place).argmin()])
+            gaps = np.abs(values - (value := values[np.abs(side.places(values) - place).argmin()]))
+            is_between = value not in side.values and gaps.any()
+            point[side.name] = _rounded(value, gaps[gaps > 0].min()) if is_between else float(value)
+        self.picture.clicked.data = self.picture.spot(point)
         point |= {
             dim: float(self.layout[dim][k]) for dim, k in view.at.items() if dim in self.source.axes
         }

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from bokeh import models
 from bokeh.plotting import figure
-from matplotlib import colormaps, colors
+from matplotlib import colors
 
 from ilckernels.arrays import Array
 from ilcsweep._plots import canvas, scales
@@ -94,7 +94,7 @@ def _colours(
     values, special = canvas.cells(data, name, dims)
     rgba = np.zeros((*values.shape, 4), np.uint8)
     if scale is not None:
-        rgba[:] = colormaps[scale.cmap](scale.norm(canvas.on_scale(name, values)), bytes=True)
+        rgba[:] = scale.cmap(scale.norm(canvas.on_scale(name, values)), bytes=True)
     classes = canvas.classes_of(name, values) + special
     for _, colour, where in classes:
         rgba[where] = np.round(255 * np.array(colors.to_rgba(colour)))
@@ -116,8 +116,11 @@ def _legend(patches: Mapping[str, str], lines: Mapping[str, str]) -> str:
 class Picture:
     """A map over two sides, or a line along one. `frame` turns data into what its sources hold."""
 
-    def __init__(self, name: str, sides: list[Side]) -> None:
+    def __init__(self, name: str, sides: list[Side], attributes: Mapping[str, Any]) -> None:
         self.name, self.sides = name, sides
+        self.label = as_text(scales.label_of_bar(name, attributes))
+        self.best = models.ColumnDataSource(self.spot(None), name="best")
+        self.clicked = models.ColumnDataSource(self.spot(None), name="clicked")
         self.cells = models.ColumnDataSource(name="cells")
         self.lines = models.ColumnDataSource(name="lines")
         self.unsafe = models.ColumnDataSource(dict.fromkeys(_SIDES, ()), name="unsafe")
@@ -134,6 +137,13 @@ class Picture:
         for side, axis in zip(sides, (self.figure.xaxis, self.figure.yaxis), strict=False):
             side.dress(axis)
         (self._add_map if sides[1:] else self._add_line)()
+
+    def spot(self, at: Mapping[str, float] | None) -> dict[str, Any]:
+        """The data of a mark at a point, if that lies on the sides."""
+        if at is None or any(side.name not in at for side in self.sides):
+            return {"x": [], "y": []}
+        x, y, *_ = [*(side.places(np.array([at[side.name]])) for side in self.sides), [0]]
+        return {"x": x, "y": y}
 
     def _add_map(self) -> None:
         keys = (
@@ -156,6 +166,11 @@ class Picture:
         self.figure.multi_line(
             "xs", "ys", source=self.lines, color="colour", line_dash="dash", line_width=1.8
         )
+        for width, colour in ((5, "white"), (2, "black")):
+            ring = {"size": 14, "fill_alpha": 0, "line_color": colour, "line_width": width}
+            self.figure.scatter("x", "y", source=self.clicked, **ring)
+        star = {"marker": "star", "size": 20, "fill_color": "white", "line_color": "black"}
+        self.figure.scatter("x", "y", source=self.best, **star)
         nearest = models.CustomJSHover(args={"source": self.cells}, code=_NEAREST)
         tips = [(side.name, f"${key}{{{key}}}") for side, key in zip(self.sides, "xy", strict=True)]
         formats = {"$x": nearest, "$y": nearest, "@value": models.CustomJSHover(code=_DIGITS)}
@@ -168,7 +183,9 @@ class Picture:
         self.cells.data = {"x": [], "at": [], "value": []}
         self.figure.vstrip("left", "right", source=self.unsafe, **_HATCHED)
         line = self.figure.line("x", "value", source=self.cells, line_width=2, color=scales.BLUE)
-        self.figure.yaxis.axis_label = self.name
+        self.figure.vspan("x", source=self.best, line_dash="dotted", line_color="black")
+        self.figure.vspan("x", source=self.clicked, line_color="black")
+        self.figure.yaxis.axis_label = self.label
         digits = models.CustomJSHover(code=_DIGITS)
         tips = [(self.sides[0].name, "@at{custom}"), (self.name, "@value{custom}")]
         formats = {"@at": digits, "@value": digits}
@@ -246,19 +263,21 @@ class Picture:
         self.legend.text = frame["legend"]
         if scale is None or len(self.sides) == 1:
             return
-        palette = list(map(colors.to_hex, colormaps[scale.cmap](np.linspace(0, 1, _SHADES))))
+        palette = list(map(colors.to_hex, scale.cmap(np.linspace(0, 1, _SHADES))))
         ticks = np.clip(scale.norm(np.array(scale.ticks)), 0, 1).tolist()
-        labels = {tick: f"{value:g}" for tick, value in zip(ticks, scale.ticks, strict=True)}
+        labels = dict(zip(ticks, scales.tick_labels(self.name, scale.ticks), strict=True))
         # A bar on the page does not take up new ticks.
         bar = models.ColorBar(
             name="bar", color_mapper=models.LinearColorMapper(palette, low=0, high=1), width=14,
             ticker=models.FixedTicker(ticks=ticks), major_label_overrides=labels,
+            title=self.label, title_text_font_style="normal",
         )  # fmt: skip
         self.figure.right = [bar]
 
 
 def heading(title: str) -> str:
-    first, _, rest = html.escape(title).partition("\n")
+    first, *remarks = html.escape(title).split("\n")
+    rest = "; ".join(remarks)
     return f'<b style="font-size:1.15em">{first}</b> &nbsp; {rest}'
 
 

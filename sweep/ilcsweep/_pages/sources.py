@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,11 @@ import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
+from ilcsweep import _tuning
 from ilcsweep._analyses.base import Analysis
-from ilcsweep._engine import plan
+from ilcsweep._engine import plan, runner
 from ilcsweep._engine.compute import compute
+from ilcsweep._engine.setup import Options
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._machine import cores, memory_limit
 from ilcsweep._pages.picture import Side
@@ -33,6 +36,7 @@ from ilcsweep._sweep import load_and_warn
 _COARSEST, _FINEST, _REFINEMENT = 10, 480, 2.5
 _FIRST_SECONDS, _TILE_SECONDS, _LAST_SECONDS = 0.1, 0.1, 120.0
 _FIRST_READ = 30
+_MOST_TUNED, _TUNING_SECONDS = 4_000_000, 60.0  # beyond either, the best setting is not marked
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,19 @@ class Source(ABC):
 
     @abstractmethod
     def examine(self, at: Mapping[str, float]) -> Examined: ...
+
+    @abstractmethod
+    def _maps(self) -> xr.Dataset | None:
+        """Over the sweep's own grid, if they are to be had soon."""
+
+    def best(self, view: View) -> Mapping[str, float] | None:
+        """The setting that `tune` chooses, with the view's other axes held."""
+        if (maps := self._maps()) is None or not {"sigma", "z_peak"} & set(maps):
+            return None
+        at = {dim: maps[dim].item(k) for dim, k in view.at.items() if dim in self.axes}
+        with warnings.catch_warnings(action="ignore"):
+            found = _tuning.tune(maps, view.worst_over or ["none"], at, _tuning.Requirements())
+        return found["parameters"] if found["monotonic"] else None
 
     def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
         """Where along the axes of `worst_over` the variable is worst, at a point of the map."""
@@ -116,6 +133,9 @@ class StoreSource(Source):
     def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         return select(self.layout, point).isel(self._further(view))
 
+    def _maps(self) -> xr.Dataset | None:
+        return self.layout if self.layout["status"].size <= _MOST_TUNED else None
+
     def examine(self, at: Mapping[str, float]) -> Examined:
         return examine(stored_sweep(self.layout, at), at)
 
@@ -126,13 +146,14 @@ class SweepSource(Source):
         self.sweep = sweep = load_and_warn(path)
         plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
         self.axes, self.pool = list(sweep.axes), ThreadPoolExecutor(cores())
+        self.whole: xr.Dataset | None = None
         self.seconds_a_point: dict[tuple[str, ...], float] = {}
         labels = {k: v for k, v in sweep.coordinates.items() if v.dim is None}
         empty = {}
         for name, variable in sweep.variables.items():
             dims = [*self.axes, *variable.dims]
             nothing = np.broadcast_to(np.int8(0), [len(labels[dim].values) for dim in dims])
-            empty[name] = dims, nothing, {"long_name": variable.long_name}
+            empty[name] = dims, nothing, variable.attributes
         coordinates = {k: (k, v.values, v.attributes) for k, v in labels.items()}
         self.layout = xr.Dataset(empty, coordinates, declarations(sweep))
 
@@ -181,7 +202,10 @@ class SweepSource(Source):
             indices = range(start, min(start + cores(), len(tiling)))
             for index, (maps, tally) in zip(indices, self.pool.map(tile, indices), strict=True):
                 part = xr.Dataset(
-                    {k: (self.layout[k].dims, maps[k]) for k in piece.needs(list(maps))}
+                    {
+                        k: (self.layout[k].dims, maps[k], self.layout[k].attrs)
+                        for k in piece.needs(list(maps))
+                    }
                 )
                 piece.add(
                     dict(zip(self.axes, tiling.box(index), strict=True)),
@@ -214,6 +238,16 @@ class SweepSource(Source):
         *_, line = self._compute(view, sides | {axis: self.sweep.axes[axis] for axis in axes})
         assert line is not None
         return line.squeeze(list(sides))
+
+    def _maps(self) -> xr.Dataset | None:
+        analyses = {key: one.only("sigma") for key, one in self.sweep.analyses.items()}
+        sweep = replace(self.sweep, analyses=analyses)
+        tiling = plan.tile_sweep(sweep, "cpu")
+        is_quick = len(tiling) * plan.rough_seconds(sweep, tiling) < _TUNING_SECONDS
+        if self.whole is None and is_quick and sweep.points <= _MOST_TUNED:
+            store = runner.run_in_memory(sweep, Options(workers=1, backend="cpu"))[0]
+            self.whole = xr.open_zarr(store, chunks=None).load()
+        return self.whole
 
     def examine(self, at: Mapping[str, float]) -> Examined:
         return examine(self.name, at)

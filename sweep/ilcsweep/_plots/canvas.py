@@ -237,7 +237,7 @@ def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
     if name in CLASSES:
         ax.set_yticks(list(CLASSES[name]), [label for label, _ in CLASSES[name].values()])
     else:
-        ax.set_ylabel(name)
+        ax.set_ylabel(scales.label_of_bar(name, data[name].attrs), parse_math=False)
     if name in LOGARITHMIC and np.ma.filled(values > 0, False).any():
         ax.set_yscale("log", nonpositive="mask")
         ax.yaxis.set_major_formatter(scales.PLAIN)
@@ -247,9 +247,10 @@ def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
     return handles
 
 
-def colour_bar(figure: Any, mesh: Any, axes: Any, scale: Scale, label: str) -> None:
-    bar = figure.colorbar(mesh, ax=axes, extend=scale.extend, label=label)
-    bar.set_ticks(scale.ticks, labels=[f"{tick:g}" for tick in scale.ticks])
+def colour_bar(figure: Any, mesh: Any, axes: Any, scale: Scale, name: str, unit: str = "") -> None:
+    bar = figure.colorbar(mesh, ax=axes, extend=scale.extend)
+    bar.set_label(scales.label_of_bar(name, {"units": unit}), parse_math=False)
+    bar.set_ticks(scale.ticks, labels=scales.tick_labels(name, scale.ticks))
     bar.minorticks_off()
 
 

@@ -62,6 +62,10 @@ def value_of(coordinate: xr.DataArray) -> str:
     return value if isinstance(value, str) else f"{value:.6g}"
 
 
+def _setting(name: object, coordinate: xr.DataArray) -> str:
+    return f"{name} = {value_of(coordinate)} {coordinate.attrs.get('units', '')}".rstrip()
+
+
 def _layout(variable: xr.DataArray, axes: list[str]) -> tuple[list[Any], list[Any]]:
     dims = [dim for dim in variable.dims if variable.sizes[dim] > 1]
     along = [dim for dim in dims if dim in _CURVES]
@@ -130,10 +134,9 @@ def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Sho
         kept = kept.assign_coords({name: data[name].variable for name in case_names(data)})
     varying = [*worst_over, *drawn, *(case_names(data) if CASE in worst_over else ())]
     held = {k: v for k, v in variable.coords.items() if v.size == 1 and k not in varying}
-    remarks = [f"{k} = {value_of(v)}" for k, v in held.items() if k != "p" or "p" in request.at]
+    remarks = [_setting(k, v) for k, v in held.items() if k != "p" or "p" in request.at]
     remarks += canvas.unjudged(names, name)
-    if worst_over:
-        remarks.append(f"worst case over {' and '.join(worst_over)}")
+    remarks += slices.worst_case_over(worst_over)
     if max(steps.values()) > 1:
         remarks.append(f"1 in {math.prod(steps.values()):,} cells shown")
     title = f"{title}\n{', '.join(remarks)}" if remarks else title
@@ -193,12 +196,12 @@ def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., An
             *panels,
             *(name for name in data.coords if name not in data.dims and data[name].ndim),
         ]
-        heading = ", ".join(f"{dim} = {value_of(panel[dim])}" for dim in named[:_MOST_NAMED])
+        heading = ", ".join(_setting(dim, panel[dim]) for dim in named[:_MOST_NAMED])
         ax.set_title(heading or title, parse_math=False, fontsize="medium")
         if given is None and len(panels) > 1:
             ax.label_outer()
     if mesh is not None and scale is not None:
-        canvas.colour_bar(figure, mesh, axes, scale, name)
+        canvas.colour_bar(figure, mesh, axes, scale, name, data[name].attrs.get("units", ""))
     if given is None:
         canvas.legend(figure, handles)
         if panels:

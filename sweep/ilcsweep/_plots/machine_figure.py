@@ -16,7 +16,7 @@ _FREQUENCIES = 1000
 _HIGHEST_SHOWN = 100.0  # of 1/|Q|, which grows without bound
 
 
-def _over_time(ax: Axes, point: Examined, signal: Array, title: str) -> None:
+def _over_time(ax: Axes, point: Examined, signal: Array, title: str, unit: str) -> None:
     """A line for each channel of (samples, channels); of a complex signal, its size."""
     if np.iscomplexobj(signal):
         signal, title = np.abs(signal), f"size of the {title}"
@@ -24,6 +24,7 @@ def _over_time(ax: Axes, point: Examined, signal: Array, title: str) -> None:
     for k, channel in enumerate(signal.T):
         ax.plot(time, channel, color=LINES[k % len(LINES)], linewidth=1.2, label=f"channel {k}")
     ax.set(xlabel="time (s)" if point.dt else "sample", title=title)
+    ax.set_ylabel(unit, parse_math=False)
     ax.ticklabel_format(axis="y", scilimits=(-3, 4))
     ax.margins(x=0)
     if signal.shape[1] > 1:
@@ -39,6 +40,7 @@ def _over_trials(ax: Axes, point: Examined) -> None:
     if (np.isfinite(history) & (history > 0)).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="trial", title="rms error")
+    ax.set_ylabel(point.sweep.variables["error_final"].unit, parse_math=False)
     ax.margins(x=0)
 
 
@@ -60,7 +62,7 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
     top = max(min(1 / max(passed.min(), 1e-300), _HIGHEST_SHOWN), shown.max(initial=1))
     ax.set_ylim(max(shown.min(initial=1), 1e-4) / 2, 2 * top)
     ax.set_xlabel("frequency (Hz)" if point.dt else "theta (radians a sample)")
-    ax.set_title("z-domain test: passes below the dashes")
+    ax.set_title("must stay below the dashes")
     ax.margins(x=0)
     ax.legend(fontsize="small")
 
@@ -68,9 +70,13 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
 def draw_machine(figure: Figure, point: Examined, tracking: Tracking) -> None:
     axes, signals = figure.subplots(2, 3), signals_of(point)
     given, last = next(iter(tracking.signals)), tracking.options.iterations
-    _over_time(axes[0, 0], point, signals[given], "measured error" if given == "error" else given)
-    _over_time(axes[0, 1], point, signals["first_error"], "error of the first trial")
-    _over_time(axes[0, 2], point, signals["last_error"], f"error of trial {last:,}")
-    _over_time(axes[1, 0], point, signals["last_input"], f"learned input on trial {last:,}")
+    unit, input_unit = tracking.options.unit, tracking.options.input_unit
+    move = "measured error" if given == "error" else given
+    _over_time(
+        axes[0, 0], point, signals[given], move, input_unit if given == "disturbance" else unit
+    )
+    _over_time(axes[0, 1], point, signals["first_error"], "first error", unit)
+    _over_time(axes[0, 2], point, signals["last_error"], f"error of trial {last:,}", unit)
+    _over_time(axes[1, 0], point, signals["last_input"], f"input of trial {last:,}", input_unit)
     _over_trials(axes[1, 1], point)
     _over_frequency(axes[1, 2], point)

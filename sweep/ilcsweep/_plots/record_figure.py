@@ -12,7 +12,7 @@ from ilcsweep._plots.figures import DPI, PICTURES
 from ilcsweep._plots.scales import GREEN, LINES, PINK, RED
 from ilcsweep._selection import output_file
 
-_MOST_RECORDS, _MOST_DOTS = 8, 20_000
+_MOST_RECORDS, _MOST_DOTS, _FIRST_ROWS = 8, 20_000, 400
 _RAW = {"color": "#999999", "marker": ".", "markersize": 2, "linestyle": "", "rasterized": True}
 
 
@@ -36,7 +36,7 @@ def _onset(sketch: Sketch) -> tuple[float, float]:
     """The stretch round the start of the response."""
     time = sketch.raw[0]
     if "first response" not in sketch.marks:
-        return time[0], time[len(time) // 10]
+        return time[0], time[min(len(time) // 10, _FIRST_ROWS)]
     samples, first = next(iter(sketch.curves.values()))[0], sketch.marks["first response"]
     reach = max(first - samples[0], 8 * np.ptp(samples) / max(len(samples) - 1, 1))
     return samples[0] - reach / 2, first + reach
@@ -54,7 +54,7 @@ def _in_frequency(axes: list[Axes], sketch: Sketch) -> None:
 
 def save_records(sketches: list[Sketch], path: str) -> None:
     if not (sketches := sketches[:_MOST_RECORDS]):
-        raise SweepError("--draw shows a measured record of one channel, and this sweep has none.")
+        raise SweepError("--draw shows a measured record, and this sweep has none.")
     with output_file(path, PICTURES) as draft:
         figure = Figure(figsize=(11, 3.8 * len(sketches)), layout="constrained")
         for axes, sketch in zip(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from matplotlib import colors, ticker
+from matplotlib import colormaps, colors, ticker
 
 from ilckernels.arrays import Array
 from ilcsweep._status import UNSURE, Status
@@ -41,9 +41,16 @@ LOGARITHMIC = (*RATIOS, *COUNTS, *_SIZES)
 _TITLES = {
     "region": "Where learning is monotonic, grows first, or does not converge",
     "status": "Which points have a sound answer",
-    "sigma": "sigma: the most that a trial multiplies the squared norm by",
-    "rho": "rho: the factor a trial in the long run",
+    "sigma": "sigma: the square of the worst rate of a trial",
+    "rho": "rho: the rate of a trial in the long run",
+    "gain_margin": "Margin of the learning gain (not the feedback's), by the z-domain test",
+    "gcls": "GCLS (geometric convergence of linear sums): the test at z = 1 and -1",
 }
+#: The least size is the palest, and the greatest is still far from the black of an infinite one.
+_PALE_TO_BLUE = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.75, 256)))
+_ROOM = 0.35  # of the way to the next tick, within which a round number is looked for
+_ENOUGH_TICKS = 5
+_LADDERS = (1,), (1, 3), (1, 2, 5), (1, 2, 3, 5, 7)  # in each decade of a logarithmic bar
 _DECADES = 8  # that a scale of sizes spans at most
 
 
@@ -59,7 +66,7 @@ class Scale:
     """For a variable that is a quantity. `extend` says at which ends the data go beyond it."""
 
     norm: colors.Normalize
-    cmap: str
+    cmap: colors.Colormap
     extend: str
     ticks: list[float] = field(default_factory=list)
 
@@ -109,6 +116,7 @@ def _two_sided(
 
 def scale_for(name: str, values: Array) -> Scale:
     """A scale that outliers do not flatten. `values` are the ordinary cells."""
+    cmap: Any
     values = values if values.size else np.ones(1)
     low, high = map(float, np.percentile(values, [1, 99]))
     if name in RATIOS:
@@ -127,7 +135,7 @@ def scale_for(name: str, values: Array) -> Scale:
             usual = max(float(np.percentile(positive, 75)), min(most, 10 * least))
             most = min(usual, least * 10.0**_DECADES)
         least = min(max(least, most / 10.0**_DECADES), most / 2)
-        norm, cmap = colors.LogNorm(least, most), "cividis"
+        norm, cmap = colors.LogNorm(least, most), _PALE_TO_BLUE
     elif name == "log_max":
         norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
     else:
@@ -137,27 +145,50 @@ def scale_for(name: str, values: Array) -> Scale:
     below = values.min() < norm.vmin * (1 - 1e-9) - 1e-12
     above = values.max() > norm.vmax * (1 + 1e-9)
     extend = ("both" if above else "min") if below else "max" if above else "neither"
-    spots = np.asarray(norm.inverse(np.linspace(0, 1, 9)), float)
-    return Scale(norm, cmap, extend, _round_ticks(name, spots))
+    spots = np.asarray(norm.inverse(np.linspace(0, 1, 7)), float)
+    return Scale(norm, colormaps.get_cmap(cmap), extend, _round_ticks(name, spots))
 
 
 def _round_ticks(name: str, spots: Array) -> list[float]:
     """The roundest numbers near evenly spaced places on the colour bar."""
-    ticks = set()
-    for k, spot in enumerate(spots):
-        room = 0.3 * np.abs(np.diff(spots[max(k - 1, 0) : k + 2])).min()
-        for digits in range(1, 7):
-            near = (
-                0.0
-                if abs(spot) < 1e-12 * np.abs(spots).max() and name not in LOGARITHMIC
-                else float(f"{spot:.{digits}g}")
-            )
-            if abs(near - spot) <= room or (name in LOGARITHMIC and room > 0.2 * spot):
-                break
-        ticks.add(float(round(near)) if name in COUNTS else near)
-    return sorted(
-        tick for tick in ticks if spots[0] <= tick <= spots[-1] or np.isclose(tick, spots).any()
+    if name in LOGARITHMIC and name not in RATIOS:
+        decades = 10.0 ** np.arange(np.floor(np.log10(spots[0])), np.log10(spots[-1]) + 1)
+        for steps in _LADDERS:
+            rungs = [float(f"{rung:.1g}") for rung in np.outer(decades, steps).ravel()]
+            if len(rungs := [x for x in rungs if spots[0] <= x <= spots[-1]]) >= _ENOUGH_TICKS - 1:
+                return [rung for rung in rungs if rung >= 1 or name not in COUNTS]
+    ticks, least = {1.0} if name in RATIOS else set(), 1e-12 * np.abs(spots).max()
+    gaps = np.diff(spots)
+    for spot, below, above in zip(spots, np.append(0, gaps), np.append(gaps, 0), strict=True):
+        near = _roundest(spot - _ROOM * below, spot + _ROOM * above, spot)
+        ticks.add(0.0 if abs(spot) < least and name not in LOGARITHMIC else near)
+    found = sorted({float(round(tick)) for tick in ticks} - {0.0} if name in COUNTS else ticks)
+    # An end has room on one side only, and is better left bare than given many digits.
+    odd_ends = {tick for tick in (found[0], found[-1]) if tick != float(f"{tick:.1g}")}
+    return [tick for tick in found if tick not in odd_ends or len(found) < _ENOUGH_TICKS]
+
+
+def _roundest(low: float, high: float, near: float) -> float:
+    """In a range: a power of ten if there is one, then 5, 2 or 3 times one, and then the number
+    with the fewest digits."""
+    powers = np.copysign(10.0, near) * 10.0 ** (
+        np.floor(np.log10(abs(near) or 1)) + np.arange(-2, 1)
     )
+    fewest = ([float(f"{near:.{digits}g}")] for digits in range(1, 8))
+    for choices in (*(factor * powers for factor in (1, 5, 2, 3)), *fewest):
+        if inside := [one for one in choices if low <= one <= high]:
+            return float(f"{min(inside, key=lambda one: abs(one - near)):.8g}")
+    return near
+
+
+def label_of_bar(name: str, attributes: Mapping[str, Any]) -> str:
+    return f"{name} ({attributes['units']})" if attributes.get("units") else name
+
+
+def tick_labels(name: str, ticks: list[float]) -> list[str]:
+    """Beside sigma, its square root."""
+    rates = (f"  (rate {np.sqrt(tick):.3g})" if name == "sigma" else "" for tick in ticks)
+    return [f"{tick:g}{rate}" for tick, rate in zip(ticks, rates, strict=True)]
 
 
 PLAIN = ticker.StrMethodFormatter("{x:g}")

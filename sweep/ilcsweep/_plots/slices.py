@@ -10,6 +10,7 @@ import xarray as xr
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._selection import boxes
+from ilcsweep._spec.expressions import CASE
 from ilcsweep._status import UNSURE
 
 DEFAULTS = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
@@ -57,6 +58,7 @@ class Slice:
     ) -> None:  # fmt: skip
         self.name, self.worst_over, self.fixed = name, list(worst_over), fixed
         self.coordinates = {k: v for k, v in coordinates.items() if k not in (*worst_over, *fixed)}
+        self.attributes: dict[str, str] = {}
         self.fields: dict[str, tuple[list[str], Array]] = {}
 
     def needs(self, names: Sequence[str]) -> list[str]:
@@ -66,6 +68,7 @@ class Slice:
 
     def add(self, box: Box, part: xr.Dataset) -> None:
         fields = _z_fields(part) if "z_peak" in part and "p" in part.dims else {}
+        self.attributes = part[self.name].attrs
         kept = {self.name, "status", "sigma", "start"} & set(map(str, part))
         fields |= {name: part[name].isel(self.fixed, missing_dims="ignore") for name in kept}
         for name, field in fields.items():
@@ -92,7 +95,11 @@ class Slice:
             by_peak, by_margin, is_stuck = map(fields.pop, ("by_peak", "by_margin", "is_stuck"))
             fields["z_boundary"] = by_margin if is_stuck[1].any() else by_peak
         used = {dim for dims, _ in fields.values() for dim in dims}
-        return xr.Dataset(fields, {k: v.variable for k, v in self.coordinates.items() if k in used})
+        found = xr.Dataset(
+            fields, {k: v.variable for k, v in self.coordinates.items() if k in used}
+        )
+        found[self.name].attrs = self.attributes
+        return found
 
 
 def gather(data: xr.Dataset, piece: Slice, least_boxes: int = 1) -> Iterator[None]:
@@ -106,3 +113,9 @@ def gather(data: xr.Dataset, piece: Slice, least_boxes: int = 1) -> Iterator[Non
     for box in boxes(data, steps):
         piece.add(box, data.isel(box).load())
         yield
+
+
+def worst_case_over(axes: Sequence[str]) -> list[str]:
+    """The remark for a title, if any."""
+    named = " and ".join("the cases" if axis == CASE else axis for axis in axes)
+    return [f"{'at worst' if CASE in axes else 'worst case'} over {named}"] if axes else []

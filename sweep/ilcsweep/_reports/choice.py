@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ilcsweep._errors import counted, listed
+from ilcsweep._errors import counted, listed, with_unit
 from ilcsweep._reports import advice
 from ilcsweep._reports.advice import Fingerprint
 from ilcsweep._status import MEANINGS, Status
@@ -79,12 +79,16 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
             lines.append("None of those leaves a finite error.")
         return lines
     settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
+    trials = best["trials_to_tenth"]
+    sure = f", so on any move {counted(trials, 'trial')} give a tenfold drop" if trials else ""
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
-        f"It leaves an rms error of {best['error']:.4g} ({best['objective']}){_worst_case(best)}.",
-        f"The error stays within its target {settled}, and the input peaks at "
-        f"{best['input_peak']:.4g}.",
-        f"Its rate is {best['contraction']:.6g} a trial at worst ({_BOUND[best['measure']]}).",
+        f"It leaves an rms error of {with_unit(best['error'], best['unit'])} "
+        f"({best['objective']}){_worst_case(best)}.",
+        f"On this move the error stays within its target {settled}, and the input peaks at "
+        f"{with_unit(best['input_peak'], best['input_unit'])}.",
+        f"Its rate is {best['contraction']:.6g} a trial at worst "
+        f"({_BOUND[best['measure']]}){sure}.",
         _narrowing(best),
     ]
 

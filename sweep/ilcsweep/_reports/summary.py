@@ -23,6 +23,7 @@ _COUNTS = {
     "transient": "converge after a transient (sigma > 1, rho < 1)",
     "not_convergent": "do not converge (sigma > 1, rho >= 1)",
     "z_pass": "pass the z-domain test",
+    "z_parts_fail": "fail it only in a part of the law's taps, while the whole law passes",
     "settled": "settle within the target on the move",
     "trials_pass": "never grew in the trials, from any seed",
     "z_only": "pass the z-domain test but have sigma > 1: do not rely on that test there",

@@ -6,7 +6,7 @@ import numpy as np
 
 from ilckernels.arrays import UNITY
 from ilcsweep._analyses.ends import padding_needed
-from ilcsweep._errors import listed
+from ilcsweep._errors import listed, with_unit
 from ilcsweep._point.examine import Examined
 from ilcsweep._reports import advice
 from ilcsweep._status import MEANINGS, UNSURE, Status
@@ -50,23 +50,29 @@ def _frequency(point: Examined, theta: float) -> str:
 def _tracking(point: Examined) -> list[str]:
     values = point.values
     history = values["error_history"]
+
+    def shown(name: str) -> str:
+        return with_unit(values[name], point.sweep.variables[name].unit)
+
     rises = np.count_nonzero(history[1:] > history[:-1] * _RISE)
     course = f"It rises on {rises:,} of them" if rises else "It rises on none of them"
     if values["error_max"] > values["error_start"]:
-        course += f", as far as {values['error_max']:.4g}"
+        course += f", as far as {shown('error_max')}"
     settled = f"from trial {values['settled_at']:,}" if values["settled_at"] else "on no trial"
     lines = [
-        f"On this move the rms error goes from {values['error_start']:.4g} to "
-        f"{values['error_final']:.4g} in {len(history) - 1:,} trials. {course}.",
-        f"  It stays within its target {settled}. The input peaks at {values['input_peak']:.4g}.",
+        f"On this move the rms error goes from {shown('error_start')} to "
+        f"{shown('error_final')} in {len(history) - 1:,} trials. {course}.",
+        f"  It stays within its target {settled}. The input peaks at {shown('input_peak')}.",
     ]
     if "error_by_output" in values:
         each = ", ".join(f"{error:.4g}" for error in values["error_by_output"])
         lines.append(f"  The outputs are left with {each}.")
-    if "noise_gain" in values:
+    if np.isinf(values.get("noise_gain", 0)):
+        lines.append("  The noise grows without bound in a long trial.")
+    elif "noise_gain" in values:
         lines.append(
             f"  Learning multiplies the noise by {values['noise_gain']:.4g}, so expect an rms "
-            f"error of {values['error_expected']:.4g}."
+            f"error of {shown('error_expected')}."
         )
     return lines
 
@@ -79,6 +85,11 @@ def _z_domain(point: Examined) -> list[str]:
         where = _frequency(point, limit["theta"])
         why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {where}"
     lines = [f"z-domain test: {'passes' if passes else 'fails'}; {why}."]
+    if not passes and point.peaks[-1] <= UNITY:
+        lines.append(
+            f"  The whole law passes, with a peak of {point.peaks[-1]:.6g}. Only a part fails: its "
+            f"taps up to z^{limit['p']}, which act alone in the trial's last samples. Go by sigma."
+        )
     if bool(point.values["z_monotonic"]) != passes:
         lines.append(
             "  The sweep's samples of theta step over that peak. Set zdomain.exact = true."
@@ -87,10 +98,11 @@ def _z_domain(point: Examined) -> list[str]:
     if margin == 0:
         lines.append("Gain margin: 0; no learning gain of this sign passes the test.")
     elif margin == np.inf:
-        lines.append("Gain margin: infinite; the loop's gain is zero here.")
+        lines.append("Gain margin: infinite; the learning gain is zero here.")
     else:
         lines.append(
-            f"Gain margin: {margin:.5g}; the test passes up to that many times this learning gain."
+            f"Gain margin: {margin:.5g}; the test passes up to that many times this learning gain. "
+            "It is not the feedback's margin."
         )
     return lines
 
@@ -102,7 +114,8 @@ def _eigenvalues(point: Examined) -> list[str]:
     rho = f", rho = {values['rho']:.6g}" if "rho" in values else ""
     lines = [
         f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
-        f"multiplies the norm of {_subject(point)} by at most {np.sqrt(values['sigma']):.6g}."
+        f"multiplies the norm of {_subject(point)} by at most {np.sqrt(values['sigma']):.6g}, the "
+        "square root of sigma."
     ]
     return lines
 

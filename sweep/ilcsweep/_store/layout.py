@@ -147,7 +147,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             fill_value=variable.fill,
             dimension_names=[*sweep.axes, *variable.dims],
             attributes={
-                "long_name": variable.long_name,
+                **variable.attributes,
                 **(flags if name in ("status", UNSURE) else {}),
             },
         )
