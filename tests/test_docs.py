@@ -51,6 +51,12 @@ def test_links_lead_somewhere(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings], target
 
 
+def test_every_example_and_every_page_is_reachable():
+    text = "".join(page.read_text() for page in PAGES)
+    assert all(f"examples/{path.name}" in text for path in ROOT.glob("examples/*"))
+    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+
+
 @pytest.mark.parametrize("name", ["servo", "cavity", "measured"])
 def test_each_example_finds_a_setting_that_contracts(name):
     maps = ilcsweep.run(ROOT / f"examples/{name}.toml")
