@@ -185,3 +185,10 @@ def test_mistakes_write_nothing(change, message, tmp_path):
     with pytest.raises(ilcsweep.SweepError, match=message):
         ilcsweep.run(sweep | change, tmp_path / "a.zarr")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_of_cases_may_have_a_row_of_units(tmp_path):
+    (tmp_path / "c.csv").write_text("m,k\nkg,[N/m]\n1.5,10\n2,12\n")
+    plant = {"num": ["1 / k"], "den": ["m", 1]}
+    maps = ilcsweep.run({"cases": {"file": tmp_path / "c.csv"}, "plant": plant, "zdomain": {}})
+    assert (maps["m"].units, maps["k"].units, maps["k"].values.tolist()) == ("kg", "N/m", [10, 12])

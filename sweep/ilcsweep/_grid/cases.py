@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,6 +13,7 @@ from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
 from ilcsweep._data.sources import open_sheet
+from ilcsweep._data.units import UNIT
 from ilcsweep._errors import SweepError, counted, shown
 from ilcsweep._spec.axes import Caption, check_name, listed_values
 from ilcsweep._spec.expressions import CASE, Expression, Lookup, Scope, constant
@@ -66,16 +68,20 @@ def _shares(names: int, count: int) -> Array:
 
 
 def _from_file(table: Mapping[str, Any], folder: Path, notes: Notes) -> dict[str, Any]:
-    """Each column by its header, which may end in a unit in brackets."""
+    """Each column by its header, with any unit in brackets or in a row of its own."""
     reading = validate(DataFile, table, "cases")
     sheet, columns = open_sheet(reading.file, reading, "cases", folder), dict[str, Any]()
+    has_units = all(len(one.names) > 1 for one in sheet.columns) and all(
+        re.fullmatch(rf"[(\[].*|-|1|{UNIT}(/\w+)?", one.names[0]) for one in sheet.columns
+    )
     for column in sheet.columns:
         if not column.names:
             raise SweepError(f"cases.file has no name over column {column}. Add a row of names.")
-        name, _, unit = column.names[0].replace("[", "(").partition("(")
+        heading = f"{column.names[1]} ({column.names[0]})" if has_units else column.names[0]
+        name, _, unit = heading.replace("[", "(").partition("(")
         if name.strip() in columns:
             raise SweepError(f"cases.file has {shown(name.strip())} twice. Rename one column.")
-        columns[name.strip()] = {"values": sheet.numbers(column), "unit": unit.strip(" )]")}
+        columns[name.strip()] = {"values": sheet.numbers(column), "unit": unit.strip(" ()[]")}
     notes.read(sheet, *sheet.columns)
     return {name: column for name, column in columns.items() if name != CASE}  # only a numbering
 
