@@ -8,9 +8,13 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import first_order, span
-from ilckernels.radius import analysis, powers
+from ilckernels.backends import Backend
+from ilckernels.radius import analysis, powers, shrinking, traces
 from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.similarity import certify
 from ilcsweep._engine import plan
+from ilcsweep._grid.points import Points
+from ilcsweep._sweep import load
 
 LIFTED = first_order([0.7], span(-0.95, 0.95, 40), {0: 1, 1: "v", 2: "v", 3: "v"}, 24, eigen={})
 LIFTED["axes"]["v"] = span(-0.3, 0.6, 25)
@@ -86,3 +90,25 @@ def test_a_slow_radius_names_its_remedy(monkeypatch, capsys):
 def test_mistakes(table, message):
     with pytest.raises(ilcsweep.SweepError, match=message):
         ilcsweep.run(LIFTED | {"eigen": table})
+
+
+def test_the_trace_bounds_rho_from_below_and_proves_a_band_divergent():
+    """Against each loop's eigenvalues, from a decomposition under the similarity. In a trial this
+    short, only a rho well above 1 stands out from the scatter."""
+    sweep = load({
+        "axes": {"g": np.linspace(0.5, 3, 6), "lead": [1, 2, 5], "cutoff": [0.3, 0.7]},
+        "plant": {"num": [0.3, 0.2], "den": [1, -0.5]},
+        "learning": {"gain": "g", "lead": "lead"},
+        "filter": {"cutoff": "cutoff"},
+        "trial": {"samples": 260},
+        "eigen": {},
+    })  # fmt: skip
+    least, rho = [], []
+    for _, batch in Points(sweep.loop, sweep.axes).batches:
+        slope = shrinking.search(batch.loops, Backend())[1]
+        least.extend(traces.lower_bound(batch.loops, slope, Backend()))
+        matrices = batch.matrices(np.arange(len(slope)))
+        rho.extend(certify(f, 0.0, np.ones(1)).estimate[0] for f, _ in matrices)
+    least, rho = np.array(least), np.array(rho)
+    assert (least <= rho).all()
+    assert least[rho > 1.4].min() > 1

@@ -16,6 +16,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
+from ilckernels.radius import traces
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.powers import FIRST_ORDER, eigenvalue, even_slope
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
@@ -74,4 +75,7 @@ def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
         for some in in_parts(left, loops, plan, backend):
             bounds.update(some, _one_round(loops.take(some), slope[some], plan, backend))
         left = np.flatnonzero(~bounds.is_decided())
+    if len(left):
+        bounds.lower[left] = least = traces.lower_bound(loops.take(left), slope[left], backend)
+        bounds.estimate[left] = least
     return bounds, slope
