@@ -274,6 +274,7 @@ class _Parser:
             raise self.fault(f"but must be a constant: {shown(token)} has no value here.")
         else:
             hint = suggestion(token, [*self.axes, *CONSTANTS]) or " Add it to [axes]."
+            hint = " The imaginary unit is written 1j." if token in ("i", "j") else hint
             raise SweepError(
                 f"uses {shown(token)}, which is not an axis ({', '.join(self.axes)}).{hint}"
             )

@@ -50,6 +50,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip('"') for cell in cells]
 
 
+#: Two numbers, since neither "1.5,10" nor "10,1.5" can be one with a mark for thousands.
+_POINT_AND_COMMA = r"[-+]?[0-9]+(\.([0-9]{1,2}|[0-9]{4,}),[-+0-9.]+|,[-+]?[0-9]{1,2}\.[0-9]+)"
+
+
 def _dialect(
     lines: list[str], decimal: str | None, name: str, key: str, delimiters: Sequence[str]
 ) -> tuple[str, str]:
@@ -77,7 +81,8 @@ def _dialect(
     if all(re.fullmatch(r"[-+]?[0-9]+,[0-9]+", line) for line in numeric):
         # One column with decimal commas, or two of whole numbers?
         steps = np.diff([float(line.partition(",")[0]) for line in numeric])
-        if len(steps) > 2 and np.all(steps > 0):
+        has_points = any(re.fullmatch(_POINT_AND_COMMA, line.strip()) for line in lines)
+        if has_points or (len(steps) > 2 and np.all(steps > 0)):
             return ",", "."
     elif not all(re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", cell) for cell in commas):
         return delimiter, ","
