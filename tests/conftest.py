@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 
@@ -23,7 +24,7 @@ def host(monkeypatch):
     for name, value in {"launches": [], **fake_cupy.FRESH}.items():
         monkeypatch.setattr(fake_cupy.state, name, value)
     monkeypatch.setattr(device, "faults", [])
-    monkeypatch.setattr(check, "checked", set())
+    monkeypatch.setattr(check, "checked", Counter())
     device._card.cache_clear()
     launch.compiled.cache_clear()
     yield fake_cupy.state

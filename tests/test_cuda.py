@@ -186,6 +186,7 @@ def test_a_few_points_that_differ_do_not_stop_the_run():
     found = np.where(np.arange(24) < 5, np.nan, expected)
     check.require_agreement("f", found, expected, lambda: expected)
     check.require_agreement("f", expected + 1e-5, expected, lambda: expected + 1e-7)
+    check.require_agreement("f", found[:, :1], expected[:, :1], lambda: expected[:, :1], passed=3)
     with pytest.raises(check.Disagreement):
         check.require_agreement("f", expected + 1e-5, expected, lambda: expected)
 

@@ -75,10 +75,10 @@ class Backend:
             work = needs(call.program, call.counts).operations
 
         # LLVM and CuPy each take a while to import, so only those that are used are.
-        def on_cpu(call: Call, points: int) -> Array:
+        def on_cpu(call: Call, points: int, denormals: bool = False) -> Array:
             from ilckernels.simd import launch
 
-            return launch.run(call, points, outputs, wide)
+            return launch.run(call, points, outputs, wide, denormals)
 
         def on_gpu() -> Array:
             from ilckernels.cuda import launch

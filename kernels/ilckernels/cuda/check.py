@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -12,10 +13,11 @@ from ilckernels.tracing.arguments import Call, PointData, Program
 
 _POINTS, _LANES, _MOST_WRONG = 8, 8, 0.5
 #: The two may differ by these, relatively and absolutely; and by so many times the change that
-#: rounding the kernel's tables makes on the CPU.
+#: it makes on the CPU to round the kernel's tables, and to keep denormals as a GPU does.
 _RELATIVE, _ABSOLUTE, _ROOM = 1e-7, 1e-12, 1e3
 
-checked: set[Program] = set()
+#: At how many points each kernel has been held against the CPU.
+checked: Counter[Program] = Counter()
 
 
 class Disagreement(Exception):
@@ -30,17 +32,20 @@ def _rounded_otherwise(table: PointData) -> PointData:
 
 
 @np.errstate(invalid="ignore")
-def require_agreement(name: str, found: Array, expected: Array, twin: Callable[[], Array]) -> None:
-    """Of (outputs, points). A few points may differ, as where a search takes another turn.
-    `twin` gives the expected values with other rounding."""
+def require_agreement(
+    name: str, found: Array, expected: Array, twin: Callable[[], Array], passed: int = 0
+) -> None:
+    """Of (outputs, points). A few of these and of those that have `passed` may differ, as where a
+    search takes another turn. `twin` gives the expected values with other rounding."""
+    most_wrong = _MOST_WRONG * (found.shape[1] + passed)
     gap = np.abs(found - expected) - _RELATIVE * np.abs(expected) - _ABSOLUTE
     is_wrong = ~((gap <= 0) | (found == expected) | (np.isnan(found) & np.isnan(expected)))
-    if is_wrong.any(axis=0).mean() <= _MOST_WRONG:
+    if is_wrong.any(axis=0).sum() <= most_wrong:
         return
     other = twin()
     is_wrong &= ~(gap <= _ROOM * np.abs(other - expected))
     is_wrong &= np.isfinite(other) == np.isfinite(expected)
-    if is_wrong.any(axis=0).mean() > _MOST_WRONG:
+    if is_wrong.any(axis=0).sum() > most_wrong:
         at = tuple(np.argwhere(is_wrong)[0])
         raise Disagreement(
             f"the GPU and the CPU disagree: the kernel `{name}` gives {found[at]:.12g} on the GPU "
@@ -48,21 +53,20 @@ def require_agreement(name: str, found: Array, expected: Array, twin: Callable[[
         )
 
 
-def once(call: Call, found: Array, on_cpu: Callable[[Call, int], Array]) -> None:
-    """A launch of fewer points is checked, and so is the next one."""
-    if call.program in checked:
+def once(call: Call, found: Array, on_cpu: Callable[[Call, int, bool], Array]) -> None:
+    """Small launches are checked until they add up to enough points."""
+    if checked[call.program] >= _POINTS:
         return
     some = np.unique(np.linspace(0, found.shape[1] - 1, _POINTS).round().astype(int))
     tables = [table.take(some.repeat(_LANES)) for table in call.tables]
 
-    def alone(tables: list[PointData]) -> Array:
+    def alone(tables: list[PointData], denormals: bool = False) -> Array:
         """Each point fills a register, as a neighbour's branches could change its steps."""
         with clock.compiling():
-            return on_cpu(call._replace(tables=tables), len(some) * _LANES)[:, ::_LANES]
+            return on_cpu(call._replace(tables=tables), len(some) * _LANES, denormals)[:, ::_LANES]
 
     require_agreement(
         call.program.name, found[:, some], alone(tables),
-        lambda: alone([*map(_rounded_otherwise, tables)]),
+        lambda: alone([*map(_rounded_otherwise, tables)], denormals=True), checked[call.program],
     )  # fmt: skip
-    if len(some) == _POINTS:
-        checked.add(call.program)
+    checked[call.program] += len(some)

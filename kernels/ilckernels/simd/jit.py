@@ -26,7 +26,7 @@ _TARGET = f"{binding.llvm_version_info} {binding.get_host_cpu_name()} {FEATURES}
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4)
 
 _lock = threading.Lock()
-_kernels: dict[tuple[Program, int], Callable[..., None]] = {}
+_kernels: dict[tuple[Program, int, bool], Callable[..., None]] = {}
 _engines: list[Any] = []  # which own the kernels' code
 
 
@@ -63,20 +63,20 @@ def _loaded(machine_code: bytes) -> Callable[..., None]:
     return _SIGNATURE(engine.get_function_address("kernel"))
 
 
-def _build(program: Program, width: int) -> Callable[..., None]:
+def _build(program: Program, width: int, denormals: bool) -> Callable[..., None]:
     def machine_code(is_kept: bool) -> bytes:
         clock.announce_compile(is_kept)
         return compiled(text).serialize_using_object_code()[2][0]
 
-    text = writer.source(program, width)
+    text = writer.source(program, width, denormals)
     if dump.is_wanted():
         dump.write(program, ll=text, s=compiled(text).get_asm_str())
     return _loaded(cache.kept(_TARGET + text, machine_code))
 
 
-def kernel(program: Program, width: int) -> Callable[..., None]:
-    key = program, width
+def kernel(program: Program, width: int, denormals: bool = False) -> Callable[..., None]:
+    key = program, width, denormals
     if (found := _kernels.get(key)) is None:
         with clock.compiling(), _lock:
-            found = _kernels[key] = _kernels.get(key) or _build(program, width)
+            found = _kernels[key] = _kernels.get(key) or _build(*key)
     return found

@@ -109,8 +109,9 @@ def _spelt(operand: Any) -> str:
     return f"%{operand}" if isinstance(operand, str) else str(operand)
 
 
-def source(program: Program, width: int) -> str:
-    """The module, whose function `kernel` runs `width` points in step."""
+def source(program: Program, width: int, denormals: bool = False) -> str:
+    """The module, whose function `kernel` runs `width` points in step, and keeps `denormals`."""
+    flushes = _IS_X86 and not denormals
     top, body, kinds = [], [], dict[str, str]()
     for name, operation, operands in trace(program):
         spelt, names = list(map(_spelt, operands)), {"r": f"%{name}", "label": name}
@@ -125,7 +126,7 @@ def source(program: Program, width: int) -> str:
         body.append(_STATEMENTS[operation].format(*spelt, **names))
     parts = {
         "$ARRAYS": "\n".join(top), "$BODY": "\n".join(body),
-        "$SET_MODE": _SET_MODE * _IS_X86, "$UNSET_MODE": _RESET_MODE * _IS_X86,
+        "$SET_MODE": _SET_MODE * flushes, "$UNSET_MODE": _RESET_MODE * flushes,
         "$R": "<$W x double>", "$M": "<$W x i1>", "$I": "<$W x i64>", "$H": "<$W x i32>",
         "$W": str(width),
     }  # fmt: skip
