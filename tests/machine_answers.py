@@ -360,7 +360,8 @@ CASES = {
             "learning": {"law": "optimal", "change_weight": "r", "input_weight": "s"},
             "trial": {"samples": 120, "map": "input"},
             "zdomain": {},
-            "eigen": {},
+            # Rounding moves the eigenvalues that crowd round r / (r + s) by 1e-4, and so rho too.
+            "eigen": {"radius": "verdict"},
             "tracking": {"reference": "sin(pi*t)**2", "iterations": 30, "noise": 0.001},
         },
         {

@@ -56,7 +56,7 @@ def test_cases_are_stored_tuned_drawn_and_exported(grid, tmp_path):
     point = ilcsweep.check(CASES, best["parameters"] | best["worst_case"])
     assert point["error_final"] == approx(best["error"])
     line = ilcsweep.plot(maps, "sigma")
-    assert "worst case over case" in line.get_title() and "m =" not in line.get_title()
+    assert "at worst over the cases" in line.get_title() and "m =" not in line.get_title()
     assert_allclose(line.lines[0].get_ydata(), maps.sigma.max("case"))
     assert ilcsweep.plot(maps, "sigma", worst_over="none").get_ylabel() == "case"
     assert "m = 3, " in ilcsweep.plot(maps, "sigma", at={"case": 2}).get_title() + ", "

@@ -31,7 +31,7 @@ def doubled(monkeypatch):
     def run(sweep, **options):
         with monkeypatch.context() as patch:
             patch.setattr(riccati, "MOST_STATES", -1)
-            patch.setattr(routes, "_USUAL_STEPS", np.inf)
+            patch.setattr(lanczos, "_USUAL_STEPS", np.inf)
             patch.setattr(routes, "_DENSE_UP_TO", 0)
             patch.setattr(lanczos, "sigma", lambda loops, *rest: np.full(len(loops), np.nan))
             return ilcsweep.run(sweep | SIGMA, **options).sigma

@@ -157,7 +157,7 @@ def mass_under_pid(m, n=LONGER):
 def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
     """Many of these are 1 to all digits. The O(N) recursion must prove nearly all, but where s is
     far above r: Q then cancels, its rounding leaves no proof, and Lanczos takes over."""
-    monkeypatch.setattr(routes, "_USUAL_STEPS", 1e4)  # or so short a trial would go to Lanczos
+    monkeypatch.setattr(lanczos, "_USUAL_STEPS", 1e4)  # or so short a trial would go to it
     monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
     slow, fall_back = [], lanczos.sigma
     monkeypatch.setattr(
@@ -185,7 +185,7 @@ def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
 
 
 def test_the_recursion_takes_the_points_where_lanczos_is_slow(monkeypatch):
-    monkeypatch.setattr(routes, "_USUAL_STEPS", -np.inf)  # Lanczos goes first
+    monkeypatch.setattr(lanczos, "usual_steps", lambda loops: 0)  # Lanczos goes first
     monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
     handed, bracket = [], riccati.bracket
     monkeypatch.setattr(

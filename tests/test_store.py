@@ -39,11 +39,11 @@ def computed(monkeypatch):
 
     log, compute = Log(), worker.compute
 
-    def logged(loop, analyses, axes, backend):
+    def logged(loop, analyses, axes, *more):
         log.append(axes["B"][0])
         if axes["B"][0] in log.failing:
             raise FloatingPointError("scripted")
-        return compute(loop, analyses, axes, backend)
+        return compute(loop, analyses, axes, *more)
 
     monkeypatch.setattr(worker, "compute", logged)
     return log
@@ -201,6 +201,7 @@ def test_info_compares_the_methods(tmp_path, monkeypatch):
     z, sigma = maps.z_monotonic == 1, maps.sigma <= 1 + 1e-12
     assert facts["counts"] == {
         "z_pass": z.sum(),
+        "z_parts_fail": (~z & (maps.z_peak[..., -1] <= 1 + 1e-12)).sum(),
         "sigma_pass": sigma.sum(),
         "z_only": 0,
         "sigma_only": (sigma & ~z).sum(),

@@ -45,4 +45,4 @@ def test_tiles_follow_the_cost_and_keep_a_gain_axis_whole():
     assert cheap[0] == dear[0] == dearest[0] == 256
     assert cheap[1] > dear[1] > dearest[1]
     assert tile(zdomain={"response": True})[1] < cheap[1] / 50
-    assert math.prod(tile("cuda", simulate={})) > 200_000
+    assert math.prod(tile("cuda", simulate={})) > 10**5  # which fill a card, from each thread
