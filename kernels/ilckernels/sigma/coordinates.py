@@ -124,6 +124,18 @@ def normalised(runs: list[Run]) -> list[Run]:
     return runs
 
 
+def in_one_basis(runs: list[Run], is_apart: Array, growth: Array) -> list[Run]:
+    """The runs in coordinates that suit them all, and that mix no state which `is_apart` with one
+    that is not. Each state is also multiplied by its `growth` in every step."""
+    runs = _with_sized_unknowns(runs)
+    reached = [runs[0].dynamics[0, ..., :0]]
+    for run in runs:
+        reached.append(_reached(run, reached[-1][None]))
+    basis = _factor(*reached) * (is_apart[:, None] == is_apart)
+    runs = [run._replace(dynamics=growth[:, None] * run.dynamics).in_basis(basis) for run in runs]
+    return [run._replace(dynamics=np.linalg.solve(basis, run.dynamics)) for run in runs]
+
+
 def truncated(runs: list[Run]) -> tuple[list[Run], Array]:
     """Normalised runs with fewer states; and for each shape the usual bound on the error in F, of
     twice the Hankel singular values that were dropped."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from ilckernels.arrays import EPS, Array
 from ilckernels.stages import Chain, Mask, Recursion, Stage, Taps
-from ilckernels.stages.network import Network
+from ilckernels.stages.network import Network, Node
 from ilckernels.tracing.arguments import transform
 from ilckernels.tracing.code import Whole
 from ilckernels.tracing.values import Value
@@ -34,11 +34,12 @@ class Guess(NamedTuple):
 
 @dataclass(frozen=True)
 class Split:
-    """F = left^H right."""
+    """F = left^H right. If it is `shifted`, the last terms of the form are 2 Re y^H x."""
 
     left: Stage
     right: Stage
     channels: int
+    shifted: bool = False
 
     @classmethod
     def of(cls, f: Stage, channels: int) -> Split:
@@ -53,10 +54,13 @@ class Split:
     def network(self, code: Any, step: Whole, samples: Whole, s: Value) -> tuple[Network, int]:
         """The equations of a step, and by how many steps F x lags x."""
         network = Network(code, step, samples)
-        image = self.right.connect(network, network.free(self.channels, 0, s))
+        x = network.free(self.channels, 0, s)
+        image = self.right.connect(network, x)
         if self.left.links():
             y = network.free(self.channels, image.delay, 1.0)
             network.couple(self.left.connect(network, y), image, -1.0)
+            if self.shifted:
+                network.couple(y, Node(network.past(x, y.delay), y.delay), 1.0)
         else:
             network.couple(image, image, -0.5)
         # The constraints go first: given the free signals, they have one solution.

@@ -164,9 +164,9 @@ def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Arra
     return whole.swapaxes(1, 2).conj()
 
 
-def runs_of(loops: Loops, edges: Array) -> list[Run]:
+def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
     """In order, with matrices for each loop. An unknown outside its trial acts on nothing."""
-    network = _network(_split(loops), loops.samples, edges[:-1])[0]
+    network = _network(replace(_split(loops), shifted=shifted), loops.samples, edges[:-1])[0]
     shape = len(edges) - 1, len(loops)
     left, right, weights = zip(*network.couplings, strict=True)
     ends = [network.following[state] for state in network.states] + [*left, *right]
@@ -182,6 +182,17 @@ def runs_of(loops: Loops, edges: Array) -> list[Run]:
             length += runs.pop().length
         runs.append(Run(length, kinds, dynamics[k], lefts[k], rights[k]))
     return runs
+
+
+def of_multipliers(runs: list[Run]) -> Array:
+    """Which of the unknowns and states belong to y and the multipliers, which only `left` sees."""
+    kinds = runs[0].kinds
+    own = (kinds == OF_Y) | ((kinds == TIED) & (np.arange(len(kinds)) % 2 == 1))
+    acts = np.any([run.dynamics.any(axis=0) for run in runs], axis=0)
+    found = np.append(own, np.zeros(len(acts), bool))
+    for _ in acts:
+        found = np.append(own, acts @ found)
+    return found
 
 
 def alternating(runs: list[Run]) -> list[Run]:
