@@ -1,5 +1,7 @@
 """rho by powers of F, and the verdict alone."""
 
+import itertools
+
 import flint
 import numpy as np
 import pytest
@@ -8,13 +10,15 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import first_order, span
-from ilckernels.backends import Backend
-from ilckernels.radius import analysis, powers, shrinking, traces
+from ilckernels.loops import Batch
+from ilckernels.radius import analysis, determinant, jensen, powers, similarity
 from ilckernels.radius.bounds import Bounds
-from ilckernels.radius.similarity import certify
+from ilckernels.sigma.runs import Outline, runs_of
 from ilcsweep._engine import plan
 from ilcsweep._grid.points import Points
 from ilcsweep._sweep import load
+from test_eigen import STRUCTURES, random_loop
+from test_padding import JOBS
 
 LIFTED = first_order([0.7], span(-0.95, 0.95, 40), {0: 1, 1: "v", 2: "v", 3: "v"}, 24, eigen={})
 LIFTED["axes"]["v"] = span(-0.3, 0.6, 25)
@@ -26,9 +30,9 @@ FILTERED["axes"]["wc"] = span(0.1, 0.9, 25)
 def test_powers_agree_with_decompositions_on_a_fine_grid(sweep, monkeypatch):
     decomposed, by_lapack = [], analysis._by_lapack
 
-    def counted(batch, points, bounds):
+    def counted(batch, points, bounds, *more):
         decomposed.extend(points)
-        by_lapack(batch, points, bounds)
+        by_lapack(batch, points, bounds, *more)
 
     monkeypatch.setattr(analysis, "_by_lapack", counted)
     fast = ilcsweep.run(sweep)
@@ -92,23 +96,55 @@ def test_mistakes(table, message):
         ilcsweep.run(LIFTED | {"eigen": table})
 
 
-def test_the_trace_bounds_rho_from_below_and_proves_a_band_divergent():
-    """Against each loop's eigenvalues, from a decomposition under the similarity. In a trial this
-    short, only a rho well above 1 stands out from the scatter."""
-    sweep = load({
+def loops_of(sweep):
+    sweep = load(sweep | {"eigen": {}})
+    return [batch.loops for _, batch in Points(sweep.loop, sweep.axes).batches]
+
+
+def assert_determinants(loops, slope):
+    values = np.array([2, 1.1 + 0.6j, -1.3 - 0.2j])
+    for one in (loops.take(np.array([k])) for k in range(len(loops))):
+        f, runs = one.dense(one.iteration)[0], runs_of(one, Outline.of(one).edges, shifted=True)
+        expected = [np.linalg.slogdet(e * np.eye(len(f)) - f)[1] / np.log(2) for e in values]
+        found = determinant.log_size(runs, one.channels, slope, values)
+        assert_allclose(np.diff(found), np.diff(expected), atol=1e-6)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_determinants_of_random_loops(structure):
+    for seed, n in enumerate([5, 14, 33]):
+        for loops in loops_of(random_loop(structure, seed, n)[0]):
+            assert_determinants(loops, 0.1 * (seed - 1))
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_determinants_with_padding_skip_and_the_optimal_law(name):
+    plant, controller, law, cutoff, skip, _ = JOBS[name]
+    sweep = {"axes": {"K": [0, 7], "g": [0.7]}, "plant": plant, "learning": law | {"gain": "g"}}
+    sweep |= {"trial": {"samples": 24, "map": "input", "skip": skip, "padding": "K"}}
+    sweep |= {"controller": controller} if controller else {}
+    for loops in loops_of(sweep | ({"filter": {"cutoff": cutoff}} if cutoff else {})):
+        assert_determinants(loops, 0.05)
+
+
+def test_jensens_formula_proves_a_band_divergent_and_nothing_that_is_not():
+    """It is told the outermost eigenvalue, or a point beyond it, in a good frame or a bad one."""
+    sweep = {
         "axes": {"g": np.linspace(0.5, 3, 6), "lead": [1, 2, 5], "cutoff": [0.3, 0.7]},
         "plant": {"num": [0.3, 0.2], "den": [1, -0.5]},
         "learning": {"gain": "g", "lead": "lead"},
         "filter": {"cutoff": "cutoff"},
-        "trial": {"samples": 260},
-        "eigen": {},
-    })  # fmt: skip
-    least, rho = [], []
-    for _, batch in Points(sweep.loop, sweep.axes).batches:
-        slope = shrinking.search(batch.loops, Backend())[1]
-        least.extend(traces.lower_bound(batch.loops, slope, Backend()))
-        matrices = batch.matrices(np.arange(len(slope)))
-        rho.extend(certify(f, 0.0, np.ones(1)).estimate[0] for f, _ in matrices)
-    least, rho = np.array(least), np.array(rho)
-    assert (least <= rho).all()
-    assert least[rho > 1.4].min() > 1
+        "trial": {"samples": 100},
+    }
+    divergent = 0
+    for loops in loops_of(sweep):
+        matrices, k = loops.dense(loops.iteration), np.arange(100)
+        slopes = np.array([similarity._flattest(f) for f in matrices])
+        values = np.linalg.eigvals(matrices * np.exp2(slopes[:, None, None] * (k[:, None] - k)))
+        tips = values[np.arange(len(values)), np.abs(values).argmax(axis=1)]
+        rho = analysis.radius(Batch(loops, np.ones((len(loops), 1)))).upper
+        assert (jensen.lower_bound(loops, tips, slopes)[rho > 1.05] > 1).all()
+        for size, slope in itertools.product([1.003, 1.2], [slopes, slopes - 1]):
+            assert (jensen.lower_bound(loops, size * tips / np.abs(tips), slope) <= rho).all()
+        divergent += (rho > 1.05).sum()
+    assert divergent > 10

@@ -8,7 +8,7 @@ from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
 from ilckernels.radius import powers, shrinking
-from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.bounds import Bounds, Suffices
 from ilckernels.radius.similarity import certify
 from ilckernels.radius.snapshots import Round
 from ilckernels.sigma.lanczos import step_operations
@@ -18,8 +18,9 @@ DENSE_UP_TO = 2000
 #: With no filter, this many gains of one shape cost as much by powers as their one decomposition.
 WORTH_SHARING, _WORTH_SHARING_A_VERDICT = 8, 50
 _WORTH_SHRINKING = 250  # samples; in a shorter trial the first round of powers costs as little
-_LAPACK_OPERATIONS = 60  # times N^3, at the speed of a product's operations
-_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _GROWTH, _MOST_PRODUCTS = 5, 25, 2.4, 200_000
+#: Times N^3, at the speed of a product's operations. A verdict seldom needs a second decomposition.
+_LAPACK_OPERATIONS, _FOR_A_VERDICT = 60, 20
+_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_PRODUCTS = 5, 25, 200_000
 
 
 def _of_diagonal(loops: Loops) -> Array:
@@ -31,22 +32,24 @@ def _of_diagonal(loops: Loops) -> Array:
     return np.max([np.abs(one).max(axis=1) for one in values], axis=0)
 
 
-def _unfiltered(shape: Loops, gains: Array) -> Bounds:
+def _unfiltered(shape: Loops, gains: Array, suffices: Suffices) -> Bounds:
     """The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains."""
     rows = shape.mapped_rows
-    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains)
+    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains, suffices)
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
 
 
-def _by_lapack(batch: Batch, points: Array, bounds: Bounds) -> None:
+def _by_lapack(batch: Batch, points: Array, bounds: Bounds, suffices: Suffices) -> None:
     shapes, count = batch.shapes, batch.gains.shape[1]
     if shapes.is_filtered:
         for point, (f, _) in zip(points, batch.matrices(points), strict=True):
-            bounds.update(np.array([point]), certify(f, 0.0, np.ones(1)))
+            bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), suffices))
         return
     for s in np.unique(points // count):
         own = points[points // count == s]
-        bounds.update(own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own]))
+        bounds.update(
+            own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own], suffices)
+        )
 
 
 def _rounds(loops: Loops) -> list[Round]:
@@ -59,7 +62,7 @@ def _rounds(loops: Loops) -> list[Round]:
     while products <= min(most, _MOST_PRODUCTS):
         count = min(9 + 4 * len(rounds), _MOST_SNAPSHOTS, order + 1)
         rounds.append(Round(products // 2, count, products // (2 * count) | 1))
-        products = int(products * _GROWTH)
+        products = int(products * powers.GROWTH)
     return rounds
 
 
@@ -68,7 +71,8 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
     and only so closely as to say whether rho < 1."""
     loops, count, backend = batch.loops, batch.gains.shape[1], backend or Backend()
     backend.used.add("cpu")  # which judges the powers, wherever they are made
-    suffices = Bounds.is_accurate if undecided is None else Bounds.is_decided
+    verdict = undecided is not None
+    suffices = Bounds.is_decided if verdict else Bounds.is_accurate
     bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
     is_open = loops.looks_ahead() | (not loops.is_time_invariant)
     is_open &= True if undecided is None else undecided
@@ -76,20 +80,22 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
         return bounds
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
     slope = np.zeros(len(loops))
-    if undecided is not None and loops.samples >= _WORTH_SHRINKING:
+    if verdict and loops.samples >= _WORTH_SHRINKING:
         proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)), backend)
         bounds.update(is_open, proven)
         is_open &= ~suffices(bounds)
-    may_decompose = undecided is None or loops.samples * loops.channels <= DENSE_UP_TO
+    may_decompose = not verdict or loops.samples * loops.channels <= DENSE_UP_TO
     by_powers = is_open
     if may_decompose and not loops.is_filtered:
-        worth_sharing = WORTH_SHARING if undecided is None else _WORTH_SHARING_A_VERDICT
+        worth_sharing = _WORTH_SHARING_A_VERDICT if verdict else WORTH_SHARING
         by_powers = is_open & (is_open.reshape(-1, count).sum(axis=1) < worth_sharing).repeat(count)
     if by_powers.any():
         some = loops.take(np.flatnonzero(by_powers))
-        bounds.update(
-            by_powers, powers.search(some, _rounds(some), suffices, slope[by_powers], backend)
-        )
+        most = np.inf
+        if verdict and may_decompose:
+            most = _FOR_A_VERDICT * (loops.samples * loops.channels) ** 3 / step_operations(loops)
+        found = powers.search(some, _rounds(some), verdict, slope[by_powers], backend, most)
+        bounds.update(by_powers, found)
     if may_decompose:
-        _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds)
+        _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds, suffices)
     return bounds

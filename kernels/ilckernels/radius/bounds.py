@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,3 +35,7 @@ class Bounds(NamedTuple):
     def is_decided(self) -> Array:
         """Whether they say on which side of 1 the radius lies."""
         return (self.upper < CONVERGENT) | (self.lower >= CONVERGENT)
+
+
+#: Says where bounds are close enough.
+Suffices = Callable[[Bounds], Array]

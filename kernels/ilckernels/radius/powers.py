@@ -9,18 +9,21 @@ random in the last round's frame, so that no eigenvalue further out can stay hid
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
+from ilckernels.radius import jensen
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
+from ilckernels.sigma.lanczos import step_operations
 from ilckernels.stages import Stage
 from ilckernels.stages.products import product
 
+GROWTH = 2.4  # of the products, from each round to the next
+_USUALLY_TO_COME = 8  # times its own products, after a round that has decided nothing
+_LANES = 4  # so many loops take no longer than one
 _EVEN_BITS = 10  # by which a start may be out of its frame, at the ends
 #: A first-order bound is trusted below the first share of the eigenvalue. Up to the second it is
 #: widened, since a wave that is still crossing the trial can pass for an eigenvector.
@@ -46,7 +49,7 @@ def _times(loops: Loops, f: Stage, x: Array, frame: Array) -> Array:
 def eigenvalue(
     loops: Loops, right: Snapshots, left: Snapshots, frame: Array
 ) -> tuple[Array, Array]:
-    """The outermost eigenvalue's size, and a bound on its error."""
+    """The outermost eigenvalue, and a bound on its error."""
     f, x, y = loops.iteration, right.outermost(frame), left.outermost(1 / frame)
     if not np.iscomplexobj(right.vectors):  # either of a conjugate pair may have come up
         is_other = np.abs((y * x).sum(axis=1)) > np.abs(np.vecdot(y, x))
@@ -56,11 +59,13 @@ def eigenvalue(
     overlap = np.vecdot(y, x)
     value = (np.vecdot(y, fx) / overlap)[:, None]
     residuals = np.linalg.norm([fx - value * x, fy - value.conj() * y], axis=2)
-    return np.abs(value[:, 0]), residuals.max(axis=0) / np.abs(overlap)
+    return value[:, 0], residuals.max(axis=0) / np.abs(overlap)
 
 
 @np.errstate(all="ignore")
-def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> tuple[Bounds, Array]:
+def _one_round(
+    loops: Loops, slope: Array, plan: Round, backend: Backend, verdict: bool
+) -> tuple[Bounds, Array]:
     """The bounds, and the slope for the next round."""
     place = places(loops)
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
@@ -68,27 +73,33 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> tup
     right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan, backend)
     left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame, plan, backend)
     better = even_slope(right, left, place)
-    size, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
+    value, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
+    size = np.abs(value)
     error = np.select(
         [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _ROOM * error], np.inf
     )
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
     upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(frame, plan))
-    return Bounds(size, np.fmax(size - error, 0), upper), better
+    bounds = Bounds(size, np.fmax(size - error, 0), upper)
+    some = np.flatnonzero(~bounds.is_decided())
+    to_come = _USUALLY_TO_COME * plan.products * step_operations(loops)
+    if verdict and jensen.operations(loops) < to_come:
+        least = jensen.lower_bound(loops.take(some), value[some], better[some])
+        bounds.lower[some] = np.maximum(bounds.lower[some], least)
+    return bounds, better
 
 
 def search(
-    loops: Loops,
-    rounds: list[Round],
-    suffices: Callable[[Bounds], Array],
-    slope: Array,
-    backend: Backend,
+    loops: Loops, rounds: list[Round], verdict: bool, slope: Array, backend: Backend, most: float
 ) -> Bounds:
-    """Each loop takes part in the rounds until its bounds suffice. `slope` is the first frame's."""
+    """Each loop takes part in the rounds until its bounds are accurate, or give the `verdict`, or a
+    round would cost it the `most` products. `slope` is the first frame's."""
     bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
     for plan in rounds:
         for some in in_parts(left, loops, plan, backend):
-            found, slope[some] = _one_round(loops.take(some), slope[some], plan, backend)
+            found, slope[some] = _one_round(loops.take(some), slope[some], plan, backend, verdict)
             bounds.update(some, found)
-        left = np.flatnonzero(~suffices(bounds))
+        left = np.flatnonzero(~(bounds.is_decided() if verdict else bounds.is_accurate()))
+        if GROWTH * plan.products * max(len(left), _LANES) > most * len(left):
+            break
     return bounds

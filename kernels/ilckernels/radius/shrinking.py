@@ -16,7 +16,6 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
-from ilckernels.radius import traces
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.powers import FIRST_ORDER, eigenvalue, even_slope
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
@@ -60,7 +59,8 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bou
         loops, right = loops.take(some), Snapshots(*(part[some] for part in right))
         left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame[some], plan, backend)
         frame = np.exp2(even_slope(right, left, place)[:, None] * place)
-        size, error = eigenvalue(loops, right, left, frame)
+        value, error = eigenvalue(loops, right, left, frame)
+        size = np.abs(value)
         bounds.lower[some] = np.where(error < FIRST_ORDER * size, size - error, 0)
     return bounds._replace(estimate=np.where(bounds.upper < 1, bounds.upper, bounds.lower))
 
@@ -75,7 +75,4 @@ def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
         for some in in_parts(left, loops, plan, backend):
             bounds.update(some, _one_round(loops.take(some), slope[some], plan, backend))
         left = np.flatnonzero(~bounds.is_decided())
-    if len(left):
-        bounds.lower[left] = least = traces.lower_bound(loops.take(left), slope[left], backend)
-        bounds.estimate[left] = least
     return bounds, slope

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ilckernels.arrays import EPS, Array
-from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.bounds import Bounds, Suffices
 
 _ATTEMPTS = 10
 _CROSSED = 1e-9
@@ -35,7 +35,9 @@ class _Spectrum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def certify(matrix: Array, offset: float, factors: Array) -> Bounds:
+def certify(
+    matrix: Array, offset: float, factors: Array, suffices: Suffices = Bounds.is_accurate
+) -> Bounds:
     """The largest abs(offset + factor eigenvalue), for each of `factors`."""
     best = Bounds.unknown(len(factors))
     if not np.isfinite(matrix).all():
@@ -55,7 +57,7 @@ def certify(matrix: Array, offset: float, factors: Array) -> Bounds:
         lower, upper = np.fmax(best.lower, lower), np.fmin(best.upper, upper)
         lower[lower > upper * (1 + _CROSSED)] = 0  # an ill-conditioned eigenvalue claimed too much
         best = Bounds(np.clip(estimate, lower, upper), lower, upper)
-        obstacles = uppers[~best.is_accurate()].argmax(axis=1)
+        obstacles = uppers[~suffices(best)].argmax(axis=1)
         slope = _next_slope(tried, obstacles, spectrum.tilts, len(matrix))
     return best
 

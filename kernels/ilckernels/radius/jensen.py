@@ -1,0 +1,71 @@
+"""A proof that a loop diverges, where its eigenvalues crowd into a band.
+
+There no single eigenvector stands out but at a very high power, though the band's tip is soon known
+roughly. Take m points z evenly round a circle of radius r about it, c. As in Jensen's formula,
+
+    sum of log abs(det(z - F) / det(c - F)) = sum of log abs(1 - (r / (e - c))^m)
+
+over the eigenvalues e. If none is within 2 r of c, each term is below about 2^-m. So a greater sum
+shows that one is, and if all that disc lies outside the unit circle, that the loop diverges.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.loops import Loops
+from ilckernels.radius.determinant import log_size
+from ilckernels.sigma.runs import Outline, runs_of
+
+_POINTS = 16
+_MOST_STATES = 120
+#: The disc's centre and its inner edge, in distances of the estimate from the unit circle; and the
+#: least such distance that is clear of the rounding errors in F.
+_CENTRE, _EDGE, _CLEAR = 1.1, 0.1, 1e-6
+#: The sum must be so many times larger than the change that another frame's rounding makes.
+_ROOM = 1e3
+#: Of a proof, in Python; and for each cube of the states and each bit of the trial's length.
+_OVERHEAD, _OPERATIONS = 5e8, 4000
+
+
+def operations(loops: Loops) -> float:
+    """Of one loop's proof, at the speed of a product's."""
+    states = loops.iteration.state_count() * loops.channels
+    if states > _MOST_STATES:
+        return np.inf
+    return _OVERHEAD + _OPERATIONS * states**3 * loops.samples.bit_length()
+
+
+def _has_eigenvalue(
+    loop: Loops, outline: Outline, slope: float, centre: complex, reach: float
+) -> bool:
+    """Whether one is shown to be within `reach` of the centre."""
+    runs = runs_of(loop, outline.edges, shifted=True)
+    values = centre + reach / 2 * np.append(0, np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS))
+
+    def terms(slope: float) -> Array:
+        logs = log_size(runs, loop.channels, slope, values)
+        return logs[1:] - logs[0]
+
+    from_afar = -loop.samples * loop.channels * np.log2(1 - 2.0**-_POINTS)
+    found = terms(slope)
+    excess = abs(found.sum()) - from_afar
+    if not 0 < excess < np.inf:
+        return False
+    return bool(_ROOM * np.abs(terms(slope + 1 / loop.samples) - found).sum() < excess)
+
+
+@np.errstate(all="ignore")
+def lower_bound(loops: Loops, estimates: Array, slope: Array) -> Array:
+    """Of rho: above 1, or else 0. Each loop has a rough eigenvalue, and a frame that suits it."""
+    least, beyond = np.zeros(len(loops)), np.abs(estimates) - 1
+    hopeful = np.flatnonzero(np.isfinite(beyond) & (beyond > _CLEAR))
+    if not len(hopeful) or (outline := Outline.of(loops)) is None:
+        return least
+    for k in hopeful:
+        centre = estimates[k] * (1 + _CENTRE * beyond[k]) / (1 + beyond[k])
+        reach = (_CENTRE - _EDGE) * beyond[k]
+        if _has_eigenvalue(loops.take(np.array([k])), outline, slope[k], centre, reach):
+            least[k] = 1 + _EDGE * beyond[k]
+    return least
