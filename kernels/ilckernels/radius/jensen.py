@@ -26,7 +26,7 @@ _CENTRE, _EDGE, _CLEAR = 1.1, 0.1, 1e-6
 #: The sum must be so many times larger than the change that another frame's rounding makes.
 _ROOM = 1e3
 #: Of a proof, in Python; and for each cube of the states and each bit of the trial's length.
-_OVERHEAD, _OPERATIONS = 5e8, 4000
+_OVERHEAD, _OPERATIONS = 1.5e9, 4000
 
 
 def operations(loops: Loops) -> float:

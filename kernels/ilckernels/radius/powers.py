@@ -22,7 +22,7 @@ from ilckernels.stages import Stage
 from ilckernels.stages.products import product
 
 GROWTH = 2.4  # of the products, from each round to the next
-_USUALLY_TO_COME = 8  # times its own products, after a round that has decided nothing
+_USUALLY_TO_COME = 4  # times its own products, after a round that has decided nothing
 _LANES = 4  # so many loops take no longer than one
 _EVEN_BITS = 10  # by which a start may be out of its frame, at the ends
 #: A first-order bound is trusted below the first share of the eigenvalue. Up to the second it is
