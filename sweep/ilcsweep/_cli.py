@@ -273,7 +273,7 @@ def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, .
 
 @cli.command()
 @_output("The store for the timings; the plot is a .png beside it.")
-@click.option("--max-samples", type=click.IntRange(64, 2**20), default=2**15, show_default=True,
+@click.option("--max-samples", type=click.IntRange(64, 2**20), default=2**20, show_default=True,
               help="The longest trial.")  # fmt: skip
 @click.option("--limit", type=click.FloatRange(0, min_open=True), default=0.25, show_default=True,
               help="Drop a method once a point takes this many seconds.")  # fmt: skip

@@ -34,12 +34,12 @@ class Sigma(NamedTuple):
     doubt: Doubt
 
 
-def _without_matrices(batch: Batch, backend: Backend, tolerance: float, may_double: bool) -> Array:
+def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
     """sigma by the cheapest method, and where that fails by the others; else NaN."""
     loops, width, values = batch.loops, _WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
     by_lanczos = step_cost * lanczos.usual_steps(loops)
-    provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos if may_double else 0)
+    provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
 
     def by(method: Callable[[Array], Array]) -> None:
         if len(left := np.flatnonzero(np.isnan(values))):
@@ -58,11 +58,9 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float, may_doub
     return values
 
 
-def sigma(
-    batch: Batch, backend: Backend, tolerance: float = TOLERANCE, may_double: bool = True
-) -> Sigma:
+def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
     """Of each point."""
-    loops, values = batch.loops, _without_matrices(batch, backend, tolerance, may_double)
+    loops, values = batch.loops, _without_matrices(batch, backend, tolerance)
     left = np.flatnonzero(np.isnan(values))
     if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:
         values[left] = dense.sigma(batch, left, backend)

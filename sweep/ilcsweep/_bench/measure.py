@@ -14,12 +14,17 @@ from ilcsweep._errors import RunError
 
 _LONG_ENOUGH = 0.03  # seconds: a batch grows until the fixed cost of a call is lost in this
 _MOST_SAMPLES = 1 << 24  # in one batch
+#: A kernel takes as long for one point as for a register of them, and doubling has a set-up.
+_A_REGISTER, _FEWEST_POINTS = 8, {"eigen-dense": 1, "eigen-doubling": 512}
+_MOST_UNPROVEN = 0.02  # of the points
+_SAME = (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded"), ("eigen-banded", "eigen-doubling"))
 _FITTED = 3  # the longest trials, where the leading term rules
 
 
 def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, Array]:
     """Seconds a point in each repeat, and the answers. Every batch starts with the same points."""
-    count = 1
+    count = _FEWEST_POINTS.get(method, _A_REGISTER)
+    METHODS[method](np.ones(1), np.full(1, 0.1), n, backend)  # a new length may compile
     while True:
         spread = np.random.default_rng(3).random((count, 2))
         a, b = 0.1 + 1.2 * spread[:, 0], 1.2 * spread[:, 1] - 0.6
@@ -28,9 +33,7 @@ def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, A
             started = time.perf_counter()
             answers = METHODS[method](a, b, n, backend)
             times.append(time.perf_counter() - started)
-            # The banded kernel takes as long for one point as for a register of them.
-            short = times[0] < _LONG_ENOUGH or (method == "eigen-banded" and count < 16)
-            if short and 4 * count * n <= _MOST_SAMPLES:
+            if times[0] < _LONG_ENOUGH and 4 * count * n <= _MOST_SAMPLES:
                 break
         else:
             return np.array(times) / count, answers
@@ -45,8 +48,11 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
         other = answers.get(second, np.zeros(0))
         return one[: len(other)], other[: len(one)]
 
-    for pair in (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded")):
-        if not np.allclose(*both(*pair), rtol=1e-8, atol=0):
+    for pair in _SAME:
+        one, other = both(*pair)
+        unproven = np.isnan(one + other)
+        agree = np.isclose(one, other, rtol=1e-8, atol=0) | unproven
+        if not agree.all() or unproven.sum() > 1 + _MOST_UNPROVEN * len(one):
             raise RunError(f"{pair[0]} and {pair[1]} disagree at N = {n}. Run `ilcsweep doctor`.")
     peak, sigma = both("z-fft", "eigen-banded")
     # N samples of theta can miss a peak by a little; beyond that, passing must mean sigma <= 1.
@@ -58,8 +64,6 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
 def measure(most: int, limit: float, repeats: int, backend: Backend) -> xr.Dataset:
     sizes = 2 ** np.arange(4, int(np.log2(most)) + 1)
     times = np.full((len(METHODS), len(sizes), repeats), np.nan)
-    for method in METHODS.values():  # compile
-        method(np.ones(2), np.array([0.1, 0.2]), 16, backend)
     going, verdicts = list(METHODS), []
     for j, n in enumerate(map(int, sizes)):
         answers = {}

@@ -1,4 +1,4 @@
-"""The four methods, on the plant A z / (z - B) with taps 1, 1/3, 1/3, 1/3.
+"""The five methods, on the plant A z / (z - B) with taps 1, 1/3, 1/3, 1/3.
 
 Each takes (A, B) for a batch of unrelated points, so none shares work between them, and returns
 a number that is at most 1 where the point passes.
@@ -16,11 +16,13 @@ from ilckernels.loops import Batch, Loops
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.sigma import analysis as sigma
+from ilckernels.sigma.provers import ByDoubling, ByRecursion, Prover
 from ilckernels.stages import FrequencyResponse, Recursion, Stage, Taps
 from ilcsweep._model.forms import causal_taps
 from ilcsweep._model.realise import companion
 
 _TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
+_WIDTH = 0.4 * sigma.TOLERANCE  # of a bracket, as in a sweep
 
 
 def _responses(b: Array, n: int) -> Array:
@@ -56,12 +58,25 @@ def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
     return sigma.dense_sigma(_batch(causal_taps(_responses(b, n), n), a, n), backend).values
 
 
-def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
+def _with_a_state(a: Array, b: Array, n: int) -> Batch:
     one = np.ones((len(a), 1))
-    plant = Recursion.of(companion(one, np.hstack([one, -b[:, None]])))
-    return sigma.sigma(_batch(plant, a, n), backend, may_double=False).values
+    return _batch(Recursion.of(companion(one, np.hstack([one, -b[:, None]]))), a, n)
+
+
+def _proven(prover: Prover) -> Array:
+    """NaN at a point that it cannot prove, which a sweep would hand on."""
+    return prover.afresh(np.arange(len(prover.batch.shapes)), _WIDTH)
+
+
+def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    return _proven(ByRecursion(_with_a_state(a, b, n), backend))
+
+
+def eigen_doubling(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    return _proven(ByDoubling(_with_a_state(a, b, n), backend, beat=np.inf))
 
 
 METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {
     "z-direct": z_direct, "z-fft": z_fft, "eigen-dense": eigen_dense, "eigen-banded": eigen_banded,
+    "eigen-doubling": eigen_doubling,
 }  # fmt: skip

@@ -29,7 +29,9 @@ from ilcsweep._version import __version__
 def _draw(timings: xr.Dataset, path: Path) -> None:
     figure = Figure(figsize=(6.6, 4.8), layout="constrained")
     ax = figure.subplots()
-    looks = zip((scales.BLUE, scales.GREEN, scales.RED, scales.ORANGE), "osD^", strict=True)
+    looks = zip(
+        (scales.BLUE, scales.GREEN, scales.RED, scales.ORANGE, scales.PINK), "osD^v", strict=True
+    )
     for name, (colour, marker) in zip(timings["method"].values, looks, strict=True):
         one = timings.sel({"method": name})
         spread = [0 * one["spread"], one["spread"]]
@@ -46,7 +48,7 @@ def _draw(timings: xr.Dataset, path: Path) -> None:
 
 def _table(timings: xr.Dataset) -> list[str]:
     def row(label: object, cells: list[str]) -> str:
-        return f"{label!s:>9}" + "".join(f"{cell:>14}" for cell in cells)
+        return f"{label!s:>9}" + "".join(f"{cell:>15}" for cell in cells)
 
     lines = ["seconds a point", row("N", list(timings["method"].values))]
     for n, times in zip(timings["N"].values, timings["seconds"].values.T, strict=True):
@@ -55,7 +57,7 @@ def _table(timings: xr.Dataset) -> list[str]:
         *lines,
         row("exponent", [f"{value:.2f}" for value in timings["exponent"].values]),
         row("from N", list(map(str, timings["fitted_from"].values))),
-        "z-direct agrees with z-fft, and eigen-dense with eigen-banded, to 1e-8. Of "
+        "z-direct agrees with z-fft, and the eigen methods with each other, to 1e-8. Of "
         f"{int(timings['compared'].sum()):,} verdicts, the z-domain test is the stricter on "
         f"{int(timings['z_stricter'].sum()):,}.",
     ]
