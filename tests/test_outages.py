@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import boto3
 import pytest
-from distributed import Client, LocalCluster, Nanny
+from distributed import Client, Future, LocalCluster, Nanny
 from moto.server import ThreadedMotoServer
 
 import ilcsweep
@@ -150,6 +150,28 @@ def test_with_no_workers_all_the_work_shows_and_the_wait_has_a_limit(tmp_path, c
         with pytest.raises(ilcsweep.RunError, match="no workers for 4 s"):
             running.result(60)
     assert time.monotonic() > started + 0.5 and "waiting for workers" in capsys.readouterr().err
+
+
+def test_a_result_that_is_lost_with_the_last_worker_is_not_awaited_in_silence(
+    tmp_path, monkeypatch
+):
+    fetch = Future.result
+
+    def fetch_too_late(future, *args, **options):
+        cluster.scale(0)
+        until(lambda: not cluster.scheduler.workers)
+        return fetch(future, *args, **options)
+
+    monkeypatch.setattr(Future, "result", fetch_too_late)
+    with (
+        ThreadPoolExecutor(1) as pool,
+        LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        sweep = first_order([1], [0], zdomain={})
+        running = pool.submit(ilcsweep.run, sweep, tmp_path / "m.zarr", client, max_wait=1)
+        with pytest.raises(ilcsweep.RunError, match="no workers for 1 s"):
+            running.result(40)
 
 
 @pytest.mark.parametrize(

@@ -149,6 +149,21 @@ class Census:
             self.next_word = waited + min(max(waited, _FIRST_WORD), _LONGEST_SILENCE)
 
 
+def _result(future: Any, census: Census) -> bytes:
+    """One that was lost with its worker waits for another, so the census must go on meanwhile."""
+    seconds = 2 * _CENSUS_SECONDS
+    while True:
+        try:
+            found: bytes = future.result(timeout=seconds)
+            return found
+        except TimeoutError:
+            if future.status == "error":  # the task's own
+                raise
+        census.take()
+        if future.done():  # it is there, and only slow to come
+            seconds *= 2
+
+
 def run_on_cluster(
     job: Job, tiles: Tiles, receive: Receiver, census: Census, count: int, tile_seconds: float
 ) -> None:
@@ -172,7 +187,7 @@ def run_on_cluster(
                 continue
             bundle = flight.tasks.pop(future)
             try:
-                reports = pickle.loads(future.result())
+                reports = pickle.loads(_result(future, census))
             except Exception as error:  # its workers died or were unfit, or it was cancelled
                 census.take()
                 losses.update(bundle)

@@ -7,6 +7,8 @@ import contextlib
 import logging
 import math
 import time
+import uuid
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -96,14 +98,30 @@ class JobKeeper:
     def __init__(self, cluster: Any) -> None:
         self.cluster = cluster if hasattr(cluster, "job_cls") else None
         self.seen_at: dict[str, float] = {}
+        #: The names of the workers that have joined since the last look, and may be gone again.
+        self.joined: deque[str] = deque()
+        if self.cluster is not None:
+            self._listen(cluster.scheduler)
+
+    def _listen(self, scheduler: Any) -> None:
+        from distributed import SchedulerPlugin
+
+        joined = self.joined
+
+        class Listener(SchedulerPlugin):
+            def add_worker(self, scheduler: Any, worker: str) -> None:
+                joined.append(str(scheduler.workers[worker].name))
+
+        scheduler.add_plugin(Listener(), name=f"ilcsweep-{uuid.uuid4().hex}")
 
     def replace_lost(self) -> int:
         """Returns how many."""
         if self.cluster is None:
             return 0
         now, jobs = time.monotonic(), set(self.cluster.worker_spec)
-        for worker in list(self.cluster.scheduler.workers.values()):
-            name = str(worker.name)
+        names = [str(worker.name) for worker in list(self.cluster.scheduler.workers.values())]
+        names += [self.joined.popleft() for _ in range(len(self.joined))]
+        for name in names:
             self.seen_at |= dict.fromkeys({name, name.rpartition("-")[0]}, now)
         self.seen_at = {job: when for job, when in self.seen_at.items() if job in jobs}
         lost = [job for job, when in self.seen_at.items() if now > when + _GRACE]
