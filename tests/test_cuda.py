@@ -23,7 +23,11 @@ from ilcsweep._tiling import Tiling
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
 SWEEP = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=12, **ALL)  # 143 = 128 + 15
-EXAMPLES = sorted([*ROOT.glob("examples/*.toml"), *ROOT.glob("sweep/ilcsweep/stage.toml")])
+#: The shortest first, since each kernel's first form is compiled twice.
+EXAMPLES = sorted(
+    [*ROOT.glob("examples/*.toml"), *ROOT.glob("sweep/ilcsweep/stage.toml")],
+    key=lambda path: (path.stat().st_size, path.name),
+)
 compiled = set()
 
 
