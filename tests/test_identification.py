@@ -120,7 +120,9 @@ def test_the_reference_mends_a_fit_whose_noise_no_short_model_whitens():
     echo = signal.lfilter([1], np.r_[1, np.zeros(39), -0.9], noise(8000, 0.05))
     plant, u, y, r = under_feedback(echo)
     assert error(read(table(u, y, fit="auto")), plant) > 1
-    assert error(read(table(u, y, r, fit="auto", reference_column=2)), plant) < 0.15
+    mended = read(table(u, y, r, fit="auto", reference_column=2))
+    assert error(mended, plant) < 0.06 and len(mended.measured["measured_fit_poles"].values) == 2
+    assert "its noise is coloured" in " ".join(mended.notes.facts)
 
 
 @pytest.mark.parametrize("fit", [{"fit": 2}, {}], ids=["fitted", "raw"])

@@ -43,7 +43,6 @@ class _Found(NamedTuple):
     models: list[Model]
     misfit: Misfit
     delays: set[int]
-    noise_order: int
     better: tuple[int, float] | None
     simulated: Array
     spikes: int
@@ -61,27 +60,30 @@ def _without_spikes(search: Search) -> tuple[Search, int]:
 
 def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int) -> _Found:
     search, spikes = _without_spikes(searched(whole.shortened(_FITTED_ROWS)))
-    evidence, better, instruments = search.evidence, None, None
+    evidence = fitted = search.evidence
+    better, instruments = None, None
     clean = clean and clean.shortened(_FITTED_ROWS)
     if isinstance(clean, Rows) and trust.follows_reference(search.best, clean):
-        # Its structure may be that of the noise.
-        search, instruments = searched(replace(clean, caution=_CAUTION)), clean
+        # Its structure may be that of the noise, which no short model whitened.
+        assert isinstance(evidence, Rows)
+        taps = clean.whitener()
+        fitted, instruments = evidence.prefiltered(taps), clean.prefiltered(taps)
+        search = searched(replace(instruments, caution=_CAUTION))
     if request.order not in (None, search.best.structure.order):
         own = search.best.structure
-        better = own.order, Misfit.of(Fit(evidence, own), False).whole
+        better = own.order, Misfit.of(Fit(fitted, own), evidence, False).whole
         search = Search(search.best, request.order)
     fits = [search.best, *search.rivals()]
     if instruments is not None:
-        fits = [trust.by_instruments(Fit(evidence, one.structure), instruments) for one in fits]
+        fits = [trust.by_instruments(Fit(fitted, one.structure), instruments) for one in fits]
     fit, estimates = fits[0], [Estimate.of(one, instruments) for one in fits]
-    misfit = Misfit.of(fit, evidence.is_driven)
+    misfit = Misfit.of(fit, evidence, evidence.is_driven)
     if isinstance(whole, Rows):
         whole = replace(whole, output=whole.output[:_DRAWN_ROWS])
     return _Found(
         [fit.model, *trust.plausible(estimates, request.plants - 1, seed)],
         misfit,
         {min(one.structure.delays) for one in fits if one.unknowns <= fit.unknowns},
-        fit.structure.noise.order,
         better,
         trust.simulated(fit, whole, misfit.restarts),
         spikes,
@@ -133,7 +135,7 @@ def _description(found: _Found, name: str, is_real: bool) -> str:
         f"a model of order {len(model.poles)}{f', with {integrators},' * (1 in model.poles)} and a "
         f"delay of {counted(min(model.delays), 'sample')} is fitted to {name}"
         f"{spikes}. Simulated{how * misfit.restarts}, it "
-        f"has a misfit of {misfit.whole:.2%}{held}{noise * bool(found.noise_order)}; its poles are "
+        f"has a misfit of {misfit.whole:.2%}{held}{noise * misfit.is_coloured}; its poles are "
         f"{listed}"
     )
 

@@ -12,7 +12,7 @@ from ilckernels.arrays import Array
 _MOST_ORDER, _LENGTHS = 5, (3, 12, 24)
 #: A root of `ma` nearer to the circle would make the whitening filter ring for the whole record.
 _SLOWEST = 0.998
-_ROWS_FOR_A_NUMBER = 10
+ROWS_FOR_A_NUMBER = 10
 
 
 def lagged(x: Array, lags: range) -> Array:
@@ -85,7 +85,7 @@ RANDOM_WALK = Arma(np.array([1.0, -1.0]), np.array([1.0, 0.0]))
 def estimates(noise: Array) -> Iterator[Arma]:
     """Autoregressions of a few lengths; and by Hannan and Rissanen's method, in which the longest
     gives e, an ARMA process of each low order."""
-    most, white = len(noise) // _ROWS_FOR_A_NUMBER, noise
+    most, white = len(noise) // ROWS_FOR_A_NUMBER, noise
     past = lagged(noise, range(1, _LENGTHS[-1] + 1))
     for length in (length for length in _LENGTHS if length <= most):
         weights = regress(past[:length, length:], noise[length:])

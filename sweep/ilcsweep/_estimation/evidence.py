@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilcsweep._estimation.arma import Arma, lagged, pulse, regress
+from ilcsweep._estimation.arma import ROWS_FOR_A_NUMBER, Arma, lagged, pulse, regress
 
 _MOST_POINTS = 1200
 _FLOOR = 1e-3  # of the peak, below which a frequency response counts by its absolute error
 _EXACT = 1e-5  # of the output: an error below this is the rounding of the file
 _FEWEST_COUNTS = 10
 _PREWHITENING = range(1, 11)
+_LONGEST_ECHO = 128  # samples, that a prefilter whitens
 _RAMP = 30  # a ramp's errors count beside this many of its steps, and not beside its height
 
 
@@ -174,6 +175,20 @@ class Rows(Evidence):
         ar = np.append(1, -regress(lagged(u, _PREWHITENING), u))
         u, y = (np.fft.fft(np.convolve(ar, x)[: len(x)], 2 * len(x)) for x in (u, y))
         return int(np.abs(np.fft.ifft(y * u.conj())[: len(self.output) // 2]).argmax())
+
+    def whitener(self) -> Array:
+        """The output's coefficients in a long ARX model, which whiten noise that echoes too."""
+        most = len(self.output) // (ROWS_FOR_A_NUMBER * (1 + len(self.inputs)))
+        lags = range(min(_LONGEST_ECHO, most) + 1)
+        y, *inputs = (x - x.mean() for x in (self.output, *self.inputs[:, self.past :]))
+        columns = np.concatenate([-lagged(y, lags[1:]), *(lagged(u, lags) for u in inputs)])
+        return np.append(1, regress(columns[:, len(lags) :], y[len(lags) :])[: lags[-1]])
+
+    def prefiltered(self, taps: Array) -> Rows:
+        """The same plant joins the filtered signals, once the filter is full."""
+        inputs = np.array([np.convolve(u, taps)[: len(u)] for u in self.inputs])
+        output, past = np.convolve(self.output, taps, "valid"), self.past + len(taps) - 1
+        return replace(self, inputs=inputs, output=output, starts=(True,), past=past)
 
     def shortened(self, rows: int) -> Rows:
         """A step is cut short. Of other inputs, stretches are added up with random signs: a linear

@@ -59,30 +59,34 @@ class Misfit(NamedTuple):
     held_out: float | None
     whitened: float
     restarts: bool
+    is_coloured: bool
 
     @classmethod
-    def of(cls, fit: Fit, can_hold_out: bool) -> Misfit:
-        evidence, held_out = fit.evidence, None
-        output = evidence.output
+    def of(cls, fit: Fit, evidence: Evidence, can_hold_out: bool) -> Misfit:
+        """On the `evidence` as it was recorded. The fit's own may have been prefiltered."""
+        output, held_out = evidence.output, None
+        filling = len(output) - len(fit.evidence.output)
+        is_coloured = bool(filling or fit.structure.noise.order)
         centred = output - output.mean() * (isinstance(evidence, Rows) and evidence.has_offset)
 
         def rms(x: Array) -> float:
             return float(np.sqrt(np.mean(np.abs(evidence.weighted(x, WHITE)) ** 2)))
 
         drifts = rms(output - simulated(fit, evidence)) > _DRIFTS_OFF * rms(centred)
-        restarts = bool(drifts and fit.structure.integrators and fit.structure.noise.order)
+        restarts = bool(drifts and fit.structure.integrators and is_coloured)
         centred = output - _gathered(fit, output) if restarts else centred
         if can_hold_out and len(output) >= _ROWS_FOR_AN_UNKNOWN * fit.unknowns:
-            assert isinstance(evidence, Rows)
+            assert isinstance(fit.evidence, Rows)
             is_held = np.arange(len(output)) * _BLOCKS // len(output) % _EVERY == _EVERY // 2
-            without = Fit(replace(evidence, counted=~is_held), fit.structure).refined(_STEPS)
+            others = replace(fit.evidence, counted=~is_held[filling:])
+            without = Fit(others, fit.structure).refined(_STEPS)
             held_out = rms((output - simulated(without, evidence, restarts))[is_held]) / rms(
                 centred
             )
         from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
         whitened = np.sqrt(fit.variance / (fit.variance + np.var(from_input)))
         whole = rms(output - simulated(fit, evidence, restarts)) / rms(centred)
-        return cls(whole, held_out, float(whitened), restarts)
+        return cls(whole, held_out, float(whitened), restarts, is_coloured)
 
     @property
     def explained(self) -> float:
