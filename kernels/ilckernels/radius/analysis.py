@@ -8,7 +8,7 @@ from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
 from ilckernels.radius import powers, shrinking
-from ilckernels.radius.bounds import Bounds, Suffices
+from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.similarity import certify
 from ilckernels.radius.snapshots import Round
 from ilckernels.sigma.lanczos import step_operations
@@ -32,23 +32,23 @@ def _of_diagonal(loops: Loops) -> Array:
     return np.max([np.abs(one).max(axis=1) for one in values], axis=0)
 
 
-def _unfiltered(shape: Loops, gains: Array, suffices: Suffices) -> Bounds:
+def _unfiltered(shape: Loops, gains: Array, verdict: bool) -> Bounds:
     """The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains."""
     rows = shape.mapped_rows
-    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains, suffices)
+    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains, verdict)
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
 
 
-def _by_lapack(batch: Batch, points: Array, bounds: Bounds, suffices: Suffices) -> None:
+def _by_lapack(batch: Batch, points: Array, bounds: Bounds, verdict: bool) -> None:
     shapes, count = batch.shapes, batch.gains.shape[1]
     if shapes.is_filtered:
         for point, (f, _) in zip(points, batch.matrices(points), strict=True):
-            bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), suffices))
+            bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), verdict))
         return
     for s in np.unique(points // count):
         own = points[points // count == s]
         bounds.update(
-            own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own], suffices)
+            own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own], verdict)
         )
 
 
@@ -72,7 +72,6 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
     loops, count, backend = batch.loops, batch.gains.shape[1], backend or Backend()
     backend.used.add("cpu")  # which judges the powers, wherever they are made
     verdict = undecided is not None
-    suffices = Bounds.is_decided if verdict else Bounds.is_accurate
     bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
     is_open = loops.looks_ahead() | (not loops.is_time_invariant)
     is_open &= True if undecided is None else undecided
@@ -83,7 +82,7 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
     if verdict and loops.samples >= _WORTH_SHRINKING:
         proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)), backend)
         bounds.update(is_open, proven)
-        is_open &= ~suffices(bounds)
+        is_open &= ~bounds.suffice(verdict)
     may_decompose = not verdict or loops.samples * loops.channels <= DENSE_UP_TO
     by_powers = is_open
     if may_decompose and not loops.is_filtered:
@@ -97,5 +96,5 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
         found = powers.search(some, _rounds(some), verdict, slope[by_powers], backend, most)
         bounds.update(by_powers, found)
     if may_decompose:
-        _by_lapack(batch, np.flatnonzero(is_open & ~suffices(bounds)), bounds, suffices)
+        _by_lapack(batch, np.flatnonzero(is_open & ~bounds.suffice(verdict)), bounds, verdict)
     return bounds

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +35,6 @@ class Bounds(NamedTuple):
         """Whether they say on which side of 1 the radius lies."""
         return (self.upper < CONVERGENT) | (self.lower >= CONVERGENT)
 
-
-#: Says where bounds are close enough.
-Suffices = Callable[[Bounds], Array]
+    def suffice(self, verdict: bool) -> Array:
+        """For a `verdict` alone, or else for rho itself."""
+        return self.is_decided() if verdict else self.is_accurate()

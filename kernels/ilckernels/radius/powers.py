@@ -81,9 +81,9 @@ def _one_round(
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
     upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(frame, plan))
     bounds = Bounds(size, np.fmax(size - error, 0), upper)
-    some = np.flatnonzero(~bounds.is_decided())
     to_come = _USUALLY_TO_COME * plan.products * step_operations(loops)
     if verdict and jensen.operations(loops) < to_come:
+        some = np.flatnonzero(~bounds.is_decided())
         least = jensen.lower_bound(loops.take(some), value[some], better[some])
         bounds.lower[some] = np.maximum(bounds.lower[some], least)
     return bounds, better
@@ -99,7 +99,7 @@ def search(
         for some in in_parts(left, loops, plan, backend):
             found, slope[some] = _one_round(loops.take(some), slope[some], plan, backend, verdict)
             bounds.update(some, found)
-        left = np.flatnonzero(~(bounds.is_decided() if verdict else bounds.is_accurate()))
+        left = np.flatnonzero(~bounds.suffice(verdict))
         if GROWTH * plan.products * max(len(left), _LANES) > most * len(left):
             break
     return bounds

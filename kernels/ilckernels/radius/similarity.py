@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from ilckernels.arrays import EPS, Array
-from ilckernels.radius.bounds import Bounds, Suffices
+from ilckernels.radius.bounds import Bounds
 
 _ATTEMPTS = 10
 _CROSSED = 1e-9
@@ -35,9 +35,7 @@ class _Spectrum(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def certify(
-    matrix: Array, offset: float, factors: Array, suffices: Suffices = Bounds.is_accurate
-) -> Bounds:
+def certify(matrix: Array, offset: float, factors: Array, verdict: bool) -> Bounds:
     """The largest abs(offset + factor eigenvalue), for each of `factors`."""
     best = Bounds.unknown(len(factors))
     if not np.isfinite(matrix).all():
@@ -57,7 +55,7 @@ def certify(
         lower, upper = np.fmax(best.lower, lower), np.fmin(best.upper, upper)
         lower[lower > upper * (1 + _CROSSED)] = 0  # an ill-conditioned eigenvalue claimed too much
         best = Bounds(np.clip(estimate, lower, upper), lower, upper)
-        obstacles = uppers[~suffices(best)].argmax(axis=1)
+        obstacles = uppers[~best.suffice(verdict)].argmax(axis=1)
         slope = _next_slope(tried, obstacles, spectrum.tilts, len(matrix))
     return best
 
