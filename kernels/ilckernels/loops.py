@@ -83,9 +83,14 @@ class Loops:
         return bool((self.filter @ self.memory).links())
 
     @property
+    def states(self) -> float:
+        """Of F, over all its channels."""
+        return self.iteration.state_count() * self.channels
+
+    @property
     def is_small(self) -> bool:
         """Whether its states fit in the registers twice over."""
-        return self.iteration.state_count() * self.channels <= _FEW_STATES
+        return self.states <= _FEW_STATES
 
     def cropped(self, stage: Stage) -> Stage:
         """A map of F's signal, without the samples that are skipped or only pad it."""

@@ -31,10 +31,9 @@ _OVERHEAD, _OPERATIONS = 1.5e9, 4000
 
 def operations(loops: Loops) -> float:
     """Of one loop's proof, at the speed of a product's."""
-    states = loops.iteration.state_count() * loops.channels
-    if states > _MOST_STATES:
+    if loops.states > _MOST_STATES:
         return np.inf
-    return _OVERHEAD + _OPERATIONS * states**3 * loops.samples.bit_length()
+    return _OVERHEAD + _OPERATIONS * loops.states**3 * loops.samples.bit_length()
 
 
 def _has_eigenvalue(

@@ -110,7 +110,7 @@ class ByDoubling(Prover):
     def __init__(self, batch: Batch, backend: Backend, beat: float) -> None:
         super().__init__(batch, backend)
         loops, self.probe_cost, self.cost = batch.loops, np.inf, np.inf
-        states = loops.iteration.state_count() * loops.channels
+        states = loops.states
         if beat * len(loops) < self._BATCH or states > self.MOST_STATES:
             return
         if beat < self.USUAL_PROBES * doubling.probe_operations(states, [loops.samples]) / 2:

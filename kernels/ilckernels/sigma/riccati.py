@@ -248,7 +248,7 @@ def split_of(loops: Loops) -> Split:
 
 
 def suits(loops: Loops) -> bool:
-    return loops.iteration.state_count() * loops.channels <= MOST_STATES
+    return loops.states <= MOST_STATES
 
 
 def probe_operations(loops: Loops) -> float:
