@@ -19,7 +19,7 @@ from ilckernels.stages.rounding import measured_error
 
 TOLERANCE = 1e-8
 #: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
-_WIDTH, _MARGIN = 0.4, 0.5
+WIDTH, _MARGIN = 0.4, 0.5
 
 
 #: Where Lanczos should be the cheaper, it gives up after the cost of this many proofs.
@@ -36,7 +36,7 @@ class Sigma(NamedTuple):
 
 def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
     """sigma by the cheapest method, and where that fails by the others; else NaN."""
-    loops, width, values = batch.loops, _WIDTH * tolerance, np.full(batch.gains.size, np.nan)
+    loops, width, values = batch.loops, WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
     by_lanczos = step_cost * lanczos.usual_steps(loops)
     provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)

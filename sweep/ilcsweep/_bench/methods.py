@@ -22,7 +22,6 @@ from ilcsweep._model.forms import causal_taps
 from ilcsweep._model.realise import companion
 
 _TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
-_WIDTH = 0.4 * sigma.TOLERANCE  # of a bracket, as in a sweep
 
 
 def _responses(b: Array, n: int) -> Array:
@@ -65,7 +64,7 @@ def _with_a_state(a: Array, b: Array, n: int) -> Batch:
 
 def _proven(prover: Prover) -> Array:
     """NaN at a point that it cannot prove, which a sweep would hand on."""
-    return prover.afresh(np.arange(len(prover.batch.shapes)), _WIDTH)
+    return prover.afresh(np.arange(len(prover.batch.shapes)), sigma.WIDTH * sigma.TOLERANCE)
 
 
 def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
