@@ -41,9 +41,9 @@ def closed(g, c, inject, n):
 
 
 def shifted(matrix, d, n, longer):
-    """The first n blocks of the lower Toeplitz matrix whose response starts at block d."""
+    """The n x n blocks P[i, j] = h[d + i - j], from the lower Toeplitz matrix of h."""
     p, m = len(matrix) // longer, matrix.shape[1] // longer
-    return toeplitz(matrix[:, :m].reshape(longer, p, m)[d:], n)
+    return matrix[d * p : (d + n) * p, : n * m]
 
 
 def optimal(m, r, s):

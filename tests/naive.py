@@ -16,6 +16,11 @@ def lower(h, n):
     return band({-k: value for k, value in enumerate(h[:n])}, n)
 
 
+def shifted(h, shift, n):
+    """P[i, j] = h[shift + i - j]."""
+    return band({shift - k: value for k, value in enumerate(h[: shift + n])}, n)
+
+
 def impulse(num, den, n):
     """h of num/den, given in descending powers of z."""
     padded = np.concatenate([np.zeros(len(den) - len(num)), num])

@@ -30,7 +30,8 @@ def run(plant, axes=None, **tables):
 
 def assert_plant(maps, h, shift, response):
     """`h` is the whole response, and `response` is P as a function of z."""
-    assert_allclose(maps.sigma, naive.sigma(naive.matrix(h[shift:], TAPS, N)), 1e-10)
+    f = np.eye(N) - naive.shifted(h, shift, N) @ naive.band(TAPS, N)
+    assert_allclose(maps.sigma, naive.sigma(f), 1e-10)
     size = naive.symbol(lambda z: z**shift * response(z), TAPS, 1)
     assert_allclose(maps.z_response[1], size(maps.theta.values), 1e-9, 1e-11)
     assert not maps.status

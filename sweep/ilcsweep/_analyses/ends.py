@@ -77,7 +77,7 @@ def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
         suspects[0] = (peak <= UNITY) & (values["sigma"] > (peak + MARGIN) ** 2)
     if "noise_gain" in values:
         suspects[1] = (values["noise_gain"] > _NOISIER) & (values["noise_gain"] < np.inf)
-    return suspects & ~points.drops_samples[:, None]
+    return suspects & ~points.plant_leads[:, None]
 
 
 def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> Counter[str]:

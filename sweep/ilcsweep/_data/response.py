@@ -11,7 +11,7 @@ from ilckernels.arrays import Array
 from ilcsweep._data.notes import Notes, Sketch
 from ilcsweep._errors import counted
 from ilcsweep._estimation.delay import Delay, find_delay, first_clear
-from ilcsweep._estimation.noise import RARE, is_steady
+from ilcsweep._estimation.noise import RARE, is_steady, white_noise
 
 _CLEAN_ZEROS, _FEW_ZEROS = 8, 2
 #: Of the response's peak: what may be left at the end of h, and how far a level may still move.
@@ -46,6 +46,13 @@ class Response:
     def zeros(self) -> int:
         """How many samples at its start are exactly zero."""
         return int(self.h.reshape(len(self.h), -1).any(axis=1).argmax())
+
+    @property
+    def above_noise(self) -> Array:
+        """Mark the samples of h at which the record stands out from its noise."""
+        has_one_channel = self.h.ndim == 1
+        noise = self.onset_noise if has_one_channel else np.apply_along_axis(white_noise, 0, self.h)
+        return np.asarray(np.abs(self.onset) > RARE * noise)
 
     @cached_property
     def delay(self) -> Delay | None:

@@ -6,7 +6,6 @@ plants. A doubt counts only at a setting that the best fit would pass.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,22 +17,13 @@ from ilcsweep._grid.points import Points
 from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.measured import Measured
-from ilcsweep._spec.grid import GridPoints, Values
+from ilcsweep._spec.grid import GridPoints, Values, thinned
 
 _DRAW = "plausible plant"  # an axis whose name no sweep can have
 _SHAPES, _GAINS, _DRAWS, _ANGLES = 48, 16, 17, 64
 #: Of abs(F): up to the first a setting may pass in a finite trial; a rise by the second matters.
 _NEARLY_SAFE, _RISE = 1.03, 0.04
 _SUGGESTED = 32
-
-
-def _thinned(axes: Values, most: int) -> dict[str, Array]:
-    sizes = {name: len(values) for name, values in axes.items()}
-    while math.prod(sizes.values()) > most:
-        longest = max(sizes, key=sizes.__getitem__)
-        sizes[longest] -= max(sizes[longest] // 8, 1)
-    places = {k: np.linspace(0, len(axes[k]) - 1, size).round() for k, size in sizes.items()}
-    return {name: axes[name][own.astype(int)] for name, own in places.items()}
 
 
 def _theta(loop: Loop) -> Array:
@@ -73,7 +63,7 @@ def doubts_about_record(loop: Loop, axes: Values) -> list[str]:
     sharing, theta, key = Sharing(loop), _theta(loop), loop.plant.key
     shapes = {name: values for name, values in axes.items() if name in sharing.shape_names}
     gains = {name: values for name, values in axes.items() if name in sharing.names - set(shapes)}
-    thin = _thinned(shapes, _SHAPES) | _thinned(gains, _GAINS // (loop.inputs * loop.outputs) + 1)
+    thin = thinned(shapes, _SHAPES) | thinned(gains, _GAINS // (loop.inputs * loop.outputs) + 1)
     settings = GridPoints.mesh(thin, thin)
     sizes, law, plant = _sizes(loop, family, thin, theta)
     passes, found = sizes[:, 0].max(axis=1) <= _NEARLY_SAFE, []

@@ -15,6 +15,7 @@ from ilckernels.stages import FrequencyResponse
 from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.loop import Loop
 from ilcsweep._model.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
+from ilcsweep._model.shifted_plant import ShiftedPlant
 from ilcsweep._spec.expressions import constant
 from ilcsweep._spec.grid import GridPoints, Values, finite
 
@@ -84,20 +85,20 @@ class Points:
         if loop.model:
             at, model_rows = _distinct(self._shape_axes, sharing.model_names)
             models = loop.process(loop.model, at).learned
-        #: For each shape: d; whether P then lacks the start of its response, which it has in z;
-        #: and whether the feedback loop is unstable.
-        delay = process.learned.head().delay()[plant_rows]
-        self.shift = aligned.learned.head().delay()[plant_rows] if loop.nominal else delay
-        self.shift = self._shapes.whole(loop.shift) if loop.shift else self.shift
-        self.drops_samples = self.shift > delay
+        #: For each shape: the shift d, and whether the feedback loop is unstable.
+        if loop.shift:
+            self.shift = self._shapes.whole(loop.shift)
+        else:
+            self.shift = aligned.learned.head().delay()[plant_rows]
         self.unstable = for_batch(pick(process.unstable, plant_rows), count)
         if loop.model and not loop.shift:
             self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
 
         first, rows = combinations(plant_rows, self.shift)
-        self.plant = Indexed(
-            process.learned.take(plant_rows[first]).shifted(self.shift[first]), rows
-        )
+        plants = ShiftedPlant.of(process.learned.take(plant_rows[first]), self.shift[first])
+        self.plant = Indexed(plants, rows)
+        #: For each shape: whether P has entries above its diagonal.
+        self.plant_leads = plants.lead[rows] > 0
         self.disturbed = Indexed(process.disturbed, plant_rows)
         self.sensitivity = process.sensitivity and Indexed(process.sensitivity, plant_rows)
         law_rows = _distinct(self._shape_axes, sharing.law_names)[1]

@@ -15,6 +15,8 @@ from ilcsweep._data.signals import read_signal
 from ilcsweep._errors import SweepError, counted
 from ilcsweep._grid.doubts import doubts_about_record
 from ilcsweep._grid.machine import MachineReader
+from ilcsweep._grid.points import Points
+from ilcsweep._grid.sharing import Sharing
 from ilcsweep._model.controller import Controller
 from ilcsweep._model.filters import read_filter
 from ilcsweep._model.laws import FROM_A_MODEL, LAWS
@@ -25,11 +27,12 @@ from ilcsweep._model.system_spec import SystemSpec
 from ilcsweep._spec import tables as kinds
 from ilcsweep._spec.expressions import Expression, Scope
 from ilcsweep._spec.fields import validate
-from ilcsweep._spec.grid import GridPoints, Values, require, whole_range
+from ilcsweep._spec.grid import GridPoints, Values, require, thinned, whole_range
 from ilcsweep._spec.law_tables import FilterTable, LearningTable, TrialTable
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
 _PROBES = 16
+_PLANTS_TRIED = 256
 
 
 def _learning(table: Any, scope: Scope, folder: Path, notes: Notes) -> LearningTable:
@@ -90,6 +93,16 @@ def _require_some_law(loop: Loop, axes: Values) -> None:
             "that was tried: a model that is zero cannot be inverted, and the weights must be "
             "positive. Check its gain and the law's numbers."
         )
+
+
+def _plant_leads(loop: Loop, axes: Values) -> bool:
+    """Say whether the shift exceeds the delay, at a sample of the sweep's plants."""
+    if not (loop.is_known_in_time and (loop.shift or loop.nominal)):
+        return False
+    names = Sharing(loop).plant_names
+    sample = {name: values[:1] for name, values in axes.items()}
+    sample |= thinned({name: axes[name] for name in axes if name in names}, _PLANTS_TRIED)
+    return bool(Points(loop, sample).plant_leads.any())
 
 
 def read_loop(
@@ -163,4 +176,4 @@ def read_loop(
     if law.uses_model:
         _require_some_law(loop, axes)
     notes.warnings += doubts_about_record(loop, axes)
-    return loop
+    return replace(loop, plant_leads=_plant_leads(loop, axes))

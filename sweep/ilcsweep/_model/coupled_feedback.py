@@ -11,7 +11,6 @@ from ilckernels.stages import FrequencyResponse, Stage, StateSpace
 from ilckernels.stages.responses import multiply
 from ilcsweep._model import factorise
 from ilcsweep._model.feedback import Feedback, winds
-from ilcsweep._model.forms import ImpulseResponses
 
 _LONGEST_RESPONSE = 1 << 21
 _DIED_AWAY = 1000 * EPS  # beside the response's peak
@@ -67,14 +66,17 @@ class ClosedByFrequency(Feedback):
         rows = range(len(self.plant))
         return np.array([winds(self._until_it_dies(self._characteristic, row)) for row in rows])
 
-    def stage(self, skip: Array, samples: int) -> Stage:
-        length, unstable = samples + int(skip.max()), self.unstable()
+    def impulse(self, samples: int) -> Array:
+        unstable = self.unstable()
         shape = self._values(_half_steps(2), np.zeros(1, int)).shape[2:]
-        h = np.zeros((len(unstable), length, *shape), complex if self.is_complex else float)
+        h = np.zeros((len(unstable), samples, *shape), complex if self.is_complex else float)
         for row in np.flatnonzero(~unstable).tolist():
-            series = self._until_it_dies(self._values, row)[:length]
+            series = self._until_it_dies(self._values, row)[:samples]
             h[row, : len(series)] = series
-        return ImpulseResponses(h).stage(skip, samples)
+        return h
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        return self.convolution(skip, samples, samples)
 
     def state_space(self) -> StateSpace:
         raise TypeError("this loop is not closed in state space")

@@ -54,6 +54,9 @@ class Feedback(Form):
             delay = delay + self.controller.head().delay()
         return Head(delay, np.ones((1, 1)), 0.0)
 
+    def denoised(self) -> Form:
+        return replace(self, plant=self.plant.denoised())
+
     def _numerator(self, path: Path) -> FrequencyResponse:
         """For one channel: the response times the characteristic polynomial."""
         plant, controller = self._responses
@@ -165,6 +168,9 @@ class ClosedByPolynomials(Feedback):
 
     def state_space(self) -> StateSpace:
         return self._polynomials().state_space()
+
+    def impulse(self, samples: int) -> Array:
+        return self._polynomials().impulse(samples)
 
     def stage(self, skip: Array, samples: int) -> Stage:
         return self._polynomials().stage(skip, samples)

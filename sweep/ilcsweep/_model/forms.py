@@ -24,6 +24,13 @@ def causal_taps(h: Array, samples: int) -> Taps:
     return Taps.of(h[:, ::-1], 1 - h.shape[1], samples)
 
 
+def _cut_or_padded(h: Array, samples: int) -> Array:
+    """Return exactly `samples` of finite responses (batch, length, ...), with zeros after them."""
+    widths = [(0, 0)] * h.ndim
+    widths[1] = 0, max(samples - h.shape[1], 0)
+    return np.pad(h[:, :samples], widths)
+
+
 @dataclass(frozen=True)
 class Form(ABC):
     """Its arrays have the batch on their first axis, or one entry for all."""
@@ -38,6 +45,14 @@ class Form(ABC):
     @abstractmethod
     def state_space(self) -> StateSpace: ...
 
+    def impulse(self, samples: int) -> Array:
+        """Return the first samples of the impulse responses, (batch, samples, outputs, inputs)."""
+        return self.state_space().impulse(samples)
+
+    def denoised(self) -> Form:
+        """Return these plants with zeros for the measured samples that lie within the noise."""
+        return self
+
     def stage(self, skip: Array, samples: int) -> Stage:
         """The plants whose responses start at h[skip]."""
         system = realise.advance(self.state_space(), skip)
@@ -45,6 +60,14 @@ class Form(ABC):
         if recursion.entries.values.shape[1] + system.order <= RECURSION_WORK:
             return recursion
         return causal_taps(system.impulse(samples), samples)
+
+    def convolution(self, skip: Array, length: int, samples: int) -> Taps:
+        """Return the convolution with `length` samples of each response, from h[skip] on."""
+        skip = skip[:1] if (skip == skip[0]).all() else skip
+        h = self.impulse(int(skip.max()) + length)
+        kept = (skip[:, None] + np.arange(length))[..., None, None]
+        count = max(len(h), len(skip))
+        return causal_taps(np.take_along_axis(for_batch(h, count), kept, 1), samples)
 
     def take(self, rows: Array) -> Self:
         def cut(part: Any) -> Any:
@@ -57,7 +80,7 @@ class Form(ABC):
 
 @dataclass(frozen=True)
 class Polynomials(Form):
-    """num(1/z) / den(1/z), with den[:, 0] = 1. A measured response has den = 1."""
+    """num(1/z) / den(1/z), with den[:, 0] = 1."""
 
     num: Array
     den: Array
@@ -72,33 +95,45 @@ class Polynomials(Form):
     def state_space(self) -> StateSpace:
         return realise.companion(self.num, self.den)
 
-    def stage(self, skip: Array, samples: int) -> Stage:
-        is_finite = self.den.shape[1] == 1
-        if not is_finite and 3 * max(self.num.shape[1], self.den.shape[1]) <= RECURSION_WORK:
-            return super().stage(skip, samples)
-        skip = skip[:1] if (skip == skip[0]).all() else skip
-        count = max(len(self.num), len(self.den), len(skip))
-        length = min(samples, self.num.shape[1]) if is_finite else samples
-        missing = max(int(skip.max()) + length - self.num.shape[1], 0)
-        h = for_batch(np.pad(self.num, ((0, 0), (0, missing))), count)
-        if not is_finite:
+    def impulse(self, samples: int) -> Array:
+        h = _cut_or_padded(self.num, samples)
+        if self.den.shape[1] > 1:
             from scipy.signal import lfilter  # which takes half a second to import
 
-            pairs = zip(for_batch(self.den, count), h, strict=True)
+            count = max(len(self.num), len(self.den))
+            pairs = zip(for_batch(self.den, count), for_batch(h, count), strict=True)
             h = np.array([lfilter([1], den, row) for den, row in pairs])
-        return causal_taps(np.take_along_axis(h, skip[:, None] + np.arange(length), 1), samples)
+        return h[..., None, None]
+
+    def stage(self, skip: Array, samples: int) -> Stage:
+        if self.den.shape[1] == 1:
+            return self.convolution(skip, min(samples, self.num.shape[1]), samples)
+        if 3 * max(self.num.shape[1], self.den.shape[1]) <= RECURSION_WORK:
+            return super().stage(skip, samples)
+        return self.convolution(skip, samples, samples)
 
 
 @dataclass(frozen=True)
 class ImpulseResponses(Form):
-    """Unit-sample responses of several channels, (batch, samples, outputs, inputs)."""
+    """Finite impulse responses, (batch, samples, outputs, inputs).
+
+    For measured responses, `above_noise` has the same shape, and marks the samples that stand out
+    from the record's noise.
+    """
 
     h: Array
+    above_noise: Array | None = None
 
     def head(self) -> Head:
         return Head(0, np.abs(self.h).max(axis=(2, 3)), 0.0)
 
+    def denoised(self) -> Form:
+        return self if self.above_noise is None else ImpulseResponses(self.h * self.above_noise)
+
     def response(self) -> FrequencyResponse:
+        if self.h.shape[2:] == (1, 1):
+            return FrequencyResponse(self.h[..., 0, 0])
+
         def values(z: Array, rows: Array) -> Array:
             total = np.zeros((len(rows), len(z), *self.h.shape[2:]), complex)
             w = 1 / z
@@ -117,12 +152,11 @@ class ImpulseResponses(Form):
             a, b, self.h[:, 1:].swapaxes(1, 2).reshape(count, outputs, n), self.h[:, 0]
         )
 
+    def impulse(self, samples: int) -> Array:
+        return _cut_or_padded(self.h, samples)
+
     def stage(self, skip: Array, samples: int) -> Stage:
-        skip = skip[:1] if (skip == skip[0]).all() else skip
-        length, count = min(samples, self.h.shape[1]), max(len(self.h), len(skip))
-        h = np.pad(self.h, ((0, 0), (0, int(skip.max())), (0, 0), (0, 0)))
-        kept = (skip[:, None] + np.arange(length))[..., None, None]
-        return causal_taps(np.take_along_axis(for_batch(h, count), kept, 1), samples)
+        return self.convolution(skip, min(samples, self.h.shape[1]), samples)
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,8 @@ class Loop:
     most_padding: int = 0
     #: The best estimate, if the plant is one of several that are plausible. All have its shift.
     nominal: SystemSpec | None = None
+    #: Whether the shift exceeds the plant's delay somewhere, so that P is not lower triangular.
+    plant_leads: bool = False
 
     @property
     def longest(self) -> int:
@@ -83,7 +85,7 @@ class Loop:
 
     @property
     def looks_ahead(self) -> bool:
-        return any(part.looks_ahead for part in self.parts)
+        return self.plant_leads or any(part.looks_ahead for part in self.parts)
 
     @property
     def is_complex(self) -> bool:

@@ -24,7 +24,6 @@ from ilcsweep._model.forms import (
     FrequencyData,
     ImpulseResponses,
     InStateSpace,
-    Polynomials,
     Roots,
 )
 from ilcsweep._model.part import Settings
@@ -105,30 +104,36 @@ class Measured(Family):
 class MeasuredInTime(Measured):
     is_rational = False
 
-    def __init__(self, form: str, plausible: list[list[Array]], choice: Choice) -> None:
+    def __init__(
+        self, form: str, plausible: list[list[Array]], above_noise: list[Array], choice: Choice
+    ) -> None:
+        """For each record, `plausible` has its responses, the best first, and `above_noise` marks
+        the samples that stand out from its noise."""
         super().__init__(form, [own[0] for own in plausible], choice)
         self.count = max(map(len, plausible))
-        responses = [own[k % len(own)] for own in plausible for k in range(self.count)]
-        moving = [np.flatnonzero(h.reshape(len(h), -1).any(axis=1)) for h in responses]
-        self.lags = np.array([own[0] for own in moving])
-        self.kept = _stacked(
-            [h[own[0] : own[-1] + 1] for h, own in zip(responses, moving, strict=True)]
-        )
-        self.lag, self.is_complex = int(self.lags.max()), np.iscomplexobj(self.kept)
-        if self.kept.ndim > 2:
-            self.channels = self.kept.shape[2], self.kept.shape[3]
+        lags, responses, masks = [], [], []
+        for own, mask in zip(plausible, above_noise, strict=True):
+            for k in range(self.count):
+                h = own[k % len(own)]
+                h = h.reshape(len(h), 1, 1) if h.ndim == 1 else h
+                nonzero = np.flatnonzero(h.any(axis=(1, 2)))
+                span = slice(nonzero[0], nonzero[-1] + 1)
+                lags.append(span.start)
+                responses.append(h[span])
+                masks.append(mask.reshape(h.shape)[span])
+        self.lags = np.array(lags)
+        self.responses = ImpulseResponses(_stacked(responses), _stacked(masks))
+        self.lag, self.is_complex = int(self.lags.max()), np.iscomplexobj(self.responses.h)
+        self.channels = self.responses.h.shape[2], self.responses.h.shape[3]
 
     @property
     def order(self) -> int:
-        return (self.kept.shape[1] - 1) * self.channels[1]
+        return (self.responses.h.shape[1] - 1) * self.channels[1]
 
     def at(self, at: GridPoints) -> Systems:
         rows = self.rows(at)
-        h = self.kept[rows]
-        form = Polynomials(h, np.ones((1, 1))) if h.ndim == 2 else ImpulseResponses(h)
-        return Systems(
-            form, self.lags[rows] + np.zeros(at.count, np.int64), np.ones(at.count, bool)
-        )
+        lags = self.lags[rows] + np.zeros(at.count, np.int64)
+        return Systems(self.responses.take(rows), lags, np.ones(at.count, bool))
 
 
 class MeasuredInFrequency(Measured):
@@ -226,6 +231,7 @@ class _Reader:
         #: For each record: what its plant rests on; and its plausible responses, or models.
         self.data: list[Array] = []
         self.plausible: list[Any] = []
+        self.above_noise: list[Array] = []
         self.thetas: list[Array] = []
         self.missing: set[Band] = set()
         self.prefix, self.is_corrected = "", False
@@ -270,6 +276,7 @@ class _Reader:
             response.draw("as used", h)
         changes = () if response.changes is None else response.changes
         self.plausible.append([h, *(h + change * (h != 0) for change in changes)])
+        self.above_noise.append(response.above_noise)
         self.data.append(h)
         return h
 
@@ -328,6 +335,6 @@ def read_measured(table: PlantTable, axes: Values, folder: Path, use: Use, notes
     elif thetas:
         family = MeasuredInFrequency(thetas[0], data, choice)
     else:
-        family = MeasuredInTime(form, reader.plausible, choice)
+        family = MeasuredInTime(form, reader.plausible, reader.above_noise, choice)
     family.missing, family.is_corrected = tuple(sorted(reader.missing)), reader.is_corrected
     return family.along(CASE) if table.plausible else family

@@ -43,6 +43,20 @@ class Systems(Operator):
         """The plants whose responses start at h[shift]."""
         return replace(self, lag=self.lag - shift)
 
+    def denoised(self) -> Systems:
+        """Return these plants with zeros for the measured samples that lie within the noise."""
+        return replace(self, form=self.form.denoised())
+
+    def early_samples(self, count: int) -> Array:
+        """Return h[-1], h[-2], ..., h[-count]: the samples that a negative lag has dropped.
+
+        The result is (batch, count, outputs, inputs). No lag may be above -count.
+        """
+        h = for_batch(self.form.impulse(int(-self.lag.min())), len(self))
+        places = -self.lag[:, None] - np.arange(1, count + 1)
+        early = np.take_along_axis(h, places[..., None, None], axis=1)
+        return early if self.gain is None else early * self.gain[:, None, None, None]
+
     def kinds(self) -> list[Array]:
         return [np.maximum(self.lag, 0)]
 

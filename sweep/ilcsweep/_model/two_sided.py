@@ -37,8 +37,7 @@ def _with_lead(causal: Systems, samples: int) -> Stage:
     from_now_on, ahead = causal.stage(np.arange(len(causal)), samples), -int(causal.lag[0])
     if ahead <= 0:
         return from_now_on
-    early = causal.shifted(causal.lag).state_space().impulse(ahead)
-    return from_now_on + Taps.of(early[:, ::-1], 1, samples)
+    return from_now_on + Taps.of(causal.early_samples(ahead), 1, samples)
 
 
 def _partial_fractions(g: StateSpace, b: StateSpace) -> tuple[StateSpace, StateSpace]:

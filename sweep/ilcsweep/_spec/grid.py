@@ -67,6 +67,16 @@ class GridPoints(NamedTuple):
         return f" at {place}" if place else ""
 
 
+def thinned(axes: Values, most_points: int) -> dict[str, Array]:
+    """Return a grid of at most `most_points`, with evenly spread values of each axis."""
+    sizes = {name: len(values) for name, values in axes.items()}
+    while math.prod(sizes.values()) > most_points:
+        longest = max(sizes, key=sizes.__getitem__)
+        sizes[longest] -= max(sizes[longest] // 8, 1)
+    places = {k: np.linspace(0, len(axes[k]) - 1, size).round() for k, size in sizes.items()}
+    return {name: axes[name][own.astype(int)] for name, own in places.items()}
+
+
 def names_in(*expressions: Expression | None) -> frozenset[str]:
     return frozenset(name for one in expressions if one is not None for name in one.names)
 
