@@ -183,8 +183,9 @@ class ZerosAndPoles(Model):
     def in_s(self, tables: list[Array]) -> InS:
         zeros, poles = tables
         if self.relative_degree >= 0:
-            return InS(realise.cascade(zeros, poles, self.is_complex), poles)
-        system, above = realise.cascade(zeros[:, :0], poles, self.is_complex), from_roots(zeros)
+            return InS(realise.cascade(zeros, poles, self.is_complex, is_in_s=True), poles)
+        system = realise.cascade(zeros[:, :0], poles, self.is_complex, is_in_s=True)
+        above = from_roots(zeros)
         return InS(system, poles, above if self.is_complex else above.real)
 
 

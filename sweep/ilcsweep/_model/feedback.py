@@ -15,9 +15,9 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace
-from ilckernels.stages.responses import ON_CIRCLE, convolve, from_roots
+from ilckernels.stages.responses import ON_CIRCLE, convolve
 from ilckernels.stages.state_space import block
-from ilcsweep._model import factorise
+from ilcsweep._model import factorise, realise
 from ilcsweep._model.forms import Form, Polynomials
 from ilcsweep._model.onset import Head
 from ilcsweep._model.systems import Systems
@@ -113,7 +113,7 @@ class ClosedInStateSpace(Feedback):
 
 def _expanded(response: FrequencyResponse) -> Array:
     """The coefficients in 1/z of a causal response with no poles."""
-    product = convolve(response.num, from_roots(response.zeros))
+    product = convolve(response.num, realise.polynomial(response.zeros))
     count, width = max(len(product), len(response.power)), product.shape[1]
     expanded = np.zeros((count, width - response.power.min()), product.dtype)
     np.put_along_axis(

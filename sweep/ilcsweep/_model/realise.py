@@ -9,7 +9,9 @@ from scipy.linalg import expm, get_lapack_funcs
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import StateSpace
+from ilckernels.stages.responses import from_roots
 from ilckernels.stages.state_space import block
+from ilcsweep._model.section_order import Section, best_order
 
 TINY = 1e-300  # keeps a divisor from zero
 _REAL_ROOT = 1e-14  # a root's imaginary part beside itself, below which it is rounding
@@ -69,8 +71,8 @@ def section(rows: list[list[Array]]) -> StateSpace:
     return StateSpace.of_matrix(np.array(rows).transpose(2, 0, 1), len(rows) - 1)
 
 
-def _first_order(zeros: Array, pole: Array) -> StateSpace:
-    one = np.ones(len(pole))
+def _first_order(zeros: Array, poles: Array) -> StateSpace:
+    pole, one = poles[:, 0], np.ones(len(poles))
     return section([[pole, one], [pole - zeros[:, 0], one] if zeros.size else [one, 0 * one]])
 
 
@@ -85,26 +87,57 @@ def _second_order(zeros: Array, poles: Array) -> StateSpace:
     return section([[x, one, 0 * one], [-w, y, one], outputs])
 
 
-def cascade(zeros: Array, poles: Array, is_complex: bool) -> StateSpace:
-    """prod(z - zeros) / prod(z - poles) as sections in series, which keeps clustered poles apart.
+def sections_of(
+    zeros: Array, poles: Array, is_complex: bool
+) -> tuple[list[Section], list[Section]]:
+    """Factor prod(z - zeros) / prod(z - poles) into sections of second and of first order.
 
-    A real plant gets second-order sections, so that its arithmetic stays real.
+    A real system gets second-order sections, so that its arithmetic stays real, and at most one of
+    first order. A complex one has only sections of first order.
     """
     count = max(len(zeros), len(poles))
-    zeros, poles, sections = for_batch(zeros, count), for_batch(poles, count), []
+    zeros, poles, second_order = for_batch(zeros, count), for_batch(poles, count), []
     if not is_complex:
         (zero_pairs, zeros), (pole_pairs, poles) = _pairs(zeros), _pairs(poles)
         above, below, unpaired = (one.swapaxes(0, 1) for one in _sections(zero_pairs, pole_pairs))
-        sections = list(map(_second_order, above, below))
+        second_order = list(map(Section, above, below))
         for pair in unpaired:  # the first takes any real zero that no real pole will
-            sections.append(_second_order(zeros[:, poles.shape[1] :], pair))
+            second_order.append(Section(zeros[:, poles.shape[1] :], pair))
             zeros = zeros[:, : poles.shape[1]]
     above, below, unpaired = (
         x.swapaxes(0, 1) for x in _sections(zeros[..., None], poles[..., None])
     )
-    sections += [_first_order(zero, pole[:, 0]) for zero, pole in zip(above, below, strict=True)]
-    sections += [_first_order(zeros[:, :0], pole[:, 0]) for pole in unpaired]
-    return in_series([section([[np.ones(count)]]), *sections])
+    first_order = list(map(Section, above, below))
+    return second_order, first_order + [Section(zeros[:, :0], pole) for pole in unpaired]
+
+
+def _reordered(systems: list[StateSpace], order: Array | None) -> list[StateSpace]:
+    """Put systems of one size into each row's own `order`, (rows, systems)."""
+    if order is None:
+        return systems
+    matrices = np.stack([system.matrix() for system in systems], axis=1)
+    matrices = np.take_along_axis(matrices, order[..., None, None], axis=1)
+    return [StateSpace.of_matrix(matrix, systems[0].order) for matrix in matrices.swapaxes(0, 1)]
+
+
+def cascade(zeros: Array, poles: Array, is_complex: bool, is_in_s: bool = False) -> StateSpace:
+    """Realise prod(z - zeros) / prod(z - poles) as sections in series.
+
+    Unlike a companion form, that keeps clustered poles apart.
+    """
+    systems = [section([[np.ones(max(len(zeros), len(poles)))]])]
+    groups = sections_of(zeros, poles, is_complex)
+    for sections, realised in zip(groups, (_second_order, _first_order), strict=True):
+        order = None if is_in_s else best_order(sections)
+        systems += _reordered([realised(*one) for one in sections], order)
+    return in_series(systems)
+
+
+def polynomial(roots: Array) -> Array:
+    """Return prod(1 - roots w) in rising powers of w, multiplied out in an order that is stable."""
+    factors = [Section(root[:, None], 0 * root[:, None]) for root in roots.T]
+    order = best_order(factors)
+    return from_roots(roots if order is None else np.take_along_axis(roots, order, axis=1))
 
 
 def fitted_together(systems: list[StateSpace]) -> list[StateSpace]:

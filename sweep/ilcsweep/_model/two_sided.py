@@ -20,6 +20,8 @@ from ilcsweep._spec.grid import finite
 
 #: Rounding moves a double pole off the circle by less than this.
 _OUTSIDE = 1 + 1e-6
+_MOST_DOUBLINGS = 40
+_NEGLIGIBLE = 1e-30
 
 
 def _packed(roots: Array, width: int) -> Array:
@@ -40,13 +42,23 @@ def _with_lead(causal: Systems, samples: int) -> Stage:
     return from_now_on + Taps.of(causal.early_samples(ahead), 1, samples)
 
 
+def _solve_stein(left: Array, right: Array, constant: Array) -> Array:
+    """Solve X = left X right + constant by Smith's method, which doubles the terms of the series
+    at each step. The product of the two spectral radii must be below 1."""
+    x = constant
+    for _ in range(_MOST_DOUBLINGS):
+        x = x + left @ x @ right
+        left, right = left @ left, right @ right
+        sizes = (np.abs(power).max(axis=(1, 2), initial=0) for power in (left, right))
+        if not (np.multiply(*sizes) > _NEGLIGIBLE).any():
+            break
+    return x
+
+
 def _partial_fractions(g: StateSpace, b: StateSpace) -> tuple[StateSpace, StateSpace]:
     """Causal systems for which B^H G = first + second^H on the circle. All their samples follow
     from the sum x of (b.c b.a^k)^H (g.c g.a^k), which solves Stein's equation."""
-    count, size = len(g), b.order * g.order
-    step = np.einsum("rki,rlj->rijkl", b.a.conj(), g.a).reshape(count, size, size)
-    right = (hermitian(b.c) @ g.c).reshape(count, size, 1)
-    x = np.linalg.solve(np.eye(size) - step, right).reshape(count, b.order, g.order)
+    x = _solve_stein(hermitian(b.a), g.a, hermitian(b.c) @ g.c)
     direct, through = hermitian(b.d), hermitian(b.b) @ x
     first = StateSpace(g.a, g.b, direct @ g.c + through @ g.a, direct @ g.d + through @ g.b)
     second = StateSpace(b.a, b.b, hermitian(g.d) @ b.c + hermitian(x @ g.b) @ b.a, 0 * g.d)
