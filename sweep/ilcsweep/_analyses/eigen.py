@@ -30,6 +30,8 @@ from ilcsweep._spec.grid import Values
 from ilcsweep._status import Status
 
 _LOOSEST = 0.5
+#: For a verdict, a realisation's error is taken to be this many times the largest that was seen.
+_ROOM = 100
 _WITHOUT_RHO = (
     'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
     "many times faster."
@@ -54,6 +56,14 @@ class _Options(Table):
         if not TOLERANCE <= tolerance <= _LOOSEST:
             raise SweepError(f"is {tolerance:g}, but must be from {TOLERANCE:g} to {_LOOSEST:g}.")
         return tolerance
+
+
+@np.errstate(invalid="ignore")
+def _doubt_from_realisation(error: Array, squared_rate: Array) -> Doubt:
+    """Judge sigma, or rho^2, given the relative `error` of the loop's realisation."""
+    error, rate = error.ravel(), np.sqrt(squared_rate)
+    digits = Doubt.of_loss(error).digits
+    return Doubt(digits, digits & ~(np.abs(rate - 1) > _ROOM * error * (1 + rate)))
 
 
 class Eigen(Analysis):
@@ -129,6 +139,8 @@ class Eigen(Analysis):
                 found = sigma(batch, backend, options.tolerance)
             outcome.put("sigma", shapes, found.values)
             outcome.doubts.append((Status.sigma_doubtful, shapes, found.doubt))
+            misrealised = _doubt_from_realisation(points.realisation_error[shapes], found.values)
+            outcome.doubts.append((Status.sigma_doubtful, shapes, misrealised))
             if not options.radius:
                 continue
             monotonic = found.values <= UNITY
@@ -142,6 +154,9 @@ class Eigen(Analysis):
             outcome.put("rho", shapes, rho.estimate)
             outcome.put("region", shapes, np.where(monotonic, 2, converges))
             outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
+            misrealised = _doubt_from_realisation(points.realisation_error[shapes], rho.estimate**2)
+            misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)
+            outcome.doubts.append((Status.rho_doubtful, shapes, misrealised))
 
     def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
         monotonic = values["sigma"] <= UNITY

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import Field, StrictBool
 
 from ilckernels.arrays import Array
+from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.simulate.analysis import Trials
 from ilckernels.simulate.fixed_point import residual
@@ -111,6 +112,8 @@ class Simulate(Analysis):
         self.cost += Cost(point_bytes=count * (300 + history_bytes))
 
     def compute(self, points: Points, outcome: Outcome) -> None:
+        misrealised = Doubt.of_loss(points.realisation_error)
+        outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
         for shapes, batch in points.batches:
             trials = Trials(
                 batch.loops, self.iterations, self.history, outcome.backend_for("trials")

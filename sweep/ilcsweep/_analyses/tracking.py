@@ -12,6 +12,7 @@ from pydantic import StrictBool, StrictStr, model_validator
 
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
 from ilckernels.stages import Mask
 from ilckernels.tracing.arguments import PointData
@@ -175,6 +176,8 @@ class Tracking(Analysis):
         is_bounded = (
             _passes_whole(points, outcome.backend_for("noise_gain")) if options.noise else None
         )
+        misrealised = Doubt.of_loss(points.realisation_error)
+        outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
         for shapes, batch in points.batches:
             task, backend = self.task(points, shapes), outcome.backend_for("tracking")
             found, doubt = tracking.run(batch.loops, task, options.history, backend)

@@ -154,6 +154,12 @@ class Points:
         )
 
     @cached_property
+    def realisation_error(self) -> Array:
+        """The relative difference between the loop in time and in z, (shape, gain)."""
+        error = Product(*self._operators).realisation_error()
+        return np.broadcast_to(error[:, None], self.gains.shape)
+
+    @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:
         """The shapes in time, in groups that share their structure: (their indices, the batch)."""
         groups = by_kind([self.padding, *Product(*self._operators).kinds()], self._shapes.count)

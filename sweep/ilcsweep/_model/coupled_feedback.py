@@ -28,16 +28,16 @@ def _series(values: Array) -> Array:
 
 
 class ClosedByFrequency(Feedback):
-    def _open(self, z: Array, rows: Array) -> tuple[Array, Array, Array]:
-        """G, C and I + G C, each (rows, z, ...)."""
+    def _open(self, z: Array, rows: Array) -> tuple[Array, Array]:
+        """Return G and C, each (rows, z, outputs, inputs)."""
         g, c = (one.take(rows).response().at(z) for one in (self.plant, self.controller))
-        return g, c, for_batch(np.eye(g.shape[2]) + multiply(g, c), len(rows))
+        return for_batch(g, len(rows)), c
 
     def _values(self, z: Array, rows: Array) -> Array:
-        g, c, difference = self._open(z * np.exp(1j * factorise.BESIDE_A_POLE), rows)
-        if self.path == "error":
-            return np.linalg.inv(difference)
-        return np.linalg.solve(difference, g if self.path == "input" else multiply(g, c))
+        return self._closed(*self._open(z * np.exp(1j * factorise.BESIDE_A_POLE), rows))
+
+    def realisation_error(self) -> Array:
+        return np.zeros(1)  # the impulse response is found from the frequency response itself
 
     def response(self) -> FrequencyResponse:
         return FrequencyResponse.of_values(self._values, len(self.plant))
@@ -54,7 +54,8 @@ class ClosedByFrequency(Feedback):
 
     def _characteristic(self, z: Array, rows: Array) -> Array:
         """det(I + G C) times the denominators of G and C, which is a polynomial in 1/z."""
-        _, c, difference = self._open(z, rows)
+        g, c = self._open(z, rows)
+        difference = np.eye(g.shape[2]) + multiply(g, c)
         copies = difference.shape[2] if c.shape[2:] == (1, 1) else 1
         plant, controller = (
             FrequencyResponse(zeros=one.take(rows).response().poles).rational_at(z)

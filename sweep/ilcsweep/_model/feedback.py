@@ -15,11 +15,12 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace
-from ilckernels.stages.responses import ON_CIRCLE, convolve
+from ilckernels.stages.responses import ON_CIRCLE, convolve, multiply
 from ilckernels.stages.state_space import block
 from ilcsweep._model import factorise, realise
 from ilcsweep._model.forms import Form, Polynomials
 from ilcsweep._model.onset import Head
+from ilcsweep._model.realisation_check import TEST_POINTS, relative_error
 from ilcsweep._model.systems import Systems
 
 #: S G, S G C, and S itself.
@@ -53,6 +54,18 @@ class Feedback(Form):
         if self.path == "reference":
             delay = delay + self.controller.head().delay()
         return Head(delay, np.ones((1, 1)), 0.0)
+
+    @np.errstate(all="ignore")
+    def values(self, z: Array) -> Array:
+        return self._closed(self.plant.values(z), self.controller.values(z))
+
+    def _closed(self, g: Array, c: Array) -> Array:
+        """Return the values of this path, from those of G and C."""
+        open_loop = multiply(g, c)
+        return_difference = np.eye(g.shape[2]) + open_loop
+        if self.path == "error":
+            return np.linalg.inv(return_difference)
+        return np.linalg.solve(return_difference, g if self.path == "input" else open_loop)
 
     def denoised(self) -> Form:
         return replace(self, plant=self.plant.denoised())
@@ -168,6 +181,9 @@ class ClosedByPolynomials(Feedback):
 
     def state_space(self) -> StateSpace:
         return self._polynomials().state_space()
+
+    def realisation_error(self) -> Array:
+        return relative_error(self._polynomials().values(TEST_POINTS), self.values(TEST_POINTS))
 
     def impulse(self, samples: int) -> Array:
         return self._polynomials().impulse(samples)

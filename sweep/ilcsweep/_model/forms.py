@@ -13,10 +13,13 @@ from ilckernels.stages import FrequencyResponse, Recursion, Stage, StateSpace, T
 from ilckernels.stages.responses import from_roots
 from ilcsweep._model import factorise, realise
 from ilcsweep._model.onset import Head
+from ilcsweep._model.realisation_check import TEST_POINTS, relative_error, simulated_response
 
 #: A plant with up to this many multiply-adds and states a sample runs as a recursion; a larger
 #: one, as a convolution with its response. A dense one of order 20 is within it.
 RECURSION_WORK = 480
+#: Up to this order a realisation is a single section, in which no error can build up.
+_ONE_SECTION = 2
 
 
 def causal_taps(h: Array, samples: int) -> Taps:
@@ -48,6 +51,18 @@ class Form(ABC):
     def impulse(self, samples: int) -> Array:
         """Return the first samples of the impulse responses, (batch, samples, outputs, inputs)."""
         return self.state_space().impulse(samples)
+
+    def values(self, z: Array) -> Array:
+        """Evaluate the plants as they were given, at points z: (batch, z, outputs, inputs)."""
+        return self.response().at(z)
+
+    def realisation_error(self) -> Array:
+        """Return the relative difference between the simulated state space and `values`."""
+        system = self.state_space()
+        if system.order <= _ONE_SECTION:
+            return np.zeros(1)
+        simulated, largest_sample = simulated_response(system)
+        return relative_error(simulated, self.values(TEST_POINTS), largest_sample)
 
     def denoised(self) -> Form:
         """Return these plants with zeros for the measured samples that lie within the noise."""
@@ -94,6 +109,13 @@ class Polynomials(Form):
 
     def state_space(self) -> StateSpace:
         return realise.companion(self.num, self.den)
+
+    @np.errstate(all="ignore")
+    def values(self, z: Array) -> Array:
+        return FrequencyResponse(self.num).at(z) / FrequencyResponse(self.den).at(z)
+
+    def realisation_error(self) -> Array:
+        return np.zeros(1)  # the recursion runs on the given coefficients
 
     def impulse(self, samples: int) -> Array:
         h = _cut_or_padded(self.num, samples)
@@ -155,6 +177,9 @@ class ImpulseResponses(Form):
     def impulse(self, samples: int) -> Array:
         return _cut_or_padded(self.h, samples)
 
+    def realisation_error(self) -> Array:
+        return np.zeros(1)  # the convolution runs on the given samples
+
     def stage(self, skip: Array, samples: int) -> Stage:
         return self.convolution(skip, min(samples, self.h.shape[1]), samples)
 
@@ -207,6 +232,9 @@ class InStateSpace(Form):
     def state_space(self) -> StateSpace:
         return self.matrices
 
+    def values(self, z: Array) -> Array:
+        return self.matrices.at(z[None])
+
 
 @dataclass(frozen=True)
 class InSeries(Form):
@@ -223,6 +251,9 @@ class InSeries(Form):
 
     def state_space(self) -> StateSpace:
         return self.then.state_space() @ self.first.state_space()
+
+    def values(self, z: Array) -> Array:
+        return self.then.values(z) * self.first.values(z)
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,13 @@ class Operator(ABC):
         """Whole numbers that differ between rows whose stages differ in more than their numbers."""
         return []
 
+    def realisation_error(self) -> Array:
+        """Return the relative difference between the stage and the response, for each row.
+
+        It is 0 for an operator whose stage uses the response's own coefficients.
+        """
+        return np.zeros(1)
+
 
 class Indexed(Operator):
     """Row k is row `rows[k]` of another operator, which is set up once for all that share it."""
@@ -49,6 +56,9 @@ class Indexed(Operator):
 
     def kinds(self) -> list[Array]:
         return [pick(kind, self.rows) for kind in self.distinct.kinds()]
+
+    def realisation_error(self) -> Array:
+        return pick(self.distinct.realisation_error(), self.rows)
 
 
 class Product(Operator):
@@ -70,6 +80,9 @@ class Product(Operator):
     def kinds(self) -> list[Array]:
         return [kind for factor in self.factors for kind in factor.kinds()]
 
+    def realisation_error(self) -> Array:
+        return sum((factor.realisation_error() for factor in self.factors), np.zeros(1))
+
 
 class _Derived(Operator):
     def __init__(self, source: Operator) -> None:
@@ -77,6 +90,9 @@ class _Derived(Operator):
 
     def kinds(self) -> list[Array]:
         return self.source.kinds()
+
+    def realisation_error(self) -> Array:
+        return self.source.realisation_error()
 
 
 class Adjoint(_Derived):

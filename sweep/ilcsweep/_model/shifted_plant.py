@@ -43,3 +43,6 @@ class ShiftedPlant(Operator):
 
     def response(self) -> FrequencyResponse:
         return self.lower.response()
+
+    def realisation_error(self) -> Array:
+        return self.lower.realisation_error()

@@ -12,6 +12,7 @@ from ilcsweep._model import realise
 from ilcsweep._model.forms import Form
 from ilcsweep._model.onset import Head
 from ilcsweep._model.operator import Operator
+from ilcsweep._model.realisation_check import TEST_POINTS, relative_error
 
 
 @dataclass(frozen=True)
@@ -80,3 +81,15 @@ class Systems(Operator):
     def response(self) -> FrequencyResponse:
         response = self.form.response().shifted(-self.lag)
         return response if self.gain is None else FrequencyResponse(self.gain[:, None]) @ response
+
+    def values(self, z: Array) -> Array:
+        """Evaluate the plants as they were given, at points z: (batch, z, outputs, inputs)."""
+        factor = z ** -self.lag[:, None] * (1 if self.gain is None else self.gain[:, None])
+        return factor[..., None, None] * self.form.values(z)
+
+    def realisation_error(self) -> Array:
+        return self.form.realisation_error()
+
+    def error_of(self, factored: FrequencyResponse) -> Array:
+        """Return the relative error of a factored form of these plants."""
+        return relative_error(factored.at(TEST_POINTS), self.values(TEST_POINTS))

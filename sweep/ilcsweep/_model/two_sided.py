@@ -15,6 +15,7 @@ from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
 from ilcsweep._model import factorise, realise
 from ilcsweep._model.forms import InStateSpace, Roots
 from ilcsweep._model.operator import Operator
+from ilcsweep._model.realisation_check import TEST_POINTS, relative_error, simulated_response
 from ilcsweep._model.systems import Systems
 from ilcsweep._spec.grid import finite
 
@@ -67,17 +68,23 @@ def _partial_fractions(g: StateSpace, b: StateSpace) -> tuple[StateSpace, StateS
 
 @dataclass(frozen=True)
 class TwoSided(Operator):
-    """causal(z) / prod(1 - conj(back) z), where the lag may be negative."""
+    """causal(z) / prod(1 - conj(back) z), where the lag may be negative.
+
+    `factoring_error` is the relative error of the zeros and poles that it was made from.
+    """
 
     causal: Systems
     back: Array
     is_complex: bool
     noise: Array
     valid: Array
+    factoring_error: Array
 
     @classmethod
     @np.errstate(all="ignore")
-    def of_factors(cls, factors: FrequencyResponse, valid: Array, is_complex: bool) -> TwoSided:
+    def of_factors(
+        cls, factors: FrequencyResponse, valid: Array, is_complex: bool, factoring_error: Array
+    ) -> TwoSided:
         """From a gain, a power, zeros and poles, with a row for each point."""
         zeros, poles = np.array(factors.zeros), np.array(factors.poles)
         is_back = np.abs(poles) > _OUTSIDE
@@ -88,7 +95,8 @@ class TwoSided(Operator):
         form = Roots(_packed(zeros, order), _packed(poles, order), is_complex)
         lag = np.where(valid, -factors.power - is_back.sum(axis=1), 0)
         causal = Systems(form, lag, valid, gain if is_complex else gain.real)
-        return cls(causal, _packed(back, _most(back)), is_complex, factors.noise, valid)
+        back = _packed(back, _most(back))
+        return cls(causal, back, is_complex, factors.noise, valid, factoring_error)
 
     @classmethod
     def of(cls, systems: Systems, is_complex: bool) -> TwoSided:
@@ -98,9 +106,9 @@ class TwoSided(Operator):
         if has_back.any() and not response.sampled:
             factors = factorise.monic(response, count)
             factors = replace(factors, poles=for_batch(factors.poles, count))
-            return cls.of_factors(factors, systems.valid, is_complex)
+            return cls.of_factors(factors, systems.valid, is_complex, systems.error_of(factors))
         valid = systems.valid & ~has_back
-        return cls(systems, np.zeros((count, 0)), is_complex, response.noise, valid)
+        return cls(systems, np.zeros((count, 0)), is_complex, response.noise, valid, np.zeros(1))
 
     def looks_ahead(self) -> Array:
         return (self.causal.lag < 0) | self.back.any(axis=1)
@@ -108,15 +116,26 @@ class TwoSided(Operator):
     def kinds(self) -> list[Array]:
         return [self.causal.lag, self.back.any(axis=1).astype(int)]
 
+    def _causal_parts(self) -> tuple[StateSpace, StateSpace]:
+        """Return the causal systems for which this is z^-lag (first + second^H)."""
+        backwards = realise.cascade(0 * self.back, self.back, self.is_complex)
+        return _partial_fractions(self.causal.shifted(self.causal.lag).state_space(), backwards)
+
     def stage(self, rows: Array, samples: int) -> Stage:
         causal, back = self.causal.take(rows), self.back[rows]
         if not back.any():
             return _with_lead(causal, samples)
-        lag, backwards = causal.lag, realise.cascade(0 * back, back, self.is_complex)
-        first, second = _partial_fractions(causal.shifted(lag).state_space(), backwards)
-        forwards = _with_lead(Systems(InStateSpace(first), lag, causal.valid), samples)
-        mirrored = _with_lead(Systems(InStateSpace(second), -lag, causal.valid), samples)
+        first, second = replace(self, causal=causal, back=back)._causal_parts()
+        forwards = _with_lead(Systems(InStateSpace(first), causal.lag, causal.valid), samples)
+        mirrored = _with_lead(Systems(InStateSpace(second), -causal.lag, causal.valid), samples)
         return forwards + mirrored.adjoint()
+
+    def realisation_error(self) -> Array:
+        if not self.back.any():
+            return self.factoring_error + self.causal.realisation_error()
+        forwards, mirrored = (simulated_response(part)[0] for part in self._causal_parts())
+        expected = self.response().shifted(self.causal.lag).at(TEST_POINTS)
+        return self.factoring_error + relative_error(forwards + hermitian(mirrored), expected)
 
     def response(self) -> FrequencyResponse:
         whole = self.causal.response() @ FrequencyResponse(back_poles=self.back)

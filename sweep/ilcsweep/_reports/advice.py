@@ -51,7 +51,10 @@ def remedy(flag: Status, sweep: Fingerprint) -> str:
     return {
         Status.not_finite: f"Look for a division by zero{weights}.",
         Status.z_peak_doubtful: by_sigma,
-        Status.sigma_doubtful: "sigma is within rounding of 1. Leave room, as with --rate 0.9.",
+        Status.sigma_doubtful: (
+            "Rounding errors could carry sigma across 1. Leave room, as with --rate 0.9, or lower "
+            "the loop's order if that is in the dozens."
+        ),
         Status.rho_doubtful: "sigma is above 1 there, so none of them is safe either way.",
         Status.trials_doubtful: "Run fewer trials, so that rounding errors have less time to grow.",
         Status.residual_doubtful: "Go by the error that [tracking] gives.",

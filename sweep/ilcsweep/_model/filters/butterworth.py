@@ -13,6 +13,7 @@ from ilcsweep import _limits
 from ilcsweep._errors import SweepError
 from ilcsweep._model import realise
 from ilcsweep._model.filters.base import Filter
+from ilcsweep._model.forms import Roots
 from ilcsweep._model.operator import Operator
 from ilcsweep._model.part import Settings
 from ilcsweep._spec.expressions import Expression, constant
@@ -57,6 +58,10 @@ class Lowpass(Operator):
 
     def kinds(self) -> list[Array]:
         return [self.order]
+
+    def realisation_error(self) -> Array:
+        _, zeros, poles = self._factors(np.arange(len(self.cutoff)))
+        return Roots(zeros, poles, is_complex=False).realisation_error()
 
 
 @dataclass(frozen=True)

@@ -64,5 +64,7 @@ class InverseLaw(Law):
         )
         below, power = np.where(is_left, 0, zeros), is_left.sum(axis=1) - response.power
         inverse = FrequencyResponse(gain[:, None], above, below, power)
-        operator = TwoSided.of_factors(inverse, model.valid, self.is_complex)
+        operator = TwoSided.of_factors(
+            inverse, model.valid, self.is_complex, model.error_of(response)
+        )
         return Learning(operator, zeros=np.where(is_left, zeros, np.nan))

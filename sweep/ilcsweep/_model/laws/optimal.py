@@ -41,6 +41,9 @@ class _Solution(Operator):
     def kinds(self) -> list[Array]:
         return [np.arange(len(self.model))] if self.is_dense else []
 
+    def realisation_error(self) -> Array:
+        return self.model.realisation_error()
+
     def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
         """M, and M^H M + weight."""
         m = self.model.stage(rows, samples).matrix(samples, self.inputs)
