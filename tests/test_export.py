@@ -80,3 +80,11 @@ def test_netcdf_is_given_plain_strings(store, tmp_path, monkeypatch):
     monkeypatch.setattr(xr.Dataset, "to_netcdf", lambda data, *args, **more: given.append(data))
     ilcsweep.export(store, tmp_path / "m.nc")
     assert given[0].seed.dtype.kind == "U" and "seed" not in given[0].indexes
+
+
+def test_names_that_matlab_refuses_are_numbered(tmp_path):
+    sweep = {"axes": {"γ": [0.3, 0.5], "case_1": [1]}, "cases": {"ζ": [0.1, 0.2]}, "zdomain": {}}  # noqa: RUF001
+    sweep |= {"plant": {"num": ["case_1"], "den": [1, "-ζ"]}, "learning": {"gain": "γ"}}  # noqa: RUF001
+    ilcsweep.export(ilcsweep.run(sweep), tmp_path / "m.mat")
+    found = scipy.io.loadmat(tmp_path / "m.mat", simplify_cells=True)
+    assert list(found["axis_1"]) == [0.3, 0.5] and list(found["case_1_"]) == [0.1, 0.2]

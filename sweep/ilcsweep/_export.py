@@ -21,15 +21,16 @@ from scipy.io import savemat
 from ilcsweep._analyses import further_dims
 from ilcsweep._errors import SweepError, in_bytes
 from ilcsweep._machine import memory_limit
-from ilcsweep._selection import Maps, axes_of, boxes, case_names, output_file, require_among, select
+from ilcsweep._selection import axes_of, boxes, case_names, output_file, require_among, select
 from ilcsweep._tiling import Tiling
 
 _CSV_CELLS = 2_000_000  # held at once
+_MATLAB_NAME = "[A-Za-z][A-Za-z0-9_]{0,62}"
 _MAT_BYTES = 2**31 - 2**20  # of one variable, in the format that scipy and MATLAB share
 
 
 def export(
-    maps: Maps, path: str | os.PathLike[str], variables: Sequence[str], at: Mapping[str, Any]
+    maps: xr.Dataset, path: str | os.PathLike[str], variables: Sequence[str], at: Mapping[str, Any]
 ) -> None:
     data = select(maps, at)
     for name in variables:
@@ -115,9 +116,12 @@ def _write_matlab(data: xr.Dataset, path: Path) -> None:
             "export to .nc."
         )
     names = {name: str(name) for name in (*data.variables, *data.dims)}
-    for k, axis in enumerate(data.attrs["axes"], 1):
-        if not axis.isascii() or axis == "ilcsweep":  # MATLAB would refuse it
-            names[axis] = f"axis_{k}" + "_" * sum(f"axis_{k}" in str(other) for other in names)
+    for kind, given in (("axis", data.attrs["axes"]), ("case", data.attrs.get("cases", ()))):
+        for k, name in enumerate(given, 1):
+            if not re.fullmatch(_MATLAB_NAME, name) or name == "ilcsweep":
+                names[name] = f"{kind}_{k}"
+                while names[name] in data.variables:
+                    names[name] += "_"
     arrays: dict[str, Any] = {
         names[name]: variable.values for name, variable in data.variables.items()
     }
