@@ -12,7 +12,7 @@ import rigs
 from helpers import cli, save
 from ilcsweep._estimation.basis import Basis
 from ilcsweep._estimation.evidence import Rows
-from ilcsweep._point.stored import stored_sweep
+from ilcsweep._store.stored_sweep import stored_sweep
 from ilcsweep._sweep import load
 from rigs import sampled
 
@@ -312,3 +312,11 @@ def test_no_setting_is_silently_called_safe_that_is_not():
     assert not total["silently_wrong"] and total["wrong_for_all"] <= total["safe_for_all"] / 100
     assert total["safe_for_all"] > 0.9 * total["truly_safe"] and not total["refused"]
     assert total["warned"] <= 4
+
+
+@pytest.mark.parametrize("more", [{}, {"plausible": 3}])
+def test_a_fitted_plant_takes_an_axis_in_its_gain(more):
+    u = prbs(300, 3)
+    plant = table(u, signal.lfilter(*MODE, u) + noise(300, 0.01), fit="auto", **more)
+    swept = ilcsweep.run({"axes": {"k": [0.5, 2]}, "plant": plant | {"gain": "k"}, **LAW})
+    assert_allclose(swept.z_peak[1], ilcsweep.run({"plant": plant | {"gain": 2}, **LAW}).z_peak)

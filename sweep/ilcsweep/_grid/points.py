@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -81,7 +82,9 @@ class Points:
         at, plant_rows = _distinct(self._shape_axes, sharing.plant_names)
         process = loop.process(sharing.plant, at)
         models, model_rows = process.learned, plant_rows
-        aligned = loop.process(loop.nominal, at) if loop.nominal else process
+        aligned = process
+        if loop.nominal:  # without the gain, whose axes these points may lack
+            aligned = loop.process(replace(sharing.plant, family=loop.nominal.family), at)
         if loop.model:
             at, model_rows = _distinct(self._shape_axes, sharing.model_names)
             models = loop.process(loop.model, at).learned
