@@ -14,7 +14,7 @@ from pytest import approx
 import ilcsweep
 from helpers import cli, save, span
 from ilcsweep._point.examine import examine
-from ilcsweep._point.stored import stored_sweep
+from ilcsweep._store.stored_sweep import stored_sweep
 from ilcsweep._sweep import load
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")

@@ -1,7 +1,5 @@
 """noise_gain, against its definition in dense matrices and against trials with real noise."""
 
-import shutil
-
 import numpy as np
 import pytest
 import scipy.signal
@@ -10,10 +8,6 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import machine
 import naive
-from helpers import assert_same_maps
-from ilcsweep._analyses import tracking
-from ilcsweep._engine import plan
-from ilcsweep._tiling import Tiling
 from test_design import in_c
 
 N, DT, TRIALS, NOISE = 120, 0.0005, 12, 1e-5
@@ -59,30 +53,3 @@ def test_the_written_law_leaves_the_noise_that_was_predicted(tmp_path):
     predicted = float(ilcsweep.run(STAGE).error_expected.squeeze())
     assert predicted > 2 * NOISE
     assert np.sqrt(np.mean(squares)) == pytest.approx(predicted, rel=0.15)
-
-
-@pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
-def test_old_and_new_values_never_mix(monkeypatch, tmp_path):
-    """The first releases stored a mean over theta, and had no word of it in the fingerprint."""
-    sweep = STAGE | {"axes": {"g": [0.3, 0.5], "fc": [40]}, "zdomain": {}}
-    with monkeypatch.context() as patch:
-        made = tracking.Tracking.__init__
-
-        def as_released(self, *arguments):
-            made(self, *arguments)
-            del self.settings["noise_gain (corrected)"]
-
-        patch.setattr(tracking.Tracking, "__init__", as_released)
-        patch.setattr(tracking, "noise_gain", lambda loops, *more: np.full(len(loops), 77.0))
-        patch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (1, 1)))
-        ilcsweep.run(sweep, tmp_path / "whole.zarr")
-    with pytest.warns(ilcsweep.SweepWarning, match="corrected.*--overwrite"):
-        kept = ilcsweep.run(sweep, tmp_path / "whole.zarr")
-    assert (kept.noise_gain == 77).all()
-    with pytest.warns(ilcsweep.SweepWarning, match="may be far too low"):
-        ilcsweep.tune(kept)
-    begun = shutil.copytree(tmp_path / "whole.zarr", tmp_path / "begun.zarr")
-    (begun / "noise_gain/c/1/0").unlink()
-    assert ilcsweep.info(begun, verify=True)["damage"]
-    with pytest.warns(ilcsweep.SweepWarning, match="computed again"):
-        assert_same_maps(ilcsweep.run(sweep, begun), ilcsweep.run(sweep))

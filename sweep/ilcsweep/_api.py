@@ -21,9 +21,10 @@ from ilcsweep._point.signals import as_dataset
 from ilcsweep._reports import choice, summary
 from ilcsweep._reports.answer import Answer
 from ilcsweep._reports.headline import headline
-from ilcsweep._selection import select
-from ilcsweep._store import layout, lifecycle
+from ilcsweep._selection import open_maps
+from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
+from ilcsweep._store.reading import open_dataset
 from ilcsweep._sweep import SweepSource, load_and_warn
 
 if TYPE_CHECKING:
@@ -104,7 +105,7 @@ def run(
         maps = xarray.open_zarr(memory, chunks=None).load()
         return maps.assign_attrs(lifecycle.provenance(totals))
     runner.run_to_store(checked, Location.of(store), options)
-    return layout.open_dataset(Location.of(store))
+    return open_dataset(Location.of(store))
 
 
 def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
@@ -183,7 +184,9 @@ def plot(
     if isinstance(maps, xarray.DataArray):
         variable = variable or str(maps.name or "value")
     return figures.plot(
-        _whole(maps), figures.Request(variable, at or {}, _names(worst_over), mark_best), ax
+        open_maps(_whole(maps)),
+        figures.Request(variable, at or {}, _names(worst_over), mark_best),
+        ax,
     )
 
 
@@ -289,7 +292,7 @@ def tune(
     {'g': 0.5}
     """
     needs = _tuning.Requirements(test, rate, max_input, within)
-    maps = select(_whole(maps), {})
+    maps = open_maps(_whole(maps))
     best = _tuning.tune(maps, _names(worst_over), at or {}, needs)
     words = choice.in_words(best, maps.attrs.get("fingerprint", {}))
     return Answer(best, [line for line in words if not line.startswith("next:")])
@@ -355,7 +358,7 @@ def export(
     --------
     >>> ilcsweep.export(ilcsweep.run(sweep), "map.csv", ["sigma"])
     """
-    _export.export(_whole(maps), path, _names(variables), at or {})
+    _export.export(open_maps(_whole(maps)), path, _names(variables), at or {})
 
 
 def _whole(maps: Any) -> Any:

@@ -176,14 +176,15 @@ def plot(
 ) -> None:  # fmt: skip
     """Draw a stored map. The default is the regions, or the nearest thing to them."""
     from ilcsweep._plots import figures
+    from ilcsweep._selection import open_maps
 
     request = figures.Request(variable, _pairs(at), worst_over, mark_best)
     if output.lower().endswith(".html"):
         from ilcsweep._pages.standalone import save_page
 
-        save_page(store, request, output)
+        save_page(open_maps(store), request, output)
     else:
-        figures.save_map(store, request, output)
+        figures.save_map(open_maps(store), request, output)
     click.echo(f"wrote {output}")
 
 
@@ -237,11 +238,11 @@ def tune(
     """Find the safe setting that leaves the least error; without [tracking], the fastest."""
     from ilcsweep import _tuning as tuning
     from ilcsweep._reports import choice
-    from ilcsweep._selection import select
+    from ilcsweep._selection import open_maps
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
-    maps = select(store, {})
+    maps = open_maps(store)
     best = tuning.tune(maps, worst_over + more_axes, _pairs(at), tuning.Requirements(**needs))
     _print([_as_json(best)] if as_json else choice.in_words(best, maps.attrs["fingerprint"]))
 
@@ -266,8 +267,9 @@ def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
 def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...]) -> None:
     """Write the maps, or the VARIABLES named, as CSV, NetCDF or MATLAB."""
     from ilcsweep import _export as exporting
+    from ilcsweep._selection import open_maps
 
-    exporting.export(store, output, variables, _pairs(at))
+    exporting.export(open_maps(store), output, variables, _pairs(at))
     click.echo(f"wrote {output}")
 
 

@@ -18,8 +18,9 @@ import zarr
 from ilcsweep._errors import SweepError, SweepWarning, shown, suggestion
 from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.fields import real_constant
-from ilcsweep._store.layout import open_dataset
+from ilcsweep._store.corrections import warn_if_outdated
 from ilcsweep._store.location import Location
+from ilcsweep._store.reading import open_dataset
 
 NONE = "none"
 Maps = xr.Dataset | str | os.PathLike[str]
@@ -58,8 +59,8 @@ def _index(name: str, values: Any, wanted: object) -> int:
     return index
 
 
-def select(maps: Maps, at: Mapping[str, Any]) -> xr.Dataset:
-    """The maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
+def open_maps(maps: Maps) -> xr.Dataset:
+    """Return a sweep's maps, not yet read, having warned if their values are out of date."""
     if not isinstance(maps, xr.Dataset | str | os.PathLike):
         raise SweepError(
             f"maps is a {type(maps).__name__}, but must be a dataset or a store's path."
@@ -69,6 +70,12 @@ def select(maps: Maps, at: Mapping[str, Any]) -> xr.Dataset:
         raise SweepError(
             "the dataset is not a sweep's. Keep its attributes and its status variable."
         )
+    warn_if_outdated(data)
+    return data
+
+
+def select(data: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
+    """The maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
     for name in at:
         if name in case_names(data):
             raise SweepError(f"{name} varies with the case. Pick one, as in --at {CASE}=0.")

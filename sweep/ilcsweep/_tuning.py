@@ -20,7 +20,6 @@ import xarray as xr
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._errors import SweepError, SweepWarning, shown
 from ilcsweep._selection import (
-    Maps,
     axes_of,
     boxes,
     case_names,
@@ -30,7 +29,7 @@ from ilcsweep._selection import (
     worst_axes,
 )
 from ilcsweep._spec.expressions import CASE, is_number
-from ilcsweep._status import CORRECTED, UNSURE, Status
+from ilcsweep._status import UNSURE, Status
 
 _MEASURES = {"sigma": "sigma", "zdomain": "z_peak"}
 _ERRORS = ("error_expected", "error_final")
@@ -246,25 +245,17 @@ def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
     return edges
 
 
-def _warn(answer: Mapping[str, Any], fingerprint: Mapping[str, str]) -> None:
-    messages = []
+def _warn_if_not_monotonic(answer: Mapping[str, Any]) -> None:
     if answer.get("sigma", 0) > UNITY:
-        messages.append(
+        message = (
             f"this setting passes the z-domain test but is not monotonic: its sigma is "
             f"{answer['sigma']:.4g}. Without --test zdomain, only monotonic ones are compared."
         )
-    is_corrected = any(key.endswith(f"noise_gain{CORRECTED}") for key in fingerprint)
-    if answer["objective"] == "error_expected" and fingerprint and not is_corrected:
-        messages.append(
-            "this store's noise_gain leaves out the ends of the trial, and may be far too low. "
-            "Run its sweep again with --overwrite."
-        )
-    for message in messages:
         warnings.warn(message, SweepWarning, stacklevel=4)
 
 
 def tune(
-    maps: Maps, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements
+    maps: xr.Dataset, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements
 ) -> dict[str, Any]:
     if "p" in at:
         raise SweepError("a guarantee needs every p. Leave out --at p.")
@@ -286,7 +277,7 @@ def tune(
             answer |= _details(data.isel(found.best), goal, uncertain)
     answer |= {"set_aside": dict(found.set_aside), "z_only": found.z_only}
     answer["padding_needed"] = data.attrs.get("padding_needed")
-    _warn(answer, data.attrs.get("fingerprint", {}))
+    _warn_if_not_monotonic(answer)
     answer["monotonic"] = goal.is_safe(answer["contraction"])
     answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])
     if goal.error:

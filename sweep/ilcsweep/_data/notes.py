@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from ilckernels.arrays import Array
@@ -30,6 +31,9 @@ class Notes:
     #: Data to store with the maps, by name: (what they are, their values, their dimension).
     kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
     sketches: list[Sketch] = field(default_factory=list)
+    #: For each record in time, by its key in the fingerprint: the name of its response in a store,
+    #: and a function that reads it in the ways that earlier releases did.
+    earlier_readings: dict[str, tuple[str, Callable[[], list[Array]]]] = field(default_factory=dict)
 
     def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
         self.kept[name] = long_name, values, dim

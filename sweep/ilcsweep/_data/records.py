@@ -41,6 +41,7 @@ class _Record:
     sketches: list[Sketch]
     #: The time of the step, where it is known better than to a row.
     anchor: float | None = None
+    keeps_spikes: bool = False
 
     @property
     def sketch(self) -> Sketch:
@@ -146,7 +147,7 @@ def _from_step(record: _Record) -> Experiment:
     is_moving = bool(np.diff(drives).any())
     if len(record.outputs) > 1 or len(record.references) or (is_moving and found is None):
         return _from_any_input(record)
-    output = without_spikes(record.outputs[0])
+    output = record.outputs[0] if record.keeps_spikes else without_spikes(record.outputs[0])
     if spikes := int(np.count_nonzero(output != record.outputs[0])):
         record.notes.facts.append(f"{counted(spikes, 'lone spike')} taken out of {sheet.name}")
     if len(drives) and not is_moving and table.step_size is None:
@@ -284,12 +285,16 @@ def _of_channels(sheet: Sheet, notes: Notes) -> Experiment:
     return Experiment(sheet.name, sheet.key, time, pulses, y, True, sketches, 0.0, seen=seen)
 
 
-def read_record(table: PlantTable, source: Any, folder: Path, notes: Notes) -> Experiment:
+def read_record(
+    table: PlantTable, source: Any, folder: Path, notes: Notes, keeps_spikes: bool = False
+) -> Experiment:
     sheet = open_sheet(source, table, table.KEY, folder)
     if sheet.channels and table.form == "impulse_response":
         record = _of_channels(sheet, notes)
     else:
-        record = _READINGS[table.form](_open(table, sheet, notes))
+        record = _READINGS[table.form](
+            replace(_open(table, sheet, notes), keeps_spikes=keeps_spikes)
+        )
     if record.seen is not None and not record.seen.h.any():
         raise SweepError(f"{sheet.name} shows no response. Check {sheet.key}.column.")
     notes.sketches += record.sketches

@@ -24,7 +24,7 @@ from ilcsweep._engine.setup import Options, Setup, set_up
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
 from ilcsweep._errors import RunError, SweepError, SweepWarning, Unreachable, counted
 from ilcsweep._machine import memory_limit
-from ilcsweep._store import lifecycle, lock
+from ilcsweep._store import corrections, lifecycle, lock
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
@@ -46,13 +46,11 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     existing = lifecycle.inspect(location, sweep, options.overwrite)
     location = location.patient()
     ledger = Ledger(location)
-    is_finished = existing is not None and ledger.totals() is not None
-    if not options.overwrite and (old := lifecycle.outdated(existing, sweep)):
-        fault = f"{location} has {' and '.join(old)} by a method that has since been corrected"
-        remedy = "Run again with --overwrite" if is_finished else "Its tiles are computed again"
-        warnings.warn(f"{fault}. {remedy}.", SweepWarning, stacklevel=3)
-    if existing and is_finished and not options.overwrite:
-        lifecycle.redeclare(location, existing, sweep)
+    if not options.overwrite and (faults := corrections.faults(existing, sweep)):
+        message = f"{location} is from an earlier release, which {' and '.join(faults)}."
+        warnings.warn(f"{message} Its tiles are computed again.", SweepWarning, stacklevel=3)
+    elif existing and not options.overwrite and ledger.totals() is not None:
+        lifecycle.vouch_for(location, lifecycle.redeclare(location, existing, sweep))
         return 0
     setup = set_up(sweep, location, existing, options)
     if shortage := plan.disk_shortage(location, setup.disk_bytes):
@@ -66,8 +64,10 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
         with lock.locked(location) as held, contextlib.ExitStack() as stack:
             # Until the lock was ours, another run could change what is there.
             existing = lifecycle.inspect(location, sweep, options.overwrite)
-            is_outdated = bool(lifecycle.outdated(existing, sweep))  # old and new must not mix
-            replacing = existing is not None and (options.overwrite or is_outdated)
+            # Old and new values must not mix.
+            replacing = bool(
+                existing and (options.overwrite or corrections.faults(existing, sweep))
+            )
             others = lock.other_runs(location, held) if existing else []
             if replacing and others:
                 raise SweepError(

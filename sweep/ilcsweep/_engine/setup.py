@@ -14,9 +14,9 @@ from ilcsweep._engine.queues import Queue
 from ilcsweep._errors import SweepError, shown
 from ilcsweep._machine import memory_limit
 from ilcsweep._spec.expressions import is_number
+from ilcsweep._store import corrections
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
-from ilcsweep._store.lifecycle import outdated
 from ilcsweep._store.location import Location
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
@@ -73,7 +73,7 @@ def set_up(
     else:
         members = Roster(client, options.backend).survey().values()
         backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
-    done, resumes = 0, not (options.overwrite or outdated(existing, sweep))
+    done, resumes = 0, not (options.overwrite or corrections.faults(existing, sweep))
     if location and existing and resumes:
         tiling, done = existing.tiling, Ledger(location).count()
     else:

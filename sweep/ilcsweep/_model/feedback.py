@@ -56,8 +56,8 @@ class Feedback(Form):
         return Head(delay, np.ones((1, 1)), 0.0)
 
     @np.errstate(all="ignore")
-    def values(self, z: Array) -> Array:
-        return self._closed(self.plant.values(z), self.controller.values(z))
+    def evaluate(self, z: Array) -> Array:
+        return self._closed(self.plant.evaluate(z), self.controller.evaluate(z))
 
     def _closed(self, g: Array, c: Array) -> Array:
         """Return the values of this path, from those of G and C."""
@@ -183,7 +183,7 @@ class ClosedByPolynomials(Feedback):
         return self._polynomials().state_space()
 
     def realisation_error(self) -> Array:
-        return relative_error(self._polynomials().values(TEST_POINTS), self.values(TEST_POINTS))
+        return relative_error(self._polynomials().evaluate(TEST_POINTS), self.evaluate(TEST_POINTS))
 
     def impulse(self, samples: int) -> Array:
         return self._polynomials().impulse(samples)

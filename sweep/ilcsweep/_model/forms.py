@@ -52,17 +52,17 @@ class Form(ABC):
         """Return the first samples of the impulse responses, (batch, samples, outputs, inputs)."""
         return self.state_space().impulse(samples)
 
-    def values(self, z: Array) -> Array:
+    def evaluate(self, z: Array) -> Array:
         """Evaluate the plants as they were given, at points z: (batch, z, outputs, inputs)."""
         return self.response().at(z)
 
     def realisation_error(self) -> Array:
-        """Return the relative difference between the simulated state space and `values`."""
+        """Return the relative difference between the simulated state space and the plants."""
         system = self.state_space()
         if system.order <= _ONE_SECTION:
             return np.zeros(1)
         simulated, largest_sample = simulated_response(system)
-        return relative_error(simulated, self.values(TEST_POINTS), largest_sample)
+        return relative_error(simulated, self.evaluate(TEST_POINTS), largest_sample)
 
     def denoised(self) -> Form:
         """Return these plants with zeros for the measured samples that lie within the noise."""
@@ -111,7 +111,7 @@ class Polynomials(Form):
         return realise.companion(self.num, self.den)
 
     @np.errstate(all="ignore")
-    def values(self, z: Array) -> Array:
+    def evaluate(self, z: Array) -> Array:
         return FrequencyResponse(self.num).at(z) / FrequencyResponse(self.den).at(z)
 
     def realisation_error(self) -> Array:
@@ -232,7 +232,7 @@ class InStateSpace(Form):
     def state_space(self) -> StateSpace:
         return self.matrices
 
-    def values(self, z: Array) -> Array:
+    def evaluate(self, z: Array) -> Array:
         return self.matrices.at(z[None])
 
 
@@ -252,8 +252,8 @@ class InSeries(Form):
     def state_space(self) -> StateSpace:
         return self.then.state_space() @ self.first.state_space()
 
-    def values(self, z: Array) -> Array:
-        return self.then.values(z) * self.first.values(z)
+    def evaluate(self, z: Array) -> Array:
+        return self.then.evaluate(z) * self.first.evaluate(z)
 
 
 @dataclass(frozen=True)

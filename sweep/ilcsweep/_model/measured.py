@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -99,6 +100,7 @@ class Measured(Family):
         for k, values in enumerate(self.data):
             which = f"[{k}]" * bool(self.choice.axis) + CORRECTED * self.is_corrected
             yield f"{key}.{self.form}{which}", values.ravel()
+        yield f"{key}.plausible", self.count if self.axis else None
 
 
 class MeasuredInTime(Measured):
@@ -292,6 +294,13 @@ class _Reader:
         h = np.stack([model.response(samples) for model in plausible[0]], axis=1)
         return h[:, 0, 0] if h[0].size == 1 else h
 
+    def earlier_readings(self, source: Any) -> list[Array]:
+        """Return a record's response as early releases read it: with its spikes, unfitted, and
+        with or without the noise before its onset."""
+        notes = Notes()
+        response = read_record(self.table, source, self.folder, notes, True).response(notes)
+        return [response.h, response.from_its_onset(notes)] if response.h.ndim == 1 else []
+
     def in_time(self, source: Any) -> None:
         record = read_record(self.table, source, self.folder, self.notes)
         self.missing.update(record.missing)
@@ -321,7 +330,13 @@ def read_measured(table: PlantTable, axes: Values, folder: Path, use: Use, notes
     prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"
     for k, source in enumerate(given.values() if choice.axis else [given]):
         reader.prefix = f"{prefix}_record_{k}" if choice.axis else prefix
-        (reader.in_frequency if form == "frequency_response" else reader.in_time)(source)
+        if form == "frequency_response":
+            reader.in_frequency(source)
+        else:
+            reader.in_time(source)
+            key = f"{table.KEY}.{form}" + f"[{k}]" * bool(choice.axis)
+            read = functools.partial(reader.earlier_readings, source)
+            notes.earlier_readings[key] = f"{reader.prefix}_response", read
     data, thetas = reader.data, reader.thetas
     is_alike = table.fit or all(np.array_equal(one, thetas[0]) for one in thetas)
     if not is_alike or (form == "impulse_response" and len({h.shape[1:] for h in data}) > 1):

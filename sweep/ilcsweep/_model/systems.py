@@ -82,14 +82,14 @@ class Systems(Operator):
         response = self.form.response().shifted(-self.lag)
         return response if self.gain is None else FrequencyResponse(self.gain[:, None]) @ response
 
-    def values(self, z: Array) -> Array:
+    def evaluate(self, z: Array) -> Array:
         """Evaluate the plants as they were given, at points z: (batch, z, outputs, inputs)."""
         factor = z ** -self.lag[:, None] * (1 if self.gain is None else self.gain[:, None])
-        return factor[..., None, None] * self.form.values(z)
+        return factor[..., None, None] * self.form.evaluate(z)
 
     def realisation_error(self) -> Array:
         return self.form.realisation_error()
 
     def error_of(self, factored: FrequencyResponse) -> Array:
         """Return the relative error of a factored form of these plants."""
-        return relative_error(factored.at(TEST_POINTS), self.values(TEST_POINTS))
+        return relative_error(factored.at(TEST_POINTS), self.evaluate(TEST_POINTS))

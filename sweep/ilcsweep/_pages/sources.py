@@ -25,11 +25,11 @@ from ilcsweep._pages.picture import Side
 from ilcsweep._plots import scales, slices
 from ilcsweep._plots.slices import Slice, gather
 from ilcsweep._point.examine import Examined, examine
-from ilcsweep._point.stored import stored_sweep
-from ilcsweep._selection import reading, select
+from ilcsweep._selection import open_maps, reading, select
 from ilcsweep._spec.expressions import CASE
 from ilcsweep._status import UNSURE
 from ilcsweep._store.layout import declarations
+from ilcsweep._store.stored_sweep import stored_sweep
 from ilcsweep._sweep import load_and_warn
 
 #: Cells along a side, from the first picture of a window to the last.
@@ -108,7 +108,7 @@ class Source(ABC):
 
 class StoreSource(Source):
     def __init__(self, store: str) -> None:
-        self.name, self.layout = store, select(store, {})
+        self.name, self.layout = store, open_maps(store)
         self.axes = list(self.layout.attrs["axes"])
 
     def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:

@@ -8,6 +8,7 @@ import itertools
 from dataclasses import replace
 from typing import Any
 
+import xarray as xr
 from bokeh import layouts, models
 from bokeh.embed import file_html
 from bokeh.resources import INLINE
@@ -15,7 +16,7 @@ from bokeh.resources import INLINE
 from ilcsweep._errors import SweepError, listed
 from ilcsweep._pages.picture import Picture, Side, heading, note, slider
 from ilcsweep._plots import canvas, figures, slices
-from ilcsweep._selection import Maps, output_file, select
+from ilcsweep._selection import output_file
 
 _MOST_FRAMES, _MOST_CELLS = 1000, 1_000_000  # which make a page of some 20 MB
 _OTHERS = (*slices.DEFAULTS, "rho", "gain_margin", "noise_gain", "input_peak", "settled_at")
@@ -55,10 +56,10 @@ def _tab(shown: figures.Shown) -> models.TabPanel:
     return models.TabPanel(child=layouts.column(*rows, sizing_mode="stretch_both"), title=name)
 
 
-def save_page(maps: Maps, request: figures.Request, path: str) -> None:
+def save_page(maps: xr.Dataset, request: figures.Request, path: str) -> None:
     """The other variables share as many cells as the first has."""
     shown = [first := figures.read(maps, request, _MOST_FRAMES, _MOST_CELLS)]
-    others = [name for name in _OTHERS if name in select(maps, {}) and name != first.name]
+    others = [name for name in _OTHERS if name in maps and name != first.name]
     for name in others:
         own = replace(request, variable=name, mark_best=False)
         with contextlib.suppress(SweepError):  # it has too many further dimensions

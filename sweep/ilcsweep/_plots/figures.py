@@ -16,7 +16,6 @@ from ilcsweep import _tuning
 from ilcsweep._errors import SweepError
 from ilcsweep._plots import canvas, scales, slices
 from ilcsweep._selection import (
-    Maps,
     axes_of,
     case_names,
     output_file,
@@ -78,8 +77,8 @@ def _layout(variable: xr.DataArray, axes: list[str]) -> tuple[list[Any], list[An
     return drawn, [dim for dim in dims if dim not in drawn]
 
 
-def _best(maps: Maps, request: Request) -> Mapping[str, float]:
-    axes = select(maps, {}).attrs["axes"]
+def _best(maps: xr.Dataset, request: Request) -> Mapping[str, float]:
+    axes = maps.attrs["axes"]
     at = {name: value for name, value in request.at.items() if name in axes}
     best = _tuning.tune(maps, request.worst_over, at, _tuning.Requirements())["parameters"]
     if best is None:
@@ -97,7 +96,7 @@ def _worst_over(data: xr.Dataset, request: Request) -> list[str]:
     return worst_axes(data, request.worst_over, [])
 
 
-def read(maps: Maps, request: Request, most_panels: int, most_cells: int) -> Shown:
+def read(maps: xr.Dataset, request: Request, most_panels: int, most_cells: int) -> Shown:
     data = select(maps, {key: value for key, value in request.at.items() if key != "p"})
     names, worst_over = list(map(str, data)), _worst_over(data, request)
     name = request.variable or slices.default_variable(names)
@@ -169,7 +168,7 @@ def _mark(ax: Any, panel: xr.Dataset, shown: Shown) -> canvas.Handles:
     return {"best setting": ax.plot(*place, "w*", **style)[0]}
 
 
-def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., Any]) -> Any:
+def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[..., Any]) -> Any:
     shown = read(maps, request, _MOST_PANELS, _CELLS**2)
     data, name, drawn, panels, title, _ = shown
     places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
@@ -211,7 +210,7 @@ def _draw(maps: Maps, request: Request, given: Any, new_figure: Callable[..., An
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def plot(maps: Maps, request: Request, ax: Any) -> Any:
+def plot(maps: xr.Dataset, request: Request, ax: Any) -> Any:
     def new_figure(**options: Any) -> Any:
         from matplotlib import pyplot
 
@@ -220,6 +219,6 @@ def plot(maps: Maps, request: Request, ax: Any) -> Any:
     return _draw(maps, request, ax, new_figure)
 
 
-def save_map(maps: Maps, request: Request, path: str) -> None:
+def save_map(maps: xr.Dataset, request: Request, path: str) -> None:
     with output_file(path, (*PICTURES, ".html")) as draft:
         np.ravel(_draw(maps, request, None, Figure))[0].figure.savefig(draft, dpi=DPI)

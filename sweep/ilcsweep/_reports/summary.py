@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 import shlex
+import warnings
 from typing import Any
 
 import numpy as np
 
 from ilcsweep._analyses.ends import padding_needed
-from ilcsweep._errors import counted, in_seconds, listed
+from ilcsweep._errors import SweepError, SweepWarning, counted, in_seconds, listed
 from ilcsweep._reports import advice
 from ilcsweep._status import MEANINGS, UNSURE, Status
-from ilcsweep._store.layout import Header, open_array
+from ilcsweep._store.corrections import warn_if_outdated
+from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.lifecycle import ran_on
 from ilcsweep._store.location import Location
+from ilcsweep._store.reading import open_dataset, read_array
 from ilcsweep._store.verify import verify as find_damage
 
 _COUNTS = {
@@ -40,6 +43,8 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
     to say where some flagged points are."""
     damage = {"damage": find_damage(location)} if verify else {}
     header, ledger = Header.read(location), Ledger(location)
+    if "revision" not in header.attributes and not damage.get("damage"):
+        warn_if_outdated(open_dataset(location))
     tiling, totals = header.tiling, ledger.totals()
     done, totals = (range(len(tiling)), totals) if totals is not None else ledger.finished()
     points, flags = math.prod(tiling.shape), _named(totals, "status.")
@@ -76,9 +81,7 @@ def _examples(
 ) -> dict[str, list[dict[str, float]]]:
     """The first few points with each flag, from the first tiles that have any."""
     found: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
-    arrays = {
-        name: open_array(location, name, header.arrays[name]) for name in (*header.axes, "status")
-    }
+    arrays = {name: read_array(location, header, name) for name in (*header.axes, "status")}
     for index in done[:2000]:
         wanted = [name for name in flags if len(found[name]) < min(flags[name], _PLACES)]
         if not wanted:
@@ -93,8 +96,10 @@ def _examples(
                     found[name].append(
                         {k: float(arrays[k][part.start + i]) for k, part, i in places}
                     )
-        except (ValueError, RuntimeError):  # damage is for --verify to report
-            continue
+        except (ValueError, RuntimeError) as error:  # the rest of the report does not need them
+            message = f"{location} has a damaged chunk. Run `ilcsweep info --verify` on it."
+            warnings.warn(str(error) if isinstance(error, SweepError) else message, SweepWarning, 4)
+            break
     return found
 
 

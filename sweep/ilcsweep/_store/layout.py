@@ -16,16 +16,15 @@ from zarr.storage import StorePath
 from ilcsweep._errors import SweepError, Unreachable
 from ilcsweep._status import UNSURE, Status
 from ilcsweep._store.location import Location
-from ilcsweep._store.outages import is_outage
 from ilcsweep._tiling import Tiling
 from ilcsweep._version import __version__
 
 if TYPE_CHECKING:
-    import xarray
-
     from ilcsweep._sweep import Sweep
 
 FORMAT = 1
+#: Which corrections the values have had. corrections.py deals with stores from before the first.
+REVISION = 1
 ROOT = "zarr.json"
 
 
@@ -78,6 +77,20 @@ class Header:
         return self.attributes["variables"]
 
     @property
+    def coordinates(self) -> list[str]:
+        """The arrays that label the maps, or keep their data. A user may have added others."""
+        dims = {dim for one in self.arrays.values() for dim in one.get("dimension_names") or ()}
+        kept = self.attributes.get("coordinates", "").split()
+        return [name for name in self.arrays if name in dims or name in kept]
+
+    @property
+    def is_saved_by_xarray(self) -> bool:
+        """Whether a user made it from our maps, whose attributes it then has. xarray gives each
+        array of floats a `_FillValue`, as we never do."""
+        maps = (self.arrays[name] for name in self.maps if name in self.arrays)
+        return any("_FillValue" in one.get("attributes", ()) for one in maps)
+
+    @property
     def tiling(self) -> Tiling:
         shape = tuple(self.arrays[name]["shape"][0] for name in self.axes)
         return Tiling(shape, tuple(self.attributes["tile"]))
@@ -94,12 +107,35 @@ def declarations(sweep: Sweep) -> dict[str, Any]:
     return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
 
 
+def layout_fault(header: Header, sweep: Sweep) -> str:
+    """Say how a store's maps are not laid out as a run of this sweep leaves them, if they are not.
+
+    Stores from earlier releases lack some variables, which is no fault.
+    """
+    sizes = {name: len(one.values) for name, one in sweep.coordinates.items()}
+    for name in header.maps:
+        if name not in header.arrays:
+            return f"it lacks {name}"
+        if name not in sweep.variables:
+            return f"it has {name}"
+        array, further = header.arrays[name], sweep.variables[name].dims
+        planned = {dim: sizes[dim] for dim in (*sweep.axes, *further)}
+        found = dict(zip(array.get("dimension_names") or (), array["shape"], strict=False))
+        if list(found.items()) != list(planned.items()):
+            return f"its {name} has the dimensions {found}, and not {planned}"
+        chunks = array["chunk_grid"]["configuration"]["chunk_shape"]
+        if chunks != [*header.attributes["tile"], *(sizes[dim] for dim in further)]:
+            return f"the chunks of its {name} are not its tiles"
+    return ""
+
+
 def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     """Every file of a store in which nothing has been computed."""
     files: dict[str, Any] = {}
     coordinates = sweep.coordinates
     attributes = {
         "format_version": FORMAT,
+        "revision": REVISION,
         **declarations(sweep),
         "versions": {"ilcsweep": __version__} | {p: version(p) for p in ("numpy", "numba", "zarr")},
         "backend": backend,
@@ -162,18 +198,3 @@ def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") ->
     so that a missing chunk always means damage."""
     path = StorePath(location.zarr_store(read_only=mode == "r"), name)
     return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
-
-
-def open_dataset(location: Location) -> xarray.Dataset:
-    """The store, read lazily."""
-    import xarray  # which `ilcsweep run` does without
-
-    Header.read(location)
-    try:
-        return xarray.open_zarr(location.zarr_store(read_only=True), chunks=None)
-    except (OSError, ValueError, RuntimeError) as error:
-        if is_outage(error):
-            raise
-        raise SweepError(
-            f"{location} is damaged ({error}). Run `ilcsweep info --verify`."
-        ) from None

@@ -10,10 +10,15 @@ from typing import Any
 from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 
 FOLDER = "progress"
-_IDENTITY, _TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
+_IDENTITY, TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
 
 #: Counts and seconds, by name, that add up over tiles.
 Tally = Counter[str]
+
+
+def mark_of(tile: object) -> str:
+    """Return the name of the file that marks a tile as finished."""
+    return f"{_TILES}/{tile}"
 
 
 @dataclass(frozen=True)
@@ -30,24 +35,24 @@ class Ledger:
         self.location.write(_IDENTITY, identity.encode())
 
     def mark(self, index: int, tally: Tally) -> None:
-        self.location.write_json(f"{_TILES}/{index}", tally)
+        self.location.write_json(mark_of(index), tally)
 
     def unmark(self, indices: list[int]) -> None:
-        self.location.remove(_TOTALS)
+        self.location.remove(TOTALS)
         for index in indices:
-            self.location.remove(f"{_TILES}/{index}")
+            self.location.remove(mark_of(index))
 
     def clear(self) -> None:
         """In an order that leaves nothing claimed that is not there, wherever it is cut short."""
-        for name in (_TOTALS, _TILES, _IDENTITY):
+        for name in (TOTALS, _TILES, _IDENTITY):
             self.location.remove(name)
 
     def close(self, totals: Tally) -> None:
-        self.location.write_json(_TOTALS, totals)
+        self.location.write_json(TOTALS, totals)
 
     def totals(self) -> Tally | None:
         """The tally of the whole store, if it is finished."""
-        totals = self.location.read_json(_TOTALS)
+        totals = self.location.read_json(TOTALS)
         return Counter(totals) if isinstance(totals, dict) else None
 
     def _marked(self) -> list[int]:
@@ -64,7 +69,7 @@ class Ledger:
         with ThreadPoolExecutor(1 if self.location.is_local else REQUESTS_AT_ONCE) as pool:
             for start in range(0, len(indices), 4096):
                 some = indices[start : start + 4096]
-                marks = pool.map(lambda index: self.location.read_json(f"{_TILES}/{index}"), some)
+                marks = pool.map(lambda index: self.location.read_json(mark_of(index)), some)
                 for index, mark in zip(some, marks, strict=True):
                     if isinstance(mark, dict):
                         done.add(index)

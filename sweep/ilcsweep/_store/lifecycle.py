@@ -9,9 +9,11 @@ from pathlib import Path
 from ilcsweep._analyses.ends import padding_needed
 from ilcsweep._errors import SweepError, first_few
 from ilcsweep._status import CORRECTED
-from ilcsweep._store.layout import ROOT, Header, declarations, skeleton
+from ilcsweep._store import corrections
+from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
+from ilcsweep._store.reading import open_dataset
 from ilcsweep._sweep import Sweep
 from ilcsweep._tiling import Tiling
 
@@ -29,32 +31,40 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
                 f"{location} is not an ilcsweep store, and is not empty (it has {min(foreign)}). "
                 "It is never replaced, even with --overwrite. Choose another path."
             )
-    if header is not None and not overwrite:
-        stored, wanted = header.attributes["fingerprint"], sweep.fingerprint()
-        corrected = outdated(header, sweep)
-        changes = [
-            f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
-            for key in {**wanted, **stored}
-            if stored.get(key) != wanted.get(key) and key.partition(" (")[0] not in corrected
-        ]
-        if changes:
-            raise SweepError(
-                f"{location} holds a different sweep: {first_few(changes, 4)}. "
-                "Choose another store, or replace this one with --overwrite."
-            )
+    if header is None:
+        return None
+    if header.is_saved_by_xarray:
+        raise SweepError(
+            f"{location} was saved by xarray, and not written by a run. It is never replaced, even "
+            "with --overwrite. Choose another path."
+        )
+    if not overwrite:
+        _require_same_sweep(location, header, sweep)
     return header
 
 
-def outdated(header: Header | None, sweep: Sweep) -> list[str]:
-    """The results of which a store of this sweep has values from before they were corrected."""
-    keys = set(sweep.fingerprint()) - set(header.attributes["fingerprint"]) if header else ()
-    return sorted(key.removesuffix(CORRECTED) for key in keys if key.endswith(CORRECTED))
+def _require_same_sweep(location: Location, header: Header, sweep: Sweep) -> None:
+    stored, wanted = corrections.in_todays_terms(location, header, sweep), sweep.fingerprint()
+    stored, wanted = (
+        {key.removesuffix(CORRECTED): value for key, value in one.items()}
+        for one in (stored, wanted)
+    )
+    changes = [
+        f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
+        for key in {**wanted, **stored}
+        if stored.get(key) != wanted.get(key)
+    ]
+    remedy = "Choose another store, or replace this one with --overwrite."
+    if changes:
+        raise SweepError(f"{location} holds a different sweep: {first_few(changes, 4)}. {remedy}")
+    if fault := layout_fault(header, sweep):
+        raise SweepError(f"{location} has been changed since it was written: {fault}. {remedy}")
 
 
 def empty(location: Location, header: Header) -> None:
     """Remove a store's own arrays. Whatever else was saved in its folder stays."""
     Ledger(location).clear()
-    for name in set(header.arrays) & set(location.names()):
+    for name in {*header.maps, *header.coordinates} & set(location.names()):
         location.remove(name)
 
 
@@ -90,6 +100,13 @@ def redeclare(location: Location, header: Header, sweep: Sweep) -> Header:
     return header
 
 
+def vouch_for(location: Location, header: Header) -> None:
+    """Note that a finished store's values stand, if its readers cannot tell that by themselves."""
+    if "revision" not in header.attributes and corrections.reader_warning(open_dataset(location)):
+        attributes = header.attributes | {"revision": REVISION}
+        location.write_json(ROOT, header.document | {"attributes": attributes})
+
+
 def ran_on(totals: Tally) -> dict[str, str]:
     """Which back ends computed each part."""
     parts: dict[str, list[str]] = {}
@@ -109,7 +126,7 @@ def provenance(totals: Tally) -> dict[str, object]:
 
 
 def finish(location: Location, header: Header, totals: Tally) -> None:
-    attributes = header.attributes | provenance(totals)
+    attributes = header.attributes | provenance(totals) | {"revision": REVISION}
     location.write_json(ROOT, header.document | {"attributes": attributes})
     Ledger(location).close(totals)
     if location.is_local:  # what killed writers left behind

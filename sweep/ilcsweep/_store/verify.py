@@ -12,6 +12,7 @@ import zarr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
+from ilcsweep._errors import SweepError
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
@@ -56,25 +57,31 @@ def _chunk_faults(
 def verify(location: Location) -> list[str]:
     """Read every finished chunk. The damaged ones are removed, and their tiles unmarked."""
     header, location = Header.read(location), location.patient()
+    if header.is_saved_by_xarray:
+        raise SweepError(f"{location} was saved by xarray, so it has no tiles to verify.")
     ledger = Ledger(location)
     with locked(location):
         done, faults, unmarked = ledger.finished()[0], list[str](), set[int]()
         if ledger.totals() is not None and len(done) < len(header.tiling):
             faults.append(f"the marks of {len(header.tiling) - len(done)} tiles are missing")
         intact = True
-        for name, metadata in header.arrays.items():
+        for name in (*header.coordinates, *header.maps):
+            metadata = header.arrays[name]
             array, is_map = open_array(location, name, metadata), name in header.maps
             tiling = header.tiling if is_map else Tiling(array.shape, array.chunks)
             if location.read_json(f"{name}/zarr.json") is None:
                 faults.append(f"{name}/zarr.json is missing or truncated")
                 intact = False
-            indices = sorted(done) if is_map else range(len(tiling))
+            finished = done - unmarked if name == "status" else done
+            indices = sorted(finished) if is_map else range(len(tiling))
             for index, fault in _chunk_faults(location, array, tiling, indices):
                 faults.append(fault)
                 intact &= is_map
                 if is_map and index not in unmarked:
                     unmarked.add(index)
                     ledger.unmark([index])
+                    # Without its status, readers see the whole tile as not yet computed.
+                    location.remove("/".join(["status/c", *map(str, tiling.position(index))]))
         if faults:
             ledger.unmark([])
         if not intact:

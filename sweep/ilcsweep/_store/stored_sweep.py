@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ import xarray as xr
 
 from ilcsweep._errors import SweepError
 from ilcsweep._grid.signals import SIGNALS, is_numbers, kept_as
-from ilcsweep._selection import case_names
 from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.fields import real_constant
 from ilcsweep._spec.generated import FROM_PYTHON
 from ilcsweep._spec.tables import DATA_KEYS, RECORD_AXIS
+from ilcsweep._sweep import Sweep, load
 
 
 def _kept(maps: xr.Dataset, name: str) -> Any:
@@ -59,6 +60,9 @@ def _plant(
             "format": "real-imag",
             "frequency_unit": "rad/s",
         }
+    if "step_response" in table and "shift" in table:  # whose noise lies on the step, and not on h
+        step = _kept(maps, f"{prefix}_response").cumsum()
+        return plant | {"step_response": step, "step_size": 1, "baseline": 0}
     if not entries:
         return plant | {"impulse_response": _kept(maps, f"{prefix}_response")}
     columns = [_kept(maps, f"{prefix}_response_{k}_{j}") for k, j in np.ndindex(*shape)]
@@ -80,7 +84,7 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
                 "with ilcsweep.check."
             )
     if "cases" in tables:
-        tables["cases"] = {name: _kept(maps, name) for name in case_names(maps)}
+        tables["cases"] = {name: _kept(maps, name) for name in maps.attrs.get("cases", ())}
         del tables["axes"][CASE]
     for key, prefix in (("plant", "measured"), ("model", "measured_model")):
         if DATA_KEYS & set(tables.get(key, ())):
@@ -95,3 +99,16 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
         entries = enumerate(given if isinstance(given, list) and not is_samples else [given])
         tables["tracking"][key] = [signal(one, kept_as(key, k)) for k, one in entries]
     return tables
+
+
+def stored_loops(maps: xr.Dataset) -> Iterator[Sweep]:
+    """Yield the store's sweep over all its axes, once for each record that it was made from."""
+    tables = tomllib.loads(maps.attrs["sweep"])
+    axes = {name: np.atleast_1d(_kept(maps, name)) for name in maps.attrs["axes"]}
+    systems = (tables.get(key, {}) for key in ("plant", "model"))
+    of_records = {one.get("record_axis", RECORD_AXIS) for one in systems if DATA_KEYS & set(one)}
+    choices = (values if name in of_records else values[:1] for name, values in axes.items())
+    for point in itertools.product(*choices):
+        sweep = stored_sweep(maps, dict(zip(axes, point, strict=True)))
+        sweep["axes"] |= {name: axes[name] for name in sweep["axes"] if name not in of_records}
+        yield load(sweep)

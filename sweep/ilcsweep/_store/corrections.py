@@ -1,0 +1,157 @@
+"""Stores from earlier releases: whether one holds this sweep, and whether its values still stand.
+
+A store's `revision` attribute says which corrections its values have had. Stores without one may
+hold values that were wrong. Readers warn of those, and a run computes them afresh. A correction
+never excuses a change in the data, which always makes another sweep.
+"""
+
+from __future__ import annotations
+
+import tomllib
+import warnings
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ilcsweep._errors import SweepWarning
+from ilcsweep._status import CORRECTED
+from ilcsweep._store.layout import Header, open_array
+from ilcsweep._store.location import Location
+
+if TYPE_CHECKING:
+    import xarray
+
+    from ilcsweep._sweep import Sweep
+
+Attributes = Mapping[str, Any]
+
+_NOISE_KEY = f"tracking.noise_gain{CORRECTED}"
+#: Releases before the fit by prediction error had this at the end of the fit's key.
+_OLD_FIT = ".fit (order, delay)"
+_SHIFT = "left out the response before plant.shift"
+_MANY_ROOTS = "lost the digits of a model with many roots"
+#: Of a response's peak: the most by which two readings of one record differ.
+_SAME_RESPONSE = 1e-9
+
+
+def _is_current(attributes: Attributes) -> bool:
+    return "revision" in attributes
+
+
+def _tables(attributes: Attributes) -> dict[str, Any]:
+    """The text of a sweep that was given in Python need not be valid TOML."""
+    try:
+        return tomllib.loads(attributes["sweep"])
+    except tomllib.TOMLDecodeError:
+        return {"plant": {}, "model": {}}
+
+
+def _faults_in_fingerprint(fingerprint: Mapping[str, str]) -> list[str]:
+    faults = []
+    if "tracking.noise" in fingerprint and _NOISE_KEY not in fingerprint:
+        faults.append("left the trial's ends out of noise_gain, so that it may be far too low")
+    if any(key.endswith(_OLD_FIT) for key in fingerprint):
+        faults.append("fitted its record by a cruder method")
+    return faults
+
+
+def _faults_in_loop(sweep: Sweep, fingerprint: Mapping[str, str]) -> list[str]:
+    from ilcsweep._grid.many_roots import has_badly_ordered_roots
+
+    loop, faults = sweep.loop, []
+    is_in_time = any(f"[{key}]" in fingerprint for key in ("eigen", "simulate", "tracking"))
+    if is_in_time and loop.plant_leads:
+        faults.append(_SHIFT)
+    if (is_in_time or loop.controller) and has_badly_ordered_roots(loop, sweep.axes):
+        faults.append(_MANY_ROOTS)
+    return faults
+
+
+def _records_that_differ(stored: Mapping[str, str], sweep: Sweep) -> dict[str, str]:
+    """Return the keys of the records whose response is not the store's, each with today's key."""
+    wanted, differing = sweep.fingerprint(), {}
+    for key in set(sweep.notes.earlier_readings) & set(stored):
+        todays_key = key if key in wanted else key + CORRECTED
+        if wanted[todays_key] != stored[key]:
+            differing[key] = todays_key
+    return differing
+
+
+def faults(header: Header | None, sweep: Sweep) -> list[str]:
+    """Say what the release that wrote a store of this sweep got wrong in it, if anything."""
+    if header is None or _is_current(header.attributes):
+        return []
+    stored = header.attributes["fingerprint"]
+    found = _faults_in_fingerprint(stored)
+    if _records_that_differ(stored, sweep):
+        found.append("read its record by a cruder method")
+    return found + _faults_in_loop(sweep, stored)
+
+
+def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
+    """Do as `faults` does, without the sweep file, from what the store itself has kept."""
+    from ilcsweep._store.stored_sweep import stored_loops
+
+    stored = maps.attrs["fingerprint"]
+    found = _faults_in_fingerprint(stored)
+    try:
+        for sweep in stored_loops(maps):
+            found += _faults_in_loop(sweep, stored)
+    except ValueError:  # it lacks what was given in Python, and all but the best plausible plant
+        is_in_time = "trial.samples" in stored
+        if is_in_time and ("plant.shift" in stored or "plausible" in _tables(maps.attrs)["plant"]):
+            found.append(f"may have {_SHIFT}")
+        if is_in_time and stored.get("learning.law") == "inverse":
+            found.append(f"may have {_MANY_ROOTS}")
+    return list(dict.fromkeys(found))
+
+
+def reader_warning(maps: xarray.Dataset) -> str:
+    """Return what a reader of these maps must be told about old values, or an empty string."""
+    if _is_current(maps.attrs) or not {"fingerprint", "sweep"} <= set(maps.attrs):
+        return ""
+    if not (found := _faults_in_maps(maps)):
+        return ""
+    return (
+        f"these maps are from an earlier release, which {' and '.join(found)}. Do not rely on "
+        "them: run the sweep again, which computes afresh whatever was wrong."
+    )
+
+
+def warn_if_outdated(maps: xarray.Dataset) -> None:
+    if warning := reader_warning(maps):
+        warnings.warn(warning, SweepWarning, stacklevel=4)
+
+
+def _holds_record(location: Location, header: Header, name: str, response: Any) -> bool:
+    """Say whether the store's array of that name is this impulse response."""
+    if name not in header.arrays:
+        return False
+    kept = open_array(location, name, header.arrays[name])[:]
+    allowed = _SAME_RESPONSE * np.abs(kept).max()
+    return kept.shape == response.shape and bool(np.abs(kept - response).max() <= allowed)
+
+
+def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[str, str]:
+    """Return the store's fingerprint, without the differences that its release accounts for."""
+    stored = dict(header.attributes["fingerprint"])
+    if _is_current(header.attributes):
+        return stored
+    wanted, tables = sweep.fingerprint(), _tables(header.attributes)
+    if plausible := tables["plant"].get("plausible"):
+        stored["plant.plausible"] = str(plausible)
+    if _NOISE_KEY in wanted:
+        stored[_NOISE_KEY] = wanted[_NOISE_KEY]
+    for table in ("plant", "model"):
+        key = f"{table}.fit{CORRECTED}"
+        both_fit = table + _OLD_FIT in stored and key in wanted
+        if both_fit and tables[table].get("fit") == sweep.tables[table]["fit"]:
+            stored[key] = wanted[key]
+            del stored[table + _OLD_FIT]
+    for key, todays_key in _records_that_differ(stored, sweep).items():
+        name, read = sweep.notes.earlier_readings[key]
+        if any(_holds_record(location, header, name, response) for response in read()):
+            del stored[key]
+            stored[todays_key] = wanted[todays_key]
+    return stored
