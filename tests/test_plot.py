@@ -194,3 +194,33 @@ def test_what_is_not_safe_is_hatched_on_a_map_of_an_outcome(store):
 def test_one_variable_draws_by_itself(store):
     sigma = xarray.open_zarr(store).sigma.sel(v=0.2)
     assert ilcsweep.plot(sigma).collections[0].get_array().size == sigma.size
+
+
+def curves(ax):
+    """The vertices of each boundary that is drawn: that of sigma, and then the z-domain test's."""
+    contours = [one for one in ax.collections if hasattr(one, "allsegs")]
+    return [np.concatenate(one.allsegs[0]) for one in contours]
+
+
+@pytest.mark.parametrize("first_a", [0, 0.05])
+def test_a_boundary_goes_through_the_nodes_that_lie_on_it(first_a):
+    a, b = np.linspace(0, 2, 41), span(-1, 1, 41)
+    maps = ilcsweep.run(first_order(a[a >= first_a], b, zdomain={}, eigen={"radius": False}))
+    by_sigma, by_z = (xy[(xy[:, 1] > 0) & (xy[:, 1] < 0.9)] for xy in curves(ilcsweep.plot(maps)))
+    assert by_z.sum(axis=1) == pytest.approx(1, abs=1e-6)
+    assert (by_sigma.sum(axis=1) >= 1).all()
+
+
+def test_arithmetic_on_sigma_draws_no_boundary():
+    one, other = (
+        ilcsweep.run(
+            first_order(span(0, 2, 9), span(-0.5, 0.5, 9), samples=n, zdomain={}, eigen={})
+        )
+        for n in (3, 30)
+    )
+    assert len(curves(ilcsweep.plot(one.sigma.sel(A=slice(0.1, 2))))) == 1
+    for derived in (other.sigma - one.sigma, 2 * other.sigma, one.sigma - 2, other.z_peak + 0.3):
+        assert derived.min() < 1 < derived.max()
+        figure = ilcsweep.plot(derived.isel(p=-1, missing_dims="ignore")).figure
+        assert not curves(figure.axes[0]) and "Derived from" in figure.axes[0].get_title()
+    assert not curves(ilcsweep.plot(other - one, "sigma"))

@@ -157,7 +157,8 @@ def plot(
     Parameters
     ----------
     maps
-        A dataset from `run`, one of its variables, or a store's path.
+        A dataset from `run`, one of its variables, or a store's path. A variable that has been
+        computed from those, such as a difference, is drawn without a boundary.
     variable
         By default `region`, or else the first of the error, `sigma` and `z_peak` that is there.
     at

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._plots import scales
@@ -145,9 +145,12 @@ def height_over_one(field: Array) -> Array | None:
         height = np.ma.masked_invalid(np.clip(np.log(field / UNITY), -_STEEPEST, _STEEPEST))
     if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
         return None
-    # Where the field rests at exactly 1, draw half way to the next cell, not through this one.
-    resting = np.ma.filled((height <= 0) & (height > -_RESTS), False)
-    height[resting] -= maximum_filter(np.maximum(height.filled(0), 0), 3)[resting]
+    # On a plateau at exactly 1, the crossing lies somewhere before the next node, so draw it half
+    # way. A node at 1 with a neighbour below 1 is no plateau: the curve goes through it.
+    filled = height.filled(0)
+    is_at_one = np.ma.filled((height <= 0) & (height > -_RESTS), False)
+    is_plateau = is_at_one & (minimum_filter(filled, 3) > -_RESTS)
+    height[is_plateau] -= maximum_filter(np.maximum(filled, 0), 3)[is_plateau]
     return height
 
 

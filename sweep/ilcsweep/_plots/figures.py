@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -210,13 +210,33 @@ def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[.
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
+def _with_derived_renamed(maps: xr.Dataset, request: Request) -> tuple[xr.Dataset, Request]:
+    """Rename a `sigma` or `z_peak` that a user has computed from ours, such as a difference.
+
+    It keeps its name in xarray, but no longer marks a boundary where it crosses 1. Arithmetic drops
+    a variable's encoding, and arithmetic between two sweeps drops their fingerprints.
+    """
+    for name in ("sigma", "z_peak"):
+        if name not in maps or maps[name].encoding:
+            continue
+        has_negatives = bool((maps[name] < 0).any())
+        if has_negatives or "fingerprint" not in maps.attrs:
+            new_name = f"{name} (signed)" if has_negatives else scales.DERIVED[name]
+            derived = (
+                maps[name].drop_attrs(deep=False).assign_attrs(long_name=f"derived from {name}")
+            )
+            maps = maps.drop_vars(name).assign({new_name: derived})
+            request = replace(request, variable=new_name) if request.variable == name else request
+    return maps, request
+
+
 def plot(maps: xr.Dataset, request: Request, ax: Any) -> Any:
     def new_figure(**options: Any) -> Any:
         from matplotlib import pyplot
 
         return pyplot.figure(**options)
 
-    return _draw(maps, request, ax, new_figure)
+    return _draw(*_with_derived_renamed(maps, request), ax, new_figure)
 
 
 def save_map(maps: xr.Dataset, request: Request, path: str) -> None:

@@ -27,8 +27,18 @@ CLASSES = {
     "status": {0: ("sound", SKY), 2: ("doubtful", ORANGE)},
     UNSURE: {0: ("sure", SKY), 2: ("in doubt", ORANGE)},
 }
+#: The names under which a user's own, positive functions of these variables are drawn.
+DERIVED = {"sigma": "sigma (derived)", "z_peak": "z_peak (derived)"}
 #: Ratios, drawn on a logarithmic scale that diverges about 1.
-RATIOS = ("z_peak", "z_response", "parseval_ratio", "sigma", "rho", "gain_margin")
+RATIOS = (
+    "z_peak",
+    "z_response",
+    "parseval_ratio",
+    "sigma",
+    "rho",
+    "gain_margin",
+    *DERIVED.values(),
+)
 COUNTS = ("start", "stop", "settled_at")
 TRACKED = (
     "error_start", "error_final", "error_max", "error_expected", "error_history", "error_by_output",

@@ -35,6 +35,10 @@ def _z_fields(part: xr.Dataset) -> dict[str, xr.DataArray]:
     fields = {"by_peak": moving, "is_stuck": rests.isel(p=-1, drop=True), "by_margin": worst}
     if "gain_margin" in part:
         share = 1 / part["gain_margin"]
+        is_on_the_boundary = abs(share - 1) < _RESTS
+        fields["by_peak"] = moving.where(~is_on_the_boundary, worst)
+        # Zero gain passes whatever the plant, so it says nothing of where the next node fails.
+        share = share.where(share > 0, 1 - 2 * _RESTS)
         fields["by_margin"] = share.where((share <= UNITY) == (worst <= UNITY), worst)
     return fields
 
