@@ -224,3 +224,42 @@ def test_a_static_gain_matrix_as_a_transfer_function():
     gains = control.tf([[[0.5], [0.1]], [[0], [0.8]]], [[[1], [1]], [[1], [1]]])
     maps = ilcsweep.run({"plant": gains, "zdomain": {}})
     assert_allclose(maps.z_peak, np.linalg.norm([[0.5, -0.1], [0, 0.2]], 2))
+
+
+def network(text, name, tmp_path, **keys):
+    (tmp_path / name).write_text(text)
+    return response(loaded(tmp_path / name, "frequency_response", dt=1e-3, shift=0, **keys))
+
+
+def test_touchstones_mixed_modes(tmp_path):
+    """Row 4 is the second pair's differential mode, and column 2 the first pair's."""
+    heading = "[Version] 2.0\n# Hz S RI R 50\n[Number of Ports] 4\n"
+    heading += "[Mixed-Mode Order] C3,4 D1,2 C1,2 D3,4\n[Network Data]\n"
+    matrix = " ".join(f"{10 * row + column} 0" for row in range(1, 5) for column in range(1, 5))
+    text = heading + f"1 {matrix}\n2 {matrix}\n[End]"
+    assert_allclose(network(text, "p.ts", tmp_path), 42)
+    assert_allclose(network(text, "p.ts", tmp_path, column="Scd21"), 12)
+    with pytest.raises(ilcsweep.SweepError, match="Sdd11"):
+        network(text, "p.ts", tmp_path, column="S21")
+
+
+@pytest.mark.parametrize("half", ["Lower", "Upper"])
+def test_half_of_a_touchstone_matrix(half, tmp_path):
+    heading = "[Version] 2.0\n# Hz S DB\n[Number of Ports] 2\n[Two-Port Data Order] 21_12\n"
+    text = f"{heading}[Matrix Format] {half}\n[Network Data]\n" + lines("{} -9 0 {} {} -7 0", BODE)
+    for column in ("S21", "S12"):
+        assert_allclose(network(text, "p.ts", tmp_path, column=column), P)
+
+
+@pytest.mark.parametrize("letter, scale", [("S", 1), ("Z", 50 + 5j)])
+def test_a_complex_reference_impedance(letter, scale, tmp_path):
+    text = f"# {letter} DB Hz R (50+5j)\n" + lines("{} {} {}", BODE[::-1])
+    assert_allclose(network(text, "p.s1p", tmp_path), scale * P)
+
+
+def test_an_early_hdf5_workspace_whose_banner_says_7_0(tmp_path):
+    with h5py.File(tmp_path / "h.mat", "w", userblock_size=512) as file:
+        file["h"] = H[None]
+    with (tmp_path / "h.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.0 MAT-file, HDF5 schema 0.05".ljust(124) + b"\x00\x02IM")
+    assert_allclose(response(loaded(tmp_path / "h.mat")), H)

@@ -98,6 +98,10 @@ def _version_7_3(data: bytes, name: str) -> Found:
 
 
 def matlab_arrays(data: bytes, name: str) -> dict[str, Array]:
-    arrays = dict((_version_7_3 if data.startswith(b"MATLAB 7.3") else _version_5)(data, name))
+    from scipy.io.matlab import matfile_version
+
+    # The banner of an early HDF5 file says 7.0.
+    is_hdf5 = data.startswith(b"MATLAB 7.3") or matfile_version(io.BytesIO(data))[0] == 2
+    arrays = dict((_version_7_3 if is_hdf5 else _version_5)(data, name))
     require_small(sum(array.size for array in arrays.values()), name)
     return arrays
