@@ -86,10 +86,10 @@ def test_mistakes(store):
 def test_formats(store, tmp_path):
     cli("plot", store, "-o", tmp_path / "m.png", "--at", "v=1/3")
     for suffix, magic in ((".svg", b"<?xml"), (".pdf", b"%PDF")):
-        save_map(store, Request("rho"), tmp_path / f"m{suffix}")
+        save_map(xarray.open_zarr(store), Request("rho"), tmp_path / f"m{suffix}")
         assert (tmp_path / f"m{suffix}").read_bytes().startswith(magic)
     with pytest.raises(ilcsweep.SweepError, match=r"\.png, \.svg, \.pdf"):
-        save_map(store, Request("rho"), tmp_path / "m.doc")
+        save_map(xarray.open_zarr(store), Request("rho"), tmp_path / "m.doc")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m.pdf", "m.png", "m.svg"]
 
 
@@ -206,7 +206,10 @@ def curves(ax):
 def test_a_boundary_goes_through_the_nodes_that_lie_on_it(first_a):
     a, b = np.linspace(0, 2, 41), span(-1, 1, 41)
     maps = ilcsweep.run(first_order(a[a >= first_a], b, zdomain={}, eigen={"radius": False}))
-    by_sigma, by_z = (xy[(xy[:, 1] > 0) & (xy[:, 1] < 0.9)] for xy in curves(ilcsweep.plot(maps)))
+    by_sigma, by_z = (
+        xy[(xy[:, 1] > 0) & (xy[:, 1] < (0.9 if first_a else 2))]
+        for xy in curves(ilcsweep.plot(maps))
+    )
     assert by_z.sum(axis=1) == pytest.approx(1, abs=1e-6)
     assert (by_sigma.sum(axis=1) >= 1).all()
 
