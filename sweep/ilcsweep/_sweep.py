@@ -19,6 +19,7 @@ from ilckernels.arrays import Array
 from ilcsweep._analyses import ANALYSES
 from ilcsweep._analyses.base import Analysis, Coordinate, Cost, Variable
 from ilcsweep._data.notes import Notes
+from ilcsweep._data.signals import require_sample_time
 from ilcsweep._errors import SweepError, SweepWarning, counted, shown, suggestion
 from ilcsweep._grid.cases import scope_of, with_cases
 from ilcsweep._grid.costs import SetUp, set_up_costs
@@ -31,7 +32,7 @@ from ilcsweep._spec.axes import Axis, declared, read_axes
 from ilcsweep._spec.document import read_document, write_document
 from ilcsweep._spec.expressions import CASE
 from ilcsweep._spec.generated import Generated
-from ilcsweep._spec.grid import GridPoints
+from ilcsweep._spec.grid import GridPoints, everywhere
 from ilcsweep._spec.records import with_record_axes
 from ilcsweep._spec.systems import system_table
 from ilcsweep._status import UNSURE
@@ -234,6 +235,9 @@ def _check(tables: Mapping[str, Any], folder: Path, notes: Notes) -> Sweep:
     if not analyses:
         choices = ", ".join(f"[{key}]" for key in ANALYSES)
         raise SweepError(f"there is nothing to compute. Add one of {choices}.")
+    if loop.dt:
+        for stamps in notes.stamps:
+            require_sample_time(stamps, everywhere(axes, "plant.dt", loop.dt)[1][0], notes)
     if loop.is_known_in_time:
         notes.facts += _describe_plant(loop, axes)
     skips_rounding = _skips_rounding(loop, axes, notes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ilckernels.arrays import Array
 from ilcsweep._data.sheet import Series, Sheet
@@ -22,6 +23,15 @@ class Sketch:
     is_frequency: bool = False
 
 
+class Stamps(NamedTuple):
+    """The step between the time stamps of a signal's rows, and their unit in seconds if known."""
+
+    key: str
+    file: str
+    step: float
+    unit: float | None
+
+
 @dataclass
 class Notes:
     """Facts, and what is suspect."""
@@ -31,6 +41,7 @@ class Notes:
     #: Data to store with the maps, by name: (what they are, their values, their dimension).
     kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
     sketches: list[Sketch] = field(default_factory=list)
+    stamps: list[Stamps] = field(default_factory=list)
     #: For each record in time, by its key in the fingerprint: the name of its response in a store,
     #: and a function that reads it in the ways that earlier releases did.
     earlier_readings: dict[str, tuple[str, Callable[[], list[Array]]]] = field(default_factory=dict)
@@ -40,4 +51,5 @@ class Notes:
 
     def read(self, sheet: Sheet, *columns: Series) -> None:
         self.facts.append(f"read {sheet.describe(*columns)}")
+        self.facts += sheet.facts
         self.warnings += sheet.warnings

@@ -69,7 +69,11 @@ def read_parts(
 
 
 def signal_in(
-    sheet: Sheet, reading: Reading, notes: Notes, taken: Sequence[Series] = ()
+    sheet: Sheet,
+    reading: Reading,
+    notes: Notes,
+    taken: Sequence[Series] = (),
+    is_move: bool = False,
 ) -> tuple[Array, Series, Series | None]:
     """The signal's values, its first column, and any column of time."""
     parts = [sheet.find(wanted, "columns") for wanted in reading.columns or ()]
@@ -88,7 +92,7 @@ def signal_in(
     if reading.format and not parts:
         raise SweepError(f"{sheet.key}.format needs {sheet.key}.columns, to name the two parts.")
     chosen = parts[0].index if parts else reading.column
-    signal, clock = sheet.signal(chosen, reading.time_column, [*taken, *parts[1:]])
+    signal, clock = sheet.signal(chosen, reading.time_column, [*taken, *parts[1:]], is_move)
     values = read_parts(sheet, parts, reading.format, notes)[0] if parts else sheet.numbers(signal)
     notes.read(sheet, *(parts or [signal]))
     return values, signal, clock

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from unicodedata import normalize
 
@@ -17,6 +17,8 @@ _TIME = re.compile(
     r"(time|zeit|temps|tiempo|tempo|second|index|sample|sequence|x-axis)|(t|s|x|k|n|i)(_.*)?$"
 )
 _REAL_TIME = re.compile(r"time|zeit|temps|tiempo|tempo|second|t(_.*)?$")
+_DERIVATIVE = re.compile(r"(?<![a-z])(vel|speed|acc|jerk|snap|geschw|beschl)|^[va]$")
+_POSITION = re.compile(r"(?<![a-z])(pos|ref|setpoint|angle|displacement)")
 
 
 def _bare(name: str) -> str:
@@ -45,9 +47,24 @@ class Series:
         return any(_TIME.match(_bare(part)) for part in parts)
 
     @property
+    def is_real_time(self) -> bool:
+        """Whether its name or its unit says that it is time, and not only a count."""
+        is_named = any(_REAL_TIME.match(_bare(name)) for name in self.names)
+        return is_named or (seconds_in(self.names) is not None and not self.is_derivative)
+
+    @property
+    def is_position(self) -> bool:
+        return any(_POSITION.search(_bare(name)) for name in self.names)
+
+    @property
+    def is_derivative(self) -> bool:
+        """Whether it is named as a velocity, an acceleration or the like."""
+        return any(_DERIVATIVE.search(_bare(name)) for name in self.names)
+
+    @property
     def is_counter(self) -> bool:
         """Whether it only numbers the rows."""
-        if any(_REAL_TIME.match(_bare(name)) for name in self.names) or seconds_in(self.names):
+        if self.is_real_time:
             return False
         return bool((self.values.real % 1 == 0).all() and np.median(np.diff(self.values.real)) == 1)
 
@@ -69,6 +86,27 @@ class Series:
         return bool(np.mean(np.abs(steps - usual) < 0.3 * abs(usual)) >= 0.8)
 
 
+def _clocks_among(columns: list[Series], own_clocks: Collection[int | None]) -> list[Series]:
+    """Return the columns that hold time or number the rows.
+
+    A ramp moves in even steps too. So beside a column that is named as time, another is a clock
+    only if it counts the rows, repeats that time, or has its index among the channels' `own_clocks`.
+    """
+    even = [one for one in columns if one.counts_time]
+    named = [one for one in even if one.named_as_time or one.is_real_time]
+    even = [one for one in even if one.named_as_time or not one.is_position]
+    if not named:
+        return even
+    time = next((one for one in named if one.is_real_time), named[0])
+
+    def is_clock(column: Series) -> bool:
+        is_own = column.index in own_clocks
+        is_same = np.allclose(column.values, time.values, rtol=1e-6, atol=0, equal_nan=True)
+        return not column.names or column.is_real_time or column.is_counter or is_own or is_same
+
+    return [one for one in even if is_clock(one)]
+
+
 @dataclass
 class Sheet:
     """`name` is the file's, `key` the table that says how to read it, and `lines` the rows' places
@@ -80,6 +118,7 @@ class Sheet:
     lines: Array
     unit: str = "line"
     warnings: list[str] = field(default_factory=list)
+    facts: list[str] = field(default_factory=list)
     blank_lines: list[int] = field(default_factory=list)
     #: (outputs, inputs), if the columns are those of an array with three dimensions.
     channels: tuple[int, ...] = ()
@@ -127,18 +166,25 @@ class Sheet:
         column: str | int | None,
         time_column: str | int | None,
         taken: Sequence[Series | None] = (),
+        prefers_position: bool = False,
     ) -> tuple[Series, Series | None]:
-        """The column that holds the signal, and any that holds time or counts the rows."""
+        """Return the column that holds the signal, and any that holds time or counts the rows.
+
+        With `prefers_position`, columns named as a velocity or an acceleration are passed over.
+        """
         signal = None if column is None else self.find(column, "column")
         named = time_column is not None and time_column is not False
         time = self.find(time_column, "time_column") if named and time_column is not None else None
         rest = [
             one for one in self.columns if all(one is not used for used in (signal, time, *taken))
         ]
-        clocks = [one for one in rest if one.counts_time]
+        clocks = _clocks_among([*rest, *filter(None, [time])], {x.timed_by for x in self.columns})
+        clocks = [one for one in clocks if one is not time]
         if signal is None:
-            candidates = [one for one in rest if not one.counts_time]
-            candidates = candidates or [one for one in rest[-1:] if not one.named_as_time]
+            candidates = [one for one in rest if all(one is not clock for clock in clocks)]
+            candidates = candidates or [one for one in rest[-1:] if not one.is_real_time]
+            if len(candidates) > 1 and prefers_position:
+                candidates = [one for one in candidates if not one.is_derivative] or candidates
             if len(candidates) != 1:
                 raise SweepError(
                     f"{self.name} has {len(candidates) or 'no'} columns that could be the signal, "

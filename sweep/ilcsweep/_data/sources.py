@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from ilckernels.arrays import Array
@@ -37,17 +38,25 @@ _UNREAD = {
 }
 
 
-def _from_text(text: str, suffix: str, reading: Reading, name: str, key: str) -> Sheet:
+def _from_text(
+    text: str, suffix: str, reading: Reading, name: str, key: str, read_text: Callable[..., Sheet]
+) -> Sheet:
     if ports := touchstone.SUFFIX.fullmatch(suffix):
         return touchstone.read_touchstone(text, ports[2], reading, name, key)
     if f"\n{labview.END_OF_HEADER}" in text[:20_000]:
         return labview.read_labview(text, reading, name, key)
-    reader = ltspice.read_ltspice if ltspice.is_ltspice(text) else read_delimited
+    reader = ltspice.read_ltspice if ltspice.is_ltspice(text) else read_text
     return reader(text, reading, name, key)
 
 
-def open_sheet(source: str | Array, reading: Reading, key: str, folder: Path) -> Sheet:
-    """The columns of `source`, which the table at `key` names."""
+def open_sheet(
+    source: str | Array, reading: Reading, key: str, folder: Path,
+    read_text: Callable[..., Sheet] = read_delimited,
+) -> Sheet:  # fmt: skip
+    """Read the columns of `source`, which the table at `key` names.
+
+    `read_text` finds the columns in plain text, and in a workbook's sheet.
+    """
     if not isinstance(source, str):
         return from_arrays({"": source}, reading, f"the array in {key}", key)
     path = folder / Path(source).expanduser()
@@ -72,9 +81,9 @@ def open_sheet(source: str | Array, reading: Reading, key: str, folder: Path) ->
         raise SweepError(f"{key}.sheet goes with a workbook, which {source} is not. Remove it.")
     try:
         if kind == "text":
-            return _from_text(decode(data, source), suffix, reading, source, key)
+            return _from_text(decode(data, source), suffix, reading, source, key, read_text)
         if kind == "workbook":
-            return read_workbook(data, reading, source, key)
+            return read_workbook(data, reading, source, key, read_text)
         arrays = numpy_arrays(path, source) if kind == "NumPy" else matlab_arrays(data, source)
     except SweepError:
         raise

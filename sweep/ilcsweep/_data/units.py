@@ -35,3 +35,9 @@ def names_other_unit(headings: list[str]) -> bool:
     said = bracketed + (headings if len(headings) > 1 else [])  # a row of units under the names
     is_other = any(re.fullmatch(f"{UNIT}|(?i:volts?|amps?|amperes?)", unit) for unit in said)
     return is_other and not seconds_in(said)
+
+
+def unit_in_brackets(heading: str) -> tuple[str, str]:
+    """Split a heading such as "m (kg)" or "m [kg]" into its name and any unit."""
+    name, _, unit = heading.replace("[", "(").partition("(")
+    return name.strip(), unit.strip(" ()[]")

@@ -2,28 +2,37 @@
 
 from __future__ import annotations
 
-import re
+import functools
+import inspect
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from unicodedata import normalize
 
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep import _limits
 from ilcsweep._data.notes import Notes
+from ilcsweep._data.readers.cases import read_cases
 from ilcsweep._data.sources import open_sheet
-from ilcsweep._data.units import UNIT
+from ilcsweep._data.units import unit_in_brackets
 from ilcsweep._errors import SweepError, counted, shown
 from ilcsweep._spec.axes import Caption, check_name, listed_values
-from ilcsweep._spec.expressions import CASE, Expression, Lookup, Scope, constant
+from ilcsweep._spec.expressions import CASE, NAME, Expression, Lookup, Scope, constant
 from ilcsweep._spec.fields import Constant, Table, validate, whole
 from ilcsweep._spec.generated import Generated
 from ilcsweep._spec.grid import Values
-from ilcsweep._spec.tables import DataFile, PlausibleCount
+from ilcsweep._spec.tables import DATA_KEYS, DataFile, PlausibleCount
 
 #: The keys that say how to read `file`. In a table with none they are names like any other.
 _OF_THE_FILE = ("file", "rows", "decimal", "sheet")
+#: The tables and the keys whose text is no expression, and so uses no name.
+_NOT_EXPRESSIONS = {
+    *("axes", "cases", "zdomain", "eigen", "simulate", "file", *DATA_KEYS),
+    *("column", "columns", "input_column", "reference_column", "time_column", "variable", "sheet"),
+    *("law", "method", "inject", "map", "on", "ends", "format", "unit", "input_unit"),
+}
 
 
 class _Count(Table):
@@ -67,26 +76,39 @@ def _shares(names: int, count: int) -> Array:
     return np.concatenate([corners, points[1 : 1 + count - len(corners)]])
 
 
-def _from_file(table: Mapping[str, Any], folder: Path, notes: Notes) -> dict[str, Any]:
-    """Each column by its header, with any unit in brackets or in a row of its own."""
-    reading = validate(DataFile, table, "cases")
-    sheet, columns = open_sheet(reading.file, reading, "cases", folder), dict[str, Any]()
-    has_units = all(len(one.names) > 1 for one in sheet.columns) and all(
-        re.fullmatch(rf"[(\[].*|-|1|{UNIT}(/\w+)?", one.names[0]) for one in sheet.columns
-    )
+def _names_in_use(tables: object) -> set[str]:
+    """Return every word in the sweep's tables that could be a name of the cases."""
+    if isinstance(tables, Generated):
+        return set(inspect.signature(tables.function).parameters) | _names_in_use(tables.rest)
+    if isinstance(tables, Mapping):
+        held = tables.get("at")  # the only table whose keys are names
+        values = [value for key, value in tables.items() if key not in _NOT_EXPRESSIONS]
+        return _names_in_use([*values, *(held if isinstance(held, Mapping) else ())])
+    if isinstance(tables, list | tuple):
+        return set().union(*map(_names_in_use, tables))
+    return set(NAME.findall(normalize("NFKC", tables))) if isinstance(tables, str) else set()
+
+
+def _from_file(
+    table: Mapping[str, Any], used: set[str], folder: Path, notes: Notes
+) -> dict[str, Any]:
+    """Return each column of numbers by its header, with its unit."""
+    reading, columns = validate(DataFile, table, "cases"), dict[str, Any]()
+    sheet = open_sheet(reading.file, reading, "cases", folder, functools.partial(read_cases, used))
     for column in sheet.columns:
         if not column.names:
             raise SweepError(f"cases.file has no name over column {column}. Add a row of names.")
-        heading = f"{column.names[1]} ({column.names[0]})" if has_units else column.names[0]
-        name, _, unit = heading.replace("[", "(").partition("(")
-        if name.strip() in columns:
-            raise SweepError(f"cases.file has {shown(name.strip())} twice. Rename one column.")
-        columns[name.strip()] = {"values": sheet.numbers(column), "unit": unit.strip(" ()[]")}
+        name, unit = unit_in_brackets(column.names[0])
+        if name in columns:
+            raise SweepError(f"cases.file has {shown(name)} twice. Rename one column.")
+        columns[name] = {"values": sheet.numbers(column), "unit": unit}
     notes.read(sheet, *sheet.columns)
     return {name: column for name, column in columns.items() if name != CASE}  # only a numbering
 
 
-def _entries(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any], int | None]:
+def _entries(
+    table: object, used: set[str], folder: Path, notes: Notes
+) -> tuple[dict[str, Any], int | None]:
     """Each name's entry, and any count."""
     if not isinstance(table, Mapping):
         raise SweepError(f"cases is {shown(table)}, but must be a table.")
@@ -95,7 +117,7 @@ def _entries(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any],
         count = validate(_Count, {"count": entries.pop("count")}, "cases").count
     if "file" in entries:
         reading = {key: entries.pop(key) for key in _OF_THE_FILE if key in entries}
-        columns = _from_file(reading, folder, notes)
+        columns = _from_file(reading, used, folder, notes)
         if twice := set(columns) & set(entries):
             raise SweepError(f"cases.{min(twice)} is also a column of cases.file. Remove one.")
         entries = columns | entries
@@ -105,9 +127,11 @@ def _entries(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any],
     return entries, count
 
 
-def _read(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any], int | None]:
+def _read(
+    tables: Mapping[str, Any], folder: Path, notes: Notes
+) -> tuple[dict[str, Any], int | None]:
     """Each name's values and caption, and any count."""
-    entries, count = _entries(table, folder, notes)
+    entries, count = _entries(tables["cases"], _names_in_use(tables), folder, notes)
     drawn = [k for k, one in entries.items() if isinstance(one, Mapping) and "values" not in one]
     cases = {}
     shares = _shares(len(drawn), count) if drawn and count else None
@@ -129,7 +153,7 @@ def _read(table: object, folder: Path, notes: Notes) -> tuple[dict[str, Any], in
 def with_cases(tables: Mapping[str, Any], folder: Path, notes: Notes) -> dict[str, Any]:
     """The tables with each name of [cases] as its values, and with the axis that they lie along.
     A list of systems makes that axis too, as do the plausible plants of a record."""
-    cases, count = _read(tables["cases"], folder, notes) if "cases" in tables else ({}, None)
+    cases, count = _read(tables, folder, notes) if "cases" in tables else ({}, None)
     lengths = {"cases.count": count} if count else {}
     lengths |= {f"cases.{name}": len(one["values"]) for name, one in cases.items()}
     lengths |= {

@@ -19,7 +19,7 @@ from ilcsweep._errors import SweepError
 from ilcsweep._spec.tables import Reading
 
 _EMBEDDED = re.compile(r"^[^:=]*[0-9][.,][0-9]")
-_COMMENT = re.compile(r'\s*"?(#(?!([A-Z/0]+[!?]|N/A|N?V|#{3,})"?\s*([,;\t]|$))|%|//|!)+\s*')
+COMMENT = re.compile(r'\s*"?(#(?!([A-Z/0]+[!?]|N/A|N?V|#{3,})"?\s*([,;\t]|$))|%|//|!)+\s*')
 #: Outside the data, lines such as these are comments or rules; inside, missing values.
 _STARRED, _RULE = (
     re.compile(r'\s*"?\*+\s*'),
@@ -30,13 +30,19 @@ _INCREMENT = re.compile(r"(x.?)?incr(ement)?|delta.?[xt]|sampl(e|ing) (interval|
 _START = re.compile(r"start( time)?|x0|x.?(origin|zero)", re.I)
 _MOST_HEADING, _MOST_SETTINGS = 10_000, 25  # lines
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\u200b": None})
-_DELIMITERS = ("\t", ";", "|", ",", " ")
+DELIMITERS = ("\t", ";", "|", ",", " ")
 _BARE_UNIT = UNIT.replace("(", "(?:")
 
 Row = tuple[int, list[str]]
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def plain_lines(text: str) -> list[str]:
+    """Return the lines of a text, with typographic signs and digits in their plain forms."""
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN).split("\n")
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line, without their quotes, and without any comment at its end."""
     line = re.sub(r"\s#\s.*", "", line) if "# " in line else line
     if delimiter == " ":  # a unit in brackets belongs to the word before it
         words = re.findall(
@@ -62,7 +68,7 @@ def _dialect(
     body = body[len(body) // 2 :: 1 + len(body) // 400]
 
     def share(dialect: tuple[str, str]) -> float:
-        cells = [cell for line in body for cell in _split(line, dialect[0]) if cell]
+        cells = [cell for line in body for cell in split_line(line, dialect[0]) if cell]
         read = (
             as_number(cell, dialect[1]) is not None or quantity(cell, dialect[1]) for cell in cells
         )
@@ -73,7 +79,7 @@ def _dialect(
     if decimal is not None:
         return delimiter, mark
     numeric = [line.strip() for line in lines if re.fullmatch(r"[-+0-9,eE\s;|\"]+", line)]
-    commas = [cell for line in numeric for cell in _split(line, delimiter) if "," in cell]
+    commas = [cell for line in numeric for cell in split_line(line, delimiter) if "," in cell]
     if mark == "." and not (commas and share((delimiter, ",")) == share((delimiter, "."))):
         return delimiter, mark
     if not commas or any(re.match(r"[-+]?0,[0-9]|.*,0[0-9]", cell) for cell in commas[1:]):
@@ -114,7 +120,7 @@ def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
 def _comments(lines: list[str]) -> set[int]:
     """Their numbers, from 1."""
     numbered = list(enumerate(lines, 1))
-    found = {number for number, line in numbered if _COMMENT.match(line)}
+    found = {number for number, line in numbered if COMMENT.match(line)}
     for side in (numbered[:_MOST_HEADING], numbered[:-_MOST_HEADING:-1]):
         for number, line in side:
             if _ONLY_NUMBERS.fullmatch(line):
@@ -190,19 +196,19 @@ def read_delimited(
     )
     marks = max(map(text.count, "\t;|,"))
     _limits.require(marks, _limits.DATA_CELLS, f"the number of cells in {name}", shorten)
-    lines = unicodedata.normalize("NFKC", text).translate(_PLAIN).split("\n")
+    lines = plain_lines(text)
     comments = _comments(lines)
     first, last = reading.rows or (1, len(lines))
     live = [(n, line) for n, line in enumerate(lines, 1) if n not in comments and line.strip()]
     inside = [line for number, line in live if first <= number <= last] or [
         line for _, line in live
     ]
-    delimiter, decimal = _dialect(inside, reading.decimal, name, key, delimiter or _DELIMITERS)
+    delimiter, decimal = _dialect(inside, reading.decimal, name, key, delimiter or DELIMITERS)
 
     rows: list[Row] = []
     cell_count, what = 0, f"the number of cells in {name}"
     for number, line in live:
-        cells = _split(line, delimiter)
+        cells = split_line(line, delimiter)
         cell_count += len(cells)
         _limits.require(cell_count, _limits.DATA_CELLS, what, shorten)
         if any(cells) or line.strip() == '""':
@@ -221,8 +227,8 @@ def read_delimited(
     heading, left_out = _headings(rows, body[0][0], indices, decimal)
     above, top = [cells for _, cells in heading[-3:]], rows[len(heading)][0] - 1
     if not turned and top in comments and not _RULE.fullmatch(lines[top - 1]):
-        marks_off = _COMMENT.sub("", _STARRED.sub("", lines[top - 1], 1), 1)
-        above.append(_split(marks_off, delimiter))  # as NumPy and MATLAB write a header
+        marks_off = COMMENT.sub("", _STARRED.sub("", lines[top - 1], 1), 1)
+        above.append(split_line(marks_off, delimiter))  # as NumPy and MATLAB write a header
     headers = [cells for cells in above if len(cells) > indices[-1]]
     if delimiter == " ":
         headers = [cells for cells in headers if len(cells) == len(body[0][1])]

@@ -6,10 +6,10 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 from ilcsweep import _limits
-from ilcsweep._data.readers.delimited import read_delimited
 from ilcsweep._data.sheet import Sheet
 from ilcsweep._errors import SweepError, shown, suggestion
 from ilcsweep._spec.tables import Reading
@@ -48,7 +48,9 @@ def _choose(sheets: dict[str, Any], wanted: str | int | None, name: str, key: st
     return str(wanted)
 
 
-def read_workbook(data: bytes, reading: Reading, name: str, key: str) -> Sheet:
+def read_workbook(
+    data: bytes, reading: Reading, name: str, key: str, read_text: Callable[..., Sheet]
+) -> Sheet:
     import openpyxl  # which takes a while to import
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -69,4 +71,4 @@ def read_workbook(data: bytes, reading: Reading, name: str, key: str) -> Sheet:
             _limits.require(cells, _limits.DATA_CELLS, f"the number of cells in {name}", _SHORTEN)
             _limits.require(size, _limits.DATA_FILE_BYTES, f"the text in {name}", _SHORTEN)
     name = f"{name} (sheet {shown(title)})" if len(sheets) > 1 else name
-    return read_delimited("\n".join(lines), reading, name, key, "\t", "row")
+    return read_text("\n".join(lines), reading, name, key, "\t", "row")
