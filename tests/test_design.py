@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import runpy
 import shutil
 import subprocess
@@ -65,13 +66,14 @@ def in_python(sweep, folder, at):
     return runpy.run_path(str(folder / "law.py"))["update"]
 
 
-def in_c(sweep, folder, at):
+def in_c(sweep, folder, at, compiler="gcc -std=c99", linkage=""):
     ilcsweep.design(sweep, folder / "law.h", at=at)
     (folder / "law.c").write_text(
-        '#include "law.h"\nvoid step(ilc_number *u, const ilc_number *e) { update(u, e); }\n'
+        f'#include "law.h"\n{linkage} '
+        "void step(ilc_number *u, const ilc_number *e) { update(u, e); }\n"
     )
-    flags = "-std=c99 -Wall -Wextra -Werror -pedantic -shared -fPIC law.c -o law.so -lm"
-    subprocess.run(["gcc", *flags.split()], cwd=folder, check=True)
+    flags = "-Wall -Wextra -Werror -pedantic -shared -fPIC law.c -o law.so -lm"
+    subprocess.run([*compiler.split(), *flags.split()], cwd=folder, check=True)
     step = ctypes.CDLL(str(folder / "law.so")).step
 
     def update(u, e):
@@ -80,6 +82,10 @@ def in_c(sweep, folder, at):
         return u
 
     return update
+
+
+def in_cpp(sweep, folder, at):
+    return in_c(sweep, folder, at, "g++ -std=c++11 -x c++", 'extern "C"')
 
 
 def run_machine(update, inject):
@@ -112,7 +118,7 @@ def test_the_written_law_leaves_the_mapped_error(law, language, tmp_path):
     assert maps.error_final < 0.9 * maps.error_start
 
 
-@pytest.mark.parametrize("language", [in_python, in_c])
+@pytest.mark.parametrize("language", [in_python, in_c, in_cpp])
 def test_a_complex_law(language, tmp_path):
     sweep = {
         "plant": {"gain": "0.5j", "poles": ["0.7 * exp(0.3j)"]},
@@ -204,3 +210,12 @@ def test_mistakes_write_nothing(change, at, name, message, tmp_path):
     with pytest.raises(ilcsweep.SweepError, match=message):
         ilcsweep.design(BASE | LAWS["inverse"] | change, tmp_path / name, at=at)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_matlab_law_gives_error_only_scalars(tmp_path):
+    """MATLAB, unlike Octave, refuses an array there."""
+    ilcsweep.design(BASE | LAWS["taps"], tmp_path / "law.m", at={"g": 0.6})
+    text = (tmp_path / "law.m").read_text()
+    ((words, arguments),) = re.findall(r"error\('(.*)', (.*)\);", text)
+    assert len(arguments.split(",")) == words.count("%d")
+    assert all(re.search(rf"(?m)^{name} = \d+;", text) for name in re.findall(r"\w+", arguments))

@@ -1,4 +1,4 @@
-"""The update as a C99 header, which allocates nothing."""
+"""The update as a header for C99 and C++, which allocates nothing."""
 
 from __future__ import annotations
 
@@ -132,10 +132,21 @@ static inline void ilc_clip(ilc_number *y, const ilc_number *x, long channels, d
 _REAL = """typedef double ilc_number;
 #define ILC_CONJ(x) (x)
 #define ILC_ABS(x) ((x) < 0 ? -(x) : (x))"""
-_COMPLEX = """#include <complex.h>
+_COMPLEX = """#ifdef __cplusplus
+extern "C++" {
+#include <complex>
+}
+typedef std::complex<double> ilc_number;
+#define ILC_I std::complex<double>(0, 1)
+#define ILC_CONJ(x) std::conj(x)
+#define ILC_ABS(x) std::abs(x)
+#else
+#include <complex.h>
 typedef double complex ilc_number;
+#define ILC_I I
 #define ILC_CONJ(x) conj(x)
-#define ILC_ABS(x) cabs(x)"""
+#define ILC_ABS(x) cabs(x)
+#endif"""
 _USAGE = [
     "",
     "    {function}(u, e);",
@@ -154,7 +165,7 @@ def _body(update: Update) -> list[str]:
     lines += ["", _COMPLEX if update.is_complex else _REAL]
     for key, table in recipe.tables.items():
         lines += ["", f"static const ilc_number ILC_{key}[] = {{"]
-        lines += [*(f"    {row}," for row in rows(table, "*I")), "};"]
+        lines += [*(f"    {row}," for row in rows(table, "*ILC_I")), "};"]
     lines += [_HELPERS[helper] for helper in recipe.helpers()]
     lines += ["", "static inline void ilc_update(ilc_number *u, const ilc_number *e)", "{"]
     for result in (step.result for step in recipe.steps):

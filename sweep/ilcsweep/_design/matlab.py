@@ -87,9 +87,8 @@ _START = """
 shape = size(u);
 if isvector(u) && INPUTS == 1, u = u(:); end
 if isvector(e) && OUTPUTS == 1, e = e(:); end
-sizes = [SAMPLES, INPUTS, SAMPLES + PADDING, OUTPUTS];
-if ~isequal([size(u), size(e)], sizes)
-    error('u must be %d by %d, and e %d by %d', sizes);
+if ~isequal([size(u), size(e)], [SAMPLES, INPUTS, SAMPLES + PADDING, OUTPUTS])
+    error('u must be %d by %d, and e %d by %d', SAMPLES, INPUTS, SAMPLES + PADDING, OUTPUTS);
 end"""
 
 
