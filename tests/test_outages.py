@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import boto3
 import pytest
+import s3fs
 from distributed import Client, Future, LocalCluster, Nanny
 from moto.server import ThreadedMotoServer
 
@@ -187,3 +188,26 @@ def test_mistakes_write_nothing(flags, message, tmp_path):
     sweep = save(SWEEP, tmp_path / "s.toml")
     assert message in cli("run", sweep, "-o", "m.zarr", *flags, code=2, cwd=tmp_path).stderr
     assert not (tmp_path / "m.zarr").exists()
+
+
+@pytest.mark.parametrize("status", [429, 500, 502, 503, 504, 403])
+def test_a_gateway_that_fails_is_waited_out_and_a_refusal_is_not(status, server, monkeypatch):
+    s3fs.S3FileSystem.clear_instance_cache()  # which remembers an earlier server's port
+    monkeypatch.setattr(outages, "PATIENCE", 30)
+    location, replies = Location.of("s3://away/m.zarr").patient(), [status] * 8
+    location.write("file", b"whole")
+    http = server.running._server
+
+    def failing(environ, start_response, app=http.app):
+        if not replies:
+            return app(environ, start_response)
+        start_response(f"{replies.pop()} No", [("Content-Type", "text/html")])
+        return [] if environ["REQUEST_METHOD"] == "HEAD" else [b"<html><body>no</body></html>"]
+
+    monkeypatch.setattr(http, "app", failing)
+    monkeypatch.setattr(outages, "_FIRST_PAUSE", 1e-3)
+    if status == 403:
+        with pytest.raises(PermissionError):
+            location.read("file")
+    else:
+        assert location.read("file") == b"whole" and not replies

@@ -15,12 +15,21 @@ from ilcsweep._errors import Unreachable, in_seconds
 #: For how many seconds a store that has answered is tried again; and the pauses between tries.
 PATIENCE = 600.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
-#: What a network file system raises, and s3fs for a server's 500 and 503.
+#: What a network file system raises.
 _AWAY = {"EBUSY", "EREMOTEIO", "ESTALE", "ENOTCONN", "EHOSTDOWN", "EHOSTUNREACH", "ENETUNREACH"}
+#: The HTTP replies of a server, or a gateway, that is busy or away.
+_TRY_AGAIN = (408, 429, 500, 502, 503, 504)
 #: Each library of remote storage has exceptions of its own.
 _BY_NAME = re.compile("Connect|Timeout|Disconnect|Payload")
 
 T = TypeVar("T")
+
+
+def _http_status(error: BaseException) -> object:
+    """Return the status of the reply behind an error of botocore, aiohttp or gcsfs, if any."""
+    if isinstance(response := getattr(error, "response", None), dict):
+        return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return getattr(error, "status", None) or getattr(error, "code", None)
 
 
 def is_outage(error: BaseException | None) -> bool:
@@ -29,6 +38,7 @@ def is_outage(error: BaseException | None) -> bool:
         return False
     number = errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None
     is_network = isinstance(error, socket.gaierror | Unreachable) or number in _AWAY
+    is_network |= _http_status(error) in _TRY_AGAIN
     return is_network or bool(_BY_NAME.search(type(error).__name__)) or is_outage(error.__cause__)
 
 
