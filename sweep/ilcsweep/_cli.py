@@ -7,7 +7,9 @@ import json
 import math
 import os
 import signal
+import socket
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterable
@@ -32,6 +34,7 @@ from ilcsweep._store.outages import is_outage
 from ilcsweep._version import __version__
 
 _SCHEDULER_STARTS = 30.0  # seconds, within which its file is there
+_HANDLER_RUNS = 1.0  # seconds after a signal, unless the main thread is in a kernel
 _backend = click.option(
     "--backend", type=click.Choice(["auto", "cpu", "cuda"]), default="auto", show_default=True,
     help="auto: a GPU where one works, and otherwise the CPU.",
@@ -45,8 +48,9 @@ def _output(what: str, required: bool = True) -> Any:
     return click.option("-o", "--output", required=required, metavar="PATH", help=what)
 
 
-class _Stopped(BaseException):
-    """Ctrl-C or SIGTERM. Click would turn a KeyboardInterrupt into exit 1."""
+class _Stopped(SystemExit):
+    """Ctrl-C or SIGTERM. Click would turn a KeyboardInterrupt into exit 1, and asyncio would
+    swallow any other exception."""
 
     advice = ""
 
@@ -338,10 +342,36 @@ def _as_json(value: Any) -> str:
     return json.dumps(strict(value), indent=1)
 
 
-def _stop(number: int, frame: object) -> NoReturn:
-    for kind in (signal.SIGINT, signal.SIGTERM):  # a second one ends the process outright
-        signal.signal(kind, signal.SIG_DFL)
-    raise _Stopped(number)
+def _stop_on_signals() -> None:
+    """Make Ctrl-C and SIGTERM raise _Stopped, so that the command tidies up as it ends.
+
+    Python runs a handler only when the main thread is back from compiled code, which can take
+    hours. So another thread hears of the signal too, and ends the process if the handler is late.
+    """
+    kinds, is_handled = (signal.SIGINT, signal.SIGTERM), threading.Event()
+    listener, notifier = socket.socketpair()
+
+    def stop(number: int, frame: object) -> NoReturn:
+        is_handled.set()
+        for kind in kinds:  # a second one ends the process outright
+            signal.signal(kind, signal.SIG_DFL)
+        raise _Stopped(number)
+
+    def watch() -> None:
+        while (number := listener.recv(1)[0]) not in kinds:
+            pass
+        if not is_handled.wait(_HANDLER_RUNS):
+            _leave_stopped(number)
+
+    notifier.setblocking(False)
+    signal.set_wakeup_fd(notifier.detach())
+    for kind in kinds:
+        signal.signal(kind, stop)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _leave_stopped(signal_number: int) -> NoReturn:
+    _leave(128 + signal_number, f"\nstopped.{_Stopped.advice}")
 
 
 def _leave(code: int, message: str) -> NoReturn:
@@ -361,11 +391,12 @@ def main() -> None:
     warnings.showwarning = show
     warnings.simplefilter("always", SweepWarning)
     take_over()
-    for kind in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(kind, _stop)
+    _stop_on_signals()
     try:
         with clock.telling(lambda line: click.echo(line, err=True)):
             cli()
+    except _Stopped as stop:
+        _leave_stopped(stop.args[0])
     except SystemExit as end:
         _leave(int(end.code or 0), "")
     except Unreachable as error:
@@ -376,8 +407,6 @@ def main() -> None:
         _leave(3 if is_outage(error) else 1, f"error: {error}")
     except MemoryError:
         _leave(1, "error: out of memory. Use fewer --workers, or a smaller problem.")
-    except _Stopped as stop:
-        _leave(128 + stop.args[0], f"\nstopped.{stop.advice}")
     except Exception as error:
         if not is_outage(error):
             raise

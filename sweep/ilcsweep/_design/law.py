@@ -207,9 +207,9 @@ def _with_cautions(sweep: Sweep, update: Update) -> Update:
 
 def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:
     sweep = _at_setting(source, at)
-    update = _update(sweep)
+    update = _with_cautions(sweep, _update(sweep))
     with output_file(path, list(_LANGUAGES)) as draft:
-        text = _LANGUAGES[draft.suffix](_with_cautions(sweep, update), Path(path).stem)
+        text = _LANGUAGES[draft.suffix](update, Path(path).stem)
         draft.write_text(text, "utf-8")
 
 

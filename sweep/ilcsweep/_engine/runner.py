@@ -10,6 +10,7 @@ import os
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import zarr
@@ -184,7 +185,8 @@ def _compile_first(sweep: Sweep, setup: Setup) -> None:
     fits = plan.worker_bytes(sweep, setup.tiling) < memory_limit()
     if fits and setup.backend == "cpu" and plan.rough_seconds(sweep, setup.tiling) < _QUICK_TILE:
         with contextlib.suppress(Exception):  # of which the workers' own tiles will tell
-            plan.trial_seconds(sweep, setup.tiling, "cpu")
+            # On a thread, so that Ctrl-C still lets this one cancel the queue's jobs.
+            ThreadPoolExecutor(1).submit(plan.trial_seconds, sweep, setup.tiling, "cpu").result()
 
 
 def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
