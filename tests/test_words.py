@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import ilcsweep
-from helpers import cli, save
+from helpers import ROOT, cli, save
 from ilcsweep._analyses import ANALYSES
+from ilcsweep._pages import explorer
 from ilcsweep._plots import scales
 from ilcsweep._point.examine import examine
 from ilcsweep._reports.headline import headline
@@ -141,3 +142,29 @@ def test_ticks_are_round_and_on_the_bar(name):
         places = scale.norm(np.array(scale.ticks))
         assert len(places) >= 3 and places.min() > -1e-6 and places.max() < 1 + 1e-6
         assert all(tick == float(f"{tick:.2g}") for tick in scale.ticks), scale.ticks
+
+
+@pytest.mark.parametrize("tables", [("zdomain",), ("zdomain", "eigen"), ("eigen", "tracking")])
+def test_at_zero_gain_nothing_is_learned_and_no_test_fails(tables):
+    loop = {key: SERVO[key] for key in ("axes", "plant", "model", "learning", *tables)}
+    loop |= {"trial": SERVO["trial"]} if "eigen" in tables else {}
+    words = " ".join(headline(examine(loop, {"g": 0, "m": 1})))
+    assert "never grows" in words and "nothing is learned" in words
+    assert "converges" not in words and "fails" not in words
+
+
+def test_a_safe_point_whose_noise_is_not_estimated():
+    point = examine(ROOT / "sweep/ilcsweep/stage.toml", {"g": 1.55, "fc": 15, "m": 3})
+    assert point.values["sigma"] <= 1 and np.isinf(point.values["noise_gain"])
+    safe, left, limit = headline(point)
+    assert safe.startswith("Safe: the input's distance from its limit shrinks")
+    assert f"{point.values['error_final']:.3g} m" in left and "not estimated" in left
+    assert "fails the z-domain test" in limit and "inf" not in left + limit
+
+
+def test_the_explorers_command_keeps_the_clicked_point():
+    sweep = SERVO | {"axes": SERVO["axes"] | {"k": [1, 500]}}
+    sweep |= {"plant": SERVO["plant"] | {"gain": "k"}, "model": {"at": {"m": 1, "k": 1}}}
+    point = examine(sweep, {"g": 0.8, "m": 1.2, "k": 1})
+    assert "design s.toml --at g=0.8 --at k=1 -o" in explorer._report(point, "s.toml", ["m"])
+    assert "--at g=0.8 --at m=1.2 --at k=1 -o" in explorer._report(point, "s.toml", [])

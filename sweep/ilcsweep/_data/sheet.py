@@ -90,7 +90,7 @@ def _clocks_among(columns: list[Series], own_clocks: Collection[int | None]) -> 
     """Return the columns that hold time or number the rows.
 
     A ramp moves in even steps too. So beside a column that is named as time, another is a clock
-    only if it counts the rows, repeats that time, or has its index among the channels' `own_clocks`.
+    only if it counts the rows, repeats that time, or is among the channels' `own_clocks`.
     """
     even = [one for one in columns if one.counts_time]
     named = [one for one in even if one.named_as_time or one.is_real_time]

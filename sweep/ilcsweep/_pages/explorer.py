@@ -9,7 +9,7 @@ import io
 import itertools
 import shlex
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -70,9 +70,11 @@ def _rounded(value: float, step: float) -> float:
     return next((one for one in choices if abs(one - value) <= step / 2), value)
 
 
-def _report(point: Examined, sweep_name: str) -> str:
-    own = {name: value for name, value in point.at.items() if name in own_axes(point.sweep)}
-    at = [word for name, value in own.items() for word in ("--at", f"{name}={value:.6g}")]
+def _report(point: Examined, sweep_name: str, worst_over: Collection[str]) -> str:
+    """The command leaves open only the axes over which the map shows the worst case."""
+    left_open = set(worst_over) - own_axes(point.sweep)
+    setting = {name: axis[0] for name, axis in point.sweep.axes.items() if name not in left_open}
+    at = [word for name, value in setting.items() for word in ("--at", f"{name}={value:.10g}")]
     command = html.escape(shlex.join(["ilcsweep", "design", sweep_name, *at, "-o", "law.py"]))
     place, *rest = map(html.escape, verdict.in_words(point))
     text = place + folded(headline(point), "<br>".join(rest), "the details")
@@ -292,6 +294,7 @@ class Explorer:
             text = _report(
                 self.source.examine({name: at[name] for name in self.source.axes}),
                 self.source.sweep_name,
+                view.worst_over,
             )
             yield lambda: self.panel.update(text=text)
 

@@ -85,7 +85,9 @@ def special_cells(
     name: str, values: Array, status: Array, start: Array | None
 ) -> list[tuple[str, str, Array]]:
     """(label, colour, where) of the cells that have no place on the scale. Later ones win."""
-    cells = [("infinite", "#000000", values == np.inf)]
+    needs_noise = name in ("noise_gain", "error_expected")
+    infinite = "no estimate of the noise: z_peak > 1" if needs_noise else "infinite"
+    cells = [(infinite, "#000000", values == np.inf)]
     if name.startswith("log_"):
         cells.append(("exactly zero error", GREEN, values == -np.inf))
     elif name == "gain_margin":

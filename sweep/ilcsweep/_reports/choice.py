@@ -76,7 +76,12 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
     if best["parameters"] is None:
         lines = [f"No setting meets the requirements{_scope(best)}.", _narrowing(best)]
         if list(best["passing"].values())[-1] > sum(best["set_aside"].values()):
-            lines.append("None of those leaves a finite error.")
+            lines.append(
+                "None of those has a finite estimate of its error. Noise is estimated only where "
+                "the whole law passes the z-domain test."
+                if best["objective"] == "error_expected"
+                else "None of those leaves a finite error."
+            )
         return lines
     settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
     trials = best["trials_to_tenth"]

@@ -17,32 +17,45 @@ _NOT_SAFE = {
     "not monotonic": "the error can grow",
 }
 _STILL_FALLING = 0.98  # of the error, from the last trial but one to the last
+_NO_CONTRACTION = 1 - 1e-12
 _WITHIN = 0.9  # of the margin, so that the advice leaves some room
 _NOISE_FLOOR = 1.1  # a noise gain below which there is little to win
 
 
+def _learns_nothing(point: Examined) -> bool:
+    return not point.points.gains.any()
+
+
+def _lacks_noise_estimate(point: Examined) -> bool:
+    """The noise is estimated only where the whole law passes the z-domain test."""
+    return bool(np.isinf(point.values.get("noise_gain", 0)))
+
+
 def _safety(point: Examined) -> str:
+    subject = advice.subject(point.sweep.fingerprint())
     if "sigma" in point.values:
-        rate = f"a trial multiplies the norm by at most {np.sqrt(point.values['sigma']):.3g}"
+        rate = np.sqrt(point.values["sigma"])
+        bound = f"a trial multiplies the norm by at most {rate:.3g}"
     else:
-        rate = "by the z-domain test alone"
+        rate, bound = point.peaks.max(), "by the z-domain test alone"
     doubt = " Rounding leaves that in doubt." * bool(point.values.get(UNSURE, 0))
-    if point.verdict == "monotonic":
-        return f"Safe: it converges monotonically; {rate}.{doubt}"
-    return f"Not safe: {_NOT_SAFE[point.verdict]}; {rate}.{doubt}"
+    if point.verdict != "monotonic":
+        return f"Not safe: {_NOT_SAFE[point.verdict]}; {bound}.{doubt}"
+    course = "shrinks on every trial" if rate < _NO_CONTRACTION else "never grows"
+    return f"Safe: {subject} {course}; {bound}.{doubt}"
 
 
 def _error(point: Examined) -> str:
     values = point.values
     if "error_final" not in values:
         return "The error that is left is not known. [tracking] gives it."
-    unit, left = point.sweep.variables["error_final"].unit, values.get("error_expected")
-    if left is not None and np.isinf(left):
-        return "The error that is left has no bound, since the noise keeps growing."
-    left, trials = values["error_final"] if left is None else left, len(values["error_history"]) - 1
+    unit, trials = point.sweep.variables["error_final"].unit, len(values["error_history"]) - 1
+    left, noise = values.get("error_expected", values["error_final"]), ""
+    if _lacks_noise_estimate(point):
+        left, noise = values["error_final"], " That leaves out the noise, which is not estimated."
     return (
         f"It leaves an rms error of {with_unit(left, unit, 3)} after {trials:,} trials, from "
-        f"{with_unit(values['error_start'], unit, 3)}."
+        f"{with_unit(values['error_start'], unit, 3)}.{noise}"
     )
 
 
@@ -74,6 +87,11 @@ def _against_accuracy(point: Examined) -> str:
     limit = point.sweep.analyses["tracking"].settings["limit"]
     if callable(limit) and values["input_peak"] >= np.min(limit(point.sweep.axes)):
         return "The input is clipped. Raise tracking.limit, or soften the move."
+    if _lacks_noise_estimate(point):
+        return (
+            f"It fails the z-domain test at {_where(point, point.thetas[-1])}, so noise may build "
+            "up there, and a longer trial may not be safe."
+        )
     if values.get("error_expected", 0) > np.sqrt(2) * history[-1]:
         if values["noise_gain"] < _NOISE_FLOOR:
             return "The noise itself limits it: learning adds little to that."
@@ -84,16 +102,18 @@ def _against_accuracy(point: Examined) -> str:
     if history[-1] < _STILL_FALLING * history[-2]:
         return "It is still learning. Run more trials, or raise the gain while that is safe."
     if point.sweep.loop.is_filtered:
-        return "What the filter keeps it from learning limits it. Filter less, while that is safe."
+        return "The filter limits the final error. Filter less, while that is safe."
     return "What is left is learned very slowly, where the plant hardly answers."
 
 
 def _room(point: Examined) -> str:
     theta, margin = point.limit["theta"], point.gain_margin
-    if theta is None or not 1 <= margin < np.inf:
+    if theta is None or point.peaks.max() > UNITY:
         return "It fails the z-domain test, so a longer trial may not be safe."
-    where = _where(point, theta)
-    return f"It learns slowest at {where}. The learning gain could be {margin:.3g} times this."
+    slowest = f"It learns slowest at {_where(point, theta)}."
+    if not 1 <= margin < np.inf:
+        return slowest
+    return f"{slowest} The learning gain could be {margin:.3g} times this."
 
 
 def headline(point: Examined) -> list[str]:
@@ -101,6 +121,8 @@ def headline(point: Examined) -> list[str]:
         return ["Not safe: the feedback loop is unstable.", "Mend the controller first."]
     if point.verdict != "monotonic":
         limit = _against_safety(point)
+    elif _learns_nothing(point):
+        limit = "The gain is zero, so nothing is learned."
     else:
         limit = _against_accuracy(point) if "error_final" in point.values else _room(point)
     return [_safety(point), _error(point), limit.strip()]

@@ -68,7 +68,7 @@ def _tracking(point: Examined) -> list[str]:
         each = ", ".join(f"{error:.4g}" for error in values["error_by_output"])
         lines.append(f"  The outputs are left with {each}.")
     if np.isinf(values.get("noise_gain", 0)):
-        lines.append("  The noise grows without bound in a long trial.")
+        lines.append("  The noise is not estimated, since the whole law fails the z-domain test.")
     elif "noise_gain" in values:
         lines.append(
             f"  Learning multiplies the noise by {values['noise_gain']:.4g}, so expect an rms "
