@@ -5,13 +5,15 @@ from __future__ import annotations
 import codecs
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from ilcsweep import _limits
 from ilcsweep._errors import SweepError, suggestion
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+#: The library ranks readings by how much they look like prose, which a table of numbers does not.
+#: Left to itself, it reads the UTF-8 of a typographic minus sign as three Windows letters.
+_PREFERRED = {"utf_8": 0, "cp1252": 1}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -31,18 +33,14 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes, name: object) -> str:
-    """Text with \\n line ends. Digits are the same in every code page, so only names and
-    comments depend on the last resort, Windows-1252."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
-    head = data[:2000]
-    if encoding == "utf-8" and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text or data.startswith(b"PK\x03\x04"):
+    """Return the text of a file, with \\n line ends."""
+    readings = from_bytes(
+        data.removeprefix(codecs.BOM_UTF8), cp_isolation=_ENCODINGS, threshold=100
+    )
+    ranked = sorted(readings, key=lambda reading: _PREFERRED.get(reading.encoding, 2))
+    texts = (str(reading).lstrip("\ufeff").rstrip("\x00\x1a") for reading in ranked)
+    text = next((text for text in texts if "\x00" not in text), None)
+    if text is None or data.startswith(b"PK\x03\x04"):
         raise SweepError(f"{name} is not a text file. Save it as plain text, or data as CSV.")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
