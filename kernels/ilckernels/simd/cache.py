@@ -9,12 +9,12 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
 
 MOST_BYTES = 100_000_000
 _SUFFIX = ".kernel"
+_LOCK_SUFFIX = ".lock"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -30,14 +30,18 @@ def _make_room(place: Path) -> None:
         total += path.stat().st_size
         if total > MOST_BYTES:
             path.unlink()
+            path.with_suffix(_LOCK_SUFFIX).unlink(missing_ok=True)
 
 
-def _wait_for(file: IO[bytes]) -> None:
-    """Of the processes that need a kernel, one compiles it. Without locks, each does."""
-    with contextlib.suppress(ImportError, OSError):
-        import fcntl
+@contextlib.contextmanager
+def _compiling_alone(path: Path) -> Iterator[None]:
+    """Of the processes that need a kernel, let one compile it. Without locks, each does."""
+    from filelock import FileLock  # which only a run that compiles needs
 
-        fcntl.flock(file, fcntl.LOCK_EX)
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):
+            stack.enter_context(FileLock(path.with_suffix(_LOCK_SUFFIX)))
+        yield
 
 
 def _checked(stored: bytes) -> bytes | None:
@@ -54,8 +58,7 @@ def kept(recipe: str, make: Callable[[bool], bytes]) -> bytes:
             path.touch()
             return data
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("a+b") as file:
-            _wait_for(file)
+        with _compiling_alone(path), path.open("a+b") as file:
             if not (data := _checked(path.read_bytes())):
                 data = make(True)
                 file.truncate(0)

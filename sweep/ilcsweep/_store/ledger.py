@@ -10,6 +10,7 @@ from typing import Any
 from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 
 FOLDER = "progress"
+LOCK = f"{FOLDER}/lock"
 _IDENTITY, TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
 
 #: Counts and seconds, by name, that add up over tiles.

@@ -11,7 +11,7 @@ from ilcsweep._errors import SweepError, first_few
 from ilcsweep._status import CORRECTED
 from ilcsweep._store import corrections
 from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton
-from ilcsweep._store.ledger import Ledger, Tally
+from ilcsweep._store.ledger import FOLDER, LOCK, Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
 from ilcsweep._store.reading import open_dataset
 from ilcsweep._sweep import Sweep
@@ -24,6 +24,10 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
     if header is None:
         try:
             foreign = [name for name in location.names() if not name.endswith(PARTIAL)]
+            if FOLDER in foreign and {f"{FOLDER}/{one}" for one in location.names(FOLDER)} <= {
+                LOCK
+            }:
+                foreign.remove(FOLDER)  # a run locks its folder before it writes anything else
         except OSError as error:
             raise SweepError(f"{location} cannot be a store: {error}. Choose another.") from None
         if foreign and (header := Header.find(location)) is None:

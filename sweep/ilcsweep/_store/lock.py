@@ -16,8 +16,10 @@ import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from filelock import FileLock, Timeout
+
 from ilcsweep._errors import SweepError, Unreachable, in_seconds
-from ilcsweep._store.ledger import FOLDER
+from ilcsweep._store.ledger import FOLDER, LOCK
 from ilcsweep._store.location import Location
 
 _LEASES = f"{FOLDER}/leases"
@@ -27,25 +29,18 @@ _RENEW, _LAPSE = 5.0, 30.0  # seconds
 @contextlib.contextmanager
 def locked(location: Location) -> Iterator[bool]:
     """Lock an existing local folder. Yields whether the system could."""
-    if not location.is_local or os.name != "posix":
-        yield False
-        return
-    import fcntl
-
-    folder = os.open(location.url, os.O_RDONLY)
-    try:
+    with contextlib.ExitStack() as stack:
+        held = location.is_local
         try:
-            fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            held = True
-        except BlockingIOError:
+            if held:
+                stack.enter_context(FileLock(os.path.join(location.url, LOCK), blocking=False))
+        except Timeout:
             raise SweepError(
                 f"{location} is in use by another run. Wait for it, or choose another store."
             ) from None
-        except OSError:  # some network file systems have no locks
+        except (OSError, NotImplementedError):  # some network file systems have no locks
             held = False
         yield held
-    finally:
-        os.close(folder)
 
 
 def other_runs(location: Location, held: bool) -> list[str]:
