@@ -19,13 +19,13 @@ import harness
 from ilckernels import clock
 from ilckernels.cuda import check, device, launch
 from ilckernels.simd import launch as on_cpu
-from ilcsweep._analyses import ANALYSES
 from ilcsweep._engine import plan, worker
-from ilcsweep._engine.compute import compute
-from ilcsweep._spec.document import read_document
+from ilcsweep._input.document import read_document
+from ilcsweep._input.sweep import Sweep, load
+from ilcsweep._problem.analyses import ANALYSES
+from ilcsweep._problem.evaluate import compute
 from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
-from ilcsweep._sweep import Sweep, load
 from machines import MACHINES
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from ilcsweep._spec.document import write_document
+from ilcsweep._input.document import write_document
 
 CORES = sorted(os.sched_getaffinity(0))
 LIFTS = {0: 1, 1: 1 / 3, 2: 1 / 3, 3: 1 / 3}

@@ -24,8 +24,8 @@ from ilckernels.stages.products import prepared
 from ilckernels.stages.signals import Trial, Workspace
 from ilckernels.tracing.arguments import Call, Count, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilcsweep._grid.points import Points
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
+from ilcsweep._problem.points import Points
 
 POINTS, CHAINS = 256, 6
 

@@ -26,9 +26,9 @@ import xarray as xr
 import harness
 import ilcsweep
 from ilckernels.arrays import hermitian
-from ilcsweep._grid.points import Points
-from ilcsweep._machine import hardware
-from ilcsweep._sweep import load
+from ilcsweep._common.host import hardware
+from ilcsweep._input.sweep import load
+from ilcsweep._problem.points import Points
 from jobs import JOBS, Job, Peer
 from machines import MACHINES
 

@@ -20,9 +20,9 @@ import ilcsweep
 import subjects
 from harness import command, noncausal, run
 from ilcsweep._engine import clusters, plan, pools
-from ilcsweep._spec.document import write_document
-from ilcsweep._sweep import load
-from ilcsweep._tiling import Tiling
+from ilcsweep._input.document import write_document
+from ilcsweep._input.sweep import load
+from ilcsweep._store.tiling import Tiling
 
 
 def row(what: str, figure: str) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ilcsweep._spec.document import write_document
+from ilcsweep._input.document import write_document
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ilcsweep"]

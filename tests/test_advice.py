@@ -6,9 +6,9 @@ import pytest
 import ilcsweep
 from helpers import cli, first_order, save, span
 from ilcsweep._engine.plan import time_advice
-from ilcsweep._point.examine import examine
-from ilcsweep._reports import choice, summary, verdict
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
+from ilcsweep._presentation.reports import choice, summary, verdict
+from ilcsweep._tasks.check import examine
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
 

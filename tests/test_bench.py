@@ -3,7 +3,8 @@ import pytest
 import xarray as xr
 
 import ilcsweep
-from ilcsweep._bench import measure, methods, report
+from ilcsweep._presentation import bench as report
+from ilcsweep._tasks.bench import measure, methods
 
 
 def test_the_store_the_table_and_the_plot(tmp_path):

@@ -13,9 +13,9 @@ from pytest import approx
 
 import ilcsweep
 from helpers import cli, save, span
-from ilcsweep._point.examine import examine
+from ilcsweep._input.sweep import load
 from ilcsweep._store.stored_sweep import stored_sweep
-from ilcsweep._sweep import load
+from ilcsweep._tasks.check import examine
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ilcsweep
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 pytestmark = pytest.mark.filterwarnings("ignore::ilcsweep.SweepWarning")
 

@@ -10,9 +10,9 @@ import ilcsweep
 import naive
 from helpers import LIFTS, ROOT, cli, first_order, save
 from ilckernels.simulate.analysis import errors
-from ilcsweep._plots import point_figure
-from ilcsweep._point import examine as point
-from ilcsweep._reports import verdict
+from ilcsweep._presentation.plots import point_figure
+from ilcsweep._presentation.reports import verdict
+from ilcsweep._tasks import check as point
 
 SOLITON = {0: 1, -1: 0.7, -2: 0.7, -3: 0.7}
 

@@ -22,7 +22,7 @@ from ilcsweep._engine import plan, pools
 from ilcsweep._engine.progress import Progress
 from ilcsweep._store import lock
 from ilcsweep._store.location import Location
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 SWEEP = first_order(span(0, 2, 32), span(-1, 1, 240), zdomain={}, simulate={})
 LOOPBACK = {

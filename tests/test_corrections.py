@@ -10,7 +10,7 @@ import zarr
 
 import ilcsweep
 from helpers import assert_same_maps, chunks, cli
-from ilcsweep._data import records
+from ilcsweep._input.data import records
 from ilcsweep._store.layout import Header
 from test_high_order import BACKWARD_POLE, DEAD_TIME, MANY_ZEROS
 from test_shift import EARLY

@@ -15,11 +15,11 @@ import ilcsweep
 import nvrtc
 from helpers import ROOT, cli, first_order, save, span
 from ilckernels.cuda import check, device, launch
-from ilcsweep import _doctor
 from ilcsweep._engine import members, plan, setup, worker
 from ilcsweep._engine.setup import Options, set_up
-from ilcsweep._sweep import load
-from ilcsweep._tiling import Tiling
+from ilcsweep._input.sweep import load
+from ilcsweep._store.tiling import Tiling
+from ilcsweep._tasks import doctor as _doctor
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
 SWEEP = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=12, **ALL)  # 143 = 128 + 15
@@ -278,7 +278,7 @@ def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatc
 
 
 def test_bench_on_the_gpu(host, tmp_path):
-    from ilcsweep._bench.report import bench
+    from ilcsweep._presentation.bench import bench
 
     assert "on host, sm_00" in bench(str(tmp_path / "b.zarr"), 64, 1, 2, "cuda")[-2]
 

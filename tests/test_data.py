@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import ilcsweep
 from helpers import cli, save
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 K = np.arange(60)
 H = np.round(np.append([0, 0], 0.4 * 0.8 ** K[:-2] * np.cos(0.3 * K[:-2])), 7)

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import ilcsweep
 from helpers import cli, first_order, span
-from ilcsweep import _export as exporting
+from ilcsweep._presentation import export as exporting
 
 
 @pytest.fixture(scope="module")

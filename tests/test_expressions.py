@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ilcsweep import SweepError
-from ilcsweep._spec.expressions import Scope, parse
+from ilcsweep._problem.expressions.parser import Scope, parse
 
 VALUES = {"x": np.float64(0.7), "y_2": np.float64(1.3)}
 NAMES = {name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "abs", "pi")}

@@ -8,8 +8,8 @@ from pytest import approx
 import high_order
 import ilcsweep
 import machine
-from ilcsweep._model import realise, two_sided
-from ilcsweep._status import Status
+from ilcsweep._control import realise, two_sided
+from ilcsweep._problem.status import Status
 
 DEAD_TIME = {
     "axes": {"D": [63, 100]},

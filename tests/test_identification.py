@@ -10,10 +10,10 @@ from scipy import signal
 import ilcsweep
 import rigs
 from helpers import cli, save
-from ilcsweep._estimation.basis import Basis
-from ilcsweep._estimation.evidence import Rows
+from ilcsweep._input.estimation.basis import Basis
+from ilcsweep._input.estimation.evidence import Rows
+from ilcsweep._input.sweep import load
 from ilcsweep._store.stored_sweep import stored_sweep
-from ilcsweep._sweep import load
 from rigs import sampled
 
 pytestmark = pytest.mark.filterwarnings("ignore::ilcsweep.SweepWarning")

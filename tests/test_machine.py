@@ -12,7 +12,7 @@ import naive
 from helpers import span, stable_roots
 from ilckernels.sigma import analysis as routes
 from ilckernels.sigma import lanczos, provers, riccati
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 N, LONGER, DT = 36, 60, 0.005
 MOVE = "sin(pi*t)**2 + t/4"

@@ -18,7 +18,7 @@ from helpers import COMMAND, assert_same_maps, chunks, cli, first_order, save, s
 from ilcsweep._engine import plan
 from ilcsweep._store import outages
 from ilcsweep._store.location import Location
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 from test_cluster import LOOPBACK
 from test_slurm import until
 

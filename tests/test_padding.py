@@ -10,8 +10,8 @@ import ilcsweep
 import machine
 import naive
 from helpers import span, stable_roots
-from ilcsweep._point.examine import examine
-from ilcsweep._reports import choice, summary, verdict
+from ilcsweep._presentation.reports import choice, summary, verdict
+from ilcsweep._tasks.check import examine
 from test_channels import PI, impulse
 from test_design import BASE, DT, LAWS, MOVE, PID, in_c, in_python
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import stable_roots
-from ilcsweep._spec import factors
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
+from ilcsweep._problem.expressions import factors
 
 TAPS, N = {0: 1, 1: 0.5}, 40
 

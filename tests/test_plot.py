@@ -8,7 +8,7 @@ from matplotlib import pyplot
 
 import ilcsweep
 from helpers import cli, first_order, span
-from ilcsweep._plots.figures import Request, save_map
+from ilcsweep._presentation.plots.figures import Request, save_map
 
 
 @pytest.fixture(autouse=True)

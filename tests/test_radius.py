@@ -15,8 +15,8 @@ from ilckernels.radius import analysis, determinant, jensen, powers, similarity
 from ilckernels.radius.bounds import Bounds
 from ilckernels.sigma.runs import Outline, runs_of
 from ilcsweep._engine import plan
-from ilcsweep._grid.points import Points
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
+from ilcsweep._problem.points import Points
 from test_eigen import STRUCTURES, random_loop
 from test_padding import JOBS
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import cli, save
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 DT, N = 0.01, 60
 GAINS, LEADS = [0.2, 0.6, 1, 1.4, 2], [0, 1, 3]

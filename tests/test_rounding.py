@@ -7,7 +7,7 @@ import scipy.linalg
 import ilcsweep
 import naive
 import precise
-from ilcsweep._reports.choice import in_words
+from ilcsweep._presentation.reports.choice import in_words
 
 N, GAINS = 90, [0.3, 0.7, 1.0]
 CONTROLLER = 2.6e7, [-11], [-150, -190]

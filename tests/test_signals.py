@@ -29,7 +29,7 @@ _cli.main()
 IN_A_PAGE = """
 import signal
 from ilcsweep import _cli
-from ilcsweep._pages.explorer import Explorer
+from ilcsweep._presentation.pages.explorer import Explorer
 
 Explorer._rebuild = lambda self: signal.raise_signal(signal.SIGTERM)
 _cli.main()

@@ -12,7 +12,7 @@ from helpers import ROOT, assert_same_maps, chunks, cli, first_order, save, span
 from ilcsweep._engine import plan, worker
 from ilcsweep._store import lock
 from ilcsweep._store.location import Location
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 SWEEP = first_order(span(0, 2, 9), span(-1, 1, 10), samples=20, zdomain={}, eigen={}, simulate={})
 

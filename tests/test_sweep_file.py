@@ -6,7 +6,7 @@ import pytest
 
 import ilcsweep
 from helpers import ROOT, cli, first_order, save, span
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 TEXT = (ROOT / "examples/noncausal.toml").read_text()
 MISTAKES = [

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import ilcsweep
 from helpers import first_order, span
 from ilcsweep._engine import plan
-from ilcsweep._sweep import load
-from ilcsweep._tiling import Tiling
+from ilcsweep._input.sweep import load
+from ilcsweep._store.tiling import Tiling
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)

@@ -6,8 +6,8 @@ import pytest
 import ilcsweep
 from helpers import cli, first_order, span
 from ilcsweep._engine import plan
-from ilcsweep._reports.choice import in_words
-from ilcsweep._tiling import Tiling
+from ilcsweep._presentation.reports.choice import in_words
+from ilcsweep._store.tiling import Tiling
 
 
 def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):

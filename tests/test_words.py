@@ -11,11 +11,11 @@ import pytest
 
 import ilcsweep
 from helpers import ROOT, cli, save
-from ilcsweep._analyses import ANALYSES
-from ilcsweep._pages import explorer
-from ilcsweep._plots import scales
-from ilcsweep._point.examine import examine
-from ilcsweep._reports.headline import headline
+from ilcsweep._presentation.pages import explorer
+from ilcsweep._presentation.plots import scales
+from ilcsweep._presentation.reports.headline import headline
+from ilcsweep._problem.analyses import ANALYSES
+from ilcsweep._tasks.check import examine
 
 FUNCTIONS = ["run", *sorted(set(filter(str.islower, ilcsweep.__all__)) - {"run"})]
 SERVO = {

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import ilcsweep
 import naive
 from helpers import LIFTS, first_order, span, stable_roots
-from ilcsweep._sweep import load
+from ilcsweep._input.sweep import load
 
 GAINS = [-0.4, 0.0, 0.3, 1.1]
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ilcsweep._errors import RunError, SweepError, SweepWarning
+from ilcsweep._common.errors import RunError, SweepError, SweepWarning
 from ilcsweep._version import __version__ as __version__
 
 if TYPE_CHECKING:

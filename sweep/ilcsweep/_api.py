@@ -10,22 +10,23 @@ import numpy as np
 import xarray
 from xarray import Dataset
 
-from ilcsweep import _export, _tuning
-from ilcsweep._analyses import further_dims
-from ilcsweep._design import law
+from ilcsweep._common.errors import SweepError
 from ilcsweep._engine import backends, runner
 from ilcsweep._engine.setup import Options
-from ilcsweep._errors import SweepError
-from ilcsweep._point.examine import examine
-from ilcsweep._point.signals import as_dataset
-from ilcsweep._reports import choice, summary
-from ilcsweep._reports.answer import Answer
-from ilcsweep._reports.headline import headline
-from ilcsweep._selection import open_maps
+from ilcsweep._input.sweep import SweepSource, load_and_warn
+from ilcsweep._presentation import export as exporting
+from ilcsweep._presentation.code import law
+from ilcsweep._presentation.reports import choice, summary
+from ilcsweep._presentation.reports.answer import Answer
+from ilcsweep._presentation.reports.headline import headline
+from ilcsweep._problem.analyses import further_dims
 from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
-from ilcsweep._sweep import SweepSource, load_and_warn
+from ilcsweep._tasks import tune as tuning
+from ilcsweep._tasks.check import examine
+from ilcsweep._tasks.selection import open_maps
+from ilcsweep._tasks.signals import as_dataset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -180,7 +181,7 @@ def plot(
     >>> ilcsweep.plot(ilcsweep.run(sweep), "sigma").get_xlabel()
     'g'
     """
-    from ilcsweep._plots import figures  # Matplotlib takes a second to import
+    from ilcsweep._presentation.plots import figures  # Matplotlib takes a second to import
 
     if isinstance(maps, xarray.DataArray):
         variable = variable or str(maps.name or "value")
@@ -235,7 +236,7 @@ def check(
     if signals:
         facts["signals"] = as_dataset(point)
     if figure:
-        from ilcsweep._plots.point_figure import point_figure
+        from ilcsweep._presentation.plots.point_figure import point_figure
 
         facts["figure"] = point_figure(point)
     return facts
@@ -292,9 +293,9 @@ def tune(
     >>> ilcsweep.tune(ilcsweep.run(sweep))["parameters"]
     {'g': 0.5}
     """
-    needs = _tuning.Requirements(test, rate, max_input, within)
+    needs = tuning.Requirements(test, rate, max_input, within)
     maps = open_maps(_whole(maps))
-    best = _tuning.tune(maps, _names(worst_over), at or {}, needs)
+    best = tuning.tune(maps, _names(worst_over), at or {}, needs)
     words = choice.in_words(best, maps.attrs.get("fingerprint", {}))
     return Answer(best, [line for line in words if not line.startswith("next:")])
 
@@ -359,7 +360,7 @@ def export(
     --------
     >>> ilcsweep.export(ilcsweep.run(sweep), "map.csv", ["sigma"])
     """
-    _export.export(open_maps(_whole(maps)), path, _names(variables), at or {})
+    exporting.export(open_maps(_whole(maps)), path, _names(variables), at or {})
 
 
 def _whole(maps: Any) -> Any:

@@ -19,8 +19,7 @@ from typing import Any, NoReturn
 import click
 
 from ilckernels import clock
-from ilcsweep._engine.queues import KINDS, Queue
-from ilcsweep._errors import (
+from ilcsweep._common.errors import (
     RunError,
     SweepError,
     SweepWarning,
@@ -29,7 +28,8 @@ from ilcsweep._errors import (
     in_seconds,
     shown,
 )
-from ilcsweep._process import shun_dask, take_over
+from ilcsweep._common.process import shun_dask, take_over
+from ilcsweep._engine.queues import KINDS, Queue
 from ilcsweep._store.outages import is_outage
 from ilcsweep._version import __version__
 
@@ -115,14 +115,14 @@ def run(
     started = time.perf_counter()
     from ilcsweep._engine import clusters, runner
     from ilcsweep._engine.setup import Options
-    from ilcsweep._reports import forecast, summary
+    from ilcsweep._input.sweep import load_and_warn
+    from ilcsweep._presentation.reports import forecast, summary
     from ilcsweep._store.location import Location
-    from ilcsweep._sweep import load_and_warn
 
     sweep = load_and_warn(sweep_file)
     location = None if output is None else Location.of(output)
     if draw is not None:
-        from ilcsweep._plots.record_figure import save_records
+        from ilcsweep._presentation.plots.record_figure import save_records
 
         save_records(sweep.notes.sketches, draw)
         click.echo(f"wrote {draw}")
@@ -151,7 +151,7 @@ def run(
 @click.option("--verify", is_flag=True, help="Read every chunk; mark damage for the next run.")
 def info(store: str, as_json: bool, verify: bool) -> None:
     """Describe a store, and compare the methods on it."""
-    from ilcsweep._reports.summary import describe, report
+    from ilcsweep._presentation.reports.summary import describe, report
     from ilcsweep._store.location import Location
 
     facts = describe(Location.of(store), verify)
@@ -179,12 +179,12 @@ def plot(
     mark_best: bool,
 ) -> None:  # fmt: skip
     """Draw a stored map. The default is the regions, or the nearest thing to them."""
-    from ilcsweep._plots import figures
-    from ilcsweep._selection import open_maps
+    from ilcsweep._presentation.plots import figures
+    from ilcsweep._tasks.selection import open_maps
 
     request = figures.Request(variable, _pairs(at), worst_over, mark_best)
     if output.lower().endswith(".html"):
-        from ilcsweep._pages.standalone import save_page
+        from ilcsweep._presentation.pages.standalone import save_page
 
         save_page(open_maps(store), request, output)
     else:
@@ -200,7 +200,7 @@ def plot(
 @click.option("--no-browser", is_flag=True, help="Only print the address.")
 def explore(sweep_or_store: str, port: int, no_browser: bool) -> None:
     """Move through a map in the browser. From a sweep file, zooming computes more."""
-    from ilcsweep._pages.server import serve
+    from ilcsweep._presentation.pages.server import serve
 
     serve(sweep_or_store, port, not no_browser, click.echo)
 
@@ -212,12 +212,12 @@ def explore(sweep_or_store: str, port: int, no_browser: bool) -> None:
 @_output("Also draw the point, to a .png, .svg or .pdf file.", required=False)
 def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | None) -> None:
     """Judge one operating point, on the grid or not."""
-    from ilcsweep._point.examine import examine
-    from ilcsweep._reports import verdict
+    from ilcsweep._presentation.reports import verdict
+    from ilcsweep._tasks.check import examine
 
     examined = examine(sweep_file, _pairs(at))
     if output is not None:
-        from ilcsweep._plots.point_figure import save_point
+        from ilcsweep._presentation.plots.point_figure import save_point
 
         save_point(examined, output)
     _print([_as_json(examined.facts())] if as_json else verdict.in_words(examined))
@@ -240,9 +240,9 @@ def tune(
     as_json: bool, **needs: Any,
 ) -> None:  # fmt: skip
     """Find the safe setting that leaves the least error; without [tracking], the fastest."""
-    from ilcsweep import _tuning as tuning
-    from ilcsweep._reports import choice
-    from ilcsweep._selection import open_maps
+    from ilcsweep._presentation.reports import choice
+    from ilcsweep._tasks import tune as tuning
+    from ilcsweep._tasks.selection import open_maps
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
@@ -257,7 +257,7 @@ def tune(
 @_output("A .py, .h or .m file.")
 def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
     """Write one setting's law as a stand-alone update(u, e), in Python, C or MATLAB."""
-    from ilcsweep._design import law
+    from ilcsweep._presentation.code import law
 
     law.design(sweep_file, output, _pairs(at))
     click.echo(f"wrote {output}")
@@ -270,8 +270,8 @@ def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
 @_at
 def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...]) -> None:
     """Write the maps, or the VARIABLES named, as CSV, NetCDF or MATLAB."""
-    from ilcsweep import _export as exporting
-    from ilcsweep._selection import open_maps
+    from ilcsweep._presentation import export as exporting
+    from ilcsweep._tasks.selection import open_maps
 
     exporting.export(open_maps(store), output, variables, _pairs(at))
     click.echo(f"wrote {output}")
@@ -287,7 +287,7 @@ def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, .
 @_backend
 def bench(output: str, max_samples: int, limit: float, repeats: int, backend: str) -> None:
     """Time the z-domain test against the eigenvalue test, over the trial's length N."""
-    from ilcsweep._bench import report
+    from ilcsweep._presentation import bench as report
 
     _print(report.bench(output, max_samples, limit, repeats, backend))
 
@@ -307,7 +307,7 @@ def paper(output: str, grid: int) -> None:
 @cli.command()
 def doctor() -> None:
     """Print versions and hardware, and check each back end."""
-    from ilcsweep._doctor import examine
+    from ilcsweep._tasks.doctor import examine
 
     _print(examine())
 

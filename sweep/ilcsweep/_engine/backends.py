@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ilckernels.cuda import device
-from ilcsweep._errors import SweepError, shown
+from ilcsweep._common.errors import SweepError, shown
 
 
 def require_known(choice: str) -> None:

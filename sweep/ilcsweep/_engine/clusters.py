@@ -15,8 +15,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ilcsweep._errors import SweepError
-from ilcsweep._process import take_over
+from ilcsweep._common.errors import SweepError
+from ilcsweep._common.process import take_over
 
 
 def address_in(path: str, seconds: float) -> str:

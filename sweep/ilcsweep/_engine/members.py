@@ -16,8 +16,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ilckernels.cuda import device
+from ilcsweep._common.errors import SweepError, SweepWarning, Unreachable
 from ilcsweep._engine import backends, worker
-from ilcsweep._errors import SweepError, SweepWarning, Unreachable
 from ilcsweep._store.location import Location
 
 

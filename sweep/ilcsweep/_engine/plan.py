@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ilckernels.clock import working_time
-from ilcsweep._engine.compute import compute
+from ilcsweep._common.errors import SweepError, in_bytes
+from ilcsweep._common.host import cores
 from ilcsweep._engine.worker import one_thread
-from ilcsweep._errors import SweepError, in_bytes
-from ilcsweep._machine import cores
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.evaluate import compute
 from ilcsweep._store.location import Location
-from ilcsweep._sweep import Sweep
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 #: Seconds of one core that a tile may take. A GPU needs some 10^5 threads to be busy.
 _SECONDS = {"cpu": 0.4, "cuda": 60.0}

@@ -22,11 +22,11 @@ from dask.task_spec import Task
 from dask.threaded import get
 from dask.utils import parse_timedelta
 
+from ilcsweep._common.errors import RunError, counted, in_seconds
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.queues import JobKeeper
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, run_tile
-from ilcsweep._errors import RunError, counted, in_seconds
 
 Tiles = Iterator[int]
 Bundle = list[int]

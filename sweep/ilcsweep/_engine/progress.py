@@ -7,8 +7,8 @@ import time
 
 from tqdm import tqdm
 
+from ilcsweep._common.errors import counted, in_seconds
 from ilcsweep._engine.worker import Report
-from ilcsweep._errors import counted, in_seconds
 
 _QUIET_SECONDS = 10
 _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} points{postfix}"

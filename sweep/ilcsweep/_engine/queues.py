@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ilcsweep._errors import RunError, SweepError
+from ilcsweep._common.errors import RunError, SweepError
 
 #: As dask-jobqueue's configuration names them.
 KINDS = ("slurm", "pbs", "sge", "lsf", "htcondor", "oar", "moab")

@@ -17,19 +17,19 @@ import zarr
 from zarr.core.buffer import default_buffer_prototype
 
 from ilckernels import clock
+from ilcsweep._common.errors import RunError, SweepError, SweepWarning, Unreachable, counted
+from ilcsweep._common.host import memory_limit
 from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.setup import Options, Setup, set_up
 from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
-from ilcsweep._errors import RunError, SweepError, SweepWarning, Unreachable, counted
-from ilcsweep._machine import memory_limit
+from ilcsweep._input.sweep import Sweep
 from ilcsweep._store import corrections, lifecycle, lock
 from ilcsweep._store.layout import ROOT, Header, skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
-from ilcsweep._sweep import Sweep
 
 #: Seconds that processes must save over threads, since they take about that long to start.
 _WORTH_PROCESSES = 6.0

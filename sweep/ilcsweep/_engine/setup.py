@@ -7,19 +7,19 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from ilcsweep._common.errors import SweepError, shown
+from ilcsweep._common.host import memory_limit
 from ilcsweep._engine import plan
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.queues import Queue
-from ilcsweep._errors import SweepError, shown
-from ilcsweep._machine import memory_limit
-from ilcsweep._spec.expressions import is_number
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._store import corrections
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import Location
-from ilcsweep._sweep import Sweep
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 
 @dataclass(frozen=True)

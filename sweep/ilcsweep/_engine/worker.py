@@ -18,12 +18,12 @@ from threadpoolctl import ThreadpoolController
 import ilckernels
 from ilckernels.arrays import Array
 from ilckernels.clock import working_time
-from ilcsweep._analyses.base import Analysis
+from ilcsweep._common.errors import RunError, SweepError
 from ilcsweep._engine.backends import rule_for
-from ilcsweep._engine.compute import compute
-from ilcsweep._errors import RunError, SweepError
-from ilcsweep._model.loop import Loop
-from ilcsweep._spec.grid import Values
+from ilcsweep._problem.analyses.base import Analysis
+from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.expressions.grid import Values
+from ilcsweep._problem.loop import Loop
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location

@@ -6,10 +6,10 @@ from html import escape
 from pathlib import Path
 
 from ilcsweep._api import run
+from ilcsweep._input.document import read_document
 from ilcsweep._paper.claims import Claim, claims
 from ilcsweep._paper.plates import PLATES, TITLES, draw
-from ilcsweep._selection import output_file
-from ilcsweep._spec.document import read_document
+from ilcsweep._tasks.selection import output_file
 from ilcsweep._version import __version__
 
 _STYLE = """

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilcsweep._plots import canvas, scales
+from ilcsweep._presentation.plots import canvas, scales
 
 #: For F_0 to F_3, the paper's colours, with dashes so that colour is not needed.
 _BY_P = (("#1F5FBF", "solid"), ("#D4A000", "dashed"), ("#6B7A00", "dashdot"), ("#FF6F4F", "solid"))

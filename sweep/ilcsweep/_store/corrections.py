@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ilcsweep._errors import SweepWarning
-from ilcsweep._status import CORRECTED
+from ilcsweep._common.errors import SweepWarning
+from ilcsweep._problem.status import CORRECTED
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.location import Location
 
 if TYPE_CHECKING:
     import xarray
 
-    from ilcsweep._sweep import Sweep
+    from ilcsweep._input.sweep import Sweep
 
 Attributes = Mapping[str, Any]
 
@@ -57,7 +57,7 @@ def _faults_in_fingerprint(fingerprint: Mapping[str, str]) -> list[str]:
 
 
 def _faults_in_loop(sweep: Sweep, fingerprint: Mapping[str, str]) -> list[str]:
-    from ilcsweep._grid.many_roots import has_badly_ordered_roots
+    from ilcsweep._store.many_roots import has_badly_ordered_roots
 
     loop, faults = sweep.loop, []
     is_in_time = any(f"[{key}]" in fingerprint for key in ("eigen", "simulate", "tracking"))

@@ -13,14 +13,14 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import StorePath
 
-from ilcsweep._errors import SweepError, Unreachable
-from ilcsweep._status import UNSURE, Status
+from ilcsweep._common.errors import SweepError, Unreachable
+from ilcsweep._problem.status import UNSURE, Status
 from ilcsweep._store.location import Location
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 from ilcsweep._version import __version__
 
 if TYPE_CHECKING:
-    from ilcsweep._sweep import Sweep
+    from ilcsweep._input.sweep import Sweep
 
 FORMAT = 1
 #: Which corrections the values have had. corrections.py deals with stores from before the first.

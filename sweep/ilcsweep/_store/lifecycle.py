@@ -6,16 +6,16 @@ import contextlib
 import json
 from pathlib import Path
 
-from ilcsweep._analyses.ends import padding_needed
-from ilcsweep._errors import SweepError, first_few
-from ilcsweep._status import CORRECTED
+from ilcsweep._common.errors import SweepError, first_few
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.status import CORRECTED
 from ilcsweep._store import corrections
 from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton
 from ilcsweep._store.ledger import FOLDER, LOCK, Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
 from ilcsweep._store.reading import open_dataset
-from ilcsweep._sweep import Sweep
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 
 def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:

@@ -16,7 +16,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import fsspec
 from zarr.storage import FsspecStore, LocalStore
 
-from ilcsweep._errors import SweepError
+from ilcsweep._common.errors import SweepError
 from ilcsweep._store import outages
 
 #: The ending that Zarr, and we, give a local file until it is whole.

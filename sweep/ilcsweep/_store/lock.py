@@ -18,7 +18,7 @@ from dataclasses import replace
 
 from filelock import FileLock, Timeout
 
-from ilcsweep._errors import SweepError, Unreachable, in_seconds
+from ilcsweep._common.errors import SweepError, Unreachable, in_seconds
 from ilcsweep._store.ledger import FOLDER, LOCK
 from ilcsweep._store.location import Location
 

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from ilcsweep._errors import Unreachable, in_seconds
+from ilcsweep._common.errors import Unreachable, in_seconds
 
 #: For how many seconds a store that has answered is tried again; and the pauses between tries.
 PATIENCE = 600.0

@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 from zarr.storage import StorePath, WrapperStore
 
-from ilcsweep._errors import SweepError
-from ilcsweep._status import UNSURE
+from ilcsweep._common.errors import SweepError
+from ilcsweep._problem.status import UNSURE
 from ilcsweep._store import ledger
 from ilcsweep._store.layout import Header
 from ilcsweep._store.location import Location

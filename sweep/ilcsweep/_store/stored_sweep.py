@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ilcsweep._errors import SweepError
-from ilcsweep._grid.signals import SIGNALS, is_numbers, kept_as
-from ilcsweep._spec.expressions import CASE
-from ilcsweep._spec.fields import real_constant
-from ilcsweep._spec.generated import FROM_PYTHON
-from ilcsweep._spec.tables import DATA_KEYS, RECORD_AXIS
-from ilcsweep._sweep import Sweep, load
+from ilcsweep._common.errors import SweepError
+from ilcsweep._input.python_functions import FROM_PYTHON
+from ilcsweep._input.sweep import Sweep, load
+from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.signals import SIGNALS, is_numbers, kept_as
+from ilcsweep._problem.tables.fields import real_constant
+from ilcsweep._problem.tables.plant import DATA_KEYS, RECORD_AXIS
 
 
 def _kept(maps: xr.Dataset, name: str) -> Any:

@@ -12,12 +12,12 @@ import zarr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
-from ilcsweep._errors import SweepError
+from ilcsweep._common.errors import SweepError
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 from ilcsweep._store.lock import locked
-from ilcsweep._tiling import Tiling
+from ilcsweep._store.tiling import Tiling
 
 _BYTES_AT_ONCE = 200e6  # of decoded chunks
 _QUEUED = 1024

@@ -1,0 +1,1 @@
+"""Errors, limits and facts about this computer, which every layer uses."""

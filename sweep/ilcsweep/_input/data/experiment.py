@@ -1,0 +1,158 @@
+"""A record as inputs and outputs at the controller's samples, and what it can show of the plant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilcsweep._common.errors import SweepError, named_bands
+from ilcsweep._input.data.response import Response
+from ilcsweep._input.estimation import excitation
+from ilcsweep._input.estimation.deconvolve import deconvolve, explained_by
+from ilcsweep._input.estimation.evidence import Rows
+from ilcsweep._input.estimation.excitation import Band
+from ilcsweep._input.estimation.noise import RARE
+from ilcsweep._problem.notes import Notes, Sketch
+
+#: A plant that is under way may have a delay of this share of the record, unless it shows a longer.
+_PAST_SHARE, _MOST_PAST = 25, 100
+AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
+_LOOP_MEMORY = 500  # samples of a reference's past by which an input is explained
+_LITTLE = 0.5  # of the output's variance
+
+
+@dataclass
+class Experiment:
+    """Signals are (channel, row). The plant may be at rest at the start if `from_rest`. An output
+    whose `baseline` is known has no offset to fit. `sketches` has one for each output."""
+
+    name: str
+    key: str
+    time: Array
+    inputs: Array
+    outputs: Array
+    from_rest: bool
+    sketches: list[Sketch] = field(default_factory=list)
+    baseline: complex | None = None
+    references: Array | None = None
+    #: A step or a pulse shows the response directly.
+    seen: Response | None = None
+    spikes: int = 0  # that were taken out
+
+    @cached_property
+    def missing(self) -> list[Band]:
+        if self.seen is not None:
+            return []
+        moving = self.inputs if self.references is None else self.references
+        return sorted({band for u in moving for band in excitation.missing_bands(u)})
+
+    @cached_property
+    def has_feedback(self) -> bool:
+        if self.seen is not None or self.references is not None:
+            return self.references is not None
+        return excitation.has_feedback(self.inputs, self.outputs)
+
+    @cached_property
+    def clean_inputs(self) -> Array:
+        """The part that any references explain, and that so owes nothing to the noise."""
+        if self.references is None:
+            return self.inputs
+        found = (deconvolve(self.references, u, self.from_rest, _LOOP_MEMORY) for u in self.inputs)
+        return np.array([explained_by(self.references, one, self.from_rest) for one in found])
+
+    def require_excitation(self, dt: float | None, notes: Notes) -> None:
+        """Refuse an input from which no model follows, and say what any other leaves out."""
+        moving = self.inputs if self.references is None else self.references
+        if excitation.move_as_one(self.inputs) or len(moving) < len(self.inputs):
+            fault = "move as one" if moving is self.inputs else "outnumber its references"
+            raise SweepError(
+                f"the inputs in {self.name} {fault}, so their effects cannot be told apart. Drive "
+                "each with a signal of its own."
+            )
+        if not self.from_rest and any(map(excitation.is_one_tone, moving)):
+            raise SweepError(
+                f"the input in {self.name} is a single sine, which excites no band and determines "
+                "no model. Record with a step, noise or a sweep."
+            )
+        if self.missing:
+            notes.facts.append(
+                f"{self.name} says nothing of the band from {named_bands(self.missing, dt)}, where "
+                "its input has no power"
+            )
+
+    def rows(self, output: int, inputs: Array | None = None) -> Rows:
+        """What a model of one output is fitted to; or with other `inputs` in the same places."""
+        u, y = self.inputs if inputs is None else inputs, self.outputs[output]
+        count, first = len(y), int(self.has_feedback)  # or the controller is fitted in its place
+        rows = Rows(u, y - (self.baseline or 0), range(0), (), self.baseline is None)
+        rows.reach = np.pi if self.seen else max(map(excitation.reach, self.inputs))
+        if self.seen is not None:
+            rows.onsets = self.seen.delay or (self.seen.zeros,)
+        if self.from_rest:
+            rows.inputs = u if self.seen else u - u[:, :1]
+            moves = int(rows.inputs.any(axis=0).argmax())
+            # Just before a step, a start of the plant's own would look like its answer.
+            shows_start = rows.has_offset and (not self.seen or moves > count // _PAST_SHARE)
+            rows.starts = (False, True) if shows_start else (False,)
+            if np.diff(self.inputs[:, :AT_REST]).any() and not self.seen:  # its level is unsure
+                rows.starts = (True,)
+            first = max(first, int(rows.has_offset and not moves))  # or it is all offset
+            return replace(rows, delays=range(first, max(count - moves - 3, first + 1)))
+        usual = min(count // _PAST_SHARE, _MOST_PAST)
+        own = replace(rows, inputs=self.inputs, starts=(True,))
+        past = min(max(usual, *(own.peak_lag(j) + usual // 4 for j in range(len(u)))), count // 4)
+        return replace(
+            rows, inputs=u - u.mean(axis=1, keepdims=True), output=rows.output[past:],
+            starts=(True,), past=past, delays=range(first, max(past, first) + 1),
+        )  # fmt: skip
+
+    def warn_if_unexplained(self, output: int, share: float, notes: Notes) -> None:
+        if share < _LITTLE:
+            notes.warnings.append(
+                f"the input explains only {max(share, 0):.0%} of the variance of "
+                f"{self.sketches[output].name}. Check {self.key}.input_column and "
+                f"{self.key}.column, or record with a stronger input."
+            )
+
+    def response(self, notes: Notes) -> Response:
+        """The unit-sample response, with no model."""
+        if self.seen is not None:
+            return self.seen
+        u, found = self.clean_inputs, []
+        for k, (y, sketch) in enumerate(zip(self.outputs, self.sketches, strict=True)):
+            found.append(own := deconvolve(u, y, self.from_rest))
+            explained = explained_by(u, own, self.from_rest)
+            sketch.curves["explained by the input"] = self.time, explained
+            notes.facts.append(
+                f"the response to any input, by least squares: {len(own.h):,} samples of it, an "
+                f"offset of {own.offset:.6g}, and a noise of {own.noise:.2g} rms on the output"
+            )
+            self.warn_if_unexplained(k, 1 - own.noise**2 / y.var(), notes)
+        if len(found) > 1 or len(u) > 1:
+            return self._of_channels(found)
+        h, error, sum_error = (part[:, 0] for part in found[0][:3])
+        # Whichever of h and its sum stands out more from its errors.
+        early = slice(int(np.abs(h).argmax()) + 1)
+        errors = float(error[early].max()), float(sum_error[early].max())
+        is_step = np.abs(h.cumsum()[early]).max() / errors[1] > np.abs(h).max() / errors[0]
+        seen, noise = h.cumsum() if is_step else h, errors[int(is_step)]
+        changes = found[0].changes[..., 0]
+        return Response(h, is_step, noise, seen, noise, None, 1, None, self.name, self.key, changes)
+
+    def _of_channels(self, found: list) -> Response:
+        """It is zero until some entry stands out from its error."""
+        longest = max(len(one.h) for one in found)
+
+        def stacked(parts: list[Array]) -> Array:
+            ends = [[(0, 0)] * (x.ndim - 2) + [(0, longest - x.shape[-2]), (0, 0)] for x in parts]
+            return np.stack([np.pad(x, end) for x, end in zip(parts, ends, strict=True)], axis=-2)
+
+        h, errors, changes = (
+            stacked([getattr(x, k) for x in found]) for k in ("h", "error", "changes")
+        )
+        is_clear = np.abs(h) > np.maximum(RARE * errors, 1e-6 * np.abs(h).max())
+        h[: int(is_clear.any(axis=(1, 2)).argmax())] = 0
+        return Response(h, False, 0, h, 0, None, 1, None, self.name, self.key, changes)

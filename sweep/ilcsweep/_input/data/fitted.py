@@ -1,0 +1,182 @@
+"""Fitting a model to a record or a frequency response, and saying how well it fits."""
+
+from __future__ import annotations
+
+import functools
+import pickle
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilcsweep._common.errors import SweepError, counted
+from ilcsweep._input.data.experiment import Experiment
+from ilcsweep._input.estimation import trust
+from ilcsweep._input.estimation.basis import Model
+from ilcsweep._input.estimation.delay import Delay
+from ilcsweep._input.estimation.evidence import Bins, Evidence, Rows
+from ilcsweep._input.estimation.fit import Fit
+from ilcsweep._input.estimation.noise import without_spikes
+from ilcsweep._input.estimation.search import Search, searched
+from ilcsweep._input.estimation.trust import Estimate, Misfit
+from ilcsweep._problem.notes import Notes
+
+_FITTED_ROWS, _DRAWN_ROWS = 16_384, 131_072
+#: A misfit is poor if it is above the first, and this many times what it might be.
+_POOR, _WORSE = 0.025, 1.5
+_POOR_IN_FREQUENCY = 0.2
+_CAUTION = 1.5
+
+
+class Request(NamedTuple):
+    """Any order that is asked for, and how many plausible plants."""
+
+    order: int | None
+    plants: int
+
+
+class _Found(NamedTuple):
+    """`models` has the best first. `better` is the order and the misfit of the model that would
+    have been chosen, where an order was given."""
+
+    models: list[Model]
+    misfit: Misfit
+    delays: set[int]
+    better: tuple[int, float] | None
+    simulated: Array
+    spikes: int
+
+
+def _without_spikes(search: Search) -> tuple[Search, int]:
+    """A step's were taken out when it was read."""
+    evidence, residual = search.evidence, search.best.residual
+    change = without_spikes(residual) - residual
+    if not (isinstance(evidence, Rows) and evidence.is_driven and change.any()):
+        return search, 0
+    cleaned = replace(evidence, output=evidence.output + change)
+    return Search(Fit(cleaned, search.best.structure)), int(np.count_nonzero(change))
+
+
+def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int) -> _Found:
+    search, spikes = _without_spikes(searched(whole.shortened(_FITTED_ROWS)))
+    evidence = fitted = search.evidence
+    better, instruments = None, None
+    clean = clean and clean.shortened(_FITTED_ROWS)
+    if isinstance(clean, Rows) and trust.follows_reference(search.best, clean):
+        # Its structure may be that of the noise, which no short model whitened.
+        assert isinstance(evidence, Rows)
+        taps = clean.whitener()
+        fitted, instruments = evidence.prefiltered(taps), clean.prefiltered(taps)
+        search = searched(replace(instruments, caution=_CAUTION))
+    if request.order not in (None, search.best.structure.order):
+        own = search.best.structure
+        better = own.order, Misfit.of(Fit(fitted, own), evidence, False).whole
+        search = Search(search.best, request.order)
+    fits = [search.best, *search.rivals()]
+    if instruments is not None:
+        fits = [trust.by_instruments(Fit(fitted, one.structure), instruments) for one in fits]
+    fit, estimates = fits[0], [Estimate.of(one, instruments) for one in fits]
+    misfit = Misfit.of(fit, evidence, evidence.is_driven)
+    if isinstance(whole, Rows):
+        whole = replace(whole, output=whole.output[:_DRAWN_ROWS])
+    return _Found(
+        [fit.model, *trust.plausible(estimates, request.plants - 1, seed)],
+        misfit,
+        {min(one.structure.delays) for one in fits if one.unknowns <= fit.unknowns},
+        better,
+        trust.simulated(fit, whole, misfit.restarts),
+        spikes,
+    )
+
+
+@functools.lru_cache(16)
+def _remembered(arguments: bytes) -> _Found:
+    """A sweep is read again whenever it is narrowed to a point."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1), np.errstate(all="ignore"):  # threads only slow such thin matrices
+        return _search(*pickle.loads(arguments))
+
+
+def _fit(
+    evidence: Evidence, request: Request, name: str, key: str, notes: Notes,
+    clean: Evidence | None = None, seed: int = 0,
+) -> _Found:  # fmt: skip
+    count = len(evidence.output) * (1 if evidence.is_in_time else 2)
+    if count < (needed := (len(evidence.inputs) + 2) * (request.order or 1) + 8):
+        raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
+    found = _remembered(pickle.dumps((evidence, request, clean, seed)))
+    notes.facts.append(_description(found, name, evidence.is_real))
+    misfit = found.misfit
+    if found.better and misfit.whole > max(_POOR, _WORSE * found.better[1]):
+        notes.warnings.append(
+            f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}, where one of "
+            f'order {found.better[0]} has {found.better[1]:.1%}. Set {key}.fit = "auto".'
+        )
+    elif not evidence.is_in_time and misfit.whole > _POOR_IN_FREQUENCY:
+        notes.warnings.append(
+            f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}. Look at it with "
+            "--dry-run --draw."
+        )
+    return found
+
+
+def _description(found: _Found, name: str, is_real: bool) -> str:
+    model, misfit = found.models[0], found.misfit
+    poles = model.poles[model.poles.imag >= 0] if is_real else model.poles
+    listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
+    integrators = counted(int(np.count_nonzero(model.poles == 1)), "integrator")
+    spikes = f", less {counted(found.spikes, 'lone spike')}" * bool(found.spikes)
+    how = f" for {trust.STRETCH} samples at a time, since it integrates a disturbance"
+    held = "" if misfit.held_out is None else f" ({misfit.held_out:.2%} on rows held out)"
+    noise = f"; its noise is coloured, and whitened leaves {misfit.whitened:.2%}"
+    return (
+        f"a model of order {len(model.poles)}{f', with {integrators},' * (1 in model.poles)} and a "
+        f"delay of {counted(min(model.delays), 'sample')} is fitted to {name}"
+        f"{spikes}. Simulated{how * misfit.restarts}, it "
+        f"has a misfit of {misfit.whole:.2%}{held}{noise * misfit.is_coloured}; its poles are "
+        f"{listed}"
+    )
+
+
+def in_frequency(
+    theta: Array, response: Array, request: Request, key: str, notes: Notes
+) -> list[list[Model]]:
+    """Of the response that was read last: for each plausible plant, the model of its one output."""
+    sketch = notes.sketches[-1]
+    models = _fit(Bins(theta, response), request, sketch.name, key, notes).models
+    sketch.curves["fit"] = sketch.raw[0], models[0].at(theta)
+    return [[model] for model in models]
+
+
+def in_time(
+    record: Experiment, request: Request, sets_shift: bool, notes: Notes
+) -> list[list[Model]]:
+    """For each plausible plant, the model of each output."""
+    each = []
+    for k, sketch in enumerate(record.sketches):
+        clean = None if record.references is None else record.rows(k, record.clean_inputs)
+        rows = record.rows(k)
+        found = _fit(rows, request, sketch.name, record.key, notes, clean, 100 * k)
+        record.warn_if_unexplained(k, found.misfit.explained, notes)
+        time = record.time[rows.past :][: len(found.simulated)]
+        sketch.curves["fit"] = time, found.simulated + (record.baseline or 0)
+        each.append(found)
+    delay = min(min(found.models[0].delays) for found in each)
+    if record.seen is not None:
+        record.seen.mark_onset(delay)
+    if sets_shift and len(each) == 1:
+        _warn_of_the_delay(record, delay, each[0].delays, notes)
+    return [list(models) for models in zip(*(found.models for found in each), strict=True)]
+
+
+def _warn_of_the_delay(record: Experiment, best: int, others: set[int], notes: Notes) -> None:
+    if record.seen is not None and (onset := record.seen.delay):
+        earliest, latest = min(onset.earliest, *others), max(onset.latest, *others)
+        record.seen.warn_if_unsure(Delay(best, earliest, latest), notes)
+    elif max(abs(other - best) for other in others) > 1:
+        notes.warnings.append(
+            f"the delay in {record.name} is unsure: it is taken as {counted(best, 'sample')}, but "
+            f"others fit as well. Set {record.key}.shift to the machine's own alignment."
+        )

@@ -1,0 +1,296 @@
+"""The structure that the evidence supports: the order, integrators, delays, zeros and the noise.
+
+After a scan of the delay, changes of one kind after another are kept if they lower the cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilcsweep._input.estimation import arma
+from ilcsweep._input.estimation.evidence import Evidence
+from ilcsweep._input.estimation.fit import Fit, Structure
+
+MOST_FOUND = 16
+_FIRST_ROWS = 2048
+_BANDS, _FEWEST_BINS = 150, 5  # in which a resonance is looked for
+_MOST_INTEGRATORS = 2
+_SLOW = 0.1  # a pole this near to 1 may be an integrator
+#: Drift turns by fewer radians in the record; and a zero this near a pole, beside its gap from 1,
+#: all but cancels it.
+_DRIFT, _CANCELLED = 20, 0.2
+_LASTING = 4  # time constants in the record
+_SMALL, _EARLY = 0.03, 10  # a direct term beside the largest of the first few samples
+_PASSES, _STEPS, _RELOCATIONS = 12, 8, 5
+_WORTH_A_PASS = 1.0
+_POSSIBLE, _MOST_RIVALS = 6.0, 7  # a rival costs at most this much more, but for its unknowns
+
+
+def _cost(fit: Fit) -> float:
+    return fit.cost
+
+
+def _is_suspect(fit: Fit) -> bool:
+    """Whether it has a feature that is more often a flaw of the record than of the plant.
+
+    A pole with a zero beside it is drift if it is about as slow as the record, and hum if it rings
+    on after a step. A zero above the excited band is a delay or a backlash.
+    A small direct term is feedback.
+    """
+    model, rows = fit.model, len(fit.evidence.output)
+    zeros = model.zeros
+    is_lasting = (rows * (1 - np.abs(model.poles)) < _LASTING) & (not fit.evidence.is_driven)
+    is_slow = rows * np.abs(1 - model.poles) < _DRIFT
+    slow = model.poles[(is_slow | is_lasting) & fit.evidence.is_in_time]
+    beside = np.where(rows * np.abs(1 - slow) < 2, _DRIFT / rows, _CANCELLED * np.abs(1 - slow))
+    if (np.abs(zeros[..., None] - slow) < beside).any(axis=1).all(axis=0).any():
+        return True
+    if not max(model.delays) and fit.evidence.is_driven:
+        h = np.abs(model.response(_EARLY))
+        if h[0].max() < _SMALL * h.max():
+            return True
+    shaping = zeros[zeros.real > 0]
+    return fit.evidence.reach < np.pi / 2 and bool(
+        (np.abs(np.log(shaping)) > fit.evidence.reach).any()
+    )
+
+
+def rank(fit: Fit) -> float:
+    """The cost, by which a suspect fit must halve the errors of any other."""
+    return fit.cost + (fit.count * np.log(4) if fit.cost < np.inf and _is_suspect(fit) else 0)
+
+
+def _spread(count: int, rows: int) -> Array:
+    """Poles from which to start: well damped, and over all the frequencies."""
+    angles = np.geomspace(2 * np.pi / rows, np.pi, count // 2 + 2)[1:-1]
+    pairs = np.exp(angles * (1j - 0.3))
+    return np.concatenate([pairs, pairs.conj(), [0.5] * (count % 2)])
+
+
+def _located(evidence: Evidence, structure: Structure, steps: int = _RELOCATIONS) -> Fit:
+    fit = best = Fit(evidence, structure)
+    for _ in range(steps if fit.cost < np.inf else 0):
+        before, fit = fit, fit.relocated()
+        best = min(best, fit, key=_cost)
+        if abs(fit.cost - before.cost) < _WORTH_A_PASS:
+            break
+    return best
+
+
+def _scan(evidence: Evidence, noise: arma.Arma) -> Fit:
+    """The best model of second order, over the whole range of delays."""
+    allowed, inputs = evidence.delays, len(evidence.inputs)
+    poles = _spread(2, len(evidence.output))
+    start = Structure(poles, (allowed[0],) * inputs, 3, evidence.starts[0], 0, noise)
+    best = Fit(evidence, start)
+    grid = np.geomspace(1, len(allowed), int(2.5 * np.log(len(allowed))) + 1).astype(int) - 1
+    for which in range(inputs):
+        delays = list(best.structure.delays)
+        for delay in {*(grid + allowed[0]).tolist(), *evidence.likely_delays(which)}:
+            delays[which] = delay
+            if delay in allowed:
+                own = _located(evidence, replace(start, delays=tuple(delays)), 3)
+                best = min(best, own, key=_cost)
+    return best
+
+
+def searched(evidence: Evidence) -> Search:
+    """From two starts, since a model of the noise can soak up what the plant has yet to explain,
+    and white noise can be far from the truth. A long record is first searched in short."""
+    if evidence.is_driven and len(evidence.output) > 1.5 * _FIRST_ROWS:
+        rough = searched(evidence.shortened(_FIRST_ROWS)).best.structure
+        return Search(Fit(evidence, replace(rough, has_start=evidence.starts[-1])))
+    noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + evidence.is_in_time]
+    each = (Search(_scan(evidence, noise)) for noise in noises)
+    return min(each, key=lambda one: rank(one.best))
+
+
+class Search:
+    """`order` is the one that is asked for, if any. `tried` has the best fit of each structure."""
+
+    def __init__(self, start: Fit, order: int | None = None) -> None:
+        self.evidence, self.order = start.evidence, order
+        self.tried: dict[tuple, tuple[float, Structure]] = {}
+        if order and order != start.structure.order:
+            start = _located(self.evidence, self._afresh(start.structure, order), 2 * _RELOCATIONS)
+        self.best = start.refined(_STEPS)
+        kinds = (
+            self._integrators,
+            self._delays,
+            self._noises,
+            self._resonances,
+            self._more,
+            self._fewer,
+            self._rest,
+        )
+        in_vain = 0
+        for kind in kinds * _PASSES:
+            before = rank(self.best)
+            for fit in kind():
+                self._consider(fit)
+            in_vain = 0 if rank(self.best) < before - _WORTH_A_PASS else in_vain + 1
+            if in_vain == len(kinds):
+                break
+        self.best = min(self.best.refined(3 * _STEPS, settled=1e-6), self.best, key=rank)
+
+    def _consider(self, fit: Fit) -> None:
+        least = rank(self.best)
+        fit = fit.refined(_STEPS, least + fit.penalty)
+        own, found = fit.structure, rank(fit)
+        key = len(own.poles), own.integrators, own.delays, own.terms
+        if found < self.tried.get(key, (np.inf,))[0]:
+            self.tried[key] = found, own
+        if found < least:
+            self.best = fit
+
+    def rivals(self) -> list[Fit]:
+        """Fits of other structures that the evidence cannot rule out, the best first."""
+        best, fits = self.best, list[Fit]()
+        own = best.structure
+        for found, other in sorted(self.tried.values(), key=lambda pair: pair[0]):
+            is_new = (other.order, other.delays, other.terms) != (own.order, own.delays, own.terms)
+            if (
+                is_new
+                and found < rank(best) + best.penalty + _POSSIBLE
+                and len(fits) < _MOST_RIVALS
+            ):
+                fit = Fit(self.evidence, replace(other, noise=own.noise)).refined(_STEPS)
+                spare = best.penalty * max(fit.unknowns - best.unknowns, 0)
+                fits += [fit] * bool(rank(fit) < rank(best) + spare + _POSSIBLE)
+        return fits
+
+    def _with(self, **changes: Any) -> Iterator[Fit]:
+        """The best so far with those changes, if they are allowed."""
+        own = replace(self.best.structure, **changes)
+        own = replace(own, terms=min(own.terms, own.order + 1))
+        is_allowed = own.order == self.order if self.order else 1 <= own.order <= MOST_FOUND
+        is_allowed &= 0 <= own.integrators <= _MOST_INTEGRATORS and own.terms > 0
+        if is_allowed and all(delay in self.evidence.delays for delay in own.delays):
+            yield Fit(self.evidence, own)
+
+    def _afresh(self, structure: Structure, order: int) -> Structure:
+        integrators = min(structure.integrators, order)
+        poles = _spread(order - integrators, len(self.evidence.output))
+        return replace(structure, poles=poles, integrators=integrators, terms=order + 1)
+
+    def _noises(self) -> Iterator[Fit]:
+        if self.evidence.is_in_time:
+            white = Fit(self.evidence, replace(self.best.structure, noise=arma.WHITE))
+            noises = arma.estimates(self.best.residual - self.best.residual.mean())
+            fits = [fit for noise in noises for fit in self._with(noise=noise)]
+            yield from [white, *sorted(fits, key=_cost)[:2]]
+
+    def _rest(self) -> Iterator[Fit]:
+        for has_start in set(self.evidence.starts) - {self.best.structure.has_start}:
+            yield from self._with(has_start=has_start)
+
+    def _groups(self) -> list[Array]:
+        """Which poles can be taken out, one real or a conjugate pair at a time."""
+        poles = self.best.structure.poles
+        groups = np.eye(len(poles), dtype=bool)
+        if self.evidence.is_real:
+            groups = (groups | ((poles[:, None] == poles.conj()) & (poles.imag != 0)))[
+                poles.imag >= 0
+            ]
+        return list(groups)
+
+    def _integrators(self) -> Iterator[Fit]:
+        own = self.best.structure
+        poles, count = own.poles, own.integrators
+        nearest = sorted(self._groups(), key=lambda group: np.abs(1 - poles[group][0]))[:1]
+        for group in nearest:
+            if (gap := np.abs(1 - poles[group][0])) < _SLOW:
+                more = {"poles": poles[~group], "integrators": count + int(group.sum())}
+                for has_start in self.evidence.starts:
+                    yield from self._with(has_start=has_start, **more)
+                if group.sum() > 1:
+                    left = np.append(poles[~group], 1 - gap)
+                    yield from self._with(poles=left, integrators=count + 1)
+        leak = 1 - 1 / len(self.evidence.output)
+        yield from self._with(poles=np.append(poles, leak), integrators=count - 1)
+
+    def _delays(self) -> Iterator[Fit]:
+        inputs = len(self.evidence.inputs)
+        for moved in np.unique(
+            np.vstack([np.eye(inputs, dtype=int), np.ones(inputs, int)]), axis=0
+        ):
+            for sign in (1, -1):
+                stride = 1
+                while stride:
+                    before = self.best
+                    delays = tuple((before.structure.delays + sign * stride * moved).tolist())
+                    yield from self._with(delays=delays)
+                    if stride == 1 and moved.all():
+                        yield from self._with(delays=delays, terms=before.structure.terms - sign)
+                    stride = stride // 2 if self.best is before else 2 * stride
+        own, zeros = self.best.structure, self.best.model.zeros
+        if own.terms > 2 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
+            lags = np.where(np.abs(1 - zeros) > _SLOW, zeros / (zeros - 1 + 1e-300), 0).sum(axis=1)
+            delays = np.maximum(own.delays + lags.real.round(), self.evidence.delays[0])
+            yield from self._with(delays=tuple(delays.astype(int).tolist()), terms=1)
+        for step in (1, -1):
+            while True:
+                before = self.best
+                if before.structure.terms + step <= before.structure.order + 1:
+                    yield from self._with(terms=before.structure.terms + step)
+                if self.best is before:
+                    break
+
+    def _resonances(self) -> Iterator[Fit]:
+        """One after another, each where the errors follow the input most closely."""
+        from scipy.ndimage import uniform_filter1d  # which takes a while to import
+
+        while self.evidence.is_driven:
+            before, own = self.best, self.best.structure
+            errors, inputs = np.fft.fft(before.errors), np.fft.fft(before.columns[0])
+            width = max(len(errors) // _BANDS, _FEWEST_BINS)
+            shared, power = (
+                uniform_filter1d(x, width, mode="wrap")
+                for x in (errors * inputs.conj(), np.abs(inputs) ** 2)
+            )
+            turns = np.fft.fftfreq(len(errors))[
+                np.argmax(np.abs(shared) ** 2 / (power + 1e-9 * power.max()))
+            ]
+            pole = np.exp(2 * np.pi * (1j * turns - width / len(errors) / 2))
+            added = np.unique([pole, pole.conjugate()]) if self.evidence.is_real else [pole]
+            yield from self._with(
+                poles=np.append(own.poles, added), terms=own.order + len(added) + 1
+            )
+            if self.best is before:
+                return
+
+    def _more(self) -> Iterator[Fit]:
+        own, rows, before = self.best.structure, len(self.evidence.output), self.best
+        earlier = tuple(max(delay - 1, self.evidence.delays[0]) for delay in own.delays)
+        yield from self._with(poles=np.append(own.poles, 0.5), delays=earlier)
+        for extra in [0] if self.order else (1, 2, 4):
+            if own.order + extra > (self.order or MOST_FOUND) or (
+                extra > 2 and self.best is not before
+            ):
+                break
+            poles = np.append(own.poles, _spread(extra, rows))
+            grown = replace(own, poles=poles, delays=earlier, terms=own.order + extra + 1)
+            yield _located(self.evidence, grown)
+            if extra % 2 == 0:
+                yield _located(self.evidence, self._afresh(grown, grown.order))
+
+    def _fewer(self) -> Iterator[Fit]:
+        while True:
+            before, own, fits = self.best, self.best.structure, list[Fit]()
+            for group in self._groups():
+                poles, count = own.poles[~group], int(group.sum())
+                fits += self._with(poles=poles, terms=max(own.terms - count, 1))
+                if count > 1:
+                    merged = np.append(poles, own.poles[group][0].real)
+                    fits += self._with(poles=merged, terms=max(own.terms - 1, 1))
+                lag = round(float(np.sum(own.poles[group] / (1 - own.poles[group])).real))
+                if lag > 0:
+                    fits += self._with(poles=poles, delays=tuple(d + lag for d in own.delays))
+            yield from sorted(fits, key=_cost)[:3]
+            if self.best is before:
+                return

@@ -1,0 +1,193 @@
+"""How far a fit can be trusted: its misfit, and the other plants that the evidence allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import chdtri
+
+from ilckernels.arrays import Array, hermitian
+from ilcsweep._input.estimation.arma import WHITE, regress
+from ilcsweep._input.estimation.basis import Model
+from ilcsweep._input.estimation.evidence import Evidence, Rows
+from ilcsweep._input.estimation.fit import Fit, triangle, unforced
+
+#: Plausible plants lie this many times as far from the best as its errors do. The furthest of 32 in
+#: any one respect is then some three standard deviations out.
+SPREAD = 1.5
+_HALVINGS, _SLACK = 6, 4.0
+_BLOCKS, _EVERY, _ROWS_FOR_AN_UNKNOWN = 16, 4, 40  # every fourth of 16 blocks is held out
+STRETCH = 100  # samples for which a simulation that drifts off is left to itself
+_DRIFTS_OFF = 0.3
+_CHANCE, _STEPS = 1e-3, 6
+
+
+def simulated(fit: Fit, evidence: Evidence, restarts: bool = False) -> Array:
+    """The output from the input alone, with the offset and the start that suit it best. If it
+    `restarts`, each stretch has its own start of the integrators."""
+    forced = fit.numbers[: len(fit.forced)] @ fit.forced_by(evidence)
+    others = unforced(evidence, replace(fit.structure, noise=WHITE))
+    rest = evidence.output - forced
+    if restarts:
+        rest, others = rest - _gathered(fit, rest), others - _gathered(fit, others)
+    if len(others):
+        rest = rest - regress(*(evidence.weighted(x, WHITE) for x in (others, rest))) @ others
+    return evidence.output - rest
+
+
+def _gathered(fit: Fit, x: Array) -> Array:
+    """In each stretch, the part of a signal that a start of the integrators would explain."""
+    from scipy.signal import detrend  # which takes half a second to import
+
+    if not x.size:
+        return x
+    kind = "linear" if fit.structure.integrators > 1 else "constant"
+    stretches = np.array_split(x, max(x.shape[-1] // STRETCH, 1), axis=-1)
+    return x - np.concatenate([detrend(one, type=kind) for one in stretches], axis=-1)
+
+
+class Misfit(NamedTuple):
+    """Shares of the output's rms: of the simulation's error, on all the rows and on any that were
+    held out; and of what is left once the noise has been whitened. The simulation `restarts` if it
+    integrates a disturbance."""
+
+    whole: float
+    held_out: float | None
+    whitened: float
+    restarts: bool
+    is_coloured: bool
+
+    @classmethod
+    def of(cls, fit: Fit, evidence: Evidence, can_hold_out: bool) -> Misfit:
+        """On the `evidence` as it was recorded. The fit's own may have been prefiltered."""
+        output, held_out = evidence.output, None
+        filling = len(output) - len(fit.evidence.output)
+        is_coloured = bool(filling or fit.structure.noise.order)
+        centred = output - output.mean() * (isinstance(evidence, Rows) and evidence.has_offset)
+
+        def rms(x: Array) -> float:
+            return float(np.sqrt(np.mean(np.abs(evidence.weighted(x, WHITE)) ** 2)))
+
+        drifts = rms(output - simulated(fit, evidence)) > _DRIFTS_OFF * rms(centred)
+        restarts = bool(drifts and fit.structure.integrators and is_coloured)
+        centred = output - _gathered(fit, output) if restarts else centred
+        if can_hold_out and len(output) >= _ROWS_FOR_AN_UNKNOWN * fit.unknowns:
+            assert isinstance(fit.evidence, Rows)
+            is_held = np.arange(len(output)) * _BLOCKS // len(output) % _EVERY == _EVERY // 2
+            others = replace(fit.evidence, counted=~is_held[filling:])
+            without = Fit(others, fit.structure).refined(_STEPS)
+            held_out = rms((output - simulated(without, evidence, restarts))[is_held]) / rms(
+                centred
+            )
+        from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
+        whitened = np.sqrt(fit.variance / (fit.variance + np.var(from_input)))
+        whole = rms(output - simulated(fit, evidence, restarts)) / rms(centred)
+        return cls(whole, held_out, float(whitened), restarts, is_coloured)
+
+    @property
+    def explained(self) -> float:
+        """The share of the variance, without any drift that an integrator has gathered."""
+        return 1 - min(self.whole, self.whitened) ** 2
+
+
+class Estimate(NamedTuple):
+    """A change from `fit` in its linear numbers, its poles and its noise, whose errors are `factor`
+    times white noise. `slopes` is how the weighted output moves with each of those."""
+
+    fit: Fit
+    slopes: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, fit: Fit, instruments: Evidence | None = None) -> Estimate:
+        if instruments is None:
+            slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated), fit.noise_slopes()])
+            return cls(fit, slopes, _inverse(triangle(slopes)) * np.sqrt(fit.variance))
+        slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated)])
+        seen = _instruments(fit, instruments) @ slopes.T
+        return cls(fit, slopes, _inverse(seen) * np.sqrt(fit.variance))
+
+    def drawn(self, white: Array) -> Model:
+        """A draw is brought nearer while it fits much worse than the linearisation has it."""
+        fit, change = self.fit, self.factor @ white
+        forced, linear, poles = len(fit.forced), len(fit.columns), len(fit.structure.poles)
+        for _ in range(_HALVINGS):
+            feedback = change[linear : linear + poles]
+            model = fit.model_with((fit.numbers + change[:linear])[:forced], feedback)
+            if np.abs(model.poles[:poles]).max(initial=0) < 1:
+                expected = np.linalg.norm(fit.errors - change @ self.slopes) ** 2
+                rise = np.linalg.norm(change @ self.slopes) ** 2 + _SLACK * fit.variance
+                if self._squares(model, change[linear:]) < expected + rise:
+                    return model
+            change = change / 2
+        return fit.model
+
+    def _squares(self, model: Model, change: Array) -> float:
+        """Of the errors that are left with that model."""
+        evidence, structure = self.fit.evidence, self.fit.changed(change)
+        rest = evidence.output.astype(complex)
+        for j, delay in enumerate(model.delays):
+            x = model.gains[j] * evidence.delayed(j, delay)
+            for zero, pole in zip(model.zeros[j], model.poles, strict=True):
+                x = x + (pole - zero) * evidence.through(np.array([1, -pole]), x)[0]
+            rest -= x
+        both = (
+            unforced(evidence, structure),
+            rest if np.iscomplexobj(evidence.output) or not evidence.is_real else rest.real,
+        )
+        others, rest = (evidence.weighted(x, structure.noise) for x in both)
+        return float(np.linalg.norm(rest - regress(others, rest) @ others) ** 2)
+
+
+def _inverse(matrix: Array) -> Array:
+    sizes = np.linalg.norm(matrix, axis=0) + 1e-300
+    return np.linalg.pinv(matrix / sizes, 1e-11) / sizes[:, None]
+
+
+def _instruments(fit: Fit, clean: Evidence) -> Array:
+    """Orthonormal rows that span the slopes which the fit would have with a clean input."""
+    forced = fit.forced_by(clean)
+    of_poles = fit.pole_slopes(fit.numbers[: len(forced)] @ forced)
+    columns = np.vstack([fit.weighted(forced), fit.columns[len(forced) :], of_poles])
+    return hermitian(orth(columns.T / (np.linalg.norm(columns, axis=1) + 1e-300), 1e-11))
+
+
+def follows_reference(fit: Fit, clean: Evidence) -> bool:
+    """Under feedback a wrong model of the noise biases a fit, whose errors then follow the
+    reference. `clean` has the part of the inputs that the reference explains."""
+    along = _instruments(fit, clean) @ fit.errors
+    by_chance = chdtri(len(along), _CHANCE) * (fit.variance + fit.floor)
+    return bool(np.linalg.norm(along) ** 2 > by_chance)
+
+
+def by_instruments(fit: Fit, clean: Evidence) -> Fit:
+    """The fit by instrumental variables, which is right whatever the noise is."""
+    fit = Fit(fit.evidence, fit.structure, _instruments(fit, clean))
+    for _ in range(_STEPS):
+        rows = _instruments(fit, clean)
+        slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated)])
+        change = _inverse(rows @ slopes.T) @ rows @ fit.errors
+        fit = Fit(fit.evidence, fit.changed(change[len(fit.columns) :]), rows)
+    return fit
+
+
+def white_draws(size: int, is_real: bool, seed: int) -> Iterator[Array]:
+    """In opposite pairs, and the same on every run."""
+    rng = np.random.default_rng(seed)
+    while True:
+        white = rng.standard_normal((size, 2)) @ ([1, 0] if is_real else np.array([1, 1j]) / 2**0.5)
+        yield from (SPREAD * white, -SPREAD * white)
+
+
+def plausible(estimates: list[Estimate], count: int, seed: int) -> list[Model]:
+    """Drawn from each of the estimates in turn, a pair at a time."""
+    draws = [
+        white_draws(one.factor.shape[1], not np.iscomplexobj(one.factor), seed + k)
+        for k, one in enumerate(estimates)
+    ]
+    turns = (k // 2 % len(estimates) for k in range(count))
+    return [estimates[turn].drawn(next(draws[turn])) for turn in turns]

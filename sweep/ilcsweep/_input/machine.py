@@ -1,0 +1,150 @@
+"""From [plant], [model] and [controller] to checked systems."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ilcsweep._common.errors import SweepError, suggestion
+from ilcsweep._input.measured import Use
+from ilcsweep._input.python_functions import Generated
+from ilcsweep._problem.blocks.controller import Controller
+from ilcsweep._problem.blocks.series import require_proper, require_same_sampling
+from ilcsweep._problem.blocks.system_spec import SystemSpec
+from ilcsweep._problem.blocks.tabulated import Tabulated
+from ilcsweep._problem.expressions.grid import GridPoints, Values, everywhere
+from ilcsweep._problem.expressions.parser import Expression, Scope
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.tables.fields import validate
+from ilcsweep._problem.tables.model import MODEL_KEYS, ControllerTable
+from ilcsweep._problem.tables.plant import FixedAxes, ModelTable, PlantTable
+
+
+class System(NamedTuple):
+    """Its table as given and as checked, and the system."""
+
+    given: Mapping[str, Any]
+    table: Any
+    spec: SystemSpec
+
+
+def _timing(system: System) -> str:
+    dt, says_which = system.table.dt, "continuous" in system.given
+    if says_which and system.table.continuous:
+        return "a model in s"
+    return "no sample time" if dt is None else f"a sample time of {dt}"
+
+
+def _require_alike(at: GridPoints, members: list[System]) -> None:
+    first = members[0]
+    for row, other in enumerate(members):
+        times = [one.given.get("dt") for one in (first, other)]
+        is_near = all(isinstance(dt, float) for dt in times) and math.isclose(*times)  # type: ignore[arg-type]
+        says = [(_timing(one), one.spec.family.channels) for one in (first, other)]
+        if says[0][0] != says[1][0] and not is_near:
+            raise SweepError(
+                f"{first.spec.key} has {says[0][0]}{at.place(0)}, but {says[1][0]}{at.place(row)}. "
+                "Keep its sample time the same."
+            )
+        if says[0][1] != says[1][1]:
+            raise SweepError(
+                f"{first.spec.key} has (outputs, inputs) = {says[0][1]}{at.place(0)}, but "
+                f"{says[1][1]}{at.place(row)}. Keep its channels the same."
+            )
+
+
+def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
+    """A [model] of its own, with the plant's `dt` and `continuous`."""
+    inherited = {"dt": plant["dt"]} if "dt" in plant else {}
+    if inherited and MODEL_KEYS & set(table) and "continuous" not in table:
+        inherited["continuous"] = plant.get("continuous", False)
+        if "continuous" not in plant:
+            notes.warnings.append(
+                "model is read as being in z, like the measured plant. Say which it is with "
+                "model.continuous."
+            )
+    if "frequency_response" in table and "frequency_response" in plant and "continuous" in plant:
+        inherited["continuous"] = plant["continuous"]
+    return {**inherited, **table}
+
+
+@dataclass(frozen=True)
+class MachineReader:
+    tables: Mapping[str, Any]
+    axes: Values
+    scope: Scope
+    folder: Path
+    use: Use
+    notes: Notes
+
+    def _system(self, key: str, read: Callable[[Any], System]) -> System:
+        """Of several, the tables are those of the first."""
+        if not isinstance(given := self.tables[key], Generated):
+            return read(given)
+        at, members = given.over(self.scope, self.axes, read)
+        _require_alike(at, members)
+        family = Tabulated(at, [one.spec for one in members])
+        return members[0]._replace(spec=SystemSpec(key, family))
+
+    def plant(self) -> System:
+        def read(given: Any) -> System:
+            table = validate(PlantTable, given, "plant", self.scope)
+            spec = SystemSpec.of(table, self.axes, self.folder, self.use, self.notes)
+            return System(given, table, spec)
+
+        return self._system("plant", read)
+
+    def controller(self, dt: Expression | None) -> Controller:
+        def read(given: Any) -> System:
+            table = validate(ControllerTable, given, "controller", self.scope)
+            spec = SystemSpec.by_tustin(table, dt, self.axes)
+            require_proper(spec.family, spec.key)
+            return System(given, table, spec)
+
+        found = self._system("controller", read)
+        return Controller(found.spec, found.table.inject)
+
+    def model(self, plant: System) -> SystemSpec:
+        def read(given: Any) -> System:
+            if isinstance(given, Mapping):
+                given = _inherited(given, plant.given, self.notes)
+            table = validate(ModelTable, given, "model", self.scope)
+            require_same_sampling(table, plant.table.dt, self.axes)
+            spec = SystemSpec.of(table, self.axes, self.folder, self.use, self.notes)
+            return System(given, table, spec)
+
+        if isinstance(table := self.tables["model"], Mapping) and "at" in table:
+            return self._held(plant.spec, validate(FixedAxes, table, "model", self.scope).at)
+        model = self._system("model", read).spec
+        own, measured = model.family.theta, plant.spec.family.theta
+        if own is not None and (measured is None or not np.array_equal(own, measured)):
+            raise SweepError(
+                "model.frequency_response needs a plant.frequency_response at the same "
+                "frequencies. Give the model in time, or by its coefficients."
+            )
+        return model
+
+    def _held(self, plant: SystemSpec, at: dict[str, Expression]) -> SystemSpec:
+        """The plant with some names held. It is read again with any that are not its axes, as those
+        of the cases, and for a function, which must be called there."""
+        is_generated = isinstance(self.tables["plant"], Generated)
+        bound = {k: v for k, v in at.items() if is_generated or k not in self.axes}
+        used = set(plant.names)
+        if bound:
+            scope = Scope(self.scope.names | bound)
+            plant, used = replace(self, scope=scope, notes=Notes()).plant().spec, used | scope.used
+        for name, value in at.items():
+            if name not in used:
+                is_known = name in self.scope.names
+                fault = "which the plant does not use" if is_known else "which is not an axis"
+                raise SweepError(
+                    f'model.at has "{name}", {fault}. The plant\'s axes are: '
+                    f"{', '.join(sorted(used)) or 'none'}.{suggestion(name, used)}"
+                )
+            everywhere(self.axes, f"model.at.{name}", value)
+        return replace(plant, key="model", fixed={k: v for k, v in at.items() if k not in bound})

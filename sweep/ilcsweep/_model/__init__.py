@@ -1,1 +1,0 @@
-"""The control theory: plants, feedback, laws and filters, as operators at some grid points."""

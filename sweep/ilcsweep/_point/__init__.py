@@ -1,1 +1,0 @@
-"""One operating point, looked at closely."""

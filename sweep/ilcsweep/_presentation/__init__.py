@@ -1,0 +1,1 @@
+"""Pictures, pages, words, data files and generated code."""

@@ -1,0 +1,253 @@
+"""Where the explorer's maps come from: computed from a sweep, or read from a store."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ilckernels.arrays import Array
+from ilcsweep._common.host import cores, memory_limit
+from ilcsweep._engine import plan, runner
+from ilcsweep._engine.setup import Options
+from ilcsweep._engine.worker import one_thread
+from ilcsweep._input.sweep import load_and_warn
+from ilcsweep._presentation.pages.picture import Side
+from ilcsweep._presentation.plots import scales, slices
+from ilcsweep._presentation.plots.slices import Slice, gather
+from ilcsweep._problem.analyses.base import Analysis
+from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.status import UNSURE
+from ilcsweep._store.layout import declarations
+from ilcsweep._store.stored_sweep import stored_sweep
+from ilcsweep._tasks import tune as tuning
+from ilcsweep._tasks.check import Examined, examine
+from ilcsweep._tasks.selection import open_maps, reading, select
+
+#: Cells along a side, from the first picture of a window to the last.
+_COARSEST, _FINEST, _REFINEMENT = 10, 480, 2.5
+_FIRST_SECONDS, _TILE_SECONDS, _LAST_SECONDS = 0.1, 0.1, 120.0
+_FIRST_READ = 30
+_MOST_TUNED, _TUNING_SECONDS = 4_000_000, 60.0  # beyond either, the best setting is not marked
+
+
+@dataclass(frozen=True)
+class View:
+    """`window` has the range of each side's values, and `at` the index along every other
+    dimension but those of `worst_over`."""
+
+    variable: str
+    sides: list[Side]
+    window: list[tuple[float, float]]
+    at: dict[str, int]
+    worst_over: list[str]
+
+
+def _within(values: Array, window: tuple[float, float], most: float) -> Array:
+    """The indices of evenly thinned, rising values that cover a window."""
+    rising, order = np.unique(values, return_index=True)
+    start = min(
+        max(int(np.searchsorted(rising, window[0], "right")) - 1, 0), max(len(rising) - 2, 0)
+    )
+    stop = max(int(np.searchsorted(rising, window[1])) + 1, start + 2)
+    return order[start : stop : math.ceil((stop - start) / most)]
+
+
+class Source(ABC):
+    """`layout` has every variable's dimensions and attributes, and the coordinates."""
+
+    name: str
+    layout: xr.Dataset
+    axes: list[str]
+    #: The sweep file's name, for commands.
+    sweep_name = "SWEEP.toml"
+
+    @abstractmethod
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        """Ever finer maps of a view. None comes in between, whenever the work can be dropped."""
+
+    @abstractmethod
+    def examine(self, at: Mapping[str, float]) -> Examined: ...
+
+    @abstractmethod
+    def _maps(self) -> xr.Dataset | None:
+        """Over the sweep's own grid, if they are to be had soon."""
+
+    def best(self, view: View) -> Mapping[str, float] | None:
+        """The setting that `tune` chooses, with the view's other axes held."""
+        if (maps := self._maps()) is None or not {"sigma", "z_peak"} & set(maps):
+            return None
+        at = {dim: maps[dim].item(k) for dim, k in view.at.items() if dim in self.axes}
+        with warnings.catch_warnings(action="ignore"):
+            found = tuning.tune(maps, view.worst_over or ["none"], at, tuning.Requirements())
+        return found["parameters"] if found["monotonic"] else None
+
+    def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
+        """Where along the axes of `worst_over` the variable is worst, at a point of the map."""
+        if not view.worst_over:
+            return {}
+        each = self._along(replace(view, worst_over=[]), view.worst_over, point)[view.variable]
+        badness = np.nan_to_num(slices.badness(view.variable, each.values), nan=np.inf)
+        worst = zip(each.dims, np.unravel_index(badness.argmax(), badness.shape), strict=True)
+        return {str(axis): float(each[axis][k]) for axis, k in worst}
+
+    @abstractmethod
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset: ...
+
+    def _further(self, view: View) -> dict[str, int]:
+        return {dim: index for dim, index in view.at.items() if dim not in self.axes}
+
+
+class StoreSource(Source):
+    def __init__(self, store: str) -> None:
+        self.name, self.layout = store, open_maps(store)
+        self.axes = list(self.layout.attrs["axes"])
+
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        fixed = self.layout.isel({dim: k for dim, k in view.at.items() if dim in self.axes})
+        shape = None
+        for most in (_FINEST,) if finest_only else (_FIRST_READ, _FINEST):
+            pairs = zip(view.sides, view.window, strict=True)
+            picks = {side.name: _within(fixed[side.name].values, own, most) for side, own in pairs}
+            if shape == (shape := tuple(map(len, picks.values()))):
+                return
+            data = fixed.isel(picks)
+            coordinates = {str(dim): data[dim] for dim in data.dims}
+            piece = Slice(view.variable, coordinates, view.worst_over, self._further(view))
+            with reading():
+                yield from gather(
+                    data,
+                    piece,
+                    least_boxes=1 if data["status"].size < most**2 / 4 else most // _FIRST_READ,
+                )
+            yield piece.result()
+
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
+        return select(self.layout, point).isel(self._further(view))
+
+    def _maps(self) -> xr.Dataset | None:
+        return self.layout if self.layout["status"].size <= _MOST_TUNED else None
+
+    def examine(self, at: Mapping[str, float]) -> Examined:
+        return examine(stored_sweep(self.layout, at), at)
+
+
+class SweepSource(Source):
+    def __init__(self, path: str) -> None:
+        self.name = self.sweep_name = path
+        self.sweep = sweep = load_and_warn(path)
+        plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+        self.axes, self.pool = list(sweep.axes), ThreadPoolExecutor(cores())
+        self.whole: xr.Dataset | None = None
+        self.seconds_a_point: dict[tuple[str, ...], float] = {}
+        labels = {k: v for k, v in sweep.coordinates.items() if v.dim is None}
+        empty = {}
+        for name, variable in sweep.variables.items():
+            dims = [*self.axes, *variable.dims]
+            nothing = np.broadcast_to(np.int8(0), [len(labels[dim].values) for dim in dims])
+            empty[name] = dims, nothing, variable.attributes
+        coordinates = {k: (k, v.values, v.attributes) for k, v in labels.items()}
+        self.layout = xr.Dataset(empty, coordinates, declarations(sweep))
+
+    def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
+        """Between the grid's values too, unless only those make sense."""
+        grid = self.sweep.axes[side.name]
+        discrete = self.sweep.sharing.discrete_names | ({CASE} if self.sweep.has_cases else set())
+        if side.is_ranked or len(grid) < 3 or side.name in discrete:
+            return grid[_within(grid, window, count)]
+        low, high = np.clip(window, grid.min(), grid.max())
+        return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
+
+    def _analyses(self, variable: str) -> dict[str, Analysis]:
+        """Those that make a variable; and for an outcome, the one that says where it is safe."""
+        every, is_flag = self.sweep.analyses, variable in ("status", UNSURE)
+        needed = {
+            k: v.only(variable) for k, v in every.items() if is_flag or variable in v.variables
+        }
+        judge = next((key for key in ("eigen", "zdomain") if key in every), None)
+        if judge and variable in scales.OUTCOMES:
+            needed[judge] = every[judge].only("sigma")
+        return needed
+
+    def _compute(self, view: View, sides: dict[str, Array]) -> Iterator[xr.Dataset | None]:
+        held = {
+            name: self.sweep.axes[name][k : k + 1]
+            for name, k in view.at.items()
+            if name in self.axes
+        }
+        analyses = self._analyses(view.variable)
+        sweep = replace(self.sweep, axes=self.sweep.axes | sides | held, analyses=analyses)
+        tiling = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS)
+        further = self._further(view)
+        coordinates = {str(dim): self.layout[dim] for dim in self.layout.dims}
+        coordinates |= {
+            k: xr.DataArray(v, dims=k, attrs=self.layout[k].attrs) for k, v in sides.items()
+        }
+        piece = Slice(view.variable, coordinates, view.worst_over, further)
+
+        def tile(index: int) -> tuple[dict[str, Array], Any]:
+            with one_thread():
+                return compute(sweep.loop, analyses, tiling.part_of(sweep.axes, index), "cpu")
+
+        seconds = 0.0
+        for start in range(0, len(tiling), cores()):
+            indices = range(start, min(start + cores(), len(tiling)))
+            for index, (maps, tally) in zip(indices, self.pool.map(tile, indices), strict=True):
+                part = xr.Dataset(
+                    {
+                        k: (self.layout[k].dims, maps[k], self.layout[k].attrs)
+                        for k in piece.needs(list(maps))
+                    }
+                )
+                piece.add(
+                    dict(zip(self.axes, tiling.box(index), strict=True)),
+                    part.isel(dict.fromkeys(held, 0)),
+                )
+                seconds += sum(value for key, value in tally.items() if key.startswith("seconds."))
+            yield None
+        self.seconds_a_point[view.variable, *sides] = seconds / sweep.points
+        yield piece.result()
+
+    def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
+        key = view.variable, *(side.name for side in view.sides)
+        cases = math.prod(len(self.sweep.axes[name]) for name in view.worst_over)
+
+        def affordable(seconds: float) -> float:
+            points = seconds / self.seconds_a_point.get(key, math.inf) / cases
+            return float(points ** (1 / len(view.sides)))
+
+        count, shape = min(max(affordable(_FIRST_SECONDS), _COARSEST), _FINEST / _REFINEMENT), None
+        while True:
+            pairs = zip(view.sides, view.window, strict=True)
+            sides = {side.name: self._values(side, window, int(count)) for side, window in pairs}
+            if shape == (shape := tuple(map(len, sides.values()))):
+                return
+            yield from self._compute(view, sides)
+            count = max(min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS)), count)
+
+    def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
+        sides = {side.name: np.array([point[side.name]]) for side in view.sides}
+        *_, line = self._compute(view, sides | {axis: self.sweep.axes[axis] for axis in axes})
+        assert line is not None
+        return line.squeeze(list(sides))
+
+    def _maps(self) -> xr.Dataset | None:
+        analyses = {key: one.only("sigma") for key, one in self.sweep.analyses.items()}
+        sweep = replace(self.sweep, analyses=analyses)
+        tiling = plan.tile_sweep(sweep, "cpu")
+        is_quick = len(tiling) * plan.rough_seconds(sweep, tiling) < _TUNING_SECONDS
+        if self.whole is None and is_quick and sweep.points <= _MOST_TUNED:
+            store = runner.run_in_memory(sweep, Options(workers=1, backend="cpu"))[0]
+            self.whole = xr.open_zarr(store, chunks=None).load()
+        return self.whole
+
+    def examine(self, at: Mapping[str, float]) -> Examined:
+        return examine(self.name, at)

@@ -1,0 +1,83 @@
+"""What to do about a fault. Each remedy is given only where the sweep has its cause.
+
+A sweep is known here by its fingerprint, which every store keeps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ilcsweep._problem.status import Status
+
+Fingerprint = Mapping[str, str]
+
+#: What is still sure at a point whose doubt is only of the digits.
+STILL_SURE = {
+    Status.z_peak_doubtful: "whether the z-domain test passes",
+    Status.sigma_doubtful: "whether sigma <= 1",
+    Status.rho_doubtful: "the region",
+    Status.trials_doubtful: "what the trials show",
+    Status.residual_doubtful: "the residual's rough size",
+}
+_BY_POLES = "Give the plant by its poles, in state space or in s: polynomials in z lose digits."
+
+
+def subject(sweep: Fingerprint) -> str:
+    """What F maps from trial to trial."""
+    if "trial.map" in sweep:
+        return "the input's distance from its limit"
+    return "the signal that the error map F iterates" if is_filtered(sweep) else "the error"
+
+
+def is_filtered(sweep: Fingerprint) -> bool:
+    shrinks = sweep.get("learning.input_weight", "0.0") != "0.0"
+    return shrinks or any(key.startswith("filter.") for key in sweep)
+
+
+def _has_polynomials(sweep: Fingerprint) -> bool:
+    """In z, and with more than one pole."""
+    return sweep.get("plant.den", "").count(",") > 1 and "plant.dt" not in sweep
+
+
+def remedy(flag: Status, sweep: Fingerprint) -> str:
+    """For points that have no answer, or whose verdict is in doubt."""
+    by_sigma = "Go by sigma there." if "[eigen]" in sweep else "Add [eigen], and go by sigma there."
+    can_lose_digits = (
+        flag in Status.z_peak_doubtful | Status.sigma_doubtful | Status.trials_doubtful
+    )
+    if can_lose_digits and _has_polynomials(sweep):
+        return _BY_POLES
+    weights = ", or a weight that is not positive" if "learning.change_weight" in sweep else ""
+    return {
+        Status.not_finite: f"Look for a division by zero{weights}.",
+        Status.z_peak_doubtful: by_sigma,
+        Status.sigma_doubtful: (
+            "Rounding errors could carry sigma across 1. Leave room, as with --rate 0.9, or lower "
+            "the loop's order if that is in the dozens."
+        ),
+        Status.rho_doubtful: "sigma is above 1 there, so none of them is safe either way.",
+        Status.trials_doubtful: "Run fewer trials, so that rounding errors have less time to grow.",
+        Status.residual_doubtful: "Go by the error that [tracking] gives.",
+        Status.feedback_unstable: "Change the controller, or leave those settings out.",
+    }[flag]
+
+
+def for_the_ends(sweep: Fingerprint, padding: int | None) -> str:
+    """For a loop that the trial's ends make worse, with any `padding` that was found to cure it."""
+    remedies, no_skip = [], " and remove trial.skip" * ("trial.skip" in sweep)
+    if padding:
+        longer = ", and record tracking.error for that much longer" * ("tracking.error[0]" in sweep)
+        remedies.append(f"Set trial.padding = {padding}{no_skip}{longer}.")
+    elif "trial.map" not in sweep:
+        remedies.append(f'To cure that, set trial.map = "input" and a trial.padding{no_skip}.')
+    elif no_skip:
+        remedies.append("Remove trial.skip, which leaves the first inputs uncorrected.")
+    if "filter.ends" in sweep and (padding or "trial.padding" not in sweep):
+        remedies.append('filtfilt passes the end samples through: filter.ends = "zero" does not.')
+    return " ".join(remedies)
+
+
+def worse_at_the_ends(counts: Mapping[str, int]) -> list[tuple[str, int]]:
+    """What the ends make worse, and at how many points."""
+    keys = {"sigma": "sigma_by_ends", "the noise": "noise_by_ends"}
+    return [(what, counts[key]) for what, key in keys.items() if counts.get(key)]

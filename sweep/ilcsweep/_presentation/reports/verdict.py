@@ -1,0 +1,178 @@
+"""An operating point in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ilckernels.arrays import UNITY
+from ilcsweep._common.errors import listed, with_unit
+from ilcsweep._presentation.reports import advice
+from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.status import MEANINGS, UNSURE, Status
+from ilcsweep._tasks.check import Examined
+
+_VERDICTS = {
+    "monotonic": "Monotonic: {} never grows from one trial to the next.",
+    "transient": "Converges, but not monotonically: {} can grow before it falls.",
+    "not convergent": "Does not converge: {} can grow, or never die away.",
+    "not monotonic": "Not monotonic: {} can grow from one trial to the next.",
+}
+_UNSTABLE = "The feedback loop is unstable, with or without learning. Mend the controller first."
+_RISE = 1 + 1e-9  # of the rms from one trial to the next
+
+
+def _subject(point: Examined) -> str:
+    return advice.subject(point.sweep.fingerprint())
+
+
+def _verdict(point: Examined) -> list[str]:
+    loop, lines = point.sweep.loop, [_VERDICTS[point.verdict].format(_subject(point))]
+    if loop.maps_input and point.verdict == "monotonic":
+        lines.append("  The error itself can still rise on the way.")
+    elif loop.is_filtered and not loop.maps_input:
+        lines.append(
+            "  With a filter that is not the machine's own error, which can still rise. "
+            'trial.map = "input" is exact for a machine.'
+        )
+    tracking = point.sweep.analyses.get("tracking")
+    if tracking and tracking.settings["noise"]:
+        lines.append("  That leaves out noise.")
+    if tracking and tracking.settings["limit"]:
+        lines.append("  It holds while the input is not clipped.")
+    return lines
+
+
+def _frequency(point: Examined, theta: float) -> str:
+    hertz = f"{theta / (2 * np.pi * point.dt):.4g} Hz, " if point.dt else ""
+    return f"theta = {theta:.4f} ({hertz}{theta / np.pi:.1%} of the Nyquist frequency)"
+
+
+def _tracking(point: Examined) -> list[str]:
+    values = point.values
+    history = values["error_history"]
+
+    def shown(name: str) -> str:
+        return with_unit(values[name], point.sweep.variables[name].unit)
+
+    rises = np.count_nonzero(history[1:] > history[:-1] * _RISE)
+    course = f"It rises on {rises:,} of them" if rises else "It rises on none of them"
+    if values["error_max"] > values["error_start"]:
+        course += f", as far as {shown('error_max')}"
+    settled = f"from trial {values['settled_at']:,}" if values["settled_at"] else "on no trial"
+    lines = [
+        f"On this move the rms error goes from {shown('error_start')} to "
+        f"{shown('error_final')} in {len(history) - 1:,} trials. {course}.",
+        f"  It stays within its target {settled}. The input peaks at {shown('input_peak')}.",
+    ]
+    if "error_by_output" in values:
+        each = ", ".join(f"{error:.4g}" for error in values["error_by_output"])
+        lines.append(f"  The outputs are left with {each}.")
+    if np.isinf(values.get("noise_gain", 0)):
+        lines.append("  The noise is not estimated, since the whole law fails the z-domain test.")
+    elif "noise_gain" in values:
+        lines.append(
+            f"  Learning multiplies the noise by {values['noise_gain']:.4g}, so expect an rms "
+            f"error of {shown('error_expected')}."
+        )
+    return lines
+
+
+def _z_domain(point: Examined) -> list[str]:
+    limit, passes = point.limit, point.peaks.max() <= UNITY
+    if limit["theta"] is None:
+        why = f"F_{limit['p']} is unbounded, since it has a pole on or outside the unit circle"
+    else:
+        where = _frequency(point, limit["theta"])
+        why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {where}"
+    lines = [f"z-domain test: {'passes' if passes else 'fails'}; {why}."]
+    if not passes and point.peaks[-1] <= UNITY:
+        lines.append(
+            f"  The whole law passes, with a peak of {point.peaks[-1]:.6g}. Only a part fails: its "
+            f"taps up to z^{limit['p']}, which act alone in the trial's last samples. Go by sigma."
+        )
+    if bool(point.values["z_monotonic"]) != passes:
+        lines.append(
+            "  The sweep's samples of theta step over that peak. Set zdomain.exact = true."
+        )
+    margin = point.gain_margin
+    if margin == 0:
+        lines.append("Gain margin: 0; no learning gain of this sign passes the test.")
+    elif margin == np.inf:
+        lines.append("Gain margin: infinite; the learning gain is zero here.")
+    else:
+        lines.append(
+            f"Gain margin: {margin:.5g}; the test passes up to that many times this learning gain. "
+            "It is not the feedback's margin."
+        )
+    return lines
+
+
+def _eigenvalues(point: Examined) -> list[str]:
+    values = point.values
+    if "sigma" not in values:
+        return ["That verdict is the z-domain test's, which does not see the trial's ends."]
+    rho = f", rho = {values['rho']:.6g}" if "rho" in values else ""
+    lines = [
+        f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
+        f"multiplies the norm of {_subject(point)} by at most {np.sqrt(values['sigma']):.6g}, the "
+        "square root of sigma."
+    ]
+    return lines
+
+
+def _ends(point: Examined) -> list[str]:
+    worse = " and ".join(what for what, _ in advice.worse_at_the_ends(point.tally))
+    if not worse and not point.values.get("sigma", 0) > UNITY >= point.peaks.max():
+        return []
+    remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
+    fault = f"The trial's ends make {worse or 'sigma'} worse than the z-domain test expects."
+    return [fault, f"  {remedy}"] if remedy else [fault]
+
+
+def _seeds(point: Examined) -> list[str]:
+    values, lines = point.values, []
+    for k, seed in enumerate(point.sweep.coordinates["seed"].values):
+        residual = f", residual {values['residual'][k]:.3g}" if "residual" in values else ""
+        lines.append(
+            f"Iterating F from seed {seed}: log10 S/S[0] reaches {values['log_max'][k]:.3g} and "
+            f"ends at {values['log_final'][k]:.3g}{residual}."
+        )
+    if "residual" in values and "error_final" not in values:
+        lines.append(
+            "  Those are not the error that a machine is left with. [tracking] gives that."
+        )
+    return lines
+
+
+def _zeros_left(point: Examined) -> list[str]:
+    if point.zeros_left is None:
+        return []
+    if not len(point.zeros_left):
+        return ["The inverse law inverts every zero of the model."]
+    zeros = (f"{z.real:.5g}" if abs(z.imag) < 1e-9 else f"{z:.5g}" for z in point.zeros_left)
+    return [
+        f"Zeros that the inverse law leaves alone, undoing only their phase: {', '.join(zeros)}."
+    ]
+
+
+def in_words(point: Examined) -> list[str]:
+    place = listed(point.at)
+    lines = [f"At {place}:"] if place else []
+    if point.is_unstable:
+        return [*lines, _UNSTABLE]
+    lines += _verdict(point)
+    if "error_final" in point.values:
+        lines += _tracking(point)
+    lines += _z_domain(point) + _eigenvalues(point) + _ends(point)
+    if "log_max" in point.values:
+        lines += _seeds(point)
+    if wave := point.wave:
+        lines.append(
+            f"Least damped wave: {_frequency(point, wave['theta'])}; each trial multiplies it by "
+            f"{wave['decay']:.5f} and moves it {wave['speed']:.3f} samples."
+        )
+    lines += _zeros_left(point)
+    for flag in Status(int(point.values["status"])):
+        sureness = "is in doubt too" if point.values[UNSURE] & flag else "is sure"
+        lines.append(f"Caution: {MEANINGS[flag]}; {advice.STILL_SURE[flag]} {sureness}.")
+    return lines + point.sweep.notes.facts

@@ -1,0 +1,21 @@
+"""The analyses. Each is declared in one module; adding one touches neither runner nor store."""
+
+from ilcsweep._problem.analyses.base import Analysis
+from ilcsweep._problem.analyses.eigen import Eigen
+from ilcsweep._problem.analyses.simulate import Simulate
+from ilcsweep._problem.analyses.tracking import Tracking
+from ilcsweep._problem.analyses.zdomain import ZDomain
+
+#: By the name of its table in the sweep file.
+ANALYSES: dict[str, type[Analysis]] = {
+    "zdomain": ZDomain,
+    "eigen": Eigen,
+    "simulate": Simulate,
+    "tracking": Tracking,
+}
+
+
+def further_dims(variable: object) -> tuple[str, ...]:
+    """A variable's dimensions after the axes."""
+    known = {name: one for kind in ANALYSES.values() for name, one in kind.VARIABLES.items()}
+    return known[str(variable)].dims if variable in known else ()

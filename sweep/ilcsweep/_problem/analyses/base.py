@@ -1,0 +1,166 @@
+"""What an analysis declares, and what it returns."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
+from ilcsweep._problem.costs import size_of
+from ilcsweep._problem.expressions.grid import Values
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.status import Status
+
+SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
+_VECTOR_BYTES = 64 * 12  # a sample, for a register of points in a dozen vectors
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A map in the store. `dims` are those after the axes."""
+
+    long_name: str
+    dims: tuple[str, ...] = ()
+    dtype: str = "float64"
+    higher_is_better: bool = False
+    unit: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"long_name": self.long_name} | ({"units": self.unit} if self.unit else {})
+
+    @property
+    def failing(self) -> float:
+        """Its value where the feedback loop is unstable."""
+        return np.inf if self.dtype == "float64" and not self.higher_is_better else 0
+
+    @property
+    def fill(self) -> float:
+        return np.nan if self.dtype == "float64" else -1
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """An array stored whole. It labels the dimension of its own name, unless `dim` is set."""
+
+    long_name: str
+    values: Array
+    dim: str | None = None
+    unit: str = ""
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {"long_name": self.long_name} | ({"units": self.unit} if self.unit else {})
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Rough seconds on one core, and bytes. Only the size of the tiles and the check that a run
+    fits depend on them, and they are fixed numbers so that every machine cuts the same tiles."""
+
+    shape_seconds: float = 0
+    point_seconds: float = 0
+    shape_bytes: float = 0
+    point_bytes: float = 0
+    fixed_bytes: float = 0
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+    def seconds(self, shapes: int, gains: int) -> float:
+        return shapes * (self.shape_seconds + gains * self.point_seconds)
+
+    def bytes(self, shapes: int, gains: int) -> float:
+        return shapes * (self.shape_bytes + gains * self.point_bytes)
+
+
+@dataclass
+class Outcome:
+    """`values` are (shape, gain, ...). Each of `doubts` has its flag, and the shapes that it is
+    for. `ran_on` has the back ends of each part, and `faults` why any launch failed."""
+
+    points: Points
+    backend: str
+    faults: set[str] = field(default_factory=set)
+    values: dict[str, Array] = field(default_factory=dict)
+    doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
+    ran_on: dict[str, set[str]] = field(default_factory=dict)
+
+    def put(self, name: str, shapes: Array, values: Array) -> None:
+        """Enter the values (point, ...) of some shapes."""
+        table, grid = self.values, self.points.gains.shape
+        if name not in table:
+            table[name] = np.empty((*grid, *values.shape[1:]), values.dtype)
+        table[name][shapes] = values.reshape(len(shapes), grid[1], *values.shape[1:])
+
+    def backend_for(self, part: str) -> Backend:
+        """One that notes where that part of the work ran."""
+        return Backend(self.backend, self.ran_on.setdefault(part, set()), self.faults)
+
+
+class Analysis(ABC):
+    """Made from its table in the sweep file, which it checks against the loop."""
+
+    #: Every variable and dimension that it can store, which no axis may be named after.
+    VARIABLES: ClassVar[dict[str, Variable]]
+    OTHER_NAMES: ClassVar[tuple[str, ...]] = ()
+    #: Whether it looks at u, and not only at F.
+    NEEDS_INPUT: ClassVar[bool] = False
+
+    #: The axes that its own table uses.
+    names: frozenset[str] = frozenset()
+    #: What tells its results from those of another sweep, by key. Defaults are left out.
+    settings: dict[str, object]
+    variables: dict[str, Variable]
+    coordinates: dict[str, Coordinate]
+    cost: Cost
+    #: What to change if it needs too much memory.
+    memory_advice: str
+    #: Any part of its cost that can be left out, and the advice on how.
+    saving: tuple[Cost, str] | None = None
+
+    @abstractmethod
+    def __init__(
+        self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes
+    ) -> None: ...
+
+    @abstractmethod
+    def compute(self, points: Points, outcome: Outcome) -> None: ...
+
+    def only(self, variable: str) -> Analysis:
+        """The same analysis, without any costly part that a variable does not need."""
+        return self
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """Which points pass or fail what, by the count's name. `values` has every analysis's."""
+        return {}
+
+    @classmethod
+    def reserved_names(cls) -> set[str]:
+        dims = (dim for variable in cls.VARIABLES.values() for dim in variable.dims)
+        return {*cls.VARIABLES, *dims, *cls.OTHER_NAMES}
+
+    def keep(self, **wanted: object) -> None:
+        """Store every variable but those named here with a false value."""
+        self.variables = {k: v for k, v in self.VARIABLES.items() if wanted.get(k, True)}
+
+
+def product_cost(loop: Loop) -> Cost:
+    """The cost of one product F x for each point, and of holding the loops."""
+    n, size, parts = loop.longest, size_of(loop), 2 if loop.is_complex else 1
+    return Cost(
+        point_seconds=n * (size.terms + 2) * parts**2 * SECONDS_AN_OPERATION,
+        point_bytes=32 * parts * size.numbers,
+        fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts,
+    )

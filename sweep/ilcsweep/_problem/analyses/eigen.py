@@ -1,0 +1,171 @@
+"""[eigen]: the largest eigenvalue of F^H F, and the spectral radius of F."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import field_validator
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.doubt import Doubt
+from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
+from ilckernels.radius.bounds import CONVERGENT
+from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
+from ilckernels.sigma.provers import ByDoubling
+from ilckernels.sigma.riccati import MOST_STATES
+from ilcsweep._common.errors import SweepError, shown
+from ilcsweep._problem.analyses.base import Analysis, Cost, Outcome, Variable, product_cost
+from ilcsweep._problem.costs import size_of
+from ilcsweep._problem.expressions.grid import Values
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.sharing import Sharing
+from ilcsweep._problem.status import Status
+from ilcsweep._problem.tables.fields import Constant, Table, validate
+
+_LOOSEST = 0.5
+#: For a verdict, a realisation's error is taken to be this many times the largest that was seen.
+_ROOM = 100
+_WITHOUT_RHO = (
+    'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
+    "many times faster."
+)
+
+
+class _Options(Table):
+    method: Literal["auto", "dense"] = "auto"
+    radius: Any = True
+    tolerance: Constant = TOLERANCE
+
+    @field_validator("radius")
+    @classmethod
+    def _known(cls, radius: Any) -> Any:
+        if not isinstance(radius, bool) and not (isinstance(radius, str) and radius == "verdict"):
+            raise SweepError(f'is {shown(radius)}, but must be true, false or "verdict".')
+        return radius
+
+    @field_validator("tolerance")
+    @classmethod
+    def _within_reach(cls, tolerance: float) -> float:
+        if not TOLERANCE <= tolerance <= _LOOSEST:
+            raise SweepError(f"is {tolerance:g}, but must be from {TOLERANCE:g} to {_LOOSEST:g}.")
+        return tolerance
+
+
+@np.errstate(invalid="ignore")
+def _doubt_from_realisation(error: Array, squared_rate: Array) -> Doubt:
+    """Judge sigma, or rho^2, given the relative `error` of the loop's realisation."""
+    error, rate = error.ravel(), np.sqrt(squared_rate)
+    digits = Doubt.of_loss(error).digits
+    return Doubt(digits, digits & ~(np.abs(rate - 1) > _ROOM * error * (1 + rate)))
+
+
+class Eigen(Analysis):
+    VARIABLES: ClassVar = {
+        "sigma": Variable("square of the norm of F: the largest eigenvalue of F^H F"),
+        "rho": Variable("spectral radius of F"),
+        "region": Variable("0 not convergent, 1 transient growth, 2 monotonic", dtype="int8"),
+    }
+    memory_advice = (
+        'Set eigen.radius = "verdict" and eigen.method = "auto", or lower trial.samples.'
+    )
+
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+        self._loop = loop
+        sharing = Sharing(loop)
+        self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.shape_names)
+        self._set_up(validate(_Options, table, "eigen"))
+
+    def only(self, variable: str) -> Analysis:
+        radius = {"sigma": False, "region": "verdict"}.get(variable, self.options.radius)
+        lighter = copy.copy(self)
+        lighter._set_up(self.options.model_copy(update={"radius": radius}))
+        return lighter
+
+    def _set_up(self, options: _Options) -> None:
+        self.options, loop = options, self._loop
+        self.settings = options.model_dump(exclude_defaults=True)
+        self.keep(rho=options.radius is True, region=options.radius)
+        self.coordinates = {}
+        loop.needs_trial("eigen")
+        n = loop.longest * max(loop.inputs, loop.outputs)
+        of_rho = self._cost_of_rho(loop, n)
+        self.cost = self._cost_of_sigma(loop, n) + of_rho
+        self.saving = (of_rho, _WITHOUT_RHO) if options.radius is True else None
+
+    def _cost_of_sigma(self, loop: Loop, n: int) -> Cost:
+        """Its figures are fitted to timings."""
+        parts = 2 if loop.is_complex else 1
+        product = product_cost(loop)
+        states = size_of(loop).states
+        cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
+        if self.options.method == "dense":
+            seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2
+            cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
+            return cost
+        each = math.log2(n + 1) * (states + 2) ** 3 * parts**2 * 1.5e-9
+        by_doubling = Cost(5e-4 + 4e-6 * states**2, each, shape_bytes=600 * states**2 * parts)
+        by_recursion = Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
+        by_lanczos = Cost(0, n * product.point_seconds, fixed_bytes=2 * product.fixed_bytes)
+        methods = [by_recursion if states <= MOST_STATES else by_lanczos]
+        methods += [by_doubling] if states <= ByDoubling.MOST_STATES else []
+        return cost + min(methods, key=lambda one: one.seconds(1, self._gains))
+
+    def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
+        """Fitted likewise. A triangular F has rho on its diagonal."""
+        if not (self.options.radius and loop.looks_ahead):
+            return Cost()
+        parts = 2 if loop.is_complex else 1
+        rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
+        products = 30 * n if self.options.radius is True else 50 + n / 10
+        shared, each = 0.0, product_cost(loop).point_seconds * products + 1e-4
+        if self.options.radius is True and not loop.is_filtered and self._gains >= WORTH_SHARING:
+            shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
+        return Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
+
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        options = self.options
+        for shapes, batch in points.batches:
+            backend = outcome.backend_for("sigma")
+            if options.method == "dense":
+                found = dense_sigma(batch, backend)
+            else:
+                found = sigma(batch, backend, options.tolerance)
+            outcome.put("sigma", shapes, found.values)
+            outcome.doubts.append((Status.sigma_doubtful, shapes, found.doubt))
+            misrealised = _doubt_from_realisation(points.realisation_error[shapes], found.values)
+            outcome.doubts.append((Status.sigma_doubtful, shapes, misrealised))
+            if not options.radius:
+                continue
+            monotonic = found.values <= UNITY
+            rho = radius(
+                batch, None if options.radius is True else ~monotonic, outcome.backend_for("rho")
+            )
+            inexact = undecided = ~rho.is_decided() & ~monotonic
+            if options.radius is True:
+                inexact = undecided | ~rho.is_accurate()
+            converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
+            outcome.put("rho", shapes, rho.estimate)
+            outcome.put("region", shapes, np.where(monotonic, 2, converges))
+            outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
+            misrealised = _doubt_from_realisation(points.realisation_error[shapes], rho.estimate**2)
+            misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)
+            outcome.doubts.append((Status.rho_doubtful, shapes, misrealised))
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        monotonic = values["sigma"] <= UNITY
+        tests = {"sigma_pass": monotonic}
+        if "region" in values:
+            tests |= {"transient": values["region"] == 1, "not_convergent": values["region"] == 0}
+        if "z_monotonic" in values:
+            passes = values["z_monotonic"] == 1
+            tests |= {"z_only": passes & ~monotonic, "sigma_only": monotonic & ~passes}
+            last_passes = values["z_peak"][..., -1] <= UNITY
+            tests["sigma_only_by_lower_p"] = tests["sigma_only"] & last_passes
+        return tests

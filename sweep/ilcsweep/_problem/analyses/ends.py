@@ -1,0 +1,124 @@
+"""Where the trial's ends make sigma or the noise worse than the z-domain test expects, and the
+padding that cures that.
+
+As the padding grows, F tends to a section of a Toeplitz matrix, whose norm is at most the whole
+law's peak. A padding is enough when four times as much changes nothing, which is measured on a few
+random signals: for those of unit variance, the mean of |D x|^2 is the squared Frobenius norm of D.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.stages import Stage
+from ilckernels.stages.products import product
+from ilcsweep._problem.points import Points
+
+#: sqrt(sigma) counts as worse than the peak by this much, and the noise by this factor.
+MARGIN, _NOISIER = 0.01, 1.5
+#: What more padding may still change: F's norm, and the noise's share of itself.
+_SAME_MAP, _SAME_NOISE = 1e-3, 0.1
+_PADDINGS = (2, 5, 10, 20, 30, 50, 80, 120, 200, 300, 500, 800, 1200, 2000, 3000, 5000, 8000)
+_FOURFOLD = 3  # steps along those
+_SIGNALS = 3
+#: A padding is named up to this many times the trial's length, or up to the second in any case.
+_MOST_TRIALS, _MOST_ANYWAY = 2, 500
+_KEY = "padding."
+
+
+class _Probe(NamedTuple):
+    """For each shape and each random signal: F x, and C P G w over the root of C's rows."""
+
+    mapped: Array
+    noise: Array
+
+    def is_like(self, other: _Probe) -> Array:
+        allowed = _SAME_NOISE**2 * (1 + _mean_square(other.noise))
+        is_same_map = _mean_square(self.mapped - other.mapped) <= _SAME_MAP**2
+        return is_same_map & (_mean_square(self.noise - other.noise) <= allowed)
+
+
+def _mean_square(images: Array) -> Array:
+    return (np.abs(images) ** 2).sum(axis=(2, 3)).mean(axis=1)
+
+
+def _probe(points: Points, shapes: Array, gains: Array, counted: range, padding: int) -> _Probe:
+    """The signals are the same whatever the padding. With nothing `counted` there is no noise."""
+    loops = points.loops(shapes, padding).scaled(gains)
+
+    def images(stage: Stage, inputs: int, outputs: int, kept: range) -> Array:
+        drawn = np.random.default_rng(0).standard_normal(
+            (loops.samples - padding, _SIGNALS, inputs)
+        )
+        signals = np.pad(drawn, ((padding, 0), (0, 0), (0, 0))).swapaxes(0, 1)
+        each = [product(stage, x[None], len(loops), outputs)[:, kept] for x in signals]
+        return np.stack(each, axis=1)
+
+    mapped = images(loops.iteration, loops.inputs, loops.inputs, loops.trial)
+    if not counted:
+        return _Probe(mapped, 0 * mapped[:, :, :0])
+    path = loops.plant @ loops.only(loops.trial) @ loops.filter @ loops.learning @ loops.learnt_from
+    kept = range(padding + counted.start, padding + counted.stop)
+    noise = images(path, loops.outputs, loops.outputs, kept)
+    return _Probe(mapped, noise / np.sqrt(len(counted) * loops.outputs))
+
+
+def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
+    """(2, shape, gain): where sigma is worse than the peak, and where the noise may be."""
+    suspects = np.zeros((2, *points.gains.shape), bool)
+    if "sigma" in values and "z_peak" in values:
+        peak = values["z_peak"][..., -1]
+        suspects[0] = (peak <= UNITY) & (values["sigma"] > (peak + MARGIN) ** 2)
+    if "noise_gain" in values:
+        suspects[1] = (values["noise_gain"] > _NOISIER) & (values["noise_gain"] < np.inf)
+    return suspects & ~points.plant_leads[:, None]
+
+
+def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> Counter[str]:
+    """Each shape is tried at the largest of its gains that is suspect."""
+    loop, gains, present = points.loop, points.gains[shapes], int(points.padding[shapes[0]])
+    largest = np.abs(np.where(suspects.any(axis=0), gains, 0)).argmax(axis=1)
+    tried = np.take_along_axis(gains, largest[:, None], 1)
+    counted = counted if suspects[1].any() else range(0)
+    probe = functools.cache(functools.partial(_probe, points, shapes, tried[:, 0], counted))
+    most, samples = max(_MOST_TRIALS * (loop.samples or 0), _MOST_ANYWAY), loop.samples or 0
+    ladder = [k for k in _PADDINGS if present < k and samples + 2 * k <= loop.law.most_samples]
+    needed, limit = np.zeros(len(shapes), int), probe(present)
+    for padding, more in zip(ladder, ladder[_FOURFOLD:], strict=False):
+        if needed.all() or padding > most:
+            break
+        limit = probe(more)
+        needed[(needed == 0) & probe(padding).is_like(limit)] = padding
+    now, best = (_mean_square(one.noise)[:, None] for one in (probe(present), limit))
+    share = (gains / np.where(tried == 0, 1, tried)) ** 2
+    is_cured = ((needed > 0) & ~probe(present).is_like(limit))[:, None]
+    by_sigma = suspects[0] & is_cured
+    by_noise = suspects[1] & is_cured & (1 + share * now > _NOISIER**2 * (1 + share * best))
+    counts = Counter(f"{_KEY}{padding}" for padding in needed[(by_sigma | by_noise).any(axis=1)])
+    return counts + Counter(sigma_by_ends=int(by_sigma.sum()), noise_by_ends=int(by_noise.sum()))
+
+
+def tally(points: Points, values: Mapping[str, Array], counted: range) -> Counter[str]:
+    """How many points the ends make worse, in sigma and in the noise over the `counted` samples;
+    and how many shapes need each padding."""
+    counts = Counter[str]()
+    if not points.loop.maps_input or not (suspects := _suspects(points, values)).any():
+        return counts
+    for shapes, _ in points.batches:
+        if len(own := shapes[suspects[:, shapes].any(axis=(0, 2))]):
+            with np.errstate(all="ignore"):
+                counts += _of_group(points, own, suspects[:, own], counted)
+    return counts
+
+
+def padding_needed(counts: Mapping[str, float]) -> int | None:
+    """The one that cures every point of a tally; None if none is to be cured."""
+    return max(
+        (int(key.removeprefix(_KEY)) for key in counts if key.startswith(_KEY)), default=None
+    )

@@ -1,0 +1,219 @@
+"""[tracking]: the trials as the machine runs them, on its own move."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import StrictBool, StrictStr, model_validator
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend
+from ilckernels.doubt import Doubt
+from ilckernels.peaks import analysis as peaks
+from ilckernels.stages import Mask
+from ilckernels.tracing.arguments import PointData
+from ilckernels.tracking import analysis as tracking
+from ilckernels.tracking.noise import noise_gain
+from ilckernels.tracking.trials import Task
+from ilcsweep._common import limits
+from ilcsweep._common.errors import SweepError
+from ilcsweep._problem.analyses.base import (
+    Analysis,
+    Coordinate,
+    Cost,
+    Outcome,
+    Variable,
+    product_cost,
+)
+from ilcsweep._problem.expressions.grid import Values, names_in, require
+from ilcsweep._problem.expressions.parser import Expression, constant
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.sharing import Sharing
+from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
+from ilcsweep._problem.status import CORRECTED, Status
+from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole
+
+TRIAL, OUTPUT = "tracked_trial", "output"
+_NOISE_RUNS, _NOISE_TRIALS = 16, 15  # as a rule
+
+
+class _Options(Table):
+    reference: Any = None
+    error: Any = None
+    disturbance: Any = None
+    initial_input: Any = None
+    window: Annotated[list[Annotated[int, whole(0, limits.SAMPLES)]], Listed] | None = None
+    iterations: Annotated[int, whole(1, limits.TRIALS)] = 200
+    target: Number = constant(0.1)
+    limit: Number | None = None
+    noise: Number | None = None
+    history: StrictBool = False
+    unit: StrictStr = ""
+    input_unit: StrictStr = ""
+
+    @model_validator(mode="after")
+    def _one_signal(self) -> _Options:
+        if self.reference is not None and self.error is not None:
+            raise SweepError("must have either reference or error. Give one of them.")
+        if self.reference is None and self.error is None and self.disturbance is None:
+            raise SweepError("must have either reference or error, or a disturbance. Give one.")
+        return self
+
+
+def _counted(window: list[int] | None, samples: int, skip: int) -> range:
+    """The samples of the trial that an rms is over."""
+    if window is None:
+        return range(skip, samples)
+    if len(window) != 2 or not window[0] <= window[1] < samples:
+        raise SweepError(
+            f"tracking.window is {window}, but must be [first, last]: samples of the trial, from 0 "
+            f"to {samples - 1:,}."
+        )
+    if window[1] < skip:
+        raise SweepError(
+            f"tracking.window is {window}, but trial.skip leaves out the first {skip:,} samples, "
+            "so that none would be counted. Move the window."
+        )
+    return range(max(window[0], skip), window[1] + 1)
+
+
+class Tracking(Analysis):
+    VARIABLES: ClassVar = {
+        "error_start": Variable("rms error of the first trial"),
+        "error_final": Variable("rms error of the last trial"),
+        "error_max": Variable("largest rms error of any trial"),
+        "input_peak": Variable("largest learned input on any trial"),
+        "settled_at": Variable(
+            "trial from which the error on this move stays within its target (0: none)",
+            dtype="int32",
+        ),
+        "noise_gain": Variable("rms error that noise leaves, over the noise's own"),
+        "error_expected": Variable("rms error of the last trial, with noise"),
+        "error_by_output": Variable("rms error of each output on the last trial", (OUTPUT,)),
+        "error_history": Variable("rms error of each trial", (TRIAL,)),
+    }
+    OTHER_NAMES = (PHASE,)
+    NEEDS_INPUT = True
+    memory_advice = "Lower trial.samples, or set tracking.history = false."
+
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+        options = self.options = validate(_Options, table, "tracking", loop.scope)
+        samples = loop.needs_trial("tracking")
+        self.counted = _counted(options.window, samples, loop.skip)
+        self.signals = {
+            key: Signal.of(key, given, loop, axes, folder, notes)
+            for key in SIGNALS
+            if (given := getattr(options, key)) is not None
+        }
+        if all(signal.is_zero for signal in self.signals.values()):
+            raise SweepError(
+                f"tracking.{next(iter(self.signals))} is all zeros, so there is nothing to learn. "
+                "Give a move."
+            )
+        need = "a share of the first error, between 0 and 1"
+        require(options.target, axes, "tracking.target", need, lambda x: ~((x > 0) & (x < 1)))
+        if options.limit:
+            require(options.limit, axes, "tracking.limit", "above 0", lambda x: ~(x > 0))
+        if options.noise:
+            require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
+        of_signals = frozenset[str]().union(*(one.names for one in self.signals.values()))
+        self.names = of_signals | names_in(options.target, options.limit, options.noise)
+        keys = [key for key in _Options.model_fields if key not in (*SIGNALS, "unit", "input_unit")]
+        self.settings = {key: getattr(options, key) for key in keys}
+        for signal in self.signals.values():
+            self.settings |= signal.settings()
+        noisy = options.noise is not None
+        self.keep(
+            noise_gain=noisy,
+            error_expected=noisy,
+            error_history=options.history,
+            error_by_output=loop.outputs > 1,
+        )
+        units = {name: options.unit for name in self.variables if name.startswith("error_")}
+        for name, unit in (units | {"input_peak": options.input_unit}).items():
+            self.variables[name] = replace(self.variables[name], unit=unit)
+        trials = Coordinate("trial", np.arange(options.iterations + 1))
+        self.coordinates = {TRIAL: trials} if options.history else {}
+        if loop.outputs > 1:
+            self.coordinates[OUTPUT] = Coordinate("output", np.arange(loop.outputs))
+        product = product_cost(loop)
+        kept = options.iterations if options.history else 0
+        self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
+        self.cost += Cost(point_bytes=300 + 32 * kept)
+        if noisy:
+            trials_of_noise = _NOISE_RUNS * min(options.iterations, _NOISE_TRIALS)
+            self.cost += Cost(
+                0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
+            )
+            self.settings[f"noise_gain{CORRECTED}"] = "over the trial"
+        if noisy and not loop.has_one_channel:
+            self.cost += Cost(shape_seconds=3e-3, point_seconds=1e-5)
+        signal_bytes = 32 * loop.longest * len(self.signals)
+        if of_signals:
+            self.cost += Cost(point_bytes=signal_bytes)
+        elif (loop.controller or "disturbance" in self.signals) and Sharing(loop).plant_names:
+            self.cost += Cost(shape_bytes=signal_bytes)
+
+    def task(self, points: Points, shapes: Array) -> Task:
+        """What the loops of some shapes are to do."""
+
+        def for_each_point(expression: Expression) -> PointData:
+            at, rows = points.distinct(expression.names)
+            return PointData(at.column(expression), rows[shapes].ravel())
+
+        options, padding = self.options, int(points.padding[shapes[0]])
+        signals = {key: signal.padded(points, shapes) for key, signal in self.signals.items()}
+        return Task(
+            first_input=signals.pop("initial_input", None),
+            first_error=total(list(signals.values())),
+            target=for_each_point(options.target),
+            limit=options.limit and for_each_point(options.limit),
+            updates=options.iterations,
+            counted=Mask.of(padding + self.counted.start, padding + self.counted.stop),
+        )
+
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        options = self.options
+        is_bounded = (
+            _passes_whole(points, outcome.backend_for("noise_gain")) if options.noise else None
+        )
+        misrealised = Doubt.of_loss(points.realisation_error)
+        outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
+        for shapes, batch in points.batches:
+            task, backend = self.task(points, shapes), outcome.backend_for("tracking")
+            found, doubt = tracking.run(batch.loops, task, options.history, backend)
+            outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
+            results = {
+                "error_start": found.start, "error_final": found.final, "error_max": found.largest,
+                "input_peak": found.input_peak, "settled_at": found.settled_at,
+                "error_history": found.history, "error_by_output": found.by_output,
+            }  # fmt: skip
+            if is_bounded is not None:
+                bounded, gain = (
+                    np.flatnonzero(is_bounded[shapes]),
+                    np.full(len(batch.loops), np.inf),
+                )
+                loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
+                gain[bounded] = noise_gain(loops, task.counted, options.iterations, backend)
+                results["noise_gain"] = gain
+            for name, values in results.items():
+                outcome.put(name, shapes, values)
+        if options.noise:
+            at, rows = points.distinct(options.noise.names)
+            noise = at.column(options.noise)[rows]
+            left = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
+            outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {"settled": values["settled_at"] > 0}
+
+
+def _passes_whole(points: Points, backend: Backend) -> Array:
+    """Where the whole law's peak is at most 1. Elsewhere noise grows for ever in a long trial."""
+    return peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0] <= UNITY

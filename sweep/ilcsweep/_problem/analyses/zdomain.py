@@ -1,0 +1,164 @@
+"""[zdomain]: abs(F_p) round the unit circle."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field, StrictBool
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.doubt import Doubt
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.spectra import Spectra
+from ilcsweep._common import limits
+from ilcsweep._common.errors import SweepError
+from ilcsweep._problem.analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
+from ilcsweep._problem.costs import size_of
+from ilcsweep._problem.expressions.grid import Values
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.sharing import Sharing
+from ilcsweep._problem.status import Status
+from ilcsweep._problem.tables.fields import Listed, Table, validate, whole
+
+#: A peak is in doubt if rounding the model's numbers can change the loop by this much.
+_NOISY = 1e-8
+#: For a verdict, the change is taken to be this many times its estimate.
+_ROOM = 100
+
+
+class _Options(Table):
+    theta: Annotated[int, whole(2, limits.THETA)] = 256
+    exact: StrictBool = True
+    response: StrictBool = False
+    parseval: Annotated[
+        list[Annotated[int, whole(1, limits.TRIALS)]], Field(max_length=limits.SEEDS), Listed
+    ] = []
+
+
+class ZDomain(Analysis):
+    VARIABLES: ClassVar = {
+        "z_peak": Variable("peak of |F_p| over frequency", ("p",)),
+        "z_monotonic": Variable("passes the z-domain test", dtype="int8"),
+        "gcls": Variable(
+            "passes at z = 1 and z = -1: geometric convergence of linear sums", dtype="int8"
+        ),
+        "gain_margin": Variable(
+            "largest factor on the learning gain that passes", higher_is_better=True
+        ),
+        "z_response": Variable("|F_p| at each frequency", ("p", "theta")),
+        "parseval_ratio": Variable("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
+    }
+    memory_advice = "Lower zdomain.theta, or set zdomain.response = false."
+
+    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+        options = self.options = validate(_Options, table, "zdomain")
+        self.settings = options.model_dump(exclude_defaults=True)
+        plant = loop.plant.family
+        self.exact = options.exact and plant.theta is None
+        self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
+        if plant.theta is not None:
+            self.theta = plant.theta
+            self._check_measured(loop, notes)
+        if len(set(options.parseval)) < len(options.parseval):
+            raise SweepError(f"zdomain.parseval is {options.parseval}, with a repeat. Remove it.")
+        if options.parseval and not loop.has_one_channel:
+            raise SweepError(
+                "zdomain.parseval is not built for several channels. Remove it; [simulate] gives "
+                "the ratio of the trials themselves."
+            )
+        has_ends = plant.theta is None or (self.theta[0], self.theta[-1]) == (0, np.pi)
+        self.keep(gcls=has_ends, z_response=options.response, parseval_ratio=options.parseval)
+
+        self.coordinates = {
+            "p": Coordinate("highest power of z kept in L", np.arange(loop.top + 1))
+        }
+        if options.response:
+            self.coordinates["theta"] = Coordinate("frequency (radians a sample)", self.theta)
+        if options.parseval:
+            self.coordinates["n"] = Coordinate("trial", np.array(options.parseval))
+        self.cost = self._cost(loop)
+
+    def _check_measured(self, loop: Loop, notes: Notes) -> None:
+        if self.options.parseval:
+            raise SweepError(
+                "zdomain.parseval needs the plant at every frequency, which "
+                "plant.frequency_response does not give. Remove it."
+            )
+        if loop.is_complex and self.theta[0] >= 0:
+            raise SweepError(
+                "the loop is complex, so its test needs negative frequencies too, but "
+                "plant.frequency_response has none. Add them."
+            )
+        if loop.shift is None:
+            notes.warnings.append(
+                "a frequency response does not show the plant's delay, so none was removed. "
+                "Set plant.shift to the delay in samples (0 if there is none)."
+            )
+
+    def _cost(self, loop: Loop) -> Cost:
+        """Its figures are fitted to timings."""
+        options, count, size = self.options, loop.top + 1, size_of(loop)
+        distinct = min(count, loop.law.terms + 1)
+        if not loop.has_one_channel:
+            stored = 24 * count * (1 + len(self.theta) * options.response)
+            return Cost(3e-3 * distinct, 1e-5 * distinct, 1e3, stored, 1e8)
+        nodes = (14 * size.states + (300 if loop.is_filtered else 100)) * (
+            2 if loop.is_complex else 1
+        )
+        samples = nodes if self.exact else len(self.theta)
+        kept = count * len(self.theta) if options.response else 0
+        plant_varies = bool(Sharing(loop).plant_names)
+        fresh = samples * loop.plant.family.order * 3e-10 if plant_varies or loop.is_filtered else 0
+        return Cost(
+            shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
+            point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
+            + 3e-8 * count
+            + 2e-8 * kept
+            + nodes * 1e-8 * len(options.parseval),
+            shape_bytes=64 * ((size.states if plant_varies else 0) + loop.law.terms + count + 8),
+            point_bytes=24 * (count + kept + len(options.parseval)) + 40,
+            fixed_bytes=150 * max(nodes, len(self.theta)),
+        )
+
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        options, spectra = self.options, points.spectra
+        request = peaks.Request(
+            self.theta, self.exact, options.response, False, (*options.parseval,)
+        )
+        found = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
+        worst = found.peak.max(axis=0)
+        outcome.values |= {
+            "z_peak": np.moveaxis(found.peak, 0, 2),
+            "z_monotonic": worst <= UNITY,
+            "gcls": peaks.within(found.at_ends, spectra.gains),
+            "gain_margin": peaks.gain_margin(found.passing, spectra.gains, worst),
+        }
+        if found.response is not None:
+            outcome.values["z_response"] = np.moveaxis(found.response, 0, 2)
+        if found.ratio is not None:
+            outcome.values["parseval_ratio"] = np.moveaxis(found.ratio, 0, 2)
+            outcome.ran_on["parseval_ratio"] = outcome.ran_on["z_peak"]
+        if (spectra.noise > _NOISY).any():
+            outcome.doubts.append(
+                (Status.z_peak_doubtful, slice(None), _doubt(spectra, found.peak))
+            )
+
+    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        passes = values["z_monotonic"] == 1
+        return {"z_pass": passes, "z_parts_fail": ~passes & (values["z_peak"][..., -1] <= UNITY)}
+
+
+@np.errstate(invalid="ignore")
+def _doubt(spectra: Spectra, peak: Array) -> Doubt:
+    """Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact."""
+    noise = spectra.noise[:, None] * (spectra.gains != 0)
+    has_taps = (np.arange(len(peak))[:, None] >= spectra.first)[..., None]
+    share = np.where(has_taps, _ROOM * noise, 0)
+    passes = (peak + share * (1 + peak) <= UNITY).all(axis=0)
+    fails = (peak * (1 - share) - share > UNITY).any(axis=0)
+    return Doubt(noise > _NOISY, (noise > _NOISY) & ~passes & ~fails)

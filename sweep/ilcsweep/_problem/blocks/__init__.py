@@ -1,0 +1,1 @@
+"""The parts of a loop. Each gives its operator at any points of the sweep."""

@@ -1,0 +1,77 @@
+"""A model in s, sampled."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ilckernels.arrays import Array, side_by_side
+from ilckernels.stages import StateSpace
+from ilcsweep._control import realise
+from ilcsweep._control.forms import InStateSpace
+from ilcsweep._control.systems import Systems
+from ilcsweep._problem.blocks.coefficients import Model
+from ilcsweep._problem.blocks.family import Product
+from ilcsweep._problem.blocks.part import Settings
+from ilcsweep._problem.expressions.grid import TOO_LARGE, GridPoints, finite
+from ilcsweep._problem.expressions.parser import Expression
+
+#: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
+_ON_AXIS = 1e-14
+_WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
+
+
+class Sampled(Product):
+    """Blocks in series, through a zero-order hold or `by_tustin`. Only the whole need be proper."""
+
+    dt: Expression
+
+    def __init__(self, blocks: Sequence[Model], dt: Expression, by_tustin: bool) -> None:
+        super().__init__(blocks)
+        self.models, self.dt, self.by_tustin = blocks, dt, by_tustin
+        self.names, self.lag = self.names | dt.names, 0
+
+    def settings(self, key: str) -> Settings:
+        yield from super().settings(key)
+        yield f"{key}.dt", self.dt
+
+    def at(self, at: GridPoints) -> Systems:
+        return self._sampled(at, at.column(self.dt), None)
+
+    def delayed(self, at: GridPoints, delay: Expression) -> Systems:
+        dt = at.column(self.dt)
+        samples = np.nan_to_num(at.column(delay) / dt)
+        whole = np.floor(samples + _WHOLE_SAMPLE).astype(np.int64)
+        late = np.where(samples - whole > _WHOLE_SAMPLE, samples - whole, 0)
+        return self._sampled(at, dt, late if late.any() else None).shifted(-whole)
+
+    def _in_s(self, at: GridPoints) -> tuple[StateSpace, Array, Array]:
+        """The whole, its poles, and where it is valid."""
+        tables, valid = zip(*(model.tables(at) for model in self.models), strict=True)
+        blocks = [model.in_s(own) for model, own in zip(self.models, tables, strict=True)]
+        systems = realise.fitted_together([block.system for block in blocks])
+        poles = []
+        for block, system in zip(blocks, systems, strict=True):
+            own = np.linalg.eigvals(block.system.a) if block.poles is None else block.poles
+            poles.append(np.tile(own, system.order // max(block.system.order, 1)))
+        whole = realise.in_series(systems)
+        above = (block.above for block in blocks if block.above is not None)
+        whole = functools.reduce(realise.times_polynomial, above, whole)
+        return whole, side_by_side(*poles), np.logical_and.reduce(valid)
+
+    @np.errstate(all="ignore")
+    def _sampled(self, at: GridPoints, dt: Array, late: Array | None) -> Systems:
+        system, poles, valid = self._in_s(at)
+        valid = valid & (dt > 0) & (dt < TOO_LARGE)
+        dt = np.where(valid, dt, 1)
+        poles = np.where(np.abs(poles.real) < _ON_AXIS * np.abs(poles), 1j * poles.imag, poles)
+        turn = poles * dt[:, None]
+        if self.by_tustin:
+            sampled, poles = realise.tustin(system, dt), (2 + turn) / (2 - turn)
+        else:
+            sampled, poles = realise.hold(system, dt, late), np.exp(turn)
+        poles = np.pad(poles, ((0, 0), (0, sampled.order - system.order)))
+        valid &= finite(sampled.a, sampled.b, poles)
+        return Systems(InStateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)

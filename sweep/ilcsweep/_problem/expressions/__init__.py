@@ -1,0 +1,1 @@
+"""Numbers that depend on the axes of a sweep."""

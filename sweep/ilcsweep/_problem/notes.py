@@ -1,0 +1,55 @@
+"""What was understood from the input."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ilckernels.arrays import Array
+from ilcsweep._input.data.sheet import Series, Sheet
+
+
+@dataclass
+class Sketch:
+    """How one record was understood, for drawing. Curves are (x, y), by label."""
+
+    name: str
+    x_label: str
+    raw: tuple[Array, Array]
+    curves: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    marks: dict[str, float] = field(default_factory=dict)  # at an x
+    baseline: complex | None = None
+    is_frequency: bool = False
+
+
+class Stamps(NamedTuple):
+    """The step between the time stamps of a signal's rows, and their unit in seconds if known."""
+
+    key: str
+    file: str
+    step: float
+    unit: float | None
+
+
+@dataclass
+class Notes:
+    """Facts, and what is suspect."""
+
+    facts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    #: Data to store with the maps, by name: (what they are, their values, their dimension).
+    kept: dict[str, tuple[str, Array, str]] = field(default_factory=dict)
+    sketches: list[Sketch] = field(default_factory=list)
+    stamps: list[Stamps] = field(default_factory=list)
+    #: For each record in time, by its key in the fingerprint: the name of its response in a store,
+    #: and a function that reads it in the ways that earlier releases did.
+    earlier_readings: dict[str, tuple[str, Callable[[], list[Array]]]] = field(default_factory=dict)
+
+    def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
+        self.kept[name] = long_name, values, dim
+
+    def read(self, sheet: Sheet, *columns: Series) -> None:
+        self.facts.append(f"read {sheet.describe(*columns)}")
+        self.facts += sheet.facts
+        self.warnings += sheet.warnings

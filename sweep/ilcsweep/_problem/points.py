@@ -1,0 +1,189 @@
+"""A box of grid points as the kernels see it: loop shapes, each with a row of real gains."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ilckernels.arrays import Array, for_batch, pick
+from ilckernels.loops import Batch, Loops
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.stages import FrequencyResponse
+from ilcsweep._control.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
+from ilcsweep._control.shifted_plant import ShiftedPlant
+from ilcsweep._problem.expressions.grid import GridPoints, Values, finite
+from ilcsweep._problem.expressions.parser import constant
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.sharing import Sharing
+
+#: Beyond this a gain counts as not finite: the z-domain kernels square it beside HUGE.
+_LARGEST_GAIN = 1e50
+
+
+def combinations(*columns: Array) -> tuple[Array, Array]:
+    """Of rows of whole numbers from 0: the first with each combination, and which each row has."""
+    key = functools.reduce(lambda key, column: key * (column.max() + 1) + column, columns)
+    return np.unique(key, return_index=True, return_inverse=True)[1:]
+
+
+def by_kind(kinds: list[Array], count: int) -> list[Array]:
+    """The indices of `count` rows, in groups within which each of `kinds` is the same."""
+    first, kind = combinations(*(for_batch(own - own.min(), count) for own in kinds))
+    return [np.flatnonzero(kind == k) for k in range(len(first))]
+
+
+def _distinct(axes: Values, names: Collection[str]) -> tuple[GridPoints, Array]:
+    """Each combination of some of `axes`, and which of them each point of their grid has."""
+    at, sizes = GridPoints.mesh(axes, names), [len(axis) for axis in axes.values()]
+    own_sizes = [len(axis) if name in names else 1 for name, axis in axes.items()]
+    return at, np.broadcast_to(np.arange(at.count).reshape(own_sizes), sizes).ravel()
+
+
+class Points:
+    """Each distinct plant, law and filter is set up once, and each shape once for all its gains."""
+
+    def __init__(self, loop: Loop, axes: Values) -> None:
+        self.loop, self.axes, self.sharing = loop, axes, Sharing(loop)
+        self.order, shape_names = self.sharing.work_order(axes), self.sharing.shape_names
+        self._ordered = {name: axes[name] for name in self.order}
+        self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
+        self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
+        #: K for each shape.
+        self.padding = self._shapes.whole(loop.padding or constant(0))
+        self._place_plant_and_law()
+
+        self.filter: Operator = Product()
+        self.memory: Operator = Product()
+        if loop.filter:
+            at, rows = _distinct(self._shape_axes, self.sharing.filter_names)
+            own = Indexed(OnEachChannel(loop.filter.at(at), loop.inputs), rows)
+            self.filter, self.memory = (Product(), own) if loop.filters_memory else (own, Product())
+        if self.law.factor:
+            self.filter = Product(self.filter, Indexed(self.law.factor, self.learning.rows))
+        self._operators = self.plant, self.learning, self.filter, self.memory
+
+        self._complex_gains, gains = self._gains()
+        usable = np.abs(gains) < _LARGEST_GAIN
+        valid = for_batch(Product(*self._operators).valid, self._shapes.count)
+        if self._complex_gains is not None:
+            valid = valid & finite(self._complex_gains)
+        #: None if every point has finite coefficients, and else which have, (shape, gain).
+        self.valid = None if valid.all() and usable.all() else valid[:, None] & usable
+        if self.unstable.any():  # those have no answers to find, and idle loops cost least
+            usable = usable & ~self.unstable[:, None]
+        self.gains = for_batch(np.where(usable, gains, 0), self._shapes.count)
+
+    def _place_plant_and_law(self) -> None:
+        loop, sharing, count = self.loop, self.sharing, self._shapes.count
+        at, plant_rows = _distinct(self._shape_axes, sharing.plant_names)
+        process = loop.process(sharing.plant, at)
+        models, model_rows = process.learned, plant_rows
+        aligned = process
+        if loop.nominal:  # without the gain, whose axes these points may lack
+            aligned = loop.process(replace(sharing.plant, family=loop.nominal.family), at)
+        if loop.model:
+            at, model_rows = _distinct(self._shape_axes, sharing.model_names)
+            models = loop.process(loop.model, at).learned
+        #: For each shape: the shift d, and whether the feedback loop is unstable.
+        if loop.shift:
+            self.shift = self._shapes.whole(loop.shift)
+        else:
+            self.shift = aligned.learned.head().delay()[plant_rows]
+        self.unstable = for_batch(pick(process.unstable, plant_rows), count)
+        if loop.model and not loop.shift:
+            self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
+
+        first, rows = combinations(plant_rows, self.shift)
+        plants = ShiftedPlant.of(process.learned.take(plant_rows[first]), self.shift[first])
+        self.plant = Indexed(plants, rows)
+        #: For each shape: whether P has entries above its diagonal.
+        self.plant_leads = plants.lead[rows] > 0
+        self.disturbed = Indexed(process.disturbed, plant_rows)
+        self.sensitivity = process.sensitivity and Indexed(process.sensitivity, plant_rows)
+        law_rows = _distinct(self._shape_axes, sharing.law_names)[1]
+        first, rows = (
+            combinations(law_rows, self.shift) if loop.law.uses_model else combinations(law_rows)
+        )
+        model = models.take(model_rows[first]).shifted(self.shift[first])
+        self.law = loop.law.at(self._shapes.take(first), model)
+        self.learning = Indexed(self.law.operator, rows)
+
+    def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
+        """Each combination of some axes, and which of them each point has, (shape, gain)."""
+        at, rows = _distinct(self._ordered, names)
+        return at, rows.reshape(self.gains.shape)
+
+    def _gains(self) -> tuple[Array | None, Array]:
+        """The product of the complex gains, for each shape; and of the real ones, (shape, gain)."""
+        by_gain = GridPoints.mesh(self._ordered, set(self.axes) - set(self._shape_axes))
+        crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
+        factors, gains = None, np.ones((1, by_gain.count))
+        with np.errstate(all="ignore"):
+            for gain in self.sharing.gains:
+                if gain.is_complex:
+                    factors = self._shapes.column(gain) * (1 if factors is None else factors)
+                else:
+                    gains = gains * gain({**crossed, **by_gain.values})
+        return factors, gains
+
+    def on_grid(self, values: Array) -> Array:
+        """(shape, gain, ...) -> (each axis in the sweep's order, ...)."""
+        sizes = [len(self.axes[name]) for name in self.order]
+        nested = values.reshape((*sizes, *values.shape[2:]))
+        return nested.transpose(
+            (*map(self.order.index, self.axes), *range(len(sizes), nested.ndim))
+        )
+
+    @cached_property
+    def spectra(self) -> Spectra:
+        """All the shapes in the z domain."""
+        count, loop, law = self._shapes.count, self.loop, self.learning.distinct
+        taps, first, learning = np.ones((count, 1)), np.zeros(count, np.int64), FrequencyResponse()
+        if isinstance(law, TapOperator):  # whose partial sums L_p the test steps through
+            taps, first = law.taps[self.learning.rows], law.first[self.learning.rows]
+        else:
+            learning = self.learning.response()
+        if self._complex_gains is not None:
+            taps = (taps.T * self._complex_gains).T
+        if not loop.has_one_channel and taps.ndim == 2:
+            taps = taps[..., None, None]
+        operators = self.plant.response(), learning, self.filter.response(), self.memory.response()
+        return Spectra(
+            *operators, taps, first, loop.top, self.gains, loop.is_complex, loop.maps_input
+        )
+
+    @cached_property
+    def realisation_error(self) -> Array:
+        """The relative difference between the loop in time and in z, (shape, gain)."""
+        error = Product(*self._operators).realisation_error()
+        return np.broadcast_to(error[:, None], self.gains.shape)
+
+    @cached_property
+    def batches(self) -> list[tuple[Array, Batch]]:
+        """The shapes in time, in groups that share their structure: (their indices, the batch)."""
+        groups = by_kind([self.padding, *Product(*self._operators).kinds()], self._shapes.count)
+        loops = (self.loops(shapes, int(self.padding[shapes[0]])) for shapes in groups)
+        return [(own, Batch(one, self.gains[own])) for own, one in zip(groups, loops, strict=True)]
+
+    def loops(self, shapes: Array, padding: int) -> Loops:
+        """Some shapes of one group, at unit gain."""
+        loop, samples = self.loop, (self.loop.samples or 0) + 2 * padding
+        plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
+        loops = Loops(
+            count=len(shapes),
+            samples=samples,
+            plant=plant,
+            learning=learning,
+            filter=q,
+            memory=r,
+            skip=loop.skip,
+            of_input=loop.maps_input,
+            inputs=loop.inputs,
+            outputs=loop.outputs,
+            padding=padding,
+        )
+        return loops if self._complex_gains is None else loops.scaled(self._complex_gains[shapes])

@@ -1,0 +1,180 @@
+"""What the machine is given on every trial: a reference, a disturbance and so on."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import Array, for_batch, pick
+from ilckernels.stages.products import product
+from ilckernels.tracing.arguments import PointData
+from ilcsweep._common.errors import SweepError, counted
+from ilcsweep._control.operator import Operator
+from ilcsweep._input.data.signals import read_given_signal, require_length
+from ilcsweep._problem.blocks.part import Settings
+from ilcsweep._problem.expressions.grid import TOO_LARGE, GridPoints, Values, names_in
+from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.points import Points, by_kind, combinations
+
+#: The keys of [tracking] that are signals, in the order in which they are read.
+SIGNALS = ("reference", "error", "disturbance", "initial_input")
+#: In an expression: i / (N - 1), and i dt.
+PHASE, TIME = "t", "time"
+_PROBES = 4
+
+
+def is_numbers(given: Any) -> bool:
+    return isinstance(given, list | tuple) and all(is_number(one, numbers.Number) for one in given)
+
+
+def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
+    """How many entries a signal has, and what each is for."""
+    if key == "disturbance":
+        return loop.plant.family.channels[1], "input"
+    return (loop.inputs, "learned input") if key == "initial_input" else (loop.outputs, "output")
+
+
+def _read(
+    given: Any, key: str, loop: Loop, axes: Values, folder: Path, notes: Notes
+) -> Expression | Array:
+    place, samples = f"tracking.{key}", loop.samples or 0
+    if isinstance(given, Mapping | list | tuple) or np.ndim(given):
+        values = read_given_signal(given, place, folder, notes)
+        if key != "error" or not loop.padding:
+            require_length(values, place, samples)
+        elif len(values) < samples + loop.most_padding or not loop.padding.names:
+            require_length(values, place, samples + loop.most_padding, "trial.samples + padding")
+        return values
+    try:
+        names = Scope.of([PHASE, TIME]).names | loop.scope.names
+        expression = parse(given, replace(loop.scope, names=names))
+    except SweepError as error:
+        raise SweepError(f"{place} {error}") from None
+    if TIME in expression.names - set(axes) and loop.dt is None:
+        raise SweepError(f"{place} uses time, which needs the sample time. Add plant.dt, or use t.")
+    return expression
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One of SIGNALS. Each channel has an expression, or its samples. `dt` is there if it needs
+    the time."""
+
+    key: str
+    channels: list[Expression | Array]
+    samples: int
+    dt: Expression | None
+
+    @classmethod
+    def of(
+        cls, key: str, given: Any, loop: Loop, axes: Values, folder: Path, notes: Notes
+    ) -> Signal:
+        if isinstance(given, np.ndarray) and given.ndim == 2:
+            given = list(given.T)
+        count, noun = _channels_of(key, loop)
+        has_a_constant_each = is_numbers(given) and len(given) == count and count != loop.samples
+        is_samples = is_numbers(given) and not has_a_constant_each
+        is_listed = isinstance(given, list | tuple) and not is_samples
+        entries = given if is_listed else [given]
+        if len(entries) != count:
+            raise SweepError(
+                f"tracking.{key} has {counted(len(entries), 'signal')}, but the plant has "
+                f"{counted(count, noun)}. Give a list with one for each."
+            )
+        channels = [_read(one, key, loop, axes, folder, notes) for one in entries]
+        for k, values in enumerate(channels):
+            if isinstance(values, np.ndarray):
+                is_longer = len(values) > (loop.samples or 0)
+                dim = f"measured_error_{k}_sample" if is_longer else "measured_trial_sample"
+                notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
+        used = names_in(*(one for one in channels if isinstance(one, Expression)))
+        signal = cls(
+            key, channels, loop.samples or 0, loop.dt if TIME in used - set(axes) else None
+        )
+        if not (np.abs(signal.at(GridPoints.probes(axes, _PROBES))) < TOO_LARGE).all():
+            raise SweepError(
+                f"tracking.{key} is not finite at every t from 0 to 1. Give one that is."
+            )
+        return signal
+
+    @property
+    def names(self) -> frozenset[str]:
+        own = names_in(*(one for one in self.channels if isinstance(one, Expression))) - {PHASE}
+        return own - {TIME} | self.dt.names if self.dt else own
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.names and not self.at(GridPoints({}, 1)).any()
+
+    def settings(self) -> Settings:
+        yield from ((f"{self.key}[{k}]", one) for k, one in enumerate(self.channels))
+        yield f"{self.key} (sample time)", self.dt
+
+    def at(self, at: GridPoints, beyond: int = 0) -> Array:
+        """(points, samples, channels), going on for some samples `beyond` the trial. There a
+        measured error is as recorded, an input is zero, and the others are held."""
+        length = self.samples + beyond * (self.key == "error")
+        values, i = {name: axis[:, None] for name, axis in at.values.items()}, np.arange(length)
+        values[PHASE] = i / max(self.samples - 1, 1)
+        if self.dt:
+            values[TIME] = i * at.column(self.dt)[:, None]
+        own = (
+            one(values) if isinstance(one, Expression) else one[:length] for one in self.channels
+        )
+        signals = np.stack([np.broadcast_to(one, (at.count, length)) for one in own], axis=2)
+        rest = (0, 0), (0, self.samples + beyond - length), (0, 0)
+        return (
+            np.pad(signals, rest) if self.key == "initial_input" else np.pad(signals, rest, "edge")
+        )
+
+    def padded(self, points: Points, shapes: Array) -> PointData:
+        """For each point of some shapes of one group, over N + 2K samples: u[0], or this signal's
+        share of e0[i] = (S (r - G w))[i + d]."""
+        padding, (at, rows) = int(points.padding[shapes[0]]), points.distinct(self.names)
+        signals, index = self.at(at, padding), rows[shapes].ravel()
+        if self.key in ("reference", "disturbance"):
+            signals, index = self._error(signals, index, points, shapes)
+        return PointData(np.pad(signals, ((0, 0), (padding, 0), (0, 0))), index)
+
+    def _error(
+        self, signals: Array, rows: Array, points: Points, shapes: Array
+    ) -> tuple[Array, Array]:
+        """The distinct errors that the signals cause, and which of them each point has."""
+        shape, is_reference = shapes.repeat(points.gains.shape[1]), self.key == "reference"
+        path, shift = points.sensitivity if is_reference else points.disturbed, points.shift[shape]
+        first, index = combinations(rows, shift, *([path.rows[shape]] if path else []))
+        held = np.pad(
+            signals if is_reference else -signals, ((0, 0), (0, shift.max()), (0, 0)), "edge"
+        )
+        errors = pick(held, rows[first])
+        if path:
+            errors = _through(path, shape[first], errors, points.loop.outputs)
+        kept = shift[first, None, None] + np.arange(signals.shape[1])[:, None]
+        return np.take_along_axis(for_batch(errors, len(first)), kept, axis=1), index
+
+
+def _through(path: Operator, shapes: Array, signals: Array, outputs: int) -> Array:
+    """Each signal through its shape's operator. Unshifted, those may differ in their kinds."""
+    groups, found = by_kind([pick(kind, shapes) for kind in path.kinds()], len(shapes)), []
+    for own in groups:
+        stage = path.stage(shapes[own], signals.shape[1])
+        found.append(product(stage, pick(signals, own), len(own), outputs))
+    return np.concatenate(found)[np.argsort(np.concatenate(groups))]
+
+
+def kept_as(key: str, channel: int) -> str:
+    """The name in the store of a signal that came from a file."""
+    return f"measured_{key}_{channel}" if channel else f"measured_{key}"
+
+
+def total(parts: list[PointData]) -> PointData:
+    """The sum of some signals of the same points."""
+    first, index = combinations(*(np.asarray(part.index) for part in parts))
+    return PointData(sum(part.values[np.asarray(part.index)[first]] for part in parts), index)

@@ -1,1 +1,0 @@
-"""From a sweep file, or Python objects, to checked tables."""

@@ -1,0 +1,34 @@
+"""Finding the loops that earlier releases realised wrongly, by not reordering their sections."""
+
+from __future__ import annotations
+
+from ilckernels.tracing.arguments import parts_of
+from ilcsweep._control import realise
+from ilcsweep._control.forms import Roots
+from ilcsweep._control.section_order import error_growth
+from ilcsweep._control.two_sided import TwoSided
+from ilcsweep._problem.blocks.filters.base import TwoPasses
+from ilcsweep._problem.expressions.grid import GridPoints, Values, thinned
+from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.sharing import Sharing
+
+_SHAPES_TRIED = 32
+#: Rounding errors that grow by this factor come within a hundredth of sigma's tolerance.
+_HARMFUL_GROWTH = 1e5
+
+
+def has_badly_ordered_roots(loop: Loop, axes: Values) -> bool:
+    """Say whether a cascade of this loop would lose digits, at a sample of the sweep's points."""
+    names = Sharing(loop).names
+    sample = thinned({name: axes[name] for name in axes if name in names}, _SHAPES_TRIED)
+    at = GridPoints.mesh(sample, sample)
+    plant, model = (loop.process(one, at).learned for one in (loop.plant, loop.model or loop.plant))
+    q = loop.filter.one if isinstance(loop.filter, TwoPasses) else loop.filter
+    operators = plant, model, loop.law.at(at, model).operator, q and q.at(at)
+    cascades = parts_of(operators, Roots)
+    cascades += [Roots(0 * x.back, x.back, x.is_complex) for x in parts_of(operators, TwoSided)]
+    return any(
+        (error_growth(sections) > _HARMFUL_GROWTH).any()
+        for one in cascades
+        for sections in realise.sections_of(one.zeros, one.poles, one.is_complex)
+    )

@@ -1,0 +1,1 @@
+"""What users ask of a problem or of its maps: to check a point, to tune, to time the methods."""

@@ -1,0 +1,98 @@
+"""Timing the methods, checking them against each other, and fitting their exponents."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+import xarray as xr
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend
+from ilcsweep._common.errors import RunError
+from ilcsweep._tasks.bench.methods import METHODS
+
+_LONG_ENOUGH = 0.03  # seconds: a batch grows until the fixed cost of a call is lost in this
+_MOST_SAMPLES = 1 << 24  # in one batch
+#: A kernel takes as long for one point as for a register of them, and doubling has a set-up.
+_A_REGISTER, _FEWEST_POINTS = 8, {"eigen-dense": 1, "eigen-doubling": 512}
+_MOST_UNPROVEN = 0.02  # of the points
+_SAME = (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded"), ("eigen-banded", "eigen-doubling"))
+_FITTED = 3  # the longest trials, where the leading term rules
+
+
+def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, Array]:
+    """Seconds a point in each repeat, and the answers. Every batch starts with the same points."""
+    count = _FEWEST_POINTS.get(method, _A_REGISTER)
+    METHODS[method](np.ones(1), np.full(1, 0.1), n, backend)  # a new length may compile
+    while True:
+        spread = np.random.default_rng(3).random((count, 2))
+        a, b = 0.1 + 1.2 * spread[:, 0], 1.2 * spread[:, 1] - 0.6
+        times = []
+        for _ in range(repeats):
+            started = time.perf_counter()
+            answers = METHODS[method](a, b, n, backend)
+            times.append(time.perf_counter() - started)
+            if times[0] < _LONG_ENOUGH and 4 * count * n <= _MOST_SAMPLES:
+                break
+        else:
+            return np.array(times) / count, answers
+        count *= 4
+
+
+def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
+    """How many points both tests judged, and on how many the z-domain test was the stricter."""
+
+    def both(first: str, second: str) -> tuple[Array, Array]:
+        one = answers.get(first, np.zeros(0))
+        other = answers.get(second, np.zeros(0))
+        return one[: len(other)], other[: len(one)]
+
+    for pair in _SAME:
+        one, other = both(*pair)
+        unproven = np.isnan(one + other)
+        agree = np.isclose(one, other, rtol=1e-8, atol=0) | unproven
+        if not agree.all() or unproven.sum() > 1 + _MOST_UNPROVEN * len(one):
+            raise RunError(f"{pair[0]} and {pair[1]} disagree at N = {n}. Run `ilcsweep doctor`.")
+    peak, sigma = both("z-fft", "eigen-banded")
+    # N samples of theta can miss a peak by a little; beyond that, passing must mean sigma <= 1.
+    if np.any((peak <= 1 - (10 / n) ** 2) & (sigma > UNITY)):
+        raise RunError(f"a point passes the z-domain test with sigma > 1 at N = {n}.")
+    return len(peak), int(np.sum((peak > UNITY) & (sigma <= UNITY)))
+
+
+def measure(most: int, limit: float, repeats: int, backend: Backend) -> xr.Dataset:
+    sizes = 2 ** np.arange(4, int(np.log2(most)) + 1)
+    times = np.full((len(METHODS), len(sizes), repeats), np.nan)
+    going, verdicts = list(METHODS), []
+    for j, n in enumerate(map(int, sizes)):
+        answers = {}
+        for i, name in enumerate(METHODS):
+            if name in going:
+                times[i, j], answers[name] = _time(name, n, repeats, backend)
+                if times[i, j].min() > limit and j + 1 >= _FITTED:
+                    going.remove(name)
+        verdicts.append(_compare(answers, n))
+    seconds, fits = times.min(axis=2), []
+    for row in seconds:
+        last = np.flatnonzero(np.isfinite(row))[-_FITTED:]
+        fits.append((np.polyfit(np.log(sizes[last]), np.log(row[last]), 1)[0], sizes[last[0]]))
+    variables = {
+        "seconds": (("method", "N"), seconds, "seconds a point, the best of the repeats"),
+        "spread": (("method", "N"), times.max(axis=2) - seconds, "slowest repeat less the best"),
+        "exponent": ("method", [fit[0] for fit in fits], "fitted power of N"),
+        "fitted_from": ("method", [fit[1] for fit in fits], "least N in the fit"),
+        "compared": ("N", [pair[0] for pair in verdicts], "points that both tests judged"),
+        "z_stricter": (
+            "N",
+            [pair[1] for pair in verdicts],
+            "of those, sigma <= 1 but the z-domain test fails",
+        ),
+    }
+    return xr.Dataset(
+        {
+            name: (dims, values, {"long_name": text})
+            for name, (dims, values, text) in variables.items()
+        },
+        {"method": np.array(list(METHODS), object), "N": sizes},
+    )

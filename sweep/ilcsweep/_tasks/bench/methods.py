@@ -1,0 +1,81 @@
+"""The five methods, on the plant A z / (z - B) with taps 1, 1/3, 1/3, 1/3.
+
+Each takes (A, B) for a batch of unrelated points, so none shares work between them, and returns
+a number that is at most 1 where the point passes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ilckernels.arrays import Array
+from ilckernels.backends import Backend
+from ilckernels.loops import Batch, Loops
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.spectra import Spectra
+from ilckernels.sigma import analysis as sigma
+from ilckernels.sigma.provers import ByDoubling, ByRecursion, Prover
+from ilckernels.stages import FrequencyResponse, Recursion, Stage, Taps
+from ilcsweep._control.forms import causal_taps
+from ilcsweep._control.realise import companion
+
+_TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
+
+
+def _responses(b: Array, n: int) -> Array:
+    """B^k, cut off where it would turn denormal, which is slow for no reason of the method's."""
+    return np.pad(b[:, None] ** np.arange(min(n, 128)), ((0, 0), (0, max(n - 128, 0))))
+
+
+def _circle(n: int) -> Array:
+    return np.exp(2j * np.pi * np.arange(n // 2 + 1) / n)
+
+
+def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    """The sum over N samples, at each of N frequencies (half of which mirror the others)."""
+    taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
+    plant, one = FrequencyResponse(_responses(b, n)), FrequencyResponse()
+    spectra = Spectra(plant, one, one, one, taps, first, 3, a[:, None], False)
+    request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
+    return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]
+
+
+def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    """The same by the FFT; always on the CPU."""
+    plant = np.fft.rfft(a[:, None] * _responses(b, n))
+    learning = np.cumsum(_TAPS[:, None] * _circle(n) ** np.arange(4)[:, None], axis=0)
+    return np.max([np.abs(1 - plant * row).max(axis=1) for row in learning], axis=0)
+
+
+def _batch(plant: Stage, a: Array, n: int) -> Batch:
+    return Batch(Loops(len(a), n, plant, Taps.of(_TAPS[None], 0, n)), a[:, None])
+
+
+def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    return sigma.dense_sigma(_batch(causal_taps(_responses(b, n), n), a, n), backend).values
+
+
+def _with_a_state(a: Array, b: Array, n: int) -> Batch:
+    one = np.ones((len(a), 1))
+    return _batch(Recursion.of(companion(one, np.hstack([one, -b[:, None]]))), a, n)
+
+
+def _proven(prover: Prover) -> Array:
+    """NaN at a point that it cannot prove, which a sweep would hand on."""
+    return prover.afresh(np.arange(len(prover.batch.shapes)), sigma.WIDTH * sigma.TOLERANCE)
+
+
+def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    return _proven(ByRecursion(_with_a_state(a, b, n), backend))
+
+
+def eigen_doubling(a: Array, b: Array, n: int, backend: Backend) -> Array:
+    return _proven(ByDoubling(_with_a_state(a, b, n), backend, beat=np.inf))
+
+
+METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {
+    "z-direct": z_direct, "z-fft": z_fft, "eigen-dense": eigen_dense, "eigen-banded": eigen_banded,
+    "eigen-doubling": eigen_doubling,
+}  # fmt: skip

@@ -1,0 +1,159 @@
+"""Everything about one operating point."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import UNITY, Array
+from ilckernels.backends import Backend
+from ilckernels.peaks import analysis as zdomain
+from ilckernels.peaks.spectra import Peaks, Spectra
+from ilcsweep._common.errors import SweepError
+from ilcsweep._common.host import memory_limit
+from ilcsweep._engine import plan
+from ilcsweep._input.sweep import Sweep, SweepSource, load_and_warn
+from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.status import Status
+from ilcsweep._store.ledger import Tally
+from ilcsweep._tasks import wave
+from ilcsweep._tasks.narrow import chosen_values, with_cases_held
+
+_QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
+
+
+@dataclass(frozen=True)
+class Examined:
+    """`peaks` and `thetas` are over p, and exact even where the sweep asks for samples."""
+
+    sweep: Sweep
+    points: Points
+    spectra: Spectra
+    values: dict[str, Array]
+    tally: Tally
+    peaks: Array
+    thetas: Array
+    gain_margin: float
+    wave: dict[str, float] | None
+
+    @property
+    def is_unstable(self) -> bool:
+        return bool(self.values["status"] & Status.feedback_unstable)
+
+    @property
+    def dt(self) -> float | None:
+        dt = self.sweep.loop.dt
+        return None if dt is None else float(np.ravel(dt(self.sweep.axes))[0])
+
+    @property
+    def zeros_left(self) -> Array | None:
+        """The model's zeros that an inverse law does not invert."""
+        zeros = self.points.law.zeros
+        return None if zeros is None else zeros[~np.isnan(zeros)]
+
+    @property
+    def at(self) -> dict[str, float]:
+        """With the names of the cases, which stand in for the case's number if that is idle."""
+        sweep = self.sweep
+        at = {name: float(values[0]) for name, values in (sweep.axes | sweep.cases).items()}
+        if sweep.has_cases and CASE not in sweep.names:
+            del at[CASE]
+        return at
+
+    @property
+    def limit(self) -> dict[str, Any]:
+        """The condition that is nearest to failing, or fails worst."""
+        p = len(self.peaks) - 1 - int(self.peaks[::-1].argmax())
+        # While L_p is empty F_p is only Q, which no gain can change: it limits only if it fails.
+        if self.peaks[p] <= UNITY and p < (first := self.spectra.first[0]):
+            p = len(self.peaks) - 1 - int(self.peaks[first:][::-1].argmax())
+        theta = float(self.thetas[p]) if np.isfinite(self.peaks[p]) else None
+        return {"p": p, "theta": theta, "peak": float(self.peaks[p])}
+
+    @property
+    def verdict(self) -> str:
+        """By the eigenvalues where there are any, and else by the z-domain test."""
+        if self.is_unstable:
+            return "not convergent"
+        if "region" in self.values:
+            return ("not convergent", "transient", "monotonic")[int(self.values["region"])]
+        test = self.values.get("sigma", self.peaks.max())
+        return "monotonic" if test <= UNITY else "not monotonic"
+
+    def facts(self) -> dict[str, Any]:
+        labels, zeros = self.sweep.coordinates, self.zeros_left
+        left = {} if zeros is None else {"zeros_left": np.c_[zeros.real, zeros.imag].tolist()}
+        return {
+            "at": self.at,
+            "verdict": self.verdict,
+            **{name: value.tolist() for name, value in self.values.items()},
+            **{
+                name: labels[name].values.tolist()
+                for name in ("seed", "n", "theta", "output")
+                if name in labels
+            },
+            "limit": self.limit,
+            "wave": self.wave,
+            "padding_needed": padding_needed(self.tally),
+            **left,
+        }
+
+
+def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
+    """The sweep at one point, with every analysis that its plant and its trial allow."""
+    whole = with_cases_held(load_and_warn(source), at)
+    point = chosen_values(whole, at, whole.axes, "check")
+    changes = {"axes": lambda table: point, "zdomain": lambda table: table}
+    if (samples := whole.loop.samples) and whole.loop.is_known_in_time:
+        if "tracking" in whole.analyses:
+            changes["tracking"] = lambda table: {**table, "history": True}
+        else:
+            changes["simulate"] = lambda table: table
+        if "eigen" not in whole.analyses:
+            changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
+    sweep = whole.changed(**changes)
+    plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+    top = max(sweep.loop.top, whole.loop.top)  # p runs as far as in the sweep's store
+    return replace(sweep, loop=replace(sweep.loop, top=top))
+
+
+def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
+    """The peaks, where each is, and two frequencies on either side of the last."""
+    if measured is None:
+        request = zdomain.Request(locate=True)
+        found = zdomain.analyse(spectra, request, Backend())
+        assert found.theta is not None
+        thetas = found.theta[:, 0, 0]
+        return found, thetas, thetas[-1] + np.array([-wave.STEP, wave.STEP])
+    request = zdomain.Request(measured, exact=False, response=True)
+    found = zdomain.analyse(spectra, request, Backend())
+    assert found.response is not None
+    at = found.response[:, 0, 0].argmax(axis=1)
+    return found, measured[at], measured[np.clip([at[-1] - 1, at[-1] + 1], 0, len(measured) - 1)]
+
+
+def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
+    sweep = at_point(source, at)
+    maps, tally = compute(sweep.loop, sweep.analyses, sweep.axes, "cpu")
+    values = {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
+    if values["status"] & Status.not_finite:
+        raise SweepError(
+            f"{sweep.name}: a coefficient is not finite at that point. Choose another."
+        )
+    points = Points(sweep.loop, sweep.axes)
+    spectra = points.spectra
+    found, thetas, beside = _locate(spectra, sweep.loop.theta)
+    peaks, least_damped = found.peak[:, 0, 0], None
+    if points.unstable.any():
+        return Examined(sweep, points, spectra, values, tally, peaks + np.inf, thetas, 0.0, None)
+    if np.isfinite(peaks[-1]) and spectra.has_one_channel:
+        speed = wave.speed(spectra, beside)
+        least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
+    margin = float(zdomain.gain_margin(found.passing, spectra.gains, peaks.max())[0, 0])
+    return Examined(sweep, points, spectra, values, tally, peaks, thetas, margin, least_damped)

@@ -1,0 +1,48 @@
+"""Fixing a sweep's axes at the values that a user gives."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from ilcsweep._common.errors import SweepError
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._tasks.selection import number_for, require_among
+
+
+def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
+    """A name of [cases] that is in `at` has that value in every case."""
+    for name in at:
+        require_among(name, [*sweep.axes, *sweep.cases], "an axis of the sweep")
+    if not (names := set(at) & set(sweep.cases)):
+        return sweep
+    count = len(sweep.axes[CASE])
+    held = {name: {"values": np.full(count, number_for(name, at[name]))} for name in names}
+    return sweep.changed(cases=lambda table: table | held)
+
+
+def chosen_values(
+    sweep: Sweep, at: Mapping[str, Any], needed: Collection[str], command: str
+) -> dict[str, list[float]]:
+    """The one value of each axis that is in `at`, or has only one."""
+    is_one_case = sweep.has_cases and CASE not in sweep.names
+    fixed = {
+        name: [number_for(name, at.get(name, values[0]))]
+        for name, values in sweep.axes.items()
+        if name in at or len(values) == 1 or (name == CASE and is_one_case)
+    }
+    if sweep.has_cases and CASE in fixed and fixed[CASE][0] not in sweep.axes[CASE]:
+        raise SweepError(
+            f"--at {CASE} is {fixed[CASE][0]:g}, but the cases are numbered from 0 to "
+            f"{len(sweep.axes[CASE]) - 1:,}. Pick one of those."
+        )
+    if missing := [name for name in sweep.axes if name in needed and name not in fixed]:
+        middles = {name: sweep.axes[name][len(sweep.axes[name]) // 2] for name in missing}
+        example = " ".join(f"--at {name}={value:.4g}" for name, value in middles.items())
+        raise SweepError(
+            f"{command} needs a value for {', '.join(missing)}. Add, for example, {example}."
+        )
+    return fixed
