@@ -13,11 +13,11 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch, hermitian
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
 from ilcsweep._control import factorise, realise
+from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import InStateSpace, Roots
 from ilcsweep._control.operator import Operator
 from ilcsweep._control.realisation_check import TEST_POINTS, relative_error, simulated_response
 from ilcsweep._control.systems import Systems
-from ilcsweep._problem.expressions.grid import finite
 
 #: Rounding moves a double pole off the circle by less than this.
 _OUTSIDE = 1 + 1e-6

@@ -13,8 +13,9 @@ from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._input.data.signals import read_signal
 from ilcsweep._input.machine import MachineReader
-from ilcsweep._input.measured import Measured, Use
+from ilcsweep._input.measured import Measured
 from ilcsweep._input.model_uncertainty import doubts_about_record
+from ilcsweep._input.records import Use
 from ilcsweep._problem.blocks.controller import Controller
 from ilcsweep._problem.blocks.filters import read_filter
 from ilcsweep._problem.blocks.laws import FROM_A_MODEL, LAWS

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilcsweep._common.errors import SweepError, suggestion
-from ilcsweep._input.measured import Use
 from ilcsweep._input.python_functions import Generated
+from ilcsweep._input.records import Use
 from ilcsweep._problem.blocks.controller import Controller
 from ilcsweep._problem.blocks.series import require_proper, require_same_sampling
 from ilcsweep._problem.blocks.system_spec import SystemSpec

@@ -13,9 +13,10 @@ from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.stages import FrequencyResponse
+from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
 from ilcsweep._control.shifted_plant import ShiftedPlant
-from ilcsweep._problem.expressions.grid import GridPoints, Values, finite
+from ilcsweep._problem.expressions.grid import GridPoints, Values
 from ilcsweep._problem.expressions.parser import constant
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing

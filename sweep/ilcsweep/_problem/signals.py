@@ -14,10 +14,11 @@ from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
+from ilcsweep._control.finite import TOO_LARGE
 from ilcsweep._control.operator import Operator
 from ilcsweep._input.data.signals import read_given_signal, require_length
 from ilcsweep._problem.blocks.part import Settings
-from ilcsweep._problem.expressions.grid import TOO_LARGE, GridPoints, Values, names_in
+from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Notes

@@ -18,7 +18,6 @@ from bokeh import events, layouts, models
 from bokeh.document import Document
 
 from ilcsweep._common.errors import SweepError, listed
-from ilcsweep._presentation.code.law import own_axes
 from ilcsweep._presentation.pages.picture import WIDTH, Picture, Side, heading, note, slider
 from ilcsweep._presentation.pages.sources import Source, View
 from ilcsweep._presentation.plots import canvas, scales, slices
@@ -27,6 +26,7 @@ from ilcsweep._presentation.reports import verdict
 from ilcsweep._presentation.reports.answer import folded
 from ilcsweep._presentation.reports.headline import headline
 from ilcsweep._tasks.check import Examined
+from ilcsweep._tasks.design import own_axes
 from ilcsweep._tasks.selection import uncertain_axes
 
 _NONE = "(none)"

@@ -15,12 +15,13 @@ from ilckernels.stages.responses import from_roots
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
 from ilcsweep._control import realise
+from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import Form, InStateSpace, Polynomials, Roots
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.family import Family
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.expressions.factors import common_power
-from ilcsweep._problem.expressions.grid import GridPoints, Values, any_complex, finite, names_in
+from ilcsweep._problem.expressions.grid import GridPoints, Values, any_complex, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.tables.matrices import flat, shape_of
 from ilcsweep._problem.tables.model import SystemTable

@@ -7,18 +7,12 @@ import numpy as np
 from ilckernels.stages import StateSpace
 from ilcsweep._common.errors import SweepError
 from ilcsweep._control import realise
+from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import Form, InStateSpace, Polynomials
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.family import Family
 from ilcsweep._problem.blocks.part import Settings
-from ilcsweep._problem.expressions.grid import (
-    GridPoints,
-    Values,
-    any_complex,
-    everywhere,
-    finite,
-    names_in,
-)
+from ilcsweep._problem.expressions.grid import GridPoints, Values, any_complex, everywhere, names_in
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.tables.model import PidTable
 

@@ -10,12 +10,13 @@ import numpy as np
 from ilckernels.arrays import Array, side_by_side
 from ilckernels.stages import StateSpace
 from ilcsweep._control import realise
+from ilcsweep._control.finite import TOO_LARGE, finite
 from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.coefficients import Model
 from ilcsweep._problem.blocks.family import Product
 from ilcsweep._problem.blocks.part import Settings
-from ilcsweep._problem.expressions.grid import TOO_LARGE, GridPoints, finite
+from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.expressions.parser import Expression
 
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from ilcsweep._common import limits
+from ilcsweep._control.finite import finite
 from ilcsweep._control.systems import Systems
-from ilcsweep._input.measured import Use, read_measured
+from ilcsweep._input.records import Use, read_measured
 from ilcsweep._problem.blocks.family import Family
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.blocks.series import (
@@ -26,7 +27,6 @@ from ilcsweep._problem.expressions.grid import (
     GridPoints,
     Values,
     everywhere,
-    finite,
     names_in,
     require,
     whole_range,

@@ -14,8 +14,6 @@ from ilcsweep._common.errors import SweepError, listed
 from ilcsweep._problem.expressions.parser import Expression
 
 Values = Mapping[str, Array]
-#: Beyond this a coefficient counts as not finite, since its square would overflow.
-TOO_LARGE = 1e150
 _WHOLE = 1e-9  # how far from a whole number rounding may leave an expression
 
 
@@ -83,15 +81,6 @@ def names_in(*expressions: Expression | None) -> frozenset[str]:
 
 def any_complex(expressions: Iterable[Expression]) -> bool:
     return any(one.is_complex for one in expressions)
-
-
-def finite(*tables: Array) -> Array:
-    """Which rows hold only usable numbers. The others are zeroed, so that they can be carried."""
-    rows = [(np.abs(table) < TOO_LARGE).all(axis=tuple(range(1, table.ndim))) for table in tables]
-    valid = np.logical_and.reduce(rows)
-    for table in tables:
-        table[~valid] = 0
-    return np.asarray(valid)
 
 
 def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPoints, Array]:

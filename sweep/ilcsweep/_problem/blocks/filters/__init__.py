@@ -1,9 +1,9 @@
 """The kinds of filter. Each is one module, and no analysis knows which it has."""
 
 from ilcsweep._common.errors import SweepError
+from ilcsweep._control.filtfilt import padding
 from ilcsweep._problem.blocks.filters.base import Filter, TwoPasses
-from ilcsweep._problem.blocks.filters.butterworth import Butterworth
-from ilcsweep._problem.blocks.filters.filtfilt import Filtfilt, padding
+from ilcsweep._problem.blocks.filters.butterworth import Butterworth, Filtfilt
 from ilcsweep._problem.blocks.filters.taps import TapFilter
 from ilcsweep._problem.blocks.filters.transfer import TransferFilter
 from ilcsweep._problem.expressions.grid import Values

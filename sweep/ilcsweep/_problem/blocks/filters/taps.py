@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import Operator, TapOperator
 from ilcsweep._problem.blocks.filters.base import Filter
 from ilcsweep._problem.blocks.part import Settings, from_first_power
-from ilcsweep._problem.expressions.grid import GridPoints, any_complex, finite, names_in
+from ilcsweep._problem.expressions.grid import GridPoints, any_complex, names_in
 from ilcsweep._problem.tables.learning import FilterTable
 
 

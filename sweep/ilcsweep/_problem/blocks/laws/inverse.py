@@ -1,30 +1,14 @@
-"""The inverse of the model: with zero phase error, or stable.
-
-With w = 1/z, let M = k z^n prod(1 - a w) prod(1 - b w) / prod(1 - p w). The zeros b are not
-inverted, since their inverse would be unstable or would ring, but only have their phase undone:
-
-    L = z^-n prod(1 - p w) prod(1 - conj(b) z) / (k prod(1 - a w) abs(prod(1 - b))^2)
-
-The stable inverse counts among the a the zeros outside the circle too, unless they would ring.
-"""
+"""The keys of the law that inverts the model."""
 
 from __future__ import annotations
 
-import numpy as np
-
-from ilckernels.arrays import for_batch, side_by_side
-from ilckernels.stages import FrequencyResponse
 from ilcsweep._common.errors import SweepError
-from ilcsweep._control import factorise
+from ilcsweep._control.inverse_law import invert
 from ilcsweep._control.systems import Systems
-from ilcsweep._control.two_sided import TwoSided
 from ilcsweep._problem.blocks.laws.base import Law, Learning, ModelInfo
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.expressions.grid import GridPoints, Values, require
 from ilcsweep._problem.tables.learning import LearningTable
-
-#: A zero counts as outside the circle beyond this, and as being 1 within the second of 1.
-_OUTSIDE, _AT_ONE = 1 + 1e-9, 1e-7
 
 
 class InverseLaw(Law):
@@ -50,21 +34,6 @@ class InverseLaw(Law):
         yield from (("learning.law", "inverse"), ("learning.ringing_limit", self.limit))
         yield "learning.method", "stable" if self.is_stable else None
 
-    @np.errstate(all="ignore")
     def at(self, at: GridPoints, model: Systems) -> Learning:
-        response = factorise.monic(model.response(), at.count)
-        zeros = np.where(np.abs(response.zeros - 1) < _AT_ONE, 1, response.zeros)
-        size, limit = np.abs(zeros), at.column(self.limit)[:, None]
-        rings = (zeros.real < 0) & (size > limit)
-        is_left = rings & (size < 1 / limit) if self.is_stable else rings | (size > _OUTSIDE)
-        factors = np.where(is_left, -zeros.conj() / np.abs(1 - zeros) ** 2, 1)
-        gain = factors.prod(axis=1) / response.num[:, 0]
-        above = side_by_side(
-            for_batch(response.poles, at.count), np.where(is_left, 1 / zeros.conj(), 0)
-        )
-        below, power = np.where(is_left, 0, zeros), is_left.sum(axis=1) - response.power
-        inverse = FrequencyResponse(gain[:, None], above, below, power)
-        operator = TwoSided.of_factors(
-            inverse, model.valid, self.is_complex, model.error_of(response)
-        )
-        return Learning(operator, zeros=np.where(is_left, zeros, np.nan))
+        operator, zeros_left = invert(model, at.column(self.limit), self.is_stable, self.is_complex)
+        return Learning(operator, zeros=zeros_left)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, counted
+from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import TapOperator
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.laws.base import Law, Learning, ModelInfo
@@ -13,7 +14,6 @@ from ilcsweep._problem.expressions.grid import (
     GridPoints,
     Values,
     any_complex,
-    finite,
     names_in,
     whole_range,
 )

@@ -15,11 +15,7 @@ from ilckernels.arrays import Array
 from ilckernels.stages import Mask, Recursion, Stage, StateSpace, Taps
 from ilckernels.stages.state_space import block
 from ilckernels.stages.taps import toeplitz
-from ilcsweep._problem.blocks.filters.butterworth import Butterworth, Lowpass
-from ilcsweep._problem.blocks.part import Settings
-from ilcsweep._problem.expressions.grid import GridPoints, Values
-from ilcsweep._problem.expressions.parser import Expression
-from ilcsweep._problem.tables.learning import FilterTable
+from ilcsweep._control.butterworth import Lowpass
 
 
 def padding(order: int) -> int:
@@ -74,18 +70,3 @@ class PaddedLowpass(Lowpass):
         turned = turned + last @ state_from(settle[..., ::-1] @ from_input, -pad)
         in_reverse = _entering(t).matrix()[:, : n + 1].swapaxes(1, 2)
         return Recursion.of(StateSpace.of_matrix(in_reverse, n)).adjoint() @ turned
-
-
-class Filtfilt(Butterworth):
-    keeps_ends = True
-
-    def __init__(self, table: FilterTable, axes: Values, dt: Expression | None) -> None:
-        super().__init__(table, axes, dt)
-        self.states, self.terms = self.states + 2 * padding(self.most_order), 2 * self.terms
-
-    def settings(self) -> Settings:
-        yield from super().settings()
-        yield "filter.ends", "filtfilt"
-
-    def at(self, at: GridPoints) -> Lowpass:
-        return PaddedLowpass(**vars(super().at(at)))

@@ -1,0 +1,119 @@
+"""Fixing a sweep at the setting whose law is to be exported, and judging that setting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ilckernels.arrays import UNITY, Array
+from ilcsweep._common import limits
+from ilcsweep._common.errors import SweepError
+from ilcsweep._input.sweep import Sweep, SweepSource, load_and_warn
+from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.analyses.tracking import Tracking
+from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
+from ilcsweep._problem.expressions.parser import Expression
+from ilcsweep._problem.points import Points
+from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._tasks.narrow import chosen_values, with_cases_held
+
+_PLANTS_TRIED = 256  # at most, over the open axes that are not declared uncertain
+
+
+def input_limit(sweep: Sweep) -> Expression | None:
+    tracking = sweep.analyses.get("tracking")
+    return tracking.options.limit if isinstance(tracking, Tracking) else None
+
+
+def _thinned(axes: Values, most: int) -> dict[str, Array]:
+    """Both ends of each axis, and some values between."""
+    if math.prod(map(len, axes.values())) <= most:
+        return dict(axes)
+    count, thinned = max(int(most ** (1 / len(axes))), 2), {}
+    for name, values in axes.items():
+        kept = np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)
+        thinned[name] = np.sort(values)[kept]
+    return thinned
+
+
+def _tried(sweep: Sweep, names: list[str]) -> dict[str, Array]:
+    """The values at which a setting is judged, of the axes that are left open."""
+    uncertain = {name: sweep.axes[name] for name in names if name in sweep.uncertain}
+    tried = _thinned(uncertain, limits.CASES)
+    others = {name: sweep.axes[name] for name in names if name not in uncertain}
+    return tried | _thinned(others, max(_PLANTS_TRIED // math.prod(map(len, tried.values())), 1))
+
+
+def own_axes(sweep: Sweep) -> frozenset[str]:
+    """Those on which the exported law depends."""
+    return sweep.sharing.update_names | names_in(
+        sweep.loop.dt, sweep.loop.shift, input_limit(sweep)
+    )
+
+
+def at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
+    """The sweep with every axis fixed that the update depends on."""
+    whole = with_cases_held(load_and_warn(source), at)
+    loop = whole.loop
+    if loop.samples is None:
+        raise SweepError(
+            f"{whole.name}: trial.samples is missing. design needs the trial's length."
+        )
+    if loop.law.uses_model and (loop.model or loop.plant).family.theta is not None:
+        raise SweepError(
+            f"{whole.name}: this law needs its model in time, which a frequency response does not "
+            'give. Add fit = "auto" beside it.'
+        )
+    fixed = chosen_values(whole, at, own_axes(whole), "design")
+    left_open = _tried(whole, [name for name in whole.axes if name not in fixed])
+    axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
+    changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}
+    if loop.is_known_in_time:
+        changes["eigen"] = lambda table: {"radius": False}
+    return whole.changed(**changes)
+
+
+def _is_unsure(maps: Mapping[str, Any]) -> bool:
+    doubt = Status.sigma_doubtful if "sigma" in maps else Status.z_peak_doubtful
+    return bool((maps[UNSURE] & doubt).any())
+
+
+def cautions(sweep: Sweep) -> list[str]:
+    """Why the setting may not be safe, over the axes that are left open."""
+    tests = {key: one for key, one in sweep.analyses.items() if key in ("zdomain", "eigen")}
+    maps, tally = compute(sweep.loop, tests, sweep.axes, "cpu")
+    passes_z = maps["z_monotonic"].ravel() == 1
+    safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
+    if safe.all():
+        return ["rounding leaves it in doubt whether this setting is safe."] * _is_unsure(maps)
+    worst = int(np.argmax(maps["sigma"]) if "sigma" in maps else np.argmin(safe))
+    place = GridPoints.mesh(sweep.axes, sweep.axes).place(worst)
+    if "sigma" not in maps:
+        return [f"this setting fails the z-domain test{place}."]
+    z_test = "passes" if passes_z.all() else "fails too"
+    if passes_z.all() and (padding := padding_needed(tally)):
+        z_test += f", so try trial.padding = {padding}"
+    sigma = maps["sigma"].ravel()[worst]
+    return [
+        f"this setting is not monotonic: sigma = {sigma:.4g}{place}. The z-domain test {z_test}."
+    ]
+
+
+def aligned_points(sweep: Sweep) -> Points:
+    points = Points(replace(sweep.loop, shows_input=True), sweep.axes)
+    remedy = "Choose another setting, or fix the other axes with --at."
+    if points.unstable.any():
+        raise SweepError(f"{sweep.name}: the feedback loop is unstable there. {remedy}")
+    if points.valid is not None:
+        raise SweepError(f"{sweep.name}: a coefficient is not finite there. {remedy}")
+    if np.ptp(points.shift):
+        raise SweepError(
+            f"{sweep.name}: the delay runs from {points.shift.min()} to {points.shift.max()} "
+            "samples, but a machine has one alignment. Set plant.shift, or fix the plant with --at."
+        )
+    return points
