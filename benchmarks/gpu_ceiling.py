@@ -23,7 +23,7 @@ from ilcsweep._engine import plan, worker
 from ilcsweep._input.document import read_document
 from ilcsweep._input.sweep import Sweep, load
 from ilcsweep._problem.analyses import ANALYSES
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 from machines import MACHINES
@@ -64,9 +64,9 @@ def timed(sweep: Sweep, backend: str) -> tuple[float, float]:
             (folder / "s.zarr").mkdir()
             location = Location.of(folder / "s.zarr")
             header = lifecycle.establish(location, sweep, tiling, "cpu", None)
-            job = worker.Job(sweep.loop, sweep.analyses, sweep.axes, backend, header, location)
+            job = worker.Job(sweep.problem, backend, header, location)
             marks = [clock.working_time()]
-            maps, tally = compute(sweep.loop, sweep.analyses, job.axes_of(0), backend)
+            maps, tally, _ = evaluate(sweep, job.axes_of(0), backend=backend)
             marks.append(clock.working_time())
             worker._write(job, location, 0, maps, tally)
             times.append(np.diff([*marks, clock.working_time()]))

@@ -8,6 +8,8 @@ import numpy as np
 import xarray as xr
 
 from ilcsweep._input.document import write_document
+from ilcsweep._input.sweep import load_and_warn
+from ilcsweep._tasks import check
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "ilcsweep"]
@@ -60,3 +62,7 @@ def stable_roots(rng, count, largest=0.95):
     """Roots of a real polynomial."""
     pairs = rng.uniform(0.2, largest, count // 2) * np.exp(1j * rng.uniform(0.05, 3.1, count // 2))
     return np.concatenate([pairs, pairs.conj(), rng.uniform(-largest, largest, count % 2)])
+
+
+def examine(source, at):
+    return check.examine(load_and_warn(source), at)

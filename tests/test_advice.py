@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import ilcsweep
-from helpers import cli, first_order, save, span
+from helpers import cli, examine, first_order, save, span
 from ilcsweep._engine.plan import time_advice
 from ilcsweep._input.sweep import load
 from ilcsweep._presentation.reports import choice, summary, verdict
-from ilcsweep._tasks.check import examine
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
 

@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose
 from pytest import approx
 
 import ilcsweep
-from helpers import cli, save, span
+from helpers import cli, examine, save, span
 from ilcsweep._input.sweep import load
 from ilcsweep._store.stored_sweep import stored_sweep
-from ilcsweep._tasks.check import examine
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
 

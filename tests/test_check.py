@@ -8,17 +8,16 @@ from pytest import approx
 
 import ilcsweep
 import naive
-from helpers import LIFTS, ROOT, cli, first_order, save
+from helpers import LIFTS, ROOT, cli, examine, first_order, save
 from ilckernels.simulate.analysis import errors
 from ilcsweep._presentation.plots import point_figure
 from ilcsweep._presentation.reports import verdict
-from ilcsweep._tasks import check as point
 
 SOLITON = {0: 1, -1: 0.7, -2: 0.7, -3: 0.7}
 
 
 def words(sweep, **at):
-    return "\n".join(verdict.in_words(point.examine(sweep, at)))
+    return "\n".join(verdict.in_words(examine(sweep, at)))
 
 
 def test_the_json_has_every_stored_variable_at_any_point(tmp_path):
@@ -40,7 +39,7 @@ def test_the_json_has_every_stored_variable_at_any_point(tmp_path):
 )
 def test_a_packet_moves_and_decays_as_predicted(taps, a, b, filter_taps, start):
     sweep = first_order([a], [b], taps, 1200, zdomain={}, filter={"taps": filter_taps})
-    examined = point.examine(sweep, {})
+    examined = examine(sweep, {})
     wave = examined.wave
     f = naive.matrix(a * b ** np.arange(1200), taps, 1200, naive.band(filter_taps, 1200))
     x, centres, sums = np.eye(1200)[start], [], []
@@ -70,7 +69,7 @@ def test_verdicts_name_what_limits_them(tmp_path):
     assert "Gain margin: 0.6875" in text
     assert "not monotonically" in words(sweep, A=1.01, B=0)
     assert "pole on or outside the unit circle" in words(sweep, A=1, B=1.2)
-    point_figure.save_point(point.examine(sweep, {"A": 1, "B": 1.2}), tmp_path / "p.svg")
+    point_figure.save_point(examine(sweep, {"A": 1, "B": 1.2}), tmp_path / "p.svg")
     with pytest.raises(ilcsweep.SweepError, match="needs a value for B"):
         words(sweep, A=1)
 
@@ -102,7 +101,7 @@ def test_only_what_is_true_of_the_machine_is_said(tmp_path):
     assert facts["verdict"] == "monotonic" and rises
     assert "the error never grows" not in text and f"It rises on {rises} of them" in text
     assert " Hz, " in text
-    figure = point_figure.point_figure(point.examine(servo, at))
+    figure = point_figure.point_figure(examine(servo, at))
     last_error = figure.axes[2].lines[0]
     assert last_error.get_xdata()[-1] == approx(1.99)
     assert np.sqrt(np.mean(last_error.get_ydata() ** 2)) == approx(facts["error_final"])

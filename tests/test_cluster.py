@@ -310,7 +310,7 @@ def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
 
     from ilcsweep._engine import worker
 
-    seen, compute = set(), worker.compute
+    seen, compute = set(), worker.evaluate
 
     def threads():
         return {
@@ -319,7 +319,9 @@ def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
             if re.search(r"(numpy|scipy)\.libs", one["filepath"])
         }
 
-    monkeypatch.setattr(worker, "compute", lambda *args: seen.update(threads()) or compute(*args))
+    monkeypatch.setattr(
+        worker, "evaluate", lambda *args, **more: seen.update(threads()) or compute(*args, **more)
+    )
     ilcsweep.run(SWEEP)
     with threadpool_limits(2):
         ilcsweep.run(SWEEP)

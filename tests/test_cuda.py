@@ -19,7 +19,7 @@ from ilcsweep._engine import members, plan, setup, worker
 from ilcsweep._engine.setup import Options, set_up
 from ilcsweep._input.sweep import load
 from ilcsweep._store.tiling import Tiling
-from ilcsweep._tasks import doctor as _doctor
+from ilcsweep._tasks import doctor
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
 SWEEP = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=12, **ALL)  # 143 = 128 + 15
@@ -252,12 +252,12 @@ def test_a_solver_that_does_not_converge_hands_over_to_the_cpu(host):
 
 
 def test_a_gpu_that_differs_stops_the_run_before_its_first_tile(host, monkeypatch, tmp_path):
-    monkeypatch.setattr(_doctor, "_SIDE", 6)
-    lines = "\n".join(_doctor.examine())
+    monkeypatch.setattr(doctor, "_SIDE", 6)
+    lines = "\n".join(doctor.examine())
     assert len(re.findall(r"within .* of the CPU at \d+ points; .* s on the GPU", lines)) == 5
     monkeypatch.setattr(fake_cupy, "asnumpy", lambda a: np.array(a) * (1 + 1e-6))
     with pytest.raises(ilcsweep.RunError, match="disagree"):
-        list(_doctor.examine())
+        list(doctor.examine())
     check.checked.clear()
     with pytest.raises(ilcsweep.RunError, match=r"GPU and the CPU disagree.*--backend cpu"):
         ilcsweep.run(SWEEP, tmp_path / "map.zarr", backend="cuda")

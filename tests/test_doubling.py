@@ -40,15 +40,22 @@ def doubled(monkeypatch):
 
 
 def assert_agrees(found, expected, unproven=0.0):
-    assert np.isnan(found).mean() <= unproven
-    assert_allclose(np.where(np.isnan(found), expected, found), expected, 1e-8, 1e-13)
+    """Doubling may leave a share of the points unproven, but never all of them."""
+    found, expected = np.asarray(found), np.asarray(expected)
+    is_proven = ~np.isnan(found)
+    assert is_proven.any() and np.mean(~is_proven) <= unproven and np.isfinite(expected).all()
+    assert_allclose(found[is_proven], expected[is_proven], 1e-8, 1e-13)
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_random_loops(structure, backend, doubled):
+    found, expected = [], []
     for seed, n in enumerate([11, 13, 14, 33, 64, 129]):
         sweep, matrices = random_loop(structure, seed, n)
-        assert_agrees(doubled(sweep, backend=backend), list(map(naive.sigma, matrices)), 0.15)
+        found.extend(doubled(sweep, backend=backend).values)
+        expected.extend(map(naive.sigma, matrices))
+        assert_agrees(found[-len(matrices) :], expected[-len(matrices) :], 0.15)
+    assert_agrees(found, expected, 0.03)
 
 
 @pytest.mark.parametrize("name", JOBS)

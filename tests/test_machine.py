@@ -112,6 +112,7 @@ def assert_tracks(found, expected):
 def test_random_machines_in_every_analysis(name, backend):
     *_, which, _, limit = CASES[name]
     tables, checked = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 8}}, 0
+    radii_compared = 0
     for seed in range(6 if backend == "cpu" else 2):
         sweep, loops, e0, in_z, is_stable = random_case(name, seed)
         if not is_stable:
@@ -124,9 +125,12 @@ def test_random_machines_in_every_analysis(name, backend):
             assert_tracks(found, loop.track(e0, 12, limit or np.inf))
             assert_allclose(found.sigma, naive.sigma(f), 1e-8)
             assert_allclose(found.log_final, naive.history(f, np.ones(len(f)), 8)[-1], 0, 1e-7)
+            # LAPACK is often far off, and exact arithmetic is slow, so it judges the rest.
             radii = [abs(np.linalg.eigvals(f + dust)).max() for dust in (0, 1e-14)]
-            if np.ptp(radii) < 1e-8 and not found.status & 8:  # LAPACK itself is often far off
-                assert_allclose(found.rho, radii[0], 1e-6)
+            if not found.status & 8 and (np.ptp(radii) < 1e-8 or not radii_compared):
+                radius = radii[0] if np.ptp(radii) < 1e-8 else naive.precise_radius(f)
+                assert_allclose(found.rho, radius, 1e-6)
+                radii_compared += 1
             z = np.exp(1j * np.pi * (np.arange(40_000) + 0.5) / 40_000)
             in_f = in_z(z, float(found.g))
             at_ends = abs(in_z(np.exp([1e-9j, np.pi * 1j]), float(found.g)))

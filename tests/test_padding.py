@@ -9,9 +9,8 @@ from pytest import approx
 import ilcsweep
 import machine
 import naive
-from helpers import span, stable_roots
+from helpers import examine, span, stable_roots
 from ilcsweep._presentation.reports import choice, summary, verdict
-from ilcsweep._tasks.check import examine
 from test_channels import PI, impulse
 from test_design import BASE, DT, LAWS, MOVE, PID, in_c, in_python
 

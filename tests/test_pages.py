@@ -13,9 +13,8 @@ import pytest
 from pytest import approx
 
 import ilcsweep
-from helpers import COMMAND, cli, first_order, save, span
+from helpers import COMMAND, cli, examine, first_order, save, span
 from ilcsweep._store.stored_sweep import stored_sweep
-from ilcsweep._tasks.check import examine
 
 LABEL = "<img src=x onerror=alert(1)> $$x$$"
 SWEEP = first_order(span(0.1, 2, 20), span(-0.9, 0.9, 19), {0: 1, 1: "v", 2: "v"}, 20, zdomain={})

@@ -37,15 +37,15 @@ def computed(monkeypatch):
     class Log(list):
         failing = ()
 
-    log, compute = Log(), worker.compute
+    log, compute = Log(), worker.evaluate
 
-    def logged(loop, analyses, axes, *more):
+    def logged(problem, axes, **more):
         log.append(axes["B"][0])
         if axes["B"][0] in log.failing:
             raise FloatingPointError("scripted")
-        return compute(loop, analyses, axes, *more)
+        return compute(problem, axes, **more)
 
-    monkeypatch.setattr(worker, "compute", logged)
+    monkeypatch.setattr(worker, "evaluate", logged)
     return log
 
 

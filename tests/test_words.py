@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 
 import ilcsweep
-from helpers import ROOT, cli, save
+from helpers import ROOT, cli, examine, save
 from ilcsweep._presentation.pages import explorer
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.reports.headline import headline
 from ilcsweep._problem.analyses import ANALYSES
-from ilcsweep._tasks.check import examine
 
 FUNCTIONS = ["run", *sorted(set(filter(str.islower, ilcsweep.__all__)) - {"run"})]
 SERVO = {

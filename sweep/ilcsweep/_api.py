@@ -231,7 +231,7 @@ def check(
     >>> ilcsweep.check(sweep, {"g": 0.8})["verdict"]
     'monotonic'
     """
-    point = examine(sweep, at or {})
+    point = examine(load_and_warn(sweep), at or {})
     facts = Answer(point.facts(), headline(point))
     if signals:
         facts["signals"] = as_dataset(point)
@@ -327,8 +327,8 @@ def design(
     0.5
     """
     if path is None:
-        return law.as_function(sweep, at or {})
-    law.design(sweep, path, at or {})
+        return law.as_function(load_and_warn(sweep), at or {})
+    law.design(load_and_warn(sweep), path, at or {})
     return None
 
 

@@ -212,10 +212,11 @@ def explore(sweep_or_store: str, port: int, no_browser: bool) -> None:
 @_output("Also draw the point, to a .png, .svg or .pdf file.", required=False)
 def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | None) -> None:
     """Judge one operating point, on the grid or not."""
+    from ilcsweep._input.sweep import load_and_warn
     from ilcsweep._presentation.reports import verdict
     from ilcsweep._tasks.check import examine
 
-    examined = examine(sweep_file, _pairs(at))
+    examined = examine(load_and_warn(sweep_file), _pairs(at))
     if output is not None:
         from ilcsweep._presentation.plots.point_figure import save_point
 
@@ -257,9 +258,10 @@ def tune(
 @_output("A .py, .h or .m file.")
 def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
     """Write one setting's law as a stand-alone update(u, e), in Python, C or MATLAB."""
+    from ilcsweep._input.sweep import load_and_warn
     from ilcsweep._presentation.code import law
 
-    law.design(sweep_file, output, _pairs(at))
+    law.design(load_and_warn(sweep_file), output, _pairs(at))
     click.echo(f"wrote {output}")
 
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.arrays import for_batch, side_by_side
+from ilckernels.arrays import Array, for_batch, side_by_side
 from ilckernels.stages import FrequencyResponse
 from ilcsweep._control import factorise
 from ilcsweep._control.systems import Systems

@@ -12,7 +12,7 @@ from ilcsweep._common.errors import SweepError, in_bytes
 from ilcsweep._common.host import cores
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._input.sweep import Sweep
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Tiling
 
@@ -140,5 +140,5 @@ def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
     }
     with one_thread():
         started = working_time()
-        compute(sweep.loop, sweep.analyses, middle, backend)
+        evaluate(sweep, middle, backend=backend)
         return working_time() - started

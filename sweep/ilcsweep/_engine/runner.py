@@ -88,9 +88,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 )
             done, totals = (set(), Counter()) if replacing else ledger.finished()
             before = totals["points"]
-            job = Job(
-                sweep.loop, sweep.analyses, sweep.axes, options.backend, header, location, lease
-            )
+            job = Job(sweep.problem, options.backend, header, location, lease)
             _run_tiles(sweep, job, setup, options, done, totals, lambda report: None)
             lifecycle.finish(location, header, totals)
             return totals["points"] - before
@@ -118,7 +116,7 @@ def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
             group[name][setup.tiling.box(report.index)] = report.maps.pop(name)  # type: ignore[index]
 
     header = Header(json.loads(files[ROOT]))
-    job = Job(sweep.loop, sweep.analyses, sweep.axes, options.backend, header, None)
+    job = Job(sweep.problem, options.backend, header, None)
     _run_tiles(sweep, job, setup, options, set(), totals, keep)
     return store, totals
 

@@ -7,7 +7,7 @@ import functools
 import hashlib
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -20,10 +20,9 @@ from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilcsweep._common.errors import RunError, SweepError
 from ilcsweep._engine.backends import rule_for
-from ilcsweep._problem.analyses.base import Analysis
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.grid import Values
-from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.problem import Problem
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
@@ -47,9 +46,7 @@ def build() -> str:
 class Job:
     """All that the tiles of a run have in common. With no location, maps go back to the caller."""
 
-    loop: Loop
-    analyses: Mapping[str, Analysis]
-    axes: Values
+    problem: Problem
     backend: str
     header: Header
     location: Location | None
@@ -57,7 +54,7 @@ class Job:
     build: str = field(default_factory=build)
 
     def axes_of(self, index: int) -> Values:
-        return self.header.tiling.part_of(self.axes, index)
+        return self.header.tiling.part_of(self.problem.axes, index)
 
 
 @dataclass(frozen=True)
@@ -145,8 +142,7 @@ def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tal
 
 def _compute(job: Job, axes: Values) -> tuple[dict[str, Array], Tally, str]:
     """The maps, their tally, and any warning."""
-    faults = set[str]()
-    maps, tally = compute(job.loop, job.analyses, axes, _admit(job), faults)
+    maps, tally, faults = evaluate(job.problem, axes, backend=_admit(job))
     return maps, tally, f"{min(faults)}, so some of the work was done on the CPU." if faults else ""
 
 

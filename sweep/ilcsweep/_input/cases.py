@@ -102,7 +102,7 @@ def _from_file(
         if name in columns:
             raise SweepError(f"cases.file has {shown(name)} twice. Rename one column.")
         columns[name] = {"values": sheet.numbers(column), "unit": unit}
-    notes.read(sheet, *sheet.columns)
+    sheet.report(notes, *sheet.columns)
     return {name: column for name, column in columns.items() if name != CASE}  # only a numbering
 
 

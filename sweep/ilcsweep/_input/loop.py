@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, counted
-from ilcsweep._input.data.signals import read_signal
+from ilcsweep._input.files import DataFiles
 from ilcsweep._input.machine import MachineReader
 from ilcsweep._input.measured import Measured
 from ilcsweep._input.model_uncertainty import doubts_about_record
@@ -24,10 +23,8 @@ from ilcsweep._problem.blocks.system_spec import SystemSpec
 from ilcsweep._problem.expressions.grid import GridPoints, Values, require, thinned, whole_range
 from ilcsweep._problem.expressions.parser import Expression, Scope
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
-from ilcsweep._problem.tables import plant as kinds
 from ilcsweep._problem.tables.fields import validate
 from ilcsweep._problem.tables.learning import FilterTable, LearningTable, TrialTable
 
@@ -36,13 +33,12 @@ _PROBES = 16
 _PLANTS_TRIED = 256
 
 
-def _learning(table: Any, scope: Scope, folder: Path, notes: Notes) -> LearningTable:
+def _learning(table: Any, scope: Scope, files: DataFiles) -> LearningTable:
     """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
     taps = table.get("taps") if isinstance(table, Mapping) else None
     if isinstance(taps, Mapping) and "file" in taps:
-        source = validate(kinds.DataFile, taps, "learning.taps")
-        taps = read_signal(source, "learning.taps", folder, notes)
-        notes.keep("measured_taps", "learning taps", taps, "measured_tap")
+        taps = files.signal(taps, "learning.taps")
+        files.notes.keep("measured_taps", "learning taps", taps, "measured_tap")
     if isinstance(taps, list | tuple) or (isinstance(taps, np.ndarray) and taps.ndim):
         limits.require(len(taps), limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
         table = {**table, "taps": dict(enumerate(taps))}
@@ -110,17 +106,16 @@ def read_loop(
     tables: Mapping[str, Any],
     axes: Values,
     scope: Scope,
-    folder: Path,
-    notes: Notes,
+    files: DataFiles,
     shows_input: bool,
 ) -> Loop:
     def optional(kind: Any, key: str) -> Any:
         return validate(kind, tables[key], key, scope) if key in tables else None
 
-    learning = _learning(tables.get("learning", {}), scope, folder, notes)
+    notes, learning = files.notes, _learning(tables.get("learning", {}), scope, files)
     q, trial = optional(FilterTable, "filter"), optional(TrialTable, "trial")
     feedback, samples = "controller" in tables, trial and trial.samples
-    reader = MachineReader(tables, axes, scope, folder, Use(samples, feedback), notes)
+    reader = MachineReader(tables, axes, scope, files, Use(samples, feedback))
     _, given, plant = system = reader.plant()
     model, controller, maps_input = None, None, trial is not None and trial.map == "input"
     if given.shift:

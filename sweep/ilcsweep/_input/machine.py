@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ilcsweep._common.errors import SweepError, suggestion
+from ilcsweep._input.files import DataFiles
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.records import Use
 from ilcsweep._problem.blocks.controller import Controller
@@ -78,9 +78,13 @@ class MachineReader:
     tables: Mapping[str, Any]
     axes: Values
     scope: Scope
-    folder: Path
+    files: DataFiles
     use: Use
-    notes: Notes
+
+    def _spec(self, table: PlantTable) -> SystemSpec:
+        is_model = table.form in MODEL_KEYS
+        measured = None if is_model else self.files.measured(table, self.axes, self.use)
+        return SystemSpec.of(table, self.axes, measured)
 
     def _system(self, key: str, read: Callable[[Any], System]) -> System:
         """Of several, the tables are those of the first."""
@@ -94,8 +98,7 @@ class MachineReader:
     def plant(self) -> System:
         def read(given: Any) -> System:
             table = validate(PlantTable, given, "plant", self.scope)
-            spec = SystemSpec.of(table, self.axes, self.folder, self.use, self.notes)
-            return System(given, table, spec)
+            return System(given, table, self._spec(table))
 
         return self._system("plant", read)
 
@@ -112,11 +115,10 @@ class MachineReader:
     def model(self, plant: System) -> SystemSpec:
         def read(given: Any) -> System:
             if isinstance(given, Mapping):
-                given = _inherited(given, plant.given, self.notes)
+                given = _inherited(given, plant.given, self.files.notes)
             table = validate(ModelTable, given, "model", self.scope)
             require_same_sampling(table, plant.table.dt, self.axes)
-            spec = SystemSpec.of(table, self.axes, self.folder, self.use, self.notes)
-            return System(given, table, spec)
+            return System(given, table, self._spec(table))
 
         if isinstance(table := self.tables["model"], Mapping) and "at" in table:
             return self._held(plant.spec, validate(FixedAxes, table, "model", self.scope).at)
@@ -137,7 +139,10 @@ class MachineReader:
         used = set(plant.names)
         if bound:
             scope = Scope(self.scope.names | bound)
-            plant, used = replace(self, scope=scope, notes=Notes()).plant().spec, used | scope.used
+            plant, used = (
+                replace(self, scope=scope, files=self.files.with_fresh_notes()).plant().spec,
+                used | scope.used,
+            )
         for name, value in at.items():
             if name not in used:
                 is_known = name in self.scope.names

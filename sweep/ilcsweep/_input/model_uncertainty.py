@@ -50,7 +50,7 @@ def _sizes(loop: Loop, family: Measured, axes: Values, theta: Array) -> tuple[Ar
     sizes[points.unstable] = np.inf
     plant = np.abs(spectra.plant.at(z)).max(axis=(2, 3))[:, None] + 1e-300
     law = np.abs(gains[..., 0, 0]) * np.abs(correction).max(axis=(2, 3))[:, None] / plant
-    each = (points.on_grid(np.broadcast_to(x, sizes.shape)) for x in (sizes, law, plant))
+    each = (points.as_given(np.broadcast_to(x, sizes.shape)) for x in (sizes, law, plant))
     sizes, law, plant = (x.reshape(-1, *x.shape[-2:]) for x in each)
     return sizes, law[:, 0], plant[:, 0]
 

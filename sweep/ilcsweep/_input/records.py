@@ -24,8 +24,6 @@ from ilcsweep._input.measured import (
     as_one_system,
     shared_delay,
 )
-from ilcsweep._problem.blocks.family import Family
-from ilcsweep._problem.expressions.grid import GridPoints, Values
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.plant import PlantTable
@@ -141,12 +139,11 @@ class _Reader:
             )
 
 
-def read_measured(table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes) -> Family:
+def read_measured(table: PlantTable, folder: Path, use: Use, notes: Notes) -> Measured:
     reader = _Reader(table, folder, use, notes)
     given = getattr(table, table.form)
     form = table.form
     choice = Choice(table.record_axis, tuple(given)) if isinstance(given, dict) else Choice()
-    choice.rows(GridPoints.mesh(axes, [choice.axis]))
     prefix = "measured" if table.KEY == "plant" else f"measured_{table.KEY}"
     for k, source in enumerate(given.values() if choice.axis else [given]):
         reader.prefix = f"{prefix}_record_{k}" if choice.axis else prefix

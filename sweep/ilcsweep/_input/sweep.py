@@ -1,14 +1,13 @@
-"""A sweep: its axes, its loop and its analyses, all checked."""
+"""Loading a sweep: from its file or its dict to a problem, with all that was said and found."""
 
 from __future__ import annotations
 
 import contextlib
-import hashlib
 import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,27 +19,25 @@ from ilcsweep._common.errors import SweepError, SweepWarning, counted, shown, su
 from ilcsweep._input.cases import scope_of, with_cases
 from ilcsweep._input.data.signals import require_sample_time
 from ilcsweep._input.document import read_document, write_document
+from ilcsweep._input.files import DataFiles
 from ilcsweep._input.loop import TABLES as LOOP_TABLES
 from ilcsweep._input.loop import read_loop
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.python_systems import system_table
 from ilcsweep._input.record_axes import with_record_axes
 from ilcsweep._problem.analyses import ANALYSES
-from ilcsweep._problem.analyses.base import Analysis, Coordinate, Cost, Variable
-from ilcsweep._problem.costs import SetUp, set_up_costs
+from ilcsweep._problem.analyses.base import Analysis, Coordinate
+from ilcsweep._problem.analyses.padding import PADDING, PaddingDiagnostic
 from ilcsweep._problem.expressions.grid import GridPoints, everywhere
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.points import Points
-from ilcsweep._problem.sharing import Sharing
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.tables.axes import Axis, declared, read_axes
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
-STATUS = Variable("why a point has no answer or a doubtful one (0: neither)", dtype="int8")
-_UNSURE = Variable("the bits of status whose doubt reaches a verdict", dtype="int8")
 _DELAY_PROBES = 12
 _SHOWN = 6  # samples of the plant's response
 _TABLES = ("axes", "cases", *LOOP_TABLES, *ANALYSES)
@@ -49,33 +46,35 @@ _ALWAYS_RESERVED = ("zdomain", "eigen", "simulate")
 
 
 @dataclass(frozen=True)
-class Sweep:
-    name: str
-    text: str
-    axes: dict[str, Array]
-    loop: Loop
-    analyses: dict[str, Analysis]
-    notes: Notes
-    #: Its tables, with the axes that records and cases make; and the folder of their paths.
-    tables: Mapping[str, Any]
-    folder: Path
-    skips_rounding: bool = False
+class Sweep(Problem):
+    """A problem, with its source and with what reading it brought to light.
 
-    def changed(self, **changes: Any) -> Sweep:
-        """Each of `changes` is a function that rewrites one table."""
+    `tables` are those of the source, with the axes that records and cases make.
+    """
+
+    tables: Mapping[str, Any]
+    files: DataFiles
+    name: str = ""
+    text: str = ""
+
+    @property
+    def problem(self) -> Problem:
+        """The problem alone, which is all that a worker needs."""
+        return Problem(**{one.name: getattr(self, one.name) for one in fields(Problem)})
+
+    @property
+    def notes(self) -> Notes:
+        return self.files.notes
+
+    def with_tables(self, **tables: Any) -> Sweep:
+        """Return this sweep with some tables replaced, checked as any other. No file is opened."""
         with _naming(self.name):
-            sweep = _check(_changed(self.tables, changes), self.folder, Notes())
+            sweep = _check({**self.tables, **tables}, self.files.with_fresh_notes())
         return replace(sweep, name=self.name, text=self.text)
 
     @property
     def has_cases(self) -> bool:
         return "cases" in self.tables
-
-    @property
-    def cases(self) -> dict[str, Array]:
-        """Each name's value in each case on the axis."""
-        given = self.tables.get("cases", {})
-        return {name: one["values"][self.axes[CASE].astype(int)] for name, one in given.items()}
 
     @cached_property
     def declared(self) -> dict[str, Axis]:
@@ -84,32 +83,6 @@ class Sweep:
     @property
     def uncertain(self) -> list[str]:
         return [name for name in self.axes if self.declared[name].uncertain]
-
-    @property
-    def names(self) -> frozenset[str]:
-        """The axes along which anything varies."""
-        return self.sharing.names.union(*(one.names for one in self.analyses.values()))
-
-    @cached_property
-    def sharing(self) -> Sharing:
-        return Sharing(self.loop)
-
-    @cached_property
-    def set_up_costs(self) -> list[SetUp]:
-        return set_up_costs(self.loop)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.axes.values()))
-
-    @property
-    def points(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def variables(self) -> dict[str, Variable]:
-        own = {k: v for one in self.analyses.values() for k, v in one.variables.items()}
-        return {**own, "status": STATUS} | ({} if UNSURE in self.axes else {UNSURE: _UNSURE})
 
     @property
     def measured(self) -> dict[str, Coordinate]:
@@ -125,11 +98,6 @@ class Sweep:
         return axes | own | self.measured
 
     @property
-    def cost(self) -> Cost:
-        """Of the analyses, without the loop's own set-up."""
-        return sum((one.cost for one in self.analyses.values()), Cost())
-
-    @property
     def stored_bytes(self) -> int:
         """The size of the maps before compression."""
         sizes = {name: len(one.values) for name, one in self.coordinates.items()}
@@ -137,36 +105,6 @@ class Sweep:
             np.dtype(one.dtype).itemsize * math.prod(sizes[dim] for dim in one.dims)
             for one in self.variables.values()
         )
-
-    def fingerprint(self) -> dict[str, str]:
-        """What the results depend on, by key. Comments, spacing and file names do not count."""
-        return {key: _digest(value) for key, value in self._settings() if value is not None}
-
-    def _settings(self) -> Iterator[tuple[str, object]]:
-        yield "axes", list(self.axes)
-        yield from ((f"axes.{name}", values) for name, values in self.axes.items())
-        yield from ((f"cases.{name}", values) for name, values in self.cases.items())
-        yield from self.loop.settings()
-        # The first release took rounding for the response. Its tiles must not be mixed with ours.
-        yield "the delay", "found past rounding errors" if self.skips_rounding else None
-        for name, analysis in self.analyses.items():
-            yield f"[{name}]", "present"
-            yield from ((f"{name}.{key}", value) for key, value in analysis.settings.items())
-
-
-def _digest(value: object) -> str:
-    if isinstance(value, np.ndarray):
-        # Without the last few bits, in which two builds of NumPy may differ.
-        parts = np.ascontiguousarray(value, complex if np.iscomplexobj(value) else float)
-        bits = (parts.view(np.uint64) + np.uint64(129)) >> np.uint64(8)
-        code = hashlib.sha256(bits.astype("<u8").tobytes()).hexdigest()[:12]
-        return f"{len(value)} values from {value[0]:.6g} to {value[-1]:.6g} (hash {code})"
-    text = str(value)
-    return (
-        text
-        if len(text) < 90
-        else f"{text[:60]}... (hash {hashlib.sha256(text.encode()).hexdigest()[:12]})"
-    )
 
 
 def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
@@ -188,37 +126,38 @@ def _naming(name: str) -> Iterator[None]:
         raise SweepError(f"{name}: {error}") from error.__cause__
 
 
-def _changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    return {**tables, **{key: change(tables.get(key, {})) for key, change in changes.items()}}
-
-
-def load(source: SweepSource, **changes: Any) -> Sweep:
-    """Read and check a sweep. Each of `changes` is a function that rewrites one table."""
+def load(source: SweepSource) -> Sweep:
+    """Read and check a sweep. This is where every file is read, and every record fitted."""
     name, text, tables, folder = read_tables(source)
-    tables, notes = dict(tables) if "plant" in tables else {"plant": {}, **tables}, Notes()
+    tables, files = (
+        {"plant": {}, **tables} if "plant" not in tables else dict(tables),
+        DataFiles(folder),
+    )
     with _naming(name):
         for key in {"plant", "controller", "model"} & set(tables):
             tables[key] = Generated.or_table(tables[key], key)
         for key in {"learning", "filter"} & set(tables):
             tables[key] = system_table(tables[key], key)
-        whole = with_record_axes(with_cases(tables, folder, notes))
+        whole = with_record_axes(with_cases(tables, folder, files.notes))
         if "cases" in whole and isinstance(whole.get("axes"), dict):  # which stays the last
             whole["axes"][CASE] = whole["axes"].pop(CASE)
-        sweep = _check(_changed(whole, changes), folder, notes)
+        sweep = _check(whole, files)
     if text is None:
         tables |= {key: one.as_text() for key, one in tables.items() if isinstance(one, Generated)}
-        text = write_document(tables | {key: sweep.tables[key] for key in changes})
+        text = write_document(tables)
     return replace(sweep, name=name, text=text)
 
 
 def load_and_warn(source: SweepSource) -> Sweep:
+    """Load a sweep, and issue the warnings that reading it raised."""
     sweep = load(source)
     for text in sweep.notes.warnings:
         warnings.warn(text, SweepWarning, stacklevel=3)
     return sweep
 
 
-def _check(tables: Mapping[str, Any], folder: Path, notes: Notes) -> Sweep:
+def _check(tables: Mapping[str, Any], files: DataFiles) -> Sweep:
+    notes = files.notes
     for key in tables:
         if key not in _TABLES:
             hint = suggestion(str(key), _TABLES) or f" The tables are {', '.join(_TABLES)}."
@@ -230,8 +169,10 @@ def _check(tables: Mapping[str, Any], folder: Path, notes: Notes) -> Sweep:
     axes = read_axes(tables.get("axes", {}), reserved)
     cases = {name: one["values"] for name, one in tables.get("cases", {}).items()}
     shows_input = any(kind.NEEDS_INPUT for kind in kinds.values())
-    loop = read_loop(tables, axes, scope_of(axes, cases, reserved), folder, notes, shows_input)
-    analyses = {key: kind(tables[key], loop, axes, folder, notes) for key, kind in kinds.items()}
+    loop = read_loop(tables, axes, scope_of(axes, cases, reserved), files, shows_input)
+    analyses: dict[str, Analysis] = {
+        key: kind(tables[key], loop, axes, files) for key, kind in kinds.items()
+    }
     if not analyses:
         choices = ", ".join(f"[{key}]" for key in ANALYSES)
         raise SweepError(f"there is nothing to compute. Add one of {choices}.")
@@ -241,7 +182,10 @@ def _check(tables: Mapping[str, Any], folder: Path, notes: Notes) -> Sweep:
     if loop.is_known_in_time:
         notes.facts += _describe_plant(loop, axes)
     skips_rounding = _skips_rounding(loop, axes, notes)
-    sweep = Sweep("", "", axes, loop, analyses, notes, tables, folder, skips_rounding)
+    if loop.maps_input:
+        analyses[PADDING] = PaddingDiagnostic(analyses.values())
+    on_axis = {name: values[axes[CASE].astype(int)] for name, values in cases.items()}
+    sweep = Sweep(axes, on_axis, loop, analyses, skips_rounding, tables, files)
     notes.warnings += _doubts_about_axes(sweep)
     return sweep
 

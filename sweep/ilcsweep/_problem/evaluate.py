@@ -1,9 +1,10 @@
-"""The maps of one box of points, and their tally."""
+"""The one way to compute anything about a problem."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,67 +12,89 @@ from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilckernels.cuda.check import Disagreement
 from ilcsweep._common.errors import RunError
-from ilcsweep._problem.analyses import ends
-from ilcsweep._problem.analyses.base import Analysis, Outcome
-from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.expressions.grid import Values
-from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
+from ilcsweep._problem.points import Points, Where
+from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.status import UNSURE, Status
-from ilcsweep._store.ledger import Tally
 
 
-def compute(
-    loop: Loop,
-    analyses: Mapping[str, Analysis],
-    axes: Values,
-    backend: str,
-    faults: set[str] | None = None,
-) -> tuple[dict[str, Array], Tally]:
-    """Each variable over the grid of `axes`. `faults` is told why any launch on a GPU failed."""
-    points, tally = Points(loop, axes), Counter[str]()
-    values = dict[str, Array]()
-    status, unsure = np.zeros((2, *points.gains.shape), np.int8)
-    for key, analysis in analyses.items():
-        outcome, started = (
-            Outcome(points, backend, set() if faults is None else faults),
-            working_time(),
-        )
-        try:
-            analysis.compute(points, outcome)
-        except Disagreement as error:
-            remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
-            raise RunError(f"{error} {remedy}") from None
-        tally[f"seconds.{key}"] = working_time() - started  # type: ignore[assignment]
-        tally.update(f"ran.{part}.{name}" for part, used in outcome.ran_on.items() for name in used)
+class Results(NamedTuple):
+    """What `evaluate` found.
+
+    `values` has each variable, with `status` and `verdict_doubt`. Their first dimensions are the
+    grid's axes, or the list of points. `tally` has counts and seconds that add up over calls.
+    `gpu_faults` says why any work that was meant for a GPU was done on the CPU.
+    """
+
+    values: dict[str, Array]
+    tally: Counter[str]
+    gpu_faults: set[str]
+
+
+def evaluate(
+    problem: Problem,
+    where: Where | None = None,
+    analyses: Mapping[str, Analysis] | None = None,
+    backend: str = "cpu",
+) -> Results:
+    """Run analyses of a problem on a grid, or at a list of points.
+
+    By default those are the problem's own grid and analyses. Other points need not lie on that
+    grid, but must keep within the ranges for which the problem was checked.
+    """
+    analyses = problem.analyses if analyses is None else analyses
+    points = Points(problem.loop, problem.axes if where is None else where)
+    values: dict[str, Array] = {}
+    results = Results(values, Counter(), set())
+    status, verdict_doubt = np.zeros((2, *points.gains.shape), np.int8)
+    for name, analysis in analyses.items():
+        outcome = _run(name, analysis, Outcome(points, backend, results.gpu_faults), results.tally)
         for flag, shapes, doubt in outcome.doubts:
-            for flags, where in zip((status, unsure), doubt, strict=True):
-                flags[shapes] |= where.reshape(-1, flags.shape[1]) * np.int8(flag)
-        for name, variable in analysis.variables.items():
-            found = outcome.values[name]
-            found = found.view(np.int8) if found.dtype == bool else found
-            values[name] = np.asarray(found, variable.dtype)
-            if points.valid is not None:
-                values[name][~points.valid] = variable.fill
-            values[name][points.unstable] = variable.failing
+            for flags, doubtful in zip((status, verdict_doubt), doubt, strict=True):
+                flags[shapes] |= doubtful.reshape(-1, flags.shape[1]) * np.int8(flag)
+        values |= _as_stored(analysis, outcome)
     if points.valid is not None:
         status[~points.valid] = Status.not_finite
     status[points.unstable] = Status.feedback_unstable
-    values |= {"status": status, UNSURE: unsure & status}
-    tally.update(_counts(analyses, values))
-    tracking = analyses.get("tracking")
-    counted = tracking.counted if isinstance(tracking, Tracking) else range(0)
-    tally.update(ends.tally(points, values, counted))
-    return {name: points.on_grid(array) for name, array in values.items()}, tally
-
-
-def _counts(analyses: Mapping[str, Analysis], values: Mapping[str, Array]) -> dict[str, int]:
-    status = values["status"]
-    tests = {
-        f"{name}.{flag.name}": values[name] & flag
-        for name in ("status", UNSURE)
-        for flag in (Status if status.any() else ())
-    }
+    values |= {"status": status, UNSURE: verdict_doubt & status}
+    results.tally.update({"points": status.size} | _flag_counts(values))
     for analysis in analyses.values():
-        tests |= analysis.tests(values)
-    return {"points": status.size} | {key: int(np.count_nonzero(v)) for key, v in tests.items()}
+        results.tally.update(analysis.counts(points, values))
+    return results._replace(values={name: points.as_given(one) for name, one in values.items()})
+
+
+def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -> Outcome:
+    """Run one analysis, and note in the tally how long it took and where it ran."""
+    started = working_time()
+    try:
+        analysis.compute(outcome.points, outcome)
+    except Disagreement as error:
+        remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
+        raise RunError(f"{error} {remedy}") from None
+    if analysis.variables:
+        tally[f"seconds.{name}"] = working_time() - started  # type: ignore[assignment]
+    for part, backends in outcome.ran_on.items():
+        tally.update(f"ran.{part}.{backend}" for backend in backends)
+    return outcome
+
+
+def _as_stored(analysis: Analysis, outcome: Outcome) -> dict[str, Array]:
+    """Return an analysis's variables in their own types, with the values that mark a point without
+    an answer, and one whose feedback loop is unstable."""
+    points, values = outcome.points, {}
+    for name, variable in analysis.variables.items():
+        computed = outcome.values[name]
+        computed = computed.view(np.int8) if computed.dtype == bool else computed
+        values[name] = np.asarray(computed, variable.dtype)
+        if points.valid is not None:
+            values[name][~points.valid] = variable.fill
+        values[name][points.unstable] = variable.failing
+    return values
+
+
+def _flag_counts(values: Mapping[str, Array]) -> dict[str, int]:
+    flags = list(Status) if values["status"].any() else []
+    names = "status", UNSURE
+    return count_each(
+        **{f"{name}.{flag.name}": values[name] & flag for name in names for flag in flags}
+    )

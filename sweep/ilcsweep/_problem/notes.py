@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from ilckernels.arrays import Array
-from ilcsweep._input.data.sheet import Series, Sheet
 
 
 @dataclass
@@ -49,7 +48,20 @@ class Notes:
     def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
         self.kept[name] = long_name, values, dim
 
-    def read(self, sheet: Sheet, *columns: Series) -> None:
-        self.facts.append(f"read {sheet.describe(*columns)}")
-        self.facts += sheet.facts
-        self.warnings += sheet.warnings
+    def extend(self, other: Notes) -> None:
+        self.facts += other.facts
+        self.warnings += other.warnings
+        self.kept |= other.kept
+        self.sketches += other.sketches
+        self.stamps += other.stamps
+        self.earlier_readings |= other.earlier_readings
+
+
+class Data(Protocol):
+    """What an analysis may ask of the input layer while it checks its table."""
+
+    @property
+    def notes(self) -> Notes: ...
+
+    def signal(self, given: Any, key: str) -> Array:
+        """Return the samples that the sweep gives for `key`."""

@@ -1,4 +1,4 @@
-"""A box of grid points as the kernels see it: loop shapes, each with a row of real gains."""
+"""The operators of a loop at some points, in the batches that the kernels take."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ _LARGEST_GAIN = 1e50
 
 
 def combinations(*columns: Array) -> tuple[Array, Array]:
-    """Of rows of whole numbers from 0: the first with each combination, and which each row has."""
+    """Group the equal rows of some columns of whole numbers, none of them negative.
+
+    Returns each group's first row, and each row's group.
+    """
     key = functools.reduce(lambda key, column: key * (column.max() + 1) + column, columns)
     return np.unique(key, return_index=True, return_inverse=True)[1:]
 
@@ -37,22 +40,41 @@ def by_kind(kinds: list[Array], count: int) -> list[Array]:
     return [np.flatnonzero(kind == k) for k in range(len(first))]
 
 
-def _distinct(axes: Values, names: Collection[str]) -> tuple[GridPoints, Array]:
-    """Each combination of some of `axes`, and which of them each point of their grid has."""
-    at, sizes = GridPoints.mesh(axes, names), [len(axis) for axis in axes.values()]
-    own_sizes = [len(axis) if name in names else 1 for name, axis in axes.items()]
+#: Where to evaluate a problem: on the grid of some axes' values, or at a list of points.
+Where = Values | GridPoints
+
+
+def _distinct(where: Where, names: Collection[str]) -> tuple[GridPoints, Array]:
+    """Return each combination of the named axes that occurs, and which of them each point has."""
+    if isinstance(where, GridPoints):
+        columns = {name: values for name, values in where.values.items() if name in names}
+        table = np.column_stack([np.zeros(where.count), *columns.values()])
+        _, first, rows = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return GridPoints(columns, where.count).take(first), rows.ravel()
+    at, sizes = GridPoints.mesh(where, names), [len(axis) for axis in where.values()]
+    own_sizes = [len(axis) if name in names else 1 for name, axis in where.items()]
     return at, np.broadcast_to(np.arange(at.count).reshape(own_sizes), sizes).ravel()
 
 
 class Points:
-    """Each distinct plant, law and filter is set up once, and each shape once for all its gains."""
+    """The loop's operators at some points, each distinct plant, law and filter being set up once.
 
-    def __init__(self, loop: Loop, axes: Values) -> None:
-        self.loop, self.axes, self.sharing = loop, axes, Sharing(loop)
-        self.order, shape_names = self.sharing.work_order(axes), self.sharing.shape_names
-        self._ordered = {name: axes[name] for name in self.order}
-        self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
-        self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
+    The points are laid out as (shape, gain). A shape is a loop at unit gain. On a grid, the axes
+    that only scale the loop give every shape the same row of gains. In a list, each point is a
+    shape with one gain.
+    """
+
+    def __init__(self, loop: Loop, where: Where) -> None:
+        self.loop, self.sharing = loop, Sharing(loop)
+        self._where = self._ordered = self._shape_axes = where
+        if isinstance(where, GridPoints):
+            self._shapes, self._by_gain = where, GridPoints({}, 1)
+        else:
+            shape_names = self.sharing.shape_names
+            self._ordered = {name: where[name] for name in self.sharing.work_order(where)}
+            self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
+            self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
+            self._by_gain = GridPoints.mesh(self._ordered, set(where) - shape_names)
         #: K for each shape.
         self.padding = self._shapes.whole(loop.padding or constant(0))
         self._place_plant_and_law()
@@ -120,7 +142,7 @@ class Points:
 
     def _gains(self) -> tuple[Array | None, Array]:
         """The product of the complex gains, for each shape; and of the real ones, (shape, gain)."""
-        by_gain = GridPoints.mesh(self._ordered, set(self.axes) - set(self._shape_axes))
+        by_gain = self._by_gain
         crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
         factors, gains = None, np.ones((1, by_gain.count))
         with np.errstate(all="ignore"):
@@ -131,13 +153,15 @@ class Points:
                     gains = gains * gain({**crossed, **by_gain.values})
         return factors, gains
 
-    def on_grid(self, values: Array) -> Array:
-        """(shape, gain, ...) -> (each axis in the sweep's order, ...)."""
-        sizes = [len(self.axes[name]) for name in self.order]
+    def as_given(self, values: Array) -> Array:
+        """Lay out values (shape, gain, ...) as the points were given: along each axis of the grid,
+        or along the list."""
+        if isinstance(self._where, GridPoints):
+            return values[:, 0]
+        order = self.sharing.work_order(self._where)
+        sizes = [len(self._where[name]) for name in order]
         nested = values.reshape((*sizes, *values.shape[2:]))
-        return nested.transpose(
-            (*map(self.order.index, self.axes), *range(len(sizes), nested.ndim))
-        )
+        return nested.transpose((*map(order.index, self._where), *range(len(sizes), nested.ndim)))
 
     @cached_property
     def spectra(self) -> Spectra:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,11 @@ from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.finite import TOO_LARGE
 from ilcsweep._control.operator import Operator
-from ilcsweep._input.data.signals import read_given_signal, require_length
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.notes import Data
 from ilcsweep._problem.points import Points, by_kind, combinations
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
@@ -35,6 +33,14 @@ def is_numbers(given: Any) -> bool:
     return isinstance(given, list | tuple) and all(is_number(one, numbers.Number) for one in given)
 
 
+def require_length(values: Array, key: str, samples: int, of: str = "trial.samples") -> None:
+    if len(values) != samples:
+        raise SweepError(
+            f"{key} has {len(values):,} samples, but {of} is {samples:,}. Make them "
+            "equal; rows = [first, last] beside file picks part of a record."
+        )
+
+
 def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
     """How many entries a signal has, and what each is for."""
     if key == "disturbance":
@@ -42,12 +48,10 @@ def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
     return (loop.inputs, "learned input") if key == "initial_input" else (loop.outputs, "output")
 
 
-def _read(
-    given: Any, key: str, loop: Loop, axes: Values, folder: Path, notes: Notes
-) -> Expression | Array:
+def _read(given: Any, key: str, loop: Loop, axes: Values, data: Data) -> Expression | Array:
     place, samples = f"tracking.{key}", loop.samples or 0
     if isinstance(given, Mapping | list | tuple) or np.ndim(given):
-        values = read_given_signal(given, place, folder, notes)
+        values = data.signal(given, place)
         if key != "error" or not loop.padding:
             require_length(values, place, samples)
         elif len(values) < samples + loop.most_padding or not loop.padding.names:
@@ -74,9 +78,7 @@ class Signal:
     dt: Expression | None
 
     @classmethod
-    def of(
-        cls, key: str, given: Any, loop: Loop, axes: Values, folder: Path, notes: Notes
-    ) -> Signal:
+    def of(cls, key: str, given: Any, loop: Loop, axes: Values, data: Data) -> Signal:
         if isinstance(given, np.ndarray) and given.ndim == 2:
             given = list(given.T)
         count, noun = _channels_of(key, loop)
@@ -89,12 +91,12 @@ class Signal:
                 f"tracking.{key} has {counted(len(entries), 'signal')}, but the plant has "
                 f"{counted(count, noun)}. Give a list with one for each."
             )
-        channels = [_read(one, key, loop, axes, folder, notes) for one in entries]
+        channels = [_read(one, key, loop, axes, data) for one in entries]
         for k, values in enumerate(channels):
             if isinstance(values, np.ndarray):
                 is_longer = len(values) > (loop.samples or 0)
                 dim = f"measured_error_{k}_sample" if is_longer else "measured_trial_sample"
-                notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
+                data.notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
         used = names_in(*(one for one in channels if isinstance(one, Expression)))
         signal = cls(
             key, channels, loop.samples or 0, loop.dt if TIME in used - set(axes) else None

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ilcsweep._common.errors import SweepError, first_few
 from ilcsweep._input.sweep import Sweep
-from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import CORRECTED
 from ilcsweep._store import corrections
 from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton

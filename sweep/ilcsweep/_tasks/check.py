@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as zdomain
 from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._common.errors import SweepError
 from ilcsweep._common.host import memory_limit
 from ilcsweep._engine import plan
-from ilcsweep._input.sweep import Sweep, SweepSource, load_and_warn
-from ilcsweep._problem.analyses.ends import padding_needed
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.padding import padding_needed
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.status import Status
@@ -71,20 +72,23 @@ class Examined:
         """The condition that is nearest to failing, or fails worst."""
         p = len(self.peaks) - 1 - int(self.peaks[::-1].argmax())
         # While L_p is empty F_p is only Q, which no gain can change: it limits only if it fails.
-        if self.peaks[p] <= UNITY and p < (first := self.spectra.first[0]):
+        if assess.passes(self.peaks[p]) and p < (first := self.spectra.first[0]):
             p = len(self.peaks) - 1 - int(self.peaks[first:][::-1].argmax())
         theta = float(self.thetas[p]) if np.isfinite(self.peaks[p]) else None
         return {"p": p, "theta": theta, "peak": float(self.peaks[p])}
 
     @property
+    def assessment(self) -> assess.Verdict:
+        """The judgement by sigma where there is one, and otherwise by the exact z-domain peaks."""
+        return assess.assess(self.values | {"z_peak": self.peaks})
+
+    @property
     def verdict(self) -> str:
-        """By the eigenvalues where there are any, and else by the z-domain test."""
-        if self.is_unstable:
-            return "not convergent"
-        if "region" in self.values:
-            return ("not convergent", "transient", "monotonic")[int(self.values["region"])]
-        test = self.values.get("sigma", self.peaks.max())
-        return "monotonic" if test <= UNITY else "not monotonic"
+        """That judgement as the word that `check` reports."""
+        found = self.assessment
+        if found.safe or found.transient:
+            return "monotonic" if found.safe else "transient"
+        return "not convergent" if found.divergent else "not monotonic"
 
     def facts(self) -> dict[str, Any]:
         labels, zeros = self.sweep.coordinates, self.zeros_left
@@ -105,19 +109,17 @@ class Examined:
         }
 
 
-def at_point(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
-    """The sweep at one point, with every analysis that its plant and its trial allow."""
-    whole = with_cases_held(load_and_warn(source), at)
-    point = chosen_values(whole, at, whole.axes, "check")
-    changes = {"axes": lambda table: point, "zdomain": lambda table: table}
+def at_point(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
+    """Return the sweep at one point, with every analysis that its plant and its trial allow."""
+    whole = with_cases_held(whole, at)
+    wanted: dict[str, Any] = {"zdomain": {}}
     if (samples := whole.loop.samples) and whole.loop.is_known_in_time:
-        if "tracking" in whole.analyses:
-            changes["tracking"] = lambda table: {**table, "history": True}
-        else:
-            changes["simulate"] = lambda table: table
-        if "eigen" not in whole.analyses:
-            changes["eigen"] = lambda table: {"radius": samples <= _QUICK_RADIUS}
-    sweep = whole.changed(**changes)
+        wanted |= {} if "tracking" in whole.analyses else {"simulate": {}}
+        wanted["eigen"] = {"radius": samples <= _QUICK_RADIUS}
+    tables = {key: table for key, table in wanted.items() if key not in whole.analyses}
+    if "tracking" in whole.analyses:
+        tables["tracking"] = {**whole.tables["tracking"], "history": True}
+    sweep = whole.with_tables(axes=chosen_values(whole, at, whole.axes, "check"), **tables)
     plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
     top = max(sweep.loop.top, whole.loop.top)  # p runs as far as in the sweep's store
     return replace(sweep, loop=replace(sweep.loop, top=top))
@@ -138,9 +140,10 @@ def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Arr
     return found, measured[at], measured[np.clip([at[-1] - 1, at[-1] + 1], 0, len(measured) - 1)]
 
 
-def examine(source: SweepSource, at: Mapping[str, Any]) -> Examined:
-    sweep = at_point(source, at)
-    maps, tally = compute(sweep.loop, sweep.analyses, sweep.axes, "cpu")
+def examine(whole: Sweep, at: Mapping[str, Any]) -> Examined:
+    """Evaluate a sweep at one point, and find where its z-domain peaks lie."""
+    sweep = at_point(whole, at)
+    maps, tally, _ = evaluate(sweep)
     values = {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
     if values["status"] & Status.not_finite:
         raise SweepError(

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
-from ilcsweep._input.sweep import Sweep, SweepSource, load_and_warn
-from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.analyses.padding import PADDING, padding_needed
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.assess import assess
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.points import Points
-from ilcsweep._problem.status import UNSURE, Status
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _PLANTS_TRIED = 256  # at most, over the open axes that are not declared uncertain
@@ -56,9 +56,9 @@ def own_axes(sweep: Sweep) -> frozenset[str]:
     )
 
 
-def at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
+def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     """The sweep with every axis fixed that the update depends on."""
-    whole = with_cases_held(load_and_warn(source), at)
+    whole = with_cases_held(whole, at)
     loop = whole.loop
     if loop.samples is None:
         raise SweepError(
@@ -72,26 +72,19 @@ def at_setting(source: SweepSource, at: Mapping[str, Any]) -> Sweep:
     fixed = chosen_values(whole, at, own_axes(whole), "design")
     left_open = _tried(whole, [name for name in whole.axes if name not in fixed])
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
-    changes: dict[str, Any] = {"axes": lambda table: axes, "zdomain": lambda table: {}}
-    if loop.is_known_in_time:
-        changes["eigen"] = lambda table: {"radius": False}
-    return whole.changed(**changes)
-
-
-def _is_unsure(maps: Mapping[str, Any]) -> bool:
-    doubt = Status.sigma_doubtful if "sigma" in maps else Status.z_peak_doubtful
-    return bool((maps[UNSURE] & doubt).any())
+    tests: dict[str, Any] = {"eigen": {"radius": False}} if loop.is_known_in_time else {}
+    return whole.with_tables(axes=axes, zdomain={}, **tests)
 
 
 def cautions(sweep: Sweep) -> list[str]:
-    """Why the setting may not be safe, over the axes that are left open."""
-    tests = {key: one for key, one in sweep.analyses.items() if key in ("zdomain", "eigen")}
-    maps, tally = compute(sweep.loop, tests, sweep.axes, "cpu")
-    passes_z = maps["z_monotonic"].ravel() == 1
-    safe = maps["sigma"].ravel() <= UNITY if "sigma" in maps else passes_z
-    if safe.all():
-        return ["rounding leaves it in doubt whether this setting is safe."] * _is_unsure(maps)
-    worst = int(np.argmax(maps["sigma"]) if "sigma" in maps else np.argmin(safe))
+    """Say why the setting may not be safe, over the axes that are left open."""
+    tests = {k: one for k, one in sweep.analyses.items() if k in ("zdomain", "eigen", PADDING)}
+    maps, tally, _ = evaluate(sweep, analyses=tests)
+    verdict, passes_z = assess(maps), assess(maps, "z_peak").safe
+    if verdict.safe.all():
+        doubt = "rounding leaves it in doubt whether this setting is safe."
+        return [doubt] if verdict.undecided.any() else []
+    worst = int(np.argmax(verdict.rate))
     place = GridPoints.mesh(sweep.axes, sweep.axes).place(worst)
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]

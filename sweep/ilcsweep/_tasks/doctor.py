@@ -19,7 +19,7 @@ from ilcsweep._engine.worker import build
 from ilcsweep._input.document import read_document
 from ilcsweep._input.sweep import load
 from ilcsweep._problem.analyses import ANALYSES
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.evaluate import evaluate
 
 _LIBRARIES = (
     "numpy", "scipy", "numba", "llvmlite", "dask", "distributed", "zarr", "xarray", "fsspec",
@@ -49,7 +49,7 @@ def examine() -> Iterator[str]:
     starter["axes"] = {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]}
     slowly = {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "theta": 20_000}}
     sweeps = [load(starter), load(starter | slowly)]
-    fast, plain = (compute(one.loop, one.analyses, one.axes, "cpu")[0] for one in sweeps)
+    fast, plain = (evaluate(one).values for one in sweeps)
     for name, tolerance in (("sigma", 1e-8), ("z_peak", 1e-7)):
         if not np.allclose(fast[name], plain[name], rtol=tolerance, atol=0):
             raise RunError(f"on this CPU the two methods for {name} disagree. Please report this.")
@@ -73,7 +73,8 @@ def _beside_the_cpu(
     for backend in ("cpu", "cuda"):
         for _ in range(2):
             started = working_time()
-            found = compute(sweep.loop, sweep.analyses, sweep.axes, backend, faults)[0]
+            found, _, own_faults = evaluate(sweep, backend=backend)
+            faults |= own_faults
         maps.append(found)
         seconds.append(working_time() - started)
     if faults:

@@ -21,7 +21,7 @@ def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
         return sweep
     count = len(sweep.axes[CASE])
     held = {name: {"values": np.full(count, number_for(name, at[name]))} for name in names}
-    return sweep.changed(cases=lambda table: table | held)
+    return sweep.with_tables(cases=sweep.tables["cases"] | held)
 
 
 def chosen_values(

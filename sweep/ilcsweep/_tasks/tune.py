@@ -17,8 +17,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, SweepWarning, shown
+from ilcsweep._problem.assess import (
+    DOUBTS,
+    MEASURES,
+    NO_CONTRACTION,
+    assess,
+    fails,
+    is_answered,
+    is_in_doubt,
+    passes,
+)
 from ilcsweep._problem.expressions.parser import CASE, is_number
 from ilcsweep._problem.status import UNSURE, Status
 from ilcsweep._tasks.selection import (
@@ -31,10 +41,8 @@ from ilcsweep._tasks.selection import (
     worst_axes,
 )
 
-_MEASURES = {"sigma": "sigma", "zdomain": "z_peak"}
 _ERRORS = ("error_expected", "error_final")
 _LEAST_FOR_AN_EDGE = 3  # values on an axis
-_NO_CONTRACTION = 1 - 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,20 +59,6 @@ class Requirements:
         return {name: value for name, value in options.items() if value is not None}
 
 
-def _has(flags: xr.DataArray, bits: Status) -> xr.DataArray:
-    return flags & int(bits) != 0
-
-
-def _answered(part: xr.Dataset) -> xr.DataArray:
-    """A point that is not yet computed has every bit."""
-    return ~_has(part["status"], Status.not_finite | Status.feedback_unstable)
-
-
-def _unsure(part: xr.Dataset, doubt: Status) -> xr.DataArray:
-    """Where a doubt reaches the verdict. Older stores do not say, so there every doubt does."""
-    return _has(part[UNSURE if UNSURE in part.data_vars else "status"], doubt) & _answered(part)
-
-
 class _Goal(NamedTuple):
     """`measure` is the variable that judges safety, and `error` any that is to be least."""
 
@@ -74,9 +68,9 @@ class _Goal(NamedTuple):
 
     @classmethod
     def of(cls, data: xr.Dataset, needs: Requirements) -> _Goal:
-        if needs.test not in (None, *_MEASURES):
+        if needs.test not in (None, *MEASURES):
             raise SweepError(f'--test is {shown(needs.test)}, but must be "sigma" or "zdomain".')
-        wanted = [_MEASURES[needs.test]] if needs.test else list(_MEASURES.values())
+        wanted = [MEASURES[needs.test]] if needs.test else list(MEASURES.values())
         measure = next((name for name in wanted if name in data), None)
         if measure is None:
             tables = " or ".join("[eigen]" if name == "sigma" else "[zdomain]" for name in wanted)
@@ -99,41 +93,45 @@ class _Goal(NamedTuple):
         wanted = {self.measure, "z_peak", "status", UNSURE, *tracked}
         return [str(name) for name in data.data_vars if name in wanted]
 
-    def doubts(self) -> list[Status]:
-        """Those for which a setting is set aside."""
-        of_test = Status.sigma_doubtful if self.measure == "sigma" else Status.z_peak_doubtful
-        return [of_test, Status.trials_doubtful] if self.error else [of_test]
+    def verdict(self, part: xr.Dataset, whole_law: bool = False) -> xr.Dataset:
+        """Return `rate`, `safe` and `undecided` for some stored points.
 
-    def contraction(self, part: xr.Dataset, whole_law: bool = False) -> xr.DataArray:
-        """The most that a trial can multiply a norm by; inf where that is not known."""
-        if self.measure == "sigma":
-            bound = part["sigma"] ** 0.5
-        else:
-            peaks = part["z_peak"]
-            bound = peaks.isel(p=-1, drop=True) if whole_law else peaks.max("p", skipna=False)
-        return bound.where(_answered(part)).fillna(np.inf)
+        With `whole_law`, the z-domain test looks only at the last p.
+        """
+        part = part.isel(p=[-1], missing_dims="ignore") if whole_law else part
+        status = part["status"]
+        names = [name for name in (self.measure, "status", UNSURE) if name in part.data_vars]
+        results = {name: part[name].transpose(*status.dims, ...).values for name in names}
+        found = assess(results, self.measure)
+        fields = {"rate": found.rate, "safe": found.safe, "undecided": found.undecided}
+        return xr.Dataset({name: status.copy(data=values) for name, values in fields.items()})
 
-    def is_safe(self, contraction: Any) -> Any:
-        return contraction <= (math.sqrt(UNITY) if self.measure == "sigma" else UNITY)
+    def doubts(self, part: xr.Dataset, verdict: xr.Dataset) -> dict[Status, xr.DataArray]:
+        """Return where each doubt holds for which a setting is set aside."""
+        doubts = {DOUBTS[self.measure]: verdict["undecided"]}
+        if self.error:
+            doubts[Status.trials_doubtful] = is_in_doubt(part.data_vars, Status.trials_doubtful)
+        return doubts
 
-    def passes(self, part: xr.Dataset) -> dict[str, xr.DataArray]:
-        """Where each requirement is met."""
+    def requirements_met(self, part: xr.Dataset, verdict: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Return where each requirement is met."""
         if self.error is None:
             return {}
-        met, needs = {"safe": self.is_safe(self.contraction(part))}, self.needs
+        met, needs = {"safe": verdict["safe"]}, self.needs
         if needs.rate is not None:
             # With a lead, the lower p are the filter alone, which peaks at 1 whatever the gain.
-            met["rate"] = self.contraction(part, whole_law=True) <= needs.rate * UNITY
+            met["rate"] = passes(self.verdict(part, whole_law=True)["rate"] / needs.rate)
         if needs.max_input is not None:
             met["max_input"] = part["input_peak"] <= needs.max_input
         if needs.within is not None:
             met["within"] = (part["settled_at"] > 0) & (part["settled_at"] <= needs.within)
         return met
 
-    def score(self, part: xr.Dataset) -> xr.DataArray:
+    def score(self, part: xr.Dataset, verdict: xr.Dataset) -> xr.DataArray:
+        """Return what is to be least: the error, or without one the rate."""
         if self.error is None:
-            return self.contraction(part)
-        return part[self.error].where(_answered(part)).fillna(np.inf)
+            return verdict["rate"]
+        return part[self.error].where(is_answered(part.data_vars)).fillna(np.inf)
 
 
 class _Search(NamedTuple):
@@ -162,19 +160,25 @@ def _search(
         for inner in boxes(data, uncertain):
             part = variables.isel(box | inner).load()
             unfinished |= bool((part["status"] < 0).any())
-            worst = np.maximum(worst, by_setting(goal.score(part)))
-            faults: dict[Any, Any] = {name: ~met for name, met in goal.passes(part).items()}
-            faults |= {doubt: _unsure(part, doubt) for doubt in goal.doubts()}
-            faults["z_peak"] = ~(part["z_peak"].isel(p=-1) <= UNITY) if "z_peak" in part else None
-            for name, fails in faults.items():
-                failed[name] = (fails is None or by_setting(fails)) | failed.get(name, False)
+            verdict = goal.verdict(part)
+            worst = np.maximum(worst, by_setting(goal.score(part, verdict)))
+            faults: dict[Any, Any] = {
+                name: ~met for name, met in goal.requirements_met(part, verdict).items()
+            }
+            faults |= goal.doubts(part, verdict)
+            faults["z_peak"] = ~passes(part["z_peak"].isel(p=-1)) if "z_peak" in part else None
+            faults["unsafe"] = ~verdict["safe"]
+            for name, is_failed in faults.items():
+                failed[name] = (is_failed is None or by_setting(is_failed)) | failed.get(
+                    name, False
+                )
         is_out = np.zeros(np.shape(worst), bool)
-        fails_z, is_unsafe = failed.pop("z_peak"), failed.get("safe", ~goal.is_safe(worst))
+        fails_z, is_unsafe = failed.pop("z_peak"), failed.pop("unsafe")
         z_only += int(np.count_nonzero(is_unsafe & np.logical_not(fails_z)))
-        for name, fails in failed.items():
+        for name, is_failed in failed.items():
             if isinstance(name, Status):
-                set_aside[str(name.name)] += int(np.count_nonzero(fails & ~is_out & ~is_unsafe))
-            is_out = is_out | fails
+                set_aside[str(name.name)] += int(np.count_nonzero(is_failed & ~is_out & ~is_unsafe))
+            is_out = is_out | is_failed
             if not isinstance(name, Status):
                 passing[name] += int(np.count_nonzero(~is_out))
         worst = np.where(is_out, np.inf, worst)
@@ -190,14 +194,15 @@ def _search(
 
 
 def _trials_to_tenth(contraction: float) -> int | None:
-    if contraction >= _NO_CONTRACTION:
+    if contraction >= NO_CONTRACTION:
         return None
     return max(math.ceil(math.log(0.1) / math.log(contraction)), 1) if contraction else 1
 
 
 def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
     """What is reported of a setting, each of which is worse the higher it is."""
-    figures: dict[str, Any] = {"contraction": goal.contraction(part, goal.error is not None)}
+    figures: dict[str, Any] = {"contraction": goal.verdict(part, goal.error is not None)["rate"]}
+    figures["is_unsafe"] = ~goal.verdict(part)["safe"]
     if goal.measure != "sigma" and "sigma" in part:
         figures["sigma"] = part["sigma"]
     if goal.error:
@@ -205,7 +210,9 @@ def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
         figures |= {"error": part[goal.error], "input_peak": part["input_peak"]}
         figures["settled_at"] = settled_at
     elif "residual" in part:
-        figures["residual"] = part["residual"].where(~_unsure(part, Status.residual_doubtful))
+        figures["residual"] = part["residual"].where(
+            ~is_in_doubt(part.data_vars, Status.residual_doubtful)
+        )
     return figures
 
 
@@ -214,7 +221,7 @@ def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> 
     highest, worst_case, worst = -1.0, dict[str, float](), dict[str, Any]()
     for box in boxes(setting, uncertain):
         part = setting.isel(box)
-        score = goal.score(part)
+        score = goal.score(part, goal.verdict(part))
         place = np.unravel_index(score.values.argmax(), score.shape)
         at = score.isel(dict(zip(score.dims, place, strict=True)))
         if float(at) > highest:
@@ -246,7 +253,7 @@ def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
 
 
 def _warn_if_not_monotonic(answer: Mapping[str, Any]) -> None:
-    if answer.get("sigma", 0) > UNITY:
+    if fails(answer.get("sigma", 0)):
         message = (
             f"this setting passes the z-domain test but is not monotonic: its sigma is "
             f"{answer['sigma']:.4g}. Without --test zdomain, only monotonic ones are compared."
@@ -278,7 +285,7 @@ def tune(
     answer |= {"set_aside": dict(found.set_aside), "z_only": found.z_only}
     answer["padding_needed"] = data.attrs.get("padding_needed")
     _warn_if_not_monotonic(answer)
-    answer["monotonic"] = goal.is_safe(answer["contraction"])
+    answer["monotonic"] = not answer.pop("is_unsafe", True)
     answer["trials_to_tenth"] = _trials_to_tenth(answer["contraction"])
     if goal.error:
         units = (data[name].attrs.get("units", "") for name in (goal.error, "input_peak"))

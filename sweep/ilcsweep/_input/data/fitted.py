@@ -92,7 +92,7 @@ def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int
 
 @functools.lru_cache(16)
 def _remembered(arguments: bytes) -> _Found:
-    """A sweep is read again whenever it is narrowed to a point."""
+    """Keep the last few fits, since a program often passes one sweep to several functions."""
     from threadpoolctl import threadpool_limits
 
     with threadpool_limits(1), np.errstate(all="ignore"):  # threads only slow such thin matrices

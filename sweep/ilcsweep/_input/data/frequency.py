@@ -81,7 +81,7 @@ def read_frequency_response(
     unit = _unit(table, sheet, frequency, notes)
     scale = _RADIANS_PER_SECOND[unit] * (sample_time(table) or 0)
     theta, nyquist = sheet.numbers(frequency).real * scale, f"{np.pi / scale:g} {unit}"
-    notes.read(sheet, frequency, *parts)
+    sheet.report(notes, frequency, *parts)
     if (beyond := np.abs(theta) > np.pi * (1 + _AT_NYQUIST)).all():
         raise SweepError(
             f"all of {sheet.name} is above the Nyquist frequency, {nyquist}. Check {sheet.key}.dt "

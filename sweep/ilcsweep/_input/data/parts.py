@@ -94,5 +94,5 @@ def signal_in(
     chosen = parts[0].index if parts else reading.column
     signal, clock = sheet.signal(chosen, reading.time_column, [*taken, *parts[1:]], is_move)
     values = read_parts(sheet, parts, reading.format, notes)[0] if parts else sheet.numbers(signal)
-    notes.read(sheet, *(parts or [signal]))
+    sheet.report(notes, *(parts or [signal]))
     return values, signal, clock

@@ -277,7 +277,7 @@ _READINGS = {
 
 def _of_channels(sheet: Sheet, notes: Notes) -> Experiment:
     """An array of responses, as if each input had been pulsed in turn."""
-    notes.read(sheet, *sheet.columns)
+    sheet.report(notes, *sheet.columns)
     h = np.stack(list(map(sheet.numbers, sheet.columns)), axis=1).reshape(-1, *sheet.channels)
     samples, outputs, inputs = h.shape
     pulses, y = (

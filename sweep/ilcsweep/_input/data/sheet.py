@@ -12,6 +12,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, shown, suggestion
 from ilcsweep._input.data.units import names_other_unit, seconds_in
+from ilcsweep._problem.notes import Notes
 
 _TIME = re.compile(
     r"(time|zeit|temps|tiempo|tempo|second|index|sample|sequence|x-axis)|(t|s|x|k|n|i)(_.*)?$"
@@ -245,7 +246,12 @@ class Sheet:
             "are even."
         )
 
-    def describe(self, *columns: Series) -> str:
+    def report(self, notes: Notes, *columns: Series) -> None:
+        """Note which columns were read, and what is suspect about the file."""
         which = f"{'columns' if len(columns) > 1 else 'column'} {self.listing(list(columns))}"
         span = f"{self.unit}s {self.lines[0]} to {self.lines[-1]}"
-        return f"{self.name}: {which}, {span} ({len(self.lines):,} rows)"
+        notes.facts += [
+            f"read {self.name}: {which}, {span} ({len(self.lines):,} rows)",
+            *self.facts,
+        ]
+        notes.warnings += self.warnings

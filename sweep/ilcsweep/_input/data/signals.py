@@ -22,7 +22,7 @@ _USUAL_UNITS = (1.0, 1e-3, 1e-6)  # of a time whose heading names none, in secon
 _SAME_STEP = 0.01
 
 
-def read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
+def _read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
     sheet = open_sheet(table.file, table, key, folder)
     values, _, clock = signal_in(sheet, table, notes, is_move=key in _POSITIONS)
     if clock is not None:
@@ -58,12 +58,4 @@ def require_sample_time(stamps: Stamps, sample_times: Array, notes: Notes) -> No
 def read_given_signal(given: Any, key: str, folder: Path, notes: Notes) -> Array:
     """From `{ file = ... }`, or from the numbers themselves."""
     table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
-    return read_signal(table, key, folder, notes)
-
-
-def require_length(values: Array, key: str, samples: int, of: str = "trial.samples") -> None:
-    if len(values) != samples:
-        raise SweepError(
-            f"{key} has {len(values):,} samples, but {of} is {samples:,}. Make them "
-            "equal; rows = [first, last] beside file picks part of a record."
-        )
+    return _read_signal(table, key, folder, notes)

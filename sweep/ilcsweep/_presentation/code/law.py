@@ -15,7 +15,7 @@ from ilckernels.arrays import Array
 from ilckernels.stages import Mask
 from ilckernels.stages.taps import amplified
 from ilcsweep._common.errors import SweepWarning
-from ilcsweep._input.sweep import Sweep, SweepSource
+from ilcsweep._input.sweep import Sweep
 from ilcsweep._presentation.code import c, matlab, python
 from ilcsweep._presentation.code.steps import Operand, Recipe, Update
 from ilcsweep._problem.expressions.grid import GridPoints
@@ -103,17 +103,17 @@ def _with_cautions(sweep: Sweep, update: Update) -> Update:
     return update
 
 
-def design(source: SweepSource, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:
-    sweep = at_setting(source, at)
+def design(whole: Sweep, path: str | os.PathLike[str], at: Mapping[str, Any]) -> None:
+    sweep = at_setting(whole, at)
     update = _with_cautions(sweep, _update(sweep))
     with output_file(path, list(_LANGUAGES)) as draft:
         text = _LANGUAGES[draft.suffix](update, Path(path).stem)
         draft.write_text(text, "utf-8")
 
 
-def as_function(source: SweepSource, at: Mapping[str, Any]) -> Callable[[Any, Any], Array]:
+def as_function(whole: Sweep, at: Mapping[str, Any]) -> Callable[[Any, Any], Array]:
     """The `update` of the Python file, with the file's constants as its attributes."""
-    sweep = at_setting(source, at)
+    sweep = at_setting(whole, at)
     update, module = _with_cautions(sweep, _update(sweep)), dict[str, Any]()
     exec(python.write(update, "update"), module)  # all of it is ours: a user's text is a comment
     vars(module["update"]).update(update.constants())

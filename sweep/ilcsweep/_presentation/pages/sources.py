@@ -8,7 +8,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,12 +17,12 @@ from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import plan, runner
 from ilcsweep._engine.setup import Options
 from ilcsweep._engine.worker import one_thread
-from ilcsweep._input.sweep import load_and_warn
+from ilcsweep._input.sweep import load, load_and_warn
 from ilcsweep._presentation.pages.picture import Side
 from ilcsweep._presentation.plots import scales, slices
 from ilcsweep._presentation.plots.slices import Slice, gather
 from ilcsweep._problem.analyses.base import Analysis
-from ilcsweep._problem.evaluate import compute
+from ilcsweep._problem.evaluate import Results, evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import UNSURE
 from ilcsweep._store.layout import declarations
@@ -137,7 +136,7 @@ class StoreSource(Source):
         return self.layout if self.layout["status"].size <= _MOST_TUNED else None
 
     def examine(self, at: Mapping[str, float]) -> Examined:
-        return examine(stored_sweep(self.layout, at), at)
+        return examine(load(stored_sweep(self.layout, at)), at)
 
 
 class SweepSource(Source):
@@ -193,14 +192,14 @@ class SweepSource(Source):
         }
         piece = Slice(view.variable, coordinates, view.worst_over, further)
 
-        def tile(index: int) -> tuple[dict[str, Array], Any]:
+        def tile(index: int) -> Results:
             with one_thread():
-                return compute(sweep.loop, analyses, tiling.part_of(sweep.axes, index), "cpu")
+                return evaluate(sweep, tiling.part_of(sweep.axes, index))
 
         seconds = 0.0
         for start in range(0, len(tiling), cores()):
             indices = range(start, min(start + cores(), len(tiling)))
-            for index, (maps, tally) in zip(indices, self.pool.map(tile, indices), strict=True):
+            for index, (maps, tally, _) in zip(indices, self.pool.map(tile, indices), strict=True):
                 part = xr.Dataset(
                     {
                         k: (self.layout[k].dims, maps[k], self.layout[k].attrs)
@@ -250,4 +249,4 @@ class SweepSource(Source):
         return self.whole
 
     def examine(self, at: Mapping[str, float]) -> Examined:
-        return examine(self.name, at)
+        return examine(self.sweep, at)

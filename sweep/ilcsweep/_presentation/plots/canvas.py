@@ -17,6 +17,7 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
+from ilcsweep._problem import assess
 from ilcsweep._problem.status import UNSURE, Status
 
 #: Legend entries by label, so that panels share them.
@@ -76,7 +77,7 @@ def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | 
     test = next((test for test in _NOT_SAFE if test in data), None)
     if test is None or name not in scales.OUTCOMES:
         return None
-    fails = np.atleast_2d(grid(data, test, data[name].transpose(*dims)) > UNITY)
+    fails = np.atleast_2d(assess.fails(grid(data, test, data[name].transpose(*dims))))
     rows, columns = np.nonzero(np.diff(fails, prepend=False, append=False))
     return (_NOT_SAFE[test], np.c_[rows[::2], columns.reshape(-1, 2)]) if len(rows) else None
 
@@ -220,7 +221,7 @@ def draw_line(ax: Axes, data: xr.Dataset, name: str, x: Any) -> Handles:
         ("sigma", "monotonic") if "sigma" in data else ("z_boundary", "passes the z-domain test")
     )
     if test in data and data[test].dims == (x,):
-        special = [(label, "#D6ECF9", data[test].values <= UNITY), *special]
+        special = [(label, "#D6ECF9", assess.passes(data[test].values)), *special]
     for label, colour, where in special:
         alpha = 0.3 if colour == "#000000" else 0.8
         stretches = np.flatnonzero(np.diff(where, prepend=False, append=False)).reshape(-1, 2)

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
+from ilcsweep._problem.assess import passes
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import UNSURE
 from ilcsweep._tasks.selection import boxes
@@ -39,7 +40,7 @@ def _z_fields(part: xr.Dataset) -> dict[str, xr.DataArray]:
         fields["by_peak"] = moving.where(~is_on_the_boundary, worst)
         # Zero gain passes whatever the plant, so it says nothing of where the next node fails.
         share = share.where(share > 0, 1 - 2 * _RESTS)
-        fields["by_margin"] = share.where((share <= UNITY) == (worst <= UNITY), worst)
+        fields["by_margin"] = share.where(passes(share) == passes(worst), worst)
     return fields
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.arrays import UNITY
 from ilcsweep._common.errors import with_unit
 from ilcsweep._presentation.reports import advice
-from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.analyses.padding import padding_needed
+from ilcsweep._problem.assess import NO_CONTRACTION, fails, passes
 from ilcsweep._problem.status import UNSURE
 from ilcsweep._tasks.check import Examined
 
@@ -17,7 +17,6 @@ _NOT_SAFE = {
     "not monotonic": "the error can grow",
 }
 _STILL_FALLING = 0.98  # of the error, from the last trial but one to the last
-_NO_CONTRACTION = 1 - 1e-12
 _WITHIN = 0.9  # of the margin, so that the advice leaves some room
 _NOISE_FLOOR = 1.1  # a noise gain below which there is little to win
 
@@ -33,15 +32,13 @@ def _lacks_noise_estimate(point: Examined) -> bool:
 
 def _safety(point: Examined) -> str:
     subject = advice.subject(point.sweep.fingerprint())
+    rate, bound = point.assessment.rate, "by the z-domain test alone"
     if "sigma" in point.values:
-        rate = np.sqrt(point.values["sigma"])
         bound = f"a trial multiplies the norm by at most {rate:.3g}"
-    else:
-        rate, bound = point.peaks.max(), "by the z-domain test alone"
     doubt = " Rounding leaves that in doubt." * bool(point.values.get(UNSURE, 0))
     if point.verdict != "monotonic":
         return f"Not safe: {_NOT_SAFE[point.verdict]}; {bound}.{doubt}"
-    course = "shrinks on every trial" if rate < _NO_CONTRACTION else "never grows"
+    course = "shrinks on every trial" if rate < NO_CONTRACTION else "never grows"
     return f"Safe: {subject} {course}; {bound}.{doubt}"
 
 
@@ -67,7 +64,7 @@ def _where(point: Examined, theta: float) -> str:
 
 def _against_safety(point: Examined) -> str:
     peak, margin = point.peaks[-1], point.gain_margin
-    if peak <= UNITY:
+    if passes(peak):
         remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
         return f"The trial's ends limit it, since the whole law passes the z-domain test. {remedy}"
     if np.isinf(peak):
@@ -108,7 +105,7 @@ def _against_accuracy(point: Examined) -> str:
 
 def _room(point: Examined) -> str:
     theta, margin = point.limit["theta"], point.gain_margin
-    if theta is None or point.peaks.max() > UNITY:
+    if theta is None or fails(point.peaks.max()):
         return "It fails the z-domain test, so a longer trial may not be safe."
     slowest = f"It learns slowest at {_where(point, theta)}."
     if not 1 <= margin < np.inf:

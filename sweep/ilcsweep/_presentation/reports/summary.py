@@ -11,7 +11,7 @@ import numpy as np
 
 from ilcsweep._common.errors import SweepError, SweepWarning, counted, in_seconds, listed
 from ilcsweep._presentation.reports import advice
-from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, UNSURE, Status
 from ilcsweep._store.corrections import warn_if_outdated
 from ilcsweep._store.layout import Header

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ilckernels.arrays import UNITY
 from ilcsweep._common.errors import listed, with_unit
 from ilcsweep._presentation.reports import advice
-from ilcsweep._problem.analyses.ends import padding_needed
+from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, UNSURE, Status
 from ilcsweep._tasks.check import Examined
 
@@ -78,14 +78,14 @@ def _tracking(point: Examined) -> list[str]:
 
 
 def _z_domain(point: Examined) -> list[str]:
-    limit, passes = point.limit, point.peaks.max() <= UNITY
+    limit, passes = point.limit, assess.passes(point.peaks.max())
     if limit["theta"] is None:
         why = f"F_{limit['p']} is unbounded, since it has a pole on or outside the unit circle"
     else:
         where = _frequency(point, limit["theta"])
         why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {where}"
     lines = [f"z-domain test: {'passes' if passes else 'fails'}; {why}."]
-    if not passes and point.peaks[-1] <= UNITY:
+    if not passes and assess.passes(point.peaks[-1]):
         lines.append(
             f"  The whole law passes, with a peak of {point.peaks[-1]:.6g}. Only a part fails: its "
             f"taps up to z^{limit['p']}, which act alone in the trial's last samples. Go by sigma."
@@ -122,7 +122,9 @@ def _eigenvalues(point: Examined) -> list[str]:
 
 def _ends(point: Examined) -> list[str]:
     worse = " and ".join(what for what, _ in advice.worse_at_the_ends(point.tally))
-    if not worse and not point.values.get("sigma", 0) > UNITY >= point.peaks.max():
+    if not worse and not (
+        assess.fails(point.values.get("sigma", 0)) and assess.passes(point.peaks.max())
+    ):
         return []
     remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
     fault = f"The trial's ends make {worse or 'sigma'} worse than the z-domain test expects."

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -14,9 +12,7 @@ from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.doubt import Doubt
 from ilcsweep._problem.costs import size_of
-from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.status import Status
 
@@ -109,8 +105,13 @@ class Outcome:
         return Backend(self.backend, self.ran_on.setdefault(part, set()), self.faults)
 
 
-class Analysis(ABC):
-    """Made from its table in the sweep file, which it checks against the loop."""
+def count_each(**tests: Array) -> dict[str, int]:
+    return {name: int(np.count_nonzero(where)) for name, where in tests.items()}
+
+
+class Analysis:
+    """Something to compute at every point. One that a sweep asks for is made from its table, the
+    loop, the axes and the sweep's data, and checks the table against those."""
 
     #: Every variable and dimension that it can store, which no axis may be named after.
     VARIABLES: ClassVar[dict[str, Variable]]
@@ -125,25 +126,22 @@ class Analysis(ABC):
     variables: dict[str, Variable]
     coordinates: dict[str, Coordinate]
     cost: Cost
+    #: The samples of the trial over which its errors are measured, if it has any.
+    counted = range(0)
     #: What to change if it needs too much memory.
     memory_advice: str
     #: Any part of its cost that can be left out, and the advice on how.
     saving: tuple[Cost, str] | None = None
 
-    @abstractmethod
-    def __init__(
-        self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes
-    ) -> None: ...
-
-    @abstractmethod
-    def compute(self, points: Points, outcome: Outcome) -> None: ...
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        """Put this analysis's variables for some points into `outcome`. A diagnostic has none."""
 
     def only(self, variable: str) -> Analysis:
         """The same analysis, without any costly part that a variable does not need."""
         return self
 
-    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """Which points pass or fail what, by the count's name. `values` has every analysis's."""
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+        """Return how many of the points pass or fail each test. `values` are every analysis's."""
         return {}
 
     @classmethod

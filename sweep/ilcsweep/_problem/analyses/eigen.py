@@ -5,13 +5,12 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import field_validator
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilckernels.doubt import Doubt
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
@@ -19,11 +18,19 @@ from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.provers import ByDoubling
 from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._common.errors import SweepError, shown
-from ilcsweep._problem.analyses.base import Analysis, Cost, Outcome, Variable, product_cost
+from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.base import (
+    Analysis,
+    Cost,
+    Outcome,
+    Variable,
+    count_each,
+    product_cost,
+)
 from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.notes import Data
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.status import Status
@@ -76,7 +83,7 @@ class Eigen(Analysis):
         'Set eigen.radius = "verdict" and eigen.method = "auto", or lower trial.samples.'
     )
 
-    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         self._loop = loop
         sharing = Sharing(loop)
         self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.shape_names)
@@ -143,7 +150,7 @@ class Eigen(Analysis):
             outcome.doubts.append((Status.sigma_doubtful, shapes, misrealised))
             if not options.radius:
                 continue
-            monotonic = found.values <= UNITY
+            monotonic = assess.passes(found.values)
             rho = radius(
                 batch, None if options.radius is True else ~monotonic, outcome.backend_for("rho")
             )
@@ -152,20 +159,20 @@ class Eigen(Analysis):
                 inexact = undecided | ~rho.is_accurate()
             converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
             outcome.put("rho", shapes, rho.estimate)
-            outcome.put("region", shapes, np.where(monotonic, 2, converges))
+            outcome.put("region", shapes, assess.region(found.values, converges))
             outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
             misrealised = _doubt_from_realisation(points.realisation_error[shapes], rho.estimate**2)
             misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)
             outcome.doubts.append((Status.rho_doubtful, shapes, misrealised))
 
-    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        monotonic = values["sigma"] <= UNITY
-        tests = {"sigma_pass": monotonic}
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+        verdict = assess.assess(values)
+        tests = {"sigma_pass": verdict.safe}
         if "region" in values:
-            tests |= {"transient": values["region"] == 1, "not_convergent": values["region"] == 0}
+            tests |= {"transient": verdict.transient, "not_convergent": verdict.divergent}
         if "z_monotonic" in values:
-            passes = values["z_monotonic"] == 1
-            tests |= {"z_only": passes & ~monotonic, "sigma_only": monotonic & ~passes}
-            last_passes = values["z_peak"][..., -1] <= UNITY
-            tests["sigma_only_by_lower_p"] = tests["sigma_only"] & last_passes
-        return tests
+            passes_z = values["z_monotonic"] == 1
+            tests |= {"z_only": passes_z & ~verdict.safe, "sigma_only": verdict.safe & ~passes_z}
+            whole_law_passes = assess.passes(values["z_peak"][..., -1])
+            tests["sigma_only_by_lower_p"] = tests["sigma_only"] & whole_law_passes
+        return count_each(**tests)

@@ -19,20 +19,21 @@ from ilckernels.simulate.analysis import Trials
 from ilckernels.simulate.fixed_point import residual
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, shown
-from ilcsweep._input.data.signals import read_given_signal, require_length
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
     Cost,
     Outcome,
     Variable,
+    count_each,
     product_cost,
 )
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.notes import Data
 from ilcsweep._problem.points import Points
+from ilcsweep._problem.signals import require_length
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Table, validate, whole
 
@@ -48,7 +49,7 @@ class _Options(Table):
     history: StrictBool = False
 
 
-def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> tuple[str, Seed]:
+def _read_seed(seed: Any, key: str, loop: Loop, data: Data) -> tuple[str, Seed]:
     """A seed's label, and the seed."""
     samples = loop.needs_trial("simulate")
     first = 0 if loop.maps_input else loop.skip
@@ -61,7 +62,7 @@ def _read_seed(seed: Any, key: str, loop: Loop, folder: Path, notes: Notes) -> t
             f'{key} is {shown(seed)}, but must be "ones", "first", "last", the index of an '
             f'impulse from {first} to {samples - 1}, or {{ file = "error.csv" }}.'
         )
-    values = read_given_signal(seed, key, folder, notes)
+    values = data.signal(seed, key)
     require_length(values, key, samples)
     if not values[first:].any():
         raise SweepError(f"{key} is all zeros, so there is nothing to learn. Give an error signal.")
@@ -91,7 +92,7 @@ class Simulate(Analysis):
     }
     memory_advice = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
 
-    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = validate(_Options, table, "simulate")
         self.iterations, self.history = options.iterations, options.history
         self.keeps_ends = loop.filter is not None and loop.filter.keeps_ends
@@ -100,7 +101,7 @@ class Simulate(Analysis):
         self.coordinates = {}
         self.settings = options.model_dump(exclude_defaults=True, exclude={"seeds"})
         for k, given in enumerate(options.seeds):
-            label, seed = _read_seed(given, f"simulate.seeds[{k}]", loop, folder, notes)
+            label, seed = _read_seed(given, f"simulate.seeds[{k}]", loop, data)
             labels.append(f"{label} ({k})" if label in labels else label)
             self.seeds.append(seed)
             self.settings[f"seeds[{k}]"] = seed
@@ -140,6 +141,6 @@ class Simulate(Analysis):
             for name in by_seed[0]:
                 outcome.put(name, shapes, np.stack([found[name] for found in by_seed], axis=1))
 
-    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
         never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)
-        return {"trials_pass": never_grew.all(axis=2)}
+        return count_each(trials_pass=never_grew.all(axis=2))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import StrictBool, StrictStr, model_validator
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
@@ -21,18 +20,20 @@ from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Task
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
+from ilcsweep._problem import assess
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
     Cost,
     Outcome,
     Variable,
+    count_each,
     product_cost,
 )
 from ilcsweep._problem.expressions.grid import Values, names_in, require
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.notes import Data
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
@@ -102,12 +103,12 @@ class Tracking(Analysis):
     NEEDS_INPUT = True
     memory_advice = "Lower trial.samples, or set tracking.history = false."
 
-    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = self.options = validate(_Options, table, "tracking", loop.scope)
         samples = loop.needs_trial("tracking")
         self.counted = _counted(options.window, samples, loop.skip)
         self.signals = {
-            key: Signal.of(key, given, loop, axes, folder, notes)
+            key: Signal.of(key, given, loop, axes, data)
             for key in SIGNALS
             if (given := getattr(options, key)) is not None
         }
@@ -210,10 +211,10 @@ class Tracking(Analysis):
             left = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
             outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
 
-    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        return {"settled": values["settled_at"] > 0}
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+        return count_each(settled=values["settled_at"] > 0)
 
 
 def _passes_whole(points: Points, backend: Backend) -> Array:
     """Where the whole law's peak is at most 1. Elsewhere noise grows for ever in a long trial."""
-    return peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0] <= UNITY
+    return assess.passes(peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0])

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field, StrictBool
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
-from ilcsweep._problem.analyses.base import Analysis, Coordinate, Cost, Outcome, Variable
+from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.base import (
+    Analysis,
+    Coordinate,
+    Cost,
+    Outcome,
+    Variable,
+    count_each,
+)
 from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.notes import Notes
+from ilcsweep._problem.notes import Data, Notes
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.status import Status
@@ -55,7 +62,7 @@ class ZDomain(Analysis):
     }
     memory_advice = "Lower zdomain.theta, or set zdomain.response = false."
 
-    def __init__(self, table: object, loop: Loop, axes: Values, folder: Path, notes: Notes) -> None:
+    def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant = loop.plant.family
@@ -63,7 +70,7 @@ class ZDomain(Analysis):
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
             self.theta = plant.theta
-            self._check_measured(loop, notes)
+            self._check_measured(loop, data.notes)
         if len(set(options.parseval)) < len(options.parseval):
             raise SweepError(f"zdomain.parseval is {options.parseval}, with a repeat. Remove it.")
         if options.parseval and not loop.has_one_channel:
@@ -134,7 +141,7 @@ class ZDomain(Analysis):
         worst = found.peak.max(axis=0)
         outcome.values |= {
             "z_peak": np.moveaxis(found.peak, 0, 2),
-            "z_monotonic": worst <= UNITY,
+            "z_monotonic": assess.passes(worst),
             "gcls": peaks.within(found.at_ends, spectra.gains),
             "gain_margin": peaks.gain_margin(found.passing, spectra.gains, worst),
         }
@@ -148,9 +155,10 @@ class ZDomain(Analysis):
                 (Status.z_peak_doubtful, slice(None), _doubt(spectra, found.peak))
             )
 
-    def tests(self, values: Mapping[str, Array]) -> dict[str, Array]:
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
         passes = values["z_monotonic"] == 1
-        return {"z_pass": passes, "z_parts_fail": ~passes & (values["z_peak"][..., -1] <= UNITY)}
+        whole_law_passes = assess.passes(values["z_peak"][..., -1])
+        return count_each(z_pass=passes, z_parts_fail=~passes & whole_law_passes)
 
 
 @np.errstate(invalid="ignore")
@@ -159,6 +167,6 @@ def _doubt(spectra: Spectra, peak: Array) -> Doubt:
     noise = spectra.noise[:, None] * (spectra.gains != 0)
     has_taps = (np.arange(len(peak))[:, None] >= spectra.first)[..., None]
     share = np.where(has_taps, _ROOM * noise, 0)
-    passes = (peak + share * (1 + peak) <= UNITY).all(axis=0)
-    fails = (peak * (1 - share) - share > UNITY).any(axis=0)
+    passes = assess.passes(peak + share * (1 + peak)).all(axis=0)
+    fails = assess.fails(peak * (1 - share) - share).any(axis=0)
     return Doubt(noise > _NOISY, (noise > _NOISY) & ~passes & ~fails)

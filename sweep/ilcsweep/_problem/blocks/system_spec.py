@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
 from ilcsweep._common import limits
 from ilcsweep._control.finite import finite
 from ilcsweep._control.systems import Systems
-from ilcsweep._input.records import Use, read_measured
 from ilcsweep._problem.blocks.family import Family
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.blocks.series import (
@@ -32,8 +30,7 @@ from ilcsweep._problem.expressions.grid import (
     whole_range,
 )
 from ilcsweep._problem.expressions.parser import Expression
-from ilcsweep._problem.notes import Notes
-from ilcsweep._problem.tables.model import MODEL_KEYS, TransferTable
+from ilcsweep._problem.tables.model import TransferTable
 from ilcsweep._problem.tables.plant import PlantTable
 
 
@@ -49,15 +46,14 @@ class SystemSpec:
     fixed: dict[str, Expression] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, table: PlantTable, axes: Values, folder: Path, use: Use, notes: Notes
-    ) -> SystemSpec:
+    def of(cls, table: PlantTable, axes: Values, measured: Family | None = None) -> SystemSpec:
+        """Make a plant or a model from its table, and from its `measured` data if it names any."""
         key = f"{table.KEY}.delay"
-        if table.form in MODEL_KEYS:
+        if measured is None:
             family, gains = read_model(table, table.dt, axes)
             require_proper(family, table.KEY)
         else:
-            family, gains = read_measured(table, axes, folder, use, notes), []
+            family, gains = measured, []
         gain = product_of([table.gain, *gains])
         if table.delay.is_zero:
             return cls(table.KEY, family, gain)

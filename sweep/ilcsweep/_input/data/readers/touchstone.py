@@ -1,7 +1,9 @@
 """Touchstone files (.s1p, .s2p and so on, and .ts) of network parameters, read by scikit-rf.
 
 scikit-rf turns every kind of parameter into S, and takes a two-port's frequency that falls for the
-start of its noise data. So it is handed the network data alone, as S parameters of version 2.
+start of its noise data. So it is handed the network data alone, as S parameters of version 2. Each
+pair of numbers is converted here, as in any other file, so that a store's fingerprint does not
+depend on that library's rounding.
 """
 
 from __future__ import annotations
@@ -13,11 +15,13 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError
+from ilcsweep._input.data.parts import combined
 from ilcsweep._input.data.readers.arrays import require_small
 from ilcsweep._input.data.sheet import Series, Sheet
 from ilcsweep._problem.tables.plant import Reading
 
 SUFFIX = re.compile(r"\.(s([1-9][0-9]?)p|ts)", re.I)
+_FORMATS = {"DB": "db-deg", "MA": "magnitude-deg", "RI": "real-imag"}
 _NOISE_WIDTH = 5  # numbers in a row of a two-port's noise parameters
 _USUAL_OHMS = 50.0
 #: Version 1 divides each parameter by this power of the reference impedance.
@@ -90,7 +94,8 @@ def _reference_impedances(options: list[str], ports: int, name: str) -> Array:
     after = options[options.index("R") + 1 :] if "R" in options else []
     words = [word for word in after if re.search("[0-9]", word)]
     try:
-        return np.broadcast_to([complex(word) for word in words] or [_USUAL_OHMS], ports)
+        ohms = np.real_if_close([complex(word) for word in words] or [_USUAL_OHMS])
+        return np.broadcast_to(ohms, ports)
     except ValueError:
         raise SweepError(
             f"{name} has R {' '.join(words)} in its option line. Give one impedance, or one for "
@@ -119,14 +124,14 @@ def read_touchstone(
     rows, lines = _network_data(_data_lines(text, reading, name), count, is_full, name)
     heading = [
         "[Version] 2.0",
-        f"# {option('GHZ', 'HZ', 'KHZ', 'MHZ')} S {option('MA', 'DB', 'RI')}",
+        f"# {option('GHZ', 'HZ', 'KHZ', 'MHZ')} S RI",
         f"[Two-Port Data Order] {'21_12' if by_columns else '12_21'}",
         f"[Matrix Format] {'FULL' if is_full else matrix_format}",
     ]
     file = io.StringIO("\n".join([*heading, *rows]))
     file.name = f"network.s{count}p"
-    with np.errstate(all="ignore"):
-        frequencies, matrices = Touchstone(file).get_sparameter_arrays()
+    frequencies, pairs = Touchstone(file).get_sparameter_arrays()
+    matrices = combined(pairs.real, pairs.imag, _FORMATS[option("MA", "DB", "RI")], name, key)
 
     letter, ports = option("S", *"YZGH"), _ports(text, count, name)
     is_normalised = letter != "S" and _keyword(text, "VERSION") in (None, "1.0", "1.1")

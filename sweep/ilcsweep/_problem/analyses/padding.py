@@ -10,14 +10,16 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ilckernels.arrays import UNITY, Array
+from ilckernels.arrays import Array
 from ilckernels.stages import Stage
 from ilckernels.stages.products import product
+from ilcsweep._problem.analyses.base import Analysis, Cost
+from ilcsweep._problem.assess import passes
 from ilcsweep._problem.points import Points
 
 #: sqrt(sigma) counts as worse than the peak by this much, and the noise by this factor.
@@ -29,7 +31,9 @@ _FOURFOLD = 3  # steps along those
 _SIGNALS = 3
 #: A padding is named up to this many times the trial's length, or up to the second in any case.
 _MOST_TRIALS, _MOST_ANYWAY = 2, 500
-_KEY = "padding."
+#: Its name among a problem's analyses, which also starts its counts of each padding.
+PADDING = "padding"
+_KEY = f"{PADDING}."
 
 
 class _Probe(NamedTuple):
@@ -74,7 +78,7 @@ def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
     suspects = np.zeros((2, *points.gains.shape), bool)
     if "sigma" in values and "z_peak" in values:
         peak = values["z_peak"][..., -1]
-        suspects[0] = (peak <= UNITY) & (values["sigma"] > (peak + MARGIN) ** 2)
+        suspects[0] = passes(peak) & (values["sigma"] > (peak + MARGIN) ** 2)
     if "noise_gain" in values:
         suspects[1] = (values["noise_gain"] > _NOISIER) & (values["noise_gain"] < np.inf)
     return suspects & ~points.plant_leads[:, None]
@@ -104,17 +108,26 @@ def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) ->
     return counts + Counter(sigma_by_ends=int(by_sigma.sum()), noise_by_ends=int(by_noise.sum()))
 
 
-def tally(points: Points, values: Mapping[str, Array], counted: range) -> Counter[str]:
-    """How many points the ends make worse, in sigma and in the noise over the `counted` samples;
-    and how many shapes need each padding."""
-    counts = Counter[str]()
-    if not points.loop.maps_input or not (suspects := _suspects(points, values)).any():
+class PaddingDiagnostic(Analysis):
+    """An analysis with no maps, which looks at the others' results where F maps the input."""
+
+    VARIABLES: ClassVar = {}
+
+    def __init__(self, others: Iterable[Analysis]) -> None:
+        self.counted = max((one.counted for one in others), key=len)
+        self.settings, self.variables, self.coordinates, self.cost = {}, {}, {}, Cost()
+
+    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+        """Count the points whose sigma or noise the boundary effects make worse, and the loops
+        that need each padding."""
+        counts, suspects = Counter[str](), _suspects(points, values)
+        for shapes, _ in points.batches if suspects.any() else ():
+            if len(suspect_shapes := shapes[suspects[:, shapes].any(axis=(0, 2))]):
+                with np.errstate(all="ignore"):
+                    counts += _of_group(
+                        points, suspect_shapes, suspects[:, suspect_shapes], self.counted
+                    )
         return counts
-    for shapes, _ in points.batches:
-        if len(own := shapes[suspects[:, shapes].any(axis=(0, 2))]):
-            with np.errstate(all="ignore"):
-                counts += _of_group(points, own, suspects[:, own], counted)
-    return counts
 
 
 def padding_needed(counts: Mapping[str, float]) -> int | None:
