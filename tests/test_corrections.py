@@ -186,3 +186,21 @@ def test_a_copy_that_lacks_its_progress_too_is_seen_to_be_damaged(tmp_path):
     (store / "sigma/c/0").unlink()
     assert "sigma/c/0 is missing" in cli("tune", store, code=2).stderr
     assert_same_maps(ilcsweep.run(PLAIN, store), ilcsweep.run(PLAIN))
+
+
+def test_records_along_another_axis_make_another_sweep(tmp_path):
+    for name, h in (("a.csv", 0.5), ("b.csv", 0.9)):
+        (tmp_path / name).write_text(f"{h}\n0.1\n0\n0\n")
+    plant = {"impulse_response": [str(tmp_path / name) for name in ("a.csv", "b.csv")]}
+    along_x, along_y = (
+        PLAIN
+        | {"axes": {"x": [0, 1], "y": [0, 1]}, "learning": {"gain": "1 + x * y"}}
+        | {"plant": plant | {"record_axis": axis}}
+        for axis in "xy"
+    )
+    store = as_released(
+        made(along_x, tmp_path), True, lambda keys: {k: keys[k] for k in keys if "_axis" not in k}
+    )
+    assert (ilcsweep.run(along_x, store).sigma == 0.77).all()
+    with pytest.raises(ilcsweep.SweepError, match=r"record_axis was x and is now y"):
+        ilcsweep.run(along_y, store)

@@ -19,6 +19,7 @@ from ilcsweep._problem.blocks.family import Family
 from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.status import CORRECTED
+from ilcsweep._problem.tables.plant import RECORD_AXIS
 
 _SAME_RECORD = 1e-9
 
@@ -77,6 +78,10 @@ class Measured(Family):
         for k, values in enumerate(self.data):
             which = f"[{k}]" * bool(self.choice.axis) + CORRECTED * self.is_corrected
             yield f"{key}.{self.form}{which}", values.ravel()
+        yield (
+            f"{key}.record_axis",
+            None if self.choice.axis in ("", RECORD_AXIS) else self.choice.axis,
+        )
         yield f"{key}.plausible", self.count if self.axis else None
 
 

@@ -139,8 +139,12 @@ def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[st
     if _is_current(header.attributes):
         return stored
     wanted, tables = sweep.fingerprint(), _tables(header.attributes)
+    # Those fingerprints lack these keys, but the sweep's text says what they were.
     if plausible := tables["plant"].get("plausible"):
         stored["plant.plausible"] = str(plausible)
+    for table in ("plant", "model"):
+        if (key := f"{table}.record_axis") in wanted:
+            stored[key] = tables.get(table, {}).get("record_axis", wanted[key])
     if _NOISE_KEY in wanted:
         stored[_NOISE_KEY] = wanted[_NOISE_KEY]
     for table in ("plant", "model"):
