@@ -149,7 +149,7 @@ def test_choose_slide_zoom_hover_and_click(page, folder):
         assert at == approx({"A": 0.93, "B": 0.21, "v": 0.3}, abs=0.01)
         assert all(value == round(value, 3) for value in at.values())
         assert marked(page, "clicked") == [at["A"], at["B"]]
-        assert re.findall(r"--at (\w+)=", text) == ["v"]  # the others are the plant's
+        assert re.findall(r"--at (\w+)=", text) == ["A", "B", "v"]
         assert page.get_by_text(re.compile("^(Not s|S)afe: ")).is_visible()
         details = page.locator("details", has_text="z-domain test:")
         assert not details.evaluate("one => one.open")
@@ -211,6 +211,7 @@ def test_the_worst_case_is_taken_over_what_is_uncertain(page, tmp_path):
 
 def test_a_store_is_followed_as_it_is_written(page, folder, tmp_path):
     store = shutil.copytree(folder / "map.zarr", tmp_path / "map.zarr")
+    shutil.rmtree(store / "progress")
     (store / "status/c").rename(tmp_path / "later")
     with explorer(store, page) as address:
         page.goto(address)
