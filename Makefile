@@ -2,11 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint bench
+.PHONY: demo quick test lint bench
 
 demo: $(READY)
 	$(BIN)/ilcsweep run examples/noncausal.toml -o out/noncausal.zarr --overwrite
 	$(BIN)/ilcsweep plot out/noncausal.zarr -o out/noncausal.png
+
+quick: $(READY)-test
+	$(BIN)/pytest -n 2 -m "not (slow or external or gpu)"
 
 test: $(READY)-test
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -6,6 +6,15 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+EXTERNAL_FIXTURES = {"browser", "host", "server", "slurm"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if EXTERNAL_FIXTURES & set(item.fixturenames):
+            item.add_marker(pytest.mark.external)
+
 
 @pytest.fixture
 def host(monkeypatch):
@@ -31,7 +40,13 @@ def host(monkeypatch):
     launch.compiled.cache_clear()
 
 
-@pytest.fixture(params=["cpu", "host", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture(
+    params=[
+        "cpu",
+        pytest.param("host", marks=pytest.mark.external),
+        pytest.param("gpu", marks=pytest.mark.gpu),
+    ]
+)
 def backend(request):
     """Each back end's name, with CUDA both on the host and on a real device."""
     if request.param == "host":
