@@ -8,9 +8,10 @@ import numpy as np
 
 from ilckernels.arrays import Array
 
-#: The shares of its response that a recursion may lose before trials are in doubt, in their digits
-#: and in their verdict.
-_DIGITS_LOST, _VERDICT_LOST = 1e-8, 1e-4
+#: If a recursion loses this share of its response, the digits of the trials are in doubt.
+_DIGITS_LOST = 1e-8
+#: If it loses this share, their verdict is in doubt too.
+_VERDICT_LOST = 1e-4
 
 
 class Doubt(NamedTuple):

@@ -11,10 +11,16 @@ from ilckernels import clock
 from ilckernels.arrays import EPS, Array
 from ilckernels.tracing.arguments import Call, PointData, Program
 
-_POINTS, _LANES, _MOST_WRONG = 8, 8, 0.5
-#: The two may differ by these, relatively and absolutely; and by so many times the change that
-#: it makes on the CPU to round the kernel's tables, and to keep denormals as a GPU does.
-_RELATIVE, _ABSOLUTE, _ROOM = 1e-7, 1e-12, 1e3
+_POINTS = 8
+_LANES = 8
+_MOST_WRONG = 0.5
+#: The GPU's result may differ from the CPU's by this share.
+_RELATIVE = 1e-7
+#: It may also differ by this much absolutely.
+_ABSOLUTE = 1e-12
+#: It may also differ by this many times the change that the CPU shows when the kernel's tables are
+#: rounded, and denormals are kept as on a GPU.
+_ROOM = 1e3
 
 #: At how many points each kernel has been held against the CPU.
 checked: Counter[Program] = Counter()

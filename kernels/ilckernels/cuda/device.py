@@ -24,12 +24,25 @@ faults: list[str] = []
 
 BLOCK = 32  # threads: one warp, since none waits for another, and so the most blocks to spread
 #: cudaDeviceAttr's numbers, which can be asked for without opening a context.
-_KILOHERTZ, _MULTIPROCESSORS, _HAS_WATCHDOG, _FLOAT32_OVER_FLOAT64 = 13, 16, 17, 87
+_KILOHERTZ = 13
+_MULTIPROCESSORS = 16
+_HAS_WATCHDOG = 17
+_FLOAT32_OVER_FLOAT64 = 87
 _CYCLES_FOR_A_THREAD = 5  # for each operation, since it waits for the last one's result
-_FLOAT32_LANES, _FEWEST_LANES, _EFFICIENCY = 64, 2, 0.5  # of a multiprocessor
-#: Seconds. A desktop's watchdog ends a launch after 2, and Ctrl-C waits for any.
-_LONGEST_WATCHED, _LONGEST = 0.5, 10.0
-_LAUNCH_SECONDS, _NUMBERS_A_SECOND = 1e-3, 3e8  # of copying, there or back
+#: A multiprocessor has at least this many float32 lanes.
+_FLOAT32_LANES = 64
+#: It has at least this many for float64.
+_FEWEST_LANES = 2
+#: A kernel is taken to reach this share of the peak rate.
+_EFFICIENCY = 0.5
+#: The most seconds for a launch under a desktop's watchdog, which ends one after 2.
+_LONGEST_WATCHED = 0.5
+#: The most seconds for any other launch, since Ctrl-C waits for it.
+_LONGEST = 10.0
+#: The fixed cost of a launch.
+_LAUNCH_SECONDS = 1e-3
+#: The rate of copying, to the card or back.
+_NUMBERS_A_SECOND = 3e8
 
 
 class Card(NamedTuple):

@@ -19,8 +19,10 @@ from ilckernels.stages.responses import ON_CIRCLE, FrequencyResponse
 _SAME = 1e-11
 #: Rounding parts a repeated pole by less than this.
 _CLUSTER = 1e-5
-#: A series comes from so many points of a circle. Those are a share of the way to the next pole.
-_TERMS, _SHARES = 64, (1 / 3, 1 / 30, 1 / 300)
+#: A Laurent series is found from this many points of a circle.
+_TERMS = 64
+#: The radii of such circles, as shares of the distance to the next pole.
+_SHARES = (1 / 3, 1 / 30, 1 / 300)
 
 
 def unstable(poles: Array) -> Array:

@@ -13,8 +13,10 @@ from ilckernels.peaks import cancel, panels, singular
 from ilckernels.peaks.circle import on_circle
 from ilckernels.peaks.spectra import Peaks, Request, Spectra, largest_singular_value
 
-#: The search for the last gain that passes ends at this relative step, or after so many.
-_SETTLED, _MOST_STEPS = 1e-10, 80
+#: The search for the last gain that passes ends at this relative step.
+_SETTLED = 1e-10
+#: It ends in any case after this many steps.
+_MOST_STEPS = 80
 _SHAPES_AT_ONCE = 32
 
 

@@ -25,7 +25,9 @@ BETTER = 1 + 2e-13
 #: A panel's half-width is 1 / (PER_DEGREE degree + PER_NEAREST / min d + sum 1 / d + AT_LEAST),
 #: d the distances from its left end to the poles. The nearest pole then lies outside the
 #: Bernstein ellipse of radius 8, and 8^-16 = 4e-15.
-PER_DEGREE, PER_NEAREST, AT_LEAST = 0.55, 4.0, 2.0
+PER_DEGREE = 0.55
+PER_NEAREST = 4.0
+AT_LEAST = 2.0
 #: The rule's integral over the circle, for each factor of e in a pole's nearness, with room.
 _PANELS_A_POLE = 12
 
@@ -33,7 +35,8 @@ _PANELS_A_POLE = 12
 _FITS = 1e-12
 #: or are below this and no longer fall on halving, and so are rounding.
 _ROUNDING = 1e-9
-_NARROWEST, _MOST_PANELS = 1e-13, 50_000
+_NARROWEST = 1e-13
+_MOST_PANELS = 50_000
 
 
 def fewest(degree: int, start: float) -> int:

@@ -20,7 +20,8 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, smaller, where
 
 _GAUSS = 12  # points
-_NEGLIGIBLE, _STEEP = 1e-24, 5.0
+_NEGLIGIBLE = 1e-24
+_STEEP = 5.0
 
 
 def _integrate(

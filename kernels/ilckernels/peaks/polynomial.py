@@ -21,8 +21,11 @@ from ilckernels.tracing.values import Condition, Value, combine, larger, smaller
 _HALF = NODES // 2
 _SHORTEST_PIECE = 2.0**-23
 _MOST_PIECES = 1000
-#: Newton's method stops when it can gain only this share more, or its bracket is this narrow.
-_GAIN_LEFT, _NARROW, _MOST_NEWTON_STEPS = 1e-14, 1e-9, 60
+#: Newton's method stops when it can raise the peak by only this share.
+_GAIN_LEFT = 1e-14
+#: It also stops when its bracket is this narrow.
+_NARROW = 1e-9
+_MOST_NEWTON_STEPS = 60
 
 
 def _chebyshev_to_bernstein(k: int, j: int) -> float:

@@ -15,8 +15,10 @@ from ilckernels.tracing.code import Code, Rows, Variables
 from ilckernels.tracing.values import Condition, Value, abs2, dot, larger, smaller, sqrt, where
 
 LIMIT = UNITY**2
-#: The search for the last gain that passes ends at this share of the interval, or after so many.
-_SETTLED, _MOST_STEPS = 1e-9, 80
+#: The search for the last gain that passes ends at this share of the interval.
+_SETTLED = 1e-9
+#: It ends in any case after this many steps.
+_MOST_STEPS = 80
 _CHAINS = 4  # of maxima, that need not wait for each other
 
 

@@ -30,10 +30,18 @@ _ENOUGH = {"cpu": 4, "auto": 4, "cuda": 1 << 15}
 #: The quadratic is centred once some gain removes this share of the mean of abs(F_p)^2, which
 #: would otherwise be a small difference of large terms.
 _ALL_BUT_INVERTS = 0.999
-#: The output's rows: the gains that pass, those that pass at the ends, the peaks, and their theta.
-_PASSING, _AT_ENDS, _PEAKS = 0, 2, 4
+#: The output's first row of the gains that pass.
+_PASSING = 0
+#: Its first row of the gains that pass at z = 1 and z = -1.
+_AT_ENDS = 2
+#: Its first row of the peaks, which their theta follows.
+_PEAKS = 4
 #: A leader's rows: its value, A, G and theta.
-_VALUE, _KEPT, _LOOP, _THETA, _LEADER = 0, 1, 3, 5, 6
+_VALUE = 0
+_KEPT = 1
+_LOOP = 3
+_THETA = 5
+_LEADER = 6
 
 
 @dataclass(frozen=True)

@@ -30,9 +30,11 @@ from ilckernels.tracing.values import (
     where,
 )
 
-_GOLDEN, _SECTIONS = (3 - 5**0.5) / 2, 30
+_GOLDEN = (3 - 5**0.5) / 2
+_SECTIONS = 30
 #: After k squarings the error is below 2^-k, even where two singular values all but coincide.
-_MOST_SQUARINGS, _RANK_ONE = 44, 1 - 1e-14
+_MOST_SQUARINGS = 44
+_RANK_ONE = 1 - 1e-14
 _BARYCENTRIC = (-1.0) ** np.arange(NODES) * np.where(np.abs(POINTS) == 1, 0.5, 1)
 _BESIDE_A_NODE = 1e-100
 

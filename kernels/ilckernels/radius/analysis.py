@@ -16,11 +16,17 @@ from ilckernels.sigma.lanczos import step_operations
 #: A verdict does not fall back on a decomposition beyond this many rows.
 DENSE_UP_TO = 2000
 #: With no filter, this many gains of one shape cost as much by powers as their one decomposition.
-WORTH_SHARING, _WORTH_SHARING_A_VERDICT = 8, 50
+WORTH_SHARING = 8
+#: The same number of gains, where only the verdict is wanted.
+_WORTH_SHARING_A_VERDICT = 50
 _WORTH_SHRINKING = 250  # samples; in a shorter trial the first round of powers costs as little
-#: Times N^3, at the speed of a product's operations. A verdict seldom needs a second decomposition.
-_LAPACK_OPERATIONS, _FOR_A_VERDICT = 60, 20
-_FIRST_SNAPSHOTS, _MOST_SNAPSHOTS, _MOST_PRODUCTS = 5, 25, 200_000
+#: The cost of rho by LAPACK over N^3, at the speed of a product's operations.
+_LAPACK_OPERATIONS = 60
+#: The same for a verdict, which seldom needs a second decomposition.
+_LAPACK_VERDICT_OPERATIONS = 20
+_FIRST_SNAPSHOTS = 5
+_MOST_SNAPSHOTS = 25
+_MOST_PRODUCTS = 200_000
 
 
 def _of_diagonal(loops: Loops) -> Array:
@@ -92,7 +98,11 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
         some = loops.take(np.flatnonzero(by_powers))
         most = np.inf
         if verdict and may_decompose:
-            most = _FOR_A_VERDICT * (loops.samples * loops.channels) ** 3 / step_operations(loops)
+            most = (
+                _LAPACK_VERDICT_OPERATIONS
+                * (loops.samples * loops.channels) ** 3
+                / step_operations(loops)
+            )
         found = powers.search(some, _rounds(some), verdict, slope[by_powers], backend, most)
         bounds.update(by_powers, found)
     if may_decompose:

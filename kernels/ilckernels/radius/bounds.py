@@ -10,7 +10,8 @@ from ilckernels.arrays import Array
 
 #: A radius below this counts as below 1.
 CONVERGENT = 1 - 1e-12
-_RELATIVE_ERROR, _ABSOLUTE_ERROR = 1e-6, 1e-12
+_RELATIVE_ERROR = 1e-6
+_ABSOLUTE_ERROR = 1e-12
 
 
 class Bounds(NamedTuple):

@@ -20,13 +20,18 @@ from ilckernels.sigma.runs import Outline, runs_of
 
 _POINTS = 16
 _MOST_STATES = 120
-#: The disc's centre and its inner edge, in distances of the estimate from the unit circle; and the
-#: least such distance that is clear of the rounding errors in F.
-_CENTRE, _EDGE, _CLEAR = 1.1, 0.1, 1e-6
+#: The disc's centre, in multiples of the estimate's distance from the unit circle.
+_CENTRE = 1.1
+#: The disc's inner edge, in the same unit.
+_EDGE = 0.1
+#: The least such distance that is clear of the rounding errors in F.
+_CLEAR = 1e-6
 #: The sum must be so many times larger than the change that another frame's rounding makes.
 _ROOM = 1e3
-#: Of a proof, in Python; and for each cube of the states and each bit of the trial's length.
-_OVERHEAD, _OPERATIONS = 1.5e9, 4000
+#: The cost of a proof in Python, as a number of operations.
+_OVERHEAD = 1.5e9
+#: Its operations for each cube of the states and each bit of the trial's length.
+_OPERATIONS = 4000
 
 
 def operations(loops: Loops) -> float:

@@ -25,9 +25,13 @@ GROWTH = 2.4  # of the products, from each round to the next
 _USUALLY_TO_COME = 4  # times its own products, after a round that has decided nothing
 _LANES = 4  # so many loops take no longer than one
 _EVEN_BITS = 10  # by which a start may be out of its frame, at the ends
-#: A first-order bound is trusted below the first share of the eigenvalue. Up to the second it is
-#: widened, since a wave that is still crossing the trial can pass for an eigenvector.
-FIRST_ORDER, _ROUGH, _ROOM = 1e-6, 3e-3, 30
+#: A first-order bound on the error is trusted if it is below this share of the eigenvalue.
+FIRST_ORDER = 1e-6
+#: Up to this share it is widened, since a wave that is still crossing the trial can pass for an
+#: eigenvector.
+_ROUGH = 3e-3
+#: The factor by which such a bound is widened.
+_WIDENING = 30
 
 
 def even_slope(right: Snapshots, left: Snapshots, place: Array) -> Array:
@@ -76,7 +80,7 @@ def _one_round(
     value, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
     size = np.abs(value)
     error = np.select(
-        [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _ROOM * error], np.inf
+        [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _WIDENING * error], np.inf
     )
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
     upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(frame, plan))

@@ -18,8 +18,10 @@ from ilckernels.sigma.provers import cheapest_first
 from ilckernels.stages.rounding import measured_error
 
 TOLERANCE = 1e-8
-#: The shares of the tolerance that go to the bracket's width, and to Lanczos's margin.
-WIDTH, _MARGIN = 0.4, 0.5
+#: The share of the tolerance that goes to the width of the bracket round sigma.
+WIDTH = 0.4
+#: The share that goes to the margin of the Lanczos iteration.
+_MARGIN = 0.5
 
 
 #: Where Lanczos should be the cheaper, it gives up after the cost of this many proofs.

@@ -21,9 +21,10 @@ import numpy as np
 from ilckernels.arrays import Array, hermitian
 from ilckernels.sigma.runs import TIED, Run, alternating
 
-#: Noise of this share of each state's size keeps T regular, and one that is never reached has the
-#: second size.
-_THINNEST, _UNREACHED = 1e-9, 1e-100
+#: Noise of this share of each state's size keeps T regular.
+_THINNEST = 1e-9
+#: The size that is given to a state that is never reached.
+_UNREACHED = 1e-100
 #: The Hankel singular value below which a state is dropped.
 _UNSEEN = 1e-13
 #: Off the circle, so as to miss its poles.

@@ -32,7 +32,9 @@ from ilckernels.tracing.values import Value, abs2, combine, conj, magnitude, sqr
 
 _ROWS = 4  # of a real matrix, that share each load of a pivot's rows
 #: The output's rows. The determinant of each doubling follows, as a mantissa and a power of two.
-_EXCESS, _DETERMINANT, _DOUBLINGS = 0, 1, 3
+_EXCESS = 0
+_DETERMINANT = 1
+_DOUBLINGS = 3
 #: A run's determinant grows with its length as it does over this many doublings before its last.
 _BEFORE_THE_LAST = 3
 _USUAL_LEVELS = 4  # over long runs and single steps

@@ -20,8 +20,12 @@ from ilckernels.tracing.values import Value
 
 #: The rounding error of an entry of the form in one elimination, relative to its terms.
 ROUNDING = 4 * EPS
-#: A search gives up outside this range of sigma, or after this many probes.
-SMALLEST, LARGEST, MOST_PROBES = 1e-30, 1e150, 120
+#: A search gives up below this value of sigma.
+SMALLEST = 1e-30
+#: It gives up above this value.
+LARGEST = 1e150
+#: It gives up after this many inertia tests.
+MOST_PROBES = 120
 
 
 class Guess(NamedTuple):

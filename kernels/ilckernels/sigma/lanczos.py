@@ -23,14 +23,19 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, larger, smaller, sqrt, sum_of_squares, where
 
 MISS = 1e-12
-#: The least relative margin over the estimate, and an absolute one for a sigma that is rounding.
-_SHARPEST, _NOISE = 5e-9, 1e-20
+#: The least relative margin over the estimate.
+_SHARPEST = 5e-9
+#: The absolute margin, for a sigma that is only rounding.
+_NOISE = 1e-20
 #: The next vector's squared length, over sigma^2, at which the Krylov space has closed.
 _CLOSED = 1e-60
-_RITZ_ACCURACY, _MOST_LAGUERRE_STEPS = 1e-13, 10_000
+_RITZ_ACCURACY = 1e-13
+_MOST_LAGUERRE_STEPS = 10_000
 _USUAL_LAGUERRE_STEPS = 0.5  # for each step of Lanczos, of which few look at the estimate
-#: The steps that Lanczos takes on its own: a share of N, and some more.
-_USUAL_STEPS, _MORE_STEPS = 0.7, 100
+#: Alone, the Lanczos iteration usually takes this share of N in steps.
+_USUAL_STEPS = 0.7
+#: It takes about this many steps besides.
+_MORE_STEPS = 100
 _GALLOP = 8.0
 _CEILING = 1e200  # keeps a polynomial's square finite
 

@@ -18,19 +18,23 @@ from ilckernels.sigma.form import Guess
 
 #: Lanczos makes no guess in fewer steps than this.
 _FEWEST_STEPS = 6
-#: A guess this rough takes Lanczos about so many steps, and as a floor it saves a probe.
-_ROUGH, _STEPS_IF_ROUGH = 1e-5, 12
+#: A guess with this relative error, used as a lower bound, saves one inertia test.
+_ROUGH = 1e-5
+#: The Lanczos iteration takes about this many steps for such a guess.
+_STEPS_IF_ROUGH = 12
 
 
 class Prover(ABC):
     """For the points of a batch."""
 
-    #: The cost of a probe and of a whole proof; and how many probes Lanczos may spend on a guess.
+    #: The cost of one inertia test.
     probe_cost: float
+    #: The cost of a whole proof.
     cost: float
-    guessing: float
+    #: The Lanczos iteration may spend the cost of this many inertia tests on a first guess.
+    guess_budget: float
     #: A guess from the neighbours is kept if its spread is within so many of a bracket's widths.
-    vague: float
+    max_guess_spread: float
 
     def __init__(self, batch: Batch, backend: Backend) -> None:
         self.batch, self.backend = batch, backend
@@ -45,13 +49,13 @@ class Prover(ABC):
     def _guess(self, points: Array, estimate: Array, spread: Array, width: float) -> Guess:
         loops, floor = self.batch.loops, np.zeros(len(points))
         steps_a_probe = self.probe_cost / self.step_cost
-        steps = int(min(self.guessing * steps_a_probe, 2 * loops.samples * loops.channels)) + 4
+        steps = int(min(self.guess_budget * steps_a_probe, 2 * loops.samples * loops.channels)) + 4
         # Two probes, half a width to either side, close a bracket; from a floor, one does.
         spread = np.maximum(spread, 0.49 * width)
         if steps < _FEWEST_STEPS:
             return Guess(floor, np.where(spread < 1, estimate, 0.5), np.fmin(spread, 1))
         floor_is_cheap = width > _ROUGH and steps_a_probe > _STEPS_IF_ROUGH
-        vague = np.flatnonzero(~(spread < width * self.vague) | floor_is_cheap)
+        vague = np.flatnonzero(~(spread < width * self.max_guess_spread) | floor_is_cheap)
         if len(vague):
             found = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
             likely = np.where(found.is_done, 0, np.fmin(8 * found.change, 1))
@@ -86,7 +90,8 @@ class ByRecursion(Prover):
     def __init__(self, batch: Batch, backend: Backend) -> None:
         super().__init__(batch, backend)
         loops = batch.loops
-        self.guessing, self.vague = (4, 1000) if loops.is_small else (10, 64)
+        self.guess_budget = 4 if loops.is_small else 10
+        self.max_guess_spread = 1000 if loops.is_small else 64
         suits = riccati.suits(loops) and np.median(loops.rounding.term_size) < self._STIFF
         self.probe_cost = riccati.probe_operations(loops) if suits else np.inf
         self.cost = self.USUAL_PROBES * self.probe_cost
@@ -98,11 +103,16 @@ class ByRecursion(Prover):
 class ByDoubling(Prover):
     """It is not looked into if the cost to `beat` is below what any batch costs it."""
 
-    guessing, vague = 4, 1e5
+    guess_budget = 4
+    max_guess_spread = 1e5
     USUAL_PROBES = 8
     MOST_STATES = 120
-    #: Of a batch, in Python; and of a shape's long run, with a part for each entry of its matrix.
-    _BATCH, _RUN, _ENTRY = 1e9, 1e7, 8e4
+    #: The cost of setting up a batch in Python, as a number of operations.
+    _BATCH_OPERATIONS = 1e9
+    #: The cost of setting up one time-invariant segment of one shape.
+    _SEGMENT_OPERATIONS = 1e7
+    #: The further cost of each entry of that segment's matrix.
+    _ENTRY_OPERATIONS = 8e4
     #: The ends of a bracket are both proven, so that it may be this much wider.
     _WIDER = 2
     _TRUNCATION = 0.05  # the share of the width that dropping states may take
@@ -111,14 +121,16 @@ class ByDoubling(Prover):
         super().__init__(batch, backend)
         loops, self.probe_cost, self.cost = batch.loops, np.inf, np.inf
         states = loops.states
-        if beat * len(loops) < self._BATCH or states > self.MOST_STATES:
+        if beat * len(loops) < self._BATCH_OPERATIONS or states > self.MOST_STATES:
             return
         if beat < self.USUAL_PROBES * doubling.probe_operations(states, [loops.samples]) / 2:
             return
         if (outline := runs.Outline.of(loops)) is None:
             return
-        a_shape = len(outline.lengths) * (self._RUN + self._ENTRY * outline.states**2)
-        set_up, self.outline = self._BATCH + len(batch.shapes) * a_shape, outline
+        a_shape = len(outline.lengths) * (
+            self._SEGMENT_OPERATIONS + self._ENTRY_OPERATIONS * outline.states**2
+        )
+        set_up, self.outline = self._BATCH_OPERATIONS + len(batch.shapes) * a_shape, outline
         self.probe_cost = doubling.probe_operations(outline.states, outline.lengths)
         self.probe_cost *= 4 if outline.is_complex else 1
         self.cost = self.USUAL_PROBES * self.probe_cost + set_up / len(loops)

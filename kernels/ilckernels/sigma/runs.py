@@ -17,7 +17,9 @@ from ilckernels.stages.regularised import Regularised
 from ilckernels.tracing.arguments import PointData, parts_of, transform
 
 #: An unknown is a sample of x or of y, or one of a constraint's two.
-OF_X, OF_Y, TIED = range(3)
+OF_X = 0
+OF_Y = 1
+TIED = 2
 #: A run of fewer steps than this is written out, as part of one larger step.
 _WORTH_DOUBLING = 12
 

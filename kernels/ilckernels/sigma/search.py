@@ -18,7 +18,10 @@ _ABOVE_THE_ROOT = 0.4  # of the width: where a probe is aimed, so that the next 
 _WIDENING = 8  # of each stride, until there is a bracket
 #: An aim that is not trusted stays this share of the bracket away from its ends.
 _CAUTION = 1 / 8
-_S, _ABOVE, _LOG_SIZE = range(3)  # the rows of a probe's record
+#: The rows of a probe's record.
+_S = 0
+_ABOVE = 1
+_LOG_SIZE = 2
 
 
 def _muller(low: Array, high: Array, third: Array) -> tuple[Array, Array]:

@@ -17,11 +17,14 @@ from ilckernels.simulate.iteration import Sums, iterate
 from ilckernels.stages.fft import has_long_taps
 from ilckernels.stages.products import product
 
-# S is held near 2^_HIGH, so that samples down to 1e-428 of the largest survive. A loop that
-# overflows from there in one trial is run again from _LOW.
-_HIGH, _LOW = 800, -900
-# A second opinion has less room below, and with its seed scaled it rounds differently throughout.
-_SECOND_LEVEL, _SECOND_SCALE = 600, 1.37
+#: S is held near 2 to this power, so that samples down to 1e-428 of the largest survive.
+_HIGH = 800
+#: A loop that overflows from there in one trial is run again from this power.
+_LOW = -900
+#: The run that checks a result is held at this power, which leaves less room below.
+_SECOND_LEVEL = 600
+#: Its seed is scaled by this, so that it rounds differently throughout.
+_SECOND_SCALE = 1.37
 _SAME = 3e-7  # in log10 S
 _ROOM = 10  # times the gap between two opinions, by which log10 S must clear 0 for a verdict
 # Values of `Sums.error_growth_bits` beyond which:
@@ -29,7 +32,8 @@ _ROUNDING_BITS = 20  # rounding errors may have mattered
 _FFT_BITS = 52  # an FFT's error of 1e-15 in x may have grown past 1e-7
 _HOPELESS_BITS = 1000  # the FFT is not worth a second opinion
 _UNDERFLOW_BITS = 2500  # a sample that was flushed to zero may have mattered
-_STEPS_FOR_SIGMA, _LEAST_SIGMA = 12, 0.01
+_STEPS_FOR_SIGMA = 12
+_LEAST_SIGMA = 0.01
 #: An error that a diagonal this small has made vanish has underflowed.
 _NEARLY_NILPOTENT = 1e-3
 

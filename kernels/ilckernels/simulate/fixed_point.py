@@ -21,7 +21,8 @@ _STALLED = 1e-3  # above which, after a quarter of the steps, LU is the quicker 
 #: A solution this many times its right side means that I - F is all but singular,
 _LARGEST_SOLUTION = 1e5
 #: and so does the first of these reciprocal conditions. Below the second no digit is sure.
-_NEARLY_SINGULAR, _SINGULAR = 1e-10, 1e-14
+_NEARLY_SINGULAR = 1e-10
+_SINGULAR = 1e-14
 _DENSE_UP_TO = 4000  # rows
 _MOST_STEPS = 20_000  # where there is no dense solve to fall back on
 

@@ -22,7 +22,14 @@ from ilckernels.tracing.values import Value, larger, where
 _DRIFT = 64.0  # bits by which S may leave its level before x is rescaled
 _TURN = 1e-12  # the relative change in S that counts as a rise or a fall
 #: The output's rows. Each S takes two, its mantissa and its power; the history follows.
-_INITIAL, _FIRST, _FINAL, _LARGEST, _START, _STOP, _GROWTH, _HISTORY = 0, 2, 4, 6, 8, 9, 10, 11
+_INITIAL = 0
+_FIRST = 2
+_FINAL = 4
+_LARGEST = 6
+_START = 8
+_STOP = 9
+_GROWTH = 10
+_HISTORY = 11
 
 
 @dataclass(frozen=True)

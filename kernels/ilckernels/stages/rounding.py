@@ -21,10 +21,12 @@ from ilckernels.tracing.arguments import Count, PointData, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, magnitude, sqrt, where
 
-#: The twin of a stage has each number moved by up to this share, and its input times the second,
-#: so that every operation rounds differently.
-_MOVED, _OTHER_SCALE = 4 * EPS, 1.37
-_STARTS, _POWER_STEPS = 2, 2
+#: In the twin of a stage, each number is moved by up to this share.
+_MOVED = 4 * EPS
+#: The twin's input is scaled by this, so that every operation rounds differently.
+_OTHER_SCALE = 1.37
+_STARTS = 2
+_POWER_STEPS = 2
 #: The error is taken to be this many times the largest that was seen.
 _ROOM = 2.0
 

@@ -12,7 +12,9 @@ from typing import Any
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Index, Value, sum_of_squares
 
-EITHER, FORWARDS, BACKWARDS = 0, 1, -1
+EITHER = 0
+FORWARDS = 1
+BACKWARDS = -1
 #: Writes the code for one sample, and gives its value in each channel.
 Reader = Callable[[Index], list[Value]]
 

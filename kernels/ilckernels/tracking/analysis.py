@@ -15,12 +15,19 @@ from ilckernels.stages.fft import has_long_taps
 from ilckernels.tracing.arguments import PointData, taken
 from ilckernels.tracking.trials import Task, Tracked, track
 
-#: Rounding may matter once the error has risen by the first factor and come back, or has fallen by
-#: the second and risen again. A change counts as a turn if it is by the third.
-_RISEN, _FALLEN, _TURNED = 1e3, 1e-8, 10.0
+#: Rounding may matter once the error has risen by this factor and come back.
+_RISEN = 1e3
+#: It may also matter once the error has fallen by this factor and risen again.
+_FALLEN = 1e-8
+#: A change of direction counts only if it is by this factor.
+_TURNED = 10.0
 _SECOND_SCALE = 1.37  # of e0, u[0] and the limit, which makes every operation round differently
-#: How near the last errors must be for their digits, and for the verdict; and beside the first.
-_SAME, _ALIKE, _FLOOR = 1e-6, 1e-2, 1e-12
+#: Two runs' last errors must agree to this share for their digits to be trusted.
+_SAME = 1e-6
+#: They must agree to this share for the verdict to be trusted.
+_ALIKE = 1e-2
+#: Differences below this share of the first error do not count.
+_FLOOR = 1e-12
 
 
 def _scaled(table: PointData | None) -> Any:

@@ -26,15 +26,20 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Index, Value, abs2, conj, sqrt, sum_of_squares, where
 from ilckernels.tracking.trials import Stages
 
-_FEWEST_ROUNDS, _MOST_ROUNDS, _MOST_DIRECTIONS = 6, 48, 16
+_FEWEST_ROUNDS = 6
+_MOST_ROUNDS = 48
+_MOST_DIRECTIONS = 16
 #: The standard deviation that is allowed in noise_gain^2, of which 20% would be too much.
 _SCATTER = 0.025
-#: The noise of early trials is left out if, in so many pilot runs, it adds less than this share.
-_PILOTS, _FORGOTTEN = 2, 3e-5
+#: The number of pilot runs that show how long noise is remembered.
+_PILOTS = 2
+#: The noise of early trials is left out if it adds less than this share in those.
+_FORGOTTEN = 3e-5
 _DIED_AWAY = 1e-14  # of its first sum of squares, for the input in a pilot run
 _USUAL_TRIALS = 10
 #: A cubic modulo a prime makes any four of its values independent, which is all that counts here.
-_PRIME, _CUBIC = 2**31 - 1, (1_103_515_245, 742_938_285, 1_343_714_438, 950_706_376)
+_PRIME = 2**31 - 1
+_CUBIC = (1_103_515_245, 742_938_285, 1_343_714_438, 950_706_376)
 
 
 def _white(code: Code, number: Index) -> Value:

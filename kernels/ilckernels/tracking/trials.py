@@ -19,7 +19,13 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, larger, smaller, sqrt, where
 
 #: The output's rows. Each output's own last sum of squares follows them, and then the history.
-_START, _FINAL, _LARGEST, _LEAST, _PEAK, _LAST_ABOVE, _BY_OUTPUT = range(7)
+_START = 0
+_FINAL = 1
+_LARGEST = 2
+_LEAST = 3
+_PEAK = 4
+_LAST_ABOVE = 5
+_BY_OUTPUT = 6
 
 
 @dataclass(frozen=True)

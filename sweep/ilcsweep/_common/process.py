@@ -8,7 +8,9 @@ import sys
 
 from ilckernels.cuda.device import shun_idle_cupy
 
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD = -1
+_M_TOP_PAD = -2
+_M_MMAP_THRESHOLD = -3
 
 
 def take_over() -> None:

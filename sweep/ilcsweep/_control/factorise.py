@@ -19,9 +19,12 @@ _SIMPLE_ROOT = 1e-6
 _SURE = 1e-3
 #: A generalised eigenvalue beyond this is one of the pencil's infinite ones.
 _LARGEST_ZERO = 1e15
-#: Beside the poles' own angles, those at which a factored form is checked; the radius for that,
-#: if a pole may be on the circle; and the share of the peak below which errors are absolute.
-_ANGLES, _OFF_CIRCLE, _FLOOR = np.array([0.01, 0.3, 1.1, 2.9]), 1 + np.pi / 200, 1e-3
+#: A factored form is checked at the poles' own angles, and at these.
+_ANGLES = np.array([0.01, 0.3, 1.1, 2.9])
+#: It is checked at this radius if a pole may be on the unit circle.
+_OFF_CIRCLE = 1 + np.pi / 200
+#: Below this share of the peak, errors are measured against that level.
+_FLOOR = 1e-3
 #: A turn in theta that steps off a pole on the circle, and changes nothing else.
 BESIDE_A_POLE = 1e-14
 _TINY = 1e-150  # keeps a product of two divisors from zero

@@ -10,7 +10,8 @@ from ilckernels.arrays import Array, hermitian
 from ilckernels.stages import FrequencyResponse, StateSpace
 from ilcsweep._control import factorise, realise
 
-_MOST_DOUBLINGS, _DIED_AWAY = 40, 1e-18
+_MOST_DOUBLINGS = 40
+_DIED_AWAY = 1e-18
 _SAME = 1e-10
 
 

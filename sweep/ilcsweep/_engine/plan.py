@@ -19,7 +19,10 @@ from ilcsweep._store.tiling import Tiling
 #: Seconds of one core that a tile may take. A GPU needs some 10^5 threads to be busy.
 _SECONDS = {"cpu": 0.4, "cuda": 60.0}
 _TILE_BYTES = 90e6
-_ENOUGH_TILES, _LONGEST_TILE = 5000, 2.0
+#: A sweep with more tiles than this gets longer ones.
+_ENOUGH_TILES = 5000
+#: A tile is lengthened for that reason up to this many seconds.
+_LONGEST_TILE = 2.0
 _LONG_RUN = 10.0  # seconds of one core
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes

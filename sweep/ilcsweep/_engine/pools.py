@@ -33,9 +33,14 @@ Bundle = list[int]
 Receiver = Callable[[Report], None]
 
 _CENSUS_SECONDS = 1.0
-_FIRST_WORD, _LONGEST_SILENCE = 10.0, 1800.0  # seconds between two lines about having no workers
-#: An adaptive cluster is shown work for this many threads, or this many times those that it has.
-_FIRST_REQUEST, _GROWTH = 64, 4
+#: The seconds before the first line about having no workers.
+_FIRST_WORD = 10.0
+#: The most seconds between two such lines.
+_LONGEST_SILENCE = 1800.0
+#: An adaptive cluster is first shown work for this many threads.
+_FIRST_REQUEST = 64
+#: Later it is shown work for this many times the threads that it has.
+_GROWTH = 4
 _MOST_IN_FLIGHT = 5000
 #: A task costs the scheduler some 10 ms. It lasts this long for each thread that is to be fed.
 _TASK_SECONDS_A_THREAD = 0.03

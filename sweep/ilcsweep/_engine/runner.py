@@ -33,8 +33,10 @@ from ilcsweep._store.location import Location
 
 #: Seconds that processes must save over threads, since they take about that long to start.
 _WORTH_PROCESSES = 6.0
-#: Seconds of work from which the kernels are compiled here first, if a tile is within the second.
-_WORTH_COMPILING_FIRST, _QUICK_TILE = 60.0, 10.0
+#: From this many seconds of work, the kernels are compiled here before any worker starts.
+_WORTH_COMPILING_FIRST = 60.0
+#: That is done only if a tile takes less than this many seconds.
+_QUICK_TILE = 10.0
 #: After this many failures in a row the cause is not the tiles.
 _HOPELESS = 25
 

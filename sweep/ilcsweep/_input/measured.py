@@ -54,7 +54,8 @@ class Measured(Family):
     """Each record has `count` plausible plants, the best estimate first. They lie along any `axis`.
     `missing` has the bands of which some record says nothing."""
 
-    axis, count = "", 1
+    axis = ""
+    count = 1
     missing: tuple[Band, ...] = ()
     #: Whether its data are not those that earlier releases made of the same records.
     is_corrected = False
@@ -122,7 +123,8 @@ class MeasuredInTime(Measured):
 
 class MeasuredInFrequency(Measured):
     theta: Array
-    is_rational, order = False, 0
+    is_rational = False
+    order = 0
 
     def __init__(self, theta: Array, responses: list[Array], choice: Choice) -> None:
         super().__init__("frequency_response", [np.append(one, theta) for one in responses], choice)

@@ -20,9 +20,18 @@ from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
 
 _DRAW = "plausible plant"  # an axis whose name no sweep can have
-_SHAPES, _GAINS, _DRAWS, _ANGLES = 48, 16, 17, 64
-#: Of abs(F): up to the first a setting may pass in a finite trial; a rise by the second matters.
-_NEARLY_SAFE, _RISE = 1.03, 0.04
+#: The most unit-gain loops that are tried.
+_SHAPES = 48
+#: The most gains that are tried for each.
+_GAINS = 16
+#: The most plausible plants that are tried.
+_DRAWS = 17
+#: The number of frequencies, on each of a linear and a logarithmic scale.
+_ANGLES = 64
+#: A setting whose abs(F) is at most this may be safe in a finite trial.
+_NEARLY_SAFE = 1.03
+#: A rise of abs(F) by this much is worth a warning.
+_RISE = 0.04
 _SUGGESTED = 32
 
 

@@ -10,8 +10,10 @@ from scipy import linalg
 from ilckernels.arrays import Array, hermitian
 from ilcsweep._common.errors import SweepError
 
-#: A direction this weak beside the dynamics is rounding, and a response this near is the same.
-_NO_DIRECTION, _SAME = 1e-11, 1e-10
+#: A direction this weak beside the dynamics is rounding.
+_NO_DIRECTION = 1e-11
+#: Two responses this near each other are the same.
+_SAME = 1e-10
 _ANGLE = 0.7  # of the points at which two realisations are compared
 
 Matrices = tuple[Array, Array, Array, Array]

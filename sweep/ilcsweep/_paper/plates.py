@@ -15,7 +15,9 @@ from ilcsweep._presentation.plots import canvas, scales
 
 #: For F_0 to F_3, the paper's colours, with dashes so that colour is not needed.
 _BY_P = (("#1F5FBF", "solid"), ("#D4A000", "dashed"), ("#6B7A00", "dashdot"), ("#FF6F4F", "solid"))
-_GREEN, _MAGENTA, _RED = "#008A3C", "#D000D0", "#E00000"
+_GREEN = "#008A3C"
+_MAGENTA = "#D000D0"
+_RED = "#E00000"
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,10 @@ from ilcsweep._problem.points import Points, by_kind, combinations
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
 SIGNALS = ("reference", "error", "disturbance", "initial_input")
-#: In an expression: i / (N - 1), and i dt.
-PHASE, TIME = "t", "time"
+#: In a signal's expression, the name of i / (N - 1).
+PHASE = "t"
+#: The name of i dt.
+TIME = "time"
 _PROBES = 4
 
 

@@ -11,7 +11,9 @@ from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 
 FOLDER = "progress"
 LOCK = f"{FOLDER}/lock"
-_IDENTITY, TOTALS, _TILES = (f"{FOLDER}/{name}" for name in ("identity", "totals.json", "tiles"))
+_IDENTITY = f"{FOLDER}/identity"
+TOTALS = f"{FOLDER}/totals.json"
+_TILES = f"{FOLDER}/tiles"
 
 #: Counts and seconds, by name, that add up over tiles.
 Tally = Counter[str]

@@ -23,7 +23,10 @@ from ilcsweep._store.ledger import FOLDER, LOCK
 from ilcsweep._store.location import Location
 
 _LEASES = f"{FOLDER}/leases"
-_RENEW, _LAPSE = 5.0, 30.0  # seconds
+#: A run renews its lease this often.
+_RENEW_SECONDS = 5.0
+#: A lease that has not been renewed for this long is dead.
+_LAPSE_SECONDS = 30.0
 
 
 @contextlib.contextmanager
@@ -48,7 +51,9 @@ def other_runs(location: Location, held: bool) -> list[str]:
     hosts = []
     for name in location.names(_LEASES):
         lease = location.read_json(f"{_LEASES}/{name}") or {"time": 0, "host": ""}
-        if time.time() - lease["time"] > _LAPSE or (held and lease["host"] == socket.gethostname()):
+        if time.time() - lease["time"] > _LAPSE_SECONDS or (
+            held and lease["host"] == socket.gethostname()
+        ):
             location.remove(f"{_LEASES}/{name}")
         else:
             hosts.append(lease["host"])
@@ -67,7 +72,7 @@ def leased(location: Location, say: Callable[[str], None] = lambda line: None) -
 
     def keep() -> None:
         was_away = False
-        while not over.wait(_RENEW):
+        while not over.wait(_RENEW_SECONDS):
             is_away = False
             try:
                 renew(hasty)

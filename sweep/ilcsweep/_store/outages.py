@@ -14,7 +14,9 @@ from ilcsweep._common.errors import Unreachable, in_seconds
 
 #: For how many seconds a store that has answered is tried again; and the pauses between tries.
 PATIENCE = 600.0
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 8.0
+#: The seconds before the second try. Each later pause is twice as long.
+_FIRST_PAUSE = 0.25
+_LONGEST_PAUSE = 8.0
 #: What a network file system raises.
 _AWAY = {"EBUSY", "EREMOTEIO", "ESTALE", "ENOTCONN", "EHOSTDOWN", "EHOSTUNREACH", "ENETUNREACH"}
 #: The HTTP replies of a server, or a gateway, that is busy or away.

@@ -17,8 +17,11 @@ from ilcsweep._input.estimation.excitation import Band
 from ilcsweep._input.estimation.noise import RARE
 from ilcsweep._problem.notes import Notes, Sketch
 
-#: A plant that is under way may have a delay of this share of the record, unless it shows a longer.
-_PAST_SHARE, _MOST_PAST = 25, 100
+#: A plant that is not at rest may have a delay of the record's length over this, unless it shows a
+#: longer one.
+_PAST_SHARE = 25
+#: That allowance is at most this many samples.
+_MOST_PAST = 100
 AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
 _LOOP_MEMORY = 500  # samples of a reference's past by which an input is explained
 _LITTLE = 0.5  # of the output's variance

@@ -22,9 +22,14 @@ from ilcsweep._input.estimation.search import Search, searched
 from ilcsweep._input.estimation.trust import Estimate, Misfit
 from ilcsweep._problem.notes import Notes
 
-_FITTED_ROWS, _DRAWN_ROWS = 16_384, 131_072
-#: A misfit is poor if it is above the first, and this many times what it might be.
-_POOR, _WORSE = 0.025, 1.5
+#: A longer record is shortened to this many rows for the fit.
+_FITTED_ROWS = 16_384
+#: At most this many rows are simulated for the picture.
+_DRAWN_ROWS = 131_072
+#: A misfit is poor only if it is above this.
+_POOR = 0.025
+#: It must also be this many times the misfit of the best order.
+_WORSE = 1.5
 _POOR_IN_FREQUENCY = 0.2
 _CAUTION = 1.5
 

@@ -28,10 +28,14 @@ from ilcsweep._input.estimation.noise import (
 from ilcsweep._problem.notes import Notes, Sketch
 from ilcsweep._problem.tables.plant import PlantTable
 
-#: Of a record's range: noise below the first is rounding, and the second is no drift.
-_ROUNDING, _NO_DRIFT = 1e-5, 2e-3
-#: An input is one step if it is within this share of its size, but for this share of a sample.
-_CLEAN_STEP, _QUICK_EDGE = 0.01, 0.15
+#: Noise below this share of a record's range is only rounding.
+_ROUNDING = 1e-5
+#: A change below this share of its range is no drift.
+_NO_DRIFT = 2e-3
+#: An input is one step if it stays within this share of the step's size.
+_CLEAN_STEP = 0.01
+#: It may take this share of a sample to rise.
+_QUICK_EDGE = 0.15
 _FEWEST_SAMPLES = 4
 
 

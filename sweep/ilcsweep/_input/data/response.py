@@ -13,9 +13,14 @@ from ilcsweep._input.estimation.delay import Delay, find_delay, first_clear
 from ilcsweep._input.estimation.noise import RARE, is_steady, white_noise
 from ilcsweep._problem.notes import Notes, Sketch
 
-_CLEAN_ZEROS, _FEW_ZEROS = 8, 2
-#: Of the response's peak: what may be left at the end of h, and how far a level may still move.
-_DECAYED, _SETTLED = 0.01, 3e-3
+#: This many exact zeros before a response of one sign show its delay.
+_CLEAN_ZEROS = 8
+#: So do this many, before a steady rise.
+_FEW_ZEROS = 2
+#: The share of its peak that may be left at the end of h.
+_DECAYED = 0.01
+#: The share of its peak by which a step response may still move at its end.
+_SETTLED = 3e-3
 _NOISY = 0.1  # the error in the frequency response, beside its peak
 _SLOW_RISE = 20  # samples from a tenth to a half of the way
 

@@ -15,8 +15,10 @@ from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.plant import PlantTable
 
 _SAME_STEP = 0.01
-#: A step this many times those round it, and dt, is a gap. dt may be this much finer than a record.
-_GAP, _FINEST = 2.5, 2.05
+#: A step of time is a gap if it is this many times both dt and the steps round it.
+_GAP = 2.5
+#: dt may be finer than a record's step by this factor at most.
+_FINEST = 2.05
 _NEIGHBOURS = 21
 
 

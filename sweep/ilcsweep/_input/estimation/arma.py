@@ -9,7 +9,8 @@ import numpy as np
 
 from ilckernels.arrays import Array
 
-_MOST_ORDER, _LENGTHS = 5, (3, 12, 24)
+_MOST_ORDER = 5
+_LENGTHS = (3, 12, 24)
 #: A root of `ma` nearer to the circle would make the whitening filter ring for the whole record.
 _SLOWEST = 0.998
 ROWS_FOR_A_NUMBER = 10

@@ -16,12 +16,15 @@ from ilckernels.arrays import Array, hermitian
 from ilcsweep._input.estimation.trust import white_draws
 
 LONGEST = 1500
-_SHORTEST, _GROWTH = 12, 1.6
+_SHORTEST = 12
+_GROWTH = 1.6
 _DIED_AWAY = 1e-9  # the prior's variance at the last sample of h, beside that at the first
 _RATIOS = np.geomspace(1e-15, 1e2, 69)  # of the noise's variance to the strongest signal's
 _DRAWS = 16
-#: A start from rest is believed if it leaves at most this much more noise, or only rounding.
-_AS_GOOD, _ROUNDING = 1.05, 1e-6
+#: A start from rest is believed if it leaves at most this many times the noise.
+_AS_GOOD = 1.05
+#: It is also believed if it leaves only this share, which is rounding.
+_ROUNDING = 1e-6
 
 
 class Identified(NamedTuple):

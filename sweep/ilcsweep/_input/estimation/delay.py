@@ -15,12 +15,18 @@ from ilckernels.arrays import Array
 from ilcsweep._input.estimation.noise import RARE
 
 _POWERS = 0, 1, 2, 3, 4
-#: In squared errors over the noise's variance: how much worse a fit may be and still be possible,
-#: and what a higher power must gain to be preferred.
-_POSSIBLE, _FOR_A_POWER = 12.0, 3.0
-#: The fitted stretch ends at this many times the noise, or this share of its peak.
-_HIGH, _SHARE = 50, 0.6
-_LEAST_RISE, _MOST_ONSETS = 4, 400  # samples after the first clear one; onsets that are tried
+#: A fit is still possible if its squared error exceeds the best by this many noise variances.
+_POSSIBLE = 12.0
+#: A higher power is preferred only if it gains this many.
+_FOR_A_POWER = 3.0
+#: The fitted stretch ends where the response reaches this many times the noise.
+_HIGH = 50
+#: It ends sooner if the response reaches this share of its peak.
+_SHARE = 0.6
+#: At least this many samples after the first clear one are fitted.
+_LEAST_RISE = 4
+#: At most this many onsets are tried.
+_MOST_ONSETS = 400
 
 
 class Delay(NamedTuple):

@@ -17,11 +17,17 @@ _BINS_TO_A_BAND = 6  # fewer, and the window would smear a band over its neighbo
 _WEAK = 1e-3  # of the mean power: a band with less is missing
 _MOST = 0.85
 _ALONE = 1 - 1e-4  # of the power, in one line or in one mixture of the inputs
-_PAST, _MOST_ROWS, _ROWS_FOR_A_LAG = 16, 50_000, 20
-#: Feedback betters the input's prediction as chance does this seldom, and by at least this much.
-_CHANCE, _LEAST_GAIN = 1e-5, 0.01
-#: Of an input's variance, its past leaves more than the first if random, and the second if a sine.
-_RANDOM, _PREDICTED = 0.02, 1e-9
+_PAST = 16
+_MOST_ROWS = 50_000
+_ROWS_FOR_A_LAG = 20
+#: Feedback is reported if chance would improve the input's prediction so much this seldom.
+_CHANCE = 1e-5
+#: The improvement must also be at least this share.
+_LEAST_GAIN = 0.01
+#: An input is random if its past leaves more than this share of its variance unexplained.
+_RANDOM = 0.02
+#: It is a sine if its past leaves less than this share.
+_PREDICTED = 1e-9
 
 
 def _power(x: Array) -> Array:

@@ -8,7 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ilckernels.arrays import Array
 
 _SHORTEST = 16  # a record in which noise can be told from signal
-_MOST_ORDER, _MOST_USED = 10, 20_000
+_MOST_ORDER = 10
+_MOST_USED = 20_000
 #: Noise does not reach this many times its rms.
 RARE = 4.5
 _REACH = 3  # samples on each side of a spike

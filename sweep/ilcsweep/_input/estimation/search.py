@@ -18,17 +18,28 @@ from ilcsweep._input.estimation.fit import Fit, Structure
 
 MOST_FOUND = 16
 _FIRST_ROWS = 2048
-_BANDS, _FEWEST_BINS = 150, 5  # in which a resonance is looked for
+#: The number of bands in which a resonance is looked for.
+_BANDS = 150
+#: The fewest frequency bins in a band.
+_FEWEST_BINS = 5
 _MOST_INTEGRATORS = 2
 _SLOW = 0.1  # a pole this near to 1 may be an integrator
-#: Drift turns by fewer radians in the record; and a zero this near a pole, beside its gap from 1,
-#: all but cancels it.
-_DRIFT, _CANCELLED = 20, 0.2
+#: A pole is drift only if it turns by fewer than this many radians in the record.
+_DRIFT = 20
+#: A zero all but cancels a pole if it is within this share of the pole's distance from 1.
+_CANCELLED = 0.2
 _LASTING = 4  # time constants in the record
-_SMALL, _EARLY = 0.03, 10  # a direct term beside the largest of the first few samples
-_PASSES, _STEPS, _RELOCATIONS = 12, 8, 5
+#: A direct term is small below this share of the largest early sample.
+_SMALL = 0.03
+#: The number of samples that count as early.
+_EARLY = 10
+_PASSES = 12
+_STEPS = 8
+_RELOCATIONS = 5
 _WORTH_A_PASS = 1.0
-_POSSIBLE, _MOST_RIVALS = 6.0, 7  # a rival costs at most this much more, but for its unknowns
+#: A rival structure costs at most this much more than the best, apart from its unknowns.
+_POSSIBLE = 6.0
+_MOST_RIVALS = 7
 
 
 def _cost(fit: Fit) -> float:

@@ -19,11 +19,17 @@ from ilcsweep._input.estimation.fit import Fit, triangle, unforced
 #: Plausible plants lie this many times as far from the best as its errors do. The furthest of 32 in
 #: any one respect is then some three standard deviations out.
 SPREAD = 1.5
-_HALVINGS, _SLACK = 6, 4.0
-_BLOCKS, _EVERY, _ROWS_FOR_AN_UNKNOWN = 16, 4, 40  # every fourth of 16 blocks is held out
+_HALVINGS = 6
+_SLACK = 4.0
+#: A record is cut into this many blocks to test a fit.
+_BLOCKS = 16
+#: One block in this many is held out of the fit.
+_EVERY = 4
+_ROWS_FOR_AN_UNKNOWN = 40
 STRETCH = 100  # samples for which a simulation that drifts off is left to itself
 _DRIFTS_OFF = 0.3
-_CHANCE, _STEPS = 1e-3, 6
+_CHANCE = 1e-3
+_STEPS = 6
 
 
 def simulated(fit: Fit, evidence: Evidence, restarts: bool = False) -> Array:

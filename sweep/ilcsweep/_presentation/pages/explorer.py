@@ -30,8 +30,10 @@ from ilcsweep._tasks.design import own_axes
 from ilcsweep._tasks.selection import uncertain_axes
 
 _NONE = "(none)"
-_FOLLOW_MILLISECONDS, _GESTURE_MILLISECONDS = 2000, 50
-_PANEL_WIDTH, _PANEL_INCHES = 660, 10.0
+_FOLLOW_MILLISECONDS = 2000
+_GESTURE_MILLISECONDS = 50
+_PANEL_WIDTH = 660
+_PANEL_INCHES = 10.0
 _HINT = "Click the map to judge a point. Scroll, or draw a box, to zoom."
 
 

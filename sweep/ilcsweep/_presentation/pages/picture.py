@@ -18,8 +18,10 @@ from ilckernels.arrays import Array
 from ilcsweep._presentation.plots import canvas, scales
 from ilcsweep._presentation.plots.scales import Scale
 
-WIDTH, HEIGHT = 660, 520
-_SHADES, _MOST_TICKS = 256, 20
+WIDTH = 660
+HEIGHT = 520
+_SHADES = 256
+_MOST_TICKS = 20
 _SIDES = ("left", "right", "bottom", "top")
 _HATCHED = {"hatch_pattern": "/", "hatch_color": scales.RED, "fill_alpha": 0, "line_alpha": 0}
 #: The value of the cell under the pointer along one side, whose name is the format.

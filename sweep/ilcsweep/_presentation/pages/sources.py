@@ -31,11 +31,23 @@ from ilcsweep._tasks import tune as tuning
 from ilcsweep._tasks.check import Examined, examine
 from ilcsweep._tasks.selection import open_maps, reading, select
 
-#: Cells along a side, from the first picture of a window to the last.
-_COARSEST, _FINEST, _REFINEMENT = 10, 480, 2.5
-_FIRST_SECONDS, _TILE_SECONDS, _LAST_SECONDS = 0.1, 0.1, 120.0
+#: The cells along a side in the first picture of a window.
+_COARSEST = 10
+#: The cells along a side in the last.
+_FINEST = 480
+#: The factor from one picture to the next.
+_REFINEMENT = 2.5
+#: The seconds that the first picture of a window may take.
+_FIRST_SECONDS = 0.1
+#: The seconds that a tile may take, after which stale work can be dropped.
+_TILE_SECONDS = 0.1
+#: The seconds that the last picture may take.
+_LAST_SECONDS = 120.0
 _FIRST_READ = 30
-_MOST_TUNED, _TUNING_SECONDS = 4_000_000, 60.0  # beyond either, the best setting is not marked
+#: The best setting is not marked on a grid with more points than this.
+_MOST_TUNED = 4_000_000
+#: Nor is it marked if the grid would take more seconds than this.
+_TUNING_SECONDS = 60.0
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,10 @@ from ilcsweep._presentation.pages.picture import Picture, Side, heading, note, s
 from ilcsweep._presentation.plots import canvas, figures, slices
 from ilcsweep._tasks.selection import output_file
 
-_MOST_FRAMES, _MOST_CELLS = 1000, 1_000_000  # which make a page of some 20 MB
+#: The most positions of a page's sliders.
+_MOST_FRAMES = 1000
+#: The most cells over all of them, which make a page of some 20 MB.
+_MOST_CELLS = 1_000_000
 _OTHERS = (*slices.DEFAULTS, "rho", "gain_margin", "noise_gain", "input_peak", "settled_at")
 _SHOW = """
 const k = sliders.reduce((index, slider) => index * (slider.end + 1) + slider.value, 0)

@@ -38,7 +38,10 @@ BOUNDARIES = (
     ("z_boundary", "boundary of the z-domain test", "#7B1FA2", "dashed"),
 )
 _NOT_SAFE = {"sigma": "not safe: sigma > 1", "z_boundary": "fails the z-domain test"}
-_STEEPEST, _RESTS = 3, 1e-9  # in the logarithm of a ratio
+#: The logarithm of a ratio is clipped to this, so that a curve does not hug the nearer node.
+_STEEPEST = 3
+#: A ratio whose logarithm is this small is at 1.
+_RESTS = 1e-9
 
 
 def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:

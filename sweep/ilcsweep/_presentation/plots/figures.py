@@ -29,9 +29,13 @@ from ilcsweep._tasks.selection import (
 
 PICTURES = (".png", ".svg", ".pdf")
 DPI = 150
-_MOST_PANELS, _MOST_COLUMNS = 24, 4
+_MOST_PANELS = 24
+_MOST_COLUMNS = 4
 _MOST_NAMED = 5  # in a panel's title
-_CELLS, _LINE_POINTS = 1000, 20_000  # along each side of a single panel; more would not show
+#: The most cells along each side of a single panel; more would not show.
+_CELLS = 1000
+#: The most points of a line.
+_LINE_POINTS = 20_000
 _CURVES = ("theta", "trial", "tracked_trial")  # dimensions along which a variable is drawn
 
 

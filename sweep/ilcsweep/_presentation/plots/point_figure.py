@@ -19,7 +19,10 @@ from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._tasks.check import Examined
 from ilcsweep._tasks.selection import output_file
 
-_MOST_TRIALS, _MOST_SAMPLES = 1000, 2000  # in the picture of the error
+#: The most trials in the picture of the error.
+_MOST_TRIALS = 1000
+#: The most samples in it.
+_MOST_SAMPLES = 2000
 
 
 def _draw_response(ax: Axes, point: Examined) -> None:

@@ -12,7 +12,9 @@ from ilcsweep._presentation.plots.scales import GREEN, LINES, PINK, RED
 from ilcsweep._problem.notes import Sketch
 from ilcsweep._tasks.selection import output_file
 
-_MOST_RECORDS, _MOST_DOTS, _FIRST_ROWS = 8, 20_000, 400
+_MOST_RECORDS = 8
+_MOST_DOTS = 20_000
+_FIRST_ROWS = 400
 _RAW = {"color": "#999999", "marker": ".", "markersize": 2, "linestyle": "", "rasterized": True}
 
 

@@ -13,9 +13,13 @@ from ilckernels.arrays import Array
 from ilcsweep._problem.status import UNSURE, Status
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
-BLUE, SKY, GREEN, YELLOW, ORANGE, RED, PINK = (
-    "#0072B2", "#56B4E9", "#009E73", "#F0E442", "#E69F00", "#D55E00", "#CC79A7",
-)  # fmt: skip
+BLUE = "#0072B2"
+SKY = "#56B4E9"
+GREEN = "#009E73"
+YELLOW = "#F0E442"
+ORANGE = "#E69F00"
+RED = "#D55E00"
+PINK = "#CC79A7"
 LINES = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
 
 _VERDICT = {1: ("passes", SKY), 0: ("fails", RED)}

@@ -22,15 +22,21 @@ from ilcsweep._problem.analyses.base import Analysis, Cost
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.points import Points
 
-#: sqrt(sigma) counts as worse than the peak by this much, and the noise by this factor.
-MARGIN, _NOISIER = 0.01, 1.5
-#: What more padding may still change: F's norm, and the noise's share of itself.
-_SAME_MAP, _SAME_NOISE = 1e-3, 0.1
+#: sqrt(sigma) counts as worse than the z-domain peak if it exceeds it by this much.
+MARGIN = 0.01
+#: The noise counts as worse if the boundary effects multiply it by this.
+_NOISIER = 1.5
+#: A padding is enough if more would change F by less than this.
+_SAME_MAP = 1e-3
+#: It must also change the noise by less than this share.
+_SAME_NOISE = 0.1
 _PADDINGS = (2, 5, 10, 20, 30, 50, 80, 120, 200, 300, 500, 800, 1200, 2000, 3000, 5000, 8000)
 _FOURFOLD = 3  # steps along those
 _SIGNALS = 3
-#: A padding is named up to this many times the trial's length, or up to the second in any case.
-_MOST_TRIALS, _MOST_ANYWAY = 2, 500
+#: A padding is suggested up to this many times the trial's length.
+_MOST_TRIALS = 2
+#: One of up to this many samples is suggested whatever that length.
+_MOST_ANYWAY = 500
 #: Its name among a problem's analyses, which also starts its counts of each padding.
 PADDING = "padding"
 _KEY = f"{PADDING}."

@@ -40,8 +40,12 @@ from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
 from ilcsweep._problem.status import CORRECTED, Status
 from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole
 
-TRIAL, OUTPUT = "tracked_trial", "output"
-_NOISE_RUNS, _NOISE_TRIALS = 16, 15  # as a rule
+TRIAL = "tracked_trial"
+OUTPUT = "output"
+#: An estimate of the noise usually takes this many runs.
+_NOISE_RUNS = 16
+#: Each usually has this many trials.
+_NOISE_TRIALS = 15
 
 
 class _Options(Table):

@@ -26,8 +26,10 @@ from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.tables.matrices import flat, shape_of
 from ilcsweep._problem.tables.model import SystemTable
 
-#: Where to try whether a polynomial is real, and how far its phase may be from it.
-_TRIED_AT, _REAL_PHASE = np.array([-2.3, 1.1, 3.7]), 1e-13
+#: The points at which to try whether a polynomial is real.
+_TRIED_AT = np.array([-2.3, 1.1, 3.7])
+#: There its phase may be this far from 0 or pi.
+_REAL_PHASE = 1e-13
 
 
 def _from_first(expressions: Sequence[Expression]) -> list[Expression]:

@@ -14,8 +14,10 @@ from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.blocks.system_spec import SystemSpec
 from ilcsweep._problem.expressions.grid import GridPoints, Values
 
-#: A loop is closed in state space up to this order of a model, or this length of a record.
-_MOST_STATES, _MOST_MEASURED = 200, 40
+#: A loop is closed in state space if its plant is a model of up to this order.
+_MOST_STATES = 200
+#: For a measured plant, the limit is this many samples.
+_MOST_MEASURED = 40
 _PROBES = 32
 
 

@@ -113,7 +113,8 @@ class SystemTable(Table):
         return b, c, d
 
 
-_PID, _ROOTS = {"kp", "ki", "kd", "tf"}, {"zeros", "poles"}
+_PID = {"kp", "ki", "kd", "tf"}
+_ROOTS = {"zeros", "poles"}
 
 
 class PidTable(SystemTable):

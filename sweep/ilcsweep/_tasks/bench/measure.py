@@ -14,8 +14,10 @@ from ilcsweep._tasks.bench.methods import METHODS
 
 _LONG_ENOUGH = 0.03  # seconds: a batch grows until the fixed cost of a call is lost in this
 _MOST_SAMPLES = 1 << 24  # in one batch
-#: A kernel takes as long for one point as for a register of them, and doubling has a set-up.
-_A_REGISTER, _FEWEST_POINTS = 8, {"eigen-dense": 1, "eigen-doubling": 512}
+#: A kernel takes as long for one point as for this many, which fill a register.
+_A_REGISTER = 8
+#: The least batch of the methods that differ from that. Doubling has a set-up to share.
+_FEWEST_POINTS = {"eigen-dense": 1, "eigen-doubling": 512}
 _MOST_UNPROVEN = 0.02  # of the points
 _SAME = (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded"), ("eigen-banded", "eigen-doubling"))
 _FITTED = 3  # the longest trials, where the leading term rules

@@ -21,14 +21,15 @@ from ilcsweep._problem.tables.plant import Reading
 _EMBEDDED = re.compile(r"^[^:=]*[0-9][.,][0-9]")
 COMMENT = re.compile(r'\s*"?(#(?!([A-Z/0]+[!?]|N/A|N?V|#{3,})"?\s*([,;\t]|$))|%|//|!)+\s*')
 #: Outside the data, lines such as these are comments or rules; inside, missing values.
-_STARRED, _RULE = (
-    re.compile(r'\s*"?\*+\s*'),
-    re.compile(r"[-=_*+~|\s,;\"]*[-=_*~]{3}[-=_*+~|\s,;\"]*"),
-)
+_STARRED = re.compile(r'\s*"?\*+\s*')
+_RULE = re.compile(r"[-=_*+~|\s,;\"]*[-=_*~]{3}[-=_*+~|\s,;\"]*")
 _ONLY_NUMBERS = re.compile(r"[-+0-9.,eE\s;|\"]*[0-9][\s,;|\"]*")
 _INCREMENT = re.compile(r"(x.?)?incr(ement)?|delta.?[xt]|sampl(e|ing) (interval|period|time)", re.I)
 _START = re.compile(r"start( time)?|x0|x.?(origin|zero)", re.I)
-_MOST_HEADING, _MOST_SETTINGS = 10_000, 25  # lines
+#: The most lines of heading above the data.
+_MOST_HEADING = 10_000
+#: The most lines of settings that may stand above a row of names.
+_MOST_SETTINGS = 25
 _PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\u200b": None})
 DELIMITERS = ("\t", ";", "|", ",", " ")
 _BARE_UNIT = UNIT.replace("(", "(?:")

@@ -16,7 +16,12 @@ from ilckernels.arrays import Array
 from ilcsweep._common import limits
 from ilcsweep._input.data.readers.arrays import require_small
 
-_HEADER, _TAG, _COMPRESSED = 128, 8, 15  # of a version 5 file
+#: The size of a version 5 file's header.
+_HEADER_BYTES = 128
+#: The size of the tag before each of its elements.
+_TAG_BYTES = 8
+#: The type in the tag of a compressed element.
+_COMPRESSED = 15
 _MOST_BYTES = 17 * limits.DATA_CELLS
 _DEEPEST = 8
 
@@ -38,18 +43,18 @@ def _leaves(value: Any, name: str) -> Found:
 
 def _one_by_one(data: bytes, name: str) -> Iterator[bytes]:
     """A file for each variable, unpacked, so that one that cannot be read blocks no other."""
-    order: Any = "little" if data[_HEADER - 2 : _HEADER] == b"IM" else "big"
-    start, total = _HEADER, 0
-    while start + _TAG <= len(data):
+    order: Any = "little" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else "big"
+    start, total = _HEADER_BYTES, 0
+    while start + _TAG_BYTES <= len(data):
         kind, size = (int.from_bytes(data[k : k + 4], order) for k in (start, start + 4))
-        element, start = data[start : start + _TAG + size], start + _TAG + size
-        if len(element) < _TAG + size:
+        element, start = data[start : start + _TAG_BYTES + size], start + _TAG_BYTES + size
+        if len(element) < _TAG_BYTES + size:
             raise EOFError("it is cut short")
         if kind == _COMPRESSED:
-            element = zlib.decompressobj().decompress(element[_TAG:], _MOST_BYTES - total + 1)
+            element = zlib.decompressobj().decompress(element[_TAG_BYTES:], _MOST_BYTES - total + 1)
         total += len(element)
         limits.require(total, _MOST_BYTES, f"the unpacked size in bytes of {name}", "Save less.")
-        yield data[:_HEADER] + element
+        yield data[:_HEADER_BYTES] + element
 
 
 def _version_5(data: bytes, name: str) -> Found:
