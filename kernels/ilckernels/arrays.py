@@ -22,7 +22,7 @@ def pick(values: Array, index: Array | slice) -> Array:
 
 
 def for_batch(values: Array, count: int) -> Array:
-    """`values` with `count` entries on the first axis, where one may have served them all."""
+    """Broadcast `values` to `count` entries on the first axis, if one entry has served them all."""
     return np.broadcast_to(values, (count, *values.shape[1:]))
 
 
@@ -34,7 +34,7 @@ def side_by_side(*parts: Array) -> Array:
 
 
 def distinct_rows(values: Array) -> Array:
-    """One row, if `values` is that row broadcast."""
+    """Return a single row if `values` is only that row broadcast, and otherwise all of them."""
     return values[:1] if values.strides[0] == 0 else values
 
 

@@ -42,7 +42,10 @@ class Backend:
         )
 
     def on_gpu(self, launch: Callable[[], Array]) -> Array | None:
-        """None if that fails. Unless memory was what it lacked, the device is not tried again."""
+        """Run a launch on the GPU, and return its result, or None if it fails.
+
+        Unless memory was what it lacked, the device is not tried again.
+        """
         fault = device.faults[0] if device.faults else ""
         if not fault:
             try:

@@ -15,8 +15,11 @@ _VERDICT_LOST = 1e-4
 
 
 class Doubt(NamedTuple):
-    """For each point: whether a value may miss its stated accuracy, and whether it may miss by so
-    much that what one concludes from it is wrong."""
+    """Two accuracy flags for each point.
+
+    `digits` says that a value may miss its stated accuracy. `verdict` says that it may miss by so
+    much that what one concludes from it is wrong.
+    """
 
     digits: Array
     verdict: Array

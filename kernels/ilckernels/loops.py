@@ -45,7 +45,7 @@ class Loops:
 
     @property
     def channels(self) -> int:
-        """Of the signal that F maps."""
+        """The number of channels of the signal that F maps."""
         return self.inputs if self.of_input else self.outputs
 
     def only(self, samples: range) -> Stage:
@@ -70,7 +70,7 @@ class Loops:
 
     @property
     def mapped_rows(self) -> slice:
-        """The same in a dense matrix."""
+        """The rows of a dense matrix that belong to the samples that F maps."""
         return slice(self.mapped.start * self.channels, self.mapped.stop * self.channels)
 
     @property
@@ -84,7 +84,7 @@ class Loops:
 
     @property
     def states(self) -> float:
-        """Of F, over all its channels."""
+        """The number of states of F, over all its channels."""
         return self.iteration.state_count() * self.channels
 
     @property
@@ -128,18 +128,18 @@ class Loops:
         return all(isinstance(part, Recursion) and part.gains is None for part in parts)
 
     def looks_ahead(self) -> Array:
-        """Where F is not lower triangular."""
+        """Say, for each loop, whether F has entries above its diagonal."""
         return for_batch(self.iteration.looks_ahead(), self.count)
 
     def take(self, points: Array) -> Loops:
         return replace(taken(self, points), count=len(points))
 
     def scaled(self, gains: Array) -> Loops:
-        """With the learning of each loop times its gain."""
+        """Return these loops with the learning matrix of each multiplied by its gain."""
         return replace(self, learning=amplified(self.learning, gains))
 
     def at_gains(self, gains: Array) -> Loops:
-        """Each loop at each of its row of `gains`, flattened."""
+        """Return a loop for each entry of `gains`, which has a row for each of these loops."""
         loops = self.take(np.arange(self.count).repeat(gains.shape[1])).scaled(gains.ravel())
         idle = loops.learning.term_size(lambda recursion: np.ones(1)) == 0
         if not idle.any():
@@ -151,7 +151,7 @@ class Loops:
 
 
 def _block(matrix: Array, rows: slice) -> Array:
-    """With zeros outside some rows and the same columns."""
+    """Return a matrix with zeros outside some rows and the same columns."""
     before, after = rows.start, len(matrix) - rows.stop
     return np.pad(matrix[rows, rows], (before, after)) if before or after else matrix
 
@@ -170,12 +170,14 @@ class Batch:
 
     @cached_property
     def loops(self) -> Loops:
-        """One for each point."""
+        """The loop at each point, with its gain applied."""
         return self.shapes.at_gains(self.gains)
 
     def matrices(self, points: Array) -> Iterator[tuple[Array, Array]]:
-        """(F, Q R) as dense matrices, for each of `points`. F is linear in the gain, so the gains
-        of a shape share the products."""
+        """Yield the dense matrices F and Q R for each of `points`.
+
+        F is linear in the gain, so the gains of a shape share the matrix products.
+        """
         known = -1
         for shape, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
             if shape != known:

@@ -364,7 +364,7 @@ def export(
 
 
 def _whole(maps: Any) -> Any:
-    """One variable as a dataset. It has no status, so only its gaps can be marked."""
+    """Wrap a single variable in a dataset. It has no status, so only its gaps can be marked."""
     if not isinstance(maps, xarray.DataArray):
         return maps
     name = str(maps.name or "value")

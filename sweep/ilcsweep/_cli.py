@@ -377,7 +377,9 @@ def _leave_stopped(signal_number: int) -> NoReturn:
 
 
 def _leave(code: int, message: str) -> NoReturn:
-    """Without waiting for kernels that other threads are still in, or for Python's own tidying."""
+    """End the process at once, without waiting for kernels on other threads or for Python's
+    tidying.
+    """
     with contextlib.suppress(OSError):
         sys.stdout.flush()
         if message:

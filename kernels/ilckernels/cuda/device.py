@@ -29,7 +29,7 @@ _MULTIPROCESSORS = 16
 _HAS_WATCHDOG = 17
 _FLOAT32_OVER_FLOAT64 = 87
 _CYCLES_FOR_A_THREAD = 5  # for each operation, since it waits for the last one's result
-#: A multiprocessor has at least this many float32 lanes.
+#: The float32 lanes that a multiprocessor is taken to have.
 _FLOAT32_LANES = 64
 #: It has at least this many for float64.
 _FEWEST_LANES = 2

@@ -61,7 +61,7 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
 
 
 def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
-    """Of each point."""
+    """Return the largest eigenvalue of F^H F at each point, with its accuracy flags."""
     loops, values = batch.loops, _without_matrices(batch, backend, tolerance)
     left = np.flatnonzero(np.isnan(values))
     if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:

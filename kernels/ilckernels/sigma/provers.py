@@ -25,7 +25,7 @@ _STEPS_IF_ROUGH = 12
 
 
 class Prover(ABC):
-    """For the points of a batch."""
+    """A solver that brackets sigma by inertia tests, for the points of a batch."""
 
     #: The cost of one inertia test.
     probe_cost: float
@@ -44,7 +44,10 @@ class Prover(ABC):
 
     @abstractmethod
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
-        """(2, points). The upper bound is NaN where there is no proof."""
+        """Return the lower and upper bounds on sigma, (2, points).
+
+        An unproven upper bound is NaN.
+        """
 
     def _guess(self, points: Array, estimate: Array, spread: Array, width: float) -> Guess:
         loops, floor = self.batch.loops, np.zeros(len(points))
@@ -64,7 +67,7 @@ class Prover(ABC):
         return Guess(floor, estimate, spread)
 
     def afresh(self, points: Array, width: float) -> Array:
-        """For the few points that other methods have left, and for no more after them."""
+        """Solve the remaining points without a first guess. Call this last."""
         self.shapes = np.unique(points // self.batch.gains.shape[1])
         return self(points, np.zeros(len(points)), np.full(len(points), np.inf), width)
 
@@ -101,7 +104,10 @@ class ByRecursion(Prover):
 
 
 class ByDoubling(Prover):
-    """It is not looked into if the cost to `beat` is below what any batch costs it."""
+    """Structure-preserving doubling, whose inertia test costs O(log N).
+
+    Its cost is left infinite if its set-up alone costs more than the best alternative, `beat`.
+    """
 
     guess_budget = 4
     max_guess_spread = 1e5
@@ -149,7 +155,7 @@ class ByDoubling(Prover):
 
 
 def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Prover]:
-    """Those that can take the points."""
+    """Return the solvers that apply to this batch, the cheapest first."""
     recursion = ByRecursion(batch, backend)
     provers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
     return sorted((one for one in provers if one.probe_cost < np.inf), key=lambda one: one.cost)

@@ -18,10 +18,11 @@ from ilckernels.tracing.values import abs2, sqrt, where
 
 _SOLVED = 1e-26  # the squared relative residual at which the fixed point is accepted
 _STALLED = 1e-3  # above which, after a quarter of the steps, LU is the quicker way
-#: A solution this many times its right side means that I - F is all but singular,
+#: A solution this many times its right side means that I - F is all but singular.
 _LARGEST_SOLUTION = 1e5
-#: and so does the first of these reciprocal conditions. Below the second no digit is sure.
+#: So does a reciprocal condition number below this.
 _NEARLY_SINGULAR = 1e-10
+#: Below this one, no digit is sure.
 _SINGULAR = 1e-14
 _DENSE_UP_TO = 4000  # rows
 _MOST_STEPS = 20_000  # where there is no dense solve to fall back on

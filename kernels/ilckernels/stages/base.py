@@ -45,7 +45,7 @@ class Stage(ABC):
 
     @abstractmethod
     def term_size(self, amplification: Amplification) -> Array:
-        """How large the terms that add up to the output can be, for a unit input."""
+        """Bound the size of the terms that add up to the output, for a unit input."""
 
     def connect(self, network: Network, x: Node) -> Node:
         """The equations of one step, in a program."""
@@ -59,7 +59,9 @@ class Stage(ABC):
         return taken(self, points)
 
     def scaled(self, gains: Array) -> Stage | None:
-        """This stage times a number for each point, if it can take that in for nothing."""
+        """Return this stage scaled by `gains`, or None if they cannot be folded into its
+        coefficients.
+        """
         return None
 
     def links(self) -> tuple[Stage, ...]:

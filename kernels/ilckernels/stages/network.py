@@ -48,7 +48,7 @@ class Node:
 
 @dataclass
 class Unknown:
-    """One number to eliminate in a step, or a constrained one and its multiplier."""
+    """A variable to eliminate in one step: a free one, or a constrained one and its multiplier."""
 
     wires: list[Wire]
     is_active: Condition
@@ -80,7 +80,7 @@ class Network:
         self.following.update(zip(states, following, strict=True))
 
     def past(self, node: Node, steps: int) -> list[Any]:
-        """What a node held some steps ago. All who ask share one delay line."""
+        """Return what a node held some steps ago. All callers share one delay line."""
         while len(node.earlier) < steps:
             states = self.new_states(len(node.wires))
             self.advance(states, node.earlier[-1] if node.earlier else node.wires)

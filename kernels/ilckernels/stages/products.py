@@ -36,7 +36,9 @@ def _product(code: Code, out: Rows, trial: Trial, stage: Stage, x: Rows, channel
 
 
 def product(stage: Stage, x: Array, points: int, outputs: int) -> Array:
-    """(points, samples, outputs), for x (points or 1, samples, inputs)."""
+    """Apply a stage to signals x, (points or 1, samples, inputs), giving (points, samples,
+    outputs).
+    """
     samples = x.shape[1]
     arguments = prepared(samples, stage, PointData(x), x.shape[2])
     kind = np.dtype(complex if arguments[0].is_complex else float)

@@ -27,7 +27,7 @@ def times(matrix: Matrix, vector: list[Any]) -> list[Any]:
 
 
 def transposed(matrix: Matrix) -> Matrix:
-    """With each entry conjugated."""
+    """Return the conjugate transpose of a matrix in a program."""
     return [[conj(entry) for entry in column] for column in zip(*matrix, strict=True)]
 
 
@@ -71,7 +71,7 @@ class Recursion(Stage):
         return self.outputs == self.inputs == 1
 
     def state_space(self) -> StateSpace:
-        """For each point."""
+        """Return the matrices a, b, c and d at each point."""
         marks = np.array(list(map(list, self.pattern)))
         entries = self.entries.by_point()
         matrix = np.tile((marks == "1").astype(entries.dtype), (len(entries), 1, 1))

@@ -66,7 +66,10 @@ def _riccati_gains(
 
 
 def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
-    """(batch, samples, inputs, states + inputs), for u = gains [x, v] and v = W u."""
+    """Return the time-varying gains of W^-1, such that u = gains [x, v] where v = W u.
+
+    Their shape is (batch, samples, inputs, states + inputs).
+    """
     n, m, matrix = system.order, system.inputs, for_batch(system.matrix(), len(weight))
     kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
     counts = map(Count, (n, m, system.outputs, samples))
@@ -96,8 +99,10 @@ def _spectral_factors(system: StateSpace, weight: Array, samples: int) -> tuple[
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """(M^H M + r) w = M^H v, or if not `of_error` = v, as a constraint on w. Unlike the gains of W,
-    these are the same at every step."""
+    """The equations (M^H M + r) w = M^H v, as a constraint on w.
+
+    If not `of_error`, the right side is v. Unlike the gains of W, they are the same at every step.
+    """
 
     model: Recursion
     weight: Any

@@ -57,8 +57,11 @@ def from_roots(roots: Array) -> Array:
 
 
 def butterworth_poles(warp: Array, order: Array) -> Array:
-    """Of digital low-passes with tan(pi cutoff / 2) = warp. Those beyond a filter's own order are
-    0, as are all of one that passes everything, whose warp is inf."""
+    """Return the poles of digital Butterworth low-passes, for which tan(pi cutoff / 2) = warp.
+
+    The poles beyond a filter's own order are 0. So are all those of a filter that passes
+    everything, whose warp is inf.
+    """
     k, order, warp = np.arange(order.max(initial=0)), order[:, None], warp[:, None]
     with np.errstate(all="ignore"):
         analogue = -np.exp(1j * np.pi * (2 * k + 1 - order) / (2 * order)) * warp
@@ -138,14 +141,14 @@ class FrequencyResponse:
         )
 
     def shifted(self, samples: Array) -> FrequencyResponse:
-        """Times z^samples."""
+        """Return this response multiplied by z^samples."""
         return replace(self, power=self.power + samples)
 
     def without_poles(self) -> FrequencyResponse:
         return replace(self, poles=_none(), back_poles=_none())
 
     def degree(self) -> int:
-        """Of its polynomial factors, less the power of z."""
+        """Return the total degree of its polynomial factors, without the power of z."""
         return self.num.shape[1] - 1 + self.zeros.shape[1] + self.back_zeros.shape[1]
 
     @property
@@ -154,13 +157,17 @@ class FrequencyResponse:
         return not (has_factors or self.power.any()) and np.array_equal(self.num, [[1]])
 
     def all_poles(self) -> Array:
-        """Those that run backwards too, and each Butterworth filter's once."""
+        """Return the forward poles, the backward poles, and those of one pass of each Butterworth
+        filter.
+        """
         filters = map(butterworth_poles, self.warps.T, self.orders.T)
         return side_by_side(self.poles, self.back_poles, *filters)
 
     def rational_at(self, z: Array) -> Array:
-        """All but the sampled factors, as (batch or 1, z). Only a Butterworth filter needs z to be
-        on the circle."""
+        """Evaluate all but the sampled factors, giving (batch or 1, z).
+
+        Only a Butterworth filter needs z to be on the unit circle.
+        """
         w, value = 1 / z, np.zeros((1, len(z)))
         with np.errstate(all="ignore"):
             if self.num.shape[1] > _LONG * len(z):
@@ -185,7 +192,7 @@ class FrequencyResponse:
         return functools.reduce(multiply, values), which
 
     def at(self, z: Array) -> Array:
-        """(batch or 1, z, outputs, inputs)."""
+        """Evaluate the response at the points z, giving (batch or 1, z, outputs, inputs)."""
         value = self.rational_at(z)[..., None, None]
         if not self.sampled:
             return value

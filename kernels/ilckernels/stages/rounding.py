@@ -32,8 +32,11 @@ _ROOM = 2.0
 
 
 class Rounding(NamedTuple):
-    """For each point: how large the terms of a product can be for a unit input, and the largest
-    share of its own response that any one recursion can lose to cancellation."""
+    """Two measures of a product's rounding error, for each point.
+
+    `term_size` bounds its terms for a unit input. `loss` is the largest share of its own response
+    that any one recursion can lose to cancellation.
+    """
 
     term_size: Array
     loss: Array

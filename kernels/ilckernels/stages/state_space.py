@@ -70,7 +70,7 @@ class StateSpace:
         return StateSpace(self.a, self.b, self.c * gains, self.d * gains)
 
     def __matmul__(self, first: StateSpace) -> StateSpace:
-        """This system, fed by `first`."""
+        """Connect two systems in series, so that `first` feeds this one."""
         a = block([[first.a, np.zeros((1, first.order, self.order))], [self.b @ first.c, self.a]])
         b = block([[first.b], [self.b @ first.d]])
         return StateSpace(a, b, block([[self.d @ first.c, self.c]]), self.d @ first.d)

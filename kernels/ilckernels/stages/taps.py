@@ -46,8 +46,10 @@ class Taps(Stage):
 
     @classmethod
     def of(cls, taps: Array, first: int, samples: int) -> Taps:
-        """From (rows, count) numbers, or (rows, count, outputs, inputs). Those that reach beyond
-        the trial are dropped."""
+        """Make a stage from taps (rows, count), or (rows, count, outputs, inputs).
+
+        Taps that reach beyond the trial are dropped.
+        """
         taps = taps[..., None, None] if taps.ndim == 2 else taps
         start, stop = max(1 - samples - first, 0), max(samples - first, 0)
         kept, first = taps[:, start:stop], first + start
@@ -67,11 +69,11 @@ class Taps(Stage):
 
     @property
     def reach(self) -> int:
-        """How many samples beyond the trial's ends its product touches."""
+        """The number of samples beyond the trial's ends that its product touches."""
         return 2 * AT_ONCE + (max(self.last, -self.first, 0) if self.count <= _UNROLLED else 0)
 
     def fixed(self) -> Taps:
-        """With its span compiled in, as `connect` needs."""
+        """Return this stage with its span compiled in as constants, as `connect` needs."""
         return replace(self, first=int(self.first), count=int(self.count))
 
     def adjoint(self) -> Stage:

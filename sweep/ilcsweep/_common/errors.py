@@ -40,7 +40,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """As in "1 sample" and "2 samples"."""
+    """Return a count with its noun, as in "1 sample" and "2 samples"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
@@ -70,7 +70,7 @@ def listed(values: Mapping[str, float]) -> str:
 
 
 def named_bands(bands: Sequence[tuple[float, float]], dt: float | None) -> str:
-    """Of edges that are shares of the Nyquist frequency."""
+    """Describe some frequency bands, whose edges are given as shares of the Nyquist frequency."""
     scale, unit = (0.5 / dt, " Hz") if dt else (100, "% of the Nyquist frequency")
     return (
         " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3]) + unit

@@ -22,7 +22,7 @@ def cores() -> int:
 
 
 def memory_limit() -> float:
-    """What this process may use: the least of the free memory and of any cap on it."""
+    """Return the bytes that this process may use: the free memory, or any lower cap on it."""
     limits = [psutil.virtual_memory().available + psutil.Process().memory_info().rss]
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with contextlib.suppress(OSError, ValueError):

@@ -27,6 +27,9 @@ def take_over() -> None:
 
 
 def shun_dask() -> None:
-    """For a command that only reads maps. xarray imports dask.array to ask whether an array is
-    one of Dask's, which takes a third of the time of `tune`."""
+    """Hide Dask from xarray, in a command that only reads maps.
+
+    xarray imports dask.array to ask whether an array is one of Dask's, which takes a third of the
+    time of `tune`.
+    """
     sys.modules.setdefault("dask", None)  # type: ignore[arg-type]

@@ -16,7 +16,10 @@ from ilcsweep._control.operator import Operator
 
 @dataclass(frozen=True)
 class Lowpass(Operator):
-    """`cutoff` is a fraction of the Nyquist frequency. At 1 the filter passes everything."""
+    """The zero-phase filter T^T T, whose `cutoff` is a fraction of the Nyquist frequency.
+
+    At a cutoff of 1 it passes everything.
+    """
 
     cutoff: Array
     order: Array

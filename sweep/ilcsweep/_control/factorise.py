@@ -93,7 +93,10 @@ def _zeros(system: StateSpace) -> tuple[Array, Array]:
 
 
 def trial_points(poles: Array) -> Array:
-    """Where errors in the poles show most: on the circle, or off it if a pole may be there."""
+    """Return the points z at which errors in the poles show most.
+
+    They are on the unit circle, or just outside it if a pole may be on it.
+    """
     angles = np.concatenate([np.angle(poles), np.tile(_ANGLES, (len(poles), 1))], axis=1)
     radius = np.where(np.abs(poles) < ON_CIRCLE, 1, _OFF_CIRCLE).max(axis=1, initial=1)
     return np.exp(1j * angles) * radius[:, None]
@@ -106,7 +109,7 @@ def root_ratios(zeros: Array, poles: Array, z: Array) -> Array:
 
 
 def response(system: StateSpace, z: Array) -> Array:
-    """Of a system with one input and one output, at each row's own points."""
+    """Evaluate systems with one input and one output, each at its own row of the points z."""
     return np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
 
 
@@ -133,7 +136,10 @@ def from_state_space(system: StateSpace, poles: Array) -> FrequencyResponse:
 
 
 def over_poles(system: StateSpace, poles: Array) -> FrequencyResponse:
-    """For several channels: a matrix of polynomials, known by its values, over the poles."""
+    """Write the response of several channels as a polynomial matrix over the poles.
+
+    That matrix is known only by its values.
+    """
     system = balanced(system)
     is_near = (np.abs(np.abs(poles) - 1) < _SIMPLE_ROOT).any(axis=1)
     turn = np.where(is_near, np.exp(1j * BESIDE_A_POLE), 1)
@@ -149,7 +155,9 @@ def over_poles(system: StateSpace, poles: Array) -> FrequencyResponse:
 
 
 def monic(response: FrequencyResponse, count: int) -> FrequencyResponse:
-    """The same `count` responses with one number for num, whose roots have joined the zeros."""
+    """Factor the numerator of `count` responses, so that it is one gain and its roots join the
+    zeros.
+    """
     lag = Head(0, response.num, 0.0).delay()
     found = np.zeros((len(lag), response.num.shape[1] - 1), complex)
     for row, (num, start) in enumerate(zip(response.num, lag, strict=True)):

@@ -71,7 +71,7 @@ class Feedback(Form):
         return replace(self, plant=self.plant.denoised())
 
     def _numerator(self, path: Path) -> FrequencyResponse:
-        """For one channel: the response times the characteristic polynomial."""
+        """Return the response of a path times the characteristic polynomial, for one channel."""
         plant, controller = self._responses
         first = FrequencyResponse(zeros=plant.poles) if path == "error" else plant.without_poles()
         if path == "reference":
@@ -84,7 +84,7 @@ class Feedback(Form):
 
 
 class ClosedInStateSpace(Feedback):
-    """For a plant of modest order."""
+    """A feedback loop that is closed in state space, which suits a plant of modest order."""
 
     def state_space(self) -> StateSpace:
         g, c = self.plant.state_space(), self.controller.state_space()
@@ -149,7 +149,10 @@ def winds(polynomial: Array) -> bool:
 
 
 class ClosedByPolynomials(Feedback):
-    """For one channel with a measured response or a long dead time."""
+    """A feedback loop of one channel, closed by multiplying out its polynomials.
+
+    That suits a measured response or a long dead time.
+    """
 
     def _coefficients(self, path: Path) -> Array:
         coefficients = _expanded(self._numerator(path))

@@ -23,8 +23,10 @@ def padding(order: int) -> int:
 
 
 def _state_after(t: StateSpace, length: int) -> Array:
-    """(batch, states, length): from some samples to the state that they leave, starting at rest
-    for the first of them."""
+    """Return the matrices that take some samples to the state that they leave in the filter.
+
+    The filter starts in the steady state of the first sample. The shape is (batch, states, length).
+    """
     columns = [t.b]
     for _ in range(length):
         columns.append(t.a @ columns[-1])
@@ -34,7 +36,7 @@ def _state_after(t: StateSpace, length: int) -> Array:
 
 
 def _entering(t: StateSpace) -> StateSpace:
-    """With inputs (x, a state to add), and outputs (y, the next state)."""
+    """Extend a filter to the inputs (x, a state to add) and the outputs (y, the next state)."""
     return StateSpace(
         t.a, block([[t.b, t.a]]), block([[t.c], [t.a]]), block([[t.d, t.c], [t.b, t.a]])
     )

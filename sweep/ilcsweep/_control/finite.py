@@ -11,7 +11,7 @@ TOO_LARGE = 1e150
 
 
 def finite(*tables: Array) -> Array:
-    """Which rows hold only usable numbers. The others are zeroed, so that they can be carried."""
+    """Say which rows hold only usable numbers, and zero the others so that they do no harm."""
     rows = [(np.abs(table) < TOO_LARGE).all(axis=tuple(range(1, table.ndim))) for table in tables]
     valid = np.logical_and.reduce(rows)
     for table in tables:

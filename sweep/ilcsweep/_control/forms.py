@@ -36,7 +36,10 @@ def _cut_or_padded(h: Array, samples: int) -> Array:
 
 @dataclass(frozen=True)
 class Form(ABC):
-    """Its arrays have the batch on their first axis, or one entry for all."""
+    """A batch of linear systems.
+
+    Each array has the batch on its first axis, or one entry for all.
+    """
 
     @abstractmethod
     def head(self) -> Head:
@@ -166,7 +169,7 @@ class ImpulseResponses(Form):
         return FrequencyResponse.of_values(values, len(self.h))
 
     def state_space(self) -> StateSpace:
-        """Its states are the past inputs."""
+        """Return a realisation whose states are the past inputs."""
         count, samples, outputs, inputs = self.h.shape
         n = (samples - 1) * inputs
         a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-inputs), np.eye(n, inputs)))
@@ -211,7 +214,7 @@ class Roots(Form):
 
 @dataclass(frozen=True)
 class InStateSpace(Form):
-    """`poles` are given where they are known better than the eigenvalues of a would be."""
+    """Systems given by their matrices, with their `poles` if those are known better than from a."""
 
     matrices: StateSpace
     poles: Array | None = None
@@ -238,7 +241,7 @@ class InStateSpace(Form):
 
 @dataclass(frozen=True)
 class InSeries(Form):
-    """Of one channel. Each part keeps its own form."""
+    """Two systems of one channel in series, each of which keeps its own form."""
 
     first: Form
     then: Form
@@ -268,7 +271,7 @@ class FrequencyData(Form):
 
     def response(self) -> FrequencyResponse:
         def values(z: Array, rows: Array) -> Array:
-            """At all the measured frequencies, of which some may repeat; or else at the nearest."""
+            """Return the response at all the measured frequencies, or else at those nearest to z."""
             theta = self.theta[0]
             if len(z) == len(theta) and np.allclose(z, np.exp(1j * theta)):
                 return self.values[rows, :, None, None]

@@ -22,7 +22,7 @@ from ilcsweep._control.systems import Systems
 
 @dataclass(frozen=True)
 class OptimalCorrection(Operator):
-    """(M^H M + weight)^-1 M^H."""
+    """The learning matrix (M^H M + weight)^-1 M^H."""
 
     model: Systems
     weight: Array

@@ -77,7 +77,10 @@ def _first_order(zeros: Array, poles: Array) -> StateSpace:
 
 
 def _second_order(zeros: Array, poles: Array) -> StateSpace:
-    """Its states are u / den and (z - x) u / den, for den = (z - x)(z - y) + w."""
+    """Realise one real section of second order.
+
+    With den = (z - x)(z - y) + w, its states are u / den and (z - x) u / den.
+    """
     (x, y), w, one = poles.real.T, poles[:, 0].imag ** 2, np.ones(len(poles))
     if zeros.shape[1] == 2:
         (p, q), v = zeros.real.T, zeros[:, 0].imag ** 2
@@ -157,7 +160,10 @@ def in_series(systems: list[StateSpace]) -> StateSpace:
 
 
 def times_polynomial(system: StateSpace, descending: Array) -> StateSpace:
-    """By Horner's rule, for a product that is proper. s times (a, b, c, 0) is (a, b, c a, c b)."""
+    """Multiply a system by a polynomial in s, by Horner's rule. The product must be proper.
+
+    The step is that s times (a, b, c, 0) is (a, b, c a, c b).
+    """
     c, d = 0 * system.c, system.d
     for coefficient in descending.T[..., None, None]:
         c, d = c @ system.a + coefficient * system.c, c @ system.b + coefficient * system.d
@@ -175,7 +181,7 @@ def advance(system: StateSpace, samples: Array) -> StateSpace:
 
 
 def balanced(system: StateSpace) -> StateSpace:
-    """The same plants with their states scaled, by powers of two, to like sizes."""
+    """Scale the states by powers of two, so that they are of like sizes."""
     n = system.order
     links = np.abs(system.a) * (1 - np.eye(n))
     # The path from the output back to the input closes the loop, at the size of the dynamics.
@@ -201,7 +207,7 @@ def delay_line(samples: Array) -> StateSpace:
 
 
 def side_by_side(systems: list[StateSpace]) -> StateSpace:
-    """Each with inputs and outputs of its own."""
+    """Join systems into one that is block diagonal, each keeping its own inputs and outputs."""
 
     def diagonal(parts: list[Array]) -> Array:
         rows = [[np.zeros((1, one.shape[1], other.shape[2])) for other in parts] for one in parts]

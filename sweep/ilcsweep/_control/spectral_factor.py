@@ -49,7 +49,7 @@ def _by_doubling(system: StateSpace, weight: Array) -> Factor:
 
 @np.errstate(all="ignore")
 def spectral_factor(system: StateSpace, poles: Array, weight: Array) -> Factor | None:
-    """For one channel; None unless it matches the response itself near each of its roots."""
+    """Return the spectral factor for one channel, or None if it fails a check near its roots."""
     system = realise.balanced(system)
     try:
         found = _by_doubling(system, weight)

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-30
 
 
 def _packed(roots: Array, width: int) -> Array:
-    """In `width` columns, without the roots at 0 that those leave no room for."""
+    """Fit the roots into `width` columns, by dropping or adding roots at 0."""
     order = np.argsort(roots == 0, axis=1, kind="stable")
     return np.pad(np.take_along_axis(roots, order, axis=1), ((0, 0), (0, width)))[:, :width]
 
@@ -36,7 +36,7 @@ def _most(*roots: Array) -> int:
 
 
 def _with_lead(causal: Systems, samples: int) -> Stage:
-    """For systems of one lag. If that is negative, their first samples become taps."""
+    """Return the stage of systems that share one lag. If it is negative, taps give the lead."""
     from_now_on, ahead = causal.stage(np.arange(len(causal)), samples), -int(causal.lag[0])
     if ahead <= 0:
         return from_now_on
@@ -85,7 +85,7 @@ class TwoSided(Operator):
     def of_factors(
         cls, factors: FrequencyResponse, valid: Array, is_complex: bool, factoring_error: Array
     ) -> TwoSided:
-        """From a gain, a power, zeros and poles, with a row for each point."""
+        """Make the filter from a gain, a power, zeros and poles, with a row for each point."""
         zeros, poles = np.array(factors.zeros), np.array(factors.poles)
         is_back = np.abs(poles) > _OUTSIDE
         gain = factors.num[:, 0] * np.where(is_back, -1 / poles, 1).prod(axis=1)
@@ -100,7 +100,10 @@ class TwoSided(Operator):
 
     @classmethod
     def of(cls, systems: Systems, is_complex: bool) -> TwoSided:
-        """With several channels, a point that has a pole outside the circle is not valid."""
+        """Make the filter from systems.
+
+        With several channels, a pole outside the circle is not valid.
+        """
         response, count = systems.response(), len(systems)
         has_back = (np.abs(response.poles) > _OUTSIDE).any(axis=1)
         if has_back.any() and not response.sampled:

@@ -48,7 +48,7 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
 
 
 def threads_for(backend: str) -> int:
-    """With a GPU, half as many again as the cores, since those that wait for it sleep."""
+    """Return the number of threads: with a GPU half as many again as the cores, since some sleep."""
     return cores() + (backend == "cuda") * math.ceil(cores() / 2)
 
 
@@ -86,22 +86,25 @@ def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
 
 
 def time_advice(sweep: Sweep) -> list[str]:
-    """How to leave out any part that would take most of a long run."""
+    """Return advice on leaving out any part that would take most of a long run."""
     seconds, counts = _needs(sweep, sweep.shape)[0], _split(sweep, sweep.shape)
     savings = filter(None, (analysis.saving for analysis in sweep.analyses.values()))
     return [text for cost, text in savings if 2 * cost.seconds(*counts) > seconds > _LONG_RUN]
 
 
 def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:
-    """With room for the copies made in writing."""
+    """Estimate a worker's memory, with room for the copies that are made in writing."""
     return _PROCESS_BYTES + sweep.cost.fixed_bytes + 2 * _needs(sweep, tiling.tile)[1]
 
 
 def require_memory(
     sweep: Sweep, tiling: Tiling, workers: int, limit: float, held: float = 0, shared: bool = False
 ) -> None:
-    """`held` is what the caller keeps besides: the maps, if there is no store. Workers are
-    `shared` if they are the threads of one process."""
+    """Refuse a run that needs more than `limit` bytes.
+
+    `held` is what the caller keeps besides: the maps, if there is no store. Workers are `shared` if
+    they are the threads of one process.
+    """
     each = worker_bytes(sweep, tiling) - shared * _PROCESS_BYTES * (1 - 1 / max(workers, 1))
     hungriest = max(
         sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes

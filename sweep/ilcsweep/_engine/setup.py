@@ -40,7 +40,7 @@ class Options:
 
 @dataclass(frozen=True)
 class Setup:
-    """What a run will be."""
+    """The plan of a run: its back end, its tiles, its workers and the disk that it needs."""
 
     backend: str
     tiling: Tiling

@@ -44,7 +44,7 @@ def build() -> str:
 
 @dataclass(frozen=True)
 class Job:
-    """All that the tiles of a run have in common. With no location, maps go back to the caller."""
+    """What all the tiles of a run have in common. With no location, maps go back to the caller."""
 
     problem: Problem
     backend: str
@@ -59,7 +59,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Report:
-    """How a tile went: a tally, or a `failure` of this tile, or a `fatal` one of the whole run."""
+    """The outcome of a tile: its tally, or its own `failure`, or one that is `fatal` to the run."""
 
     index: int
     tally: Tally | None = None
@@ -113,7 +113,7 @@ def objection(expected_build: str, location: Location | None, lease: str) -> str
 
 
 class Unfit(Exception):
-    """This process cannot take part. Its tile goes to another."""
+    """Raised by a process that cannot take part in a run. Its tile goes to another."""
 
 
 def _admit(job: Job) -> str:

@@ -109,7 +109,7 @@ def _from_file(
 def _entries(
     table: object, used: set[str], folder: Path, notes: Notes
 ) -> tuple[dict[str, Any], int | None]:
-    """Each name's entry, and any count."""
+    """Return each name's entry in [cases], and the count if one is given."""
     if not isinstance(table, Mapping):
         raise SweepError(f"cases is {shown(table)}, but must be a table.")
     entries, count = dict(table), None
@@ -130,7 +130,7 @@ def _entries(
 def _read(
     tables: Mapping[str, Any], folder: Path, notes: Notes
 ) -> tuple[dict[str, Any], int | None]:
-    """Each name's values and caption, and any count."""
+    """Return each name's values and caption, and the count if one is given."""
     entries, count = _entries(tables["cases"], _names_in_use(tables), folder, notes)
     drawn = [k for k, one in entries.items() if isinstance(one, Mapping) and "values" not in one]
     cases = {}

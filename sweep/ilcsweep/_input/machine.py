@@ -26,7 +26,7 @@ from ilcsweep._problem.tables.plant import FixedAxes, ModelTable, PlantTable
 
 
 class System(NamedTuple):
-    """Its table as given and as checked, and the system."""
+    """A plant, model or controller, with its table as it was given and as it was checked."""
 
     given: Mapping[str, Any]
     table: Any
@@ -87,7 +87,7 @@ class MachineReader:
         return SystemSpec.of(table, self.axes, measured)
 
     def _system(self, key: str, read: Callable[[Any], System]) -> System:
-        """Of several, the tables are those of the first."""
+        """Read a table's system. If a function gives several, the tables are those of the first."""
         if not isinstance(given := self.tables[key], Generated):
             return read(given)
         at, members = given.over(self.scope, self.axes, read)

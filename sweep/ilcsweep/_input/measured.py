@@ -43,7 +43,7 @@ class Choice(NamedTuple):
 
 
 def _stacked(parts: list[Array]) -> Array:
-    """With zeros after the smaller ones."""
+    """Stack arrays along a new first axis, padding the smaller ones with zeros."""
     table = np.zeros((len(parts), *np.max([x.shape for x in parts], 0)), np.result_type(*parts))
     for target, part in zip(table, parts, strict=True):
         target[tuple(map(slice, part.shape))] = part
@@ -51,8 +51,11 @@ def _stacked(parts: list[Array]) -> Array:
 
 
 class Measured(Family):
-    """Each record has `count` plausible plants, the best estimate first. They lie along any `axis`.
-    `missing` has the bands of which some record says nothing."""
+    """Plants that come from records.
+
+    Each record has `count` plausible plants, the best estimate first, which lie along `axis` if
+    there is one. `missing` has the frequency bands of which some record says nothing.
+    """
 
     axis = ""
     count = 1
@@ -65,7 +68,7 @@ class Measured(Family):
         self.names = self.discrete = frozenset({choice.axis} - {""})
 
     def along(self, axis: str) -> Self:
-        """With no axis, only the best."""
+        """Return these plants with the plausible ones along an axis, or with no axis only the best."""
         other = copy.copy(self)
         other.axis = axis
         other.names = other.discrete = frozenset({self.choice.axis, axis} - {""})
@@ -158,8 +161,11 @@ def as_one_system(plant: list[Model]) -> tuple[StateSpace, Array]:
 
 
 class Fitted(Measured):
-    """Its settings are the data, since a fit's last digits differ from machine to machine.
-    `plants` has, for each record and each plausible plant, the model of each output."""
+    """Models that are fitted to records.
+
+    The fingerprint has the data, since a fit's last digits differ from computer to computer.
+    `plants` has, for each record and each plausible plant, the model of each output.
+    """
 
     def __init__(
         self, form: str, data: list[Array], plants: list[list[list[Model]]], choice: Choice

@@ -28,7 +28,10 @@ def _is_list(given: Any) -> bool:
 
 
 class Generated:
-    """`rest` are the keys beside the system. `count` is the length of a list, or 0."""
+    """A system that a Python function or a list gives.
+
+    `rest` are the keys beside it in its table. `count` is the length of a list, or 0.
+    """
 
     def __init__(self, key: str, given: Callable[..., Any] | Sequence[Any], rest: Mapping) -> None:
         self.key, self.rest = key, rest
@@ -38,7 +41,10 @@ class Generated:
 
     @classmethod
     def or_table(cls, given: Any, key: str) -> Any:
-        """One of these, or else `given` with any single system written out as keys."""
+        """Wrap a function or a list.
+
+        Otherwise return `given`, with any system written out as keys.
+        """
         table = given if isinstance(given, Mapping) else {"system": given}
         if _is_function(table.get("system")) or _is_list(table.get("system")):
             return cls(key, table["system"], {k: v for k, v in table.items() if k != "system"})
@@ -48,7 +54,7 @@ class Generated:
         return {"system": FROM_PYTHON, **self.rest}
 
     def _parameters(self, scope: Scope) -> list[str]:
-        """One that has a default need not be an axis."""
+        """Return the function's parameters that are axes. Any other must have a default."""
         names = []
         for name, one in inspect.signature(self.function).parameters.items():
             if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
@@ -84,7 +90,9 @@ class Generated:
     def over(
         self, scope: Scope, axes: Values, read: Callable[[Any], Any]
     ) -> tuple[GridPoints, list[Any]]:
-        """Each combination of the axes that it uses, and what `read` makes of the table there."""
+        """Return each combination of the axes that it uses, and what `read` makes of its table
+        there.
+        """
         parameters = {name: scope.meaning(name) for name in self._parameters(scope)}
         names = names_in(*parameters.values())
         count, what = math.prod(len(axes[name]) for name in names), f"calls of {self.key}"

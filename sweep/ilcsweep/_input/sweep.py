@@ -119,7 +119,10 @@ def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any]
 
 @contextlib.contextmanager
 def _naming(name: str) -> Iterator[None]:
-    """Only a user's own function leaves a cause, which is kept for its traceback."""
+    """Put the sweep's name before any error.
+
+    A cause is kept, for the traceback of a user's function.
+    """
     try:
         yield
     except SweepError as error:

@@ -64,7 +64,9 @@ def _table(timings: xr.Dataset) -> list[str]:
 
 
 def _save(timings: xr.Dataset, location: Location) -> None:
-    """By way of memory, since Zarr clears a remote folder by a pattern that may match others."""
+    """Write the timings by way of memory, since Zarr clears a remote folder by a pattern that may
+    match others.
+    """
     files: dict[str, Any] = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")

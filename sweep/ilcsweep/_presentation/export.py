@@ -107,7 +107,7 @@ def _write_netcdf(data: xr.Dataset, path: Path) -> None:
 
 
 def _write_matlab(data: xr.Dataset, path: Path) -> None:
-    """Each variable and coordinate by its name, and `ilcsweep.dims` to name their dimensions."""
+    """Write each variable and coordinate by its name, and their dimensions as `ilcsweep.dims`."""
     largest = max(variable.nbytes for variable in data.variables.values())
     if largest > _MAT_BYTES or 2 * data.nbytes > memory_limit():
         raise SweepError(

@@ -43,7 +43,7 @@ def _of_family(family: Family, samples: int, is_shared: bool) -> Size:
 
 
 def _of_process(loop: Loop, spec: SystemSpec) -> Size:
-    """Of P, or of M."""
+    """Return the size of P or of M, with any feedback round it."""
     samples, is_shared = loop.longest, not (spec.names or loop.controller)
     size = np.array(_of_family(spec.family, samples, is_shared))
     if loop.controller:

@@ -68,7 +68,7 @@ class Loop:
 
     @property
     def theta(self) -> Array | None:
-        """Any frequencies at which alone the plant is known."""
+        """The frequencies at which the plant was measured, if it is known only there."""
         return self.plant.family.theta
 
     @property

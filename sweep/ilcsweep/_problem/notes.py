@@ -11,7 +11,7 @@ from ilckernels.arrays import Array
 
 @dataclass
 class Sketch:
-    """How one record was understood, for drawing. Curves are (x, y), by label."""
+    """A picture of how one record was understood. Its curves are (x, y), by label."""
 
     name: str
     x_label: str
@@ -58,7 +58,7 @@ class Notes:
 
 
 class Data(Protocol):
-    """What an analysis may ask of the input layer while it checks its table."""
+    """The sweep's data, as an analysis sees them while it checks its table."""
 
     @property
     def notes(self) -> Notes: ...

@@ -126,7 +126,7 @@ class Points:
         #: For each shape: whether P has entries above its diagonal.
         self.plant_leads = plants.lead[rows] > 0
         self.disturbed = Indexed(process.disturbed, plant_rows)
-        self.sensitivity = process.sensitivity and Indexed(process.sensitivity, plant_rows)
+        self.sensitivity = Indexed(process.sensitivity, plant_rows) if process.sensitivity else None
         law_rows = _distinct(self._shape_axes, sharing.law_names)[1]
         first, rows = (
             combinations(law_rows, self.shift) if loop.law.uses_model else combinations(law_rows)
@@ -136,7 +136,7 @@ class Points:
         self.learning = Indexed(self.law.operator, rows)
 
     def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
-        """Each combination of some axes, and which of them each point has, (shape, gain)."""
+        """Return each combination of some axes, and which of them each point has, as (shape, gain)."""
         at, rows = _distinct(self._ordered, names)
         return at, rows.reshape(self.gains.shape)
 
@@ -165,7 +165,7 @@ class Points:
 
     @cached_property
     def spectra(self) -> Spectra:
-        """All the shapes in the z domain."""
+        """The frequency responses of all the shapes."""
         count, loop, law = self._shapes.count, self.loop, self.learning.distinct
         taps, first, learning = np.ones((count, 1)), np.zeros(count, np.int64), FrequencyResponse()
         if isinstance(law, TapOperator):  # whose partial sums L_p the test steps through

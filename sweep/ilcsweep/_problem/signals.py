@@ -44,7 +44,7 @@ def require_length(values: Array, key: str, samples: int, of: str = "trial.sampl
 
 
 def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
-    """How many entries a signal has, and what each is for."""
+    """Return the number of a signal's channels, and the noun for one of them."""
     if key == "disturbance":
         return loop.plant.family.channels[1], "input"
     return (loop.inputs, "learned input") if key == "initial_input" else (loop.outputs, "output")
@@ -71,8 +71,10 @@ def _read(given: Any, key: str, loop: Loop, axes: Values, data: Data) -> Express
 
 @dataclass(frozen=True)
 class Signal:
-    """One of SIGNALS. Each channel has an expression, or its samples. `dt` is there if it needs
-    the time."""
+    """A signal of [tracking], with an expression or the samples for each channel.
+
+    `dt` is set if an expression uses the time.
+    """
 
     key: str
     channels: list[Expression | Array]
@@ -123,8 +125,11 @@ class Signal:
         yield f"{self.key} (sample time)", self.dt
 
     def at(self, at: GridPoints, beyond: int = 0) -> Array:
-        """(points, samples, channels), going on for some samples `beyond` the trial. There a
-        measured error is as recorded, an input is zero, and the others are held."""
+        """Return the signal as (points, samples, channels), with some samples `beyond` the trial.
+
+        There a measured error is as recorded, an input is zero, and the others hold their last
+        values.
+        """
         length = self.samples + beyond * (self.key == "error")
         values, i = {name: axis[:, None] for name, axis in at.values.items()}, np.arange(length)
         values[PHASE] = i / max(self.samples - 1, 1)
@@ -140,8 +145,10 @@ class Signal:
         )
 
     def padded(self, points: Points, shapes: Array) -> PointData:
-        """For each point of some shapes of one group, over N + 2K samples: u[0], or this signal's
-        share of e0[i] = (S (r - G w))[i + d]."""
+        """Return u[0], or this signal's share of e0[i] = (S (r - G w))[i + d], over N + 2K samples.
+
+        The shapes must belong to one batch.
+        """
         padding, (at, rows) = int(points.padding[shapes[0]]), points.distinct(self.names)
         signals, index = self.at(at, padding), rows[shapes].ravel()
         if self.key in ("reference", "disturbance"):
@@ -166,7 +173,7 @@ class Signal:
 
 
 def _through(path: Operator, shapes: Array, signals: Array, outputs: int) -> Array:
-    """Each signal through its shape's operator. Unshifted, those may differ in their kinds."""
+    """Pass each signal through its shape's operator. Unshifted, those may differ in their kinds."""
     groups, found = by_kind([pick(kind, shapes) for kind in path.kinds()], len(shapes)), []
     for own in groups:
         stage = path.stage(shapes[own], signals.shape[1])

@@ -36,7 +36,7 @@ class Header:
 
     @classmethod
     def find(cls, location: Location) -> Header | None:
-        """None unless there is an ilcsweep store at `location`."""
+        """Read the header at `location`, or return None if there is no ilcsweep store there."""
         try:
             document = location.read_json(ROOT)
         except Unreachable:
@@ -97,7 +97,7 @@ class Header:
 
     @property
     def identity(self) -> str:
-        """The same for two stores exactly when their tiles are interchangeable."""
+        """A hash that is the same for two stores exactly when their tiles are interchangeable."""
         text = json.dumps([self.attributes["fingerprint"], self.attributes["tile"]], sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -194,7 +194,9 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
 
 
 def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") -> Any:
-    """One array, from metadata in hand. Chunks of nothing but the fill value are written too,
-    so that a missing chunk always means damage."""
+    """Open one array, given its metadata.
+
+    Chunks of nothing but the fill value are written too, so that a missing chunk means damage.
+    """
     path = StorePath(location.zarr_store(read_only=mode == "r"), name)
     return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))

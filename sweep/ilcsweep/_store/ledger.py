@@ -29,7 +29,7 @@ class Ledger:
     location: Location
 
     def identity(self) -> str:
-        """That of the store's header, once every array has been created; else empty."""
+        """Return the identity of the store's header once every array exists, and until then ""."""
         return (self.location.read(_IDENTITY) or b"").decode(errors="replace")
 
     def set_identity(self, identity: str) -> None:
@@ -46,7 +46,7 @@ class Ledger:
             self.location.remove(mark_of(index))
 
     def clear(self) -> None:
-        """In an order that leaves nothing claimed that is not there, wherever it is cut short."""
+        """Remove every record of progress, in an order that is safe to cut short."""
         for name in (TOTALS, _TILES, _IDENTITY):
             self.location.remove(name)
 
@@ -62,7 +62,7 @@ class Ledger:
         return [int(name) for name in self.location.names(_TILES) if name.isdecimal()]
 
     def count(self) -> int:
-        """How many tiles have a mark, without reading any."""
+        """Count the tiles that have a mark, without reading any."""
         return len(self._marked())
 
     def finished(self) -> tuple[set[int], Tally]:

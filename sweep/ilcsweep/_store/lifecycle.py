@@ -112,7 +112,7 @@ def vouch_for(location: Location, header: Header) -> None:
 
 
 def ran_on(totals: Tally) -> dict[str, str]:
-    """Which back ends computed each part."""
+    """Return the back ends that computed each part."""
     parts: dict[str, list[str]] = {}
     for key in sorted(totals):
         if key.startswith("ran."):

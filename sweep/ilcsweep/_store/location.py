@@ -39,7 +39,7 @@ def _through_outages(
 
 @dataclass(frozen=True)
 class Location:
-    """`url` is an absolute path if the store is local, so that it means the same to a worker."""
+    """The place of a store. A local `url` is absolute, so that it means the same to a worker."""
 
     url: str
     is_local: bool
@@ -63,7 +63,10 @@ class Location:
         return self.url
 
     def patient(self) -> Location:
-        """For once it has answered, so that a wrong URL is not waited for."""
+        """Return this location set to wait out outages.
+
+        Call it once the storage has answered, so that a wrong URL is not waited for.
+        """
         return replace(self, patience=outages.PATIENCE)
 
     def patiently(self, action: Callable[[], T]) -> T:
@@ -98,7 +101,7 @@ class Location:
             return None
 
     def read_json(self, name: str) -> Any:
-        """None if the file is missing or damaged."""
+        """Read a JSON file, or return None if it is missing or damaged."""
         text = self.read(name)
         try:
             return json.loads(text or "")
@@ -107,7 +110,7 @@ class Location:
 
     @_through_outages
     def write(self, name: str, data: bytes, exclusive: bool = False) -> None:
-        """All or nothing. If `exclusive`, a file that is there already stays as it is."""
+        """Write a file whole or not at all. If `exclusive`, a file that exists stays as it is."""
         system, path = self._open(name)
         if not self.is_local:
             with contextlib.suppress(FileExistsError):

@@ -70,7 +70,7 @@ def _plant(
 
 
 def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
-    """It names no file."""
+    """Return the tables of a store's sweep at one point, with its kept data in place of files."""
 
     def signal(given: Any, name: str) -> Any:
         is_file = isinstance(given, Mapping) and "file" in given

@@ -31,7 +31,10 @@ _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has
 
 @dataclass(frozen=True)
 class Examined:
-    """`peaks` and `thetas` are over p, and exact even where the sweep asks for samples."""
+    """The results at one point.
+
+    `peaks` and `thetas` are over p, and are exact even where the sweep asks for samples.
+    """
 
     sweep: Sweep
     points: Points
@@ -60,7 +63,10 @@ class Examined:
 
     @property
     def at(self) -> dict[str, float]:
-        """With the names of the cases, which stand in for the case's number if that is idle."""
+        """The point, with the names of the cases.
+
+        They stand in for the case's number if that is idle.
+        """
         sweep = self.sweep
         at = {name: float(values[0]) for name, values in (sweep.axes | sweep.cases).items()}
         if sweep.has_cases and CASE not in sweep.names:
@@ -84,7 +90,7 @@ class Examined:
 
     @property
     def verdict(self) -> str:
-        """That judgement as the word that `check` reports."""
+        """The assessment, as the word that `check` reports."""
         found = self.assessment
         if found.safe or found.transient:
             return "monotonic" if found.safe else "transient"

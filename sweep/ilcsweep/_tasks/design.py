@@ -31,7 +31,7 @@ def input_limit(sweep: Sweep) -> Expression | None:
 
 
 def _thinned(axes: Values, most: int) -> dict[str, Array]:
-    """Both ends of each axis, and some values between."""
+    """Keep both ends of each axis and some values between, for about `most` points in all."""
     if math.prod(map(len, axes.values())) <= most:
         return dict(axes)
     count, thinned = max(int(most ** (1 / len(axes))), 2), {}
@@ -50,7 +50,7 @@ def _tried(sweep: Sweep, names: list[str]) -> dict[str, Array]:
 
 
 def own_axes(sweep: Sweep) -> frozenset[str]:
-    """Those on which the exported law depends."""
+    """Return the axes on which the exported law depends."""
     return sweep.sharing.update_names | names_in(
         sweep.loop.dt, sweep.loop.shift, input_limit(sweep)
     )

@@ -66,7 +66,7 @@ def examine() -> Iterator[str]:
 def _beside_the_cpu(
     name: str, starter: dict[str, Any], table: str, keys: Any, allowed: float
 ) -> str:
-    """One variable on both back ends, once compiled. The CPU has one core."""
+    """Compare and time one variable on both back ends, once compiled. The CPU has one core."""
     grid = {"A": np.linspace(0.05, 1.9, _SIDE), "B": np.linspace(-0.9, 0.9, _SIDE), "v": [0.3]}
     tables = {key: one for key, one in starter.items() if key not in ANALYSES}
     sweep, faults, maps, seconds = load(tables | {"axes": grid, table: keys}), set[str](), [], []

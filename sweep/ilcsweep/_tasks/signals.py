@@ -19,8 +19,10 @@ _CHANNELS = {"disturbance": "plant_input", "initial_input": "input", "last_input
 
 
 def signals_of(point: Examined) -> dict[str, Array]:
-    """Those that [tracking] gives, and then "first_error", "last_error" and "last_input". Each is
-    (samples, channels), without the padding."""
+    """Return the signals that [tracking] gives, then "first_error", "last_error" and "last_input".
+
+    Each is (samples, channels), without the padding.
+    """
     tracking = point.sweep.analyses.get("tracking")
     if not isinstance(tracking, Tracking):
         raise SweepError("the signals are those of a move. Add [tracking] to the sweep.")

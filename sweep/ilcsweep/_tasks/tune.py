@@ -47,7 +47,10 @@ _LEAST_FOR_AN_EDGE = 3  # values on an axis
 
 @dataclass(frozen=True)
 class Requirements:
-    """What a setting must meet. `test` is "sigma" or "zdomain"; None is the first that is there."""
+    """The demands on a setting.
+
+    `test` is "sigma" or "zdomain"; None is the first that is stored.
+    """
 
     test: str | None = None
     rate: float | None = None
@@ -60,7 +63,7 @@ class Requirements:
 
 
 class _Goal(NamedTuple):
-    """`measure` is the variable that judges safety, and `error` any that is to be least."""
+    """The aim of tuning: to make `error` least, among the settings that `measure` shows to be safe."""
 
     measure: str
     error: str | None
@@ -200,7 +203,7 @@ def _trials_to_tenth(contraction: float) -> int | None:
 
 
 def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
-    """What is reported of a setting, each of which is worse the higher it is."""
+    """Return the figures that are reported of a setting, each of which is worse the higher it is."""
     figures: dict[str, Any] = {"contraction": goal.verdict(part, goal.error is not None)["rate"]}
     figures["is_unsafe"] = ~goal.verdict(part)["safe"]
     if goal.measure != "sigma" and "sigma" in part:

@@ -87,7 +87,7 @@ class Experiment:
             )
 
     def rows(self, output: int, inputs: Array | None = None) -> Rows:
-        """What a model of one output is fitted to; or with other `inputs` in the same places."""
+        """Return the estimation data of one output, with other `inputs` if those are given."""
         u, y = self.inputs if inputs is None else inputs, self.outputs[output]
         count, first = len(y), int(self.has_feedback)  # or the controller is fitted in its place
         rows = Rows(u, y - (self.baseline or 0), range(0), (), self.baseline is None)
@@ -146,7 +146,9 @@ class Experiment:
         return Response(h, is_step, noise, seen, noise, None, 1, None, self.name, self.key, changes)
 
     def _of_channels(self, found: list) -> Response:
-        """It is zero until some entry stands out from its error."""
+        """Join the responses of several outputs, with zeros until some entry stands out from its
+        error.
+        """
         longest = max(len(one.h) for one in found)
 
         def stacked(parts: list[Array]) -> Array:

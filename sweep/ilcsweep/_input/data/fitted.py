@@ -35,15 +35,17 @@ _CAUTION = 1.5
 
 
 class Request(NamedTuple):
-    """Any order that is asked for, and how many plausible plants."""
+    """The order that is asked for, or None for the best, and the number of plausible plants."""
 
     order: int | None
     plants: int
 
 
 class _Found(NamedTuple):
-    """`models` has the best first. `better` is the order and the misfit of the model that would
-    have been chosen, where an order was given."""
+    """The result of a fit. `models` has the best first.
+
+    If an order was given, `better` is the order and the misfit of the model that the search chose.
+    """
 
     models: list[Model]
     misfit: Misfit
@@ -148,7 +150,7 @@ def _description(found: _Found, name: str, is_real: bool) -> str:
 def in_frequency(
     theta: Array, response: Array, request: Request, key: str, notes: Notes
 ) -> list[list[Model]]:
-    """Of the response that was read last: for each plausible plant, the model of its one output."""
+    """Fit the frequency response that was read last. Returns one model for each plausible plant."""
     sketch = notes.sketches[-1]
     models = _fit(Bins(theta, response), request, sketch.name, key, notes).models
     sketch.curves["fit"] = sketch.raw[0], models[0].at(theta)
@@ -158,7 +160,7 @@ def in_frequency(
 def in_time(
     record: Experiment, request: Request, sets_shift: bool, notes: Notes
 ) -> list[list[Model]]:
-    """For each plausible plant, the model of each output."""
+    """Fit a record in time. Returns, for each plausible plant, the model of each output."""
     each = []
     for k, sketch in enumerate(record.sketches):
         clean = None if record.references is None else record.rows(k, record.clean_inputs)

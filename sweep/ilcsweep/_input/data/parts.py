@@ -30,7 +30,7 @@ def said(column: Series, words: dict[str, str]) -> str | None:
 
 
 def _quadrature(column: Series) -> str | None:
-    """Which part a column is, if it is headed I or Q."""
+    """Return "real" for a column headed I, "imag" for one headed Q, and otherwise None."""
     letters = (re.fullmatch(r"([IQ]) ?([(\[].*)?", name) for name in column.names)
     return next(({"I": "real", "Q": "imag"}[found[1]] for found in letters if found), None)
 

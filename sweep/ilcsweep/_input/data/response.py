@@ -49,7 +49,7 @@ class Response:
 
     @property
     def zeros(self) -> int:
-        """How many samples at its start are exactly zero."""
+        """The number of samples at its start that are exactly zero."""
         return int(self.h.reshape(len(self.h), -1).any(axis=1).argmax())
 
     @property
@@ -61,7 +61,7 @@ class Response:
 
     @cached_property
     def delay(self) -> Delay | None:
-        """None if the zeros at the start are all there is to go by."""
+        """The delay as estimated against the noise, or None if the zeros at the start show it."""
         clear = first_clear(self.onset, self.onset_noise) if self.onset_noise else None
         if clear is None or clear == self.zeros:
             return None
@@ -113,7 +113,10 @@ class Response:
         return is_steady(tail, self.noise, _SETTLED * peak + quantum)
 
     def warn(self, samples: int | None, notes: Notes) -> None:
-        """Of a response that is used as it is. `samples` is the trial's, if no dt was given."""
+        """Warn of what is suspect in a response that is used without a fit.
+
+        `samples` is the trial's length, if no sample time was given.
+        """
         if not self._has_decayed():
             notes.warnings.append(
                 f"{self.name} ends before the response has decayed, and h is taken as zero from "

@@ -110,8 +110,11 @@ def _clocks_among(columns: list[Series], own_clocks: Collection[int | None]) -> 
 
 @dataclass
 class Sheet:
-    """`name` is the file's, `key` the table that says how to read it, and `lines` the rows' places
-    in the file, counted in `unit`s from 1."""
+    """The numeric columns of a file.
+
+    `key` is the table that says how to read it. `lines` are the rows' places in the file, counted
+    in `unit`s from 1.
+    """
 
     name: str
     key: str

@@ -56,6 +56,6 @@ def require_sample_time(stamps: Stamps, sample_times: Array, notes: Notes) -> No
 
 
 def read_given_signal(given: Any, key: str, folder: Path, notes: Notes) -> Array:
-    """From `{ file = ... }`, or from the numbers themselves."""
+    """Read a signal that is given as `{ file = ... }`, or as the numbers themselves."""
     table = validate(DataFile, given if isinstance(given, Mapping) else {"file": given}, key)
     return _read_signal(table, key, folder, notes)

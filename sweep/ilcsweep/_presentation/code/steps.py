@@ -113,7 +113,7 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Update:
-    """All that a language needs. `about` are lines of plain text for the opening comment."""
+    """Everything that a language's writer needs. `about` has the lines of the opening comment."""
 
     recipe: Recipe
     inputs: int
@@ -133,7 +133,7 @@ class Update:
 
 
 def number(value: complex, imaginary_unit: str) -> str:
-    """With all its digits."""
+    """Spell a number with all its digits."""
     if not value.imag:
         return repr(float(value.real))
     return f"{float(value.real)!r}{float(value.imag):+}{imaginary_unit}"

@@ -23,7 +23,7 @@ _BY_POLES = "Give the plant by its poles, in state space or in s: polynomials in
 
 
 def subject(sweep: Fingerprint) -> str:
-    """What F maps from trial to trial."""
+    """Name the signal that F maps from trial to trial."""
     if "trial.map" in sweep:
         return "the input's distance from its limit"
     return "the signal that the error map F iterates" if is_filtered(sweep) else "the error"
@@ -35,12 +35,12 @@ def is_filtered(sweep: Fingerprint) -> bool:
 
 
 def _has_polynomials(sweep: Fingerprint) -> bool:
-    """In z, and with more than one pole."""
+    """Say whether the plant is given by polynomials in z, with more than one pole."""
     return sweep.get("plant.den", "").count(",") > 1 and "plant.dt" not in sweep
 
 
 def remedy(flag: Status, sweep: Fingerprint) -> str:
-    """For points that have no answer, or whose verdict is in doubt."""
+    """Return the advice for points that have no answer, or whose verdict is in doubt."""
     by_sigma = "Go by sigma there." if "[eigen]" in sweep else "Add [eigen], and go by sigma there."
     can_lose_digits = (
         flag in Status.z_peak_doubtful | Status.sigma_doubtful | Status.trials_doubtful
@@ -63,7 +63,9 @@ def remedy(flag: Status, sweep: Fingerprint) -> str:
 
 
 def for_the_ends(sweep: Fingerprint, padding: int | None) -> str:
-    """For a loop that the trial's ends make worse, with any `padding` that was found to cure it."""
+    """Return the advice on boundary effects, with the `padding` that was found to cure them, if
+    any.
+    """
     remedies, no_skip = [], " and remove trial.skip" * ("trial.skip" in sweep)
     if padding:
         longer = ", and record tracking.error for that much longer" * ("tracking.error[0]" in sweep)
@@ -78,6 +80,6 @@ def for_the_ends(sweep: Fingerprint, padding: int | None) -> str:
 
 
 def worse_at_the_ends(counts: Mapping[str, int]) -> list[tuple[str, int]]:
-    """What the ends make worse, and at how many points."""
+    """Return each quantity that the boundary effects make worse, with its number of points."""
     keys = {"sigma": "sigma_by_ends", "the noise": "noise_by_ends"}
     return [(what, counts[key]) for what, key in keys.items() if counts.get(key)]

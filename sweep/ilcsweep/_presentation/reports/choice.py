@@ -59,7 +59,7 @@ def _fastest(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
-    """How many settings each requirement leaves."""
+    """Say how many settings are left after each requirement."""
     steps = []
     for name, count in best["passing"].items():
         if name == "safe":

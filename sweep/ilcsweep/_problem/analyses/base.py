@@ -101,7 +101,7 @@ class Outcome:
         table[name][shapes] = values.reshape(len(shapes), grid[1], *values.shape[1:])
 
     def backend_for(self, part: str) -> Backend:
-        """One that notes where that part of the work ran."""
+        """Return a back end that records where this part of the work runs."""
         return Backend(self.backend, self.ran_on.setdefault(part, set()), self.faults)
 
 
@@ -137,7 +137,7 @@ class Analysis:
         """Put this analysis's variables for some points into `outcome`. A diagnostic has none."""
 
     def only(self, variable: str) -> Analysis:
-        """The same analysis, without any costly part that a variable does not need."""
+        """Return this analysis without any costly part that `variable` does not need."""
         return self
 
     def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:

@@ -107,7 +107,7 @@ class Eigen(Analysis):
         self.saving = (of_rho, _WITHOUT_RHO) if options.radius is True else None
 
     def _cost_of_sigma(self, loop: Loop, n: int) -> Cost:
-        """Its figures are fitted to timings."""
+        """Estimate the cost of sigma. The figures are fitted to timings."""
         parts = 2 if loop.is_complex else 1
         product = product_cost(loop)
         states = size_of(loop).states

@@ -43,7 +43,10 @@ _KEY = f"{PADDING}."
 
 
 class _Probe(NamedTuple):
-    """For each shape and each random signal: F x, and C P G w over the root of C's rows."""
+    """The images of some random signals, for each shape.
+
+    `mapped` is F x. `noise` is C P G w, divided by the root of the number of counted samples.
+    """
 
     mapped: Array
     noise: Array
@@ -80,7 +83,7 @@ def _probe(points: Points, shapes: Array, gains: Array, counted: range, padding:
 
 
 def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
-    """(2, shape, gain): where sigma is worse than the peak, and where the noise may be."""
+    """Mark where sigma is worse than the peak, and where the noise may be, as (2, shape, gain)."""
     suspects = np.zeros((2, *points.gains.shape), bool)
     if "sigma" in values and "z_peak" in values:
         peak = values["z_peak"][..., -1]
@@ -91,7 +94,7 @@ def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
 
 
 def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> Counter[str]:
-    """Each shape is tried at the largest of its gains that is suspect."""
+    """Find the padding that each of some shapes needs, at the largest of its gains that is suspect."""
     loop, gains, present = points.loop, points.gains[shapes], int(points.padding[shapes[0]])
     largest = np.abs(np.where(suspects.any(axis=0), gains, 0)).argmax(axis=1)
     tried = np.take_along_axis(gains, largest[:, None], 1)

@@ -166,7 +166,7 @@ class Tracking(Analysis):
             self.cost += Cost(shape_bytes=signal_bytes)
 
     def task(self, points: Points, shapes: Array) -> Task:
-        """What the loops of some shapes are to do."""
+        """Return the first error, the first input and the limits, for the points of some shapes."""
 
         def for_each_point(expression: Expression) -> PointData:
             at, rows = points.distinct(expression.names)
@@ -220,5 +220,8 @@ class Tracking(Analysis):
 
 
 def _passes_whole(points: Points, backend: Backend) -> Array:
-    """Where the whole law's peak is at most 1. Elsewhere noise grows for ever in a long trial."""
+    """Say where the whole law's peak is at most 1.
+
+    Elsewhere noise grows for ever in a long trial.
+    """
     return assess.passes(peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0])

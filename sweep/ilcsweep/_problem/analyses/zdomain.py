@@ -108,7 +108,7 @@ class ZDomain(Analysis):
             )
 
     def _cost(self, loop: Loop) -> Cost:
-        """Its figures are fitted to timings."""
+        """Estimate the cost of the test. The figures are fitted to timings."""
         options, count, size = self.options, loop.top + 1, size_of(loop)
         distinct = min(count, loop.law.terms + 1)
         if not loop.has_one_channel:

@@ -33,7 +33,7 @@ _REAL_PHASE = 1e-13
 
 
 def _from_first(expressions: Sequence[Expression]) -> list[Expression]:
-    """Without leading zeros. Only an exact, constant 0 is one."""
+    """Drop the leading zeros of some coefficients. Only an exact, constant 0 counts as one."""
     start = next((k for k, one in enumerate(expressions) if not one.is_zero), len(expressions) - 1)
     return list(expressions[start:])
 
@@ -56,7 +56,10 @@ class InS(NamedTuple):
 
 @dataclass(frozen=True)
 class Model(Family):
-    """`parts` are lists of expressions, by key. It is in z, unless `Sampled` takes it in s."""
+    """A model whose `parts` are lists of expressions, by key.
+
+    It is in z, unless `Sampled` holds it.
+    """
 
     parts: dict[str, list[Expression]]
     relative_degree: int = 0

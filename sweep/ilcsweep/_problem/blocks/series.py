@@ -20,7 +20,7 @@ from ilcsweep._problem.tables.model import BlockTable, PidTable, SystemTable
 
 
 def require_same_sampling(table: SystemTable, dt: Expression | None, axes: Values) -> None:
-    """`dt` is the plant's."""
+    """Refuse a table whose sample time differs from `dt`, which is the plant's."""
     if dt is not None and table.dt is not None:
         _, (own, plants) = everywhere(axes, f"{table.KEY}.dt", table.dt, dt)
         if not np.allclose(own, plants, rtol=1e-9, atol=0):
@@ -44,7 +44,7 @@ def _roots(zeros: list[Expression], poles: list[Expression]) -> BlockTable:
 
 
 def _pooled(blocks: list[SystemTable]) -> list[SystemTable]:
-    """Those that give their roots become one, whose sections then pair each zero with a pole."""
+    """Merge the blocks that are given by their roots, so that each zero can be paired with a pole."""
     rooted = [block for block in blocks if block.form == "poles"]
     if len(rooted) < 2:
         return blocks

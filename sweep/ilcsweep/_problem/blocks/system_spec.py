@@ -36,7 +36,11 @@ from ilcsweep._problem.tables.plant import PlantTable
 
 @dataclass(frozen=True)
 class SystemSpec:
-    """`delay` is in seconds for a model in s, and else in samples. `fixed` holds some axes."""
+    """A family of systems with a gain and a dead time.
+
+    `delay` is in seconds for a model in s, and otherwise in samples. `fixed` holds some axes at
+    given values.
+    """
 
     key: str
     family: Family
@@ -76,7 +80,9 @@ class SystemSpec:
 
     @cached_property
     def gain_and_rest(self) -> tuple[Expression, SystemSpec]:
-        """All that only scales it, with any axes that are common factors; and what is left."""
+        """The factor that only scales this system, with any axes that are common factors, and the
+        rest.
+        """
         others = names_in(self.delay, self.family.dt)
         powers = {name: self.family.power_of(name) for name in self.family.names - others}
         powers = factors.whole_powers(powers)

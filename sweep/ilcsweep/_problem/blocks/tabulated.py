@@ -38,7 +38,10 @@ def _columns(systems: Systems, order: int) -> list[Array]:
 
 
 class Tabulated(Family):
-    """`members` has one for each of the points `at`. They may differ in their form and order."""
+    """A table of systems, one for each of the points `at`.
+
+    They may differ in their form and order.
+    """
 
     def __init__(self, at: GridPoints, members: Sequence[SystemSpec]) -> None:
         self.keys, self.members = list(at.values), members

@@ -45,7 +45,7 @@ class GridPoints(NamedTuple):
         return GridPoints({name: values[rows] for name, values in self.values.items()}, len(rows))
 
     def table(self, expressions: Sequence[Expression]) -> Array:
-        """(count, expressions)."""
+        """Evaluate expressions at these points, giving (count, expressions)."""
         columns = [expression(self.values) for expression in expressions]
         kind = complex if any(map(np.iscomplexobj, columns)) else float
         table = np.empty((self.count, len(columns)), kind)

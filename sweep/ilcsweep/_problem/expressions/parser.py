@@ -23,7 +23,7 @@ class Operation(NamedTuple):
 
 
 def _smooth(x: Any) -> Any:
-    """From 0 to 1 with the least jerk."""
+    """Return the move of least jerk from 0 to 1."""
     c = np.clip(x, 0, 1)
     return c**3 * (10 - 15 * c + 6 * c**2)
 
@@ -128,7 +128,7 @@ class Expression:
 
 @dataclass(frozen=True)
 class Scope:
-    """What each name stands for. `used` collects those that are asked for."""
+    """The expression that each name stands for. `used` collects the names that are looked up."""
 
     names: dict[str, Expression] = field(default_factory=dict)
     used: set[str] = field(default_factory=set)

@@ -43,7 +43,11 @@ def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, A
 
 
 def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
-    """How many points both tests judged, and on how many the z-domain test was the stricter."""
+    """Check that the methods agree.
+
+    Returns the number of points that both tests judged, and of those where the z-domain test was
+    the stricter.
+    """
 
     def both(first: str, second: str) -> tuple[Array, Array]:
         one = answers.get(first, np.zeros(0))

@@ -43,7 +43,7 @@ def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
 
 
 def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    """The same by the FFT; always on the CPU."""
+    """Find the z-domain peaks by the FFT, which always runs on the CPU."""
     plant = np.fft.rfft(a[:, None] * _responses(b, n))
     learning = np.cumsum(_TAPS[:, None] * _circle(n) ** np.arange(4)[:, None], axis=0)
     return np.max([np.abs(1 - plant * row).max(axis=1) for row in learning], axis=0)

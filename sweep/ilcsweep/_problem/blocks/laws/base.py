@@ -16,7 +16,7 @@ from ilcsweep._problem.tables.learning import LearningTable
 
 
 class ModelInfo(NamedTuple):
-    """What a law may ask, once for the sweep, about the model M that it is given."""
+    """The facts about the model M that hold all over the sweep, and that a law may need."""
 
     is_rational: bool
     is_complex: bool
@@ -58,4 +58,4 @@ class Law(Part):
 
     @abstractmethod
     def at(self, at: GridPoints, model: Systems) -> Learning:
-        """`model` is M at each point, shifted."""
+        """Return the law at some points, where `model` is the shifted M at each of them."""
