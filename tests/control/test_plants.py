@@ -38,6 +38,7 @@ def assert_plant(maps, h, shift, response):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_every_discrete_form_gives_the_same_loop(seed):
     rng = np.random.default_rng(seed)
     order = 1 + seed % 6

@@ -52,6 +52,7 @@ def test_the_exported_law_leaves_the_predicted_error(g):
         (TWO, PI, {}),
     ],
 )
+@pytest.mark.slow
 def test_every_analysis_has_the_whole_matrix_and_the_model_stays_triangular(
     plant, controller, law, is_measured
 ):

@@ -82,6 +82,7 @@ def test_the_basis_gives_the_model_that_it_says(terms, integrators):
 
 @pytest.mark.parametrize("shape", ["step", "PRBS"])
 @pytest.mark.parametrize("poles", [[0, -0.1], [0, 0], [-0.01]], ids=str)
+@pytest.mark.slow
 def test_integrators_are_at_exactly_1_and_only_where_they_are(poles, shape):
     plant, step = sampled(poles, [], 3), 1.0 * (np.arange(800) >= 60)
     u = step if shape == "step" else prbs(800, 4)

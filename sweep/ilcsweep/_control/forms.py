@@ -271,7 +271,9 @@ class FrequencyData(Form):
 
     def response(self) -> FrequencyResponse:
         def values(z: Array, rows: Array) -> Array:
-            """Return the response at all the measured frequencies, or else at those nearest to z."""
+            """Return the response at all the measured frequencies, or else at those nearest
+            to z.
+            """
             theta = self.theta[0]
             if len(z) == len(theta) and np.allclose(z, np.exp(1j * theta)):
                 return self.values[rows, :, None, None]

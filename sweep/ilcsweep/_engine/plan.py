@@ -48,7 +48,9 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
 
 
 def threads_for(backend: str) -> int:
-    """Return the number of threads: with a GPU half as many again as the cores, since some sleep."""
+    """Return the number of threads: with a GPU half as many again as the cores, since some
+    sleep.
+    """
     return cores() + (backend == "cuda") * math.ceil(cores() / 2)
 
 

@@ -68,7 +68,9 @@ class Measured(Family):
         self.names = self.discrete = frozenset({choice.axis} - {""})
 
     def along(self, axis: str) -> Self:
-        """Return these plants with the plausible ones along an axis, or with no axis only the best."""
+        """Return these plants with the plausible ones along an axis, or with no axis only
+        the best.
+        """
         other = copy.copy(self)
         other.axis = axis
         other.names = other.discrete = frozenset({self.choice.axis, axis} - {""})

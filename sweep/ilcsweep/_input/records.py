@@ -33,7 +33,9 @@ _KEPT = 1000  # samples of a fitted response in the store, unless the trial is l
 
 
 class Use(NamedTuple):
-    """What the reading of a record depends on: the trial's length, and whether there is feedback."""
+    """What the reading of a record depends on: the trial's length, and whether there is
+    feedback.
+    """
 
     samples: int | None
     has_feedback: bool

@@ -136,7 +136,9 @@ class Points:
         self.learning = Indexed(self.law.operator, rows)
 
     def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
-        """Return each combination of some axes, and which of them each point has, as (shape, gain)."""
+        """Return each combination of some axes, and which of them each point has, as
+        (shape, gain).
+        """
         at, rows = _distinct(self._ordered, names)
         return at, rows.reshape(self.gains.shape)
 

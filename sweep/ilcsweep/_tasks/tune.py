@@ -63,7 +63,7 @@ class Requirements:
 
 
 class _Goal(NamedTuple):
-    """The aim of tuning: to make `error` least, among the settings that `measure` shows to be safe."""
+    """The aim: to make `error` least, among the settings that `measure` shows to be safe."""
 
     measure: str
     error: str | None
@@ -203,7 +203,7 @@ def _trials_to_tenth(contraction: float) -> int | None:
 
 
 def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
-    """Return the figures that are reported of a setting, each of which is worse the higher it is."""
+    """Return the figures that are reported of a setting. Each is worse the higher it is."""
     figures: dict[str, Any] = {"contraction": goal.verdict(part, goal.error is not None)["rate"]}
     figures["is_unsafe"] = ~goal.verdict(part)["safe"]
     if goal.measure != "sigma" and "sigma" in part:

@@ -27,7 +27,9 @@ _LANGUAGES = {".py": python.write, ".h": c.write, ".m": matlab.write}
 
 
 def _as_text(name: str) -> str:
-    """Replace every character that could end a comment, or continue one, in any of the languages."""
+    """Replace every character that could end a comment, or continue one, in any of the
+    languages.
+    """
     return re.sub(r"[^A-Za-z0-9 ._,=+()-]", "_", name)
 
 

@@ -94,7 +94,9 @@ def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
 
 
 def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> Counter[str]:
-    """Find the padding that each of some shapes needs, at the largest of its gains that is suspect."""
+    """Find the padding that each of some shapes needs, at the largest of its gains that is
+    suspect.
+    """
     loop, gains, present = points.loop, points.gains[shapes], int(points.padding[shapes[0]])
     largest = np.abs(np.where(suspects.any(axis=0), gains, 0)).argmax(axis=1)
     tried = np.take_along_axis(gains, largest[:, None], 1)

@@ -44,7 +44,9 @@ def _roots(zeros: list[Expression], poles: list[Expression]) -> BlockTable:
 
 
 def _pooled(blocks: list[SystemTable]) -> list[SystemTable]:
-    """Merge the blocks that are given by their roots, so that each zero can be paired with a pole."""
+    """Merge the blocks that are given by their roots, so that each zero can be paired with
+    a pole.
+    """
     rooted = [block for block in blocks if block.form == "poles"]
     if len(rooted) < 2:
         return blocks
