@@ -10,6 +10,7 @@ import numpy as np
 
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, counted
+from ilcsweep._control.shifted_plant import ShiftedPlant
 from ilcsweep._input.files import DataFiles
 from ilcsweep._input.machine import MachineReader
 from ilcsweep._input.measured import Measured
@@ -20,11 +21,16 @@ from ilcsweep._problem.blocks.filters import read_filter
 from ilcsweep._problem.blocks.laws import FROM_A_MODEL, LAWS
 from ilcsweep._problem.blocks.laws.base import ModelInfo
 from ilcsweep._problem.blocks.system_spec import SystemSpec
-from ilcsweep._problem.expressions.grid import GridPoints, Values, require, thinned, whole_range
+from ilcsweep._problem.expressions.grid import (
+    GridPoints,
+    Values,
+    names_in,
+    require,
+    thinned,
+    whole_range,
+)
 from ilcsweep._problem.expressions.parser import Expression, Scope
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.points import Points
-from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.tables.fields import validate
 from ilcsweep._problem.tables.learning import FilterTable, LearningTable, TrialTable
 
@@ -96,10 +102,18 @@ def _plant_leads(loop: Loop, axes: Values) -> bool:
     """Say whether the shift exceeds the delay, at a sample of the sweep's plants."""
     if not (loop.is_known_in_time and (loop.shift or loop.nominal)):
         return False
-    names = Sharing(loop).plant_names
-    sample = {name: values[:1] for name, values in axes.items()}
-    sample |= thinned({name: axes[name] for name in axes if name in names}, _PLANTS_TRIED)
-    return bool(Points(loop, sample).plant_leads.any())
+    names = loop.plant.names | names_in(loop.shift)
+    controller = loop.controller
+    in_series = controller.spec if controller and controller.inject == "reference" else None
+    names |= in_series.names if in_series else set()
+    sample = thinned({name: axes[name] for name in axes if name in names}, _PLANTS_TRIED)
+    at = GridPoints.mesh(sample, sample)
+    plants = loop.plant.at(at)
+    if loop.shift:  # which is measured from the start of the controller too, if u goes through it
+        shift = at.whole(loop.shift) - (in_series.at(at).head().delay() if in_series else 0)
+    else:
+        shift = (loop.nominal or loop.plant).at(at).head().delay()
+    return bool(ShiftedPlant.of(plants, shift).lead.any())
 
 
 def read_loop(
