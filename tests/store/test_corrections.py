@@ -205,3 +205,14 @@ def test_records_along_another_axis_make_another_sweep(tmp_path):
     assert (ilcsweep.run(along_x, store).sigma == 0.77).all()
     with pytest.raises(ilcsweep.SweepError, match=r"record_axis was x and is now y"):
         ilcsweep.run(along_y, store)
+
+
+def test_damage_in_a_store_of_one_point_and_in_an_unfinished_one(tmp_path):
+    store = made(PLAIN | {"axes": {}, "learning": {}}, tmp_path)
+    for name in ("sigma/c", "status/c", "progress/totals.json"):
+        (store / name).unlink()
+    with pytest.raises(ilcsweep.SweepError, match="is missing"):
+        ilcsweep.tune(store)
+    (store / "progress/tiles/0").unlink()
+    with pytest.warns(ilcsweep.SweepWarning, match="not finished"):
+        assert ilcsweep.tune(store)["parameters"] is None

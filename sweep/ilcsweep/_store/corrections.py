@@ -109,7 +109,8 @@ def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
 
 def reader_warning(maps: xarray.Dataset) -> str:
     """Return what a reader of these maps must be told about old values, or an empty string."""
-    if _is_current(maps.attrs) or not {"fingerprint", "sweep"} <= set(maps.attrs):
+    can_be_judged = isinstance(maps.attrs.get("fingerprint"), Mapping) and "sweep" in maps.attrs
+    if _is_current(maps.attrs) or not can_be_judged:
         return ""
     if not (found := _faults_in_maps(maps)):
         return ""

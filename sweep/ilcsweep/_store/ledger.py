@@ -19,7 +19,7 @@ _TILES = f"{FOLDER}/tiles"
 Tally = Counter[str]
 
 
-def mark_of(tile: object) -> str:
+def mark_of(tile: int) -> str:
     """Return the name of the file that marks a tile as finished."""
     return f"{_TILES}/{tile}"
 

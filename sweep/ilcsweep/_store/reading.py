@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import zarr
 from zarr.storage import StorePath, WrapperStore
 
@@ -35,9 +34,9 @@ class _CheckedStore(WrapperStore[Any]):
         """Say whether anything shows that a chunk has been written. `chunk` is its position."""
         if array not in self._header.maps:  # a coordinate, which is written before any tile
             return True
-        counts = self._header.tiling.counts
-        tile = chunk[: len(counts)]
-        signs = [ledger.TOTALS, ledger.mark_of(np.ravel_multi_index([*map(int, tile)], counts))]
+        tiling = self._header.tiling
+        tile = chunk[: len(tiling.shape)]
+        signs = [ledger.TOTALS, ledger.mark_of(tiling.index([*map(int, tile)]))]
         if array != UNSURE:  # which alone is written after the status
             signs.append("/".join(["status", "c", *tile]))
         return any([await self._store.exists(sign) for sign in signs])

@@ -30,6 +30,13 @@ class Tiling:
             position.append(place)
         return tuple(reversed(position))
 
+    def index(self, position: Sequence[int]) -> int:
+        """Return the number of the tile at a position. This is the inverse of `position`."""
+        index = 0
+        for place, count in zip(position, self.counts, strict=True):
+            index = index * count + place
+        return index
+
     def box(self, index: int) -> tuple[slice, ...]:
         return tuple(
             slice(place * step, min((place + 1) * step, size))
