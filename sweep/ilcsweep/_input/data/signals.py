@@ -12,14 +12,13 @@ from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError
 from ilcsweep._input.data.parts import signal_in
 from ilcsweep._input.data.sources import open_sheet
+from ilcsweep._input.data.timing import SAME_STEP, UNSTATED_UNITS
 from ilcsweep._input.data.units import seconds_in
 from ilcsweep._problem.notes import Notes, Stamps
 from ilcsweep._problem.tables.fields import validate
 from ilcsweep._problem.tables.plant import DataFile
 
 _POSITIONS = ("tracking.reference", "tracking.error")
-_USUAL_UNITS = (1.0, 1e-3, 1e-6)  # of a time whose heading names none, in seconds
-_SAME_STEP = 0.01
 
 
 def _read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array:
@@ -40,8 +39,8 @@ def _read_signal(table: DataFile, key: str, folder: Path, notes: Notes) -> Array
 def require_sample_time(stamps: Stamps, sample_times: Array, notes: Notes) -> None:
     """Refuse a signal whose rows are not the controller's samples, since it would run too fast or
     too slowly. `sample_times` are the values of plant.dt in the sweep."""
-    steps = stamps.step * np.array([stamps.unit] if stamps.unit else _USUAL_UNITS)
-    fits = (np.abs(steps[:, None] / sample_times - 1) <= _SAME_STEP).any(axis=0)
+    steps = stamps.step * np.array([stamps.unit] if stamps.unit else [1.0, *UNSTATED_UNITS])
+    fits = (np.abs(steps[:, None] / sample_times - 1) <= SAME_STEP).any(axis=0)
     if fits.all():
         return
     fault = (

@@ -14,7 +14,10 @@ from ilcsweep._input.data.units import seconds_in
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.plant import PlantTable
 
-_SAME_STEP = 0.01
+#: A record's step counts as dt if it is within this share of it.
+SAME_STEP = 0.01
+#: The units besides seconds that a time may be in when its heading names none, by their size.
+UNSTATED_UNITS = {1e-3: "ms", 1e-6: "microseconds"}
 #: A step of time is a gap if it is this many times both dt and the steps round it.
 _GAP = 2.5
 #: dt may be finer than a record's step by this factor at most.
@@ -83,8 +86,8 @@ def _require_no_gap(sheet: Sheet, clock: Series, time: Array, period: float) -> 
 
 def _period(sheet: Sheet, step: float, unit: float | None, dt: float, notes: Notes) -> float:
     """dt in the record's unit."""
-    for size, name in ((1e-3, "ms"), (1e-6, "microseconds")) if unit is None else ():
-        if abs(step * size / dt - 1) <= _SAME_STEP:
+    for size, name in UNSTATED_UNITS.items() if unit is None else ():
+        if abs(step * size / dt - 1) <= SAME_STEP:
             notes.facts.append(f"the time in {sheet.name} is taken to be in {name}")
             unit = size
     period = dt / (unit or 1)
@@ -123,7 +126,7 @@ def timing_of(sheet: Sheet, clock: Series | None, table: PlantTable, notes: Note
         sheet, min(step, float(np.median(np.abs(np.diff(time)))) or step), unit, dt, notes
     )
     is_even = clock is None or clock.is_counter or sheet.first_uneven(clock) is None
-    if is_even and abs(step / period - 1) <= _SAME_STEP:
+    if is_even and abs(step / period - 1) <= SAME_STEP:
         return Timing(time, None, counts)
     if clock is not None:
         _require_no_gap(sheet, clock, time, period)
