@@ -19,10 +19,12 @@ _HARMFUL_GROWTH = 1e5
 
 def has_badly_ordered_roots(loop: Loop, axes: Values) -> bool:
     """Say whether a cascade of this loop would lose digits, at a sample of the sweep's points."""
-    names = Sharing(loop).names
+    sharing = Sharing(loop)
+    names = sharing.shape_names  # a gain moves no root
     sample = thinned({name: axes[name] for name in axes if name in names}, _SHAPES_TRIED)
     at = GridPoints.mesh(sample, sample)
-    plant, model = (loop.process(one, at).learned for one in (loop.plant, loop.model or loop.plant))
+    plant = loop.process(sharing.plant, at).learned
+    model = loop.process(loop.model, at).learned if loop.model else plant
     q = loop.filter.one if isinstance(loop.filter, TwoPasses) else loop.filter
     operators = plant, model, loop.law.at(at, model).operator, q and q.at(at)
     cascades = parts_of(operators, Roots)
