@@ -35,7 +35,8 @@ _MANY_ROOTS = "lost the digits of a model with many roots"
 _SAME_RESPONSE = 1e-9
 
 
-def _is_current(attributes: Attributes) -> bool:
+def is_current(attributes: Attributes) -> bool:
+    """Say whether a store's values have had every correction."""
     return "revision" in attributes
 
 
@@ -80,7 +81,7 @@ def _records_that_differ(stored: Mapping[str, str], sweep: Sweep) -> dict[str, s
 
 def faults(header: Header | None, sweep: Sweep) -> list[str]:
     """Say what the release that wrote a store of this sweep got wrong in it, if anything."""
-    if header is None or _is_current(header.attributes):
+    if header is None or is_current(header.attributes):
         return []
     stored = header.attributes["fingerprint"]
     found = _faults_in_fingerprint(stored)
@@ -110,7 +111,7 @@ def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
 def reader_warning(maps: xarray.Dataset) -> str:
     """Return what a reader of these maps must be told about old values, or an empty string."""
     can_be_judged = isinstance(maps.attrs.get("fingerprint"), Mapping) and "sweep" in maps.attrs
-    if _is_current(maps.attrs) or not can_be_judged:
+    if is_current(maps.attrs) or not can_be_judged:
         return ""
     if not (found := _faults_in_maps(maps)):
         return ""
@@ -137,7 +138,7 @@ def _holds_record(location: Location, header: Header, name: str, response: Any) 
 def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[str, str]:
     """Return the store's fingerprint, without the differences that its release accounts for."""
     stored = dict(header.attributes["fingerprint"])
-    if _is_current(header.attributes):
+    if is_current(header.attributes):
         return stored
     wanted, tables = sweep.fingerprint(), _tables(header.attributes)
     # Those fingerprints lack these keys, but the sweep's text says what they were.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -105,6 +106,11 @@ class Header:
 def declarations(sweep: Sweep) -> dict[str, Any]:
     """The attributes that say how to read the maps. No result depends on them."""
     return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
+
+
+def status_chunk(position: Iterable[object]) -> str:
+    """Return the key of the chunk of `status` that belongs to the tile at a position."""
+    return "/".join(["status", "c", *map(str, position)])
 
 
 def layout_fault(header: Header, sweep: Sweep) -> str:

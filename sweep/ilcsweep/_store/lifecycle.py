@@ -106,7 +106,9 @@ def redeclare(location: Location, header: Header, sweep: Sweep) -> Header:
 
 def vouch_for(location: Location, header: Header) -> None:
     """Note that a finished store's values stand, if its readers cannot tell that by themselves."""
-    if "revision" not in header.attributes and corrections.reader_warning(open_dataset(location)):
+    if corrections.is_current(header.attributes):
+        return
+    if corrections.reader_warning(open_dataset(location)):
         attributes = header.attributes | {"revision": REVISION}
         location.write_json(ROOT, header.document | {"attributes": attributes})
 

@@ -10,7 +10,7 @@ from zarr.storage import StorePath, WrapperStore
 from ilcsweep._common.errors import SweepError
 from ilcsweep._problem.status import UNSURE
 from ilcsweep._store import ledger
-from ilcsweep._store.layout import Header
+from ilcsweep._store.layout import Header, status_chunk
 from ilcsweep._store.location import Location
 from ilcsweep._store.outages import is_outage
 
@@ -38,7 +38,7 @@ class _CheckedStore(WrapperStore[Any]):
         tile = chunk[: len(tiling.shape)]
         signs = [ledger.TOTALS, ledger.mark_of(tiling.index([*map(int, tile)]))]
         if array != UNSURE:  # which alone is written after the status
-            signs.append("/".join(["status", "c", *tile]))
+            signs.append(status_chunk(tile))
         return any([await self._store.exists(sign) for sign in signs])
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:

@@ -13,7 +13,7 @@ from ilcsweep._common.errors import SweepError, SweepWarning, counted, in_second
 from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, UNSURE, Status
-from ilcsweep._store.corrections import warn_if_outdated
+from ilcsweep._store.corrections import is_current, warn_if_outdated
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.lifecycle import ran_on
@@ -43,7 +43,7 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
     to say where some flagged points are."""
     damage = {"damage": find_damage(location)} if verify else {}
     header, ledger = Header.read(location), Ledger(location)
-    if "revision" not in header.attributes and not damage.get("damage"):
+    if not is_current(header.attributes) and not damage.get("damage"):
         warn_if_outdated(open_dataset(location))
     tiling, totals = header.tiling, ledger.totals()
     done, totals = (range(len(tiling)), totals) if totals is not None else ledger.finished()
