@@ -19,7 +19,7 @@ from ilcsweep._presentation.code import law
 from ilcsweep._presentation.reports import choice, summary
 from ilcsweep._presentation.reports.answer import Answer
 from ilcsweep._presentation.reports.headline import headline
-from ilcsweep._problem.analyses import further_dims
+from ilcsweep._problem.variables import described
 from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
@@ -368,7 +368,7 @@ def _whole(maps: Any) -> Any:
     if not isinstance(maps, xarray.DataArray):
         return maps
     name = str(maps.name or "value")
-    axes = [dim for dim in maps.dims if dim not in further_dims(name)]
+    axes = [dim for dim in maps.dims if dim not in described(name).dims]
     sizes = [maps.sizes[axis] for axis in axes]
     variables = {"status": (axes, np.zeros(sizes, np.int8)), name: maps}
     return Dataset(variables, attrs={"axes": axes, "tile": sizes, "variables": list(variables)})

@@ -13,6 +13,7 @@ from helpers import span, stable_roots
 from ilckernels.sigma import analysis as routes
 from ilckernels.sigma import lanczos, provers, riccati
 from ilcsweep._input.sweep import load
+from ilcsweep._store.fingerprint import fingerprint
 
 N, LONGER, DT = 36, 60, 0.005
 MOVE = "sin(pi*t)**2 + t/4"
@@ -487,7 +488,7 @@ def test_every_new_key_tells_one_sweep_from_another():
         {"learning": {"law": "inverse"}},
         {"learning": {"law": "inverse", "ringing_limit": 0.5}},
     ]
-    assert len({str(load(STAGE | change).fingerprint()) for change in changes}) == len(changes)
+    assert len({str(fingerprint(load(STAGE | change))) for change in changes}) == len(changes)
 
 
 def test_the_figure_that_iterativelearningcontrol2_jl_publishes():

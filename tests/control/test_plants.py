@@ -10,6 +10,7 @@ import naive
 from helpers import stable_roots
 from ilcsweep._input.sweep import load
 from ilcsweep._problem.expressions import factors
+from ilcsweep._store.fingerprint import fingerprint
 
 TAPS, N = {0: 1, 1: 0.5}, 40
 
@@ -233,7 +234,7 @@ def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
     assert found.sharing.shape_names == {"B"}
     monkeypatch.setattr(factors, "whole_powers", lambda powers: {})
     assert load(sweep).sharing.shape_names == {"A", "B"}
-    assert load(sweep).fingerprint() == found.fingerprint()
+    assert fingerprint(load(sweep)) == fingerprint(found)
     for name, values in ilcsweep.run(sweep).items():
         assert_allclose(maps[name], values, 1e-7, 1e-10, err_msg=name)
 

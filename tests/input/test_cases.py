@@ -14,6 +14,7 @@ from pytest import approx
 import ilcsweep
 from helpers import cli, examine, save, span
 from ilcsweep._input.sweep import load
+from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._store.stored_sweep import stored_sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:the best setting lies on the edge")
@@ -68,7 +69,7 @@ def test_cases_are_stored_tuned_drawn_and_exported(grid, tmp_path):
 
 
 def test_cases_share_one_law_and_may_be_left_for_a_point_of_ones_own(grid):
-    assert not load(CASES).sharing.law_names
+    assert not load(CASES).sharing.law.names
     point = ilcsweep.check(CASES, {"g": 1, "m": 1, "b": 2})
     assert point["at"] == {"g": 1, "m": 1, "b": 2}
     assert point["sigma"] == approx(grid.sigma.sel(point["at"]).item())
@@ -111,7 +112,7 @@ def test_draws_start_at_the_corners(names):
 def test_cases_from_a_file(tmp_path):
     (tmp_path / "units.csv").write_text("unit;m (kg);b\nA;1;5\nB;2;4\nC;3,0;2\n")
     sweep = load(save(CASES | {"cases": {"file": "units.csv"}}, tmp_path / "s.toml"))
-    assert sweep.fingerprint() == load(CASES).fingerprint()
+    assert fingerprint(sweep) == fingerprint(load(CASES))
     assert sweep.coordinates["m"].unit == "kg"
 
 

@@ -7,6 +7,7 @@ import pytest
 import ilcsweep
 from helpers import ROOT, cli, first_order, save, span
 from ilcsweep._input.sweep import load
+from ilcsweep._store.fingerprint import fingerprint
 
 TEXT = (ROOT / "examples/noncausal.toml").read_text()
 MISTAKES = [
@@ -84,9 +85,8 @@ def test_the_command_exits_2_with_one_message_under_a_memory_cap(change, tmp_pat
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
 def test_however_the_file_was_saved(encoding, tmp_path):
     (tmp_path / "s.toml").write_bytes(f"# Größe\n{TEXT}".replace("\n", "\r\n").encode(encoding))
-    assert (
-        load(tmp_path / "s.toml").fingerprint()
-        == load(ROOT / "examples/noncausal.toml").fingerprint()
+    assert fingerprint(load(tmp_path / "s.toml")) == fingerprint(
+        load(ROOT / "examples/noncausal.toml")
     )
 
 
@@ -114,7 +114,7 @@ def test_the_stored_text_of_a_dict_is_the_same_sweep(tmp_path):
     )
     sweep["axes"]["μ"] = range(1, 3)
     (tmp_path / "s.toml").write_text(ilcsweep.run(sweep).attrs["sweep"])
-    assert load(tmp_path / "s.toml").fingerprint() == load(sweep).fingerprint()
+    assert fingerprint(load(tmp_path / "s.toml")) == fingerprint(load(sweep))
 
 
 def test_an_unused_axis_is_pointed_out():

@@ -17,6 +17,7 @@ from ilcsweep._problem.assess import assess
 from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.tables import learning, model, plant
+from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._tasks.check import examine
 from test_words import SERVO
 
@@ -287,4 +288,4 @@ def test_the_fingerprint_changes_exactly_where_the_results_can(change, folder, m
         np.array_equal(first[k], second[k], equal_nan=True) for k in first
     )
     assert differ == (key not in ("unit", "input_unit"))
-    assert (one.fingerprint() != other.fingerprint()) == differ
+    assert (fingerprint(one) != fingerprint(other)) == differ

@@ -147,12 +147,6 @@ class Spectra:
         each = ((through * sums[np.arange(len(self)), last])[:, None] for last in last_taps)
         return np.array([np.abs(kept[:, None] - self.gains[..., None] * loop) for loop in each])
 
-    def sizes(self, z: Array) -> tuple[Array, Array]:
-        """The norms of R - g P L and of Q, for the first shape at its first gain."""
-        kept, loop = replace(self, filter=FrequencyResponse()).terms(z)
-        unfiltered = kept[0] - self.gains[0, 0] * loop[0]
-        return largest_singular_value(unfiltered), largest_singular_value(self.filter.at(z)[0])
-
 
 @dataclass(frozen=True)
 class Request:

@@ -13,9 +13,13 @@ from ilcsweep._common.errors import SweepError, suggestion
 from ilcsweep._input.files import DataFiles
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.records import Use
-from ilcsweep._problem.blocks.controller import Controller
-from ilcsweep._problem.blocks.series import require_proper, require_same_sampling
-from ilcsweep._problem.blocks.system_spec import SystemSpec
+from ilcsweep._input.systems import (
+    read_by_tustin,
+    read_plant,
+    require_proper,
+    require_same_sampling,
+)
+from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.tabulated import Tabulated
 from ilcsweep._problem.expressions.grid import GridPoints, Values, everywhere
 from ilcsweep._problem.expressions.parser import Expression, Scope
@@ -25,35 +29,35 @@ from ilcsweep._problem.tables.model import MODEL_KEYS, ControllerTable
 from ilcsweep._problem.tables.plant import FixedAxes, ModelTable, PlantTable
 
 
-class System(NamedTuple):
+class Given(NamedTuple):
     """A plant, model or controller, with its table as it was given and as it was checked."""
 
     given: Mapping[str, Any]
     table: Any
-    spec: SystemSpec
+    block: Scaled
 
 
-def _timing(system: System) -> str:
+def _timing(system: Given) -> str:
     dt, says_which = system.table.dt, "continuous" in system.given
     if says_which and system.table.continuous:
         return "a model in s"
     return "no sample time" if dt is None else f"a sample time of {dt}"
 
 
-def _require_alike(at: GridPoints, members: list[System]) -> None:
+def _require_alike(at: GridPoints, members: list[Given]) -> None:
     first = members[0]
     for row, other in enumerate(members):
         times = [one.given.get("dt") for one in (first, other)]
         is_near = all(isinstance(dt, float) for dt in times) and math.isclose(*times)  # type: ignore[arg-type]
-        says = [(_timing(one), one.spec.family.channels) for one in (first, other)]
+        says = [(_timing(one), one.block.channels) for one in (first, other)]
         if says[0][0] != says[1][0] and not is_near:
             raise SweepError(
-                f"{first.spec.key} has {says[0][0]}{at.place(0)}, but {says[1][0]}{at.place(row)}. "
-                "Keep its sample time the same."
+                f"{first.block.table} has {says[0][0]}{at.place(0)}, but "
+                f"{says[1][0]}{at.place(row)}. Keep its sample time the same."
             )
         if says[0][1] != says[1][1]:
             raise SweepError(
-                f"{first.spec.key} has (outputs, inputs) = {says[0][1]}{at.place(0)}, but "
+                f"{first.block.table} has (outputs, inputs) = {says[0][1]}{at.place(0)}, but "
                 f"{says[1][1]}{at.place(row)}. Keep its channels the same."
             )
 
@@ -81,49 +85,48 @@ class MachineReader:
     files: DataFiles
     use: Use
 
-    def _spec(self, table: PlantTable) -> SystemSpec:
+    def _block(self, table: PlantTable) -> Scaled:
         is_model = table.form in MODEL_KEYS
         measured = None if is_model else self.files.measured(table, self.axes, self.use)
-        return SystemSpec.of(table, self.axes, measured)
+        return read_plant(table, self.axes, measured)
 
-    def _system(self, key: str, read: Callable[[Any], System]) -> System:
+    def _system(self, key: str, read: Callable[[Any], Given]) -> Given:
         """Read a table's system. If a function gives several, the tables are those of the first."""
         if not isinstance(given := self.tables[key], Generated):
             return read(given)
         at, members = given.over(self.scope, self.axes, read)
         _require_alike(at, members)
-        family = Tabulated(at, [one.spec for one in members])
-        return members[0]._replace(spec=SystemSpec(key, family))
+        tabulated = Tabulated([member.block for member in members], places=at)
+        return members[0]._replace(block=Scaled(tabulated, table=key))
 
-    def plant(self) -> System:
-        def read(given: Any) -> System:
+    def plant(self) -> Given:
+        def read(given: Any) -> Given:
             table = validate(PlantTable, given, "plant", self.scope)
-            return System(given, table, self._spec(table))
+            return Given(given, table, self._block(table))
 
         return self._system("plant", read)
 
-    def controller(self, dt: Expression | None) -> Controller:
-        def read(given: Any) -> System:
+    def controller(self, dt: Expression | None) -> Given:
+        def read(given: Any) -> Given:
             table = validate(ControllerTable, given, "controller", self.scope)
-            spec = SystemSpec.by_tustin(table, dt, self.axes)
-            require_proper(spec.family, spec.key)
-            return System(given, table, spec)
+            block = read_by_tustin(table, dt, self.axes)
+            require_proper(block.system, block.table)
+            return Given(given, table, block)
 
-        found = self._system("controller", read)
-        return Controller(found.spec, found.table.inject)
+        return self._system("controller", read)
 
-    def model(self, plant: System) -> SystemSpec:
-        def read(given: Any) -> System:
+    def model(self, plant: Given) -> Scaled:
+        def read(given: Any) -> Given:
             if isinstance(given, Mapping):
                 given = _inherited(given, plant.given, self.files.notes)
             table = validate(ModelTable, given, "model", self.scope)
             require_same_sampling(table, plant.table.dt, self.axes)
-            return System(given, table, self._spec(table))
+            return Given(given, table, self._block(table))
 
         if isinstance(table := self.tables["model"], Mapping) and "at" in table:
-            return self._held(plant.spec, validate(FixedAxes, table, "model", self.scope).at)
-        model = self._system("model", read).spec
-        own, measured = model.family.theta, plant.spec.family.theta
+            return self._held(plant.block, validate(FixedAxes, table, "model", self.scope).at)
+        model = self._system("model", read).block
+        own, measured = model.theta, plant.block.theta
         if own is not None and (measured is None or not np.array_equal(own, measured)):
             raise SweepError(
                 "model.frequency_response needs a plant.frequency_response at the same "
@@ -131,7 +134,7 @@ class MachineReader:
             )
         return model
 
-    def _held(self, plant: SystemSpec, at: dict[str, Expression]) -> SystemSpec:
+    def _held(self, plant: Scaled, at: dict[str, Expression]) -> Scaled:
         """The plant with some names held. It is read again with any that are not its axes, as those
         of the cases, and for a function, which must be called there."""
         is_generated = isinstance(self.tables["plant"], Generated)
@@ -140,7 +143,7 @@ class MachineReader:
         if bound:
             scope = Scope(self.scope.names | bound)
             plant, used = (
-                replace(self, scope=scope, files=self.files.with_fresh_notes()).plant().spec,
+                replace(self, scope=scope, files=self.files.with_fresh_notes()).plant().block,
                 used | scope.used,
             )
         for name, value in at.items():
@@ -152,4 +155,4 @@ class MachineReader:
                     f"{', '.join(sorted(used)) or 'none'}.{suggestion(name, used)}"
                 )
             everywhere(self.axes, f"model.at.{name}", value)
-        return replace(plant, key="model", fixed={k: v for k, v in at.items() if k not in bound})
+        return replace(plant, table="model", held={k: v for k, v in at.items() if k not in bound})

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import copy
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,10 +16,9 @@ from ilcsweep._control.forms import Form, FrequencyData, ImpulseResponses, InSta
 from ilcsweep._control.systems import Systems
 from ilcsweep._input.estimation.basis import Model
 from ilcsweep._input.estimation.excitation import Band
-from ilcsweep._problem.blocks.family import Family
-from ilcsweep._problem.blocks.part import Settings
+from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions.grid import GridPoints
-from ilcsweep._problem.status import CORRECTED
+from ilcsweep._problem.key import derived
 from ilcsweep._problem.tables.plant import RECORD_AXIS
 
 _SAME_RECORD = 1e-9
@@ -50,96 +50,120 @@ def _stacked(parts: list[Array]) -> Array:
     return table
 
 
-class Measured(Family):
+@dataclass(frozen=True, eq=False)
+class Measured(System):
     """Plants that come from records.
 
-    Each record has `count` plausible plants, the best estimate first, which lie along `axis` if
-    there is one. `missing` has the frequency bands of which some record says nothing.
+    `records` has the numbers that each record's plant rests on, by the key that names it. Each has
+    `count` plausible plants, the best estimate first, which lie along `axis` if there is one. The
+    `lags` are those of all the plants. `missing` has the frequency bands of which some record says
+    nothing.
     """
 
-    axis = ""
-    count = 1
-    missing: tuple[Band, ...] = ()
-    #: Whether its data are not those that earlier releases made of the same records.
-    is_corrected = False
+    records: dict[str, Array]
+    record_axis: str = RECORD_AXIS
+    plausible: int = 0
+    choice: Choice = derived()
+    lags: Array = derived()
+    missing: tuple[Band, ...] = derived()
+    axis: str = derived("")
 
-    def __init__(self, form: str, data: list[Array], choice: Choice) -> None:
-        self.form, self.data, self.choice = form, data, choice
-        self.names = self.discrete = frozenset({choice.axis} - {""})
+    @property
+    def count(self) -> int:
+        return len(self.lags) // len(self.records)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset({self.choice.axis, self.axis} - {""})
+
+    @property
+    def discrete_names(self) -> frozenset[str]:
+        return self.names
+
+    @property
+    def is_rational(self) -> bool:
+        return False
+
+    @property
+    def lag(self) -> int:
+        return int(self._in_use(self.lags).max())
 
     def along(self, axis: str) -> Self:
-        """Return these plants with the plausible ones along an axis, or with no axis only
-        the best.
-        """
-        other = copy.copy(self)
-        other.axis = axis
-        other.names = other.discrete = frozenset({self.choice.axis, axis} - {""})
-        return other
+        """Return the plausible plants along an axis, or with no axis only the best estimates."""
+        return replace(self, axis=axis, plausible=self.count if axis else 0)
 
-    def rows(self, at: GridPoints) -> Array:
-        case = at.values[self.axis].astype(np.int64) if self.axis else 0
-        return self.choice.rows(at) * self.count + case
+    def _in_use(self, values: Array) -> Array:
+        return values if self.axis else values[:: self.count]
 
-    def settings(self, key: str) -> Settings:
-        for k, values in enumerate(self.data):
-            which = f"[{k}]" * bool(self.choice.axis) + CORRECTED * self.is_corrected
-            yield f"{key}.{self.form}{which}", values.ravel()
-        yield (
-            f"{key}.record_axis",
-            None if self.choice.axis in ("", RECORD_AXIS) else self.choice.axis,
-        )
-        yield f"{key}.plausible", self.count if self.axis else None
+    def _rows(self, points: GridPoints) -> Array:
+        """Return the number of each point's plant, or a single one for all."""
+        case = points.values[self.axis].astype(np.int64) if self.axis else 0
+        return self.choice.rows(points) * self.count + case
 
 
+@dataclass(frozen=True, eq=False)
 class MeasuredInTime(Measured):
-    is_rational = False
+    """Impulse responses, each without the zeros at its ends."""
 
-    def __init__(
-        self, form: str, plausible: list[list[Array]], above_noise: list[Array], choice: Choice
-    ) -> None:
+    responses: ImpulseResponses = derived()
+
+    @classmethod
+    def of(cls, plausible: list[list[Array]], above_noise: list[Array], **fields: Any) -> Self:
         """For each record, `plausible` has its responses, the best first, and `above_noise` marks
         the samples that stand out from its noise."""
-        super().__init__(form, [own[0] for own in plausible], choice)
-        self.count = max(map(len, plausible))
         lags, responses, masks = [], [], []
-        for own, mask in zip(plausible, above_noise, strict=True):
-            for k in range(self.count):
-                h = own[k % len(own)]
+        for of_record, mask in zip(plausible, above_noise, strict=True):
+            for k in range(max(map(len, plausible))):
+                h = of_record[k % len(of_record)]
                 h = h.reshape(len(h), 1, 1) if h.ndim == 1 else h
                 nonzero = np.flatnonzero(h.any(axis=(1, 2)))
                 span = slice(nonzero[0], nonzero[-1] + 1)
                 lags.append(span.start)
                 responses.append(h[span])
                 masks.append(mask.reshape(h.shape)[span])
-        self.lags = np.array(lags)
-        self.responses = ImpulseResponses(_stacked(responses), _stacked(masks))
-        self.lag, self.is_complex = int(self.lags.max()), np.iscomplexobj(self.responses.h)
-        self.channels = self.responses.h.shape[2], self.responses.h.shape[3]
+        stacked = ImpulseResponses(_stacked(responses), _stacked(masks))
+        return cls(**fields, lags=np.array(lags), responses=stacked)
+
+    @cached_property
+    def is_complex(self) -> bool:
+        return np.iscomplexobj(self.responses.h)
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        return self.responses.h.shape[2], self.responses.h.shape[3]
 
     @property
     def order(self) -> int:
         return (self.responses.h.shape[1] - 1) * self.channels[1]
 
-    def at(self, at: GridPoints) -> Systems:
-        rows = self.rows(at)
-        lags = self.lags[rows] + np.zeros(at.count, np.int64)
-        return Systems(self.responses.take(rows), lags, np.ones(at.count, bool))
+    def at(self, points: GridPoints) -> Systems:
+        rows = self._rows(points)
+        lags = self.lags[rows] + np.zeros(points.count, np.int64)
+        return Systems(self.responses.take(rows), lags, np.ones(points.count, bool))
 
 
+@dataclass(frozen=True, eq=False)
 class MeasuredInFrequency(Measured):
-    theta: Array
-    is_rational = False
-    order = 0
+    """Frequency responses, (records, frequencies), which are known at no other frequency."""
 
-    def __init__(self, theta: Array, responses: list[Array], choice: Choice) -> None:
-        super().__init__("frequency_response", [np.append(one, theta) for one in responses], choice)
-        self.theta = theta
-        self.responses = np.array(responses)
-        self.is_complex = bool(theta[0] < 0)
+    frequencies: Array = derived()
+    responses: Array = derived()
 
-    def at(self, at: GridPoints) -> Systems:
-        form = FrequencyData(self.theta[None], self.responses[self.rows(at)])
-        return Systems(form, np.zeros(at.count, np.int64), np.ones(at.count, bool))
+    @cached_property
+    def is_complex(self) -> bool:
+        return bool(self.frequencies[0] < 0)
+
+    @property
+    def theta(self) -> Array:
+        return self.frequencies
+
+    @property
+    def order(self) -> int:
+        return 0
+
+    def at(self, points: GridPoints) -> Systems:
+        form = FrequencyData(self.frequencies[None], self.responses[self._rows(points)])
+        return Systems(form, np.zeros(points.count, np.int64), np.ones(points.count, bool))
 
 
 def shared_delay(plant: list[Model]) -> int:
@@ -162,57 +186,68 @@ def as_one_system(plant: list[Model]) -> tuple[StateSpace, Array]:
     return system, np.pad(poles, (0, system.order - len(poles)))
 
 
+@dataclass(frozen=True, eq=False)
 class Fitted(Measured):
     """Models that are fitted to records.
 
-    The fingerprint has the data, since a fit's last digits differ from computer to computer.
-    `plants` has, for each record and each plausible plant, the model of each output.
+    They are known by their data and by the order and delay of the `fit`, since its last digits
+    differ from computer to computer. For one channel the `parts` are the "zeros" and the "gains",
+    and for several "a", "b", "c" and "d". Each is padded to the highest of the `orders`.
     """
 
-    def __init__(
-        self, form: str, data: list[Array], plants: list[list[list[Model]]], choice: Choice
-    ) -> None:
-        super().__init__(form, data, choice)
-        self.count, every = len(plants[0]), [plant for own in plants for plant in own]
-        self.lags = np.array([shared_delay(plant) for plant in every])
-        self.is_complex = any(np.iscomplexobj(plant[0].matrix) for plant in every)
-        self.channels = len(every[0]), len(every[0][0].delays)
-        self.gains, self.parts = None, {}
-        if self.channels == (1, 1):
-            self.gains = np.array([plant[0].gains[0] for plant in every])
-            self.parts["zeros"] = _stacked([plant[0].zeros[0] for plant in every])
+    fit: str = ""
+    parts: dict[str, Array] = derived()
+    poles: Array = derived()
+    orders: Array = derived()
+    has_complex_coefficients: bool = derived()
+
+    @classmethod
+    def of(cls, plants: list[list[list[Model]]], **fields: Any) -> Self:
+        """`plants` has, for each record and each plausible plant, the model of each output."""
+        every = [plant for of_record in plants for plant in of_record]
+        if len(every[0]) == len(every[0][0].delays) == 1:
+            parts = {"gains": np.array([plant[0].gains[0] for plant in every])}
+            parts["zeros"] = _stacked([plant[0].zeros[0] for plant in every])
             poles = [plant[0].poles for plant in every]
         else:
             systems, poles = zip(*map(as_one_system, every), strict=True)  # type: ignore[assignment]
-            self.parts = {k: _stacked([getattr(one, k)[0] for one in systems]) for k in "abcd"}
-        self.poles, self.orders = _stacked(poles), np.array([*map(len, poles)])
+            parts = {k: _stacked([getattr(system, k)[0] for system in systems]) for k in "abcd"}
+        lags, orders = [*map(shared_delay, every)], [*map(len, poles)]
+        of_best = list(zip(orders, lags, strict=True))[:: len(plants[0])]
+        return cls(
+            **fields,
+            fit=f"(order, delay) {of_best}",
+            lags=np.array(lags),
+            parts=parts,
+            poles=_stacked(poles),
+            orders=np.array(orders),
+            has_complex_coefficients=any(np.iscomplexobj(plant[0].matrix) for plant in every),
+        )
 
-    def _in_use(self, values: Array) -> Array:
-        return values if self.axis else values[:: self.count]
+    @cached_property
+    def is_complex(self) -> bool:
+        return self.has_complex_coefficients
+
+    @property
+    def is_rational(self) -> bool:
+        return True
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        _, outputs, inputs = self.parts["d"].shape if "d" in self.parts else (0, 1, 1)
+        return outputs, inputs
 
     @property
     def order(self) -> int:
         return int(self._in_use(self.orders).max())
 
-    @property
-    def lag(self) -> int:  # type: ignore[override]
-        return int(self._in_use(self.lags).max())
-
-    def settings(self, key: str) -> Settings:
-        yield from super().settings(key)
-        found = zip(
-            self.orders[:: self.count].tolist(), self.lags[:: self.count].tolist(), strict=True
-        )
-        yield f"{key}.fit{CORRECTED}", f"(order, delay) {list(found)}"
-
-    def at(self, at: GridPoints) -> Systems:
-        rows, n = self.rows(at) + np.zeros(at.count, np.int64), self.order
+    def at(self, points: GridPoints) -> Systems:
+        rows, n = self._rows(points) + np.zeros(points.count, np.int64), self.order
         poles, parts = self.poles[rows, :n], {k: part[rows] for k, part in self.parts.items()}
         form: Form
-        if self.gains is None:
+        if "zeros" in parts:
+            form = Roots(parts["zeros"][:, :n], poles, self.is_complex)
+        else:
             a, b, c, d = parts.values()
             form = InStateSpace(StateSpace(a[:, :n, :n], b[:, :n], c[..., :n], d), poles)
-        else:
-            form = Roots(parts["zeros"][:, :n], poles, self.is_complex)
-        gains = None if self.gains is None else self.gains[rows]
-        return Systems(form, self.lags[rows], np.ones(at.count, bool), gains)
+        return Systems(form, self.lags[rows], np.ones(points.count, bool), parts.get("gains"))

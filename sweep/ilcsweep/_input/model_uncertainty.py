@@ -11,13 +11,13 @@ from dataclasses import replace
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.peaks.spectra import largest_singular_value
 from ilcsweep._common.errors import named_bands
 from ilcsweep._input.measured import Measured
+from ilcsweep._problem.analyses.frequency_details import LoopSizes
+from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.grid import GridPoints, Values, thinned
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.points import Points
-from ilcsweep._problem.sharing import Sharing
+from ilcsweep._problem.problem import Problem
 
 _DRAW = "plausible plant"  # an axis whose name no sweep can have
 #: The most unit-gain loops that are tried.
@@ -42,39 +42,36 @@ def _theta(loop: Loop) -> Array:
     return np.concatenate([-theta, theta]) if loop.is_complex else theta
 
 
-def _sizes(loop: Loop, family: Measured, axes: Values, theta: Array) -> tuple[Array, Array, Array]:
-    """abs(F), (setting, plant, theta); and the best fit's abs(Q L) and abs(P), with no plant."""
-    best = loop.nominal or replace(loop.plant, family=family.along(""))
-    model = loop.model or (best if loop.law.uses_model else None)
+def _sizes(problem: Problem, plants: Measured, axes: Values, theta: Array) -> list[Array]:
+    """Return abs(F) as (setting, plant, theta); and the best estimate's abs(Q L) and abs(P), each
+    as (setting, theta)."""
+    loop = problem.loop
+    best = loop.nominal or replace(loop.plant, system=plants.along(""))
     loop = replace(
-        loop, plant=replace(loop.plant, family=family.along(_DRAW)), model=model, nominal=best
+        loop,
+        plant=replace(loop.plant, system=plants.along(_DRAW)),
+        model=loop.model or (best if loop.uses_model else None),
+        nominal=best,
     )
-    points, z = (
-        Points(loop, {**axes, _DRAW: np.arange(min(family.count, _DRAWS))}),
-        np.exp(1j * theta),
-    )
-    spectra, gains = points.spectra, points.gains[..., None, None, None]
-    kept, correction = spectra.terms(z)
-    sizes = largest_singular_value(kept[:, None] - gains * correction[:, None])
-    sizes[points.unstable] = np.inf
-    plant = np.abs(spectra.plant.at(z)).max(axis=(2, 3))[:, None] + 1e-300
-    law = np.abs(gains[..., 0, 0]) * np.abs(correction).max(axis=(2, 3))[:, None] / plant
-    each = (points.as_given(np.broadcast_to(x, sizes.shape)) for x in (sizes, law, plant))
-    sizes, law, plant = (x.reshape(-1, *x.shape[-2:]) for x in each)
-    return sizes, law[:, 0], plant[:, 0]
+    grid = {**axes, _DRAW: np.arange(min(plants.count, _DRAWS))}
+    values = evaluate(replace(problem, loop=loop), grid, {"sizes": LoopSizes(theta)}).values
+    sizes = (values[name] for name in ("map_size", "law_size", "plant_size"))
+    of_map, of_law, of_plant = (size.reshape(-1, *size.shape[-2:]) for size in sizes)
+    return [of_map, of_law[:, 0], of_plant[:, 0]]
 
 
 @np.errstate(all="ignore")
-def doubts_about_record(loop: Loop, axes: Values) -> list[str]:
-    family = loop.plant.family
+def doubts_about_record(problem: Problem) -> list[str]:
+    """Return warnings of any verdicts that the uncertainty of a measured plant could overturn."""
+    loop, axes, family = problem.loop, problem.axes, problem.loop.plant.system
     if not isinstance(family, Measured) or (family.count < 2 and not family.missing):
         return []
-    sharing, theta, key = Sharing(loop), _theta(loop), loop.plant.key
+    sharing, theta, key = problem.sharing, _theta(loop), loop.plant.table
     shapes = {name: values for name, values in axes.items() if name in sharing.shape_names}
     gains = {name: values for name, values in axes.items() if name in sharing.names - set(shapes)}
     thin = thinned(shapes, _SHAPES) | thinned(gains, _GAINS // (loop.inputs * loop.outputs) + 1)
     settings = GridPoints.mesh(thin, thin)
-    sizes, law, plant = _sizes(loop, family, thin, theta)
+    sizes, law, plant = _sizes(problem, family, thin, theta)
     passes, found = sizes[:, 0].max(axis=1) <= _NEARLY_SAFE, []
     dt = None if loop.dt is None else float(loop.dt({}))
     for low, high in family.missing:

@@ -26,7 +26,7 @@ from ilcsweep._input.measured import (
 )
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.notes import Notes
-from ilcsweep._problem.tables.plant import PlantTable
+from ilcsweep._problem.tables.plant import RECORD_AXIS, PlantTable
 
 _DRAWN = 17  # plausible plants, where the sweep asks for none: enough to tell whether it should
 _KEPT = 1000  # samples of a fitted response in the store, unless the trial is longer
@@ -54,7 +54,7 @@ class _Reader:
         self.above_noise: list[Array] = []
         self.thetas: list[Array] = []
         self.missing: set[Band] = set()
-        self.prefix, self.is_corrected = "", False
+        self.prefix = ""
 
     def _keep(self, name: str, what: str, values: Any, dim: str = "sample") -> None:
         self.notes.keep(
@@ -83,7 +83,7 @@ class _Reader:
         self._keep("response", "frequency response", response)
         self._keep("theta", "radians a sample", theta)
         self.thetas.append(theta)
-        self.data.append(np.append(response, theta) if table.fit else response)
+        self.data.append(np.append(response, theta))
         if table.fit:
             self._keep_fit(fitted.in_frequency(theta, response, self.request, table.KEY, notes))
 
@@ -124,7 +124,6 @@ class _Reader:
     def in_time(self, source: Any) -> None:
         record = read_record(self.table, source, self.folder, self.notes)
         self.missing.update(record.missing)
-        self.is_corrected |= bool(record.spikes or (self.table.fit and record.seen is None))
         if record.has_feedback and record.references is None:
             key = self.table.KEY
             self.notes.warnings.append(
@@ -163,12 +162,21 @@ def read_measured(table: PlantTable, folder: Path, use: Use, notes: Notes) -> Me
             f"the records in {table.KEY}.{form} differ in their channels or their frequencies. "
             f"Make them the same, or for frequencies add {table.KEY}.fit."
         )
-    family: Measured
+    names = (form + f"[{k}]" * bool(choice.axis) for k in range(len(data)))
+    fields: dict[str, Any] = {
+        "records": {name: values.ravel() for name, values in zip(names, data, strict=True)},
+        "record_axis": choice.axis or RECORD_AXIS,
+        "choice": choice,
+        "missing": tuple(sorted(reader.missing)),
+    }
+    plants: Measured
     if table.fit:
-        family = Fitted(form, data, reader.plausible, choice)
+        plants = Fitted.of(reader.plausible, **fields)
     elif thetas:
-        family = MeasuredInFrequency(thetas[0], data, choice)
+        responses, lags = np.array(data)[:, : len(thetas[0])], np.zeros(len(data), np.int64)
+        plants = MeasuredInFrequency(
+            **fields, lags=lags, frequencies=thetas[0], responses=responses
+        )
     else:
-        family = MeasuredInTime(form, reader.plausible, reader.above_noise, choice)
-    family.missing, family.is_corrected = tuple(sorted(reader.missing)), reader.is_corrected
-    return family.along(CASE) if table.plausible else family
+        plants = MeasuredInTime.of(reader.plausible, reader.above_noise, **fields)
+    return plants.along(CASE) if table.plausible else plants

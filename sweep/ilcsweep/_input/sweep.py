@@ -22,6 +22,7 @@ from ilcsweep._input.document import read_document, write_document
 from ilcsweep._input.files import DataFiles
 from ilcsweep._input.loop import TABLES as LOOP_TABLES
 from ilcsweep._input.loop import read_loop
+from ilcsweep._input.model_uncertainty import doubts_about_record
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.python_systems import system_table
 from ilcsweep._input.record_axes import with_record_axes
@@ -152,8 +153,9 @@ def load(source: SweepSource) -> Sweep:
 
 
 def load_and_warn(source: SweepSource) -> Sweep:
-    """Load a sweep, and issue the warnings that reading it raised."""
+    """Load a sweep, ask whether its records settle its verdicts, and issue any warnings."""
     sweep = load(source)
+    sweep.notes.warnings += doubts_about_record(sweep)
     for text in sweep.notes.warnings:
         warnings.warn(text, SweepWarning, stacklevel=3)
     return sweep

@@ -20,7 +20,7 @@ from scipy.io import savemat
 
 from ilcsweep._common.errors import SweepError, in_bytes
 from ilcsweep._common.host import memory_limit
-from ilcsweep._problem.analyses import further_dims
+from ilcsweep._problem.variables import described
 from ilcsweep._store.tiling import Tiling
 from ilcsweep._tasks.selection import axes_of, boxes, case_names, output_file, require_among, select
 
@@ -55,7 +55,7 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
     every_axis += case_names(data)
     header = list(every_axis)
     for name, variable in data.data_vars.items():
-        further = [dim for dim in further_dims(name) if dim in variable.coords]
+        further = [dim for dim in described(name).dims if dim in variable.coords]
         labels = [[f"{dim}={value}" for value in np.ravel(data[dim].values)] for dim in further]
         header += [
             f"{name}[{' '.join(one)}]" if one else str(name) for one in itertools.product(*labels)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ilcsweep._control.forms import RECURSION_WORK
 from ilcsweep._problem.blocks.coefficients import Matrices
-from ilcsweep._problem.blocks.family import Family
-from ilcsweep._problem.blocks.system_spec import SystemSpec
+from ilcsweep._problem.blocks.model_laws import ModelLaw, OptimalLaw
+from ilcsweep._problem.blocks.scaled import Scaled
+from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing
 
@@ -32,52 +33,57 @@ class SetUp(NamedTuple):
     bytes: float
 
 
-def _of_family(family: Family, samples: int, is_shared: bool) -> Size:
-    order, (outputs, inputs) = family.order, family.channels
+def _of_system(system: System, samples: int, is_shared: bool) -> Size:
+    order, (outputs, inputs) = system.order, system.channels
     entries = order * (order + outputs + inputs)
-    if family.is_rational and entries <= RECURSION_WORK:
+    if system.is_rational and entries <= RECURSION_WORK:
         return Size(order, entries, entries)
-    length = samples if family.is_rational else min(order // inputs + 1, samples)
+    length = samples if system.is_rational else min(order // inputs + 1, samples)
     pairs = outputs * inputs
     return Size(order, min(length, _FFT_TERMS) * pairs, 0 if is_shared else length * pairs)
 
 
-def _of_process(loop: Loop, spec: SystemSpec) -> Size:
+def _of_process(loop: Loop, plant: Scaled) -> Size:
     """Return the size of P or of M, with any feedback round it."""
-    samples, is_shared = loop.longest, not (spec.names or loop.controller)
-    size = np.array(_of_family(spec.family, samples, is_shared))
+    samples, is_shared = loop.longest, not (plant.names or loop.controller)
+    size = np.array(_of_system(plant, samples, is_shared))
     if loop.controller:
-        size += 2 * np.array(_of_family(loop.controller.spec.family, samples, False))
-        size[:2] += spec.most_delay
+        size += 2 * np.array(_of_system(loop.controller, samples, False))
+        size[:2] += plant.most_delay
     return Size(*size)
 
 
 def size_of(loop: Loop) -> Size:
+    """Estimate the size of the whole loop."""
     law, rows = loop.law, loop.longest * loop.inputs
     size = np.array(_of_process(loop, Sharing(loop).plant), float)
-    if law.is_dense:
+    if isinstance(law, OptimalLaw) and law.is_dense:
         size += rows, rows * law.model_copies / 2, 0
-    else:
+    elif isinstance(law, ModelLaw):
         size += law.model_copies * np.array(_of_process(loop, loop.model or loop.plant))
-    for part in loop.parts:
-        size += np.array([part.states, part.terms, part.terms]) * loop.inputs
+    for block in loop.update_blocks:
+        size += np.array([block.states, block.terms, block.terms]) * loop.inputs
     return Size(*map(float, size))
 
 
-def set_up_costs(loop: Loop) -> list[SetUp]:
-    sharing, family, law = Sharing(loop), loop.plant.family, loop.law
-    order = family.order * family.is_rational
-    needs_pencil = family.dt is not None or isinstance(family, Matrices)
-    seconds = 1e-4 if needs_pencil else 2e-7 * min(order, 200) ** 2
-    seconds += family.seconds
-    costs = [SetUp(sharing.plant_names, seconds, 128.0 * (family.order + min(order, 200) ** 2))]
-    if loop.controller:
-        costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.most_states**2))
-    rows, states = loop.longest * loop.inputs, _of_process(loop, loop.model or loop.plant)[0]
-    of_law = (2e-4 * (law.model_copies > 1), 0.0)
+def _set_up_of_law(loop: Loop) -> tuple[float, float]:
+    """Estimate the seconds and the bytes that it takes to make the law at one point."""
+    law, rows = loop.law, loop.longest * loop.inputs
+    if not isinstance(law, OptimalLaw):
+        return 2e-4 * (isinstance(law, ModelLaw) and law.model_copies > 1), 0.0
     if law.is_dense:
-        of_law = 2e-10 * rows**3, 32.0 * rows**2 * law.model_copies
-    elif law.varies_in_time:
-        each = rows * law.model_copies
-        of_law = 5e-10 * each * (states + 2) ** 3, 24.0 * each * (states + 1)
-    return [*costs, SetUp(sharing.law_names, *of_law)]
+        return 2e-10 * rows**3, 32.0 * rows**2 * law.model_copies
+    steps, states = rows * law.model_copies, _of_process(loop, loop.model or loop.plant).states
+    return 5e-10 * steps * (states + 2) ** 3, 24.0 * steps * (states + 1)
+
+
+def set_up_costs(loop: Loop) -> list[SetUp]:
+    """Estimate the cost of making the plant, of closing the loop, and of making the law."""
+    sharing, system = Sharing(loop), loop.plant.system
+    order = min(system.order * system.is_rational, 200)
+    needs_pencil = system.sample_time is not None or isinstance(system, Matrices)
+    seconds = (1e-4 if needs_pencil else 2e-7 * order**2) + system.set_up_seconds
+    costs = [SetUp(sharing.plant_names, seconds, 128.0 * (system.order + order**2))]
+    if loop.controller:
+        costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.states**2))
+    return [*costs, SetUp(sharing.law.names, *_set_up_of_law(loop))]

@@ -13,7 +13,7 @@ from ilckernels.clock import working_time
 from ilckernels.cuda.check import Disagreement
 from ilcsweep._common.errors import RunError
 from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
-from ilcsweep._problem.points import Points, Where
+from ilcsweep._problem.points import Where
 from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.status import UNSURE, Status
 
@@ -43,7 +43,7 @@ def evaluate(
     grid, but must keep within the ranges for which the problem was checked.
     """
     analyses = problem.analyses if analyses is None else analyses
-    points = Points(problem.loop, problem.axes if where is None else where)
+    points = problem.operators(where)
     values: dict[str, Array] = {}
     results = Results(values, Counter(), set())
     status, verdict_doubt = np.zeros((2, *points.gains.shape), np.int8)

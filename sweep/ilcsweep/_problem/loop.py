@@ -1,50 +1,76 @@
-"""The loop of a sweep, checked: all that a worker needs, but the values of the axes."""
+"""The learning loop of a sweep: its blocks, and the trial over which they act."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError
-from ilcsweep._control.feedback import Process
-from ilcsweep._problem.blocks.controller import Controller
-from ilcsweep._problem.blocks.filters import Filter
-from ilcsweep._problem.blocks.laws import Law
-from ilcsweep._problem.blocks.part import Part, Settings
-from ilcsweep._problem.blocks.system_spec import SystemSpec
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._control.feedback import Path
+from ilcsweep._problem.blocks.block import Block
+from ilcsweep._problem.blocks.closed_loop import under_feedback
+from ilcsweep._problem.blocks.model_laws import ModelLaw
+from ilcsweep._problem.blocks.scaled import Scaled
+from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions.parser import Expression, Scope
+from ilcsweep._problem.key import derived
 
 
 @dataclass(frozen=True)
 class Loop:
-    plant: SystemSpec
-    controller: Controller | None
-    model: SystemSpec | None  # None: the law believes the plant, or needs no model
-    shift: Expression | None
-    dt: Expression | None
-    law: Law
+    """e = e0 - P u, and the next input is Q (R u + g L e).
+
+    The trial's `length` N and its `padding` K are expressions, like the blocks' numbers, so that
+    each point has its own.
+    """
+
+    plant: Scaled
+    law: Block
     learning_gain: Expression
-    top: int  # the last p
-    filter: Filter | None
-    filters_memory: bool
-    samples: int | None
-    skip: int
-    maps_input: bool
-    #: Whether u itself is wanted, and not only F. Then the plant's gain cannot stand in for L's.
-    shows_input: bool
-    #: The names that the analyses' expressions may use.
-    scope: Scope
-    #: The channels of u and of e.
-    inputs: int = 1
-    outputs: int = 1
-    #: K, and its greatest value in the sweep.
+    controller: Scaled | None = None
+    inject: Path | None = None
+    #: What the law takes the plant to be, if that is not the plant itself.
+    model: Scaled | None = None
+    shift: Expression | None = None
+    filter: Block | None = None
+    #: Whether the filter is R, and acts on the last input alone, or is Q.
+    filters_memory: bool = False
+    length: Expression | None = None
+    skip: int = 0
     padding: Expression | None = None
-    most_padding: int = 0
+    maps_input: bool = False
+
+    #: The sample time. Any block that depends on it holds it too.
+    dt: Expression | None = derived()
+    #: The highest power p to which the z-domain test truncates the law.
+    top: int = derived()
+    #: Whether u itself is wanted, and not only F. Then the plant's gain cannot stand in for L's.
+    shows_input: bool = derived()
+    #: The names that the analyses' expressions may use.
+    scope: Scope = derived()
+    #: The greatest N in the sweep.
+    samples: int | None = derived()
+    #: The greatest K in the sweep.
+    most_padding: int = derived()
     #: The best estimate, if the plant is one of several that are plausible. All have its shift.
-    nominal: SystemSpec | None = None
+    nominal: Scaled | None = derived(None)
     #: Whether the shift exceeds the plant's delay somewhere, so that P is not lower triangular.
-    plant_leads: bool = False
+    plant_leads: bool = derived(False)
+
+    def closed(self, plant: Scaled) -> System:
+        """Return the plant or the model, with any feedback round it."""
+        return under_feedback(plant, self.controller, self.inject)
+
+    @property
+    def outputs(self) -> int:
+        """The number of channels of e."""
+        return self.plant.channels[0]
+
+    @property
+    def inputs(self) -> int:
+        """The number of channels of u."""
+        return self.closed(self.plant).channels[1]
 
     @property
     def longest(self) -> int:
@@ -52,24 +78,28 @@ class Loop:
         return (self.samples or 0) + 2 * self.most_padding
 
     @property
-    def law_gains(self) -> list[Expression]:
-        return [self.learning_gain, *self.law.gains]
-
-    def process(self, plant: SystemSpec, at: GridPoints) -> Process:
-        """P, or with the model M, before the shift."""
-        if self.controller:
-            return self.controller.close_loop(plant, at)
-        open_loop = plant.at(at)
-        return Process(open_loop, open_loop)
+    def uses_model(self) -> bool:
+        return isinstance(self.law, ModelLaw)
 
     @property
-    def parts(self) -> list[Part]:
+    def law_filter(self) -> Block | None:
+        """Any factor that the law adds to the right of Q."""
+        return self.law.filter if isinstance(self.law, ModelLaw) else None
+
+    @property
+    def law_gains(self) -> list[Expression]:
+        """The factors that do nothing but scale L."""
+        return [self.learning_gain, *self.law.factored[0]]
+
+    @property
+    def update_blocks(self) -> list[Block]:
+        """The law, and any filter."""
         return [self.law, self.filter] if self.filter else [self.law]
 
     @property
     def theta(self) -> Array | None:
         """The frequencies at which the plant was measured, if it is known only there."""
-        return self.plant.family.theta
+        return self.plant.theta
 
     @property
     def is_known_in_time(self) -> bool:
@@ -81,28 +111,19 @@ class Loop:
 
     @property
     def is_filtered(self) -> bool:
-        return self.filter is not None or self.law.has_factor
+        return self.filter is not None or self.law_filter is not None
 
     @property
     def looks_ahead(self) -> bool:
-        return self.plant_leads or any(part.looks_ahead for part in self.parts)
+        return self.plant_leads or any(block.looks_ahead for block in self.update_blocks)
 
-    @property
+    @cached_property
     def is_complex(self) -> bool:
-        systems = self.plant, self.model, self.controller and self.controller.spec
-        return any(one.is_complex for one in (*systems, *self.parts, self.learning_gain) if one)
-
-    def settings(self) -> Settings:
-        for part in (self.plant, self.controller, self.model, *self.parts):
-            yield from part.settings() if part else ()
-        yield from (("plant.shift", self.shift), ("learning.gain", self.learning_gain))
-        yield "filter.on", "memory" if self.filters_memory else None
-        yield from (("trial.samples", self.samples), ("trial.skip", self.skip or None))
-        yield "trial.padding", self.padding
-        yield "trial.map", "input" if self.maps_input else None
+        parts = self.plant, self.model, self.controller, *self.update_blocks, self.learning_gain
+        return any(part.is_complex for part in parts if part)
 
     def needs_trial(self, analysis: str) -> int:
-        """The number of samples, for an analysis that works in time."""
+        """Return the trial's greatest length, or refuse an analysis in time if there is none."""
         if not self.is_known_in_time:
             raise SweepError(
                 f"[{analysis}] needs the plant in time, but plant.frequency_response supports only "

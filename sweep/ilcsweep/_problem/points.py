@@ -16,6 +16,8 @@ from ilckernels.stages import FrequencyResponse
 from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
 from ilcsweep._control.shifted_plant import ShiftedPlant
+from ilcsweep._control.systems import Systems
+from ilcsweep._problem.blocks.model_laws import SHIFT
 from ilcsweep._problem.expressions.grid import GridPoints, Values
 from ilcsweep._problem.expressions.parser import constant
 from ilcsweep._problem.loop import Loop
@@ -47,10 +49,7 @@ Where = Values | GridPoints
 def _distinct(where: Where, names: Collection[str]) -> tuple[GridPoints, Array]:
     """Return each combination of the named axes that occurs, and which of them each point has."""
     if isinstance(where, GridPoints):
-        columns = {name: values for name, values in where.values.items() if name in names}
-        table = np.column_stack([np.zeros(where.count), *columns.values()])
-        _, first, rows = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        return GridPoints(columns, where.count).take(first), rows.ravel()
+        return where.distinct(names)
     at, sizes = GridPoints.mesh(where, names), [len(axis) for axis in where.values()]
     own_sizes = [len(axis) if name in names else 1 for name, axis in where.items()]
     return at, np.broadcast_to(np.arange(at.count).reshape(own_sizes), sizes).ravel()
@@ -75,7 +74,8 @@ class Points:
             self._shape_axes = {k: axis for k, axis in self._ordered.items() if k in shape_names}
             self._shapes = GridPoints.mesh(self._shape_axes, shape_names)
             self._by_gain = GridPoints.mesh(self._ordered, set(where) - shape_names)
-        #: K for each shape.
+        #: N and K for each shape.
+        self.samples = self._shapes.whole(loop.length or constant(0))
         self.padding = self._shapes.whole(loop.padding or constant(0))
         self._place_plant_and_law()
 
@@ -85,8 +85,9 @@ class Points:
             at, rows = _distinct(self._shape_axes, self.sharing.filter_names)
             own = Indexed(OnEachChannel(loop.filter.at(at), loop.inputs), rows)
             self.filter, self.memory = (Product(), own) if loop.filters_memory else (own, Product())
-        if self.law.factor:
-            self.filter = Product(self.filter, Indexed(self.law.factor, self.learning.rows))
+        if loop.law_filter:
+            factor = Indexed(loop.law_filter.at(self.law_points), self.learning.rows)
+            self.filter = Product(self.filter, factor)
         self._operators = self.plant, self.learning, self.filter, self.memory
 
         self._complex_gains, gains = self._gains()
@@ -103,23 +104,10 @@ class Points:
     def _place_plant_and_law(self) -> None:
         loop, sharing, count = self.loop, self.sharing, self._shapes.count
         at, plant_rows = _distinct(self._shape_axes, sharing.plant_names)
-        process = loop.process(sharing.plant, at)
-        models, model_rows = process.learned, plant_rows
-        aligned = process
-        if loop.nominal:  # without the gain, whose axes these points may lack
-            aligned = loop.process(replace(sharing.plant, family=loop.nominal.family), at)
-        if loop.model:
-            at, model_rows = _distinct(self._shape_axes, sharing.model_names)
-            models = loop.process(loop.model, at).learned
+        process = loop.closed(sharing.plant).process(at)
         #: For each shape: the shift d, and whether the feedback loop is unstable.
-        if loop.shift:
-            self.shift = self._shapes.whole(loop.shift)
-        else:
-            self.shift = aligned.learned.head().delay()[plant_rows]
+        self.shift = self._shift(process.learned, at, plant_rows)
         self.unstable = for_batch(pick(process.unstable, plant_rows), count)
-        if loop.model and not loop.shift:
-            self.shift = np.minimum(self.shift, models.head().delay()[model_rows])
-
         first, rows = combinations(plant_rows, self.shift)
         plants = ShiftedPlant.of(process.learned.take(plant_rows[first]), self.shift[first])
         self.plant = Indexed(plants, rows)
@@ -127,13 +115,26 @@ class Points:
         self.plant_leads = plants.lead[rows] > 0
         self.disturbed = Indexed(process.disturbed, plant_rows)
         self.sensitivity = Indexed(process.sensitivity, plant_rows) if process.sensitivity else None
-        law_rows = _distinct(self._shape_axes, sharing.law_names)[1]
-        first, rows = (
-            combinations(law_rows, self.shift) if loop.law.uses_model else combinations(law_rows)
+        law_rows = _distinct(self._shape_axes, sharing.law.names)[1]
+        first, rows = combinations(law_rows, *([self.shift] if loop.uses_model else []))
+        #: The points at which the law differs, each with its shift.
+        self.law_points = GridPoints(
+            {**self._shapes.take(first).values, SHIFT: self.shift[first]}, len(first)
         )
-        model = models.take(model_rows[first]).shifted(self.shift[first])
-        self.law = loop.law.at(self._shapes.take(first), model)
-        self.learning = Indexed(self.law.operator, rows)
+        self.learning = Indexed(sharing.law.at(self.law_points), rows)
+
+    def _shift(self, plants: Systems, at: GridPoints, plant_rows: Array) -> Array:
+        """Return d for each shape: as given, or else the least delay of the plant and the model."""
+        loop = self.loop
+        if loop.shift:
+            return self._shapes.whole(loop.shift)
+        if loop.nominal:  # without the gain, whose axes these points may lack
+            plants = loop.closed(replace(self.sharing.plant, system=loop.nominal.system)).at(at)
+        delay = plants.head().delay()[plant_rows]
+        if not loop.model:
+            return delay
+        at, model_rows = _distinct(self._shape_axes, self.sharing.model_names)
+        return np.minimum(delay, loop.closed(loop.model).at(at).head().delay()[model_rows])
 
     def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
         """Return each combination of some axes, and which of them each point has, as
@@ -192,13 +193,14 @@ class Points:
     @cached_property
     def batches(self) -> list[tuple[Array, Batch]]:
         """The shapes in time, in groups that share their structure: (their indices, the batch)."""
-        groups = by_kind([self.padding, *Product(*self._operators).kinds()], self._shapes.count)
+        kinds = [self.samples, self.padding, *Product(*self._operators).kinds()]
+        groups = by_kind(kinds, self._shapes.count)
         loops = (self.loops(shapes, int(self.padding[shapes[0]])) for shapes in groups)
         return [(own, Batch(one, self.gains[own])) for own, one in zip(groups, loops, strict=True)]
 
     def loops(self, shapes: Array, padding: int) -> Loops:
         """Some shapes of one group, at unit gain."""
-        loop, samples = self.loop, (self.loop.samples or 0) + 2 * padding
+        loop, samples = self.loop, int(self.samples[shapes[0]]) + 2 * padding
         plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
         loops = Loops(
             count=len(shapes),

@@ -15,7 +15,6 @@ from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.finite import TOO_LARGE
 from ilcsweep._control.operator import Operator
-from ilcsweep._problem.blocks.part import Settings
 from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
@@ -46,7 +45,7 @@ def require_length(values: Array, key: str, samples: int, of: str = "trial.sampl
 def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
     """Return the number of a signal's channels, and the noun for one of them."""
     if key == "disturbance":
-        return loop.plant.family.channels[1], "input"
+        return loop.plant.channels[1], "input"
     return (loop.inputs, "learned input") if key == "initial_input" else (loop.outputs, "output")
 
 
@@ -78,7 +77,6 @@ class Signal:
 
     key: str
     channels: list[Expression | Array]
-    samples: int
     dt: Expression | None
 
     @classmethod
@@ -102,10 +100,9 @@ class Signal:
                 dim = f"measured_error_{k}_sample" if is_longer else "measured_trial_sample"
                 data.notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
         used = names_in(*(one for one in channels if isinstance(one, Expression)))
-        signal = cls(
-            key, channels, loop.samples or 0, loop.dt if TIME in used - set(axes) else None
-        )
-        if not (np.abs(signal.at(GridPoints.probes(axes, _PROBES))) < TOO_LARGE).all():
+        signal = cls(key, channels, loop.dt if TIME in used - set(axes) else None)
+        tried = signal.at(GridPoints.probes(axes, _PROBES), loop.samples or 0)
+        if not (np.abs(tried) < TOO_LARGE).all():
             raise SweepError(
                 f"tracking.{key} is not finite at every t from 0 to 1. Give one that is."
             )
@@ -116,30 +113,30 @@ class Signal:
         own = names_in(*(one for one in self.channels if isinstance(one, Expression))) - {PHASE}
         return own - {TIME} | self.dt.names if self.dt else own
 
-    @property
-    def is_zero(self) -> bool:
-        return not self.names and not self.at(GridPoints({}, 1)).any()
+    def is_zero(self, samples: int) -> bool:
+        return not self.names and not self.at(GridPoints({}, 1), samples).any()
 
-    def settings(self) -> Settings:
-        yield from ((f"{self.key}[{k}]", one) for k, one in enumerate(self.channels))
-        yield f"{self.key} (sample time)", self.dt
+    def settings(self) -> dict[str, object]:
+        """Return what tells this signal from another, by key."""
+        channels = {f"{self.key}[{k}]": channel for k, channel in enumerate(self.channels)}
+        return {**channels, f"{self.key} (sample time)": self.dt}
 
-    def at(self, at: GridPoints, beyond: int = 0) -> Array:
+    def at(self, at: GridPoints, samples: int, beyond: int = 0) -> Array:
         """Return the signal as (points, samples, channels), with some samples `beyond` the trial.
 
         There a measured error is as recorded, an input is zero, and the others hold their last
         values.
         """
-        length = self.samples + beyond * (self.key == "error")
+        length = samples + beyond * (self.key == "error")
         values, i = {name: axis[:, None] for name, axis in at.values.items()}, np.arange(length)
-        values[PHASE] = i / max(self.samples - 1, 1)
+        values[PHASE] = i / max(samples - 1, 1)
         if self.dt:
             values[TIME] = i * at.column(self.dt)[:, None]
         own = (
             one(values) if isinstance(one, Expression) else one[:length] for one in self.channels
         )
         signals = np.stack([np.broadcast_to(one, (at.count, length)) for one in own], axis=2)
-        rest = (0, 0), (0, self.samples + beyond - length), (0, 0)
+        rest = (0, 0), (0, samples + beyond - length), (0, 0)
         return (
             np.pad(signals, rest) if self.key == "initial_input" else np.pad(signals, rest, "edge")
         )
@@ -150,7 +147,7 @@ class Signal:
         The shapes must belong to one batch.
         """
         padding, (at, rows) = int(points.padding[shapes[0]]), points.distinct(self.names)
-        signals, index = self.at(at, padding), rows[shapes].ravel()
+        signals, index = self.at(at, int(points.samples[shapes[0]]), padding), rows[shapes].ravel()
         if self.key in ("reference", "disturbance"):
             signals, index = self._error(signals, index, points, shapes)
         return PointData(np.pad(signals, ((0, 0), (padding, 0), (0, 0))), index)

@@ -4,8 +4,6 @@ import enum
 
 #: The variable with the bits of `status` whose doubt reaches the verdict, beyond the digits.
 UNSURE = "verdict_doubt"
-#: Ends a key of the fingerprint that marks a corrected result. A store without it has old values.
-CORRECTED = " (corrected)"
 
 
 class Status(enum.IntFlag):

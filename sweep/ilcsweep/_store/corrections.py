@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ilcsweep._common.errors import SweepWarning
-from ilcsweep._problem.status import CORRECTED
+from ilcsweep._store.fingerprint import CORRECTED, NOISE_KEY, fingerprint
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.location import Location
 
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 
 Attributes = Mapping[str, Any]
 
-_NOISE_KEY = f"tracking.noise_gain{CORRECTED}"
 #: Releases before the fit by prediction error had this at the end of the fit's key.
 _OLD_FIT = ".fit (order, delay)"
 _SHIFT = "left out the response before plant.shift"
@@ -48,20 +47,20 @@ def _tables(attributes: Attributes) -> dict[str, Any]:
         return {"plant": {}, "model": {}}
 
 
-def _faults_in_fingerprint(fingerprint: Mapping[str, str]) -> list[str]:
+def _faults_in_fingerprint(stored: Mapping[str, str]) -> list[str]:
     faults = []
-    if "tracking.noise" in fingerprint and _NOISE_KEY not in fingerprint:
+    if "tracking.noise" in stored and NOISE_KEY not in stored:
         faults.append("left the trial's ends out of noise_gain, so that it may be far too low")
-    if any(key.endswith(_OLD_FIT) for key in fingerprint):
+    if any(key.endswith(_OLD_FIT) for key in stored):
         faults.append("fitted its record by a cruder method")
     return faults
 
 
-def _faults_in_loop(sweep: Sweep, fingerprint: Mapping[str, str]) -> list[str]:
+def _faults_in_loop(sweep: Sweep, stored: Mapping[str, str]) -> list[str]:
     from ilcsweep._store.many_roots import has_badly_ordered_roots
 
     loop, faults = sweep.loop, []
-    is_in_time = any(f"[{key}]" in fingerprint for key in ("eigen", "simulate", "tracking"))
+    is_in_time = any(f"[{key}]" in stored for key in ("eigen", "simulate", "tracking"))
     if is_in_time and loop.plant_leads:
         faults.append(_SHIFT)
     if (is_in_time or loop.controller) and has_badly_ordered_roots(loop, sweep.axes):
@@ -69,14 +68,12 @@ def _faults_in_loop(sweep: Sweep, fingerprint: Mapping[str, str]) -> list[str]:
     return faults
 
 
-def _records_that_differ(stored: Mapping[str, str], sweep: Sweep) -> dict[str, str]:
-    """Return the keys of the records whose response is not the store's, each with today's key."""
-    wanted, differing = sweep.fingerprint(), {}
-    for key in set(sweep.notes.earlier_readings) & set(stored):
-        todays_key = key if key in wanted else key + CORRECTED
-        if wanted[todays_key] != stored[key]:
-            differing[key] = todays_key
-    return differing
+def _records_that_differ(stored: Mapping[str, str], sweep: Sweep) -> list[str]:
+    """Return the keys of the records whose response is not the store's."""
+    wanted = fingerprint(sweep)
+    return [
+        key for key in sweep.notes.earlier_readings if stored.get(key) not in (None, wanted[key])
+    ]
 
 
 def faults(header: Header | None, sweep: Sweep) -> list[str]:
@@ -140,24 +137,23 @@ def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[st
     stored = dict(header.attributes["fingerprint"])
     if is_current(header.attributes):
         return stored
-    wanted, tables = sweep.fingerprint(), _tables(header.attributes)
+    wanted, tables = fingerprint(sweep), _tables(header.attributes)
     # Those fingerprints lack these keys, but the sweep's text says what they were.
     if plausible := tables["plant"].get("plausible"):
         stored["plant.plausible"] = str(plausible)
     for table in ("plant", "model"):
         if (key := f"{table}.record_axis") in wanted:
             stored[key] = tables.get(table, {}).get("record_axis", wanted[key])
-    if _NOISE_KEY in wanted:
-        stored[_NOISE_KEY] = wanted[_NOISE_KEY]
+    if NOISE_KEY in wanted:
+        stored[NOISE_KEY] = wanted[NOISE_KEY]
     for table in ("plant", "model"):
         key = f"{table}.fit{CORRECTED}"
         both_fit = table + _OLD_FIT in stored and key in wanted
         if both_fit and tables[table].get("fit") == sweep.tables[table]["fit"]:
             stored[key] = wanted[key]
             del stored[table + _OLD_FIT]
-    for key, todays_key in _records_that_differ(stored, sweep).items():
+    for key in _records_that_differ(stored, sweep):
         name, read = sweep.notes.earlier_readings[key]
         if any(_holds_record(location, header, name, response) for response in read()):
-            del stored[key]
-            stored[todays_key] = wanted[todays_key]
+            stored[key] = wanted[key]
     return stored

@@ -16,6 +16,7 @@ from zarr.storage import StorePath
 
 from ilcsweep._common.errors import SweepError, Unreachable
 from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Tiling
 from ilcsweep._version import __version__
@@ -148,7 +149,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
         "axes": list(sweep.axes),
         "variables": list(sweep.variables),
         "tile": list(tiling.tile),
-        "fingerprint": sweep.fingerprint(),
+        "fingerprint": fingerprint(sweep),
         "notes": sweep.notes.facts + [f"warning: {text}" for text in sweep.notes.warnings],
     }
     if measured := [name for name, one in coordinates.items() if one.dim]:

@@ -9,8 +9,8 @@ from pathlib import Path
 from ilcsweep._common.errors import SweepError, first_few
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.padding import padding_needed
-from ilcsweep._problem.status import CORRECTED
 from ilcsweep._store import corrections
+from ilcsweep._store.fingerprint import CORRECTED, fingerprint
 from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton
 from ilcsweep._store.ledger import FOLDER, LOCK, Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
@@ -48,7 +48,7 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
 
 
 def _require_same_sweep(location: Location, header: Header, sweep: Sweep) -> None:
-    stored, wanted = corrections.in_todays_terms(location, header, sweep), sweep.fingerprint()
+    stored, wanted = corrections.in_todays_terms(location, header, sweep), fingerprint(sweep)
     stored, wanted = (
         {key.removesuffix(CORRECTED): value for key, value in one.items()}
         for one in (stored, wanted)

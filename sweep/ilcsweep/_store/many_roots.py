@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ilckernels.tracing.arguments import parts_of
 from ilcsweep._control import realise
 from ilcsweep._control.forms import Roots
 from ilcsweep._control.section_order import error_growth
 from ilcsweep._control.two_sided import TwoSided
-from ilcsweep._problem.blocks.filters.base import TwoPasses
+from ilcsweep._problem.blocks.model_laws import SHIFT
+from ilcsweep._problem.blocks.transfer import ZeroPhase
 from ilcsweep._problem.expressions.grid import GridPoints, Values, thinned
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing
@@ -23,10 +26,10 @@ def has_badly_ordered_roots(loop: Loop, axes: Values) -> bool:
     names = sharing.shape_names  # a gain moves no root
     sample = thinned({name: axes[name] for name in axes if name in names}, _SHAPES_TRIED)
     at = GridPoints.mesh(sample, sample)
-    plant = loop.process(sharing.plant, at).learned
-    model = loop.process(loop.model, at).learned if loop.model else plant
-    q = loop.filter.one if isinstance(loop.filter, TwoPasses) else loop.filter
-    operators = plant, model, loop.law.at(at, model).operator, q and q.at(at)
+    at = GridPoints({**at.values, SHIFT: np.zeros(at.count, np.int64)}, at.count)
+    q = loop.filter.system if isinstance(loop.filter, ZeroPhase) else loop.filter
+    blocks = loop.closed(sharing.plant), loop.model and loop.closed(loop.model), sharing.law, q
+    operators = tuple(block.at(at) for block in blocks if block)
     cascades = parts_of(operators, Roots)
     cascades += [Roots(0 * x.back, x.back, x.is_complex) for x in parts_of(operators, TwoSided)]
     return any(

@@ -9,21 +9,19 @@ from typing import Any
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.backends import Backend
-from ilckernels.peaks import analysis as zdomain
-from ilckernels.peaks.spectra import Peaks, Spectra
 from ilcsweep._common.errors import SweepError
 from ilcsweep._common.host import memory_limit
 from ilcsweep._engine import plan
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.base import Analysis
+from ilcsweep._problem.analyses.frequency_details import PeakFrequencies
 from ilcsweep._problem.analyses.padding import padding_needed
+from ilcsweep._problem.blocks.model_laws import InverseLaw
 from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.points import Points
 from ilcsweep._problem.status import Status
 from ilcsweep._store.ledger import Tally
-from ilcsweep._tasks import wave
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
@@ -37,14 +35,18 @@ class Examined:
     """
 
     sweep: Sweep
-    points: Points
-    spectra: Spectra
     values: dict[str, Array]
     tally: Tally
     peaks: Array
     thetas: Array
+    first_power: int
     gain_margin: float
     wave: dict[str, float] | None
+
+    def details(self, analysis: Analysis) -> dict[str, Array]:
+        """Return the variables of a further analysis at this point."""
+        values = _at_its_point(self.sweep, {"details": analysis})[0]
+        return {name: values[name] for name in analysis.variables}
 
     @property
     def is_unstable(self) -> bool:
@@ -58,8 +60,10 @@ class Examined:
     @property
     def zeros_left(self) -> Array | None:
         """The model's zeros that an inverse law does not invert."""
-        zeros = self.points.law.zeros
-        return None if zeros is None else zeros[~np.isnan(zeros)]
+        if not isinstance(law := self.sweep.loop.law, InverseLaw):
+            return None
+        zeros = law.zeros_left(self.sweep.operators().law_points)
+        return zeros[~np.isnan(zeros)]
 
     @property
     def at(self) -> dict[str, float]:
@@ -78,7 +82,7 @@ class Examined:
         """The condition that is nearest to failing, or fails worst."""
         p = len(self.peaks) - 1 - int(self.peaks[::-1].argmax())
         # While L_p is empty F_p is only Q, which no gain can change: it limits only if it fails.
-        if assess.passes(self.peaks[p]) and p < (first := self.spectra.first[0]):
+        if assess.passes(self.peaks[p]) and p < (first := self.first_power):
             p = len(self.peaks) - 1 - int(self.peaks[first:][::-1].argmax())
         theta = float(self.thetas[p]) if np.isfinite(self.peaks[p]) else None
         return {"p": p, "theta": theta, "peak": float(self.peaks[p])}
@@ -131,38 +135,21 @@ def at_point(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     return replace(sweep, loop=replace(sweep.loop, top=top))
 
 
-def _locate(spectra: Spectra, measured: Array | None) -> tuple[Peaks, Array, Array]:
-    """The peaks, where each is, and two frequencies on either side of the last."""
-    if measured is None:
-        request = zdomain.Request(locate=True)
-        found = zdomain.analyse(spectra, request, Backend())
-        assert found.theta is not None
-        thetas = found.theta[:, 0, 0]
-        return found, thetas, thetas[-1] + np.array([-wave.STEP, wave.STEP])
-    request = zdomain.Request(measured, exact=False, response=True)
-    found = zdomain.analyse(spectra, request, Backend())
-    assert found.response is not None
-    at = found.response[:, 0, 0].argmax(axis=1)
-    return found, measured[at], measured[np.clip([at[-1] - 1, at[-1] + 1], 0, len(measured) - 1)]
+def _at_its_point(sweep: Sweep, analyses: Mapping[str, Analysis]) -> tuple[dict[str, Array], Tally]:
+    maps, tally, _ = evaluate(sweep, analyses=analyses)
+    return {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}, tally
 
 
 def examine(whole: Sweep, at: Mapping[str, Any]) -> Examined:
     """Evaluate a sweep at one point, and find where its z-domain peaks lie."""
-    sweep = at_point(whole, at)
-    maps, tally, _ = evaluate(sweep)
-    values = {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
+    sweep, locating = at_point(whole, at), PeakFrequencies()
+    values, tally = _at_its_point(sweep, {**sweep.analyses, "peaks": locating})
     if values["status"] & Status.not_finite:
         raise SweepError(
             f"{sweep.name}: a coefficient is not finite at that point. Choose another."
         )
-    points = Points(sweep.loop, sweep.axes)
-    spectra = points.spectra
-    found, thetas, beside = _locate(spectra, sweep.loop.theta)
-    peaks, least_damped = found.peak[:, 0, 0], None
-    if points.unstable.any():
-        return Examined(sweep, points, spectra, values, tally, peaks + np.inf, thetas, 0.0, None)
-    if np.isfinite(peaks[-1]) and spectra.has_one_channel:
-        speed = wave.speed(spectra, beside)
-        least_damped = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": speed}
-    margin = float(zdomain.gain_margin(found.passing, spectra.gains, peaks.max())[0, 0])
-    return Examined(sweep, points, spectra, values, tally, peaks, thetas, margin, least_damped)
+    peaks, thetas, margin, first_power, speed = map(values.pop, locating.variables)
+    wave = None
+    if np.isfinite(peaks[-1]) and sweep.loop.has_one_channel:
+        wave = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": float(speed)}
+    return Examined(sweep, values, tally, peaks, thetas, int(first_power), float(margin), wave)

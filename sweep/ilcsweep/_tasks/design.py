@@ -64,7 +64,7 @@ def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
         raise SweepError(
             f"{whole.name}: trial.samples is missing. design needs the trial's length."
         )
-    if loop.law.uses_model and (loop.model or loop.plant).family.theta is not None:
+    if loop.uses_model and (loop.model or loop.plant).theta is not None:
         raise SweepError(
             f"{whole.name}: this law needs its model in time, which a frequency response does not "
             'give. Add fit = "auto" beside it.'
@@ -98,7 +98,7 @@ def cautions(sweep: Sweep) -> list[str]:
 
 
 def aligned_points(sweep: Sweep) -> Points:
-    points = Points(replace(sweep.loop, shows_input=True), sweep.axes)
+    points = replace(sweep, loop=replace(sweep.loop, shows_input=True)).operators()
     remedy = "Choose another setting, or fix the other axes with --at."
     if points.unstable.any():
         raise SweepError(f"{sweep.name}: the feedback loop is unstable there. {remedy}")

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
-from ilckernels.tracking.trials import last_signals
 from ilcsweep._common.errors import SweepError
+from ilcsweep._problem.analyses.time_details import TrackedSignals
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._tasks.check import Examined
 
 _CHANNELS = {"disturbance": "plant_input", "initial_input": "input", "last_input": "input"}
@@ -28,12 +26,7 @@ def signals_of(point: Examined) -> dict[str, Array]:
         raise SweepError("the signals are those of a move. Add [tracking] to the sweep.")
     if point.is_unstable:
         raise SweepError("the feedback loop is unstable at that point, so it has no signals.")
-    at, loop = GridPoints(point.sweep.axes, 1), point.points.batches[0][1].loops
-    task = tracking.task(point.points, np.zeros(1, int))
-    given = {key: signal.at(at)[0] for key, signal in tracking.signals.items()}
-    first, _ = last_signals(loop, replace(task, updates=0))
-    error, u = last_signals(loop, task)
-    return given | {"first_error": first, "last_error": error, "last_input": u}
+    return point.details(TrackedSignals(tracking))
 
 
 def as_dataset(point: Examined) -> xr.Dataset:

@@ -40,7 +40,7 @@ def _about(
     setting = [f"{name} = {axis[0]:.10g}" for name, axis in sweep.axes.items() if len(axis) == 1]
     target = "the plant's input"
     if loop.controller:
-        is_parallel = loop.controller.inject == "input"
+        is_parallel = loop.inject == "input"
         target = "the controller's output" if is_parallel else "the controller's reference"
     timing = "not given; it is that of the plant's model or record" if dt is None else f"{dt:g} s"
     lines = [

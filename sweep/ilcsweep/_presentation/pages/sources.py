@@ -19,12 +19,13 @@ from ilcsweep._engine.setup import Options
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._input.sweep import load, load_and_warn
 from ilcsweep._presentation.pages.picture import Side
-from ilcsweep._presentation.plots import scales, slices
+from ilcsweep._presentation.plots import slices
 from ilcsweep._presentation.plots.slices import Slice, gather
 from ilcsweep._problem.analyses.base import Analysis
 from ilcsweep._problem.evaluate import Results, evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.variables import described
 from ilcsweep._store.layout import declarations
 from ilcsweep._store.stored_sweep import stored_sweep
 from ilcsweep._tasks import tune as tuning
@@ -184,7 +185,7 @@ class SweepSource(Source):
             k: v.only(variable) for k, v in every.items() if is_flag or variable in v.variables
         }
         judge = next((key for key in ("eigen", "zdomain") if key in every), None)
-        if judge and variable in scales.OUTCOMES:
+        if judge and described(variable).is_outcome:
             needed[judge] = every[judge].only("sigma")
         return needed
 

@@ -18,20 +18,12 @@ from ilckernels.arrays import UNITY, Array
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 from ilcsweep._problem import assess
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.variables import described
 
 #: Legend entries by label, so that panels share them.
 Handles = dict[str, Any]
 
-_DOUBTS = {
-    **dict.fromkeys(("z_peak", "z_monotonic", "gain_margin"), Status.z_peak_doubtful),
-    **dict.fromkeys(("log_first", "log_final", "log_max", "log_history"), Status.trials_doubtful),
-    **dict.fromkeys(("start", "stop", "settled_at", *scales.TRACKED), Status.trials_doubtful),
-    "sigma": Status.sigma_doubtful,
-    "rho": Status.rho_doubtful,
-    "region": Status.sigma_doubtful | Status.rho_doubtful,
-    "residual": Status.residual_doubtful,
-}
 #: The variable that crosses 1 there, and the line's label, colour and style.
 BOUNDARIES = (
     ("sigma", "monotonic boundary (sigma = 1)", "#000000", "solid"),
@@ -71,14 +63,14 @@ def classes_of(name: str, values: Array) -> list[tuple[str, str, Array]]:
 
 def doubtful(data: xr.Dataset, name: str, dims: list[Any]) -> Array:
     status = grid(data, "status", data[name].transpose(*dims))
-    return (status > 0) & (status & _DOUBTS.get(name, 0) > 0)
+    return (status > 0) & (status & (described(name).doubt or 0) > 0)
 
 
 def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | None:
     """For the map of an outcome: the legend's words for the cells that are not safe, and those as
     runs along the last dimension, each (row, first, beyond the last). None if there are none."""
     test = next((test for test in _NOT_SAFE if test in data), None)
-    if test is None or name not in scales.OUTCOMES:
+    if test is None or not described(name).is_outcome:
         return None
     fails = np.atleast_2d(assess.fails(grid(data, test, data[name].transpose(*dims))))
     rows, columns = np.nonzero(np.diff(fails, prepend=False, append=False))
@@ -87,7 +79,7 @@ def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | 
 
 def unjudged(names: Collection[Any], name: str) -> list[str]:
     """A remark for the title, if the map of an outcome cannot show where it is not safe."""
-    is_judged = name not in scales.OUTCOMES or "sigma" in names or "z_peak" in names
+    is_judged = not described(name).is_outcome or "sigma" in names or "z_peak" in names
     return [] if is_judged else ["safety is not judged without [eigen] or [zdomain]"]
 
 

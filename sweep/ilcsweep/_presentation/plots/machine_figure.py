@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ilckernels.arrays import Array
 from ilcsweep._presentation.plots.scales import BLUE, LINES, ORANGE, RED
+from ilcsweep._problem.analyses.frequency_details import LoopSizes
 from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._tasks.check import Examined
 from ilcsweep._tasks.signals import signals_of
@@ -51,7 +52,8 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
         theta = np.linspace(-np.pi, np.pi, _FREQUENCIES)
     if np.isfinite(point.peaks[-1]) and (loop.is_complex or point.thetas[-1] > lowest):
         theta = np.union1d(theta, point.thetas[-1:])
-    unfiltered, passed = point.spectra.sizes(np.exp(1j * theta))
+    sizes = point.details(LoopSizes(theta))
+    unfiltered, passed = sizes["unfiltered_size"], sizes["filter_size"]
     frequency = theta / (2 * np.pi * point.dt) if point.dt else theta
     label = "|R - P L|" if loop.filters_memory else "|1 - P L|"
     with np.errstate(divide="ignore"):

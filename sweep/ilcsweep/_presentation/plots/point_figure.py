@@ -6,15 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ilckernels.backends import Backend
-from ilckernels.loops import Loops
-from ilckernels.peaks import analysis as zdomain
-from ilckernels.simulate.analysis import Trials, errors
+from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, listed
 from ilcsweep._presentation.plots.figures import DPI, PICTURES
 from ilcsweep._presentation.plots.machine_figure import draw_machine
 from ilcsweep._presentation.plots.scales import LINES
-from ilcsweep._problem.analyses.simulate import Simulate, seed_samples
+from ilcsweep._problem.analyses.frequency_details import TruncatedResponses
+from ilcsweep._problem.analyses.simulate import Seed, Simulate
+from ilcsweep._problem.analyses.time_details import IteratedSignals
 from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._tasks.check import Examined
 from ilcsweep._tasks.selection import output_file
@@ -26,18 +25,15 @@ _MOST_SAMPLES = 2000
 
 
 def _draw_response(ax: Axes, point: Examined) -> None:
-    plant, limit = point.sweep.loop.plant.family, point.limit
-    if plant.theta is not None:
-        request = zdomain.Request(plant.theta, False, True)
-    else:  # with the peaks among the samples, however narrow they are
-        theta = np.union1d(np.linspace(-np.pi * point.spectra.is_complex, np.pi, 800), point.thetas)
-        request = zdomain.Request(theta, False, True)
-    response = zdomain.analyse(point.spectra, request, Backend()).response
-    assert response is not None
+    loop, limit = point.sweep.loop, point.limit
+    # The peaks are among the samples, however narrow they are.
+    everywhere = np.union1d(np.linspace(-np.pi * loop.is_complex, np.pi, 800), point.thetas)
+    theta = everywhere if loop.theta is None else loop.theta
+    response = point.details(TruncatedResponses(theta))["response"]
     top = len(response) - 1
     chosen = range(top + 1) if top < len(LINES) else sorted({0, limit["p"], top})
     for p, colour in zip(chosen, LINES, strict=False):
-        ax.plot(request.theta, response[p, 0, 0], color=colour, label=f"p = {p}")
+        ax.plot(theta, response[p], color=colour, label=f"p = {p}")
     ax.axhline(1, color="black", linewidth=0.8)
     if limit["theta"] is not None:
         ax.plot(limit["theta"], limit["peak"], "ko", markersize=4, label="limit", clip_on=False)
@@ -48,11 +44,9 @@ def _draw_response(ax: Axes, point: Examined) -> None:
     ax.legend(fontsize="small")
 
 
-def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> None:
-    for seed, label, colour in zip(simulate.seeds, labels, LINES, strict=False):
-        start = seed_samples(seed, loop)
-        sums = Trials(loop, simulate.iterations, True, Backend()).run(start)[0]
-        ax.plot(sums.history[0], color=colour, label=f"seed {label}")
+def _draw_sums(ax: Axes, histories: Array, labels: list[str]) -> None:
+    for history, label, colour in zip(histories, labels, LINES, strict=False):
+        ax.plot(history, color=colour, label=f"seed {label}")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(xlabel="trial n", ylabel="log10 S[n]/S[0]", title="sum of squares")
     ax.margins(x=0)
@@ -60,16 +54,8 @@ def _draw_sums(ax: Axes, loop: Loops, simulate: Simulate, labels: list[str]) -> 
         text.set_parse_math(False)
 
 
-def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: Examined) -> None:
-    n = len(loop.trial)
-    count = min(simulate.iterations, _MOST_TRIALS)
-    seed = simulate.seeds[0]
-    step = -(-n // _MOST_SAMPLES)
-    rows = []
-    for x in errors(loop, seed_samples(seed, loop), count):
-        own = x.reshape(loop.samples, -1)[loop.trial].ravel()
-        bins = np.pad(own, (0, -n % step * loop.channels)).reshape(-1, step * loop.channels)
-        rows.append(bins[np.arange(len(bins)), np.abs(bins).argmax(axis=1)].real)
+def _draw_errors(ax: Axes, rows: Array, step: int, seed: Seed, label: str, point: Examined) -> None:
+    n, count = point.sweep.loop.samples or 0, len(rows) - 1
     extent = (-0.5, len(rows[0]) * step - 0.5, -0.5, count + 0.5)
     image = ax.imshow(
         rows, cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto", extent=extent
@@ -86,11 +72,12 @@ def _draw_errors(ax: Axes, loop: Loops, simulate: Simulate, label: str, point: E
 
 
 def _draw_iteration(figure: Figure, point: Examined, simulate: Simulate) -> None:
-    axes, loop = figure.subplots(1, 3), point.points.batches[0][1].loops
+    axes, step = figure.subplots(1, 3), -(-(point.sweep.loop.samples or 0) // _MOST_SAMPLES)
+    signals = point.details(IteratedSignals(simulate, _MOST_TRIALS, step))
     labels = list(simulate.coordinates["seed"].values)
     _draw_response(axes[0], point)
-    _draw_sums(axes[1], loop, simulate, labels)
-    _draw_errors(axes[2], loop, simulate, labels[0], point)
+    _draw_sums(axes[1], signals["log_history"], labels)
+    _draw_errors(axes[2], signals["signal"], step, simulate.seeds[0], labels[0], point)
 
 
 def point_figure(point: Examined) -> Figure:

@@ -10,7 +10,9 @@ import numpy as np
 from matplotlib import colormaps, colors, ticker
 
 from ilckernels.arrays import Array
+from ilcsweep._problem import variables
 from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.variables import described, names_with
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
 BLUE = "#0072B2"
@@ -34,32 +36,10 @@ CLASSES = {
 #: The names under which a user's own, positive functions of these variables are drawn.
 DERIVED = {"sigma": "sigma (derived)", "z_peak": "z_peak (derived)"}
 #: Ratios, drawn on a logarithmic scale that diverges about 1.
-RATIOS = (
-    "z_peak",
-    "z_response",
-    "parseval_ratio",
-    "sigma",
-    "rho",
-    "gain_margin",
-    *DERIVED.values(),
-)
-COUNTS = ("start", "stop", "settled_at")
-TRACKED = (
-    "error_start", "error_final", "error_max", "error_expected", "error_history", "error_by_output",
-    "input_peak",
-)  # fmt: skip
-_SIZES = ("residual", "noise_gain", *TRACKED)
-#: What a setting leaves. Their maps show where it is not safe, since it may look best there.
-OUTCOMES = (*_SIZES, "settled_at", "log_first", "log_final", "log_max", "log_history")
-LOGARITHMIC = (*RATIOS, *COUNTS, *_SIZES)
-_TITLES = {
-    "region": "Where learning is monotonic, grows first, or does not converge",
-    "status": "Which points have a sound answer",
-    "sigma": "sigma: the square of the worst rate of a trial",
-    "rho": "rho: the rate of a trial in the long run",
-    "gain_margin": "Margin of the learning gain (not the feedback's), by the z-domain test",
-    "gcls": "GCLS (geometric convergence of linear sums): the test at z = 1 and -1",
-}
+RATIOS = (*names_with(variables.Scale.RATIO), *DERIVED.values())
+COUNTS = names_with(variables.Scale.TRIAL)
+_TRACKED = names_with(variables.Scale.ERROR)
+LOGARITHMIC = (*RATIOS, *COUNTS, *_TRACKED, *names_with(variables.Scale.SIZE))
 #: The least size is the palest, and the greatest is still far from the black of an infinite one.
 _PALE_TO_BLUE = colors.ListedColormap(colormaps["YlGnBu"](np.linspace(0, 0.75, 256)))
 _ROOM = 0.35  # of the way to the next tick, within which a round number is looked for
@@ -70,7 +50,7 @@ _DECADES = 8  # that a scale of sizes spans at most
 
 def title_of(name: str, attributes: Mapping[str, Any]) -> str:
     long_name = str(attributes.get("long_name", name))
-    return _TITLES.get(name) or (
+    return described(name).title or (
         long_name if long_name.startswith(("rms", "log")) else long_name[0].upper() + long_name[1:]
     )
 
@@ -143,11 +123,11 @@ def scale_for(name: str, values: Array) -> Scale:
             lambda x: np.arcsinh(2 * np.log10(np.maximum(x, 1e-300))),
             lambda y: 10 ** (np.sinh(y) / 2),
         )
-        cmap = "RdBu" if name == "gain_margin" else "RdBu_r"
+        cmap = "RdBu" if described(name).higher_is_better else "RdBu_r"
     elif name in LOGARITHMIC:
         positive = values[values > 0] if (values > 0).any() else np.ones(1)
         least, most = float(positive.min()), float(positive.max())
-        if name in TRACKED:  # the least error matters, and how far the others diverge does not
+        if name in _TRACKED:  # the least error matters, and how far the others diverge does not
             usual = max(float(np.percentile(positive, 75)), min(most, 10 * least))
             most = min(usual, least * 10.0**_DECADES)
         least = min(max(least, most / 10.0**_DECADES), most / 2)

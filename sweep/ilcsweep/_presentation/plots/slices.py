@@ -12,12 +12,12 @@ from ilckernels.arrays import Array
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.variables import Scale, described, names_with
 from ilcsweep._tasks.selection import boxes
 
 DEFAULTS = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
-_HIGHER_IS_BETTER = ("gain_margin", "region", "z_monotonic", "gcls", "stop")
 _FLAGS = ("status", UNSURE)
-_ZERO_IS_NEVER = ("settled_at", "start", "stop")
+_ZERO_IS_NEVER = names_with(Scale.TRIAL)
 _RESTS = 1e-9  # a peak this near 1 is the filter's own, or an integrator's, whatever the gain
 _VALUES_AT_ONCE = 2_000_000
 
@@ -46,11 +46,11 @@ def _z_fields(part: xr.Dataset) -> dict[str, xr.DataArray]:
 
 def badness(name: str, values: Array) -> Array:
     values = np.where(values == 0, np.inf, values) if name in _ZERO_IS_NEVER else values
-    return -values.astype(float) if name in _HIGHER_IS_BETTER else values.astype(float)
+    return -values.astype(float) if described(name).higher_is_better else values.astype(float)
 
 
 def _from_badness(name: str, values: Array) -> Array:
-    values = -values if name in _HIGHER_IS_BETTER else values
+    values = -values if described(name).higher_is_better else values
     return np.where(values == np.inf, 0, values) if name in _ZERO_IS_NEVER else values
 
 

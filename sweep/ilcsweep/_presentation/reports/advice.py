@@ -1,15 +1,11 @@
-"""What to do about a fault. Each remedy is given only where the sweep has its cause.
-
-A sweep is known here by its fingerprint, which every store keeps.
-"""
+"""What to do about a fault. Each remedy is given only where the sweep has its cause."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
 from ilcsweep._problem.status import Status
-
-Fingerprint = Mapping[str, str]
+from ilcsweep._store.fingerprint import Traits
 
 #: What is still sure at a point whose doubt is only of the digits.
 STILL_SURE = {
@@ -22,32 +18,22 @@ STILL_SURE = {
 _BY_POLES = "Give the plant by its poles, in state space or in s: polynomials in z lose digits."
 
 
-def subject(sweep: Fingerprint) -> str:
+def subject(sweep: Traits) -> str:
     """Name the signal that F maps from trial to trial."""
-    if "trial.map" in sweep:
+    if sweep.maps_input:
         return "the input's distance from its limit"
-    return "the signal that the error map F iterates" if is_filtered(sweep) else "the error"
+    return "the signal that the error map F iterates" if sweep.is_filtered else "the error"
 
 
-def is_filtered(sweep: Fingerprint) -> bool:
-    shrinks = sweep.get("learning.input_weight", "0.0") != "0.0"
-    return shrinks or any(key.startswith("filter.") for key in sweep)
-
-
-def _has_polynomials(sweep: Fingerprint) -> bool:
-    """Say whether the plant is given by polynomials in z, with more than one pole."""
-    return sweep.get("plant.den", "").count(",") > 1 and "plant.dt" not in sweep
-
-
-def remedy(flag: Status, sweep: Fingerprint) -> str:
+def remedy(flag: Status, sweep: Traits) -> str:
     """Return the advice for points that have no answer, or whose verdict is in doubt."""
-    by_sigma = "Go by sigma there." if "[eigen]" in sweep else "Add [eigen], and go by sigma there."
+    by_sigma = "Go by sigma there." if sweep.has_sigma else "Add [eigen], and go by sigma there."
     can_lose_digits = (
         flag in Status.z_peak_doubtful | Status.sigma_doubtful | Status.trials_doubtful
     )
-    if can_lose_digits and _has_polynomials(sweep):
+    if can_lose_digits and sweep.has_polynomials:
         return _BY_POLES
-    weights = ", or a weight that is not positive" if "learning.change_weight" in sweep else ""
+    weights = ", or a weight that is not positive" if sweep.has_weights else ""
     return {
         Status.not_finite: f"Look for a division by zero{weights}.",
         Status.z_peak_doubtful: by_sigma,
@@ -62,19 +48,19 @@ def remedy(flag: Status, sweep: Fingerprint) -> str:
     }[flag]
 
 
-def for_the_ends(sweep: Fingerprint, padding: int | None) -> str:
+def for_the_ends(sweep: Traits, padding: int | None) -> str:
     """Return the advice on boundary effects, with the `padding` that was found to cure them, if
     any.
     """
-    remedies, no_skip = [], " and remove trial.skip" * ("trial.skip" in sweep)
+    remedies, no_skip = [], " and remove trial.skip" * sweep.skips_samples
     if padding:
-        longer = ", and record tracking.error for that much longer" * ("tracking.error[0]" in sweep)
+        longer = ", and record tracking.error for that much longer" * sweep.has_measured_error
         remedies.append(f"Set trial.padding = {padding}{no_skip}{longer}.")
-    elif "trial.map" not in sweep:
+    elif not sweep.maps_input:
         remedies.append(f'To cure that, set trial.map = "input" and a trial.padding{no_skip}.')
     elif no_skip:
         remedies.append("Remove trial.skip, which leaves the first inputs uncorrected.")
-    if "filter.ends" in sweep and (padding or "trial.padding" not in sweep):
+    if sweep.uses_filtfilt and (padding or not sweep.is_padded):
         remedies.append('filtfilt passes the end samples through: filter.ends = "zero" does not.')
     return " ".join(remedies)
 

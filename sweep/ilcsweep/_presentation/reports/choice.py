@@ -7,8 +7,8 @@ from typing import Any
 
 from ilcsweep._common.errors import counted, listed, with_unit
 from ilcsweep._presentation.reports import advice
-from ilcsweep._presentation.reports.advice import Fingerprint
 from ilcsweep._problem.status import MEANINGS, Status
+from ilcsweep._store.fingerprint import Traits
 
 _IGNORES_ERROR = (
     "This ignores the error that is left, which a filter can make large. Add [tracking] to the "
@@ -35,7 +35,7 @@ def _worst_case(best: Mapping[str, Any]) -> str:
     return f", in the worst case, {_listed(best['worst_case'])}" if best["worst_over"] else ""
 
 
-def _fastest(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
     scope, trials, subject = _scope(best), best["trials_to_tenth"], advice.subject(sweep)
     if best["parameters"] is None:
         return [f"No setting is monotonic{scope}: none has a finite, sound bound."]
@@ -55,7 +55,7 @@ def _fastest(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
         ]
     else:
         lines.append(f"Trials for a tenfold drop: {trials:,}")
-    return [*lines, _IGNORES_ERROR] if advice.is_filtered(sweep) else lines
+    return [*lines, _IGNORES_ERROR] if sweep.is_filtered else lines
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
@@ -98,7 +98,7 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _held_back(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+def _held_back(best: Mapping[str, Any], sweep: Traits) -> list[str]:
     """The settings that might have won, and what would let them."""
     lines = []
     for name, count in best["set_aside"].items():
@@ -110,7 +110,8 @@ def _held_back(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
     return lines
 
 
-def in_words(best: Mapping[str, Any], sweep: Fingerprint) -> list[str]:
+def in_words(best: Mapping[str, Any], fingerprint: Mapping[str, str]) -> list[str]:
+    sweep = Traits.of(fingerprint)
     if best["objective"] == "contraction":
         return _fastest(best, sweep) + _held_back(best, sweep)
     lines = _least_error(best) + _held_back(best, sweep)

@@ -9,6 +9,7 @@ from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.assess import NO_CONTRACTION, fails, passes
 from ilcsweep._problem.status import UNSURE
+from ilcsweep._store.fingerprint import Traits
 from ilcsweep._tasks.check import Examined
 
 _NOT_SAFE = {
@@ -22,7 +23,7 @@ _NOISE_FLOOR = 1.1  # a noise gain below which there is little to win
 
 
 def _learns_nothing(point: Examined) -> bool:
-    return not point.points.gains.any()
+    return not point.sweep.operators().gains.any()
 
 
 def _lacks_noise_estimate(point: Examined) -> bool:
@@ -31,7 +32,7 @@ def _lacks_noise_estimate(point: Examined) -> bool:
 
 
 def _safety(point: Examined) -> str:
-    subject = advice.subject(point.sweep.fingerprint())
+    subject = advice.subject(Traits.of(point.sweep))
     rate, bound = point.assessment.rate, "by the z-domain test alone"
     if "sigma" in point.values:
         bound = f"a trial multiplies the norm by at most {rate:.3g}"
@@ -65,7 +66,7 @@ def _where(point: Examined, theta: float) -> str:
 def _against_safety(point: Examined) -> str:
     peak, margin = point.peaks[-1], point.gain_margin
     if passes(peak):
-        remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
+        remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
         return f"The trial's ends limit it, since the whole law passes the z-domain test. {remedy}"
     if np.isinf(peak):
         return "A pole on or outside the unit circle limits it. Put the plant under feedback."

@@ -14,6 +14,7 @@ from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, UNSURE, Status
 from ilcsweep._store.corrections import is_current, warn_if_outdated
+from ilcsweep._store.fingerprint import Traits
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.lifecycle import ran_on
@@ -112,7 +113,7 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
         where = f" ({'; '.join(points)}{more})" if any(points) else ""
         flag, unsure = Status[name], facts[UNSURE].get(name, 0)
         lines.append(f"At {counted(count, 'point')}{where}, {MEANINGS[flag]}.")
-        remedy = advice.remedy(flag, facts["fingerprint"])
+        remedy = advice.remedy(flag, Traits.of(facts["fingerprint"]))
         if flag not in advice.STILL_SURE:
             lines.append(f"  {remedy}")
         elif unsure:
@@ -125,7 +126,7 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
 def _ends(facts: dict[str, Any]) -> list[str]:
     worse = advice.worse_at_the_ends(facts["counts"])
     what = " and ".join(f"{name} at {counted(count, 'point')}" for name, count in worse)
-    remedy = advice.for_the_ends(facts["fingerprint"], facts["padding_needed"])
+    remedy = advice.for_the_ends(Traits.of(facts["fingerprint"]), facts["padding_needed"])
     if not (remedy and (worse or facts["counts"].get("z_only"))):
         return []
     fault = f"The trial's ends make {what or 'sigma'} worse than the z-domain test expects."

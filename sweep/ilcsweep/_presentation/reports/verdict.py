@@ -9,6 +9,7 @@ from ilcsweep._presentation.reports import advice
 from ilcsweep._problem import assess
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, UNSURE, Status
+from ilcsweep._store.fingerprint import Traits
 from ilcsweep._tasks.check import Examined
 
 _VERDICTS = {
@@ -22,7 +23,7 @@ _RISE = 1 + 1e-9  # of the rms from one trial to the next
 
 
 def _subject(point: Examined) -> str:
-    return advice.subject(point.sweep.fingerprint())
+    return advice.subject(Traits.of(point.sweep))
 
 
 def _verdict(point: Examined) -> list[str]:
@@ -126,7 +127,7 @@ def _ends(point: Examined) -> list[str]:
         assess.fails(point.values.get("sigma", 0)) and assess.passes(point.peaks.max())
     ):
         return []
-    remedy = advice.for_the_ends(point.sweep.fingerprint(), padding_needed(point.tally))
+    remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
     fault = f"The trial's ends make {worse or 'sigma'} worse than the z-domain test expects."
     return [fault, f"  {remedy}"] if remedy else [fault]
 

@@ -12,9 +12,3 @@ ANALYSES: dict[str, type[ZDomain | Eigen | Simulate | Tracking]] = {
     "simulate": Simulate,
     "tracking": Tracking,
 }
-
-
-def further_dims(variable: object) -> tuple[str, ...]:
-    """A variable's dimensions after the axes."""
-    known = {name: one for kind in ANALYSES.values() for name, one in kind.VARIABLES.items()}
-    return known[str(variable)].dims if variable in known else ()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
@@ -15,33 +16,10 @@ from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.status import Status
+from ilcsweep._problem.variables import Variable
 
 SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
 _VECTOR_BYTES = 64 * 12  # a sample, for a register of points in a dozen vectors
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A map in the store. `dims` are those after the axes."""
-
-    long_name: str
-    dims: tuple[str, ...] = ()
-    dtype: str = "float64"
-    higher_is_better: bool = False
-    unit: str = ""
-
-    @property
-    def attributes(self) -> dict[str, str]:
-        return {"long_name": self.long_name} | ({"units": self.unit} if self.unit else {})
-
-    @property
-    def failing(self) -> float:
-        """Its value where the feedback loop is unstable."""
-        return np.inf if self.dtype == "float64" and not self.higher_is_better else 0
-
-    @property
-    def fill(self) -> float:
-        return np.nan if self.dtype == "float64" else -1
 
 
 @dataclass(frozen=True)
@@ -114,7 +92,7 @@ class Analysis:
     loop, the axes and the sweep's data, and checks the table against those."""
 
     #: Every variable and dimension that it can store, which no axis may be named after.
-    VARIABLES: ClassVar[dict[str, Variable]]
+    VARIABLES: ClassVar[dict[str, Variable]] = {}
     OTHER_NAMES: ClassVar[tuple[str, ...]] = ()
     #: Whether it looks at u, and not only at F.
     NEEDS_INPUT: ClassVar[bool] = False
@@ -122,12 +100,10 @@ class Analysis:
     #: The axes that its own table uses.
     names: frozenset[str] = frozenset()
     #: What tells its results from those of another sweep, by key. Defaults are left out.
-    settings: dict[str, object]
-    variables: dict[str, Variable]
-    coordinates: dict[str, Coordinate]
-    cost: Cost
-    #: The samples of the trial over which its errors are measured, if it has any.
-    counted = range(0)
+    settings: Mapping[str, object] = MappingProxyType({})
+    variables: Mapping[str, Variable] = MappingProxyType({})
+    coordinates: Mapping[str, Coordinate] = MappingProxyType({})
+    cost = Cost()
     #: What to change if it needs too much memory.
     memory_advice: str
     #: Any part of its cost that can be left out, and the advice on how.
@@ -135,6 +111,10 @@ class Analysis:
 
     def compute(self, points: Points, outcome: Outcome) -> None:
         """Put this analysis's variables for some points into `outcome`. A diagnostic has none."""
+
+    def counted(self, samples: int) -> range:
+        """Return the samples of a trial over which its errors are measured, if it has any."""
+        return range(0)
 
     def only(self, variable: str) -> Analysis:
         """Return this analysis without any costly part that `variable` does not need."""

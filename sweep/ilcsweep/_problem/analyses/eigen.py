@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import field_validator
@@ -18,12 +18,11 @@ from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.provers import ByDoubling
 from ilckernels.sigma.riccati import MOST_STATES
 from ilcsweep._common.errors import SweepError, shown
-from ilcsweep._problem import assess
+from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Cost,
     Outcome,
-    Variable,
     count_each,
     product_cost,
 )
@@ -74,11 +73,7 @@ def _doubt_from_realisation(error: Array, squared_rate: Array) -> Doubt:
 
 
 class Eigen(Analysis):
-    VARIABLES: ClassVar = {
-        "sigma": Variable("square of the norm of F: the largest eigenvalue of F^H F"),
-        "rho": Variable("spectral radius of F"),
-        "region": Variable("0 not convergent, 1 transient growth, 2 monotonic", dtype="int8"),
-    }
+    VARIABLES = variables.EIGEN
     memory_advice = (
         'Set eigen.radius = "verdict" and eigen.method = "auto", or lower trial.samples.'
     )
@@ -99,7 +94,6 @@ class Eigen(Analysis):
         self.options, loop = options, self._loop
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius is True, region=options.radius)
-        self.coordinates = {}
         loop.needs_trial("eigen")
         n = loop.longest * max(loop.inputs, loop.outputs)
         of_rho = self._cost_of_rho(loop, n)

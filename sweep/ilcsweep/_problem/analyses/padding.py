@@ -11,15 +11,16 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.stages import Stage
 from ilckernels.stages.products import product
-from ilcsweep._problem.analyses.base import Analysis, Cost
+from ilcsweep._problem.analyses.base import Analysis
 from ilcsweep._problem.assess import passes
+from ilcsweep._problem.blocks.model_laws import OptimalLaw
 from ilcsweep._problem.points import Points
 
 #: sqrt(sigma) counts as worse than the z-domain peak if it exceeds it by this much.
@@ -102,8 +103,11 @@ def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) ->
     tried = np.take_along_axis(gains, largest[:, None], 1)
     counted = counted if suspects[1].any() else range(0)
     probe = functools.cache(functools.partial(_probe, points, shapes, tried[:, 0], counted))
-    most, samples = max(_MOST_TRIALS * (loop.samples or 0), _MOST_ANYWAY), loop.samples or 0
-    ladder = [k for k in _PADDINGS if present < k and samples + 2 * k <= loop.law.most_samples]
+    samples, law = int(points.samples[shapes[0]]), loop.law
+    most = max(_MOST_TRIALS * samples, _MOST_ANYWAY)
+    is_dense = isinstance(law, OptimalLaw) and law.is_dense
+    longest = OptimalLaw.MOST_DENSE_ROWS // loop.inputs if is_dense else np.inf
+    ladder = [k for k in _PADDINGS if present < k and samples + 2 * k <= longest]
     needed, limit = np.zeros(len(shapes), int), probe(present)
     for padding, more in zip(ladder, ladder[_FOURFOLD:], strict=False):
         if needed.all() or padding > most:
@@ -122,11 +126,11 @@ def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) ->
 class PaddingDiagnostic(Analysis):
     """An analysis with no maps, which looks at the others' results where F maps the input."""
 
-    VARIABLES: ClassVar = {}
-
     def __init__(self, others: Iterable[Analysis]) -> None:
-        self.counted = max((one.counted for one in others), key=len)
-        self.settings, self.variables, self.coordinates, self.cost = {}, {}, {}, Cost()
+        self.others = list(others)
+
+    def counted(self, samples: int) -> range:
+        return max((analysis.counted(samples) for analysis in self.others), key=len)
 
     def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
         """Count the points whose sigma or noise the boundary effects make worse, and the loops
@@ -134,9 +138,10 @@ class PaddingDiagnostic(Analysis):
         counts, suspects = Counter[str](), _suspects(points, values)
         for shapes, _ in points.batches if suspects.any() else ():
             if len(suspect_shapes := shapes[suspects[:, shapes].any(axis=(0, 2))]):
+                counted = self.counted(int(points.samples[shapes[0]]))
                 with np.errstate(all="ignore"):
                     counts += _of_group(
-                        points, suspect_shapes, suspects[:, suspect_shapes], self.counted
+                        points, suspect_shapes, suspects[:, suspect_shapes], counted
                     )
         return counts
 

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, StrictBool
@@ -19,15 +19,16 @@ from ilckernels.simulate.analysis import Trials
 from ilckernels.simulate.fixed_point import residual
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, shown
+from ilcsweep._problem import variables
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
     Cost,
     Outcome,
-    Variable,
     count_each,
     product_cost,
 )
+from ilcsweep._problem.blocks.butterworth import Butterworth
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._problem.loop import Loop
@@ -81,21 +82,15 @@ def seed_samples(seed: Seed, loops: Loops) -> Array:
 
 
 class Simulate(Analysis):
-    VARIABLES: ClassVar = {
-        "log_first": Variable("log10 S[1]/S[0]", ("seed",)),
-        "log_final": Variable("log10 S[last]/S[0]", ("seed",)),
-        "log_max": Variable("log10 max S[n]/S[0]", ("seed",)),
-        "start": Variable("first trial on which S falls (0: none)", ("seed",), "int32"),
-        "stop": Variable("first later trial on which S rises (0: none)", ("seed",), "int32"),
-        "residual": Variable("norm of the fixed point over that of the seed", ("seed",)),
-        "log_history": Variable("log10 S[n]/S[0]", ("seed", "trial")),
-    }
+    VARIABLES = variables.SIMULATE
     memory_advice = "Lower trial.samples or simulate.iterations, or set simulate.history = false."
+    settings: dict[str, object]
+    coordinates: dict[str, Coordinate]
 
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = validate(_Options, table, "simulate")
         self.iterations, self.history = options.iterations, options.history
-        self.keeps_ends = loop.filter is not None and loop.filter.keeps_ends
+        self.keeps_ends = isinstance(loop.filter, Butterworth) and loop.filter.keeps_ends
         labels: list[str] = []
         self.seeds: list[Seed] = []
         self.coordinates = {}

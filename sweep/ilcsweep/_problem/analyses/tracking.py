@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import StrictBool, StrictStr, model_validator
@@ -20,13 +20,12 @@ from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Task
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
-from ilcsweep._problem import assess
+from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
     Cost,
     Outcome,
-    Variable,
     count_each,
     product_cost,
 )
@@ -37,7 +36,7 @@ from ilcsweep._problem.notes import Data
 from ilcsweep._problem.points import Points
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
-from ilcsweep._problem.status import CORRECTED, Status
+from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole
 
 TRIAL = "tracked_trial"
@@ -71,10 +70,7 @@ class _Options(Table):
         return self
 
 
-def _counted(window: list[int] | None, samples: int, skip: int) -> range:
-    """The samples of the trial that an rms is over."""
-    if window is None:
-        return range(skip, samples)
+def _require_window(window: list[int], samples: int, skip: int) -> None:
     if len(window) != 2 or not window[0] <= window[1] < samples:
         raise SweepError(
             f"tracking.window is {window}, but must be [first, last]: samples of the trial, from 0 "
@@ -85,38 +81,28 @@ def _counted(window: list[int] | None, samples: int, skip: int) -> range:
             f"tracking.window is {window}, but trial.skip leaves out the first {skip:,} samples, "
             "so that none would be counted. Move the window."
         )
-    return range(max(window[0], skip), window[1] + 1)
 
 
 class Tracking(Analysis):
-    VARIABLES: ClassVar = {
-        "error_start": Variable("rms error of the first trial"),
-        "error_final": Variable("rms error of the last trial"),
-        "error_max": Variable("largest rms error of any trial"),
-        "input_peak": Variable("largest learned input on any trial"),
-        "settled_at": Variable(
-            "trial from which the error on this move stays within its target (0: none)",
-            dtype="int32",
-        ),
-        "noise_gain": Variable("rms error that noise leaves, over the noise's own"),
-        "error_expected": Variable("rms error of the last trial, with noise"),
-        "error_by_output": Variable("rms error of each output on the last trial", (OUTPUT,)),
-        "error_history": Variable("rms error of each trial", (TRIAL,)),
-    }
+    VARIABLES = variables.TRACKING
     OTHER_NAMES = (PHASE,)
     NEEDS_INPUT = True
     memory_advice = "Lower trial.samples, or set tracking.history = false."
+    settings: dict[str, object]
+    coordinates: dict[str, Coordinate]
 
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = self.options = validate(_Options, table, "tracking", loop.scope)
         samples = loop.needs_trial("tracking")
-        self.counted = _counted(options.window, samples, loop.skip)
+        self.skip = loop.skip
+        if options.window is not None:
+            _require_window(options.window, samples, loop.skip)
         self.signals = {
             key: Signal.of(key, given, loop, axes, data)
             for key in SIGNALS
             if (given := getattr(options, key)) is not None
         }
-        if all(signal.is_zero for signal in self.signals.values()):
+        if all(signal.is_zero(samples) for signal in self.signals.values()):
             raise SweepError(
                 f"tracking.{next(iter(self.signals))} is all zeros, so there is nothing to learn. "
                 "Give a move."
@@ -141,8 +127,8 @@ class Tracking(Analysis):
             error_by_output=loop.outputs > 1,
         )
         units = {name: options.unit for name in self.variables if name.startswith("error_")}
-        for name, unit in (units | {"input_peak": options.input_unit}).items():
-            self.variables[name] = replace(self.variables[name], unit=unit)
+        units["input_peak"] = options.input_unit
+        self.variables = {k: replace(v, unit=units.get(k, "")) for k, v in self.variables.items()}
         trials = Coordinate("trial", np.arange(options.iterations + 1))
         self.coordinates = {TRIAL: trials} if options.history else {}
         if loop.outputs > 1:
@@ -156,7 +142,6 @@ class Tracking(Analysis):
             self.cost += Cost(
                 0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
             )
-            self.settings[f"noise_gain{CORRECTED}"] = "over the trial"
         if noisy and not loop.has_one_channel:
             self.cost += Cost(shape_seconds=3e-3, point_seconds=1e-5)
         signal_bytes = 32 * loop.longest * len(self.signals)
@@ -164,6 +149,10 @@ class Tracking(Analysis):
             self.cost += Cost(point_bytes=signal_bytes)
         elif (loop.controller or "disturbance" in self.signals) and Sharing(loop).plant_names:
             self.cost += Cost(shape_bytes=signal_bytes)
+
+    def counted(self, samples: int) -> range:
+        first, last = self.options.window or (0, samples - 1)
+        return range(max(first, self.skip), last + 1)
 
     def task(self, points: Points, shapes: Array) -> Task:
         """Return the first error, the first input and the limits, for the points of some shapes."""
@@ -174,13 +163,14 @@ class Tracking(Analysis):
 
         options, padding = self.options, int(points.padding[shapes[0]])
         signals = {key: signal.padded(points, shapes) for key, signal in self.signals.items()}
+        counted = self.counted(int(points.samples[shapes[0]]))
         return Task(
             first_input=signals.pop("initial_input", None),
             first_error=total(list(signals.values())),
             target=for_each_point(options.target),
             limit=options.limit and for_each_point(options.limit),
             updates=options.iterations,
-            counted=Mask.of(padding + self.counted.start, padding + self.counted.stop),
+            counted=Mask.of(padding + counted.start, padding + counted.stop),
         )
 
     def compute(self, points: Points, outcome: Outcome) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field, StrictBool
@@ -14,13 +14,12 @@ from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
-from ilcsweep._problem import assess
+from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
     Cost,
     Outcome,
-    Variable,
     count_each,
 )
 from ilcsweep._problem.costs import size_of
@@ -48,24 +47,14 @@ class _Options(Table):
 
 
 class ZDomain(Analysis):
-    VARIABLES: ClassVar = {
-        "z_peak": Variable("peak of |F_p| over frequency", ("p",)),
-        "z_monotonic": Variable("passes the z-domain test", dtype="int8"),
-        "gcls": Variable(
-            "passes at z = 1 and z = -1: geometric convergence of linear sums", dtype="int8"
-        ),
-        "gain_margin": Variable(
-            "largest factor on the learning gain that passes", higher_is_better=True
-        ),
-        "z_response": Variable("|F_p| at each frequency", ("p", "theta")),
-        "parseval_ratio": Variable("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
-    }
+    VARIABLES = variables.ZDOMAIN
     memory_advice = "Lower zdomain.theta, or set zdomain.response = false."
+    coordinates: dict[str, Coordinate]
 
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
-        plant = loop.plant.family
+        plant = loop.plant
         self.exact = options.exact and plant.theta is None
         self.theta = np.linspace(-np.pi if loop.is_complex else 0, np.pi, options.theta)
         if plant.theta is not None:
@@ -120,7 +109,7 @@ class ZDomain(Analysis):
         samples = nodes if self.exact else len(self.theta)
         kept = count * len(self.theta) if options.response else 0
         plant_varies = bool(Sharing(loop).plant_names)
-        fresh = samples * loop.plant.family.order * 3e-10 if plant_varies or loop.is_filtered else 0
+        fresh = samples * loop.plant.order * 3e-10 if plant_varies or loop.is_filtered else 0
         return Cost(
             shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
             point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +12,16 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.stages import StateSpace
 from ilckernels.stages.responses import from_roots
-from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
 from ilcsweep._control import realise
 from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import Form, InStateSpace, Polynomials, Roots
 from ilcsweep._control.systems import Systems
-from ilcsweep._problem.blocks.family import Family
-from ilcsweep._problem.blocks.part import Settings
+from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions.factors import common_power
-from ilcsweep._problem.expressions.grid import GridPoints, Values, any_complex, names_in
+from ilcsweep._problem.expressions.grid import GridPoints, names_in
 from ilcsweep._problem.expressions.parser import Expression
-from ilcsweep._problem.tables.matrices import flat, shape_of
-from ilcsweep._problem.tables.model import SystemTable
+from ilcsweep._problem.key import derived
 
 #: The points at which to try whether a polynomial is real.
 _TRIED_AT = np.array([-2.3, 1.1, 3.7])
@@ -32,14 +29,8 @@ _TRIED_AT = np.array([-2.3, 1.1, 3.7])
 _REAL_PHASE = 1e-13
 
 
-def _from_first(expressions: Sequence[Expression]) -> list[Expression]:
-    """Drop the leading zeros of some coefficients. Only an exact, constant 0 counts as one."""
-    start = next((k for k, one in enumerate(expressions) if not one.is_zero), len(expressions) - 1)
-    return list(expressions[start:])
-
-
-def _conjugate_closed(roots: Array) -> bool:
-    """Whether prod(x - roots) is real in every row."""
+def is_conjugate_closed(roots: Array) -> bool:
+    """Say whether the polynomial prod(x - roots) is real in every row."""
     scale = np.abs(roots).max(axis=1, initial=1e-300)[:, None, None]
     turns = np.angle(_TRIED_AT[:, None] - roots[:, None, :] / scale).sum(axis=2)
     return bool((np.abs(np.sin(turns)) < _REAL_PHASE).all())
@@ -54,87 +45,61 @@ class InS(NamedTuple):
     above: Array | None = None
 
 
-@dataclass(frozen=True)
-class Model(Family):
-    """A model whose `parts` are lists of expressions, by key.
+class Model(System):
+    """A model that is given by lists of expressions. It is in z, unless `Sampled` holds it."""
 
-    It is in z, unless `Sampled` holds it.
-    """
-
-    parts: dict[str, list[Expression]]
-    relative_degree: int = 0
-    is_complex: bool = False
-    key: str = "plant"
-    channels: tuple[int, int] = (1, 1)
-
-    @classmethod
-    @abstractmethod
-    def _read(cls, table: SystemTable, key: str, is_in_s: bool) -> Model: ...
+    relative_degree: int
 
     @abstractmethod
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
-        """The model, and the delay that stands apart from it."""
+        """Return the model in z, and the samples of delay that it has besides."""
 
     @abstractmethod
-    def in_s(self, tables: list[Array]) -> InS: ...
-
-    @classmethod
-    def of(cls, table: SystemTable, key: str, is_in_s: bool, axes: Values) -> Model:
-        model = replace(cls._read(table, key, is_in_s), key=key)
-        return replace(model, is_complex=model._is_complex(axes))
-
-    def _is_complex(self, axes: Values) -> bool:
-        return any(map(any_complex, self.parts.values()))
-
-    def tables(self, at: GridPoints) -> tuple[list[Array], Array]:
-        """The values of the parts, and at which points they are finite."""
-        tables = [at.table(part) for part in self.parts.values()]
-        return tables, finite(*tables)
+    def in_s(self, tables: list[Array]) -> InS:
+        """Return the model in s."""
 
     @property
-    def names(self) -> frozenset[str]:  # type: ignore[override]
-        return names_in(*(one for part in self.parts.values() for one in part))
+    def excess_zeros(self) -> int:
+        return -self.relative_degree
 
-    def settings(self, key: str) -> Settings:
-        yield from ((f"{key}.{name}", part) for name, part in self.parts.items())
-        yield f"{key} (poles less zeros)", self.relative_degree or None
+    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+        """Return the values of each list, as (points, entries), and where they are all finite."""
+        values = (getattr(self, declared.name) for declared in fields(self))
+        tables = [points.table(value) for value in values if isinstance(value, list)]
+        return tables, finite(*tables)
 
-    def at(self, at: GridPoints) -> Systems:
-        tables, valid = self.tables(at)
+    def at(self, points: GridPoints) -> Systems:
+        tables, valid = self.tables(points)
         form, lag = self._in_z(tables)
-        return Systems(form, np.full(at.count, lag), valid)
+        return Systems(form, np.full(points.count, lag), valid)
 
 
+@dataclass(frozen=True, eq=False)
 class TransferFunction(Model):
-    @classmethod
-    def _read(cls, table: SystemTable, key: str, is_in_s: bool) -> Model:
-        num, den = _from_first(table.num), _from_first(table.den)
-        if den[0].is_zero:
-            raise SweepError(f"{key}.den is all zeros. Give the denominator's coefficients.")
-        relative_degree = len(den) - len(num)
-        if not is_in_s:  # in powers of 1/z, trailing zeros are no terms at all
-            num, den = (_from_first(part[::-1])[::-1] for part in (num, den))
-        limits.require(len(den) - 1, limits.ORDER, f"the order of {key}.den", "Reduce it.")
-        return cls({"num": num, "den": den}, relative_degree)
+    """num / den, in descending powers and with no leading zeros."""
+
+    num: list[Expression]
+    den: list[Expression]
+    relative_degree: int = 0
 
     @property
     def order(self) -> int:
-        return max(map(len, self.parts.values())) - 1
+        return max(len(self.num), len(self.den)) - 1
+
+    @property
+    def lag(self) -> int:
+        return self.relative_degree
 
     def power_of(self, name: str) -> float:
-        return common_power(name, self.parts["num"]) - common_power(name, self.parts["den"])
+        return common_power(name, self.num) - common_power(name, self.den)
 
-    def tables(self, at: GridPoints) -> tuple[list[Array], Array]:
-        num, den = map(at.table, self.parts.values())
+    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+        num, den = points.table(self.num), points.table(self.den)
         with np.errstate(all="ignore"):
             num, den = num / den[:, :1], den / den[:, :1]
         valid = finite(num, den)
         den[:, 0] = 1
         return [num, den], valid
-
-    @property
-    def lag(self) -> int:  # type: ignore[override]
-        return self.relative_degree
 
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
         return Polynomials(*tables), self.relative_degree
@@ -142,32 +107,36 @@ class TransferFunction(Model):
     def in_s(self, tables: list[Array]) -> InS:
         num, den = tables
         if self.relative_degree < 0:
-            one = np.eye(den.shape[1])[-1:]
-            return InS(realise.companion(one, den), above=num)
+            unity = np.eye(den.shape[1])[-1:]
+            return InS(realise.companion(unity, den), above=num)
         return InS(realise.companion(np.pad(num, ((0, 0), (self.relative_degree, 0))), den))
 
 
+@dataclass(frozen=True, eq=False)
 class ZerosAndPoles(Model):
-    @classmethod
-    def _read(cls, table: SystemTable, key: str, is_in_s: bool) -> Model:
-        return cls(
-            {"zeros": table.zeros, "poles": table.poles}, len(table.poles) - len(table.zeros)
-        )
+    """A model that is real if its roots come in conjugate pairs, which `is_paired` says."""
+
+    zeros: list[Expression]
+    poles: list[Expression]
+    relative_degree: int = 0
+    is_paired: bool = derived()
+    table: str = derived()
 
     @property
     def order(self) -> int:
-        return max(map(len, self.parts.values()))
+        return max(len(self.zeros), len(self.poles))
 
-    def _is_complex(self, axes: Values) -> bool:
-        return not all(map(_conjugate_closed, super().tables(GridPoints.probes(axes))[0]))
+    @cached_property
+    def is_complex(self) -> bool:
+        return not self.is_paired
 
-    def tables(self, at: GridPoints) -> tuple[list[Array], Array]:
-        tables, valid = super().tables(at)
-        is_paired = all(_conjugate_closed(roots) for roots in tables if np.iscomplexobj(roots))
-        if not (self.is_complex or is_paired):
+    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+        tables, valid = super().tables(points)
+        complex_roots = filter(np.iscomplexobj, tables)
+        if self.is_paired and not all(map(is_conjugate_closed, complex_roots)):
             raise SweepError(
-                f"{self.key}.zeros and {self.key}.poles come in conjugate pairs at all but a few "
-                "points. Sweep the real and the complex plants apart."
+                f"{self.table}.zeros and {self.table}.poles come in conjugate pairs at all but a "
+                "few points. Sweep the real and the complex plants apart."
             )
         return tables, valid
 
@@ -184,31 +153,35 @@ class ZerosAndPoles(Model):
         return InS(system, poles, above if self.is_complex else above.real)
 
 
+@dataclass(frozen=True, eq=False)
 class Matrices(Model):
-    @classmethod
-    def _read(cls, table: SystemTable, key: str, is_in_s: bool) -> Model:
-        b, c, d = table.matrices()
-        parts = {"a": flat(table.a), "b": flat(b), "c": flat(c), "d": flat(d)}
-        return cls(parts, channels=shape_of(d))
+    """A model in state space. Each matrix is listed row by row, and d has the shape `size`."""
+
+    a: list[Expression]
+    b: list[Expression]
+    c: list[Expression]
+    d: list[Expression]
+    relative_degree: int = 0
+    size: tuple[int, int] = derived()
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        return self.size
 
     @property
     def order(self) -> int:
-        return len(self.parts["b"]) // self.channels[1]
+        return len(self.b) // self.channels[1]
 
     def power_of(self, name: str) -> float:
-        power = common_power(name, self.parts["b"]) + common_power(name, self.parts["c"])
-        d = self.parts["d"]
-        d_follows = all(entry.is_zero for entry in d) or common_power(name, d) == power
-        return power if d_follows and name not in names_in(*self.parts["a"]) else np.nan
+        power = common_power(name, self.b) + common_power(name, self.c)
+        d_follows = all(entry.is_zero for entry in self.d) or common_power(name, self.d) == power
+        return power if d_follows and name not in names_in(*self.a) else np.nan
 
     def in_s(self, tables: list[Array]) -> InS:
         n, (outputs, inputs) = self.order, self.channels
-        shapes = (n, n), (n, inputs), (outputs, n), (outputs, inputs)
-        parts = (one.reshape(len(one), *shape) for one, shape in zip(tables, shapes, strict=True))
-        return InS(StateSpace(*parts))
+        sizes = (n, n), (n, inputs), (outputs, n), (outputs, inputs)
+        pairs = zip(tables, sizes, strict=True)
+        return InS(StateSpace(*(table.reshape(len(table), *size) for table, size in pairs)))
 
     def _in_z(self, tables: list[Array]) -> tuple[Form, int]:
         return InStateSpace(self.in_s(tables).system), 0
-
-
-MODELS: dict[str, type[Model]] = {"num": TransferFunction, "poles": ZerosAndPoles, "a": Matrices}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,49 +14,68 @@ from ilcsweep._control.finite import TOO_LARGE, finite
 from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.coefficients import Model
-from ilcsweep._problem.blocks.family import Product
-from ilcsweep._problem.blocks.part import Settings
+from ilcsweep._problem.blocks.system import Series, System
 from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.expressions.parser import Expression
+from ilcsweep._problem.key import derived
 
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
 _ON_AXIS = 1e-14
 _WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
 
 
-class Sampled(Product):
-    """Blocks in series, through a zero-order hold or `by_tustin`. Only the whole need be proper."""
+@dataclass(frozen=True, eq=False)
+class Sampled(System):
+    """A model in s, or several in series, through a zero-order hold or `by_tustin`.
 
+    Only the whole need be proper. `added_poles` of its poles were put there to make it so.
+    """
+
+    system: System
     dt: Expression
+    by_tustin: bool = False
+    added_poles: int = derived(0)
 
-    def __init__(self, blocks: Sequence[Model], dt: Expression, by_tustin: bool) -> None:
-        super().__init__(blocks)
-        self.models, self.dt, self.by_tustin = blocks, dt, by_tustin
-        self.names, self.lag = self.names | dt.names, 0
+    @property
+    def order(self) -> int:
+        return self.system.order
 
-    def settings(self, key: str) -> Settings:
-        yield from super().settings(key)
-        yield f"{key}.dt", self.dt
+    @property
+    def channels(self) -> tuple[int, int]:
+        return self.system.channels
 
-    def at(self, at: GridPoints) -> Systems:
-        return self._sampled(at, at.column(self.dt), None)
+    @property
+    def excess_zeros(self) -> int:
+        return self.system.excess_zeros + self.added_poles
 
-    def delayed(self, at: GridPoints, delay: Expression) -> Systems:
-        dt = at.column(self.dt)
-        samples = np.nan_to_num(at.column(delay) / dt)
+    @property
+    def sample_time(self) -> Expression:
+        return self.dt
+
+    def power_of(self, name: str) -> float:
+        return np.nan if name in self.dt.names else self.system.power_of(name)
+
+    def at(self, points: GridPoints) -> Systems:
+        return self._sampled(points, points.column(self.dt), None)
+
+    def delayed(self, points: GridPoints, delay: Expression) -> Systems:
+        dt = points.column(self.dt)
+        samples = np.nan_to_num(points.column(delay) / dt)
         whole = np.floor(samples + _WHOLE_SAMPLE).astype(np.int64)
         late = np.where(samples - whole > _WHOLE_SAMPLE, samples - whole, 0)
-        return self._sampled(at, dt, late if late.any() else None).shifted(-whole)
+        return self._sampled(points, dt, late if late.any() else None).shifted(-whole)
 
     def _in_s(self, at: GridPoints) -> tuple[StateSpace, Array, Array]:
-        """The whole, its poles, and where it is valid."""
-        tables, valid = zip(*(model.tables(at) for model in self.models), strict=True)
-        blocks = [model.in_s(own) for model, own in zip(self.models, tables, strict=True)]
+        """Return the whole model in s, its poles, and where it is valid."""
+        series = self.system.series if isinstance(self.system, Series) else [self.system]
+        models = [model for model in series if isinstance(model, Model)]
+        tables, valid = zip(*(model.tables(at) for model in models), strict=True)
+        blocks = [model.in_s(table) for model, table in zip(models, tables, strict=True)]
         systems = realise.fitted_together([block.system for block in blocks])
         poles = []
         for block, system in zip(blocks, systems, strict=True):
-            own = np.linalg.eigvals(block.system.a) if block.poles is None else block.poles
-            poles.append(np.tile(own, system.order // max(block.system.order, 1)))
+            roots = np.linalg.eigvals(block.system.a) if block.poles is None else block.poles
+            poles.append(np.tile(roots, system.order // max(block.system.order, 1)))
         whole = realise.in_series(systems)
         above = (block.above for block in blocks if block.above is not None)
         whole = functools.reduce(realise.times_polynomial, above, whole)

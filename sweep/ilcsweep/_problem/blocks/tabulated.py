@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,10 +12,10 @@ from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import StateSpace
 from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
-from ilcsweep._problem.blocks.family import Family
-from ilcsweep._problem.blocks.part import Settings
-from ilcsweep._problem.blocks.system_spec import SystemSpec
+from ilcsweep._problem.blocks.scaled import Scaled
+from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.key import derived
 
 
 def _combinations(at: GridPoints, names: Sequence[str]) -> list[tuple[float, ...]]:
@@ -37,34 +39,49 @@ def _columns(systems: Systems, order: int) -> list[Array]:
     return [for_batch(part, len(systems)) for part in parts]
 
 
-class Tabulated(Family):
-    """A table of systems, one for each of the points `at`.
+@dataclass(frozen=True, eq=False)
+class Tabulated(System):
+    """A list of systems, one for each of the `places`. They may differ in their form and order."""
 
-    They may differ in their form and order.
-    """
+    members: list[Scaled]
+    places: GridPoints = derived()
 
-    def __init__(self, at: GridPoints, members: Sequence[SystemSpec]) -> None:
-        self.keys, self.members = list(at.values), members
-        self.index = {values: k for k, values in enumerate(_combinations(at, self.keys))}
-        self.discrete = frozenset(self.keys)
-        self.names = self.discrete.union(*(one.names for one in members))
-        self.is_complex = any(one.is_complex for one in members)
-        self.channels = members[0].family.channels
-        self.lag = max(one.family.lag + one.most_delay for one in members)
-        self.seconds = 2e-3
+    @cached_property
+    def _index(self) -> dict[tuple[float, ...], int]:
+        combinations = _combinations(self.places, list(self.places.values))
+        return {values: k for k, values in enumerate(combinations)}
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return self.discrete_names.union(*(member.names for member in self.members))
+
+    @property
+    def discrete_names(self) -> frozenset[str]:
+        return frozenset(self.places.values)
+
+    @property
+    def channels(self) -> tuple[int, int]:
+        return self.members[0].channels
 
     @property
     def order(self) -> int:
-        return max(one.family.order for one in self.members)
+        return max(member.order for member in self.members)
 
-    def settings(self, key: str) -> Settings:
-        yield f"{key} (as Python gave it)", [list(one.settings()) for one in self.members]
+    @property
+    def lag(self) -> int:
+        return max(member.lag for member in self.members)
 
-    def at(self, at: GridPoints) -> Systems:
-        which = np.array([self.index[values] for values in _combinations(at, self.keys)])
+    @property
+    def set_up_seconds(self) -> float:
+        return 2e-3
+
+    def at(self, points: GridPoints) -> Systems:
+        combinations = _combinations(points, list(self.places.values))
+        which = np.array([self._index[values] for values in combinations])
         groups = [np.flatnonzero(which == k) for k in np.unique(which)]
-        each = [self.members[which[rows[0]]].at(at.take(rows)) for rows in groups]
-        order, back = max(one.form.state_space().order for one in each), np.concatenate(groups)
-        columns = zip(*(_columns(one, order) for one in each), strict=True)
-        a, b, c, d, poles, lag, valid, gain = (np.concatenate(x)[back.argsort()] for x in columns)
+        parts = [self.members[which[rows[0]]].at(points.take(rows)) for rows in groups]
+        order = max(part.form.state_space().order for part in parts)
+        columns = zip(*(_columns(part, order) for part in parts), strict=True)
+        back = np.concatenate(groups).argsort()
+        a, b, c, d, poles, lag, valid, gain = (np.concatenate(x)[back] for x in columns)
         return Systems(InStateSpace(StateSpace(a, b, c, d), poles), lag, valid, gain)

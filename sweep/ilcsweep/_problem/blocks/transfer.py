@@ -1,41 +1,71 @@
-"""H: a model that the user gives as the learning law or as the filter."""
+"""A learning law or a filter that the user gives as a model; and a filter run both ways."""
 
 from __future__ import annotations
 
-from ilcsweep._common.errors import SweepError
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from ilcsweep._control.operator import Adjoint, Operator, Product
 from ilcsweep._control.two_sided import TwoSided
-from ilcsweep._problem.blocks.part import Part, Settings
-from ilcsweep._problem.blocks.system_spec import SystemSpec
-from ilcsweep._problem.expressions.grid import GridPoints, Values
+from ilcsweep._problem.blocks.block import Block
+from ilcsweep._problem.blocks.scaled import Scaled
+from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.expressions.parser import Expression
+from ilcsweep._problem.key import derived
 
-_PROBES = 16
+
+@dataclass(frozen=True, eq=False)
+class Transfer(Block):
+    """z^lead H, where a pole of H outside the unit circle runs backwards in time.
+
+    `reach` is the most samples by which it leads or lags, and `is_causal` says that it does not
+    look ahead, at the points that were tried.
+    """
+
+    system: Scaled
+    lead: Expression
+    reach: int = derived(0)
+    is_causal: bool = derived(False)
+
+    @cached_property
+    def factored(self) -> tuple[list[Expression], Block]:
+        gains, rest = self.system.factored
+        return gains, replace(self, system=rest)
+
+    @property
+    def structure_names(self) -> frozenset[str]:
+        return self.lead.names
+
+    @property
+    def looks_ahead(self) -> bool:
+        return not self.is_causal
+
+    @property
+    def states(self) -> int:
+        return self.system.order + self.reach
+
+    @property
+    def terms(self) -> int:
+        return (self.system.order + 1) ** 2
+
+    def at(self, points: GridPoints) -> TwoSided:
+        return TwoSided.of(self.system.at(points).shifted(points.whole(self.lead)), self.is_complex)
 
 
-class Transfer(Part):
-    """z^lead H."""
+@dataclass(frozen=True, eq=False)
+class ZeroPhase(Block):
+    """T^H T, which runs a filter T forwards and then backwards."""
 
-    def __init__(self, spec: SystemSpec, lead: Expression, is_in_s: bool, axes: Values) -> None:
-        self.spec, self.lead, family = spec, lead, spec.family
-        self.names, self.structure_names = spec.names | lead.names, lead.names
-        self.is_complex, at = spec.is_complex, GridPoints.probes(axes, _PROBES)
-        tried = self.two_sided(at)
-        if (refused := tried.causal.valid & ~tried.valid).any():
-            raise SweepError(
-                f"{spec.key} has a pole outside the unit circle{at.place(int(refused.argmax()))}, "
-                "which can run backwards only in a model of one channel. Make it stable."
-            )
-        self.looks_ahead = bool(tried.looks_ahead().any())
-        self.states = family.order + int(abs(tried.causal.lag).max())
-        self.terms = (family.order + 1) ** 2
-        if family.relative_degree < 0 and is_in_s:
-            self.warnings = (
-                f"{spec.key} is improper in s, so Tustin's rule gives it a pole at z = -1, which "
-                "rings for ever. Add a fast pole, or give it in z.",
-            )
+    system: Block
 
-    def settings(self) -> Settings:
-        yield from self.spec.settings()
+    @property
+    def states(self) -> int:
+        return 2 * self.system.states
 
-    def two_sided(self, at: GridPoints) -> TwoSided:
-        return TwoSided.of(self.spec.at(at).shifted(at.whole(self.lead)), self.is_complex)
+    @property
+    def terms(self) -> int:
+        return 2 * self.system.terms
+
+    def at(self, points: GridPoints) -> Operator:
+        forwards = self.system.at(points)
+        return Product(Adjoint(forwards), forwards)

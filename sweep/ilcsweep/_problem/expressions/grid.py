@@ -44,6 +44,17 @@ class GridPoints(NamedTuple):
     def take(self, rows: Array) -> GridPoints:
         return GridPoints({name: values[rows] for name, values in self.values.items()}, len(rows))
 
+    def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
+        """Return each combination of the named axes that occurs, and which one each point has."""
+        columns = {name: values for name, values in self.values.items() if name in names}
+        rows = np.zeros(self.count, np.int64)
+        for values in columns.values():
+            codes = np.unique(values, return_inverse=True)[1]
+            rows = np.unique(rows * (codes.max() + 1) + codes, return_inverse=True)[1]
+        first = np.empty(rows.max() + 1, np.int64)
+        first[rows] = np.arange(self.count)
+        return GridPoints(columns, self.count).take(first), rows
+
     def table(self, expressions: Sequence[Expression]) -> Array:
         """Evaluate expressions at these points, giving (count, expressions)."""
         columns = [expression(self.values) for expression in expressions]
