@@ -64,11 +64,10 @@ def timed(sweep: Sweep, backend: str) -> tuple[float, float]:
             (folder / "s.zarr").mkdir()
             location = Location.of(folder / "s.zarr")
             header = lifecycle.establish(location, sweep, tiling, "cpu", None)
-            job = worker.Job(sweep.problem, backend, header, location)
             marks = [clock.working_time()]
-            maps, tally, _ = evaluate(sweep, job.axes_of(0), backend=backend)
+            maps, tally, _ = evaluate(sweep, tiling.part_of(sweep.axes, 0), backend=backend)
             marks.append(clock.working_time())
-            worker._write(job, location, 0, maps, tally)
+            worker.write_tile(worker.Destination(location, header, ""), 0, maps, tally)
             times.append(np.diff([*marks, clock.working_time()]))
     return tuple(np.min(times, axis=0))
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from ilcsweep._presentation.code import law
 from ilcsweep._presentation.pages.sources import SweepSource
 from ilcsweep._problem.analyses import eigen, simulate, tracking, zdomain
 from ilcsweep._problem.assess import assess
+from ilcsweep._problem.blocks.butterworth import Butterworth
 from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._problem.expressions.grid import GridPoints
 from ilcsweep._problem.tables import learning, model, plant
@@ -35,7 +37,7 @@ def test_a_list_of_points_gives_what_the_grid_gives(sweep):
         np.random.default_rng(0).integers(problem.points, size=9),
     )
     listed = evaluate(problem, GridPoints.mesh(problem.axes, problem.axes).take(rows))
-    assert listed.tally["points"] == 9
+    assert listed.values["status"].shape == (9,)
     for name, values in on_grid.items():
         expected = values.reshape(problem.points, *values.shape[len(problem.axes) :])[rows]
         assert_allclose(listed.values[name], expected, 1e-6, 1e-12, err_msg=name)
@@ -289,3 +291,18 @@ def test_the_fingerprint_changes_exactly_where_the_results_can(change, folder, m
     )
     assert differ == (key not in ("unit", "input_unit"))
     assert (fingerprint(one) != fingerprint(other)) == differ
+
+
+def test_a_field_that_is_added_to_a_block_is_in_the_fingerprint_unless_it_has_its_default():
+    @dataclass(frozen=True, eq=False)
+    class Leaky(Butterworth):
+        leak: float = 0.0
+
+    sweep = load(LOOP | {"filter": {"cutoff": 0.3}})
+
+    def with_leak(leak):
+        block = Leaky(**vars(replace(sweep.loop.filter)), leak=leak)
+        return fingerprint(replace(sweep, loop=replace(sweep.loop, filter=block)))
+
+    assert with_leak(0.0) == fingerprint(sweep) | {"filter.kind": "Leaky"}
+    assert with_leak(0.1) == with_leak(0.0) | {"filter.leak": "0.1"}

@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ilcsweep
-from helpers import first_order, span
-from ilcsweep._engine import plan
+from helpers import chunks, first_order, span
+from ilcsweep._engine import plan, worker
 from ilcsweep._input.sweep import load
-from ilcsweep._store.tiling import Tiling
+from ilcsweep._store.tiling import Batching, Tiling
 
 
 @settings(derandomize=True, deadline=None, max_examples=200, database=None)
@@ -46,3 +46,30 @@ def test_tiles_follow_the_cost_and_keep_a_gain_axis_whole():
     assert cheap[1] > dear[1] > dearest[1]
     assert tile(zdomain={"response": True})[1] < cheap[1] / 50
     assert math.prod(tile("cuda", simulate={})) > 10**5  # which fill a card, from each thread
+
+
+def test_tiles_that_are_computed_together_resume_to_the_same_bytes(tmp_path, monkeypatch):
+    sweep = first_order(span(0, 2, 13), span(-0.9, 0.9, 7), samples=60, zdomain={}, eigen={})
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (4, 2)))
+    monkeypatch.setattr(plan, "batch_tiles", lambda sweep, tiling: Batching(tiling, (3, 3)))
+    sizes, evaluate = [], worker.evaluate
+    monkeypatch.setattr(
+        worker,
+        "evaluate",
+        lambda problem, axes, **keys: (
+            sizes.append([*map(len, axes.values())]) or evaluate(problem, axes, **keys)
+        ),
+    )
+    store = tmp_path / "maps.zarr"
+    ilcsweep.run(sweep, store, workers=1)
+    assert sorted(sizes) == [[1, 1], [1, 6], [12, 1], [12, 6]]
+    unbroken, counts = chunks(store), ilcsweep.info(store)["counts"]
+    for name in ("totals.json", "tiles/1", "tiles/6", "tiles/15"):
+        (store / "progress" / name).unlink()
+    for name in ("0/1", "1/2", "3/3"):
+        (store / "sigma/c" / name).unlink()
+    assert ilcsweep.info(store)["points_done"] == 13 * 7 - 8 - 8 - 1
+    sizes.clear()
+    ilcsweep.run(sweep, store, workers=2)
+    assert sorted(sizes) == [[1, 1], [12, 6]]
+    assert chunks(store) == unbroken and ilcsweep.info(store)["counts"] == counts

@@ -7,6 +7,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from ilckernels.clock import working_time
 from ilcsweep._common.errors import SweepError, in_bytes
 from ilcsweep._common.host import cores
@@ -14,7 +16,7 @@ from ilcsweep._engine.worker import one_thread
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._store.location import Location
-from ilcsweep._store.tiling import Tiling
+from ilcsweep._store.tiling import Batching, Tiling
 
 #: Seconds of one core that a tile may take. A GPU needs some 10^5 threads to be busy.
 _SECONDS = {"cpu": 0.4, "cuda": 60.0}
@@ -23,6 +25,8 @@ _TILE_BYTES = 90e6
 _ENOUGH_TILES = 5000
 #: A tile is lengthened for that reason up to this many seconds.
 _LONGEST_TILE = 2.0
+#: A batch is about so many times as long as the fixed cost of computing it.
+_CALLS_IN_A_BATCH = 12
 _LONG_RUN = 10.0  # seconds of one core
 _PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
@@ -77,9 +81,29 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
         needed_seconds, needed_bytes = _needs(sweep, tile)
         return needed_seconds <= max(allowed, register) and needed_bytes <= memory
 
-    innermost_first = sharing.work_order(names)[::-1]
-    innermost_first.sort(key=lambda name: name in sharing.structure_names)
-    return Tiling.grown(sweep.shape, list(map(names.index, innermost_first)), fits)
+    return Tiling.grown(sweep.shape, _order_of_growth(sweep), fits)
+
+
+def _order_of_growth(sweep: Sweep) -> list[int]:
+    """Return the axes' positions, with those first along which points share the most."""
+    innermost_first = sweep.sharing.work_order(sweep.axes)[::-1]
+    innermost_first.sort(key=lambda name: name in sweep.sharing.structure_names)
+    return list(map(list(sweep.axes).index, innermost_first))
+
+
+def batch_tiles(sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf) -> Batching:
+    """Gather tiles until the fixed cost of a call of `evaluate` is lost in that of their points."""
+    call_seconds = sweep.cost.call_seconds
+    seconds = min(_CALLS_IN_A_BATCH * call_seconds, max(most_seconds, 3 * call_seconds))
+    if seconds <= _SECONDS["cpu"]:
+        return Batching(tiling, (1,) * len(tiling.tile))
+
+    def fits(size: list[int], axis: int) -> bool:
+        box = np.minimum(np.multiply(size, tiling.tile), tiling.shape).tolist()
+        needed_seconds, needed_bytes = _needs(sweep, box)
+        return needed_seconds <= seconds and needed_bytes <= _TILE_BYTES
+
+    return Batching(tiling, Tiling.grown(tiling.counts, _order_of_growth(sweep), fits).tile)
 
 
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:

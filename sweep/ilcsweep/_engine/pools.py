@@ -18,7 +18,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 import dask
-from dask.task_spec import Task
+from dask import task_spec
 from dask.threaded import get
 from dask.utils import parse_timedelta
 
@@ -26,10 +26,10 @@ from ilcsweep._common.errors import RunError, counted, in_seconds
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.queues import JobKeeper
-from ilcsweep._engine.worker import ATTEMPTS, Job, Report, run_tile
+from ilcsweep._engine.worker import ATTEMPTS, Job, Report, Task, run_task
 
-Tiles = Iterator[int]
-Bundle = list[int]
+#: Tasks that go to a cluster's worker together.
+Bundle = list[Task]
 Receiver = Callable[[Report], None]
 
 _CENSUS_SECONDS = 1.0
@@ -42,12 +42,12 @@ _FIRST_REQUEST = 64
 #: Later it is shown work for this many times the threads that it has.
 _GROWTH = 4
 _MOST_IN_FLIGHT = 5000
-#: A task costs the scheduler some 10 ms. It lasts this long for each thread that is to be fed.
+#: A bundle costs the scheduler some 10 ms. It lasts this long for each thread that is to be fed.
 _TASK_SECONDS_A_THREAD = 0.03
 _TASKS_A_THREAD = 4  # of the work that is left, so that all finish together
 
 
-def run_in_threads(job: Job, tiles: Tiles, receive: Receiver, workers: int) -> None:
+def run_in_threads(job: Job, tasks: Iterator[Task], receive: Receiver, workers: int) -> None:
     """The kernels release the GIL, so short runs need no processes, and no ports."""
 
     def finished(key: str, report: Report, *rest: Any) -> None:
@@ -55,21 +55,21 @@ def run_in_threads(job: Job, tiles: Tiles, receive: Receiver, workers: int) -> N
 
     pool = ThreadPoolExecutor(workers)
     try:
-        while some := list(itertools.islice(tiles, 64 * workers)):
-            graph = {f"tile-{i}": (functools.partial(run_tile, job, i),) for i in some}
+        while some := list(itertools.islice(tasks, 64 * workers)):
+            graph = {f"tile-{task[0]}": (functools.partial(run_task, job, task),) for task in some}
             get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _bundle_size(threads: int, tiles_left: int, tile_seconds: float) -> int:
-    """How many tiles make one task."""
-    wanted = int(threads * _TASK_SECONDS_A_THREAD / tile_seconds)
-    return max(min(wanted, tiles_left // (_TASKS_A_THREAD * max(threads, 1))), 1)
+def _bundle_size(threads: int, tasks_left: int, task_seconds: float) -> int:
+    """Return the number of tasks in a bundle."""
+    wanted = int(threads * _TASK_SECONDS_A_THREAD / task_seconds)
+    return max(min(wanted, tasks_left // (_TASKS_A_THREAD * max(threads, 1))), 1)
 
 
 def _window(threads: int, tasks_left: float, task_seconds: float) -> int:
-    """How many tasks to keep in flight.
+    """Return the number of bundles to keep in flight.
 
     An adaptive cluster asks for as many threads as would finish the tasks that it can see within
     its target duration. So where the work left calls for more threads, it is shown more.
@@ -83,7 +83,7 @@ def _window(threads: int, tasks_left: float, task_seconds: float) -> int:
 
 
 class _Flight:
-    """The tasks that are on a cluster, each a bundle of tiles.
+    """The bundles that are on a cluster, each of which is one of Dask's tasks.
 
     A worker dies of a task that it cannot unpickle, before it can be named. So a task holds only
     the standard library's functions, and finds ours by name once it runs. The job waits on the
@@ -99,7 +99,7 @@ class _Flight:
     def submit(self, bundles: list[Bundle]) -> None:
         if not bundles:
             return
-        function = Task(None, pkgutil.resolve_name, f"{__name__}:{_run_pickled.__name__}")
+        function = task_spec.Task(None, pkgutil.resolve_name, f"{__name__}:{_run_pickled.__name__}")
         columns = (
             [function] * len(bundles),
             [self.key] * len(bundles),
@@ -170,21 +170,26 @@ def _result(future: Any, census: Census) -> bytes:
 
 
 def run_on_cluster(
-    job: Job, tiles: Tiles, receive: Receiver, census: Census, count: int, tile_seconds: float
+    job: Job,
+    tasks: Iterator[Task],
+    receive: Receiver,
+    census: Census,
+    count: int,
+    task_seconds: float,
 ) -> None:
-    """Run `count` tiles, guessed to take `tile_seconds` each until some have been timed."""
-    flight, losses = _Flight(census.roster.client, job), Counter[int]()
+    """Run `count` tasks, guessed to take `task_seconds` each until some have been timed."""
+    flight, losses = _Flight(census.roster.client, job), Counter[Task]()
     try:
         while count:
             if time.monotonic() > census.taken_at + _CENSUS_SECONDS:
                 census.take()
             threads = census.threads
             # With no store, a task's maps wait in its worker's memory.
-            size = _bundle_size(threads, count, tile_seconds) if job.location else 1
-            window = _window(threads, count / size, tile_seconds * size)
+            size = _bundle_size(threads, count, task_seconds) if job.store else 1
+            window = _window(threads, count / size, task_seconds * size)
             room = window - len(flight.tasks)
             if room >= window / 4:  # a batch costs the scheduler less than its tasks one by one
-                bundles = (list(itertools.islice(tiles, size)) for _ in range(room))
+                bundles = (list(itertools.islice(tasks, size)) for _ in range(room))
                 flight.submit(list(itertools.takewhile(bool, bundles)))
             try:
                 future = flight.landed.get(timeout=_CENSUS_SECONDS / 2)
@@ -196,12 +201,14 @@ def run_on_cluster(
             except Exception as error:  # its workers died or were unfit, or it was cancelled
                 census.take()
                 losses.update(bundle)
-                flight.submit([[index] for index in bundle if losses[index] < ATTEMPTS])
+                flight.submit([[task] for task in bundle if losses[task] < ATTEMPTS])
                 failure = f"{type(error).__name__}: {error}"
-                reports = [Report(i, failure=failure) for i in bundle if losses[i] >= ATTEMPTS]
+                reports = [
+                    Report(task, failure=failure) for task in bundle if losses[task] >= ATTEMPTS
+                ]
             for report in reports:
                 if report.seconds:
-                    tile_seconds += (report.seconds - tile_seconds) / 4
+                    task_seconds += (report.seconds - task_seconds) / 4
                 count -= 1
                 receive(report)
     finally:
@@ -219,4 +226,4 @@ def _fetched(key: str) -> Job:
 
 
 def _run_pickled(key: str, bundle: bytes) -> bytes:
-    return pickle.dumps([run_tile(_fetched(key), index) for index in pickle.loads(bundle)])
+    return pickle.dumps([run_task(_fetched(key), task) for task in pickle.loads(bundle)])

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import json
+import itertools
 import multiprocessing
 import os
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import zarr
@@ -18,18 +19,19 @@ from zarr.core.buffer import default_buffer_prototype
 
 from ilckernels import clock
 from ilcsweep._common.errors import RunError, SweepError, SweepWarning, Unreachable, counted
-from ilcsweep._common.host import memory_limit
+from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import clusters, plan, pools
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.setup import Options, Setup, set_up
-from ilcsweep._engine.worker import ATTEMPTS, Job, Report, one_thread
+from ilcsweep._engine.worker import ATTEMPTS, Destination, Job, Report, one_thread
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._store import corrections, lifecycle, lock
-from ilcsweep._store.layout import ROOT, Header, skeleton
+from ilcsweep._store.layout import skeleton
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
+from ilcsweep._store.tiling import Batching
 
 #: Seconds that processes must save over threads, since they take about that long to start.
 _WORTH_PROCESSES = 6.0
@@ -88,9 +90,13 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 header = lifecycle.establish(
                     location, sweep, setup.tiling, setup.backend, None, True
                 )
+            if header.tiling != setup.tiling:  # another run made the store meanwhile
+                setup = replace(setup, batching=plan.batch_tiles(sweep, header.tiling))
             done, totals = (set(), Counter()) if replacing else ledger.finished()
             before = totals["points"]
-            job = Job(sweep.problem, options.backend, header, location, lease)
+            job = Job(
+                sweep.problem, options.backend, setup.batching, Destination(location, header, lease)
+            )
             _run_tiles(sweep, job, setup, options, done, totals, lambda report: None)
             lifecycle.finish(location, header, totals)
             return totals["points"] - before
@@ -113,14 +119,31 @@ def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
     group, totals = zarr.open_group(store), Counter[str]()
 
     def keep(report: Report) -> None:
-        assert report.maps is not None
-        for name in sweep.variables:
-            group[name][setup.tiling.box(report.index)] = report.maps.pop(name)  # type: ignore[index]
+        for tile, maps in zip(report.task, report.maps, strict=True):
+            for name in sweep.variables:
+                group[name][setup.tiling.box(tile)] = maps.pop(name)  # type: ignore[index]
 
-    header = Header(json.loads(files[ROOT]))
-    job = Job(sweep.problem, options.backend, header, None)
+    job = Job(sweep.problem, options.backend, setup.batching)
     _run_tiles(sweep, job, setup, options, set(), totals, keep)
     return store, totals
+
+
+def maps_by_box(sweep: Sweep, seconds: float) -> Iterator[list[tuple[tuple[slice, ...], Report]]]:
+    """Compute a sweep on this machine's cores, for a caller that may lose interest at any time.
+
+    It is cut into boxes of about so many `seconds`. Each round gives every core one, and yields
+    their places in the grid and their reports.
+    """
+    tiling = plan.batch_tiles(sweep, plan.tile_sweep(sweep, "cpu", seconds), seconds).batches
+    job = Job(sweep.problem, "cpu", Batching(tiling, (1,) * len(tiling.tile)))
+    tasks = job.batching.tasks()
+    while some := list(itertools.islice(tasks, cores())):
+        reports: list[Report] = []
+        pools.run_in_threads(job, iter(some), reports.append, len(some))
+        for report in reports:
+            if report.tally is None:
+                raise report.fatal or RunError(report.failure)
+        yield [(tiling.box(report.task[0]), report) for report in reports]
 
 
 def resuming(options: Options) -> str:
@@ -132,8 +155,7 @@ def _run_tiles(
     sweep: Sweep, job: Job, setup: Setup, options: Options, done: set[int], totals: Tally,
     keep: Callable[[Report], None],
 ) -> None:  # fmt: skip
-    tiling, failures, in_a_row = job.header.tiling, list[Report](), 0
-    tiles = (index for index in range(len(tiling)) if index not in done)
+    batches, failures, in_a_row = job.batching.batches, list[Report](), 0
     warned = set[str]()
     progress = Progress(sweep.points, totals["points"], setup.workers, options.progress)
     for advice in plan.time_advice(sweep):
@@ -156,7 +178,8 @@ def _run_tiles(
         totals.update(report.tally)
         progress.advance(report)
 
-    count, tile_seconds = len(tiling) - len(done), plan.rough_seconds(sweep, tiling)
+    tasks, count = job.batching.tasks(done), job.batching.count(done)
+    task_seconds = plan.rough_seconds(sweep, batches)
     with contextlib.closing(progress), contextlib.ExitStack() as stack:
         client = options.client
         stack.enter_context(clock.telling(progress.say))
@@ -164,34 +187,41 @@ def _run_tiles(
             jobs = setup.workers // options.queue.cores
             client = stack.enter_context(options.queue.client(jobs))
             progress.say(f"asked the queue for {counted(jobs, 'job')}")
-        elif client is None and _needs_processes(job, setup, count * tile_seconds):
+        elif client is None and _needs_processes(job, setup, count * task_seconds):
             client = stack.enter_context(clusters.local_cluster(setup.workers))
         if client is None:
             with one_thread():  # a limit that the caller has set yields only to the caller's thread
-                pools.run_in_threads(job, tiles, receive, setup.workers)
+                pools.run_in_threads(job, tasks, receive, setup.workers)
         else:
-            if count * tile_seconds > _WORTH_COMPILING_FIRST and not options.is_local:
+            if count * task_seconds > _WORTH_COMPILING_FIRST and not options.is_local:
                 _compile_first(sweep, setup)
-            require_room = functools.partial(plan.require_memory, sweep, tiling, shared=True)
-            roster = Roster(client, job.backend, job.location, job.lease, require_room)
+            require_room = functools.partial(plan.require_memory, sweep, batches, shared=True)
+            location, lease = (job.store.location, job.store.lease) if job.store else (None, "")
+            roster = Roster(client, job.backend, location, lease, require_room)
             census = pools.Census(roster, progress, options.max_wait)
-            pools.run_on_cluster(job, tiles, receive, census, count, tile_seconds)
+            pools.run_on_cluster(job, tasks, receive, census, count, task_seconds)
     if failures:
         raise _failed(sweep, job, options, failures)
 
 
 def _compile_first(sweep: Sweep, setup: Setup) -> None:
     """A trial tile leaves its kernels in the cache, for any workers that share it."""
-    fits = plan.worker_bytes(sweep, setup.tiling) < memory_limit()
-    if fits and setup.backend == "cpu" and plan.rough_seconds(sweep, setup.tiling) < _QUICK_TILE:
+    fits = plan.worker_bytes(sweep, setup.batching.batches) < memory_limit()
+    if (
+        fits
+        and setup.backend == "cpu"
+        and plan.rough_seconds(sweep, setup.batching.batches) < _QUICK_TILE
+    ):
         with contextlib.suppress(Exception):  # of which the workers' own tiles will tell
             # On a thread, so that Ctrl-C still lets this one cancel the queue's jobs.
-            ThreadPoolExecutor(1).submit(plan.trial_seconds, sweep, setup.tiling, "cpu").result()
+            ThreadPoolExecutor(1).submit(
+                plan.trial_seconds, sweep, setup.batching.batches, "cpu"
+            ).result()
 
 
 def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
     """Whether worker processes can be used here, and would be faster than threads."""
-    if job.location is not None and job.location.url.startswith("memory://"):
+    if job.store and job.store.location.url.startswith("memory://"):
         return False
     if multiprocessing.current_process().daemon:  # as in a Pool, whose members may start none
         return False
@@ -201,11 +231,12 @@ def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
 
 
 def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:
-    lines = [f"{len(failures)} of {len(job.header.tiling):,} tiles failed {ATTEMPTS} times each:"]
+    failed = sum(len(report.task) for report in failures)
+    lines = [f"{failed} of {len(job.batching.tiling):,} tiles failed {ATTEMPTS} times each:"]
     for report in failures[:5]:
-        axes = job.axes_of(report.index)
+        axes = job.axes_of(report.task)
         place = ", ".join(f"{name} = {axis[0]:g} to {axis[-1]:g}" for name, axis in axes.items())
-        lines.append(f"  tile {report.index} ({place}): {report.failure[:300]}")
-    if job.location is not None:
+        lines.append(f"  tile {report.task[0]} ({place}): {report.failure[:300]}")
+    if job.store:
         lines.append(resuming(options))
     return RunError("\n".join(lines))

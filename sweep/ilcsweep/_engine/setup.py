@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from dataclasses import dataclass
 from numbers import Real
@@ -19,7 +20,7 @@ from ilcsweep._store import corrections
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import Location
-from ilcsweep._store.tiling import Tiling
+from ilcsweep._store.tiling import Batching, Tiling
 
 
 @dataclass(frozen=True)
@@ -43,10 +44,14 @@ class Setup:
     """The plan of a run: its back end, its tiles, its workers and the disk that it needs."""
 
     backend: str
-    tiling: Tiling
+    batching: Batching
     workers: int
     tiles_left: int
     disk_bytes: float
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.batching.tiling
 
 
 def set_up(
@@ -80,25 +85,24 @@ def set_up(
         tiling = plan.tile_sweep(sweep, backend)
 
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
+    batching, left = plan.batch_tiles(sweep, tiling), len(tiling) - done
+    batches = batching.batches
+    batches_left = math.ceil(len(batches) * left / len(tiling))
     if options.queue:
-        left = len(tiling) - done
-        jobs = options.queue.jobs_for(left, left * plan.rough_seconds(sweep, tiling))
-        workers = jobs * options.queue.cores
+        seconds = batches_left * plan.rough_seconds(sweep, batches)
+        workers = options.queue.jobs_for(batches_left, seconds) * options.queue.cores
     elif client is None:
-        fitting = max(int((limit - held) // plan.worker_bytes(sweep, tiling)), 1)
-        workers = max(
-            min(workers or min(plan.threads_for(backend), fitting), len(tiling) - done), 1
-        )
-        plan.require_memory(sweep, tiling, workers, limit, held)
+        fitting = max(int((limit - held) // plan.worker_bytes(sweep, batches)), 1)
+        workers = max(min(workers or min(plan.threads_for(backend), fitting), batches_left), 1)
+        plan.require_memory(sweep, batches, workers, limit, held)
     else:
         for member in members:
-            plan.require_memory(sweep, tiling, member.threads, member.memory_limit, shared=True)
+            plan.require_memory(sweep, batches, member.threads, member.memory_limit, shared=True)
         if held:
-            plan.require_memory(sweep, tiling, 0, limit, held)
+            plan.require_memory(sweep, batches, 0, limit, held)
         workers = max(sum(member.threads for member in members), 1)
     freed = _bytes_in(location) if location and existing and not resumes else 0
-    left = len(tiling) - done
-    return Setup(backend, tiling, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
+    return Setup(backend, batching, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
 
 
 def _bytes_in(location: Location) -> int:

@@ -1,4 +1,4 @@
-"""What a worker does with one tile."""
+"""What a worker does with one batch of tiles."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import functools
 import hashlib
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,12 +21,13 @@ from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilcsweep._common.errors import RunError, SweepError
 from ilcsweep._engine.backends import rule_for
-from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.problem import Problem
 from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
+from ilcsweep._store.tiling import Batching
 from ilcsweep._version import __version__
 
 ATTEMPTS = 3
@@ -42,31 +44,47 @@ def build() -> str:
     return f"{__version__} (sources {code})"
 
 
+#: The tiles of one batch that are still to be computed.
+Task = tuple[int, ...]
+Maps = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The store that a run fills, and the lease by which a worker knows that it sees it."""
+
+    location: Location
+    header: Header
+    lease: str
+
+
 @dataclass(frozen=True)
 class Job:
-    """What all the tiles of a run have in common. With no location, maps go back to the caller."""
+    """What all the tasks of a run have in common. With no `store`, maps go back to the caller."""
 
     problem: Problem
     backend: str
-    header: Header
-    location: Location | None
-    lease: str = ""
+    batching: Batching
+    store: Destination | None = None
     build: str = field(default_factory=build)
 
-    def axes_of(self, index: int) -> Values:
-        return self.header.tiling.part_of(self.problem.axes, index)
+    def axes_of(self, task: Task) -> Values:
+        """Return the grid of a task's whole batch."""
+        return self.batching.batches.part_of(self.problem.axes, self.batching.batch_of(task[0]))
 
 
 @dataclass(frozen=True)
 class Report:
-    """The outcome of a tile: its tally, or its own `failure`, or one that is `fatal` to the run."""
+    """The outcome of a task: its tally, or its own `failure`, or one that is `fatal` to the run."""
 
-    index: int
+    task: Task
     tally: Tally | None = None
-    maps: dict[str, Array] | None = None
+    #: The maps of each tile, if there is no store.
+    maps: list[Maps] = field(default_factory=list)
     failure: str = ""
     fatal: Exception | None = None
-    seconds: float = 0  # that it took, besides
+    #: The time that it took, apart from compiling.
+    seconds: float = 0
     seconds_compiling: float = 0
     warning: str = ""
 
@@ -117,11 +135,12 @@ class Unfit(Exception):
 
 
 def _admit(job: Job) -> str:
-    """Before a process's first tile of a run: check it, and choose its back end."""
-    key = (job.header.identity, job.backend, job.lease, job.build)
+    """Check this process before its first task of a run, and choose its back end."""
+    location, lease = (job.store.location, job.store.lease) if job.store else (None, "")
+    key = (job.backend, lease, job.build)
     with _admission:
         if key not in _admitted:
-            if reason := objection(job.build, job.location, job.lease):
+            if reason := objection(job.build, location, lease):
                 raise Unfit(f"this worker {reason}.")
             try:
                 _admitted[key] = rule_for(job.backend)
@@ -130,41 +149,51 @@ def _admit(job: Job) -> str:
         return _admitted[key]
 
 
-def _write(job: Job, location: Location, index: int, maps: dict[str, Array], tally: Tally) -> None:
-    ledger, box = Ledger(location), job.header.tiling.box(index)
-    if ledger.identity() != job.header.identity:
+def write_tile(store: Destination, tile: int, maps: Maps, tally: Tally) -> None:
+    """Write a tile's chunk of each map, and then mark the tile as finished."""
+    location, header = store.location, store.header
+    ledger, box = Ledger(location), header.tiling.box(tile)
+    if ledger.identity() != header.identity:
         raise RunError(f"{location} was replaced or removed while this run was writing to it.")
-    for name in job.header.maps:
-        array = open_array(location, name, job.header.arrays[name], "w")
+    for name in header.maps:
+        array = open_array(location, name, header.arrays[name], "w")
         location.patiently(functools.partial(array.__setitem__, box, maps[name]))
-    ledger.mark(index, tally)
+    ledger.mark(tile, tally)
 
 
-def _compute(job: Job, axes: Values) -> tuple[dict[str, Array], Tally, str]:
-    """The maps, their tally, and any warning."""
-    maps, tally, faults = evaluate(job.problem, axes, backend=_admit(job))
-    return maps, tally, f"{min(faults)}, so some of the work was done on the CPU." if faults else ""
+def _compute(job: Job, task: Task) -> tuple[list[Maps], list[Tally], str]:
+    """Return the maps and the tally of each of a task's tiles, and any warning."""
+    with one_thread():
+        values, effort, faults = evaluate(job.problem, job.axes_of(task), backend=_admit(job))
+    boxes: list[Any] = [(*job.batching.within_batch(tile), ...) for tile in task]
+    maps = [{name: array[box] for name, array in values.items()} for box in boxes]
+    tallies = [counts_of(of_tile, job.problem.analyses) for of_tile in maps]
+    tallies[0].update(effort)
+    warning = f"{min(faults)}, so some of the work was done on the CPU." if faults else ""
+    return maps, tallies, warning
 
 
-def run_tile(job: Job, index: int) -> Report:
-    """Compute a tile and write it. Doing so twice does no harm."""
-    maps, started, began_work = None, time.perf_counter(), working_time()
+def run_task(job: Job, task: Task) -> Report:
+    """Compute a batch, and write those of its tiles that are asked for. Twice does no harm."""
+    maps, started, began_work = list[Maps](), time.perf_counter(), working_time()
     for attempt in range(ATTEMPTS):
         time.sleep(_PAUSE * attempt)
         try:
-            with one_thread():
-                if maps is None:
-                    maps, tally, warning = _compute(job, job.axes_of(index))
-            if job.location is not None:
-                _write(job, job.location, index, maps, tally)
-                maps = None
+            if not maps:
+                maps, tallies, warning = _compute(job, task)
+            total = Counter[str]()
+            for tile, of_tile, tally in zip(task, maps, tallies, strict=True):
+                total.update(tally)
+                if job.store:
+                    write_tile(job.store, tile, of_tile, tally)
             seconds = working_time() - began_work
             compiling = max(time.perf_counter() - started - seconds, 0)
-            return Report(index, tally, maps, "", None, seconds, compiling, warning)
+            returned = [] if job.store else maps
+            return Report(task, total, returned, "", None, seconds, compiling, warning)
         except Unfit:
             raise
         except (SweepError, RunError) as error:
-            return Report(index, fatal=error)
-        except Exception as error:  # whatever it is, the other tiles go on
+            return Report(task, fatal=error)
+        except Exception as error:  # whatever it is, the other tasks go on
             failure = f"{type(error).__name__}: {error}"
-    return Report(index, failure=failure)
+    return Report(task, failure=failure)

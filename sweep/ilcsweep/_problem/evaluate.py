@@ -16,13 +16,14 @@ from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
 from ilcsweep._problem.points import Where
 from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.variables import FLAGS
 
 
 class Results(NamedTuple):
     """What `evaluate` found.
 
     `values` has each variable, with `status` and `verdict_doubt`. Their first dimensions are the
-    grid's axes, or the list of points. `tally` has counts and seconds that add up over calls.
+    grid's axes, or the list of points. `tally` has each analysis's seconds and back ends.
     `gpu_faults` says why any work that was meant for a GPU was done on the CPU.
     """
 
@@ -48,7 +49,8 @@ def evaluate(
     results = Results(values, Counter(), set())
     status, verdict_doubt = np.zeros((2, *points.gains.shape), np.int8)
     for name, analysis in analyses.items():
-        outcome = _run(name, analysis, Outcome(points, backend, results.gpu_faults), results.tally)
+        outcome = Outcome(points, backend, results.gpu_faults, earlier=values)
+        _run(name, analysis, outcome, results.tally)
         for flag, shapes, doubt in outcome.doubts:
             for flags, doubtful in zip((status, verdict_doubt), doubt, strict=True):
                 flags[shapes] |= doubtful.reshape(-1, flags.shape[1]) * np.int8(flag)
@@ -57,13 +59,20 @@ def evaluate(
         status[~points.valid] = Status.not_finite
     status[points.unstable] = Status.feedback_unstable
     values |= {"status": status, UNSURE: verdict_doubt & status}
-    results.tally.update({"points": status.size} | _flag_counts(values))
-    for analysis in analyses.values():
-        results.tally.update(analysis.counts(points, values))
     return results._replace(values={name: points.as_given(one) for name, one in values.items()})
 
 
-def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -> Outcome:
+def counts_of(values: Mapping[str, Array], analyses: Mapping[str, Analysis]) -> Counter[str]:
+    """Count the points of some results that pass or fail each test, and that have each flag."""
+    flags = list(Status) if values["status"].any() else []
+    flagged = {f"{name}.{flag.name}": values[name] & flag for name in FLAGS for flag in flags}
+    counts = Counter({"points": values["status"].size} | count_each(**flagged))
+    for analysis in analyses.values():
+        counts.update(analysis.counts(values))
+    return counts
+
+
+def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -> None:
     """Run one analysis, and note in the tally how long it took and where it ran."""
     started = working_time()
     try:
@@ -71,11 +80,10 @@ def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -
     except Disagreement as error:
         remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
         raise RunError(f"{error} {remedy}") from None
-    if analysis.variables:
+    if analysis.is_stored:
         tally[f"seconds.{name}"] = working_time() - started  # type: ignore[assignment]
     for part, backends in outcome.ran_on.items():
         tally.update(f"ran.{part}.{backend}" for backend in backends)
-    return outcome
 
 
 def _as_stored(analysis: Analysis, outcome: Outcome) -> dict[str, Array]:
@@ -90,11 +98,3 @@ def _as_stored(analysis: Analysis, outcome: Outcome) -> dict[str, Array]:
             values[name][~points.valid] = variable.fill
         values[name][points.unstable] = variable.failing
     return values
-
-
-def _flag_counts(values: Mapping[str, Array]) -> dict[str, int]:
-    flags = list(Status) if values["status"].any() else []
-    names = "status", UNSURE
-    return count_each(
-        **{f"{name}.{flag.name}": values[name] & flag for name in names for flag in flags}
-    )

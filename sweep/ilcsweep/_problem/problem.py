@@ -55,7 +55,10 @@ class Problem:
     @property
     def variables(self) -> dict[str, Variable]:
         """The maps that evaluating it gives. A released sweep may have an axis `verdict_doubt`."""
-        own = {k: v for one in self.analyses.values() for k, v in one.variables.items()}
+        stored = (analysis for analysis in self.analyses.values() if analysis.is_stored)
+        own = {
+            name: variable for analysis in stored for name, variable in analysis.variables.items()
+        }
         return own | {name: flags for name, flags in FLAGS.items() if name not in self.axes}
 
     @property
@@ -66,7 +69,7 @@ class Problem:
     def key(self) -> dict[str, Any]:
         """Return all that the results depend on, field by field."""
         key = {field.name: key_of(getattr(self, field.name)) for field in fields(Problem)}
-        stored = {name: analysis for name, analysis in self.analyses.items() if analysis.variables}
+        stored = {name: analysis for name, analysis in self.analyses.items() if analysis.is_stored}
         return key | {"analyses": {name: analysis.settings for name, analysis in stored.items()}}
 
     def operators(self, where: Where | None = None) -> Points:

@@ -34,7 +34,7 @@ class Variable:
 
     long_name: str
     dims: tuple[str, ...] = ()
-    #: None keeps the type that was computed, for a variable that is never stored.
+    #: None keeps the type that was computed, which must be real or complex.
     dtype: str | None = "float64"
     higher_is_better: bool = False
     unit: str = ""

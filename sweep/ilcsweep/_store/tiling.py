@@ -1,10 +1,13 @@
-"""The grid cut into equal boxes. A tile is one task, and one chunk of every map."""
+"""The grid cut into boxes. A tile is one chunk of every map, and a batch of tiles is one task."""
 
 from __future__ import annotations
 
 import bisect
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+import operator
+from collections import Counter
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +50,10 @@ class Tiling:
         """The values of each axis in a tile."""
         return {name: axes[name][part] for name, part in zip(axes, self.box(index), strict=True)}
 
+    def members(self, index: int) -> list[tuple[int, ...]]:
+        """Return the positions in the grid of everything in a tile."""
+        return list(itertools.product(*(range(part.start, part.stop) for part in self.box(index))))
+
     @classmethod
     def grown(
         cls, shape: Sequence[int], order: Sequence[int], fits: Callable[[list[int], int], bool]
@@ -61,3 +68,47 @@ class Tiling:
             longest = 1 + bisect.bisect(range(2, shape[axis] + 1), False, key=too_long)
             tile[axis] = -(-shape[axis] // -(-shape[axis] // longest))  # no sliver at the end
         return cls(tuple(shape), tuple(tile))
+
+
+@dataclass(frozen=True)
+class Batching:
+    """Boxes of neighbouring tiles that are computed together, `size` tiles along each axis.
+
+    A point's last digits can depend on its batch. So a batch is always computed whole, even where
+    only some of its tiles are missing, and a resumed run is identical to an uninterrupted one.
+    """
+
+    tiling: Tiling
+    size: tuple[int, ...]
+
+    @property
+    def batches(self) -> Tiling:
+        """The grid, cut into batches."""
+        return Tiling(self.tiling.shape, tuple(map(operator.mul, self.tiling.tile, self.size)))
+
+    def tasks(self, done: Container[int] = ()) -> Iterator[tuple[int, ...]]:
+        """Yield the tiles of each batch that are not `done`, if it has any."""
+        of_tiles = Tiling(self.tiling.counts, self.size)
+        for batch in range(len(of_tiles)):
+            tiles = map(self.tiling.index, of_tiles.members(batch))
+            if missing := tuple(tile for tile in tiles if tile not in done):
+                yield missing
+
+    def batch_of(self, tile: int) -> int:
+        """Return the number of the batch that holds a tile."""
+        return self.batches.index([*map(operator.floordiv, self.tiling.position(tile), self.size)])
+
+    def count(self, done: Iterable[int] = ()) -> int:
+        """Count the batches that have a tile which is not `done`."""
+        of_tiles, finished = (
+            Tiling(self.tiling.counts, self.size),
+            Counter(map(self.batch_of, done)),
+        )
+        return len(of_tiles) - sum(len(of_tiles.members(k)) == n for k, n in finished.items())
+
+    def within_batch(self, tile: int) -> tuple[slice, ...]:
+        """Return a tile's box, counted from the corner of its batch."""
+        pairs = zip(self.tiling.box(tile), self.batches.box(self.batch_of(tile)), strict=True)
+        return tuple(
+            slice(part.start - whole.start, part.stop - whole.start) for part, whole in pairs
+        )

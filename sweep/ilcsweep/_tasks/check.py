@@ -18,9 +18,9 @@ from ilcsweep._problem.analyses.base import Analysis
 from ilcsweep._problem.analyses.frequency_details import PeakFrequencies
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.blocks.model_laws import InverseLaw
-from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.status import Status
+from ilcsweep._problem.status import UNSURE, Status
 from ilcsweep._store.ledger import Tally
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
@@ -45,7 +45,7 @@ class Examined:
 
     def details(self, analysis: Analysis) -> dict[str, Array]:
         """Return the variables of a further analysis at this point."""
-        values = _at_its_point(self.sweep, {"details": analysis})[0]
+        values = _at_its_point(self.sweep, {"details": analysis})
         return {name: values[name] for name in analysis.variables}
 
     @property
@@ -135,21 +135,22 @@ def at_point(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     return replace(sweep, loop=replace(sweep.loop, top=top))
 
 
-def _at_its_point(sweep: Sweep, analyses: Mapping[str, Analysis]) -> tuple[dict[str, Array], Tally]:
-    maps, tally, _ = evaluate(sweep, analyses=analyses)
-    return {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}, tally
+def _at_its_point(sweep: Sweep, analyses: Mapping[str, Analysis]) -> dict[str, Array]:
+    maps = evaluate(sweep, analyses=analyses).values
+    return {name: np.asarray(array[(0,) * len(sweep.axes)]) for name, array in maps.items()}
 
 
 def examine(whole: Sweep, at: Mapping[str, Any]) -> Examined:
     """Evaluate a sweep at one point, and find where its z-domain peaks lie."""
     sweep, locating = at_point(whole, at), PeakFrequencies()
-    values, tally = _at_its_point(sweep, {**sweep.analyses, "peaks": locating})
+    values = _at_its_point(sweep, {**sweep.analyses, "peaks": locating})
     if values["status"] & Status.not_finite:
         raise SweepError(
             f"{sweep.name}: a coefficient is not finite at that point. Choose another."
         )
     peaks, thetas, margin, first_power, speed = map(values.pop, locating.variables)
-    wave = None
+    tally, wave = counts_of(values, sweep.analyses), None
+    values = {name: values[name] for name in (*sweep.variables, UNSURE)}
     if np.isfinite(peaks[-1]) and sweep.loop.has_one_channel:
         wave = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": float(speed)}
     return Examined(sweep, values, tally, peaks, thetas, int(first_power), float(margin), wave)

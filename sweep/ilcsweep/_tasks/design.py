@@ -16,7 +16,7 @@ from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.padding import PADDING, padding_needed
 from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._problem.assess import assess
-from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.points import Points
@@ -79,7 +79,7 @@ def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
 def cautions(sweep: Sweep) -> list[str]:
     """Say why the setting may not be safe, over the axes that are left open."""
     tests = {k: one for k, one in sweep.analyses.items() if k in ("zdomain", "eigen", PADDING)}
-    maps, tally, _ = evaluate(sweep, analyses=tests)
+    maps = evaluate(sweep, analyses=tests).values
     verdict, passes_z = assess(maps), assess(maps, "z_peak").safe
     if verdict.safe.all():
         doubt = "rounding leaves it in doubt whether this setting is safe."
@@ -89,7 +89,7 @@ def cautions(sweep: Sweep) -> list[str]:
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]
     z_test = "passes" if passes_z.all() else "fails too"
-    if passes_z.all() and (padding := padding_needed(tally)):
+    if passes_z.all() and (padding := padding_needed(counts_of(maps, tests))):
         z_test += f", so try trial.padding = {padding}"
     sigma = maps["sigma"].ravel()[worst]
     return [

@@ -6,23 +6,20 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
-from ilcsweep._common.host import cores, memory_limit
+from ilcsweep._common.host import memory_limit
 from ilcsweep._engine import plan, runner
 from ilcsweep._engine.setup import Options
-from ilcsweep._engine.worker import one_thread
 from ilcsweep._input.sweep import load, load_and_warn
 from ilcsweep._presentation.pages.picture import Side
 from ilcsweep._presentation.plots import slices
 from ilcsweep._presentation.plots.slices import Slice, gather
 from ilcsweep._problem.analyses.base import Analysis
-from ilcsweep._problem.evaluate import Results, evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import UNSURE
 from ilcsweep._problem.variables import described
@@ -157,7 +154,7 @@ class SweepSource(Source):
         self.name = self.sweep_name = path
         self.sweep = sweep = load_and_warn(path)
         plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
-        self.axes, self.pool = list(sweep.axes), ThreadPoolExecutor(cores())
+        self.axes = list(sweep.axes)
         self.whole: xr.Dataset | None = None
         self.seconds_a_point: dict[tuple[str, ...], float] = {}
         labels = {k: v for k, v in sweep.coordinates.items() if v.dim is None}
@@ -197,7 +194,6 @@ class SweepSource(Source):
         }
         analyses = self._analyses(view.variable)
         sweep = replace(self.sweep, axes=self.sweep.axes | sides | held, analyses=analyses)
-        tiling = plan.tile_sweep(sweep, "cpu", _TILE_SECONDS)
         further = self._further(view)
         coordinates = {str(dim): self.layout[dim] for dim in self.layout.dims}
         coordinates |= {
@@ -205,25 +201,14 @@ class SweepSource(Source):
         }
         piece = Slice(view.variable, coordinates, view.worst_over, further)
 
-        def tile(index: int) -> Results:
-            with one_thread():
-                return evaluate(sweep, tiling.part_of(sweep.axes, index))
-
         seconds = 0.0
-        for start in range(0, len(tiling), cores()):
-            indices = range(start, min(start + cores(), len(tiling)))
-            for index, (maps, tally, _) in zip(indices, self.pool.map(tile, indices), strict=True):
-                part = xr.Dataset(
-                    {
-                        k: (self.layout[k].dims, maps[k], self.layout[k].attrs)
-                        for k in piece.needs(list(maps))
-                    }
-                )
-                piece.add(
-                    dict(zip(self.axes, tiling.box(index), strict=True)),
-                    part.isel(dict.fromkeys(held, 0)),
-                )
-                seconds += sum(value for key, value in tally.items() if key.startswith("seconds."))
+        for finished in runner.maps_by_box(sweep, _TILE_SECONDS):
+            for box, report in finished:
+                (maps,), layout = report.maps, self.layout
+                part = {k: (layout[k].dims, maps[k], layout[k].attrs) for k in piece.needs([*maps])}
+                at_held = xr.Dataset(part).isel(dict.fromkeys(held, 0))
+                piece.add(dict(zip(self.axes, box, strict=True)), at_held)
+                seconds += report.seconds
             yield None
         self.seconds_a_point[view.variable, *sides] = seconds / sweep.points
         yield piece.result()

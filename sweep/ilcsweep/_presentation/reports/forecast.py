@@ -17,13 +17,14 @@ _WRITE_BYTES_PER_SECOND = 400e6
 def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[str]:
     existing = lifecycle.inspect(location, sweep, options.overwrite) if location else None
     setup = set_up(sweep, location, existing, options)
-    tiling, here = setup.tiling, setup.backend if options.is_local else "cpu"
+    tiling, batches = setup.tiling, setup.batching.batches
+    here = setup.backend if options.is_local else "cpu"
     source = f"from a trial tile on this machine's {here}"
-    seconds = plan.trial_seconds(sweep, tiling, here)
+    seconds = plan.trial_seconds(sweep, batches, here)
     if seconds is None:
         source = "a guess, as one tile is too long to try"
-        seconds = plan.rough_seconds(sweep, tiling)
-    tiles = sweep.points / math.prod(tiling.tile)
+        seconds = plan.rough_seconds(sweep, batches)
+    tiles = sweep.points / math.prod(batches.tile)
     seconds += sweep.stored_bytes / tiles / _WRITE_BYTES_PER_SECOND
     total = seconds * tiles * setup.tiles_left / len(tiling) / setup.workers
     axes = " x ".join(f"{name} ({len(values):,})" for name, values in sweep.axes.items())
@@ -32,7 +33,7 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
         f"tiles: {len(tiling):,} of up to {math.prod(tiling.tile):,} points; "
         f"{setup.tiles_left:,} to do",
         f"store size: up to {in_bytes(sweep.stored_bytes)}",
-        f"memory per worker: about {in_bytes(plan.worker_bytes(sweep, tiling))}",
+        f"memory per worker: about {in_bytes(plan.worker_bytes(sweep, batches))}",
         f"estimated time: {in_seconds(total)} on {counted(setup.workers, 'worker')} ({source})",
         *plan.time_advice(sweep),
     ]

@@ -46,6 +46,8 @@ class Cost:
     shape_bytes: float = 0
     point_bytes: float = 0
     fixed_bytes: float = 0
+    #: The seconds that each call of `evaluate` takes, however few its points.
+    call_seconds: float = 0
 
     def __add__(self, other: Cost) -> Cost:
         return Cost(
@@ -61,12 +63,17 @@ class Cost:
 
 @dataclass
 class Outcome:
-    """`values` are (shape, gain, ...). Each of `doubts` has its flag, and the shapes that it is
-    for. `ran_on` has the back ends of each part, and `faults` why any launch failed."""
+    """What an analysis is given, and where it puts its results.
+
+    `values` are its own variables and `earlier` those of the analyses before it, each as
+    (shape, gain, ...). Each of `doubts` has a flag and the shapes that it is for. `ran_on` has the
+    back ends of each part of the work, and `faults` says why any launch on a GPU failed.
+    """
 
     points: Points
     backend: str
     faults: set[str] = field(default_factory=set)
+    earlier: Mapping[str, Array] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
     doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
@@ -97,6 +104,8 @@ class Analysis:
     #: Whether it looks at u, and not only at F.
     NEEDS_INPUT: ClassVar[bool] = False
 
+    #: Whether its variables are maps of the store. Otherwise they only explain other results.
+    is_stored = True
     #: The axes that its own table uses.
     names: frozenset[str] = frozenset()
     #: What tells its results from those of another sweep, by key. Defaults are left out.
@@ -110,7 +119,7 @@ class Analysis:
     saving: tuple[Cost, str] | None = None
 
     def compute(self, points: Points, outcome: Outcome) -> None:
-        """Put this analysis's variables for some points into `outcome`. A diagnostic has none."""
+        """Put this analysis's variables for some points into `outcome`."""
 
     def counted(self, samples: int) -> range:
         """Return the samples of a trial over which its errors are measured, if it has any."""
@@ -120,7 +129,7 @@ class Analysis:
         """Return this analysis without any costly part that `variable` does not need."""
         return self
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         """Return how many of the points pass or fail each test. `values` are every analysis's."""
         return {}
 

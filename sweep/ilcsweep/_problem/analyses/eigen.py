@@ -38,6 +38,8 @@ from ilcsweep._problem.tables.fields import Constant, Table, validate
 _LOOSEST = 0.5
 #: For a verdict, a realisation's error is taken to be this many times the largest that was seen.
 _ROOM = 100
+#: Setting up the solvers takes about this long for each state of the loop.
+_CALL_SECONDS_A_STATE = 0.008
 _WITHOUT_RHO = (
     'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
     "many times faster."
@@ -106,6 +108,7 @@ class Eigen(Analysis):
         product = product_cost(loop)
         states = size_of(loop).states
         cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
+        cost += Cost(call_seconds=_CALL_SECONDS_A_STATE * min(states, 40))
         if self.options.method == "dense":
             seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2
             cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
@@ -159,7 +162,7 @@ class Eigen(Analysis):
             misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)
             outcome.doubts.append((Status.rho_doubtful, shapes, misrealised))
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         verdict = assess.assess(values)
         tests = {"sigma_pass": verdict.safe}
         if "region" in values:

@@ -18,10 +18,11 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.stages import Stage
 from ilckernels.stages.products import product
-from ilcsweep._problem.analyses.base import Analysis
+from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.blocks.model_laws import OptimalLaw
 from ilcsweep._problem.points import Points
+from ilcsweep._problem.variables import Variable
 
 #: sqrt(sigma) counts as worse than the z-domain peak if it exceeds it by this much.
 MARGIN = 0.01
@@ -94,9 +95,10 @@ def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
     return suspects & ~points.plant_leads[:, None]
 
 
-def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> Counter[str]:
-    """Find the padding that each of some shapes needs, at the largest of its gains that is
-    suspect.
+def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> list[Array]:
+    """Return the diagnostic's variables for some shapes of one group.
+
+    Each shape's padding is found at the largest of its gains that is suspect.
     """
     loop, gains, present = points.loop, points.gains[shapes], int(points.padding[shapes[0]])
     largest = np.abs(np.where(suspects.any(axis=0), gains, 0)).argmax(axis=1)
@@ -119,31 +121,40 @@ def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) ->
     is_cured = ((needed > 0) & ~probe(present).is_like(limit))[:, None]
     by_sigma = suspects[0] & is_cured
     by_noise = suspects[1] & is_cured & (1 + share * now > _NOISIER**2 * (1 + share * best))
-    counts = Counter(f"{_KEY}{padding}" for padding in needed[(by_sigma | by_noise).any(axis=1)])
-    return counts + Counter(sigma_by_ends=int(by_sigma.sum()), noise_by_ends=int(by_noise.sum()))
+    return [needed[:, None] * (by_sigma | by_noise), by_sigma, by_noise]
 
 
 class PaddingDiagnostic(Analysis):
-    """An analysis with no maps, which looks at the others' results where F maps the input."""
+    """Where F maps the input, this looks at the other analyses' results for boundary effects."""
+
+    is_stored = False
 
     def __init__(self, others: Iterable[Analysis]) -> None:
         self.others = list(others)
+        self.variables = {
+            "padding_needed": Variable("a padding that cures the point, or 0", dtype="int32"),
+            "sigma_by_ends": Variable("whether the ends make sigma worse", dtype="int8"),
+            "noise_by_ends": Variable("whether the ends make the noise worse", dtype="int8"),
+        }
 
     def counted(self, samples: int) -> range:
         return max((analysis.counted(samples) for analysis in self.others), key=len)
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
-        """Count the points whose sigma or noise the boundary effects make worse, and the loops
-        that need each padding."""
-        counts, suspects = Counter[str](), _suspects(points, values)
-        for shapes, _ in points.batches if suspects.any() else ():
-            if len(suspect_shapes := shapes[suspects[:, shapes].any(axis=(0, 2))]):
+    def compute(self, points: Points, outcome: Outcome) -> None:
+        suspects = _suspects(points, outcome.earlier)
+        outcome.values |= {name: np.zeros(points.gains.shape, int) for name in self.variables}
+        for group, _ in points.batches if suspects.any() else ():
+            if len(shapes := group[suspects[:, group].any(axis=(0, 2))]):
                 counted = self.counted(int(points.samples[shapes[0]]))
                 with np.errstate(all="ignore"):
-                    counts += _of_group(
-                        points, suspect_shapes, suspects[:, suspect_shapes], counted
-                    )
-        return counts
+                    found = _of_group(points, shapes, suspects[:, shapes], counted)
+                for name, values in zip(self.variables, found, strict=True):
+                    outcome.values[name][shapes] = values
+
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
+        needed = values["padding_needed"]
+        counts = Counter(f"{_KEY}{padding}" for padding in needed[needed > 0])
+        return counts + Counter(count_each(**{k: values[k] > 0 for k in [*self.variables][1:]}))
 
 
 def padding_needed(counts: Mapping[str, float]) -> int | None:

@@ -136,6 +136,6 @@ class Simulate(Analysis):
             for name in by_seed[0]:
                 outcome.put(name, shapes, np.stack([found[name] for found in by_seed], axis=1))
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)
-        return count_each(trials_pass=never_grew.all(axis=2))
+        return count_each(trials_pass=never_grew.all(axis=-1))

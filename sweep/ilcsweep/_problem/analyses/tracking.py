@@ -205,7 +205,7 @@ class Tracking(Analysis):
             left = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
             outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         return count_each(settled=values["settled_at"] > 0)
 
 

@@ -144,7 +144,7 @@ class ZDomain(Analysis):
                 (Status.z_peak_doubtful, slice(None), _doubt(spectra, found.peak))
             )
 
-    def counts(self, points: Points, values: Mapping[str, Array]) -> Mapping[str, int]:
+    def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         passes = values["z_monotonic"] == 1
         whole_law_passes = assess.passes(values["z_peak"][..., -1])
         return count_each(z_pass=passes, z_parts_fail=~passes & whole_law_passes)
