@@ -27,7 +27,7 @@ def for_batch(values: Array, count: int) -> Array:
 
 
 def side_by_side(*parts: Array) -> Array:
-    """Matrices joined along their rows. One with a single row serves the whole batch."""
+    """Join matrices along their rows. One with a single row serves the whole batch."""
     filled = [part for part in parts if part.shape[1]] or [parts[0]]
     count = max(map(len, filled))
     return np.concatenate([for_batch(part, count) for part in filled], axis=1)
@@ -39,5 +39,5 @@ def distinct_rows(values: Array) -> Array:
 
 
 def hermitian(matrices: Array) -> Array:
-    """The conjugate transposes."""
+    """Return the conjugate transposes."""
     return (matrices.conj() if matrices.dtype.kind == "c" else matrices).swapaxes(-1, -2)

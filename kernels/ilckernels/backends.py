@@ -18,7 +18,7 @@ _CORE_RATE = 2e10  # operations a second, roughly
 
 
 def operations(function: Callable[..., None], *arguments: Any) -> float:
-    """The arithmetic that a program usually takes for one grid point."""
+    """Return the arithmetic that a program usually takes for one grid point."""
     call = Call.of(function, arguments)
     return needs(call.program, call.counts).operations
 

@@ -13,7 +13,7 @@ _thread = threading.local()
 
 
 def working_time() -> float:
-    """A clock in seconds that stands still while this thread compiles or loads a kernel."""
+    """Return the time in seconds, not counting what this thread spent compiling or loading kernels."""
     return time.perf_counter() - getattr(_thread, "compiling", 0.0)
 
 
@@ -48,7 +48,7 @@ _listeners: list[_Listener] = []
 
 @contextlib.contextmanager
 def telling(say: Callable[[str], None]) -> Iterator[None]:
-    """Meanwhile, `say` gets a line now and then about kernels that are not in the cache."""
+    """Within this context, tell `say` now and then about kernels that are not in the cache."""
     _listeners.append(listener := _Listener(say))
     try:
         yield

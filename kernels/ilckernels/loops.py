@@ -49,7 +49,7 @@ class Loops:
         return self.inputs if self.of_input else self.outputs
 
     def only(self, samples: range) -> Stage:
-        """The stage that zeroes all the other samples."""
+        """Return the stage that zeroes all the other samples."""
         is_whole = samples == range(self.samples)
         return IDENTITY if is_whole else Mask.of(samples.start, samples.stop)
 
@@ -93,7 +93,7 @@ class Loops:
         return self.states <= _FEW_STATES
 
     def cropped(self, stage: Stage) -> Stage:
-        """A map of F's signal, without the samples that are skipped or only pad it."""
+        """Restrict a map of F's signal to the samples that are neither skipped nor padding."""
         return self.only(self.mapped) @ stage @ self.only(self.mapped)
 
     @property
@@ -113,12 +113,12 @@ class Loops:
         return rounding(self.iteration, self.samples, self.count)
 
     def dense(self, stage: Stage, samples: int | None = None) -> Array:
-        """The matrices of a map of F's signal."""
+        """Return the matrices of a map of F's signal."""
         with np.errstate(all="ignore"):
             return for_batch(stage.matrix(samples or self.samples, self.channels), self.count)
 
     def diagonal(self) -> Array:
-        """The block on F's diagonal, where F is block triangular and no sample is skipped."""
+        """Return the block on F's diagonal, where F is block triangular and no sample is skipped."""
         return self.dense(replace(self, skip=0, padding=0).iteration, samples=1)
 
     @property

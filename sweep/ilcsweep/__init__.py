@@ -15,7 +15,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """The functions are imported on first use, which keeps the command line quick to start."""
+    """Import a function on first use, which keeps the command line quick to start."""
     if name not in __all__:
         raise AttributeError(f"module 'ilcsweep' has no attribute '{name}'")
     from ilcsweep import _api

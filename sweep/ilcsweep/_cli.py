@@ -330,7 +330,7 @@ def _pairs(settings: Iterable[str]) -> dict[str, str]:
 
 
 def _as_json(value: Any) -> str:
-    """Strict JSON, which has no NaN or infinity: they become null, "inf" and "-inf"."""
+    """Write a value as strict JSON, in which NaN and the infinities become null, "inf" and "-inf"."""
 
     def strict(item: Any) -> Any:
         if isinstance(item, dict):

@@ -31,7 +31,7 @@ class Disagreement(Exception):
 
 
 def _rounded_otherwise(table: PointData) -> PointData:
-    """Whole numbers may be counts, and stay."""
+    """Return a table with other rounding errors. Whole numbers may be counts, and stay."""
     values = table.values
     shares = np.random.default_rng(0).uniform(-4, 4, values.shape)
     return PointData(values * (1 + EPS * shares * (values != values.round())), table.index)
@@ -41,8 +41,11 @@ def _rounded_otherwise(table: PointData) -> PointData:
 def require_agreement(
     name: str, found: Array, expected: Array, twin: Callable[[], Array], passed: int = 0
 ) -> None:
-    """Of (outputs, points). A few of these and of those that have `passed` may differ, as where a
-    search takes another turn. `twin` gives the expected values with other rounding."""
+    """Raise unless a GPU's results, (outputs, points), agree with the CPU's.
+
+    A few of these and of those that have `passed` may differ, as where a search takes another turn.
+    `twin` gives the expected values with other rounding.
+    """
     most_wrong = _MOST_WRONG * (found.shape[1] + passed)
     gap = np.abs(found - expected) - _RELATIVE * np.abs(expected) - _ABSOLUTE
     is_wrong = ~((gap <= 0) | (found == expected) | (np.isnan(found) & np.isnan(expected)))
@@ -60,14 +63,20 @@ def require_agreement(
 
 
 def once(call: Call, found: Array, on_cpu: Callable[[Call, int, bool], Array]) -> None:
-    """Small launches are checked until they add up to enough points."""
+    """Check a kernel's first launches against the CPU.
+
+    Small launches are checked until they add up to enough points.
+    """
     if checked[call.program] >= _POINTS:
         return
     some = np.unique(np.linspace(0, found.shape[1] - 1, _POINTS).round().astype(int))
     tables = [table.take(some.repeat(_LANES)) for table in call.tables]
 
     def alone(tables: list[PointData], denormals: bool = False) -> Array:
-        """Each point fills a register, as a neighbour's branches could change its steps."""
+        """Run some points on the CPU.
+
+        Each point fills a register, as a neighbour's branches could change its steps.
+        """
         with clock.compiling():
             return on_cpu(call._replace(tables=tables), len(some) * _LANES, denormals)[:, ::_LANES]
 

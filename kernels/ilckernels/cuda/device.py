@@ -59,14 +59,14 @@ class Card(NamedTuple):
         return work / min(self.thread_rate, self.multiprocessor_rate / BLOCK)
 
     def most_threads(self, work: float) -> int:
-        """In one launch; 0 if even one block would take too long."""
+        """Return the most threads for one launch, or 0 if even one block would take too long."""
         if self._block_seconds(work) > self.longest:
             return 0
         rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
         return max(int(self.longest * rate / (work + 1) / BLOCK), 1) * BLOCK
 
     def seconds(self, work: float, points: int, numbers: int) -> float:
-        """For a batch, while every core is launching as much."""
+        """Estimate the time for a batch, while every core is launching as much."""
         rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
         launches = math.ceil(points / self.most_threads(work))
         running = max(launches * self._block_seconds(work), points * work / rate)
@@ -119,7 +119,8 @@ def shun_idle_cupy() -> None:
 
 @functools.cache
 def obstacle() -> str:
-    """What keeps the CUDA back end from running here, with the remedy; empty if nothing does."""
+    """Return what keeps the CUDA back end from running here, with the remedy; empty if nothing
+    does."""
     if importlib.util.find_spec("cupy") is None:
         return (
             "CuPy is not installed. Install ilcsweep's extra cuda12 or cuda13, to suit the driver"
@@ -146,7 +147,7 @@ def obstacle() -> str:
 
 
 def devices() -> list[str]:
-    """A line for each device."""
+    """Return a line for each device."""
     import cupy
 
     lines = []

@@ -48,8 +48,8 @@ def compiled(name: str, text: str) -> Any:
 
 
 def batches(count: int, bytes_each: float, most: int = MOST_THREADS) -> Iterator[slice]:
-    """Parts of a batch, of at most `most`, that each fit in half of this thread's share of the
-    device's free memory."""
+    """Cut a batch into parts of a batch, of at most `most`, that each fit in half of this thread's
+    share of the device's free memory."""
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
     if bytes_each > free:
         raise MemoryError(
@@ -60,9 +60,12 @@ def batches(count: int, bytes_each: float, most: int = MOST_THREADS) -> Iterator
 
 
 def _packed(call: Call, points: int) -> tuple[Array, Array, Array]:
-    """All the tables' numbers, each table as (entry, row), so that neighbouring threads read
-    neighbouring addresses. Then for each table its start, its number of rows, and which of the
-    indices it uses; and those indices, (index, point)."""
+    """Return all the tables' numbers, each table as (entry, row), so that neighbouring threads read
+    neighbouring addresses.
+
+    Then for each table its start, its number of rows, and which of the indices it uses; and those
+    indices, (index, point).
+    """
     flat = [table.flat() for table in call.tables]
     numbers, start = np.empty(sum(one.size for one in flat) + 1), 0
     layout, indices = [], dict[tuple[int, bool], Array]()
@@ -80,7 +83,7 @@ def _packed(call: Call, points: int) -> tuple[Array, Array, Array]:
 
 
 def run(call: Call, points: int, outputs: int, most: int) -> Array:
-    """The program's output, (outputs, points), from launches of at most `most` threads."""
+    """Return the program's output, (outputs, points), from launches of at most `most` threads."""
     need, found = needs(call.program, call.counts), []
     numbers, layout, indices = _packed(call, points)
     if dump.is_wanted():

@@ -75,7 +75,7 @@ def _spelt(operand: Any) -> str:
 
 @functools.lru_cache(256)
 def source(program: Program) -> str:
-    """The kernel's text, but for common.cu."""
+    """Return the kernel's text, but for common.cu."""
     top, body = [_SIGNATURE.format(name=program.name)], []
     strides, tables = dict[str, str](), set[str]()
     for name, operation, operands in trace(program):

@@ -21,7 +21,10 @@ _SHAPES_AT_ONCE = 32  # that share panels found by halving
 
 
 def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
-    """A pole of Q or of R on the circle leaves F_p unbounded at every gain."""
+    """Run the z-domain test on a batch of loops.
+
+    A pole of Q or of R on the circle leaves F_p unbounded at every gain.
+    """
     (q, q_fails), (r, r_fails) = (_stable(one) for one in (spectra.filter, spectra.memory))
     by_channels = _one_channel if spectra.has_one_channel else channels.analyse
     peaks = by_channels(replace(spectra, filter=q, memory=r), request, backend)
@@ -34,7 +37,10 @@ def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
 
 
 def _stable(response: FrequencyResponse) -> tuple[FrequencyResponse, Array]:
-    """Without the poles of the rows that have unstable ones; and which rows those are."""
+    """Remove the poles of the rows that have unstable ones.
+
+    Returns the response, and those rows.
+    """
     poles, back_poles = response.poles, response.back_poles
     fails = np.asarray(cancel.unstable(side_by_side(poles, back_poles)).any(axis=1))
     if not fails.any():
@@ -68,7 +74,7 @@ def _panels(spectra: Spectra) -> Circle:
         return ByRule.of(spectra.poles(), spectra.degree(), start)
 
     def quadratic(z: Array) -> Array:
-        """The coefficients of abs(F)^2 in the gain."""
+        """Return the coefficients of abs(F)^2 in the gain."""
         kept, loop = (term[..., 0, 0] for term in spectra.terms(z))
         return np.concatenate([np.abs(kept) ** 2, (kept.conj() * loop).real, np.abs(loop) ** 2])
 
@@ -119,7 +125,7 @@ def within(passing: Array, gains: Array) -> Array:
 
 
 def gain_margin(passing: Array, gains: Array, worst: Array) -> Array:
-    """The largest factor on each gain that passes; `worst` is the highest of its peaks."""
+    """Return the largest factor on each gain that passes; `worst` is the highest of its peaks."""
     passing = np.where(np.abs(passing) >= HUGE / 2, np.copysign(np.inf, passing), passing)
     low, high = np.where(passing[:, :1] <= passing[:, 1:], passing, 0).T[..., None]
     signs = distinct_rows(gains)

@@ -30,7 +30,10 @@ def unstable(poles: Array) -> Array:
 
 
 def _divide(ascending: Array, root: complex) -> Array | None:
-    """sum_k c[k] z^k over (1 - root/z), if that leaves no remainder. It keeps its length."""
+    """Divide sum_k c[k] z^k by (1 - root/z), or return None if that leaves a remainder.
+
+    The quotient keeps the length of the coefficients.
+    """
     quotient, carry, size = np.zeros(len(ascending), complex), 0j, 0.0
     for k, coefficient in enumerate(ascending):  # from the low end, where errors shrink by 1/root
         quotient[k] = carry
@@ -39,7 +42,8 @@ def _divide(ascending: Array, root: complex) -> Array | None:
 
 
 def _partial_sums_vanish(ascending: Array, roots: Array) -> Array:
-    """(shapes, roots, k): whether the terms up to k, not all zero, add up to nothing at a root."""
+    """Say whether the terms up to k, not all zero, add up to nothing at a root, as (shapes, roots,
+    k)."""
     with np.errstate(all="ignore"):
         terms = ascending[:, None, :] * roots[:, :, None] ** np.arange(ascending.shape[1])
         sizes = np.abs(terms).cumsum(axis=2)
@@ -66,7 +70,7 @@ def within(response: FrequencyResponse) -> FrequencyResponse:
 
 
 def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
-    """The shapes in which some L_p may cancel an unstable pole, and those shapes split by p.
+    """Return the shapes in which some L_p may cancel an unstable pole, and those shapes split by p.
 
     The second result has top + 1 shapes for each of the first, each with only p = 0, and with
     whatever cancels taken out.
@@ -95,7 +99,7 @@ class Series(NamedTuple):
     terms: Array
 
     def fill_in(self, values: Array, z: Array) -> None:
-        """Near the centre, where a pole over a zero has left only rounding."""
+        """Replace the values near the centre, where a pole over a zero has left only rounding."""
         x = (z - self.centre) / self.radius
         near = np.abs(x) < 1 / 2
         values[near] = np.tensordot(np.vander(x[near], len(self.terms), True), self.terms, 1)
@@ -115,7 +119,10 @@ def _round_pole(shape: Spectra, pole: complex, poles: Array) -> Series | None:
 
 @np.errstate(all="ignore")
 def series_at_poles(spectra: Spectra) -> list[list[Series] | None]:
-    """For each shape: P L round each unstable pole, or None if one of them is not cancelled."""
+    """Expand P L round each unstable pole of each shape.
+
+    A shape gets None if one is not cancelled.
+    """
     found: list[list[Series] | None] = [[] for _ in range(len(spectra))]
     forwards, backwards = spectra.open_loop.poles, spectra.open_loop.back_poles
     places = for_batch(side_by_side(forwards, 1 / backwards.conj()), len(spectra))

@@ -21,7 +21,8 @@ _SHAPES_AT_ONCE = 32
 
 
 def _gains_that_shorten(x: Array, y: Array) -> Array:
-    """The least and the greatest g with abs(x - g y) <= UNITY; inf and -inf if there is none."""
+    """Return the least and the greatest g with abs(x - g y) <= UNITY; inf and -inf if there is
+    none."""
     a, b, c = np.vecdot(y, y).real, np.vecdot(x, y).real, np.vecdot(x, x).real - UNITY**2
     with np.errstate(all="ignore"):
         far = b + np.copysign(np.sqrt(b * b - a * c), b)
@@ -38,7 +39,7 @@ class _Loops:
         self.is_unbounded = np.array([series is None for series in self.series])
 
     def terms(self, z: Array) -> Array:
-        """A and G, (shape, z, 2, channels, channels)."""
+        """Return a and G, (shape, z, 2, channels, channels)."""
         with np.errstate(all="ignore"):
             correction = np.array(self.spectra.correction(z), complex)
         for own, series in zip(correction, self.series, strict=True):
@@ -49,7 +50,10 @@ class _Loops:
 
     def nodes(self) -> Array:
         def entries(z: Array) -> Array:
-            """An offset makes an entry that is only rounding count as small beside its matrix."""
+            """Return the entries of A and G.
+
+            An offset makes an entry that is only rounding count as small beside its matrix.
+            """
             terms = np.moveaxis(self.terms(z), 1, -1)
             return (terms + np.abs(terms).max(axis=(2, 3, 4), keepdims=True)).reshape(-1, len(z))
 
@@ -78,7 +82,7 @@ class _Loops:
                 break
 
     def peaks(self, request: Request, passing: Array, at_ends: Array) -> list[Array]:
-        """The peaks, their theta and any response. Narrows the gains that pass."""
+        """Return the peaks, their theta and any response; and narrow the gains that pass."""
         gains, ends = self.spectra.gains, np.array([0, np.pi])
         theta = self.nodes() if request.exact else request.theta
         terms = self.terms(on_circle(theta))
@@ -97,7 +101,7 @@ class _Loops:
 
 
 def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
-    """As for one channel, but without Parseval's ratios."""
+    """Run the z-domain test as for one channel, but without Parseval's ratios."""
     if len(spectra) > _SHAPES_AT_ONCE:
         return Peaks.joined([analyse(s, request, backend) for s in spectra.split(_SHAPES_AT_ONCE)])
     sought = -HUGE * (spectra.gains.min() < 0), HUGE * (spectra.gains.max() > 0)

@@ -37,12 +37,12 @@ def on_circle(theta: Array) -> Array:
 
 
 def _surveys(points: int) -> int:
-    """The groups that it takes to look at about one point of each panel."""
+    """Count the groups of nodes that it takes to look at about one point of each panel."""
     return 1 + points // (NODES * (NODES + ENDS))
 
 
 def _as_visited(at_ends: Array, listed: Array) -> Array:
-    """Rows of values in the order of the visit. The last group is filled with repeats."""
+    """Return rows of values in the order of the visit. The last group is filled with repeats."""
     count = listed.shape[1]
     surveyed = np.linspace(0, count - 1, _surveys(count) * NODES - ENDS).round().astype(int)
     in_groups = np.minimum(np.arange(count + -count % NODES), count - 1)
@@ -67,7 +67,7 @@ class Listed:
         return cls(PointData(on_circle(visited)), PointData(visited), *counts)
 
     def tabulate(self, function: Callable[[Array], Array]) -> Array:
-        """A function's values (rows, z) at every point that is visited."""
+        """Return a function's values (rows, z) at every point that is visited."""
         z = self.z.values[0]
         return _as_visited(function(z[:ENDS]), function(z[self.surveys * NODES :][: self.count]))
 
@@ -76,12 +76,12 @@ class Listed:
             yield Nodes(self.z + k * NODES, self.theta + k * NODES, k)
 
     def visit(self, code: Code) -> tuple[Iterator[Nodes], Iterator[Nodes]]:
-        """A loop over the survey, and one over the panels."""
+        """Return a loop over the survey, and one over the panels."""
         return self._nodes(code, 0, self.surveys), self._nodes(code, self.surveys, self.groups)
 
 
 def _turn(angle: Value) -> Complex:
-    """exp(i angle), by its series, for angles up to 1."""
+    """Return exp(i angle), by its series, for angles up to 1."""
     square = -(angle * angle)
     cosine: Value = 0
     sine: Value = 0
@@ -130,8 +130,11 @@ class ByRule:
         return v.panels
 
     def visit(self, code: Code) -> tuple[Iterator[Nodes], Iterator[Nodes]]:
-        """A loop over the survey, and one over the panels. A shape that has fewer panels than its
-        neighbours in the register goes on with panels of no width."""
+        """Return a loop over the survey, and one over the panels.
+
+        A shape that has fewer panels than its neighbours in the register goes on with panels of no
+        width.
+        """
         room = self.most + 2 * NODES
         ends_z, ends_theta = code.scratch(room, is_complex=True), code.scratch(room)
         ends_z.write([1.0, -1.0, -1.0])

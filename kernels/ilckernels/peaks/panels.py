@@ -40,12 +40,12 @@ _MOST_PANELS = 50_000
 
 
 def fewest(degree: int, start: float) -> int:
-    """The rule's number of panels from theta = start to pi, with no poles."""
+    """Return the rule's number of panels from theta = start to pi, with no poles."""
     return int((np.pi - start) / 2 * (PER_DEGREE * degree + AT_LEAST)) + 1
 
 
 def most(poles: Array, degree: int, start: float) -> int:
-    """A bound on the rule's number of panels, for any row of poles."""
+    """Return a bound on the rule's number of panels, for any row of poles."""
     nearness = np.arcsinh(np.pi / np.abs(1 - np.abs(poles))) + 2
     return fewest(degree, start) + int(_PANELS_A_POLE * nearness.sum(axis=1).max(initial=0)) + 4
 
@@ -55,12 +55,12 @@ class Panels(NamedTuple):
     widths: Array  # half of each panel's
 
     def angles(self) -> Array:
-        """theta, (panels, nodes)."""
+        """Return theta at each node, as (panels, nodes)."""
         return self.lefts[:, None] + self.widths[:, None] * (1 + POINTS)
 
 
 def fitted(values: Callable[[Array], Array], degree: int, start: float) -> Panels:
-    """Panels from theta = start to pi on which each row of `values(z)` is a polynomial."""
+    """Return panels from theta = start to pi on which each row of `values(z)` is a polynomial."""
     count = fewest(degree, start)
     width = (np.pi - start) / count / 2
     todo = Panels(start + 2 * width * np.arange(count), np.full(count, width))

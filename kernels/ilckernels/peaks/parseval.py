@@ -80,7 +80,10 @@ def _parseval(
 def ratios(
     spectra: Spectra, circle: Circle, peak: Array, trials: tuple[int, ...], backend: Backend
 ) -> Array:
-    """(n, shape, gain) for the whole law, whose `peak` is (shape, gain)."""
+    """Return Parseval's ratios for the whole law, as (n, shape, gain).
+
+    Its `peak` is (shape, gain).
+    """
     spectra, last_taps = spectra.by_last_tap()
     shapes = np.arange(len(spectra)).repeat(peak.shape[1])
     each = taken((circle, LoopResponse.of(spectra, circle, last_taps[-1:])), shapes)

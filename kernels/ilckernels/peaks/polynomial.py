@@ -46,14 +46,18 @@ _CHEBYSHEV_TO_POWERS = np.array(
 
 
 def _folded(values: list[Value]) -> tuple[list[Value], list[Value]]:
-    """Twice the even and the odd part, less the first value: a constant stays exactly constant."""
+    """Return twice the even and the odd part, less the first value: a constant stays exactly
+    constant."""
     pairs = list(zip(values[:_HALF], values[::-1], strict=False))
     twice_first = values[0] + values[0]
     return [a + b - twice_first for a, b in pairs], [a - b for a, b in pairs]
 
 
 def bernstein(values: list[Value]) -> list[Value]:
-    """The Bernstein coefficients. They serve as bounds only, to 1e-12 of the values' range."""
+    """Return the Bernstein coefficients.
+
+    They serve as bounds only, to 1e-12 of the values' range.
+    """
     even, odd = _folded(values)
     direct, mirrored = _TO_BERNSTEIN[:_HALF, :_HALF], _TO_BERNSTEIN[::-1][:_HALF, :_HALF]
     sums = [combine(column, even, values[0]) for column in ((direct + mirrored).T / 2).tolist()]
@@ -63,8 +67,11 @@ def bernstein(values: list[Value]) -> list[Value]:
 
 
 def powers(values: list[Value]) -> list[Value]:
-    """The coefficients of the powers of x. They come by way of the Chebyshev coefficients, which
-    decay, and so tame the large entries of the second matrix."""
+    """Return the coefficients of the powers of x.
+
+    They come by way of the Chebyshev coefficients, which decay, and so tame the large entries of
+    the second matrix.
+    """
     parts = _folded(values)
     series = [combine(TO_CHEBYSHEV[:_HALF, k].tolist(), parts[k % 2]) for k in range(NODES)]
     series[0] += values[0]
@@ -79,7 +86,7 @@ def evaluate(coefficients: list[Value], x: Value) -> Value:
 
 
 def fold(join: Callable[[Value, Value], Value], values: list[Value]) -> Value:
-    """As a tree, whose branches need not wait for each other."""
+    """Combine values as a tree, whose branches need not wait for each other."""
     while len(values) > 1:
         values = list(map(join, values[::2], values[1::2]))
     return values[0]
@@ -94,7 +101,7 @@ class Pieces:
         self.at = code.variables(start=where(wanted, 0.0, 1.0), length=where(wanted, 1.0, 0.0))
 
     def each(self, whole: list[Value], usually: float) -> Iterator[list[Value]]:
-        """A loop over the pieces' Bernstein coefficients. Its body must call `halve`."""
+        """Loop over the pieces' Bernstein coefficients. Its body must call `halve`."""
         code, at = self.code, self.at
         for _ in code.repeat(_MOST_PIECES, usually):
             piece = code.local(whole)
@@ -107,7 +114,7 @@ class Pieces:
             code.leave_unless(at.start < 1.0)
 
     def halve(self, wanted: Condition) -> Condition:
-        """Returns where the piece is to be dealt with as it is."""
+        """Halve the piece where that is `wanted`, and return where it is to be dealt with as it is."""
         is_left = self.at.start < 1.0
         self._is_halved = is_left & wanted & (self.at.length > _SHORTEST_PIECE)
         return is_left & ~self._is_halved
@@ -116,7 +123,8 @@ class Pieces:
         return 2.0 * (self.at.start + share * self.at.length) - 1.0
 
     def _restrict(self, piece: Rows) -> None:
-        """In place, by de Casteljau's rule."""
+        """Restrict the Bernstein coefficients to the piece in hand, in place, by de Casteljau's
+        rule."""
         code, start = self.code, self.at.start
         share = self.at.length / (1.0 - start)
         for level in code.range(1, NODES):
@@ -129,8 +137,10 @@ class Pieces:
 
 
 def _turns(values: list[Value], slack: Value) -> tuple[Condition, Value]:
-    """Whether coefficients rise again after a fall; and where, in [0, 1], they stop rising. The
-    `slack` is for an end with no slope, as at z = 1, where rounding would make a turn."""
+    """Say whether coefficients rise again after a fall; and where, in [0, 1], they stop rising.
+
+    The `slack` is for an end with no slope, as at z = 1, where rounding would make a turn.
+    """
     fell = values[1] < values[0] - slack
     again, rises = fell & ~fell, where(values[1] < values[0], 0.0, 1.0)
     for k in range(2, NODES):
@@ -143,7 +153,10 @@ def _turns(values: list[Value], slack: Value) -> tuple[Condition, Value]:
 def _climb(
     code: Code, terms: list[Value], bracket: list[Value], wanted: Condition, found: Variables
 ) -> None:
-    """Newton's method on the slope, kept within (low, first x, high)."""
+    """Find a maximum by Newton's method on the slope.
+
+    `bracket` has the low end, the start and the high end.
+    """
     v = code.variables(low=bracket[0], x=bracket[1], high=bracket[2], going=where(wanted, 1.0, 0.0))
     for _ in code.repeat(_MOST_NEWTON_STEPS, usually=4):
         x, going = v.x, v.going > 0.0
@@ -167,8 +180,11 @@ def _climb(
 def raise_to_maximum(
     code: Code, whole: list[Value], terms: list[Value], wanted: Condition, found: Variables
 ) -> None:
-    """Where the polynomial exceeds `found.top`, put its maximum there and the place in `found.x`.
-    `whole` are its Bernstein coefficients, and `terms` those of its powers."""
+    """Raise `found.top` to the polynomial's maximum where that is higher, and put its place in
+    `found.x`.
+
+    `whole` are its Bernstein coefficients, and `terms` those of its powers.
+    """
     pieces = Pieces(code, wanted)
     for piece in pieces.each(whole, usually=1):
         may_win = fold(larger, piece) > found.top * BETTER

@@ -23,7 +23,7 @@ _CHAINS = 4  # of maxima, that need not wait for each other
 
 
 def coefficients(kept: Value, loop: Value, centre: Value) -> list[Value]:
-    """q, b and a."""
+    """Return the coefficients q, b and a at one node."""
     rest = kept - loop * centre
     return [abs2(rest), -2.0 * dot(rest, loop), abs2(loop)]
 
@@ -41,7 +41,7 @@ def tighten(quadratic: list[Value], centre: Value, wanted: Condition, passing: V
 
 
 def _weighed(rows: Rows, t: Value, square: Value, count: int = NODES) -> list[Value]:
-    """q + t b + square a, from rows that have NODES of each."""
+    """Return q + t b + square a, from rows that have NODES of each."""
     return [rows[j] + t * rows[NODES + j] + square * rows[2 * NODES + j] for j in range(count)]
 
 
@@ -56,7 +56,7 @@ class AtSamples:
                 self.values[k * NODES + j] = value
 
     def bound(self, t: Value, square: Value) -> Value:
-        """Of q + t b + square a."""
+        """Return an upper bound on q + t b + square a."""
         tops = self.code.local([-np.inf] * _CHAINS)
         for j in self.code.range(0, NODES, _CHAINS):  # unrolled, LLVM would copy them all first
             values = _weighed(self.bounds + j, t, square, _CHAINS)
@@ -64,7 +64,8 @@ class AtSamples:
         return polynomial.fold(larger, tops.read(_CHAINS))
 
     def maximum(self, gain: Value, floor: Value, wanted: Condition) -> Variables:
-        """`top` is the maximum, if that is above `floor`, and `x` its place in [-1, 1]."""
+        """Return the maximum at a gain as `top`, if it is above `floor`, and its place in [-1, 1]
+        as `x`."""
         t = gain - self.centre
         top = self.bound(t, t * t)
         return self.code.variables(top=where(wanted & (top > floor * BETTER), top, floor), x=0.0)

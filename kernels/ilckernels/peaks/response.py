@@ -22,7 +22,7 @@ _AT_ONCE = 4  # steps of Horner's rule for each visit to a node
 
 
 def bits(code: Code, number: Value, count: Whole) -> Iterator[Condition]:
-    """A loop over the lowest bits of a whole number, from the last."""
+    """Loop over the lowest bits of a whole number, from the last."""
     v = code.variables(left=number)
     for _ in code.range(count):
         half = (0.5 * v.left).call("floor")
@@ -138,7 +138,7 @@ class LoopResponse:
         )
 
     def terms(self, code: Code, nodes: Nodes) -> Iterator[Terms]:
-        """A loop over the L_p. An infinite P becomes HUGE."""
+        """Loop over the L_p. An infinite P becomes HUGE."""
         term, *filters = (response.at(code, nodes) for response in self.responses)
         loop, base, power = code.scratch(NODES, True), code.scratch(NODES, True), self.power[0]
         for j in code.range(NODES):

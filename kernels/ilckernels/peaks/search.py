@@ -58,7 +58,10 @@ class _Gains:
 
     @classmethod
     def of(cls, gains: Array, shapes: int, backend: Backend) -> tuple[_Gains, int]:
-        """For each share of each shape in turn; and the number of shares."""
+        """Share out each shape's gains among lanes.
+
+        Returns them for each share in turn, and the number of shares.
+        """
         gains, count = distinct_rows(gains), gains.shape[1]
         runs = -(-count // _RUN)
         shares = min(-(-_ENOUGH[backend.name] // shapes), runs)
@@ -93,7 +96,7 @@ class _Search:
             yield run, self.leaders + (last * self.gains.runs + run) * _LEADER
 
     def _each_gain(self, last: Whole, run: Whole) -> Iterator[tuple[Index, Value]]:
-        """Its row among the peaks, and its value."""
+        """Loop over a group's gains, giving each one's row among the peaks and its value."""
         gains = self.gains
         for j in self.code.range(run * gains.length, (run + 1) * gains.length):
             yield last * gains.runs * gains.length + j, gains.values[j]
@@ -139,8 +142,11 @@ class _Search:
         return where(b * b > 4 * _ALL_BUT_INVERTS * a * q, -0.5 * b / a, 0.0)
 
     def _may_beat(self, panel: AtSamples, run: Index, leader: Rows) -> Value:
-        """Above 0 unless every quadratic of the panel stays below the leader's over the run, which
-        it does if their three Bernstein coefficients in the gain do."""
+        """Return a positive number if the panel may beat a group's candidate.
+
+        It cannot if the three Bernstein coefficients in the gain of each of its quadratics stay
+        below the candidate's.
+        """
         code, (q, b, a) = self.code, coefficients(*_terms_of(leader), panel.centre)
         low, high = (end - panel.centre for end in (self.gains.spans + 2 * run).read(2))
         pairs = code.local([low, low, high, high, low, high])
@@ -193,7 +199,10 @@ def _peaks(
 def peaks(
     spectra: Spectra, circle: Circle, is_exact: bool, locate: bool, backend: Backend
 ) -> Peaks:
-    """For loops with no pole on or outside the unit circle. Exact peaks are so to about 1e-12."""
+    """Find the peaks of loops that have no pole on or outside the unit circle.
+
+    Exact peaks are accurate to about 1e-12.
+    """
     spectra, last_taps = spectra.by_last_tap()
     shapes, taps = spectra.taps.shape
     gains, shares = _Gains.of(spectra.gains, shapes, backend)

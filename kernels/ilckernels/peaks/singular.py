@@ -40,7 +40,10 @@ _BESIDE_A_NODE = 1e-100
 
 
 def _largest_eigenvalue(code: Code, gram: Rows, n: int) -> Value:
-    """Of a Hermitian matrix H with a trace of 1: tr(H H^p) / tr(H^p), as p is doubled."""
+    """Return the largest eigenvalue of a Hermitian matrix H whose trace is 1.
+
+    It is the limit of tr(H H^p) / tr(H^p) as p is doubled.
+    """
     if n == 2:
         return 0.5 + sqrt(abs2(gram[0].real - 0.5) + abs2(gram[1]))
     power, square = code.scratch(n * n, True), code.scratch(n * n, True)
@@ -72,7 +75,10 @@ def _square_norm(code: Code, f: list[Value], n: int) -> Value:
 
 
 def _between_nodes(code: Code, f: Rows, nodes: Rows, x: Value, size: int) -> list[Value]:
-    """A panel's matrices at x, by the barycentric formula. `nodes` has its places and weights."""
+    """Return a panel's matrices at x, by the barycentric formula.
+
+    `nodes` has its places and weights.
+    """
     sums, v = code.local([0] * size, is_complex=True), code.variables(total=0.0)
     for j in code.range(NODES):
         weight = nodes[NODES + j] / (x - nodes[j] + _BESIDE_A_NODE)
@@ -82,7 +88,8 @@ def _between_nodes(code: Code, f: Rows, nodes: Rows, x: Value, size: int) -> lis
 
 
 def _climb(code: Code, f: Rows, nodes: Rows, j: Index, n: int, start: Value) -> Variables:
-    """The `top` between the neighbours of node j, whose own value is `start`; and its place `x`."""
+    """Return the `top` between the neighbours of node j, whose own value is `start`; and its place
+    `x`."""
     ends = nodes[(j - 1).at_least(0)], nodes[(j + 1).at_most(NODES - 1)]
     v = code.variables(low=ends[0], high=ends[1], x=nodes[j], top=start)
     for _ in code.range(_SECTIONS):
@@ -96,7 +103,10 @@ def _climb(code: Code, f: Rows, nodes: Rows, j: Index, n: int, start: Value) -> 
 
 
 def _is_summit(values: Rows, j: Index, best: Value) -> Condition:
-    """Between nodes a maximum rises by less than it falls to its neighbours."""
+    """Say whether node j is a local maximum that could beat the best.
+
+    Between nodes a maximum rises by less than it falls to its neighbours.
+    """
     near = [values[(j + k).at_least(0).at_most(NODES - 1)] for k in (-2, -1, 1, 2)]
     lowest = smaller(smaller(near[0], near[1]), smaller(near[2], near[3]))
     return (values[j] >= larger(near[1], near[2])) & (2.0 * values[j] - lowest > best * BETTER)
@@ -126,8 +136,11 @@ def _singular_peak(
 
 
 def peaks(terms: Array, theta: Array, gains: Array, is_exact: bool, backend: Backend) -> Array:
-    """The peaks and their theta, (2, shape, gain). `terms` has A and G, (shape, theta, 2, n, n).
-    If `is_exact` the theta are the nodes of panels, and otherwise only they count."""
+    """Return the peaks and their theta, (2, shape, gain).
+
+    `terms` has A and G, (shape, theta, 2, n, n). If `is_exact` the theta are the nodes of panels,
+    and otherwise only they count.
+    """
     own = PointData(terms.astype(complex), np.arange(len(terms)).repeat(gains.shape[1]))
     counts = Count(len(theta)), Count(len(theta) // NODES * is_exact)
     arguments = own, PointData(theta[None]), PointData(gains.ravel()), terms.shape[-1], *counts

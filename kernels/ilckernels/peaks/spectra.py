@@ -17,7 +17,7 @@ _OPERATORS = ("plant", "learning", "filter", "memory")
 
 
 def largest_singular_value(f: Array) -> Array:
-    """Of each square matrix; inf if it is not finite."""
+    """Return the largest singular value of each square matrix, or inf if it is not finite."""
     if f.shape[-1] == 1:
         return np.abs(f[..., 0, 0])
     with np.errstate(all="ignore"):
@@ -95,12 +95,12 @@ class Spectra:
         return (self.take(slice(start, start + size)) for start in range(0, len(self), size))
 
     def whole(self) -> Spectra:
-        """With only the last p, whose L_p is all of L."""
+        """Return these loops with only the last p, whose L_p is all of L."""
         first = np.full(len(self), 1 - self.taps.shape[1])
         return replace(self, plant=self.plant.shifted(self.first - first), first=first, top=0)
 
     def by_last_tap(self) -> tuple[Spectra, Array]:
-        """The same loops of one channel, with a first tap of 0 if some L_p are empty; and
+        """Return the same loops of one channel, with a first tap of 0 if some L_p are empty; and
         (p, shape), the last tap of each L_p that is not 0."""
         loops = self
         if self.first.max() > 0:
@@ -111,18 +111,20 @@ class Spectra:
         return loops, last_acting[np.arange(len(self)), last]
 
     def degree(self) -> int:
-        """A bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
+        """Return a bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
         spans = sum(response.degree() for response in self.responses) + self.taps.shape[1] - 1
         return int(spans + np.abs(self.power).max(initial=0))
 
     def poles(self) -> Array:
-        """All that make abs(F_p) vary quickly near them, (shapes, poles)."""
+        """Return the poles near which abs(F_p) varies quickly, as (shapes, poles)."""
         poles = side_by_side(*(response.all_poles() for response in self.responses))
         return for_batch(poles, len(self))
 
     def correction(self, z: Array) -> Array:
-        """P L or L P, with all the taps, as (shapes, z, channels, channels). For one channel an
-        infinite P comes out as HUGE."""
+        """Return P L or L P, with all the taps, as (shapes, z, channels, channels).
+
+        For one channel an infinite P comes out as HUGE.
+        """
         powers = z ** np.arange(self.taps.shape[1])[:, None]
         taps = np.moveaxis(np.tensordot(self.taps, powers, (1, 0)), -1, 1)
         if self.has_one_channel:
@@ -132,7 +134,7 @@ class Spectra:
         return multiply(law, plant) if self.of_input else multiply(plant, law)
 
     def filtered(self, correction: Array, z: Array) -> list[Array]:
-        """Q R, and Q times a correction: the A and the G of F = A - g G."""
+        """Return Q R, and Q times a correction: the A and the G of F = A - g G."""
         q, r = self.filter.at(z), multiply(self.memory.at(z), np.eye(correction.shape[-1]))
         return list(np.broadcast_arrays(multiply(q, r), multiply(q, correction)))
 
@@ -140,7 +142,7 @@ class Spectra:
         return self.filtered(self.correction(z), z)
 
     def response(self, z: Array) -> Array:
-        """abs(F_p) for one channel, as (p, shape, gain, z)."""
+        """Return abs(F_p) for one channel, as (p, shape, gain, z)."""
         loops, last_taps = self.by_last_tap()
         kept, through = (t[..., 0, 0] for t in replace(loops, taps=np.ones((1, 1))).terms(z))
         sums = np.cumsum(loops.taps[..., None] * z ** np.arange(loops.taps.shape[1])[:, None], 1)
@@ -178,7 +180,7 @@ class Peaks:
 
     @classmethod
     def joined(cls, parts: list[Peaks]) -> Peaks:
-        """Of consecutive shapes."""
+        """Join the results of consecutive shapes."""
         arrays = {
             name: np.concatenate([getattr(part, name) for part in parts], _SHAPE_AXIS.get(name, 1))
             for name, values in vars(parts[0]).items()

@@ -30,7 +30,7 @@ _MOST_PRODUCTS = 200_000
 
 
 def _of_diagonal(loops: Loops) -> Array:
-    """rho, if F is block triangular and time-invariant."""
+    """Return rho, if F is block triangular and time-invariant."""
     blocks = [loops.diagonal()]
     if loops.skip and loops.of_input:  # where nothing is learnt, the filter acts alone
         blocks.append(loops.dense(loops.filter @ loops.memory, samples=1))
@@ -39,7 +39,10 @@ def _of_diagonal(loops: Loops) -> Array:
 
 
 def _unfiltered(shape: Loops, gains: Array, verdict: bool) -> Bounds:
-    """The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains."""
+    """Bound rho at several gains of a loop with no filter.
+
+    The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains.
+    """
     rows = shape.mapped_rows
     bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains, verdict)
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
@@ -59,7 +62,7 @@ def _by_lapack(batch: Batch, points: Array, bounds: Bounds, verdict: bool) -> No
 
 
 def _rounds(loops: Loops) -> list[Round]:
-    """Ever longer ones, for as long as a round costs less than a decomposition."""
+    """Plan ever longer rounds of powers, for as long as one costs less than a decomposition."""
     order = loops.samples * loops.channels
     most = max(
         _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / step_operations(loops), 8 * order
@@ -73,8 +76,11 @@ def _rounds(loops: Loops) -> list[Round]:
 
 
 def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None = None) -> Bounds:
-    """rho and its bounds, for each point. If a mask of points is given, they are found only there,
-    and only so closely as to say whether rho < 1."""
+    """Return rho and its bounds, for each point.
+
+    If a mask of points is given, they are found only there, and only so closely as to say whether
+    rho < 1.
+    """
     loops, count, backend = batch.loops, batch.gains.shape[1], backend or Backend()
     backend.used.add("cpu")  # which judges the powers, wherever they are made
     verdict = undecided is not None

@@ -33,9 +33,9 @@ class Bounds(NamedTuple):
         return error <= _RELATIVE_ERROR * self.lower + _ABSOLUTE_ERROR
 
     def is_decided(self) -> Array:
-        """Whether they say on which side of 1 the radius lies."""
+        """Say where the bounds show on which side of 1 the radius lies."""
         return (self.upper < CONVERGENT) | (self.lower >= CONVERGENT)
 
     def suffice(self, verdict: bool) -> Array:
-        """For a `verdict` alone, or else for rho itself."""
+        """Say where the bounds are close enough, for a `verdict` alone or else for rho itself."""
         return self.is_decided() if verdict else self.is_accurate()

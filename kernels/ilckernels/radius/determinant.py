@@ -39,7 +39,8 @@ class _Stretch(NamedTuple):
 
 
 def _step(run: Run, backward: Array, weights: Array) -> _Stretch:
-    """The form's derivatives by the `backward` unknowns and states, and the others' dynamics."""
+    """Return the form's derivatives by the `backward` unknowns and states, and the others'
+    dynamics."""
     count, is_back = len(run.kinds), backward[len(run.kinds) :]
     own = hermitian(run.left) @ (run.right * weights[..., None])
     forth = np.where(is_back[:, None], 0, run.dynamics)
@@ -52,7 +53,10 @@ def _step(run: Run, backward: Array, weights: Array) -> _Stretch:
 
 
 def _well_scaled(runs: list[Run], backward: Array, slope: float) -> list[Run]:
-    """In the frame, or the two directions' couplings across a stretch differ by too many digits."""
+    """Return the runs in coordinates that follow the frame.
+
+    Otherwise the two directions' couplings across a stretch would differ by too many digits.
+    """
     is_back = backward[len(runs[0].kinds) :]
     growth = np.exp2(np.where(is_back, -slope, slope))
     runs = in_one_basis([run.map(lambda m: m[None]) for run in runs], is_back, growth)
@@ -60,8 +64,10 @@ def _well_scaled(runs: list[Run], backward: Array, slope: float) -> list[Run]:
 
 
 def log_size(runs: list[Run], channels: int, slope: float, values: Array) -> Array:
-    """log2 abs(det(e - F)) at each of the `values`, but for a constant. The runs are one loop's,
-    `shifted`."""
+    """Return log2 abs(det(e - F)) at each of the `values`, but for a constant.
+
+    The runs are one loop's, `shifted`.
+    """
     backward = of_multipliers(runs)
     runs = _well_scaled(runs, backward, slope)
     weights = np.ones((len(values), runs[0].left.shape[1]), complex)

@@ -35,7 +35,7 @@ _OPERATIONS = 4000
 
 
 def operations(loops: Loops) -> float:
-    """Of one loop's proof, at the speed of a product's."""
+    """Estimate the cost of one loop's proof, in operations at the speed of a product's."""
     if loops.states > _MOST_STATES:
         return np.inf
     return _OVERHEAD + _OPERATIONS * loops.states**3 * loops.samples.bit_length()
@@ -44,7 +44,7 @@ def operations(loops: Loops) -> float:
 def _has_eigenvalue(
     loop: Loops, outline: Outline, slope: float, centre: complex, reach: float
 ) -> bool:
-    """Whether one is shown to be within `reach` of the centre."""
+    """Say whether an eigenvalue is shown to lie within `reach` of the centre."""
     runs = runs_of(loop, outline.edges, shifted=True)
     values = centre + reach / 2 * np.append(0, np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS))
 
@@ -62,7 +62,10 @@ def _has_eigenvalue(
 
 @np.errstate(all="ignore")
 def lower_bound(loops: Loops, estimates: Array, slope: Array) -> Array:
-    """Of rho: above 1, or else 0. Each loop has a rough eigenvalue, and a frame that suits it."""
+    """Return a lower bound on rho that is above 1, or else 0.
+
+    Each loop has a rough eigenvalue, and a frame that suits it.
+    """
     least, beyond = np.zeros(len(loops)), np.abs(estimates) - 1
     hopeful = np.flatnonzero(np.isfinite(beyond) & (beyond > _CLEAR))
     if not len(hopeful) or (outline := Outline.of(loops)) is None:

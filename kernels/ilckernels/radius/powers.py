@@ -44,7 +44,7 @@ def even_slope(right: Snapshots, left: Snapshots, place: Array) -> Array:
 
 
 def _times(loops: Loops, f: Stage, x: Array, frame: Array) -> Array:
-    """F x, both in the frame."""
+    """Return F x, with both vectors in the frame."""
     signal = (x / frame).reshape(len(x), loops.samples, -1)
     parts = (product(f, part, len(x), loops.channels) for part in (signal.real, signal.imag))
     return (next(parts) + 1j * next(parts)).reshape(x.shape) * frame
@@ -53,7 +53,7 @@ def _times(loops: Loops, f: Stage, x: Array, frame: Array) -> Array:
 def eigenvalue(
     loops: Loops, right: Snapshots, left: Snapshots, frame: Array
 ) -> tuple[Array, Array]:
-    """The outermost eigenvalue, and a bound on its error."""
+    """Return the outermost eigenvalue, and a bound on its error."""
     f, x, y = loops.iteration, right.outermost(frame), left.outermost(1 / frame)
     if not np.iscomplexobj(right.vectors):  # either of a conjugate pair may have come up
         is_other = np.abs((y * x).sum(axis=1)) > np.abs(np.vecdot(y, x))
@@ -70,7 +70,7 @@ def eigenvalue(
 def _one_round(
     loops: Loops, slope: Array, plan: Round, backend: Backend, verdict: bool
 ) -> tuple[Bounds, Array]:
-    """The bounds, and the slope for the next round."""
+    """Run one round of powers. Returns the bounds, and the slope for the next round."""
     place = places(loops)
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
     frame = np.exp2(slope[:, None] * place)
@@ -96,8 +96,11 @@ def _one_round(
 def search(
     loops: Loops, rounds: list[Round], verdict: bool, slope: Array, backend: Backend, most: float
 ) -> Bounds:
-    """Each loop takes part in the rounds until its bounds are accurate, or give the `verdict`, or a
-    round would cost it the `most` products. `slope` is the first frame's."""
+    """Bound rho by rounds of powers.
+
+    Each loop takes part in the rounds until its bounds are accurate, or give the `verdict`, or a
+    round would cost it the `most` products. `slope` is the first frame's.
+    """
     bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
     for plan in rounds:
         for some in in_parts(left, loops, plan, backend):

@@ -31,8 +31,11 @@ _RADIUS = 1 - 1e-9
 
 
 def _flattest(loops: Loops, backend: Backend) -> Array:
-    """The slope of the frame in which an impulse in the middle of the trial grows least. A wave
-    that grows as it travels, and then leaves the trial, shrinks in a frame that falls its way."""
+    """Return the slope of the frame in which an impulse in the middle of the trial grows least.
+
+    A wave that grows as it travels, and then leaves the trial, shrinks in a frame that falls its
+    way.
+    """
     place = places(loops)
     steepest = MOST_BITS / max(place.max(), 1)
     slopes = np.minimum(_SLOPES, steepest)
@@ -67,7 +70,8 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bou
 
 @np.errstate(all="ignore")
 def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
-    """Bounds, which may decide nothing; and the slope of a frame that suits each loop."""
+    """Return bounds on rho, which may decide nothing, and the slope of a frame that suits each
+    loop."""
     bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), np.zeros(len(loops))
     for some in in_parts(left, loops, _SPREADING, backend):
         slope[some] = _flattest(loops.take(some), backend)

@@ -36,7 +36,7 @@ class _Spectrum(NamedTuple):
 
 @np.errstate(all="ignore")
 def certify(matrix: Array, offset: float, factors: Array, verdict: bool) -> Bounds:
-    """The largest abs(offset + factor eigenvalue), for each of `factors`."""
+    """Bound the largest abs(offset + factor eigenvalue) of a matrix, for each of `factors`."""
     best = Bounds.unknown(len(factors))
     if not np.isfinite(matrix).all():
         return best
@@ -61,7 +61,10 @@ def certify(matrix: Array, offset: float, factors: Array, verdict: bool) -> Boun
 
 
 def _next_slope(tried: list[float], obstacles: Array, tilts: Array, order: int) -> float | None:
-    """`obstacles` has, for each factor that is not settled, the eigenvalue that is in its way."""
+    """Choose the next slope to try, or None if there is nothing new to try.
+
+    `obstacles` has, for each factor that is not settled, the eigenvalue that is in its way.
+    """
     if not len(obstacles):
         return None
     votes = np.bincount(obstacles)
@@ -78,7 +81,7 @@ def _next_slope(tried: list[float], obstacles: Array, tilts: Array, order: int) 
 
 
 def _flattest(matrix: Array) -> float:
-    """The slope that minimises the Frobenius norm, which is convex in it."""
+    """Return the slope that minimises the Frobenius norm, which is convex in it."""
     n = len(matrix)
     offsets = np.subtract.outer(np.arange(n), np.arange(n)).ravel() + n - 1
     squares = np.abs(matrix.ravel() / (np.abs(matrix).max() or 1)) ** 2
@@ -99,7 +102,8 @@ def _flattest(matrix: Array) -> float:
 
 
 def _coupled(matrix: Array) -> Array:
-    """The rows that are left when those whose row or column is zero off the diagonal are gone."""
+    """Return the rows that are left when those whose row or column is zero off the diagonal are
+    gone."""
     links = (matrix != 0) & ~np.eye(len(matrix), dtype=bool)
     kept = np.arange(len(matrix))
     while not (both := links.any(axis=0) & links.any(axis=1)).all():

@@ -39,7 +39,8 @@ def _powers(
     code: Code, out: Rows, trial: Trial, f: Stage, start: Rows, channels: int, lead: Whole,
     count: Whole, stride: Whole,
 ) -> None:  # fmt: skip
-    """The power of two that has been taken out of each snapshot, and then the snapshots."""
+    """Iterate F, and output the power of two that was taken out of each snapshot, and then the
+    snapshots."""
     space = Workspace(code, trial)
     vectors = space.ring(channels, 2)
     kept = Rows(out.memory, trial.is_complex, count)
@@ -78,20 +79,26 @@ class Snapshots(NamedTuple):
         return cls(vectors.reshape(len(loops), plan.count, -1), rows[: plan.count].T)
 
     def profile(self) -> Array:
-        """log2 of the size of each entry, over the last snapshots."""
+        """Return log2 of the size of each entry, over the last snapshots."""
         sizes = np.abs(self.vectors[:, -4:])
         return np.log2((sizes / sizes.max(axis=2, keepdims=True)).max(axis=1))
 
     def ceiling(self, frame: Array, plan: Round) -> Array:
-        """A bound on rho, for a start that is random in the frame. With y a unit left eigenvector,
-        abs(F^k x) >= rho^k abs(y^H x), and the last is all but surely over MISS."""
+        """Return a bound on rho, for a start that is random in the frame.
+
+        With y a unit left eigenvector, abs(F^k x) >= rho^k abs(y^H x), and the last is all but
+        surely over MISS.
+        """
         size = np.linalg.norm(self.vectors[:, -1] * frame, axis=1)
         ceiling = np.exp2((self.bits[:, -1] + np.log2(size / MISS)) / plan.products)
         return np.where(ceiling > 0, ceiling, np.inf)
 
     def fit(self, frame: Array) -> tuple[Array, Array]:
-        """For the polynomial p, with a leading 1, that makes p(A) x small, where A takes x from the
-        first snapshot to the next: its roots, and log2 of the size of p(A) x in the frame."""
+        """Fit the monic polynomial p that makes p(A) x small, where A takes x from one snapshot to
+        the next.
+
+        Returns its roots, and log2 of the size of p(A) x in the frame.
+        """
         x = self.vectors * frame[:, None]
         sizes = np.linalg.norm(x, axis=2)
         logs = self.bits + np.log2(sizes)
@@ -106,7 +113,7 @@ class Snapshots(NamedTuple):
         return roots, np.where(is_finite, logs[:, -1] + np.log2(left), np.inf)
 
     def outermost(self, frame: Array) -> Array:
-        """The unit eigenvector, in the frame, of the map from one snapshot to the next."""
+        """Return the unit eigenvector, in the frame, of the map from one snapshot to the next."""
         x = self.vectors * frame[:, None]
         sizes = np.linalg.norm(x, axis=2)
         logs = self.bits + np.log2(sizes)
@@ -124,12 +131,15 @@ class Snapshots(NamedTuple):
 
 
 def places(loops: Loops) -> Array:
-    """Of each entry of F's signal, in samples from the middle. A frame is 2^(slope place)."""
+    """Return the place of each entry of F's signal, in samples from the middle.
+
+    A frame is 2^(slope place).
+    """
     return (np.arange(loops.samples) - (loops.samples - 1) / 2).repeat(loops.channels)
 
 
 def in_parts(points: Array, loops: Loops, plan: Round, backend: Backend) -> list[Array]:
-    """So that the snapshots of each stay small."""
+    """Cut some points into parts whose snapshots take little memory."""
     size = (
         max(
             _VALUES_AT_ONCE[backend.name != "cpu"]

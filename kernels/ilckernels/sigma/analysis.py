@@ -37,7 +37,7 @@ class Sigma(NamedTuple):
 
 
 def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
-    """sigma by the cheapest method, and where that fails by the others; else NaN."""
+    """Return sigma by the cheapest method, and where that fails by the others; else NaN."""
     loops, width, values = batch.loops, WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
     by_lanczos = step_cost * lanczos.usual_steps(loops)
@@ -78,7 +78,10 @@ def dense_sigma(batch: Batch, backend: Backend) -> Sigma:
 
 @np.errstate(all="ignore")
 def _doubt(loops: Loops, values: Array, tolerance: float, backend: Backend) -> Doubt:
-    """An error in F moves sqrt(sigma) by no more than its norm."""
+    """Flag the values that rounding may have spoilt.
+
+    An error in F moves sqrt(sigma) by no more than its norm.
+    """
 
     def is_too_much(error: Array) -> Array:
         return ~(error * (2 * norm + error) <= tolerance * values + _ABSOLUTE_ERROR)

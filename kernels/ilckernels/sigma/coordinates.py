@@ -32,14 +32,15 @@ _TRIED_AT = 1.001 * np.exp(1j * np.geomspace(1e-3, 3, 7))
 
 
 def _factor(*columns: Array) -> Array:
-    """The upper triangular T with T T^H = X X^H, for X the columns side by side."""
+    """Return the upper triangular T with T T^H = X X^H, for X the columns side by side."""
     flipped = hermitian(np.concatenate(columns, axis=-1)[..., ::-1, :])
     upper: Any = np.linalg.qr(flipped, mode="r")
     return hermitian(upper)[..., ::-1, ::-1]
 
 
 def _reached(run: Run, entry: Array) -> Array:
-    """T for a run, which the columns of `entry` lead into."""
+    """Return the factor T of a run's state covariance, given the columns of `entry` that lead into
+    it."""
     b, a = np.split(run.dynamics, [len(run.kinds)], axis=-1)
     driving, powers = np.concatenate([*entry, *b], axis=-1), [a.mean(axis=0)]
     rough = driving @ hermitian(driving)
@@ -59,13 +60,18 @@ def _reached(run: Run, entry: Array) -> Array:
 
 
 def _usable(matrices: Array) -> Array:
-    """LAPACK refuses a whole batch for one that has overflowed. Its loop fails later, by itself."""
+    """Replace the entries that are not finite by 0.
+
+    LAPACK refuses a whole batch for one that has overflowed. Its loop fails later, by itself.
+    """
     return np.where(np.isfinite(matrices), matrices, 0)
 
 
 def _outputs(run: Run) -> Array:
-    """The columns along which a step's share of the form sees its state. Each of its products is
-    given factors of one size."""
+    """Return the columns along which a step's share of the form sees its state.
+
+    Each of its products is given factors of one size.
+    """
     sizes = [
         np.linalg.norm(one, axis=-1, keepdims=True) + _UNREACHED for one in (run.left, run.right)
     ]
@@ -75,7 +81,7 @@ def _outputs(run: Run) -> Array:
 
 
 def _seen(run: Run, after: Array) -> Array:
-    """Likewise for a whole run, and for the columns `after` it."""
+    """Return the columns along which a whole run, and the columns `after` it, see its state."""
     back = hermitian(run.dynamics[..., len(run.kinds) :])
     if run.length == 1:
         return np.concatenate([_outputs(run), back @ after], axis=-1)
@@ -89,7 +95,7 @@ def _seen(run: Run, after: Array) -> Array:
 
 
 def _with_sized_unknowns(runs: list[Run]) -> list[Run]:
-    """The constrained ones are scaled to how large they are when the free ones are 1."""
+    """Scale the constrained unknowns to how large they are when the free ones are 1."""
     run = max(runs, key=lambda run: run.length * len(run.without_idle_pairs().kinds))
     count, tied = len(run.kinds), int((run.kinds == TIED).sum())
     if not tied:
@@ -109,7 +115,7 @@ def _with_sized_unknowns(runs: list[Run]) -> list[Run]:
 
 
 def _change_basis(runs: list[Run], k: int, basis: Array, into: Callable[[Array], Array]) -> None:
-    """Of long run k, with the steps into it and out of it."""
+    """Change the coordinates of long run k, and of the steps into it and out of it."""
     for own in (k, k + 1):
         runs[own] = runs[own].in_basis(basis)
     for own in (k - 1, k):
@@ -117,7 +123,7 @@ def _change_basis(runs: list[Run], k: int, basis: Array, into: Callable[[Array],
 
 
 def normalised(runs: list[Run]) -> list[Run]:
-    """The same form, as `alternating` runs."""
+    """Return the same form as `alternating` runs, in input-normal coordinates."""
     runs = alternating(_with_sized_unknowns(runs))
     for k in range(1, len(runs), 2):
         basis = _reached(runs[k], runs[k - 1].dynamics)
@@ -126,8 +132,11 @@ def normalised(runs: list[Run]) -> list[Run]:
 
 
 def in_one_basis(runs: list[Run], is_apart: Array, growth: Array) -> list[Run]:
-    """The runs in coordinates that suit them all, and that mix no state which `is_apart` with one
-    that is not. Each state is also multiplied by its `growth` in every step."""
+    """Return the runs in coordinates that suit them all, and that mix no state which `is_apart`
+    with one that is not.
+
+    Each state is also multiplied by its `growth` in every step.
+    """
     runs = _with_sized_unknowns(runs)
     reached = [runs[0].dynamics[0, ..., :0]]
     for run in runs:
@@ -138,8 +147,11 @@ def in_one_basis(runs: list[Run], is_apart: Array, growth: Array) -> list[Run]:
 
 
 def truncated(runs: list[Run]) -> tuple[list[Run], Array]:
-    """Normalised runs with fewer states; and for each shape the usual bound on the error in F, of
-    twice the Hankel singular values that were dropped."""
+    """Drop states from normalised runs by balanced truncation.
+
+    Returns the runs, and for each shape the usual bound on the error in F, which is twice the sum
+    of the Hankel singular values dropped.
+    """
     runs, error = list(runs), np.zeros(runs[0].dynamics.shape[1])
     after = runs[-1].dynamics[..., :0]
     for k in reversed(range(1, len(runs), 2)):

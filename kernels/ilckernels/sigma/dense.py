@@ -20,7 +20,7 @@ _GPU_BYTES_AN_ENTRY = 8 * 16  # eight complex matrices, with the solver's own
 
 
 def _largest_eigenvalue(f: Array, xp: Any) -> Array:
-    """Of F^H F; inf on overflow."""
+    """Return the largest eigenvalue of each F^H F, or inf on overflow."""
     square = hermitian(f) @ f
     finite = xp.isfinite(square).all(axis=(1, 2))
     square[~finite] = 0

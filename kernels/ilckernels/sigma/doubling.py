@@ -59,7 +59,10 @@ class _Eliminator:
         self.inverses, self.solved = (code.scratch(2 * most, is_complex) for _ in range(2))
 
     def _solve(self, j: Whole, depth: Whole) -> Value:
-        """Rows j and j + 1 over the pivots so far. Returns the sizes of their diagonals' terms."""
+        """Divide rows j and j + 1 by the pivots so far.
+
+        Returns the sizes of their diagonals' terms.
+        """
         terms = self.code.local([abs(self.s[j + r][j + r].real) for r in range(2)])
         for k in self.code.range(0, depth, 2):
             first, across, second, size = (self.inverses + 2 * k).read(4)
@@ -135,8 +138,11 @@ class _Most:
 
 
 def _set_step(code: Code, s: _Matrix, steps: Rows, plan: _Plan, own: Rows) -> None:
-    """The rows are the unknowns, x and m. A run's numbers are those at the least gain, what the
-    greatest adds to them, and where s acts."""
+    """Write the form of one step into `s`.
+
+    The rows are the unknowns, x and m. A run's numbers are those at the least gain, what the
+    greatest adds to them, and where s acts.
+    """
     width, (size, along) = plan.unknowns + plan.starts, own.read(2)
     height, step = width + plan.ends, steps + plan.offset
     for i in code.range(height):
@@ -166,7 +172,10 @@ def _stiffen(code: Code, s: _Matrix, plan: _Plan, weight: Value) -> None:
 def _set_join(
     code: Code, s: _Matrix, first: _Matrix, then: _Matrix, plan: _Plan, last: Whole
 ) -> None:
-    """The rows are x2 and m1 in turn, then x1, and then the `last` rows of m2."""
+    """Write the form of two stretches that are to be joined into `s`.
+
+    The rows are x2 and m1 in turn, then x1, and then the `last` rows of m2.
+    """
     starts, n = plan.starts, plan.ends
     for i in code.range(n):
         for j in code.range(i + 1):
@@ -187,7 +196,10 @@ def _set_join(
 
 
 def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, own: Rows, most: _Most) -> None:
-    """The runs go from the last. `own` has s, the share of the way along the gains, and bias."""
+    """Count the eigenvalues above s, taking the runs from the last.
+
+    `own` has s, the share of the way along the gains, and the bias.
+    """
     width = 2 * most.states
     eliminate = _Eliminator(code, 2 * width + most.unknowns, own[2] * ROUNDING, steps.is_complex)
     both = code.scratch(2 * width * width, steps.is_complex)  # the cost, and then a stretch
@@ -227,15 +239,15 @@ def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, own: Rows, most: _
 
 
 def _numbers(run: Run) -> Array:
-    """(shapes, ...), as `_set_step` reads them."""
+    """Return a run's numbers for each shape, in the order in which `_set_step` reads them."""
     least, *others = np.concatenate([run.form(), run.dynamics], axis=2)
     pairs = np.stack([least, others[0] - least if others else 0 * least], axis=3)
     return side_by_side(pairs.reshape(len(pairs), -1), (run.kinds == OF_X)[None])
 
 
 def _weights(length: int, levels: int) -> Array:
-    """How often the pivots of each doubling count in a run's determinant, less the part of that
-    which only grows with the length."""
+    """Return how often the pivots of each doubling count in a run's determinant, less the part of
+    that which only grows with the length."""
     k, last = np.arange(levels), length.bit_length() - 1 - _BEFORE_THE_LAST
     weights = (length >> k).astype(float)
     if last > 0:
@@ -245,7 +257,10 @@ def _weights(length: int, levels: int) -> Array:
 
 
 def probe_operations(states: float, lengths: list[int]) -> float:
-    """Of a real loop. A doubling has 56/3 n^3, and a join to the cost 26/3 n^3."""
+    """Count the operations of one inertia test of a real loop.
+
+    A doubling has 56/3 n^3, and a join to the cost 26/3 n^3.
+    """
     thirds = 26 + sum(56 * (n.bit_length() - 1) + 26 * n.bit_count() for n in lengths)
     return thirds / 3 * (states + 2) ** 3
 
@@ -298,7 +313,10 @@ class Probe:
         self.most = _Most(*map(Count, (most.starts, most.unknowns, levels, len(runs))))
 
     def __call__(self, points: Array, s: Array, bias: Array) -> Inertia:
-        """With a `bias` of 1 rounding cannot hide an eigenvalue, and with -1 it cannot make one."""
+        """Run an inertia test at each of some points.
+
+        With a `bias` of 1 rounding cannot hide an eigenvalue, and with -1 it cannot make one.
+        """
         steps = PointData(self.steps, points // self.count)
         own = PointData(np.stack([s, self.along[points], bias], axis=1))
         outputs = _DOUBLINGS + 2 * len(self.weights)

@@ -56,7 +56,7 @@ class Split:
         return cls(Chain(links[:count]).adjoint(), Chain(links[count:]), channels)
 
     def network(self, code: Any, step: Whole, samples: Whole, s: Value) -> tuple[Network, int]:
-        """The equations of a step, and by how many steps F x lags x."""
+        """Return the equations of a step, and by how many steps F x lags x."""
         network = Network(code, step, samples)
         x = network.free(self.channels, 0, s)
         image = self.right.connect(network, x)

@@ -21,7 +21,10 @@ Solver = Callable[[Array, Array, Array, float], Array]
 
 
 def _interpolate(x: Array, y: Array, at: Array) -> tuple[Array, Array]:
-    """Neville's rule along the first axis, and a guess at its relative error."""
+    """Interpolate along the first axis by Neville's rule.
+
+    Returns the value, and a guess at its relative error.
+    """
     offsets, rough = x - at, y[0]
     for level in range(1, len(x)):
         rough = y[len(y) // 2]
@@ -31,7 +34,10 @@ def _interpolate(x: Array, y: Array, at: Array) -> tuple[Array, Array]:
 
 
 def _guess(gains: Array, sigma: Array, known: Array, new: Array) -> tuple[Array, Array]:
-    """sigma at the columns `new`, and its spread. sqrt(sigma) is convex and piecewise smooth."""
+    """Guess sigma at the columns `new`, with its spread.
+
+    sqrt(sigma) is convex and piecewise smooth.
+    """
     if not len(known):
         unknown = np.full(len(gains) * len(new), np.inf)
         return unknown, unknown
@@ -44,7 +50,10 @@ def _guess(gains: Array, sigma: Array, known: Array, new: Array) -> tuple[Array,
 
 
 def coarse_to_fine(gains: Array, solve: Solver, width: float) -> Array:
-    """sigma for each point. Only the work depends on the guesses; `solve` proves each value."""
+    """Return sigma for each point.
+
+    Only the work depends on the guesses; `solve` proves each value.
+    """
     count, order = gains.shape[1], np.argsort(gains, axis=1, kind="stable")
     points = order + count * np.arange(len(gains))[:, None]
     gains, sigma = gains.ravel()[points], np.empty(gains.size)

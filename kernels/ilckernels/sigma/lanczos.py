@@ -41,8 +41,11 @@ _CEILING = 1e200  # keeps a polynomial's square finite
 
 
 def _top_ritz(code: Code, alpha: Rows, beta2: Rows, order: Whole, low: Value, gap: Value) -> Value:
-    """The largest eigenvalue of the Lanczos tridiagonal T, which is likely within a relative `gap`
-    above `low`. Once past it, Laguerre's method comes back down and never overshoots."""
+    """Return the largest eigenvalue of the Lanczos tridiagonal T, which is likely within a relative
+    `gap` above `low`.
+
+    Once past it, Laguerre's method comes back down and never overshoots.
+    """
     v = code.variables(s=low + low * gap + _NOISE, passed=0.0)
     degree = code.real(order)
     for _ in code.repeat(_MOST_LAGUERRE_STEPS, _USUAL_LAGUERRE_STEPS):
@@ -66,7 +69,7 @@ def _top_ritz(code: Code, alpha: Rows, beta2: Rows, order: Whole, low: Value, ga
 
 
 def _christoffel(code: Code, alpha: Rows, beta2: Rows, order: Whole, s: Value) -> Value:
-    """sum_k p_k(s)^2."""
+    """Return sum_k p_k(s)^2."""
     v = code.variables(pivot=1.0, square=1.0, total=0.0)
     for k in code.range(order):
         v.pivot = s - alpha[k] - beta2[k] / v.pivot
@@ -156,19 +159,19 @@ def _step(code: Code, out: Rows, trial: Trial, f: Stage, channels: int) -> None:
 
 
 def step_operations(loops: Loops) -> float:
-    """Of one step, which has two products and little else."""
+    """Return of one step, which has two products and little else."""
     arguments = prepared(loops.samples, loops.iteration, loops.channels, fft=True)
     return 2 * operations(_step, *arguments) + 8 * loops.samples * loops.channels
 
 
 def guess(loops: Loops, most: int, settled: float, backend: Backend) -> Estimate:
-    """A lower bound, from at most `most` steps, that is usually within `settled` of sigma."""
+    """Return a lower bound, from at most `most` steps, that is usually within `settled` of sigma."""
     return _run(loops, most, backend, _SHARPEST, settled)
 
 
 def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf) -> Array:
-    """sigma to the relative `margin`, but for a chance of MISS; NaN where that was not reached
-    within a `budget` of steps."""
+    """Return sigma to the relative `margin`, but for a chance of MISS; NaN where that was not
+    reached within a `budget` of steps."""
     most = int(min(budget, 12 * loops.samples * loops.channels + 400))
     found = _run(loops, most, backend, margin, -1.0)
     return np.where(found.is_done, found.sigma, np.nan)

@@ -72,7 +72,10 @@ class Prover(ABC):
         return self(points, np.zeros(len(points)), np.full(len(points), np.inf), width)
 
     def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
-        """sigma, or NaN. Where a `spread` is inf there is no estimate."""
+        """Return sigma, or NaN where it is not proven.
+
+        Where a `spread` is inf there is no estimate.
+        """
         guess = self._guess(points, estimate, spread, width)
         alike = np.flatnonzero(guess.estimate > 0)
         alike = alike[np.argsort(guess.spread[alike], kind="stable")]

@@ -62,8 +62,11 @@ class _Grid:
 
 
 def _invert(pivot: list[list[Value]]) -> tuple[list[list[Value]], Value]:
-    """The inverse of a Hermitian pivot, and how many more negative eigenvalues it has than it
-    should: none if it is 1 x 1, and one if it is a constraint's 2 x 2. NaN counts as many."""
+    """Return the inverse of a Hermitian pivot, and how many more negative eigenvalues it has than
+    it should: none if it is 1 x 1, and one if it is a constraint's 2 x 2.
+
+    NaN counts as many.
+    """
     a = pivot[0][0].real
     if len(pivot) == 1:
         return [[1 / a]], where(a > 0.0, 0.0, where(a <= 0.0, 1.0, np.inf))
@@ -87,8 +90,10 @@ def _part_pair(rows: list[list[Value]], k: int, column: int) -> None:
 
 
 def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Value]], Value]:
-    """Gaussian elimination among the unknowns' `rows`, in place. Returns those rows over their
-    pivots, and the excess of negative pivots."""
+    """Eliminate the unknowns among their `rows`, in place.
+
+    Returns those rows over their pivots, and the excess of negative pivots.
+    """
     n, solved, excess = len(network.states), list[list[Value]](), 0
     for unknown in network.unknowns:
         own = range(len(solved), len(solved) + len(unknown.wires))
@@ -127,7 +132,10 @@ class _Probe:
         return self.code.range(start, stop) if self.rolled else range(start, stop)
 
     def __call__(self, s: Value, bias: Value) -> Condition:
-        """With a `bias` of 1 rounding cannot make the answer true, and with -1 not false."""
+        """Say whether sigma < s.
+
+        With a `bias` of 1 rounding cannot make the answer true, and with -1 not false.
+        """
         code, n, form = self.code, self.states, self._grid(self.size, self.size)
         lower = [] if self.rolled else [(i, j) for i in range(n) for j in range(i + 1)]
         cost = code.local([0] * len(lower), self.trial.is_complex)
@@ -184,7 +192,7 @@ class _Probe:
 
 
 def _weights(network: Network) -> dict[tuple[Any, Any], Value]:
-    """M's entries beside the cost, by pairs of wires."""
+    """Return M's entries beside the cost, by pairs of wires."""
     weights: dict[tuple[Any, Any], Value] = {}
     for left, right, weight in network.couplings:
         for pair in ((left, right), (right, left)):
@@ -256,8 +264,11 @@ def probe_operations(loops: Loops) -> float:
 
 
 def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:
-    """(2, batch): bounds on sigma that are within a relative `width`, and are proven to half of
-    that. The upper one is NaN where rounding or overflow leaves no proof."""
+    """Return bounds on sigma, (2, batch), that are within a relative `width` and are proven to half
+    of that.
+
+    The upper one is NaN where rounding or overflow leaves no proof.
+    """
     arguments: Any = (
         split_of(loops),
         PointData(np.stack(guess, axis=1)),

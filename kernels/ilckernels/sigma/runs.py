@@ -45,17 +45,17 @@ class Run(NamedTuple):
         return Run(self.length, self.kinds, *map(change, (self.dynamics, self.left, self.right)))
 
     def in_basis(self, basis: Array) -> Run:
-        """For a state of `basis` times the new one."""
+        """Return this run in new coordinates, such that its state is `basis` times the new one."""
         count = len(self.kinds)
         return self.map(lambda m: np.concatenate([m[..., :count], m[..., count:] @ basis], axis=-1))
 
     def form(self) -> Array:
-        """But for s |x|^2."""
+        """Return one step's cost matrix, without the term s |x|^2."""
         half = hermitian(self.left) @ self.right
         return half + hermitian(half) + np.diag(np.pad(self.kinds == OF_Y, (0, self.states)))
 
     def then(self, other: Run) -> Run:
-        """A step of each, as one."""
+        """Join a step of this run and a step of another into one."""
         later = other.in_basis(self.dynamics)
         wide = self.map(lambda m: np.pad(m, [(0, 0)] * (m.ndim - 1) + [(len(other.kinds), 0)]))
         left = np.concatenate([wide.left, later.left], axis=-2)
@@ -116,13 +116,14 @@ class _Clock:
 
 
 def _split(loops: Loops) -> Split:
-    """It always has a y, which keeps the form linear in the learning gain."""
+    """Split F so that the form always has a signal y, which keeps it linear in the learning gain."""
     split = Split.of(transform(loops.iteration, Regularised, lambda x: x.equations), loops.channels)
     return split if split.left.links() else replace(split, left=Mask.of(0, loops.samples))
 
 
 def _network(split: Split, samples: int, starts: Array) -> tuple[Network, Array]:
-    """At the steps `starts`; and the steps at which the runs begin, with the end of the last."""
+    """Return the equations at the steps `starts`, and the steps at which the runs begin and the
+    last ends."""
 
     def as_columns(table: PointData) -> _Table:
         values = table.by_point()
@@ -145,7 +146,8 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, loops: Loops) -> Outline | None:
-        """None unless the equations change only where a mask or the trial begins or ends."""
+        """Outline some loops, or return None if their equations change other than where a mask or
+        the trial begins or ends."""
         split = _split(loops.take(np.zeros(1, int)))
         if any(isinstance(one, Dense) or one.gains for one in parts_of(split, Recursion | Dense)):
             return None
@@ -158,7 +160,7 @@ class Outline(NamedTuple):
 
 
 def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Array:
-    """(runs, loops, ends, unknowns + states)."""
+    """Return the matrices that give some wires, as (runs, loops, ends, unknowns + states)."""
     starts = [wire for one in network.unknowns for wire in one.wires] + network.states
     wires = [wire if isinstance(wire, Wire) else 0 for wire in ends]
     columns = network.pull_back(wires, list(np.eye(len(ends))[..., None]), starts)
@@ -167,7 +169,10 @@ def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Arra
 
 
 def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
-    """In order, with matrices for each loop. An unknown outside its trial acts on nothing."""
+    """Return the runs in order, with matrices for each loop.
+
+    An unknown outside its trial acts on nothing.
+    """
     network = _network(replace(_split(loops), shifted=shifted), loops.samples, edges[:-1])[0]
     shape = len(edges) - 1, len(loops)
     left, right, weights = zip(*network.couplings, strict=True)
@@ -187,7 +192,7 @@ def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
 
 
 def of_multipliers(runs: list[Run]) -> Array:
-    """Which of the unknowns and states belong to y and the multipliers, which only `left` sees."""
+    """Mark the unknowns and states that belong to y and the multipliers, which only `left` sees."""
     kinds = runs[0].kinds
     own = (kinds == OF_Y) | ((kinds == TIED) & (np.arange(len(kinds)) % 2 == 1))
     acts = np.any([run.dynamics.any(axis=0) for run in runs], axis=0)
@@ -198,8 +203,11 @@ def of_multipliers(runs: list[Run]) -> Array:
 
 
 def alternating(runs: list[Run]) -> list[Run]:
-    """The same steps as a single one, a long run, a single one, and so on, ending in a single one.
-    The first has no state before it, and the last none after."""
+    """Regroup the steps as a single one, a long run, a single one, and so on, ending in a single
+    one.
+
+    The first has no state before it, and the last none after.
+    """
     runs = [run.without_idle_pairs() for run in runs]
     first, nothing = runs[0]._replace(length=1), np.zeros((runs[0].states, 0))
     done, runs[0] = [first.in_basis(nothing)], runs[0]._replace(length=runs[0].length - 1)

@@ -25,8 +25,8 @@ _LOG_SIZE = 2
 
 
 def _muller(low: Array, high: Array, third: Array) -> tuple[Array, Array]:
-    """The last root of the parabola through three probes, or else its vertex; and whether it is
-    nearly straight between the first two."""
+    """Return the last root of the parabola through three probes, or else its vertex; and whether it
+    is nearly straight between the first two."""
     s, above, log_size = np.stack([third, low, high], axis=1)
     f = (-1.0) ** above * np.exp2(log_size - log_size[2])
     slopes = np.diff(f, axis=0) / np.diff(s, axis=0)
@@ -70,12 +70,13 @@ class _Search:
         self.s, self.bias = np.where(is_refuted, self.s, s), np.where(is_refuted, 1, bias)
 
     def _closing(self) -> Array:
-        """The least low that will do. It is on the same side of the threshold as high."""
+        """Return the least lower bound that closes the bracket, on the same side of the threshold
+        as the upper one."""
         least = self.high[_S] / (1 + self.width)
         return np.where(self.high[_S] > UNITY, np.maximum(least, UNITY), least)
 
     def _inside(self, has_fallen: Array) -> Array:
-        """Where sigma is likely to be, within a bracket."""
+        """Return where sigma is likely to be, within a bracket."""
         (low, fewer, _), (older, more, _), high = self.low, self.lower, self.high[_S]
         root, is_straight = _muller(self.low, self.high, self.third)
         is_trusted = (fewer <= 2) & (is_straight | has_fallen) & (root >= low)
@@ -105,8 +106,10 @@ class _Search:
 
 @np.errstate(all="ignore")
 def bracket(probe: Callable[..., Inertia], points: Array, guess: Guess, width: float) -> Array:
-    """(2, points): proven bounds on sigma that are within a relative `width`. The upper one is NaN
-    where rounding or overflow leaves no proof."""
+    """Return proven bounds on sigma, (2, points), that are within a relative `width`.
+
+    The upper one is NaN where rounding or overflow leaves no proof.
+    """
     search = _Search(guess, width)
     for _ in range(MOST_PROBES):
         if not (going := ~search.closed & ~search.failed).any():

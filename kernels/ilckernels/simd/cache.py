@@ -35,7 +35,7 @@ def _make_room(place: Path) -> None:
 
 @contextlib.contextmanager
 def _compiling_alone(path: Path) -> Iterator[None]:
-    """Of the processes that need a kernel, let one compile it. Without locks, each does."""
+    """Let only one of the processes that need a kernel compile it. Without locks, each does."""
     from filelock import FileLock  # which only a run that compiles needs
 
     with contextlib.ExitStack() as stack:
@@ -50,7 +50,10 @@ def _checked(stored: bytes) -> bytes | None:
 
 
 def kept(recipe: str, make: Callable[[bool], bytes]) -> bytes:
-    """What `make` gives, or gave before for the same recipe. It is told whether that is kept."""
+    """Return what `make` gives, or gave before for the same recipe.
+
+    It is told whether that is kept.
+    """
     path = folder() / (hashlib.sha256(recipe.encode()).hexdigest()[:32] + _SUFFIX)
     data = None
     with contextlib.suppress(OSError):  # the folder cannot be written, or the disk is full

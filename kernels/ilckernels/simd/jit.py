@@ -38,7 +38,7 @@ def _code_generator() -> Any:
 
 
 def compiled(text: str) -> Any:
-    """Numba's library of a module of LLVM's IR."""
+    """Compile a module of LLVM's IR into a library of Numba's."""
     from numba.core.compiler_lock import global_compiler_lock
 
     with global_compiler_lock:

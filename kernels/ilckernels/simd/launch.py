@@ -19,7 +19,7 @@ _CACHE_LINE = 8  # doubles
 
 
 def _aligned(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Return zeros that start on a cache line, so that no vector straddles two."""
     size = math.prod(shape)
     raw = np.zeros(size + _CACHE_LINE)
     start = -(raw.ctypes.data // raw.itemsize) % _CACHE_LINE
@@ -27,7 +27,10 @@ def _aligned(*shape: int) -> Array:
 
 
 def run(call: Call, points: int, outputs: int, wide: bool, denormals: bool = False) -> Array:
-    """The program's output, (outputs, points). frame.ll describes what the kernel is given."""
+    """Run a program, and return its output as (outputs, points).
+
+    frame.ll describes what the kernel is given.
+    """
     width = WIDE if wide else NATIVE
     blocks, need = -(-points // width), needs(call.program, call.counts)
     output, heap = _aligned(blocks, outputs, width), _aligned(need.heap_rows, width)

@@ -110,7 +110,8 @@ def _spelt(operand: Any) -> str:
 
 
 def source(program: Program, width: int, denormals: bool = False) -> str:
-    """The module, whose function `kernel` runs `width` points in step, and keeps `denormals`."""
+    """Return the module, whose function `kernel` runs `width` points in step, and keeps
+    `denormals`."""
     flushes = _IS_X86 and not denormals
     top, body, kinds = [], [], dict[str, str]()
     for name, operation, operands in trace(program):

@@ -74,7 +74,8 @@ class Trials:
         return self._iterate(points, start, _SECOND_LEVEL, fft)
 
     def _redo_where_fft_shows(self, sums: Sums, seed: Array) -> Array:
-        """Returns which loops were run again with direct sums."""
+        """Run again with direct sums the loops in which an FFT's rounding may show, and return
+        which they were."""
         direct = ~(sums.error_growth_bits <= _FFT_BITS)
         unsure = np.flatnonzero(direct & (sums.error_growth_bits < _HOPELESS_BITS))
         if len(unsure):
@@ -85,8 +86,11 @@ class Trials:
 
     @np.errstate(invalid="ignore")
     def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> Doubt:
-        """Rounding can come to outweigh an error that has fallen. It does not while the error
-        grows, nor in a triangular F, where the signal takes every path that an error can."""
+        """Flag the results that rounding may have decided.
+
+        Rounding can come to outweigh an error that has fallen. It does not while the error grows,
+        nor in a triangular F, where the signal takes every path that an error can.
+        """
         _, final, largest = sums.logs
         has_fallen = (final < largest) & (sums.error_growth_bits > _ROUNDING_BITS)
         may_underflow = sums.error_growth_bits > _UNDERFLOW_BITS
@@ -108,7 +112,10 @@ class Trials:
             logs[np.isnan(logs)] = np.inf
 
     def run(self, seed: Array) -> tuple[Sums, Doubt]:
-        """The sums of squares from one seed, and their doubt. The verdict is whether S grows."""
+        """Return the sums of squares from one seed, and their doubt.
+
+        The verdict is whether S grows.
+        """
         count, fft = len(self.loops), has_long_taps(self.loops.iteration)
         sums = self._first_opinion(np.arange(count), seed, fft)
         direct = self._redo_where_fft_shows(sums, seed) if fft else np.ones(count, bool)
@@ -121,7 +128,7 @@ class Trials:
 
 
 def errors(loop: Loops, seed: Array, trials: int) -> Iterator[Array]:
-    """x[0] to x[trials] of one loop, each divided by its largest sample."""
+    """Yield x[0] to x[trials] of one loop, each divided by its largest sample."""
     x = seed
     for _ in range(trials + 1):
         with np.errstate(invalid="ignore"):

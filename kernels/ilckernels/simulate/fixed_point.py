@@ -32,7 +32,7 @@ def _fixed_point(
     code: Code, out: Rows, trial: Trial, a: Stage, adjoint: Stage, source: Stage, seed: Rows,
     channels: int, most: Whole, patience: Whole,
 ) -> None:  # fmt: skip
-    """Conjugate gradients on the normal equations of a x = source seed."""
+    """Solve a x = source seed, by conjugate gradients on the normal equations."""
     space = Workspace(code, trial)
     x, r, p, w = (space.vector(channels) for _ in range(4))
     norm = space.assign(p, given(seed, channels))
@@ -78,7 +78,7 @@ def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Arra
 
 
 def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, float]:
-    """With the reciprocal condition of I - F."""
+    """Find one point's residual by LU factorisation, with the reciprocal condition number of I - F."""
     matrix, right = np.eye(len(f)) - f, seed - kept @ seed
     size = np.abs(matrix).sum(axis=0).max()
     if not np.isfinite(size):
@@ -93,8 +93,11 @@ def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, float]:
 def residual(
     batch: Batch, seed: Array, backend: Backend, often_singular: bool
 ) -> tuple[Array, Doubt]:
-    """For each point, and its doubt. Conjugate gradients would not notice that I - F
-    is singular where the equation can still be met, so they are spared loops that often are."""
+    """Return the residual at each point, and its accuracy flags.
+
+    Conjugate gradients would not notice that I - F is singular where the equation can still be met,
+    so they are spared loops that often are.
+    """
     seed, order = seed / np.abs(seed).max(), len(seed)
     most = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
     norms = _iteratively(batch.loops, seed, 0 if often_singular else most, backend)

@@ -54,7 +54,7 @@ class Sums:
 
 
 def _rough_log2(mantissa: Value) -> Value:
-    """An increasing cubic from 0 at 1 to 1 at 2, within 0.001 of log2."""
+    """Return an increasing cubic from 0 at 1 to 1 at 2, within 0.001 of log2."""
     f = mantissa - 1
     return f * (1.4208645 + f * (-0.5772507 + f * 0.1563862))
 

@@ -33,26 +33,26 @@ class Stage(ABC):
 
     @abstractmethod
     def apply(self, space: Workspace, x: Signal) -> Signal:
-        """The product, in a program."""
+        """Write the product with a signal into a program."""
 
     @abstractmethod
     def matrix(self, samples: int, channels: int) -> Array:
-        """The dense matrices, for an input of `channels` stacked sample by sample."""
+        """Return the dense matrices, for an input of `channels` stacked sample by sample."""
 
     @abstractmethod
     def looks_ahead(self) -> Array:
-        """Whether the output depends on later samples of the input."""
+        """Say whether the output depends on later samples of the input."""
 
     @abstractmethod
     def term_size(self, amplification: Amplification) -> Array:
         """Bound the size of the terms that add up to the output, for a unit input."""
 
     def connect(self, network: Network, x: Node) -> Node:
-        """The equations of one step, in a program."""
+        """Write the equations of one step into a program."""
         raise NotImplementedError(f"{type(self).__name__} has no finite state")
 
     def state_count(self) -> float:
-        """Roughly how many states `connect` takes for a channel."""
+        """Estimate how many states `connect` takes for a channel."""
         return np.inf
 
     def take(self, points: Array) -> Self:
@@ -128,7 +128,7 @@ def _add(left: list[Any], right: list[Any], sign: int) -> list[Any]:
 
 
 def added(space: Workspace, left: Signal, right: Signal, sign: int) -> Signal:
-    """left + sign right."""
+    """Return left + sign right."""
     if EITHER not in (left.direction, right.direction) and left.direction != right.direction:
         right = space.stored(right)
 

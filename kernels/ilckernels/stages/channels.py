@@ -13,7 +13,10 @@ from ilckernels.tracing.arguments import PointData, transform
 
 
 def on_each_of(stage: Stage, channels: int) -> Stage:
-    """Its 1 x 1 parts do that as they are. The others, inside it, are repeated side by side."""
+    """Make a stage of one channel act on each of several.
+
+    Its 1 x 1 parts do so as they are. The others, inside it, are repeated side by side.
+    """
 
     def repeated(part: Taps | Recursion) -> Stage:
         if channels == 1 or part.outputs == part.inputs == 1:

@@ -29,7 +29,7 @@ def _times_i(x: Complex) -> Complex:
 
 
 def _split(values: list[Value], twiddles: list[Value]) -> list[Value]:
-    """A butterfly that decimates in frequency."""
+    """Apply a butterfly that decimates in frequency."""
     a, b, c, d = values
     even, odd, low, high = a + c, b + d, a - c, _times_i(b - d)
     w1, w2, w3 = twiddles
@@ -82,7 +82,7 @@ class Convolution:
         return cls(table, _twiddles(size), size, taps.outputs, taps.inputs)
 
     def _pass(self, code: Code, z: Rows, count: int, length: int, inverse: bool) -> None:
-        """One pass over `count` rows, in groups of `length`."""
+        """Make one pass over `count` rows, in groups of `length`."""
         if length == 2:
             for i in code.range(0, count, 2):
                 a, b = (z + i).read(2)
@@ -112,7 +112,7 @@ class Convolution:
             self._pass(code, z, count, count, inverse)
 
     def _product(self, k: Whole, same: list[Value], mirrored: list[Value]) -> list[Value]:
-        """The outputs' spectra at k."""
+        """Return the outputs' spectra at k."""
         pairs = zip(same, map(conj, mirrored), strict=False) if mirrored else zip(same)
         terms = [list(pair) for pair in pairs]
         width = self.inputs * len(terms[0])
@@ -176,7 +176,7 @@ def has_long_taps(stages: Stage | tuple[Stage, ...]) -> bool:
 
 
 def by_fft(stages: Any, samples: int, is_complex: bool) -> Any:
-    """The same stages for products only, with long taps applied by FFT."""
+    """Return the same stages for products only, with long taps applied by FFT."""
 
     def faster(taps: Taps) -> Taps | Convolution:
         return Convolution.of(taps, samples, is_complex) if taps.count > _WORTH_FFT else taps

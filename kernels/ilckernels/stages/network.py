@@ -88,14 +88,14 @@ class Network:
         return node.earlier[steps - 1] if steps else node.wires
 
     def free(self, channels: int, delay: int, weight: Value) -> Node:
-        """A signal over which the form is minimised, with `weight` on its square."""
+        """Add a signal over which the form is minimised, with `weight` on its square."""
         wires = [Wire(self.tape) for _ in range(channels)]
         is_active = self.in_trial(delay)
         self.unknowns += [Unknown([wire], is_active, weight) for wire in wires]
         return Node(wires, delay, ends=True)
 
     def constrained(self, channels: int, delay: int, weight: Value = 1.0) -> tuple[Node, Node]:
-        """An unknown signal w and its multiplier m, with 2 weight Re m^H w in the form."""
+        """Add an unknown signal w and its multiplier m, with 2 weight Re m^H w in the form."""
         pairs = [[Wire(self.tape), Wire(self.tape)] for _ in range(channels)]
         is_active = self.in_trial(delay)
         self.unknowns += [Unknown(pair, is_active) for pair in pairs]
@@ -109,7 +109,7 @@ class Network:
         self.couplings += [(*pair, scale) for pair in zip(left.wires, right.wires, strict=True)]
 
     def pull_back(self, ends: list[Any], weights: list[Value], starts: list[Wire]) -> list[Value]:
-        """W^H weights, where W takes the wires `starts` to the wires `ends`."""
+        """Return W^H weights, where W takes the wires `starts` to the wires `ends`."""
         totals: dict[Wire, Value] = {}
         for wire, weight in zip(ends, weights, strict=True):
             totals[wire] = totals.get(wire, 0) + weight

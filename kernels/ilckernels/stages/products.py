@@ -17,7 +17,8 @@ from ilckernels.tracing.code import Code, Rows
 
 
 def prepared(samples: int, *arguments: Any, fft: bool = False) -> tuple[Any, ...]:
-    """A program's arguments, led by the Trial that suits the stages and the tables among them."""
+    """Return a program's arguments, led by the Trial that suits the stages and the tables among
+    them."""
     is_complex = any(np.iscomplexobj(table.values) for table in parts_of(arguments, PointData))
     margin = max((taps.reach for taps in parts_of(arguments, Taps)), default=AT_ONCE)
     trial = Trial(Count(samples), Count(margin), is_complex)
@@ -25,7 +26,7 @@ def prepared(samples: int, *arguments: Any, fft: bool = False) -> tuple[Any, ...
 
 
 def given(values: Rows, channels: int) -> Signal:
-    """A table as a signal. It has no zeros beyond its ends, so it does not count as stored."""
+    """Wrap a table as a signal. It has no zeros beyond its ends, so it does not count as stored."""
     return Signal(channels, Signal.stored(values, channels).begin)
 
 

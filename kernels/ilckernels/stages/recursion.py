@@ -22,7 +22,10 @@ _FREE = "x"  # in a pattern, beside "0" and "1"
 
 
 def times(matrix: Matrix, vector: list[Any]) -> list[Any]:
-    """The inputs enter first and the states last, which keeps the wait between samples short."""
+    """Multiply a matrix by a vector in a program.
+
+    The inputs enter first and the states last, which keeps the wait between samples short.
+    """
     return [combine(row[::-1], vector[::-1]) for row in matrix]
 
 
@@ -87,7 +90,7 @@ class Recursion(Stage):
         return Recursion.of(self.state_space().scaled(gains))
 
     def load(self) -> Matrix:
-        """The matrix, in a program."""
+        """Read the matrix in a program."""
         entries = iter(self.entries.read("".join(self.pattern).count(_FREE)))
         return [[next(entries) if m == _FREE else int(m) for m in row] for row in self.pattern]
 
@@ -98,7 +101,7 @@ class Recursion(Stage):
         ]
 
     def _step(self, matrix: Matrix, i: Whole, state: list[Any], given: list[Any]) -> list[Any]:
-        """The next state, and then the outputs."""
+        """Return the next state, and then the outputs."""
         n = self.order
         if not self.backwards:
             u = given if self.gains is None else times(self._gains_at(i), state + given)
@@ -110,7 +113,7 @@ class Recursion(Stage):
         return [combine(row, pulled[n:], start) for row, start in zip(rows, starts, strict=True)]
 
     def _groups(self, values: list[Any]) -> list[list[Any]]:
-        """The channels that go through each copy of the recursion."""
+        """Return the channels that go through each copy of the recursion."""
         return [[value] for value in values] if self.is_scalar else [values]
 
     def apply(self, space: Workspace, x: Signal) -> Signal:

@@ -27,9 +27,12 @@ def _riccati_gains(
     code: Code, out: Rows, system: Rows, weight: Rows, n: Whole, inputs: Whole, outputs: Whole,
     samples: Whole,
 ) -> None:  # fmt: skip
-    """With G = [[a, b], [c, d]] and P the cost of the next state, each step forms
-    H = G^H diag(P, I) G + r on the inputs, and eliminates those from the last. For each it gives
-    its row of H over its pivot, with 1 / sqrt(pivot) in the pivot's place. What is left is P."""
+    """Run the Riccati recursion backwards over the trial.
+
+    With G = [[a, b], [c, d]] and P the cost of the next state, each step forms H = G^H diag(P, I) G
+    + r on the inputs, and eliminates those from the last. For each it gives its row of H over its
+    pivot, with 1 / sqrt(pivot) in the pivot's place. What is left is P.
+    """
     width, height, is_complex = n + inputs, n + outputs, system.is_complex
     h, weighted = (code.scratch(size * width, is_complex) for size in (width, height))
     gains, total = Rows(out.memory, is_complex), code.local([0], is_complex)
@@ -88,7 +91,7 @@ def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
 
 
 def _spectral_factors(system: StateSpace, weight: Array, samples: int) -> tuple[Stage, Stage]:
-    """W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
+    """Return W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
     gains = PointData(_gains(system, weight, samples))
     count = len(system)
     m = system.inputs

@@ -34,12 +34,12 @@ class Sampled(NamedTuple):
 
 
 def multiply(left: Array, right: Array) -> Array:
-    """The products of responses, of which one that is 1 x 1 acts on each channel alone."""
+    """Multiply responses, of which one that is 1 x 1 acts on each channel alone."""
     return left * right if (1, 1) in (left.shape[-2:], right.shape[-2:]) else left @ right
 
 
 def convolve(left: Array, right: Array) -> Array:
-    """The products of polynomials, row by row."""
+    """Multiply polynomials, row by row."""
     short, long = sorted((left, right), key=lambda part: part.shape[1])
     shape = max(len(short), len(long)), short.shape[1] + long.shape[1] - 1
     product = np.zeros(shape, np.result_type(short, long))
@@ -49,7 +49,7 @@ def convolve(left: Array, right: Array) -> Array:
 
 
 def from_roots(roots: Array) -> Array:
-    """prod(1 - roots w), in rising powers of w."""
+    """Return prod(1 - roots w), in rising powers of w."""
     product = np.ones((len(roots), 1))
     for root in roots.T:
         product = convolve(product, np.stack([np.ones(len(root)), -root], axis=1))
@@ -105,7 +105,7 @@ class FrequencyResponse:
 
     @classmethod
     def of_taps(cls, taps: Array, first: Array | int) -> FrequencyResponse:
-        """sum_k taps[k] z^(first + k)."""
+        """Make the response sum_k taps[k] z^(first + k)."""
         return cls(taps[:, ::-1], power=np.atleast_1d(first + taps.shape[1] - 1))
 
     @classmethod
@@ -184,8 +184,8 @@ class FrequencyResponse:
             return value * pick(z ** powers[:, None], which) * above / below
 
     def sampled_at(self, z: Array) -> tuple[Array, Array]:
-        """The distinct products of the sampled factors, as (rows, z, outputs, inputs), and which
-        of them each of the batch has."""
+        """Return the distinct products of the sampled factors, as (rows, z, outputs, inputs), and
+        which of them each of the batch has."""
         rows = side_by_side(*(factor.rows[:, None] for factor in self.sampled))
         distinct, which = np.unique(rows, axis=0, return_inverse=True)
         values = map(Sampled.at, self.sampled, itertools.repeat(z), distinct.T)

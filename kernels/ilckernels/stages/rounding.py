@@ -45,10 +45,10 @@ class Rounding(NamedTuple):
 def _amplification(
     code: Code, out: Rows, stage: Recursion, halves: tuple[Whole, Whole], is_complex: bool
 ) -> None:
-    """The output's size if no term of the recursion cancelled, and the sum of abs(h).
+    """Return the output's size if no term of the recursion cancelled, and the sum of abs(h).
 
-    The first is, summed over the states, how large a unit input can make a state times how much
-    the output shows of it. Each gets half of the trial, as they must share it.
+    The first is, summed over the states, how large a unit input can make a state times how much the
+    output shows of it. Each gets half of the trial, as they must share it.
     """
     n, matrix = stage.order, stage.load()
     flipped = transposed(matrix)
@@ -93,8 +93,10 @@ def _disagreement(
     code: Code, out: Rows, trial: Trial, pairs: tuple[tuple[Stage, Stage], ...], starts: Rows,
     channels: int,
 ) -> None:  # fmt: skip
-    """The largest |(twin - stage) x|^2 / |x|^2 that the power method finds. `pairs` are the stage
-    with its twin, and their adjoints."""
+    """Return the largest |(twin - stage) x|^2 / |x|^2 that the power method finds.
+
+    `pairs` are the stage with its twin, and their adjoints.
+    """
     space, v = Workspace(code, trial), code.variables(size=0.0, largest=0.0)
     x, other, gap = (space.vector(channels) for _ in range(3))
 
@@ -114,7 +116,10 @@ def _disagreement(
 
 
 def _moved(table: PointData) -> PointData:
-    """Every row moves in the same way, so that a point's error does not depend on its tile."""
+    """Perturb a table's numbers by about their rounding error.
+
+    Every row moves in the same way, so that a point's error does not depend on its tile.
+    """
     shares = np.random.default_rng(table.values[0].size).uniform(-1, 1, table.values.shape[1:])
     return PointData(table.values * (1 + _MOVED * shares), table.index)
 
@@ -122,7 +127,8 @@ def _moved(table: PointData) -> PointData:
 def measured_error(
     stage: Stage, samples: int, channels: int, points: int, backend: Backend | None = None
 ) -> Array:
-    """The 2-norm of the error that rounding a square stage's numbers and its arithmetic can cause.
+    """Return the 2-norm of the error that rounding a square stage's numbers and its arithmetic can
+    cause.
 
     The search starts from white noise, and from a slow signal, to which a plant answers most.
     """

@@ -40,7 +40,7 @@ class Signal:
         (self.rows + i * self.channels).write(values)
 
     def map(self, change: Callable[[Index, list[Value]], list[Value]]) -> Signal:
-        """A signal whose every sample is a function of the same sample of this one."""
+        """Return a signal whose every sample is a function of the same sample of this one."""
 
         def begin() -> Reader:
             read = self.begin()
@@ -68,7 +68,7 @@ class Workspace:
         self._lent: list[Signal] = []
 
     def ring(self, channels: int, count: int) -> Callable[[Whole], Signal]:
-        """`count` vectors that take turns: number k is number k + count again."""
+        """Allocate `count` vectors that take turns: number k is number k + count again."""
         length = (self.samples + 2 * self.margin) * channels
         rows = self.code.scratch(length * count, self.is_complex) + self.margin * channels
         return lambda k: Signal.stored(rows + (k % count) * length, channels)
@@ -77,7 +77,7 @@ class Workspace:
         return self.ring(channels, 1)(0)
 
     def temporary(self, channels: int) -> Signal:
-        """A vector that lasts until the product in hand has been read."""
+        """Allocate a vector that lasts until the product in hand has been read."""
         fitting = [one for one in self._free if one.channels == channels]
         vector = fitting[0] if fitting else self.vector(channels)
         self._free = [one for one in self._free if one is not vector]
@@ -85,14 +85,14 @@ class Workspace:
         return vector
 
     def each(self, signal: Signal) -> Iterator[tuple[Index, list[Value]]]:
-        """A loop over the samples of a signal, for a stage."""
+        """Loop over the samples of a signal, for a stage."""
         read = signal.begin()
         for k in self.code.range(self.samples):
             i = self.samples - 1 - k if signal.direction == BACKWARDS else k
             yield i, read(i)
 
     def stored(self, signal: Signal) -> Signal:
-        """For a stage that cannot read its input as it comes."""
+        """Return a signal in memory, for a stage that cannot read its input as it comes."""
         if signal.rows is not None:
             return signal
         vector = self.temporary(signal.channels)
@@ -101,7 +101,7 @@ class Workspace:
         return vector
 
     def read(self, signal: Signal) -> Iterator[tuple[Index, list[Value]]]:
-        """A loop over the samples of a finished product."""
+        """Loop over the samples of a finished product."""
         yield from self.each(signal)
         self._free, self._lent = self._free + self._lent, []
 
@@ -114,5 +114,5 @@ class Workspace:
         return sums.total
 
     def entries(self, vector: Signal) -> Iterator[Index]:
-        """A loop over all the rows of a stored signal."""
+        """Loop over all the rows of a stored signal."""
         return self.code.range(self.samples * vector.channels)

@@ -11,7 +11,7 @@ from ilckernels.arrays import Array, for_batch, pick
 
 
 def block(rows: list[list[Array]]) -> Array:
-    """A batch of block matrices, in which a block with one entry serves the whole batch."""
+    """Assemble a batch of block matrices, in which a block with one entry serves the whole batch."""
     count = max(len(part) for row in rows for part in row)
     return np.block([[for_batch(part, count) for part in row] for row in rows])
 
@@ -56,7 +56,7 @@ class StateSpace:
         return int(self.d.shape[2])
 
     def matrix(self) -> Array:
-        """[[a, b], [c, d]]."""
+        """Return the block matrices [[a, b], [c, d]]."""
         return block([[self.a, self.b], [self.c, self.d]])
 
     def map(self, change: Callable[[Array], Array]) -> StateSpace:
@@ -76,11 +76,11 @@ class StateSpace:
         return StateSpace(a, b, block([[self.d @ first.c, self.c]]), self.d @ first.d)
 
     def on_each_of(self, channels: int) -> StateSpace:
-        """A copy of a system with one input and one output for each channel."""
+        """Return a copy of a system with one input and one output for each channel."""
         return self.map(lambda part: np.kron(np.eye(channels), part))
 
     def impulse(self, samples: int) -> Array:
-        """The unit-sample responses, (batch, samples, outputs, inputs)."""
+        """Return the unit-sample responses, (batch, samples, outputs, inputs)."""
         a, states = self.a, [for_batch(self.b, len(self))]
         with np.errstate(all="ignore"):
             for _ in range(2, samples):
@@ -89,6 +89,7 @@ class StateSpace:
         return np.concatenate([self.d[:, None], later], axis=1)[:, :samples]
 
     def at(self, z: Array) -> Array:
-        """c (z - a)^-1 b + d as (batch, points, outputs, inputs), for z (batch or 1, points)."""
+        """Return c (z - a)^-1 b + d as (batch, points, outputs, inputs), for z (batch or 1,
+        points)."""
         pencil = z[..., None, None] * np.eye(self.order) - self.a[:, None]
         return self.c[:, None] @ np.linalg.solve(pencil, self.b[:, None]) + self.d[:, None]

@@ -22,7 +22,10 @@ AT_ONCE = 6  # outputs of a longer sum that share each tap's load
 
 
 def toeplitz(taps: Array, first: int, samples: int, channels: int) -> Array:
-    """Block matrices with taps[:, k] on diagonal first + k. Scalar taps act on each channel."""
+    """Return block matrices with taps[:, k] on diagonal first + k.
+
+    Scalar taps act on each channel.
+    """
     if taps.shape[2:] == (1, 1):
         taps = taps * np.eye(channels)
     count, _, outputs, inputs = taps.shape
@@ -87,7 +90,7 @@ class Taps(Stage):
 
     @classmethod
     def gain(cls, gains: Array) -> Taps:
-        """A number for each point."""
+        """Make the stage that multiplies by a number for each point."""
         return cls.of(gains[:, None], 0, 1)
 
     def _channels(self, given: int) -> int:
@@ -98,7 +101,7 @@ class Taps(Stage):
         return [(self.taps + (start + k) * size).read(size) for k in range(count)]
 
     def _weigh(self, taps: list[list[Value]], window: list[list[Any]], sums: Sequence) -> list[Any]:
-        """sums + sum_k taps[k] window[k]."""
+        """Return sums + sum_k taps[k] window[k]."""
         for tap, x in zip(taps, window, strict=True):
             if len(tap) == 1:
                 sums = [total + tap[0] * value for total, value in zip(sums, x, strict=True)]
@@ -174,5 +177,5 @@ def _window(x: Signal, start: Whole, count: int) -> list[list[Value]]:
 
 
 def amplified(stage: Stage, gains: Array) -> Stage:
-    """A stage times a number for each point."""
+    """Multiply a stage by a number for each point."""
     return stage.scaled(gains) or Taps.gain(gains) @ stage

@@ -42,7 +42,7 @@ class PointData:
         return PointData(self.values, points if self.index is None else self.index[points])
 
     def by_point(self, per_row: Array | None = None) -> Array:
-        """The values, or something computed from each row, for each point or once for all."""
+        """Return the values, or something computed from each row, for each point or once for all."""
         per_row = self.values if per_row is None else per_row
         return per_row if self.index is None else per_row[self.index]
 
@@ -52,7 +52,7 @@ class PointData:
         return np.arange(points) if len(self.values) > 1 else np.zeros(points, np.int64)
 
     def flat(self) -> Array:
-        """The rows as contiguous float64, a complex number being two."""
+        """Return the rows as contiguous float64, a complex number being two."""
         kind = complex if np.iscomplexobj(self.values) else float
         return np.ascontiguousarray(self.values, kind).reshape(len(self.values), -1).view(float)
 
@@ -69,14 +69,17 @@ class _Slot(NamedTuple):
 
 @functools.cache
 def _field_names(kind: type) -> tuple[str, ...]:
-    """Of a dataclass that is structure."""
+    """Return the names of a dataclass's fields if it is part of a program's structure, and else
+    none."""
     is_structure = dataclasses.is_dataclass(kind) and kind is not PointData
     return tuple(field.name for field in dataclasses.fields(kind)) if is_structure else ()
 
 
 def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
-    """`tree` with `change` applied to each part that is one of `kinds`. A part that stands in
-    several places is changed once, and so stays one."""
+    """Return `tree` with `change` applied to each part that is one of `kinds`.
+
+    A part that stands in several places is changed once, and so stays one.
+    """
     changed: dict[int, Any] = {}
 
     def visit(part: Any) -> Any:
@@ -94,12 +97,12 @@ def transform(tree: Any, kinds: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def taken(tree: Any, points: Array) -> Any:
-    """`tree` for some of its grid points."""
+    """Return `tree` for some of its grid points."""
     return transform(tree, PointData, lambda table: table.take(points))
 
 
 def parts_of(tree: Any, kinds: Any) -> list[Any]:
-    """The parts of `tree` that are one of `kinds`."""
+    """Return the parts of `tree` that are one of `kinds`."""
     found: list[Any] = []
     transform(tree, kinds, found.append)
     return found

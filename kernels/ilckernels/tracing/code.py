@@ -87,29 +87,32 @@ class Code:
         self.trace, self._loops, self._heap_arrays = Trace(), list[str](), 0
 
     def real(self, value: Value | Index) -> Real:
-        """A Python number or an Index as a Real."""
+        """Convert a Python number or an Index to a Real."""
         if isinstance(value, Index):
             return Real(self.trace, "to real", value.name)
         return Real(self.trace, "constant", float(value))
 
     def whole(self, value: Value, usually: Whole) -> Index:
-        """A value that is the same whole number at every point, as an Index. `usually` is only for
-        the estimate of the work, so that the size of no array may depend on it."""
+        """Convert a value that is the same whole number at every point to an Index.
+
+        `usually` is only for the estimate of the work, so that the size of no array may depend on
+        it.
+        """
         return Index(self.trace, "to whole", real_operand(value), whole_operand(usually))
 
     def _loop(self, start: Whole, stop: Whole, step: int, *usually: float | str) -> Iterator[Index]:
-        """Yields once; what is written meanwhile is the loop's body."""
+        """Yield an index once. What is written meanwhile is the loop's body."""
         index = Index(self.trace, "loop", whole_operand(start), whole_operand(stop), step, *usually)
         self._loops.append(index.name)
         yield index
         self.trace.append(Instruction(self._loops.pop(), "end loop", (step,)))
 
     def range(self, start: Whole, stop: Whole = None, step: int = 1) -> Iterator[Index]:
-        """As Python's, but a loop in the kernel. The step must be positive."""
+        """Loop in the kernel, as Python's `range` does. The step must be positive."""
         return self._loop(0, start, step) if stop is None else self._loop(start, stop, step)
 
     def repeat(self, most: Whole, usually: float | Index) -> Iterator[Index]:
-        """A loop that is left early. `usually` is only for the estimate of its work."""
+        """Start a loop that may be left early. `usually` is only for the estimate of its work."""
         return self._loop(0, most, 1, usually.name if isinstance(usually, Index) else usually)
 
     def leave_unless(self, going: Condition) -> None:
@@ -123,14 +126,20 @@ class Code:
         self.trace.append(Instruction(name, "end when", ()))
 
     def local(self, values: Sequence[Value], is_complex: bool = False) -> Rows:
-        """A small array that starts with these values. With constant indices it is in registers."""
+        """Allocate a small array that starts with these values.
+
+        With constant indices it is in registers.
+        """
         size = max(len(values), 1) * (2 if is_complex else 1)
         rows = Rows(Memory(self.trace, "stack", size), is_complex)
         rows.write(values)
         return rows
 
     def scratch(self, count: Whole, is_complex: bool = False) -> Rows:
-        """A large array. It is zero at the launch, and is not cleared between grid points."""
+        """Allocate a large array.
+
+        It is zero at the launch, and is not cleared between grid points.
+        """
         size, self._heap_arrays = count * (2 if is_complex else 1), self._heap_arrays + 1
         memory = Memory(self.trace, "heap", self._heap_arrays - 1, whole_operand(size))
         return Rows(memory, is_complex)
@@ -139,5 +148,5 @@ class Code:
         return Variables({name: self.local([value]) for name, value in values.items()})
 
     def inside(self, index: Index, start: Whole, stop: Whole) -> Condition:
-        """Whether start <= index < stop."""
+        """Say whether start <= index < stop."""
         return self.real((index - start).at_most(stop - 1 - index)) >= 0.0

@@ -14,7 +14,7 @@ def is_wanted() -> bool:
 
 
 def listing(program: Program) -> str:
-    """The trace, with a line for each instruction."""
+    """Return the trace, with a line for each instruction."""
     lines, depth = [], 0
     for name, operation, operands in trace(program):
         depth -= operation.startswith("end ")
@@ -24,7 +24,7 @@ def listing(program: Program) -> str:
 
 
 def write(program: Program, **texts: str) -> None:
-    """The program's trace, and each text with its keyword as the suffix."""
+    """Write out the program's trace, and each text with its keyword as the suffix."""
     folder, traced = Path(os.environ["ILCSWEEP_DUMP"]), listing(program)
     folder.mkdir(parents=True, exist_ok=True)
     stem = f"{program.name}-{hashlib.sha256(traced.encode()).hexdigest()[:8]}"

@@ -33,7 +33,7 @@ class Trace(list[Instruction]):
         self._fixed_names: set[str] = set()
 
     def add(self, operation: str, *operands: Any) -> str:
-        """Returns the name of the result."""
+        """Append an instruction, and return the name of its result."""
         name, key = f"v{len(self)}", (operation, *operands)
         is_whole = operation == "count" or operation.startswith("whole ")
         if not is_whole or any(isinstance(x, str) and x not in self._fixed_names for x in operands):
@@ -93,11 +93,11 @@ class Real(Traced):
     imag = 0
 
     def call(self, name: str) -> Real:
-        """sqrt, abs or floor; or exp2, of a whole number within the exponents of float64."""
+        """Apply sqrt, abs or floor; or exp2, of a whole number within the exponents of float64."""
         return Real(self.trace, name, self.name)
 
     def frexp(self) -> tuple[Real, Real]:
-        """(m, e) with this = m 2^e and 1 <= m < 2, if it is positive and normal."""
+        """Return (m, e) with this = m 2^e and 1 <= m < 2, if it is positive and normal."""
         return self.call("mantissa"), self.call("exponent")
 
     @property
@@ -232,7 +232,7 @@ def abs2(x: Value) -> Value:
 
 
 def dot(x: Value, y: Value) -> Value:
-    """Re(conj(x) y)."""
+    """Return re(conj(x) y)."""
     return x.real * y.real + x.imag * y.imag
 
 
@@ -251,17 +251,17 @@ def where(mask: Condition, yes: Value, no: Value) -> Value:
 
 
 def larger(x: Value, y: Value) -> Value:
-    """The maximum; y where either is NaN."""
+    """Return the maximum; y where either is NaN."""
     return where(x > y, x, y)
 
 
 def smaller(x: Value, y: Value) -> Value:
-    """The minimum; y where either is NaN."""
+    """Return the minimum; y where either is NaN."""
     return where(x < y, x, y)
 
 
 def fused(start: Value, x: Value, y: Value) -> Value:
-    """start + x y, in an order that makes every product a fused multiply-add."""
+    """Return start + x y, in an order that makes every product a fused multiply-add."""
     if not (isinstance(x, Complex) and isinstance(y, Complex)):
         return start + x * y
     real = start.real + x.real * y.real - x.imag * y.imag
@@ -269,7 +269,7 @@ def fused(start: Value, x: Value, y: Value) -> Value:
 
 
 def combine(weights: Sequence[Value], values: Sequence[Value], start: Value = 0) -> Value:
-    """start + the sum of weights times values: a chain of fused multiply-adds."""
+    """Return start + the sum of weights times values: a chain of fused multiply-adds."""
     for weight, value in zip(weights, values, strict=True):
         start = fused(start, weight, value)
     return start

@@ -35,7 +35,10 @@ def _scaled(table: PointData | None) -> Any:
 
 
 def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, Doubt]:
-    """The results, and their doubt. The verdict is the error that is left, to 1%."""
+    """Run the trials, and return their results and accuracy flags.
+
+    The verdict is the error that is left, to 1%.
+    """
 
     def again(points: Array, task: Task) -> Tracked:
         return track(loops.take(points), taken(task, points), history, backend, fft=False)

@@ -43,7 +43,7 @@ _CUBIC = (1_103_515_245, 742_938_285, 1_343_714_438, 950_706_376)
 
 
 def _white(code: Code, number: Index) -> Value:
-    """Noise of unit variance, which is the same on every run and on both back ends."""
+    """Return noise of unit variance, which is the same on every run and on both back ends."""
     number = number % _PRIME
     mixed: Whole = _CUBIC[0]
     for coefficient in _CUBIC[1:]:
@@ -91,7 +91,7 @@ class _Trials:
         return self.space.assign(self.e, counted.apply(self.space, self.y))
 
     def horizon(self, rows: Value) -> Value:
-        """For how many trials noise is remembered."""
+        """Return the number of trials for which noise is remembered."""
         code = self.code
         v = code.variables(horizon=1.0, total=0.0, first=0.0, going=1.0)
         for pilot in code.range(_PILOTS):
@@ -120,7 +120,7 @@ class _Trials:
         self._count()
 
     def share(self, loop: Stages, horizon: Value) -> Value:
-        """|T^H e|^2, from a `loop` of adjoints. Spoils e."""
+        """Return |T^H e|^2, from a `loop` of adjoints. Spoils e."""
         code, space = self.code, self.space
         self._rest()
         v = code.variables(total=0.0)
@@ -155,7 +155,10 @@ def _take_out(space: Workspace, e: Signal, directions: Iterator[Signal]) -> Valu
 def _noise(
     code: Code, out: Rows, trial: Trial, loop: Stages, adjoints: Stages, updates: Whole, rows: Whole
 ) -> None:
-    """Each round gives an estimate and its variance. The later half of the rounds is averaged."""
+    """Estimate the noise's sum of squares.
+
+    Each round gives an estimate and its variance. The later half of the rounds is averaged.
+    """
     space = Workspace(code, trial)
     trials = _Trials(space, loop, updates)
     directions = space.ring(loop.outputs, _MOST_DIRECTIONS + 1)
@@ -185,7 +188,7 @@ def _noise(
 
 
 def noise_gain(loops: Loops, counted: Mask, updates: int, backend: Backend) -> Array:
-    """For each loop, to within 10%; inf on overflow."""
+    """Return each loop's noise gain to within 10%, or inf on overflow."""
     rows = (counted.stop - counted.start) * loops.outputs
     stages = Stages.of(loops, counted)
     arguments = prepared(

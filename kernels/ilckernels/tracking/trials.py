@@ -86,14 +86,14 @@ class Stages:
 
 
 def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
-    """NaN stays NaN."""
+    """Clip an input to a size of `limit`. NaN stays NaN."""
     if is_complex:
         return u * smaller(1.0, limit / sqrt(abs2(u)))
     return larger(-limit, smaller(limit, u))
 
 
 def _squares(space: Workspace, signal: Signal) -> list[Value]:
-    """The sum of squares of each channel."""
+    """Return the sum of squares of each channel."""
     sums = space.code.local([0] * signal.channels)
     for _, values in space.read(signal):
         sums.write([sums[k] + abs2(value) for k, value in enumerate(values)])
@@ -103,7 +103,10 @@ def _squares(space: Workspace, signal: Signal) -> list[Value]:
 def _track(
     code: Code, out: Rows, trial: Trial, loop: Stages, task: Task, history: Whole, signals: bool
 ) -> None:
-    """With `signals`, the last e and u follow the history, in place of all but its first entry."""
+    """Run the trials of one point.
+
+    With `signals`, the last e and u follow the history, in place of all but its first entry.
+    """
     space = Workspace(code, trial)
     inputs, e = space.ring(loop.inputs, 2), space.vector(loop.outputs)
     first_error, past = given(task.first_error, loop.outputs), out + _BY_OUTPUT + loop.outputs
@@ -173,7 +176,7 @@ def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) 
 
 
 def last_signals(loop: Loops, task: Task) -> tuple[Array, Array]:
-    """E e and u on the last trial of one loop, each (samples, channels)."""
+    """Return E e and u on the last trial of one loop, each (samples, channels)."""
     arguments, n = _arguments(loop, task, False, True, False), loop.samples
     kind = np.dtype(complex if arguments[0].is_complex else float)
     head = _BY_OUTPUT + loop.outputs + 1

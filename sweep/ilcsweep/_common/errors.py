@@ -24,7 +24,7 @@ class SweepWarning(UserWarning):
 
 
 def shown(value: object) -> str:
-    """A user's value as a message quotes it: short, and on one line."""
+    """Return a user's value as a message quotes it: short, and on one line."""
     if isinstance(value, bool):
         return str(value).lower()
     text = f'"{value}"' if isinstance(value, str) else str(value)
@@ -33,7 +33,7 @@ def shown(value: object) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """' Did you mean "x"?', or nothing."""
+    """Return ' Did you mean "x"?' if a known word is near, and otherwise nothing."""
     by_case = {name.lower(): name for name in known}
     near = difflib.get_close_matches(word.lower()[:100], by_case, n=1)
     return f' Did you mean "{by_case[near[0]]}"?' if near else ""
@@ -65,7 +65,7 @@ def in_seconds(seconds: float) -> str:
 
 
 def listed(values: Mapping[str, float]) -> str:
-    """A point of the grid, as in "A = 0.9, B = -0.4"."""
+    """Spell a point of the grid, as in "A = 0.9, B = -0.4"."""
     return ", ".join(f"{name} = {value:g}" for name, value in values.items())
 
 

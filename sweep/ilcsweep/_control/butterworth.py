@@ -30,7 +30,7 @@ class Lowpass(Operator):
         return np.where(self.cutoff < 1, np.tan(np.pi / 2 * self.cutoff), np.inf)
 
     def _factors(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The gain, the zeros and the poles of T."""
+        """Return the gain, the zeros and the poles of T."""
         poles = butterworth_poles(self.warp[rows], self.order[rows])
         is_used = (self.cutoff[rows, None] < 1) & (
             np.arange(poles.shape[1]) < self.order[rows, None]
@@ -39,7 +39,7 @@ class Lowpass(Operator):
         return np.prod((1 - poles) / (1 - zeros), axis=1).real, zeros, poles
 
     def state_space(self, rows: Array) -> StateSpace:
-        """T."""
+        """Return one pass T of the filter, in state space."""
         gain, zeros, poles = self._factors(rows)
         return realise.cascade(zeros, poles, is_complex=False).scaled(gain)
 

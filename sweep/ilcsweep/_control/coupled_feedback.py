@@ -17,12 +17,12 @@ _DIED_AWAY = 1000 * EPS  # beside the response's peak
 
 
 def _half_steps(count: int) -> Array:
-    """Points of the circle that leave out z = 1."""
+    """Return points of the circle that leave out z = 1."""
     return np.exp(2j * np.pi * (np.arange(count) + 0.5) / count)
 
 
 def _series(values: Array) -> Array:
-    """The coefficients in 1/z of a function, from its values at the half steps, on axis 0."""
+    """Return the coefficients in 1/z of a function, from its values at the half steps, on axis 0."""
     turns = np.exp(1j * np.pi * np.arange(len(values)) / len(values))
     return (np.fft.ifft(values, axis=0).T * turns).T
 
@@ -43,7 +43,7 @@ class ClosedByFrequency(Feedback):
         return FrequencyResponse.of_values(self._values, len(self.plant))
 
     def _until_it_dies(self, function: Callable[[Array, Array], Array], row: int) -> Array:
-        """The series in 1/z of `function(z, rows)`, for one row."""
+        """Return the series in 1/z of `function(z, rows)`, for one row."""
         count = 1 << 10
         while True:
             series = _series(function(_half_steps(count), np.array([row]))[0])
@@ -53,7 +53,7 @@ class ClosedByFrequency(Feedback):
             count *= 2
 
     def _characteristic(self, z: Array, rows: Array) -> Array:
-        """det(I + G C) times the denominators of G and C, which is a polynomial in 1/z."""
+        """Return det(I + G C) times the denominators of G and C, which is a polynomial in 1/z."""
         g, c = self._open(z, rows)
         difference = np.eye(g.shape[2]) + multiply(g, c)
         copies = difference.shape[2] if c.shape[2:] == (1, 1) else 1

@@ -36,7 +36,8 @@ def pole_noise(poles: Array) -> Array:
 
 
 def roots(den: Array) -> tuple[Array, Array]:
-    """The roots of monic polynomials, and the noise that their coefficients leave in 1 / den."""
+    """Return the roots of monic polynomials, and the noise that their coefficients leave in 1 /
+    den."""
     order = den.shape[1] - 1
     if order < 2:
         return -den[:, 1:], pole_noise(den[:, 1:])
@@ -61,7 +62,7 @@ def roots(den: Array) -> tuple[Array, Array]:
 
 
 def _instability_in_doubt(a: Array, poles: Array) -> Array:
-    """Whether all the poles outside the circle could have been put there by rounding a."""
+    """Say whether all the poles outside the circle could have been put there by rounding a."""
     doubt = np.zeros(len(a), bool)
     outside = np.abs(poles) >= 1 + _SIMPLE_ROOT
     for i in np.flatnonzero(outside.any(axis=1)):
@@ -72,7 +73,7 @@ def _instability_in_doubt(a: Array, poles: Array) -> Array:
 
 
 def _zeros(system: StateSpace) -> tuple[Array, Array]:
-    """The finite eigenvalues of the system pencil, padded with 0; and how many there are."""
+    """Return the finite eigenvalues of the system pencil, padded with 0; and how many there are."""
     n, b, c, d = system.order, system.b[..., 0], system.c[:, 0], system.d[:, 0, 0]
     b_size, c_size = (np.abs(v).max(axis=1, initial=0) + _TINY for v in (b, c))
     shrink = np.maximum(np.abs(d) / (b_size * c_size), 1)
@@ -103,7 +104,7 @@ def trial_points(poles: Array) -> Array:
 
 
 def root_ratios(zeros: Array, poles: Array, z: Array) -> Array:
-    """prod(1 - zeros/z) / prod(1 - poles/z), at each row's own points."""
+    """Return prod(1 - zeros/z) / prod(1 - poles/z), at each row's own points."""
     zeros = np.pad(zeros, ((0, 0), (0, poles.shape[1] - zeros.shape[1])))
     return ((1 - zeros[:, None] / z[..., None]) / (1 - poles[:, None] / z[..., None])).prod(axis=2)
 
@@ -114,7 +115,7 @@ def response(system: StateSpace, z: Array) -> Array:
 
 
 def mismatch(found: Array, direct: Array) -> Array:
-    """The largest relative error in each row."""
+    """Return the largest relative error in each row."""
     sizes = np.abs(direct)
     errors = np.abs(found - direct) / (sizes + _FLOOR * sizes.max(axis=1, keepdims=True))
     return np.nan_to_num(errors).max(axis=1)
@@ -122,7 +123,10 @@ def mismatch(found: Array, direct: Array) -> Array:
 
 @np.errstate(all="ignore")
 def from_state_space(system: StateSpace, poles: Array) -> FrequencyResponse:
-    """The gain is matched to c (z - a)^-1 b + d at one point; the error at others is the noise."""
+    """Factor systems into their zeros, poles and gain.
+
+    The gain is matched to c (z - a)^-1 b + d at one point; the error at others is the noise.
+    """
     system, z = balanced(system), trial_points(poles)
     zeros, counts = _zeros(system)
     power = counts - system.order

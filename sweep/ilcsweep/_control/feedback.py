@@ -111,7 +111,10 @@ class ClosedInStateSpace(Feedback):
 
     @np.errstate(all="ignore")
     def response(self) -> FrequencyResponse:
-        """The poles are checked against S = 1 / (1 + G C), near each of them."""
+        """Factor the closed loop.
+
+        The poles are checked against S = 1 / (1 + G C), near each of them.
+        """
         poles = self._poles()
         if not self.has_one_channel:
             return factorise.over_poles(self.state_space(), poles)
@@ -125,7 +128,7 @@ class ClosedInStateSpace(Feedback):
 
 
 def _expanded(response: FrequencyResponse) -> Array:
-    """The coefficients in 1/z of a causal response with no poles."""
+    """Return the coefficients in 1/z of a causal response with no poles."""
     product = convolve(response.num, realise.polynomial(response.zeros))
     count, width = max(len(product), len(response.power)), product.shape[1]
     expanded = np.zeros((count, width - response.power.min()), product.dtype)
@@ -136,7 +139,7 @@ def _expanded(response: FrequencyResponse) -> Array:
 
 
 def winds(polynomial: Array) -> bool:
-    """Whether a polynomial in 1/z has a root on or outside the circle, by its winding number."""
+    """Say whether a polynomial in 1/z has a root on or outside the circle, by its winding number."""
     size = 1 << (8 * len(polynomial)).bit_length()
     while size <= _FINEST_WINDING:
         values = np.fft.fft(polynomial, size)

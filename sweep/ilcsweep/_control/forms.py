@@ -23,7 +23,7 @@ _ONE_SECTION = 2
 
 
 def causal_taps(h: Array, samples: int) -> Taps:
-    """The convolution with responses (batch, length, ...)."""
+    """Return the convolution with responses (batch, length, ...)."""
     return Taps.of(h[:, ::-1], 1 - h.shape[1], samples)
 
 
@@ -43,7 +43,7 @@ class Form(ABC):
 
     @abstractmethod
     def head(self) -> Head:
-        """Enough of the start of each response to find its delay."""
+        """Return enough of the start of each response to find its delay."""
 
     @abstractmethod
     def response(self) -> FrequencyResponse: ...
@@ -72,7 +72,7 @@ class Form(ABC):
         return self
 
     def stage(self, skip: Array, samples: int) -> Stage:
-        """The plants whose responses start at h[skip]."""
+        """Return the plants whose responses start at h[skip]."""
         system = realise.advance(self.state_space(), skip)
         recursion = Recursion.of(system)
         if recursion.entries.values.shape[1] + system.order <= RECURSION_WORK:
@@ -220,7 +220,10 @@ class InStateSpace(Form):
     poles: Array | None = None
 
     def head(self) -> Head:
-        """A sample counts as zero if it is the rounding error of terms that cancel."""
+        """Return the start of each impulse response.
+
+        A sample counts as zero if it is the rounding error of terms that cancel.
+        """
         n = self.matrices.order
         h = np.abs(self.matrices.impulse(n + 1))
         terms = self.matrices.map(np.abs).impulse(n + 1)

@@ -28,7 +28,7 @@ class Head(NamedTuple):
         return self.offset + (self.values != 0).argmax(axis=1)
 
     def delay(self) -> Array:
-        """The index of the first sample that is neither zero nor rounding."""
+        """Return the index of the first sample that is neither zero nor rounding."""
         sizes = np.abs(self.values)
         floor = np.maximum(_BESIDE_THE_ROW * sizes.max(axis=1), _BESIDE_THE_SCALE * self.scale)
         before = np.pad(np.maximum.accumulate(sizes, axis=1)[:, :-1], ((0, 0), (1, 0)))

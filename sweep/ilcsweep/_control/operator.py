@@ -23,14 +23,15 @@ class Operator(ABC):
 
     @abstractmethod
     def stage(self, rows: Array, samples: int) -> Stage:
-        """The map over a trial, for rows that are of one kind."""
+        """Return the map over a trial, for rows that are of one kind."""
 
     @abstractmethod
     def response(self) -> FrequencyResponse:
-        """The map in z, for all rows."""
+        """Return the map in z, for all rows."""
 
     def kinds(self) -> list[Array]:
-        """Whole numbers that differ between rows whose stages differ in more than their numbers."""
+        """Return whole numbers that differ between rows whose stages differ in more than their
+        numbers."""
         return []
 
     def realisation_error(self) -> Array:

@@ -38,7 +38,7 @@ class OptimalCorrection(Operator):
         return self.model.realisation_error()
 
     def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
-        """M, and M^H M + weight."""
+        """Return the dense matrices M and M^H M + weight."""
         m = self.model.stage(rows, samples).matrix(samples, self.inputs)
         return m, hermitian(m) @ m + self.weight[rows, None, None] * np.eye(m.shape[2])
 
@@ -61,7 +61,8 @@ class OptimalCorrection(Operator):
         return self.model.response()
 
     def _in_z(self) -> tuple[FrequencyResponse, FrequencyResponse, FrequencyResponse]:
-        """M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a pole of M."""
+        """Return N and D of M = N / D, and (N^H N + weight |D|^2)^-1, which is finite even at a
+        pole of M."""
         model = self._model_in_z
         above, below = model.without_poles(), FrequencyResponse(zeros=model.poles)
 

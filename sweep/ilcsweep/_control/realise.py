@@ -19,7 +19,7 @@ _SLOWEST = 1e-3  # the least size that balancing takes the dynamics to have
 
 
 def companion(num: Array, den: Array) -> StateSpace:
-    """num(1/z) / den(1/z), with den[:, 0] = 1, in transposed direct form."""
+    """Realise num(1/z) / den(1/z), with den[:, 0] = 1, in transposed direct form."""
     order, count = max(num.shape[1], den.shape[1]) - 1, max(len(num), len(den))
     num, den = (
         for_batch(np.pad(p, ((0, 0), (0, order + 1 - p.shape[1]))), count) for p in (num, den)
@@ -31,8 +31,8 @@ def companion(num: Array, den: Array) -> StateSpace:
 
 
 def _pairs(roots: Array) -> tuple[Array, Array]:
-    """The roots of real polynomials as (rows, pairs, 2), each pair conjugate or real; and any real
-    root that is left over, as (rows, 0 or 1)."""
+    """Return the roots of real polynomials as (rows, pairs, 2), each pair conjugate or real; and
+    any real root that is left over, as (rows, 0 or 1)."""
     roots = np.where(np.abs(roots.imag) > _REAL_ROOT * np.abs(roots), roots, roots.real)
     roots = np.take_along_axis(roots, np.lexsort((roots.real, -roots.imag)), axis=1)
     half = roots.shape[1] // 2
@@ -42,11 +42,11 @@ def _pairs(roots: Array) -> tuple[Array, Array]:
 
 
 def _sections(zeros: Array, poles: Array) -> tuple[Array, Array, Array]:
-    """For groups of roots (rows, groups, size): the zeros, the poles that go with them, and the
-    poles that are left. This order keeps down the rounding errors that later sections amplify.
+    """Pair groups of zeros with groups of poles, each (rows, groups, size).
 
-    Near roots share a section, whose response is then flat. The sections that shrink a slow signal
-    most come first.
+    Returns the zeros, the poles that go with them, and the poles that are left. This order keeps
+    down the rounding errors that later sections amplify. Near roots share a section, whose response
+    is then flat. The sections that shrink a slow signal most come first.
     """
     rows, count = np.arange(len(poles)), min(zeros.shape[1], poles.shape[1])
     gaps = np.abs(zeros[:, :, None] - poles[:, None]).sum(axis=3)
@@ -67,7 +67,7 @@ def _sections(zeros: Array, poles: Array) -> tuple[Array, Array, Array]:
 
 
 def section(rows: list[list[Array]]) -> StateSpace:
-    """A system with one input and one output, from the entries of [[a, b], [c, d]]."""
+    """Return a system with one input and one output, from the entries of [[a, b], [c, d]]."""
     return StateSpace.of_matrix(np.array(rows).transpose(2, 0, 1), len(rows) - 1)
 
 
@@ -144,7 +144,8 @@ def polynomial(roots: Array) -> Array:
 
 
 def fitted_together(systems: list[StateSpace]) -> list[StateSpace]:
-    """Systems that are to be in series, with those of one channel repeated for each that passes."""
+    """Return systems that are to be in series, with those of one channel repeated for each that
+    passes."""
     width = next((one.inputs for one in systems if one.d.shape[1:] != (1, 1)), 1)
     fitted = []
     for system in systems:
@@ -155,7 +156,7 @@ def fitted_together(systems: list[StateSpace]) -> list[StateSpace]:
 
 
 def in_series(systems: list[StateSpace]) -> StateSpace:
-    """The first acts first."""
+    """Connect systems in series, so that the first acts first."""
     return functools.reduce(lambda first, then: then @ first, systems)
 
 
@@ -171,7 +172,7 @@ def times_polynomial(system: StateSpace, descending: Array) -> StateSpace:
 
 
 def advance(system: StateSpace, samples: Array) -> StateSpace:
-    """The plants whose responses are h[samples], h[samples + 1], ..."""
+    """Return the plants whose responses are h[samples], h[samples + 1], ..."""
     b, d = system.b, system.d
     with np.errstate(all="ignore"):
         for k in range(int(samples.max(initial=0))):
@@ -199,7 +200,7 @@ def balanced(system: StateSpace) -> StateSpace:
 
 
 def delay_line(samples: Array) -> StateSpace:
-    """z^-samples."""
+    """Realise the delay z^-samples."""
     n, count = int(samples.max()), len(samples)
     picks = np.eye(n + 1)[samples][:, None]
     a, b = (for_batch(part[None], count) for part in (np.eye(n, k=-1), np.eye(n, 1)))

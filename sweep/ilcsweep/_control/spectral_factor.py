@@ -29,8 +29,11 @@ class Factor(NamedTuple):
 
 
 def _by_doubling(system: StateSpace, weight: Array) -> Factor:
-    """The roots are the poles of the regulator that minimises |y|^2 + r |u|^2. Each step doubles
-    the horizon of its Riccati equation."""
+    """Find the roots of the spectral factor by doubling.
+
+    The roots are the poles of the regulator that minimises |y|^2 + r |u|^2. Each step doubles the
+    horizon of its Riccati equation.
+    """
     b, c, d, eye = system.b, system.c, system.d, np.eye(system.order)
     direct = weight[:, None, None] + np.abs(d) ** 2
     a = first_a = system.a - b @ hermitian(d) @ c / direct

@@ -41,7 +41,7 @@ class Systems(Operator):
         return (head.delay() == 0) & self.valid & ~is_zero
 
     def shifted(self, shift: Array) -> Systems:
-        """The plants whose responses start at h[shift]."""
+        """Return the plants whose responses start at h[shift]."""
         return replace(self, lag=self.lag - shift)
 
     def denoised(self) -> Systems:

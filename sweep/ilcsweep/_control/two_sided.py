@@ -57,8 +57,11 @@ def _solve_stein(left: Array, right: Array, constant: Array) -> Array:
 
 
 def _partial_fractions(g: StateSpace, b: StateSpace) -> tuple[StateSpace, StateSpace]:
-    """Causal systems for which B^H G = first + second^H on the circle. All their samples follow
-    from the sum x of (b.c b.a^k)^H (g.c g.a^k), which solves Stein's equation."""
+    """Return causal systems for which B^H G = first + second^H on the circle.
+
+    All their samples follow from the sum x of (b.c b.a^k)^H (g.c g.a^k), which solves Stein's
+    equation.
+    """
     x = _solve_stein(hermitian(b.a), g.a, hermitian(b.c) @ g.c)
     direct, through = hermitian(b.d), hermitian(b.b) @ x
     first = StateSpace(g.a, g.b, direct @ g.c + through @ g.a, direct @ g.d + through @ g.b)

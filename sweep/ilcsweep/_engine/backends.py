@@ -12,7 +12,7 @@ def require_known(choice: str) -> None:
 
 
 def resolve(choice: str) -> str:
-    """The back end that `choice` means here: "cpu" or "cuda"."""
+    """Return the back end that `choice` means here: "cpu" or "cuda"."""
     if choice == "cpu":
         return choice
     if (reason := device.obstacle()) and choice == "cuda":
@@ -21,5 +21,5 @@ def resolve(choice: str) -> str:
 
 
 def rule_for(choice: str) -> str:
-    """The name of the kernels' Backend: with a GPU, "auto" is left to choose at each launch."""
+    """Return the name of the kernels' Backend: with a GPU, "auto" is left to choose at each launch."""
     return "cpu" if resolve(choice) == "cpu" else choice

@@ -20,7 +20,10 @@ from ilcsweep._common.process import take_over
 
 
 def address_in(path: str, seconds: float) -> str:
-    """From the file that `dask scheduler --scheduler-file` writes, which may be just starting."""
+    """Read the scheduler's address from the file that `dask scheduler --scheduler-file` writes.
+
+    The scheduler may be just starting.
+    """
     deadline = time.monotonic() + seconds
     while True:
         try:
@@ -61,7 +64,10 @@ def _without_main() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _deaf_children() -> Iterator[None]:
-    """Processes started from here inherit a blocked SIGINT: Ctrl-C is for us alone to handle."""
+    """Block SIGINT within this context.
+
+    Processes started from here inherit a blocked SIGINT: Ctrl-C is for us alone to handle.
+    """
     if os.name != "posix":
         yield
         return
@@ -77,7 +83,7 @@ def _deaf_children() -> Iterator[None]:
 
 @contextlib.contextmanager
 def local_cluster(workers: int) -> Iterator[Any]:
-    """One process for each worker, listening on loopback only."""
+    """Start one process for each worker, listening on loopback only."""
     import dask
     from distributed import Client, LocalCluster
 
@@ -107,7 +113,10 @@ def local_cluster(workers: int) -> Iterator[Any]:
 
 
 def _stop(cluster: Any) -> None:
-    """Workers hold nothing that is not in the store, so they need not finish what they began."""
+    """Stop a local cluster at once.
+
+    Workers hold nothing that is not in the store, so they need not finish what they began.
+    """
 
     async def kill() -> None:
         await asyncio.gather(*(nanny.close(timeout=1) for nanny in cluster.workers.values()))

@@ -150,7 +150,7 @@ class Roster:
         self._share_gpus()
 
     def release(self) -> None:
-        """Those that were set aside may serve others again."""
+        """Let the workers that were set aside serve others again."""
         for address in self.set_aside:
             with contextlib.suppress(Exception):  # the scheduler may be what was lost
                 self.client.run_on_scheduler(_set_status, address=address, status="running")
@@ -171,7 +171,10 @@ class Roster:
 
 
 def _set_status(dask_scheduler: Any, address: str, status: str) -> None:
-    """A scheduler gives no task to a worker that it takes to be paused."""
+    """Pause or resume a worker.
+
+    A scheduler gives no task to a worker that it takes to be paused.
+    """
     dask_scheduler.handle_worker_status_change(status, address, f"ilcsweep-{status}")
 
 

@@ -33,14 +33,14 @@ _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
 
 def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
-    """The numbers of shapes and of gains in a box."""
+    """Return the numbers of shapes and of gains in a box."""
     names = sweep.sharing.shape_names
     shapes = math.prod(size for name, size in zip(sweep.axes, tile, strict=True) if name in names)
     return shapes, math.prod(tile) // shapes
 
 
 def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
-    """Rough seconds and bytes for a box."""
+    """Estimate the seconds and the bytes that a box of the grid takes."""
     cost = sweep.cost
     counts = _split(sweep, tile)
     sizes = dict(zip(sweep.axes, tile, strict=True))
@@ -59,8 +59,11 @@ def threads_for(backend: str) -> int:
 
 
 def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
-    """Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
-    cost most to set up grow last. On the CPU, the machine and its workers have no say."""
+    """Choose the size of the tiles.
+
+    Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
+    cost most to set up grow last. On the CPU, the machine and its workers have no say.
+    """
     cost, sharing, names = sweep.cost, sweep.sharing, list(sweep.axes)
     seconds, memory = _SECONDS[backend], _TILE_BYTES
     if backend == "cuda":  # whose large tiles must still leave one for every thread
@@ -107,7 +110,7 @@ def batch_tiles(sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf) ->
 
 
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
-    """The cost model's guess for one tile."""
+    """Estimate the seconds for one tile, from the fixed cost figures."""
     return _needs(sweep, tiling.tile)[0]
 
 
@@ -150,7 +153,8 @@ def require_memory(
 
 
 def disk_shortage(location: Location, need: float) -> str:
-    """Why the maps will not fit on the disk; empty if they will, or if the store is remote."""
+    """Say why the maps will not fit on the disk, or return "" if they will or if the store is
+    remote."""
     if not location.is_local:
         return ""
     folder = next(path for path in Path(location.url, "new").parents if path.exists())
@@ -163,7 +167,7 @@ def disk_shortage(location: Location, need: float) -> str:
 
 
 def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
-    """The time to compute the middle tile, once compiled; None if that would take too long."""
+    """Time the middle tile, once compiled, or return None if that would take too long."""
     if rough_seconds(sweep, tiling) > 30 * (1 if backend == "cpu" else 10):
         return None
     middle = {

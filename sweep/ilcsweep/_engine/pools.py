@@ -48,7 +48,10 @@ _TASKS_A_THREAD = 4  # of the work that is left, so that all finish together
 
 
 def run_in_threads(job: Job, tasks: Iterator[Task], receive: Receiver, workers: int) -> None:
-    """The kernels release the GIL, so short runs need no processes, and no ports."""
+    """Run tasks on Dask's threads in this process.
+
+    The kernels release the GIL, so short runs need no processes, and no ports.
+    """
 
     def finished(key: str, report: Report, *rest: Any) -> None:
         receive(report)
@@ -111,7 +114,10 @@ class _Flight:
             future.add_done_callback(self.landed.put)
 
     def release(self) -> None:
-        """Not `cancel`, whose cost to the scheduler grows with the square of the tiles."""
+        """Give up the bundles that are still out.
+
+        The cost of `cancel` to the scheduler would grow with the square of their number.
+        """
         with contextlib.suppress(Exception):  # the scheduler may be what was lost
             for future in self.tasks:
                 future.release()
@@ -155,7 +161,10 @@ class Census:
 
 
 def _result(future: Any, census: Census) -> bytes:
-    """One that was lost with its worker waits for another, so the census must go on meanwhile."""
+    """Wait for a bundle's result.
+
+    One that was lost with its worker waits for another, so the census must go on meanwhile.
+    """
     seconds = 2 * _CENSUS_SECONDS
     while True:
         try:

@@ -15,7 +15,7 @@ _BAR = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} points{postfix}"
 
 
 def alert(text: str) -> None:
-    """A line that is shown even where progress is not. In a log it has the time."""
+    """Print a line that is shown even where progress is not. In a log it has the time."""
     stamp = "" if sys.stderr.isatty() else time.strftime("%Y-%m-%d %H:%M:%S ")
     tqdm.write(stamp + text, sys.stderr)
     sys.stderr.flush()
@@ -40,7 +40,8 @@ class Progress:
             alert(text)
 
     def seconds_left(self) -> float:
-        """At the pace so far, without the share of it that went on compiling."""
+        """Estimate the time left from the pace so far, without the share of it that went on
+        compiling."""
         elapsed = (time.monotonic() - self.started) * self.working / (self.working + self.compiling)
         return elapsed * (self.total - self.done) / (self.done - self.first)
 

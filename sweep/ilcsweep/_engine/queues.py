@@ -56,7 +56,10 @@ class Queue:
 
     @contextlib.contextmanager
     def client(self, jobs: int) -> Iterator[Any]:
-        """The jobs are cancelled when it is left."""
+        """Ask the queue for some jobs, and yield a client.
+
+        The jobs are cancelled when the context is left.
+        """
         import dask_jobqueue
         from distributed import Client
 
@@ -115,7 +118,7 @@ class JobKeeper:
         scheduler.add_plugin(Listener(), name=f"ilcsweep-{uuid.uuid4().hex}")
 
     def replace_lost(self) -> int:
-        """Returns how many."""
+        """Ask for a new job in place of each that has ended, and return how many."""
         if self.cluster is None:
             return 0
         now, jobs = time.monotonic(), set(self.cluster.worker_spec)

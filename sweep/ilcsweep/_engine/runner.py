@@ -109,7 +109,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
 
 
 def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
-    """The maps as a Zarr store in memory, and their tally."""
+    """Compute the maps into a Zarr store in memory. Returns the store and the tally."""
     setup = set_up(sweep, None, None, options, in_memory=True)
     buffer = default_buffer_prototype().buffer
     files = skeleton(sweep, setup.tiling, setup.backend)
@@ -205,7 +205,7 @@ def _run_tiles(
 
 
 def _compile_first(sweep: Sweep, setup: Setup) -> None:
-    """A trial tile leaves its kernels in the cache, for any workers that share it."""
+    """Compute a trial batch, which leaves its kernels in the cache for any workers that share it."""
     fits = plan.worker_bytes(sweep, setup.batching.batches) < memory_limit()
     if (
         fits
@@ -220,7 +220,7 @@ def _compile_first(sweep: Sweep, setup: Setup) -> None:
 
 
 def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
-    """Whether worker processes can be used here, and would be faster than threads."""
+    """Say whether worker processes can be used here, and would be faster than threads."""
     if job.store and job.store.location.url.startswith("memory://"):
         return False
     if multiprocessing.current_process().daemon:  # as in a Pool, whose members may start none

@@ -36,7 +36,7 @@ _PAUSE = 0.2  # seconds before a second attempt
 
 @functools.cache
 def build() -> str:
-    """The version, and a hash of the sources: two checkouts may share a version."""
+    """Return the version, and a hash of the sources: two checkouts may share a version."""
     folders = Path(__file__).parents[1], Path(ilckernels.__file__).parent
     paths = (path for folder in folders for path in sorted(folder.rglob("*")))
     text = b"".join(path.read_bytes() for path in paths if path.suffix in (".py", ".cu", ".ll"))
@@ -122,7 +122,7 @@ _admitted: dict[tuple[str, ...], str] = {}
 
 
 def objection(expected_build: str, location: Location | None, lease: str) -> str:
-    """Why this process cannot take part in a run; empty if it can."""
+    """Say why this process cannot take part in a run, or return "" if it can."""
     if build() != expected_build:
         return f"has ilcsweep {build()}, but this run has {expected_build}. Install the same on all"
     if location is not None and location.read(lease) is None:

@@ -64,7 +64,8 @@ class _Drawn(Caption):
 
 
 def _shares(names: int, count: int) -> Array:
-    """(count, names), from 0 to 1: the corners, and then Sobol's sequence from the centre on.
+    """Return points of the unit cube as (count, names): the corners, and then Sobol's sequence from
+    the centre on.
 
     The sequence's first 2^names points lie towards different corners, and the corners are taken in
     that order, which keeps any first few of them spread.
@@ -151,8 +152,11 @@ def _read(
 
 
 def with_cases(tables: Mapping[str, Any], folder: Path, notes: Notes) -> dict[str, Any]:
-    """The tables with each name of [cases] as its values, and with the axis that they lie along.
-    A list of systems makes that axis too, as do the plausible plants of a record."""
+    """Return the tables with each name of [cases] as its values, and with the axis that they lie
+    along.
+
+    A list of systems makes that axis too, as do the plausible plants of a record.
+    """
     cases, count = _read(tables, folder, notes) if "cases" in tables else ({}, None)
     lengths = {"cases.count": count} if count else {}
     lengths |= {f"cases.{name}": len(one["values"]) for name, one in cases.items()}
@@ -181,7 +185,10 @@ def with_cases(tables: Mapping[str, Any], folder: Path, notes: Notes) -> dict[st
 
 
 def scope_of(axes: Values, cases: Mapping[str, Array], reserved: set[str]) -> Scope:
-    """A name that is the same in every case is a constant."""
+    """Return what each name stands for in an expression.
+
+    A name that is the same in every case is a constant.
+    """
     scope = Scope.of(axes)
     for name, values in cases.items():
         check_name("cases", name, scope.names, reserved | {CASE})

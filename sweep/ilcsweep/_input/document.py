@@ -20,7 +20,7 @@ _LONGEST_LIST = 2000
 
 
 def read_document(path: Path) -> tuple[str, dict[str, Any]]:
-    """The text of a sweep file, and its tables."""
+    """Return the text of a sweep file, and its tables."""
     text = read_text(path, limits.SWEEP_FILE_BYTES)
     # tomllib takes time and memory that grow with the square of a dotted key's length.
     if re.search(r"""(?m)^[ \t\[]*(?:[\w"' \t-]++\.){64}""", text):
@@ -65,7 +65,8 @@ def _entries(table: Mapping[Any, Any]) -> list[str]:
 
 
 def write_document(tables: Mapping[str, Any]) -> str:
-    """The sweep file that says what `tables` does, but for arrays too long to spell out.
+    """Write the text of a sweep file that says what `tables` does, but for arrays too long to spell
+    out.
 
     TOML libraries move inner tables to the end, which would change the order of the axes.
     """

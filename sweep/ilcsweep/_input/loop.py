@@ -40,7 +40,10 @@ _PLANTS_TRIED = 256
 
 
 def _learning(table: Any, scope: Scope, files: DataFiles) -> LearningTable:
-    """Taps given as a list or a file are those of the powers 0, 1, 2, ..."""
+    """Check the table [learning].
+
+    Taps given as a list or a file are those of the powers 0, 1, 2, ...
+    """
     taps = table.get("taps") if isinstance(table, Mapping) else None
     if isinstance(taps, Mapping) and "file" in taps:
         taps = files.signal(taps, "learning.taps")

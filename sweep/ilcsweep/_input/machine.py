@@ -63,7 +63,7 @@ def _require_alike(at: GridPoints, members: list[Given]) -> None:
 
 
 def _inherited(table: Mapping[str, Any], plant: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
-    """A [model] of its own, with the plant's `dt` and `continuous`."""
+    """Return a [model] of its own, with the plant's `dt` and `continuous`."""
     inherited = {"dt": plant["dt"]} if "dt" in plant else {}
     if inherited and MODEL_KEYS & set(table) and "continuous" not in table:
         inherited["continuous"] = plant.get("continuous", False)
@@ -135,8 +135,11 @@ class MachineReader:
         return model
 
     def _held(self, plant: Scaled, at: dict[str, Expression]) -> Scaled:
-        """The plant with some names held. It is read again with any that are not its axes, as those
-        of the cases, and for a function, which must be called there."""
+        """Return the plant with some names held.
+
+        It is read again with any that are not its axes, as those of the cases, and for a function,
+        which must be called there.
+        """
         is_generated = isinstance(self.tables["plant"], Generated)
         bound = {k: v for k, v in at.items() if is_generated or k not in self.axes}
         used = set(plant.names)

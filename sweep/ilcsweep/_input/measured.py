@@ -109,8 +109,11 @@ class MeasuredInTime(Measured):
 
     @classmethod
     def of(cls, plausible: list[list[Array]], above_noise: list[Array], **fields: Any) -> Self:
-        """For each record, `plausible` has its responses, the best first, and `above_noise` marks
-        the samples that stand out from its noise."""
+        """Stack the responses of some records.
+
+        For each record, `plausible` has its responses, the best first, and `above_noise` marks the
+        samples that stand out from its noise.
+        """
         lags, responses, masks = [], [], []
         for of_record, mask in zip(plausible, above_noise, strict=True):
             for k in range(max(map(len, plausible))):
@@ -172,7 +175,7 @@ def shared_delay(plant: list[Model]) -> int:
 
 
 def as_one_system(plant: list[Model]) -> tuple[StateSpace, Array]:
-    """The models of the outputs as one system, less the delay that all share; and its poles."""
+    """Return the models of the outputs as one system, less the delay that all share; and its poles."""
     systems, inputs = [], len(plant[0].delays)
     for model in plant:
         system = StateSpace.of_matrix(model.matrix.T[None], len(model.poles))
@@ -203,7 +206,10 @@ class Fitted(Measured):
 
     @classmethod
     def of(cls, plants: list[list[list[Model]]], **fields: Any) -> Self:
-        """`plants` has, for each record and each plausible plant, the model of each output."""
+        """Stack the models of some records.
+
+        `plants` has, for each record and each plausible plant, the model of each output.
+        """
         every = [plant for of_record in plants for plant in of_record]
         if len(every[0]) == len(every[0][0].delays) == 1:
             parts = {"gains": np.array([plant[0].gains[0] for plant in every])}

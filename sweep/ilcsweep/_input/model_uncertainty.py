@@ -36,7 +36,7 @@ _SUGGESTED = 32
 
 
 def _theta(loop: Loop) -> Array:
-    """A trial hardly sees what is slower than itself."""
+    """Choose the frequencies to look at. A trial hardly sees what is slower than itself."""
     lowest = np.pi / min(max(loop.samples or 1000, 8), 10_000)
     theta = np.union1d(np.geomspace(lowest, np.pi, _ANGLES), np.linspace(lowest, np.pi, _ANGLES))
     return np.concatenate([-theta, theta]) if loop.is_complex else theta

@@ -15,7 +15,7 @@ from ilcsweep._problem.tables.fields import real_constant
 
 
 def system_table(plant: Any, key: str) -> Any:
-    """`plant` with any system, given alone or under the key "system", written out as keys."""
+    """Return `plant` with any system, given alone or under the key "system", written out as keys."""
     if isinstance(plant, np.ndarray):
         return {"impulse_response": plant}
     if not isinstance(plant, Mapping):
@@ -33,7 +33,8 @@ def system_table(plant: Any, key: str) -> Any:
 
 
 def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: str) -> None:
-    """A system knows whether it is in s or in z, and often its sample time."""
+    """Refuse keys that contradict a system, which knows whether it is in s or in z, and often its
+    sample time."""
     may_differ = "frequency_response" in own  # python-control takes any data to be in s
     if (
         "continuous" in own
@@ -59,7 +60,7 @@ def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: 
 
 
 def _is_static(system: Any) -> bool:
-    """Whether a python-control system is a gain alone, which is the same in s and in z."""
+    """Say whether a python-control system is a gain alone, which is the same in s and in z."""
     if hasattr(system, "num"):
         return all(
             len(one) == 1 for part in (system.num, system.den) for row in part for one in row

@@ -12,8 +12,8 @@ from ilcsweep._problem.tables.plant import DATA_KEYS, RECORD_AXIS
 
 
 def with_record_axes(tables: Mapping[str, Any]) -> dict[str, Any]:
-    """The tables with each list of files keyed by the values of its axis, which is added if the
-    sweep does not have it."""
+    """Return the tables with each list of files keyed by the values of its axis, which is added if
+    the sweep does not have it."""
     tables = dict(tables)
     for key in ("plant", "model"):
         table, axes = tables.get(key), tables.get("axes", {})

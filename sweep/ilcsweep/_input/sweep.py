@@ -109,7 +109,7 @@ class Sweep(Problem):
 
 
 def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
-    """A sweep's name, its text if it has any, its tables, and the folder of its paths."""
+    """Return a sweep's name, its text if it has any, its tables, and the folder of its paths."""
     if isinstance(source, Mapping):
         return "sweep", None, source, Path()
     if not isinstance(source, str | os.PathLike):
@@ -214,7 +214,7 @@ def _doubts_about_axes(sweep: Sweep) -> list[str]:
 
 
 def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool:
-    """Whether the automatic shift steps over a first sample that is not quite zero."""
+    """Say whether the automatic shift steps over a first sample that is not quite zero."""
     if loop.shift is not None:
         return False
     head = loop.plant.at(GridPoints.probes(axes, _DELAY_PROBES)).head()
@@ -230,7 +230,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
 
 
 def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
-    """The shift and the first samples of h, in the middle of the grid."""
+    """Describe the shift and the first samples of h, in the middle of the grid."""
     middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
     points = Points(replace(loop, shows_input=True), middle)
     if points.valid is not None:

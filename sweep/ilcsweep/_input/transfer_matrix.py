@@ -22,7 +22,7 @@ Matrices = tuple[Array, Array, Array, Array]
 def _stacked(
     nums: Sequence[Sequence[Array]], dens: Sequence[Sequence[Array]], key: str
 ) -> Matrices:
-    """Each entry with states of its own."""
+    """Realise a matrix of transfer functions, each entry with states of its own."""
     outputs, inputs = np.eye(len(nums)), np.eye(len(nums[0]))
     blocks, b, c, d = [], [], [], np.zeros((len(outputs), len(inputs)))
     for k, j in np.ndindex(d.shape):
@@ -40,7 +40,7 @@ def _stacked(
 
 
 def _reachable(a: Array, b: Array) -> Array:
-    """An orthonormal basis of the states that the inputs can reach."""
+    """Return an orthonormal basis of the states that the inputs can reach."""
     basis = new = linalg.orth(b, _NO_DIRECTION)
     while new.size and basis.shape[1] < len(a):
         new = a @ new
@@ -60,7 +60,11 @@ def _response(system: Matrices, points: Array) -> Array:
 def state_space(
     nums: Sequence[Sequence[Array]], dens: Sequence[Sequence[Array]], key: str
 ) -> Matrices:
-    """Without the copies of a pole that several entries share, which feedback could not move."""
+    """Realise a matrix of transfer functions without the copies of a pole that several entries
+    share.
+
+    Feedback could not move those.
+    """
     a, b, c, d = whole = _stacked(nums, dens, key)
     for is_dual in (False, True):
         basis = _reachable(hermitian(a), hermitian(c)) if is_dual else _reachable(a, b)

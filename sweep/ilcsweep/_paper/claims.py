@@ -28,7 +28,10 @@ def _count(where: Any) -> int:
 
 
 def _bounds(maps: xr.Dataset, formula: str, slacks: list[xr.DataArray]) -> Finding:
-    """`slacks` are positive inside the paper's region. Points on its edge are not counted."""
+    """Compare the maps with one of the paper's bounds.
+
+    `slacks` are positive inside the paper's region. Points on its edge are not counted.
+    """
     least = xr.concat(xr.broadcast(maps["A"], *slacks), "bound").min("bound")
     clear = (abs(least) > 1e-9) & (abs(maps["B"]) < 1)
     wrong = _count(clear & ((least > 0) != (maps["gcls"] == 1)))

@@ -49,8 +49,10 @@ def export(
 
 
 def _write_csv(data: xr.Dataset, path: Path) -> None:
-    """A row for each point. A seed's label is always inside brackets, where no spreadsheet
-    takes it for a formula."""
+    """Write a row for each point.
+
+    A seed's label is always inside brackets, where no spreadsheet takes it for a formula.
+    """
     axes, every_axis = axes_of(data), [name for name in data.attrs["axes"] if name in data.coords]
     every_axis += case_names(data)
     header = list(every_axis)

@@ -37,7 +37,7 @@ def combinations(*columns: Array) -> tuple[Array, Array]:
 
 
 def by_kind(kinds: list[Array], count: int) -> list[Array]:
-    """The indices of `count` rows, in groups within which each of `kinds` is the same."""
+    """Return the indices of `count` rows, in groups within which each of `kinds` is the same."""
     first, kind = combinations(*(for_batch(own - own.min(), count) for own in kinds))
     return [np.flatnonzero(kind == k) for k in range(len(first))]
 
@@ -144,7 +144,8 @@ class Points:
         return at, rows.reshape(self.gains.shape)
 
     def _gains(self) -> tuple[Array | None, Array]:
-        """The product of the complex gains, for each shape; and of the real ones, (shape, gain)."""
+        """Return the product of the complex gains for each shape, and that of the real ones as
+        (shape, gain)."""
         by_gain = self._by_gain
         crossed = {name: axis[:, None] for name, axis in self._shapes.values.items()}
         factors, gains = None, np.ones((1, by_gain.count))
@@ -199,7 +200,7 @@ class Points:
         return [(own, Batch(one, self.gains[own])) for own, one in zip(groups, loops, strict=True)]
 
     def loops(self, shapes: Array, padding: int) -> Loops:
-        """Some shapes of one group, at unit gain."""
+        """Return some shapes of one group, at unit gain."""
         loop, samples = self.loop, int(self.samples[shapes[0]]) + 2 * padding
         plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
         loops = Loops(

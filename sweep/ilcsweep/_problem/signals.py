@@ -155,7 +155,7 @@ class Signal:
     def _error(
         self, signals: Array, rows: Array, points: Points, shapes: Array
     ) -> tuple[Array, Array]:
-        """The distinct errors that the signals cause, and which of them each point has."""
+        """Return the distinct errors that the signals cause, and which of them each point has."""
         shape, is_reference = shapes.repeat(points.gains.shape[1]), self.key == "reference"
         path, shift = points.sensitivity if is_reference else points.disturbed, points.shift[shape]
         first, index = combinations(rows, shift, *([path.rows[shape]] if path else []))
@@ -179,11 +179,11 @@ def _through(path: Operator, shapes: Array, signals: Array, outputs: int) -> Arr
 
 
 def kept_as(key: str, channel: int) -> str:
-    """The name in the store of a signal that came from a file."""
+    """Return the name in the store of a signal that came from a file."""
     return f"measured_{key}_{channel}" if channel else f"measured_{key}"
 
 
 def total(parts: list[PointData]) -> PointData:
-    """The sum of some signals of the same points."""
+    """Return the sum of some signals of the same points."""
     first, index = combinations(*(np.asarray(part.index) for part in parts))
     return PointData(sum(part.values[np.asarray(part.index)[first]] for part in parts), index)

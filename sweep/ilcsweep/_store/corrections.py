@@ -40,7 +40,10 @@ def is_current(attributes: Attributes) -> bool:
 
 
 def _tables(attributes: Attributes) -> dict[str, Any]:
-    """The text of a sweep that was given in Python need not be valid TOML."""
+    """Parse a store's sweep as far as possible.
+
+    The text of a sweep that was given in Python need not be valid TOML.
+    """
     try:
         return tomllib.loads(attributes["sweep"])
     except tomllib.TOMLDecodeError:

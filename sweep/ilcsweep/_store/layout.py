@@ -105,7 +105,7 @@ class Header:
 
 
 def declarations(sweep: Sweep) -> dict[str, Any]:
-    """The attributes that say how to read the maps. No result depends on them."""
+    """Return the attributes that say how to read the maps. No result depends on them."""
     return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
 
 
@@ -137,7 +137,7 @@ def layout_fault(header: Header, sweep: Sweep) -> str:
 
 
 def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
-    """Every file of a store in which nothing has been computed."""
+    """Return every file of a store in which nothing has been computed."""
     files: dict[str, Any] = {}
     coordinates = sweep.coordinates
     attributes = {

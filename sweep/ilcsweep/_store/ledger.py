@@ -54,7 +54,7 @@ class Ledger:
         self.location.write_json(TOTALS, totals)
 
     def totals(self) -> Tally | None:
-        """The tally of the whole store, if it is finished."""
+        """Return the tally of the whole store, if it is finished."""
         totals = self.location.read_json(TOTALS)
         return Counter(totals) if isinstance(totals, dict) else None
 
@@ -66,7 +66,7 @@ class Ledger:
         return len(self._marked())
 
     def finished(self) -> tuple[set[int], Tally]:
-        """The tiles that have a readable mark, and the sum of their tallies."""
+        """Return the tiles that have a readable mark, and the sum of their tallies."""
         indices = self._marked()
         done, totals = set(), Counter[str]()
         with ThreadPoolExecutor(1 if self.location.is_local else REQUESTS_AT_ONCE) as pool:

@@ -19,7 +19,7 @@ from ilcsweep._store.tiling import Tiling
 
 
 def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
-    """The store that is there, if any, having checked that this sweep may write to it."""
+    """Return the store that is there, if any, having checked that this sweep may write to it."""
     header = Header.find(location)
     if header is None:
         try:
@@ -124,7 +124,7 @@ def ran_on(totals: Tally) -> dict[str, str]:
 
 
 def provenance(totals: Tally) -> dict[str, object]:
-    """The attributes that are known only at the end."""
+    """Return the attributes that are known only at the end."""
     parts = ran_on(totals)
     used = " and ".join(sorted({name for text in parts.values() for name in text.split(" and ")}))
     padding = {"padding_needed": needed} if (needed := padding_needed(totals)) else {}

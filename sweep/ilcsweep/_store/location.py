@@ -81,7 +81,10 @@ class Location:
             )
 
     def zarr_store(self, read_only: bool) -> Any:
-        """Given the bare path, Zarr would take a local name with "::" for a URL."""
+        """Open the place as a Zarr store.
+
+        Given the bare path, Zarr would take a local name with "::" for a URL.
+        """
         opener = LocalStore if self.is_local else FsspecStore.from_url
         return opener(self.url, read_only=read_only)
 

@@ -47,7 +47,7 @@ def locked(location: Location) -> Iterator[bool]:
 
 
 def other_runs(location: Location, held: bool) -> list[str]:
-    """The hosts whose leases are live. Dead leases are removed."""
+    """Return the hosts whose leases are live. Dead leases are removed."""
     hosts = []
     for name in location.names(_LEASES):
         lease = location.read_json(f"{_LEASES}/{name}") or {"time": 0, "host": ""}

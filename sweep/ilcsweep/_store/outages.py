@@ -35,7 +35,7 @@ def _http_status(error: BaseException) -> object:
 
 
 def is_outage(error: BaseException | None) -> bool:
-    """Whether waiting may help, by the error or by what caused it."""
+    """Say whether waiting may help, by the error or by what caused it."""
     if error is None:
         return False
     number = errno.errorcode.get(error.errno or 0) if isinstance(error, OSError) else None
@@ -45,7 +45,10 @@ def is_outage(error: BaseException | None) -> bool:
 
 
 def patiently(action: Callable[[], T], place: str, seconds: float) -> T:
-    """The pauses grow, and differ between workers, so that they do not all return at once."""
+    """Do something, and try again through an outage.
+
+    The pauses grow, and differ between workers, so that they do not all return at once.
+    """
     deadline, pause = time.monotonic() + seconds, _FIRST_PAUSE
     while True:
         try:

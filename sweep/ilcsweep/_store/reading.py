@@ -54,7 +54,8 @@ class _CheckedStore(WrapperStore[Any]):
 
 
 def _checked_store(location: Location, header: Header) -> Any:
-    """xarray leaves out the chunks that hold only the fill value, so its copies are not checked."""
+    """Open a store such that a missing chunk raises an error. xarray leaves out the chunks that
+    hold only the fill value, so its copies are not checked."""
     store = location.zarr_store(read_only=True)
     return store if header.is_saved_by_xarray else _CheckedStore(store, header, str(location))
 

@@ -47,7 +47,7 @@ class Tiling:
         )
 
     def part_of(self, axes: Mapping[str, Any], index: int) -> dict[str, Any]:
-        """The values of each axis in a tile."""
+        """Return the values of each axis in a tile."""
         return {name: axes[name][part] for name, part in zip(axes, self.box(index), strict=True)}
 
     def members(self, index: int) -> list[tuple[int, ...]]:

@@ -24,7 +24,10 @@ _QUEUED = 1024
 
 
 def _chunk_fault(location: Location, array: Any, tiling: Tiling, index: int) -> str:
-    """The chunk is fetched before it is decoded, so that an outage never passes for damage."""
+    """Say what is wrong with a chunk, if anything.
+
+    The chunk is fetched before it is decoded, so that an outage never passes for damage.
+    """
     further = (0,) * (array.ndim - len(tiling.shape))
     key = f"{array.path}/{array.metadata.encode_chunk_key(tiling.position(index) + further)}"
     if (data := location.read(key)) is None:

@@ -42,7 +42,7 @@ def _thinned(axes: Values, most: int) -> dict[str, Array]:
 
 
 def _tried(sweep: Sweep, names: list[str]) -> dict[str, Array]:
-    """The values at which a setting is judged, of the axes that are left open."""
+    """Return the values at which a setting is judged, of the axes that are left open."""
     uncertain = {name: sweep.axes[name] for name in names if name in sweep.uncertain}
     tried = _thinned(uncertain, limits.CASES)
     others = {name: sweep.axes[name] for name in names if name not in uncertain}
@@ -57,7 +57,7 @@ def own_axes(sweep: Sweep) -> frozenset[str]:
 
 
 def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
-    """The sweep with every axis fixed that the update depends on."""
+    """Return the sweep with every axis fixed that the update depends on."""
     whole = with_cases_held(whole, at)
     loop = whole.loop
     if loop.samples is None:

@@ -14,7 +14,7 @@ from ilcsweep._tasks.selection import number_for, require_among
 
 
 def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
-    """A name of [cases] that is in `at` has that value in every case."""
+    """Give each name of [cases] that is in `at` that value in every case."""
     for name in at:
         require_among(name, [*sweep.axes, *sweep.cases], "an axis of the sweep")
     if not (names := set(at) & set(sweep.cases)):
@@ -27,7 +27,7 @@ def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
 def chosen_values(
     sweep: Sweep, at: Mapping[str, Any], needed: Collection[str], command: str
 ) -> dict[str, list[float]]:
-    """The one value of each axis that is in `at`, or has only one."""
+    """Return the one value of each axis that is in `at`, or has only one."""
     is_one_case = sweep.has_cases and CASE not in sweep.names
     fixed = {
         name: [number_for(name, at.get(name, values[0]))]

@@ -75,7 +75,7 @@ def open_maps(maps: Maps) -> xr.Dataset:
 
 
 def select(data: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
-    """The maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
+    """Return the maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
     for name in at:
         if name in case_names(data):
             raise SweepError(f"{name} varies with the case. Pick one, as in --at {CASE}=0.")
@@ -86,23 +86,23 @@ def select(data: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
 
 
 def axes_of(data: xr.Dataset) -> list[str]:
-    """The axes that are still dimensions."""
+    """Return the axes that are still dimensions."""
     return [name for name in data.attrs["axes"] if name in data.dims]
 
 
 def uncertain_axes(data: xr.Dataset) -> list[str]:
-    """The free axes that the sweep declared to be so."""
+    """Return the free axes that the sweep declared to be so."""
     return [name for name in data.attrs.get("uncertain", ()) if name in data.dims]
 
 
 def case_names(data: xr.Dataset) -> list[str]:
-    """The coordinates that [cases] made."""
+    """Return the coordinates that [cases] made."""
     return [name for name in data.attrs.get("cases", ()) if name in data.coords]
 
 
 def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:
-    """The free axes that --worst-over names, singly or with commas between; and the `usual` ones,
-    unless it says "none"."""
+    """Return the free axes that --worst-over names, singly or with commas between; and the `usual`
+    ones, unless it says "none"."""
     listed = [name for some in names for name in some.split(",")]
     if NONE in listed and NONE not in axes_of(data):
         listed, usual = [name for name in listed if name != NONE], []
@@ -113,7 +113,7 @@ def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> 
 
 
 def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slice]]:
-    """The dimensions in `steps`, cut into boxes of that size, in row-major order."""
+    """Yield the dimensions in `steps`, cut into boxes of that size, in row-major order."""
     cuts = ([slice(k, k + n) for k in range(0, data.sizes[name], n)] for name, n in steps.items())
     return (dict(zip(steps, box, strict=True)) for box in itertools.product(*cuts))
 
@@ -133,7 +133,7 @@ def reading() -> Iterator[None]:
 
 @contextlib.contextmanager
 def output_file(path: str | os.PathLike[str], suffixes: Sequence[str]) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` only once it is whole."""
+    """Yield a draft to write, which takes the place of `path` only once it is whole."""
     target = Path(path).expanduser()
     if target.suffix.lower() not in suffixes or target.is_dir():
         raise SweepError(f"{path} must be a file that ends in one of {', '.join(suffixes)}.")

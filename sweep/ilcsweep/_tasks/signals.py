@@ -30,7 +30,10 @@ def signals_of(point: Examined) -> dict[str, Array]:
 
 
 def as_dataset(point: Examined) -> xr.Dataset:
-    """A signal has a dimension for its channels only if there are several."""
+    """Return a point's signals as a dataset.
+
+    A signal has a dimension for its channels only if there are several.
+    """
     variables: dict[str, Any] = {}
     for name, signal in signals_of(point).items():
         channel = _CHANNELS.get(name, "output")

@@ -220,7 +220,7 @@ def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
 
 
 def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> dict[str, Any]:
-    """The chosen parameters, where their worst case lies, and their worst figures."""
+    """Return the chosen parameters, where their worst case lies, and their worst figures."""
     highest, worst_case, worst = -1.0, dict[str, float](), dict[str, Any]()
     for box in boxes(setting, uncertain):
         part = setting.isel(box)

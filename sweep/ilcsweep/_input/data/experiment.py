@@ -121,7 +121,7 @@ class Experiment:
             )
 
     def response(self, notes: Notes) -> Response:
-        """The unit-sample response, with no model."""
+        """Return the unit-sample response, with no model."""
         if self.seen is not None:
             return self.seen
         u, found = self.clean_inputs, []

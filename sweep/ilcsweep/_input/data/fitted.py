@@ -56,7 +56,10 @@ class _Found(NamedTuple):
 
 
 def _without_spikes(search: Search) -> tuple[Search, int]:
-    """A step's were taken out when it was read."""
+    """Take any spikes out of a record, by the errors of its fit.
+
+    A step's were taken out when it was read.
+    """
     evidence, residual = search.evidence, search.best.residual
     change = without_spikes(residual) - residual
     if not (isinstance(evidence, Rows) and evidence.is_driven and change.any()):

@@ -55,8 +55,8 @@ def _unit(table: PlantTable, sheet: Sheet, frequency: Series, notes: Notes) -> s
 
 
 def _behind_a_hold(theta: Array, response: Array) -> Array:
-    """The sampled plant at theta, from the analogue one: the sum over the aliases theta + 2 pi k of
-    G (1 - 1/z) / (i (theta + 2 pi k)), as far as the data reach."""
+    """Return the sampled plant at theta, from the analogue one: the sum over the aliases theta + 2
+    pi k of G (1 - 1/z) / (i (theta + 2 pi k)), as far as the data reach."""
     rising, first = np.unique(theta, return_index=True)
     known, is_real = response[first], rising[0] >= 0
     logarithm = np.log(np.abs(known) + _TINY) + 1j * np.unwrap(np.angle(known))
@@ -74,7 +74,7 @@ def _behind_a_hold(theta: Array, response: Array) -> Array:
 def read_frequency_response(
     table: PlantTable, source: Any, folder: Path, notes: Notes
 ) -> tuple[Array, Array]:
-    """theta, rising, and P there."""
+    """Read a frequency response. Returns theta in rising order, and P there."""
     sheet = open_sheet(source, table, table.KEY, folder)
     frequency, *parts = _columns(table, sheet)
     response, form = read_parts(sheet, parts, table.format, notes)

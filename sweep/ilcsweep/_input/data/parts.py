@@ -21,7 +21,7 @@ _LARGEST = 1e50
 
 
 def said(column: Series, words: dict[str, str]) -> str | None:
-    """The one key of `words` whose pattern stands in the column's headings."""
+    """Return the one key of `words` whose pattern stands in the column's headings."""
     header = " ".join(column.names).lower()
     found = [
         key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)
@@ -48,7 +48,7 @@ def combined(first: Array, second: Array, form: str, name: str, key: str) -> Arr
 def read_parts(
     sheet: Sheet, parts: list[Series], form: str | None, notes: Notes
 ) -> tuple[Array, str]:
-    """The values of one complex column or of two real ones, and their format."""
+    """Return the values of one complex column or of two real ones, and their format."""
     kinds = [_quadrature(part) or said(part, _PARTS) for part in parts]
     if kinds[0] in ("imag", "deg", "rad"):
         parts, kinds = parts[::-1], kinds[::-1]
@@ -75,7 +75,7 @@ def signal_in(
     taken: Sequence[Series] = (),
     is_move: bool = False,
 ) -> tuple[Array, Series, Series | None]:
-    """The signal's values, its first column, and any column of time."""
+    """Return the signal's values, its first column, and any column of time."""
     parts = [sheet.find(wanted, "columns") for wanted in reading.columns or ()]
     if parts and (len(parts) != 2 or reading.column is not None):
         raise SweepError(

@@ -62,7 +62,8 @@ class _Record:
         return white_noise(output) > _ROUNDING * np.abs(output - output[0]).max()
 
     def grid(self, row: int) -> tuple[Array, int]:
-        """The controller's samples, one of them at a row; and which that is."""
+        """Return the controller's sample times, one of which is at a given row, and the index of
+        that one."""
         time, period = self.timing.time, self.timing.period
         if period is None:
             return time, row
@@ -86,7 +87,7 @@ class _Record:
     def step_response(
         self, output: Array, row: int, baseline: complex, size: complex, rest: int
     ) -> Experiment:
-        """The step is at `row`, after `rest` rows at the baseline."""
+        """Make the response to a step at `row`, which comes after `rest` rows at the baseline."""
         grid, index = self.grid(row)
         # An average round a sample would show the onset before it has come.
         centred, trailing = (
@@ -116,7 +117,7 @@ def _rms(values: Array) -> float:
 
 
 def _at_rest(output: Array, stop: int) -> Array:
-    """The settled stretch before a row."""
+    """Return the settled stretch before a row."""
     before = output[: max(stop, 1)]
     span = np.abs(output[stop:] - output[max(stop - 1, 0)]).max()
     slow = min(scatter(output[-len(output) // 4 :]), scatter(before[len(before) // 2 :]))
@@ -125,7 +126,7 @@ def _at_rest(output: Array, stop: int) -> Array:
 
 
 def _one_step(record: _Record) -> tuple[int, complex] | None:
-    """The row and the size of the input's step, if that is all it does."""
+    """Return the row and the size of the input's step, if that is all it does."""
     values, time = record.drives[0], record.timing.time
     moved = np.abs(values - values[0])
     if not (row := int(np.argmax(moved > moved.max() / 2))):
@@ -280,7 +281,7 @@ _READINGS = {
 
 
 def _of_channels(sheet: Sheet, notes: Notes) -> Experiment:
-    """An array of responses, as if each input had been pulsed in turn."""
+    """Read an array of responses, as if each input had been pulsed in turn."""
     sheet.report(notes, *sheet.columns)
     h = np.stack(list(map(sheet.numbers, sheet.columns)), axis=1).reshape(-1, *sheet.channels)
     samples, outputs, inputs = h.shape

@@ -74,7 +74,7 @@ class Response:
         return find_delay(self.onset, self.onset_noise, clear, self.is_step)
 
     def from_its_onset(self, notes: Notes) -> Array:
-        """h without the noise before it starts."""
+        """Return h without the noise before it starts."""
         if (delay := self.delay) is None:
             if (
                 self.onset_noise

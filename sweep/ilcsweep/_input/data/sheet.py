@@ -23,7 +23,7 @@ _POSITION = re.compile(r"(?<![a-z])(pos|ref|setpoint|angle|displacement)")
 
 
 def _bare(name: str) -> str:
-    """A header without its case, its spacing or its unit."""
+    """Return a header without its case, its spacing or its unit."""
     return " ".join(re.sub(r"[(\[].*", "", normalize("NFKC", name)).lower().split())
 
 
@@ -155,7 +155,7 @@ class Sheet:
         return ", ".join(map(str, columns[:10])) + (", ..." if len(columns) > 10 else "")
 
     def numbers(self, column: Series) -> Array:
-        """The values of a column that is to be used, and so must be whole."""
+        """Return the values of a column that is to be used, and so must be whole."""
         if len(bad := np.flatnonzero(~np.isfinite(column.values))):
             cell = column.faults.get(int(bad[0]), str(column.values[bad[0]]))
             what = f"{shown(cell)}, which is not a finite number," if cell else "an empty cell"
@@ -224,7 +224,7 @@ class Sheet:
             )
 
     def first_uneven(self, column: Series) -> int | None:
-        """The row before the step that is furthest off, if time does not rise in even steps."""
+        """Return the row before the step that is furthest off, if time does not rise in even steps."""
         time = self.numbers(column).real
         if len(time) < 2:
             return None

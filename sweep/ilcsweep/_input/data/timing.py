@@ -26,7 +26,7 @@ _NEIGHBOURS = 21
 
 
 def sample_time(table: PlantTable) -> float | None:
-    """dt, for a measured plant."""
+    """Return the sample time of a measured plant."""
     if table.dt is None:
         return None
     if table.dt.names or table.dt.is_complex or table.dt({}) <= 0:
@@ -46,7 +46,7 @@ class Timing:
     counts: Array | None = None
 
     def row_at(self, when: float) -> int | None:
-        """The row nearest to a time; failing that, the row with that number."""
+        """Return the row nearest to a time; failing that, the row with that number."""
         for scale in filter(lambda scale: scale is not None, (self.time, self.counts)):
             assert scale is not None
             span = np.ptp(scale)
@@ -57,8 +57,11 @@ class Timing:
 
 
 def _without_repeats(time: Array) -> Array:
-    """A clock that is coarser than the sampling has its rows spread evenly between its ticks. A
-    stamp that is only repeated now and then stays."""
+    """Return a clock that is coarser than the sampling has its rows spread evenly between its
+    ticks.
+
+    A stamp that is only repeated now and then stays.
+    """
     rows = np.flatnonzero(np.diff(time, prepend=-np.inf) > 0)
     if len(rows) > 0.9 * len(time) or len(rows) < 3:
         return time
@@ -85,7 +88,7 @@ def _require_no_gap(sheet: Sheet, clock: Series, time: Array, period: float) -> 
 
 
 def _period(sheet: Sheet, step: float, unit: float | None, dt: float, notes: Notes) -> float:
-    """dt in the record's unit."""
+    """Return the sample time in the record's own unit of time."""
     for size, name in UNSTATED_UNITS.items() if unit is None else ():
         if abs(step * size / dt - 1) <= SAME_STEP:
             notes.facts.append(f"the time in {sheet.name} is taken to be in {name}")

@@ -15,13 +15,13 @@ _SECONDS = {
 
 
 def in_base_unit(unit: str) -> tuple[float, str]:
-    """The factor of a unit's prefix, and the unit without it."""
+    """Return the factor of a unit's prefix, and the unit without it."""
     found = re.fullmatch(UNIT, unit)
     return (_PREFIXES[found[1]], found[2]) if found else (1.0, unit)
 
 
 def seconds_in(headings: list[str]) -> float | None:
-    """The unit of time that a column's headings name, if they name one."""
+    """Return the unit of time that a column's headings name, if they name one."""
     words = re.findall(r"[^\W\d_]+", " ".join(headings).lower())
     named = (
         size for word in words[::-1] for key, size in _SECONDS.items() if re.fullmatch(key, word)
@@ -30,7 +30,7 @@ def seconds_in(headings: list[str]) -> float | None:
 
 
 def names_other_unit(headings: list[str]) -> bool:
-    """Whether a column's headings give it a unit that is not one of time, as "x (V)" does."""
+    """Say whether a column's headings give it a unit that is not one of time, as "x (V)" does."""
     bracketed = re.findall(r"[(\[] *([^)\]]*?) *[)\]]", " ".join(headings))
     said = bracketed + (headings if len(headings) > 1 else [])  # a row of units under the names
     is_other = any(re.fullmatch(f"{UNIT}|(?i:volts?|amps?|amperes?)", unit) for unit in said)

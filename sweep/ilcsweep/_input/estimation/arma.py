@@ -17,7 +17,7 @@ ROWS_FOR_A_NUMBER = 10
 
 
 def lagged(x: Array, lags: range) -> Array:
-    """(lag, row), with zeros before the first row."""
+    """Return delayed copies of a signal as (lag, row), with zeros before the first row."""
     found = np.zeros((len(lags), len(x)), x.dtype)
     for row, lag in zip(found, lags, strict=True):
         row[lag:] = x[: max(len(x) - lag, 0)]
@@ -25,12 +25,13 @@ def lagged(x: Array, lags: range) -> Array:
 
 
 def pulse(rows: int) -> Array:
-    """On a level that keeps a response from the denormal numbers, which are very slow."""
+    """Return a unit pulse on a tiny level, which keeps a response from the very slow denormal
+    numbers."""
     return np.eye(1, rows)[0] + 1e-40
 
 
 def regress(columns: Array, target: Array) -> Array:
-    """Least squares, with the columns on the first axis."""
+    """Solve a least-squares problem whose columns are given on the first axis."""
     sizes = np.linalg.norm(columns, axis=1) + 1e-300
     return np.linalg.lstsq(columns.T / sizes, target, rcond=1e-13)[0] / sizes
 
@@ -64,11 +65,12 @@ class Arma(NamedTuple):
         return lfilter(self.ar, self.ma, x) if self.unknowns and x.size else x
 
     def gain(self) -> float:
-        """The variance of white noise of variance 1, after whitening."""
+        """Return the variance of white noise of variance 1, after whitening."""
         return float(np.sum(np.abs(self.whitened(np.eye(1, 200)[0])) ** 2))
 
     def slopes(self, noise: Array) -> Array:
-        """By how much e falls with each coefficient of `ar` and then of `ma`, (number, row)."""
+        """Return by how much e falls with each coefficient of `ar` and then of `ma`, as
+        (coefficient, row)."""
         over_ma = Arma(np.ones(1), self.ma)
         of_ar = lagged(-over_ma.whitened(noise), range(1, len(self.ar)))
         of_ma = lagged(over_ma.whitened(self.whitened(noise)), range(1, len(self.ma)))
@@ -84,8 +86,12 @@ RANDOM_WALK = Arma(np.array([1.0, -1.0]), np.array([1.0, 0.0]))
 
 
 def estimates(noise: Array) -> Iterator[Arma]:
-    """Autoregressions of a few lengths; and by Hannan and Rissanen's method, in which the longest
-    gives e, an ARMA process of each low order."""
+    """Fit models of a noise: autoregressions of a few lengths, and an ARMA process of each low
+    order.
+
+    The latter are found by Hannan and Rissanen's method, in which the longest autoregression gives
+    e.
+    """
     most, white = len(noise) // ROWS_FOR_A_NUMBER, noise
     past = lagged(noise, range(1, _LENGTHS[-1] + 1))
     for length in (length for length in _LENGTHS if length <= most):

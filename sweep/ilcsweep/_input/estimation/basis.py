@@ -19,7 +19,7 @@ _SLOWEST = 1 - 1e-7
 
 
 def inside_the_circle(poles: Array) -> Array:
-    """Those outside are reflected."""
+    """Return some poles, with those outside the unit circle reflected into it."""
     radii = np.abs(poles) + 1e-300
     return poles * np.minimum(np.minimum(radii, 1 / radii), _SLOWEST) / radii
 
@@ -37,7 +37,7 @@ class Model(NamedTuple):
     matrix: Array
 
     def response(self, samples: int) -> Array:
-        """(samples, inputs)."""
+        """Return the impulse response, as (samples, inputs)."""
         from scipy.signal import lfilter  # which takes half a second to import
 
         h = np.zeros((samples, len(self.gains)), complex)
@@ -48,7 +48,7 @@ class Model(NamedTuple):
         return h if np.iscomplexobj(self.matrix) else h.real
 
     def at(self, theta: Array) -> Array:
-        """The frequency response to the first input."""
+        """Return the frequency response to the first input."""
         z = np.exp(1j * np.where(theta, theta, 1e-12))[:, None]
         ratios = ((z - self.zeros[0]) / (z - self.poles)).prod(axis=1)
         return self.gains[0] * ratios * z[:, 0] ** -self.delays[0]
@@ -70,7 +70,10 @@ class _Section(NamedTuple):
 
     @classmethod
     def of_pair(cls, pole: complex) -> _Section:
-        """Kautz's, for a pole and its conjugate. Its states have a zero at 1, and at -1."""
+        """Make Kautz's section for a pole and its conjugate.
+
+        Its states have a zero at 1, and at -1.
+        """
         product, near, far = abs(pole) ** 2, abs(1 - pole), abs(1 + pole)
         first, second = np.sqrt((1 - product) / 2) * np.array([far, near])
         matrix = [
@@ -104,7 +107,7 @@ class Basis:
         self.step[:n] = np.pad(chain[1:], ((0, 0), (0, integrators)))
 
     def signals(self, evidence: Evidence, x: Array) -> Array:
-        """(signal, row), for the input x."""
+        """Return the basis's responses to an input x, as (signal, row)."""
         n, k = len(self.poles), 1
         states = np.empty((n + 1, len(x)), np.result_type(x, self.step, evidence.output))
         states[0] = x
@@ -119,18 +122,20 @@ class Basis:
         return signals
 
     def _fed_back(self, feedback: Array | None) -> Array:
-        """Takes the signals to those with `feedback` times the states taken from the input."""
+        """Return the matrix that takes the signals to those with `feedback` times the states taken
+        from the input."""
         change = np.eye(len(self.step) + 1, dtype=self.step.dtype)
         change[0, 1 : len(self.poles) + 1] = 0 if feedback is None else -feedback
         return change
 
     def moved(self, feedback: Array) -> Array:
-        """The poles of 1 / (1 + feedback @ states), but for the integrators."""
+        """Return the poles of 1 / (1 + feedback @ states), but for the integrators."""
         n = len(self.poles)
         return np.linalg.eigvals((self.step @ self._fed_back(feedback))[:n, 1 : n + 1])
 
     def terms(self, count: int, feedback: Array | None = None) -> Array:
-        """(term, signal): the last `count` signals, advanced until the first answers at once."""
+        """Return the last `count` signals as (term, signal), advanced until the first answers at
+        once."""
         change = self._fed_back(feedback)
         rows, step = change[-count:], self.step @ change
         for _ in range(len(change) - count):
@@ -138,7 +143,7 @@ class Basis:
         return rows
 
     def model(self, weights: Array, delays: tuple[int, ...], feedback: Array | None) -> Model:
-        """With `weights` (input, term), over 1 + feedback @ states."""
+        """Make the model that has the `weights` (input, term), over 1 + feedback @ states."""
         step, size = self.step, len(self.step)
         first = size + 1 - weights.shape[1]
         zeros = np.zeros((len(weights), size), complex)

@@ -51,12 +51,15 @@ class _Normal(NamedTuple):
 
 
 def _normal_equations(inputs: Array, y: Array, n: int) -> _Normal:
-    """The inputs have n - 1 samples before those of `y`. The unknowns run by lag, then by input."""
+    """Form the normal equations for n samples of the response.
+
+    The inputs have n - 1 samples before those of `y`. The unknowns run by lag, then by input.
+    """
     rows, size, count = len(y), 1 << inputs.shape[1].bit_length(), len(inputs)
     spectra = fft.fft(inputs, size).conj()
 
     def against(x: Array) -> Array:
-        """sum_k conj(u[k - j]) x[k] for each lag j and input u."""
+        """Return sum_k conj(u[k - j]) x[k] for each lag j and input u."""
         found = fft.ifft(spectra * fft.fft(np.pad(x, (n - 1, 0)), size))[:, :n].T.ravel()
         return found if np.iscomplexobj(inputs) or np.iscomplexobj(x) else found.real
 
@@ -85,7 +88,7 @@ class _Posterior(NamedTuple):
 
 
 def _posterior(normal: _Normal, span: int) -> _Posterior:
-    """Under the prior that has died away after `span` samples."""
+    """Estimate the response under the prior that has died away after `span` samples."""
     n = min(span * normal.inputs, len(normal.right))
     sizes = np.sqrt(_DIED_AWAY) ** (np.arange(n) // normal.inputs / span)
     values, vectors = linalg.eigh(normal.gram[:n, :n] * sizes * sizes[:, None])
@@ -107,7 +110,10 @@ def _rest(inputs: Array, from_rest: bool) -> Array:
 
 
 def _identify(inputs: Array, y: Array, from_rest: bool, n: int) -> Identified:
-    """If the plant was not at rest before, the first rows serve only as the past of the others."""
+    """Estimate n samples of the impulse response.
+
+    If the plant was not at rest before, the first rows serve only as the past of the others.
+    """
     rest, count = _rest(inputs, from_rest), len(inputs)
     # One prior serves all the inputs, at like sizes.
     scales = inputs.std(axis=1, keepdims=True) / inputs[0].std()
@@ -131,7 +137,10 @@ def _identify(inputs: Array, y: Array, from_rest: bool, n: int) -> Identified:
 
 
 def deconvolve(inputs: Array, y: Array, is_at_rest: bool, longest: int = LONGEST) -> Identified:
-    """Unless the plant `is_at_rest` for sure, the record must bear that out."""
+    """Estimate an impulse response from a record.
+
+    Unless the plant `is_at_rest` for sure, the record must bear that out.
+    """
     moves, most = int((inputs != inputs[:, :1]).any(axis=0).argmax()), longest // len(inputs)
     third = len(y) // (len(inputs) + 2)
     from_rest = _identify(
@@ -144,7 +153,7 @@ def deconvolve(inputs: Array, y: Array, is_at_rest: bool, longest: int = LONGEST
 
 
 def explained_by(inputs: Array, found: Identified, from_rest: bool) -> Array:
-    """The output without its noise."""
+    """Return the output without its noise."""
     rest, rows = _rest(inputs, from_rest), inputs.shape[1]
     spectrum = (fft.fft(inputs - rest, 2 * rows) * fft.fft(found.h.T, 2 * rows)).sum(axis=0)
     output = fft.ifft(spectrum)[:rows] + found.offset + rest[:, 0] @ found.h.sum(axis=0)

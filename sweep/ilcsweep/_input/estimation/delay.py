@@ -42,7 +42,7 @@ class Delay(NamedTuple):
 
 
 def first_clear(response: Array, noise: float) -> int | None:
-    """The first sample that stands out, with the next one or by far."""
+    """Return the first sample that stands out, with the next one or by far."""
     sizes = np.abs(response)
     stands_out = sizes > RARE * noise
     is_clear = stands_out & (np.append(stands_out[1:], True) | (sizes > 2 * RARE * noise))
@@ -50,7 +50,7 @@ def first_clear(response: Array, noise: float) -> int | None:
 
 
 def _misfit(response: Array, onset: float, power: int) -> float:
-    """Of zero up to the onset, and then t^power (a + b t)."""
+    """Return the misfit of a curve that is zero up to the onset, and then t^power (a + b t)."""
     t = np.maximum(np.arange(len(response)) - onset, 0) / len(response)
     lowest = np.where(t > 0, t**power, 0)
     basis = np.c_[lowest, lowest * t]
@@ -58,7 +58,10 @@ def _misfit(response: Array, onset: float, power: int) -> float:
 
 
 def find_delay(response: Array, noise: float, clear: int, is_step: bool) -> Delay:
-    """`response` is zero but for noise before it starts, and `clear` its first clear sample."""
+    """Find the delay of a noisy response.
+
+    `response` is zero but for noise before it starts, and `clear` its first clear sample.
+    """
     sizes = np.abs(response)
     high = max(min(_HIGH * noise, _SHARE * sizes.max()), sizes[clear])
     risen = clear + int(np.argmax(sizes[clear:] >= high))

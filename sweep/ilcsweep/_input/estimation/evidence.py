@@ -41,15 +41,15 @@ class Evidence(ABC):
 
     @abstractmethod
     def through(self, den: Array, x: Array) -> Array:
-        """z^-k x / den(1/z) from rest, for each k from 1 to the degree."""
+        """Return z^-k x / den(1/z) from rest, for each k from 1 to the degree."""
 
     @abstractmethod
     def delayed(self, which: int, samples: int) -> Array:
-        """One of the inputs."""
+        """Return one of the inputs, delayed by some samples."""
 
     @abstractmethod
     def weighted(self, x: Array, noise: Arma) -> Array:
-        """As it counts in least squares."""
+        """Return a signal with the weight that it has in least squares."""
 
     @abstractmethod
     def likely_delays(self, which: int) -> list[int]: ...
@@ -68,7 +68,7 @@ class Evidence(ABC):
         return self
 
     def trends(self, degree: int, noise: Arma) -> Array:
-        """Signals that are in the output, but not from the plant."""
+        """Return signals that are in the output, but not from the plant."""
         return np.zeros((0, len(self.output)))
 
 
@@ -158,7 +158,7 @@ class Rows(Evidence):
         return int(self.inputs.any(axis=0).argmax()) if is_at_rest else len(self.output)
 
     def trends(self, degree: int, noise: Arma) -> Array:
-        """A polynomial, and what the noise carries over from before the record."""
+        """Return a polynomial, and what the noise carries over from before the record."""
         rows = len(self.output)
         powers = np.linspace(-1, 1, rows) ** np.arange(self.has_offset * (degree + 1))[:, None]
         over_ar = Arma(np.ones(1), noise.ar).whitened(pulse(rows))
@@ -169,7 +169,8 @@ class Rows(Evidence):
         return [*self.onsets, *(peak - lead for lead in (0, 1, 2, 4, 7))]
 
     def peak_lag(self, which: int) -> int:
-        """Of the cross-correlation, after a filter that whitens the input."""
+        """Return the lag at which the cross-correlation peaks, after a filter that whitens the
+        input."""
         u, y = self.inputs[which, self.past :], self.output
         u, y = u - u.mean() * (False not in self.starts), y - y[0]
         ar = np.append(1, -regress(lagged(u, _PREWHITENING), u))
@@ -177,7 +178,7 @@ class Rows(Evidence):
         return int(np.abs(np.fft.ifft(y * u.conj())[: len(self.output) // 2]).argmax())
 
     def whitener(self) -> Array:
-        """The output's coefficients in a long ARX model, which whiten noise that echoes too."""
+        """Return the output's coefficients in a long ARX model, which whiten noise that echoes too."""
         most = len(self.output) // (ROWS_FOR_A_NUMBER * (1 + len(self.inputs)))
         lags = range(min(_LONGEST_ECHO, most) + 1)
         y, *inputs = (x - x.mean() for x in (self.output, *self.inputs[:, self.past :]))
@@ -185,14 +186,20 @@ class Rows(Evidence):
         return np.append(1, regress(columns[:, len(lags) :], y[len(lags) :])[: lags[-1]])
 
     def prefiltered(self, taps: Array) -> Rows:
-        """The same plant joins the filtered signals, once the filter is full."""
+        """Filter the input and the output alike.
+
+        The same plant joins them, once the filter is full.
+        """
         inputs = np.array([np.convolve(u, taps)[: len(u)] for u in self.inputs])
         output, past = np.convolve(self.output, taps, "valid"), self.past + len(taps) - 1
         return replace(self, inputs=inputs, output=output, starts=(True,), past=past)
 
     def shortened(self, rows: int) -> Rows:
-        """A step is cut short. Of other inputs, stretches are added up with random signs: a linear
-        plant answers the sum as it did each, and a slow sweep keeps all its frequencies."""
+        """Return a shorter record of the same plant.
+
+        A step is cut short. Of other inputs, stretches are added up with random signs: a linear
+        plant answers the sum as it did each, and a slow sweep keeps all its frequencies.
+        """
         if len(self.output) <= rows:
             return self
         first = max(self.quiet - rows // 8, 0) if False in self.starts else 0

@@ -35,7 +35,10 @@ def _power(x: Array) -> Array:
 
 
 def missing_bands(u: Array) -> list[Band]:
-    """As shares of the Nyquist frequency. Below its slowest sine, a record still shows a trend."""
+    """Return the bands that an input does not excite, as shares of the Nyquist frequency.
+
+    Below its slowest sine, a record still shows a trend.
+    """
     edges = _EDGES[(_EDGES == 0) | (np.gradient(_EDGES) * len(u) >= 2 * _BINS_TO_A_BAND)]
     edges = edges if len(edges) > 2 else np.linspace(0, 1, 3)
 
@@ -52,7 +55,7 @@ def missing_bands(u: Array) -> list[Band]:
 
 
 def reach(u: Array) -> float:
-    """The frequency, in radians a sample, below which nearly all of the input's moves lie."""
+    """Return the frequency, in radians a sample, below which nearly all of the input's moves lie."""
     steps = np.diff(u)
     theta, power = 2 * np.pi * np.abs(fft.fftfreq(len(steps))), np.abs(fft.fft(steps)) ** 2
     order = theta.argsort()
@@ -67,13 +70,16 @@ def is_one_tone(u: Array) -> bool:
 
 
 def move_as_one(inputs: Array) -> bool:
-    """Whether some input is only a mixture of the others."""
+    """Say whether some input is only a mixture of the others."""
     return len(inputs) > 1 and bool(np.linalg.eigvalsh(np.corrcoef(inputs))[0] < (1 - _ALONE) ** 2)
 
 
 def has_feedback(inputs: Array, outputs: Array) -> bool:
-    """Granger's test: whether the outputs' past foretells an input, beyond the inputs' own past.
-    A sweep is foretold better by any signal that follows it, so there only the noise counts."""
+    """Say by Granger's test whether the outputs' past foretells an input, beyond the inputs' own
+    past.
+
+    A sweep is foretold better by any signal that follows it, so there only the noise counts.
+    """
     rows = min(inputs.shape[1], _MOST_ROWS)
     lags = min(_PAST, rows // (_ROWS_FOR_A_LAG * (len(inputs) + len(outputs))))
     if lags < 2:

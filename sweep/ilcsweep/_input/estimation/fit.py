@@ -44,7 +44,7 @@ class Structure:
 
 
 def triangle(*parts: Array) -> Array:
-    """R of the QR decomposition of columns, which are given on the first axis."""
+    """Return R of the QR decomposition of columns, which are given on the first axis."""
     columns = np.vstack(parts)
     size, factor = len(columns), get_lapack_funcs("geqrt", (columns,))  # the fastest for thin ones
     found = factor(min(*columns.shape, _BLOCK), columns.T, overwrite_a=True)[0][:size]
@@ -52,7 +52,7 @@ def triangle(*parts: Array) -> Array:
 
 
 def _unforced(evidence: Evidence, structure: Structure, basis: Basis) -> tuple[Array, Array]:
-    """The signals that are in the output whatever the input: the plant's start, and trends."""
+    """Return the signals that are in the output whatever the input: the plant's start, and trends."""
     degree = structure.integrators * structure.has_start  # an offset in the input is integrated
     trends, impulse = evidence.trends(degree, structure.noise), pulse(len(evidence.output))
     if not structure.has_start:
@@ -98,7 +98,7 @@ class Fit:
         return self.evidence.weighted(x, self.structure.noise)
 
     def forced_by(self, evidence: Evidence) -> Array:
-        """What each term of each G_j makes of its input."""
+        """Return what each term of each G_j makes of its input."""
         terms, delays = self.basis.terms(self.structure.terms), self.structure.delays
         inputs = (evidence.delayed(j, delay) for j, delay in enumerate(delays))
         return np.concatenate([terms @ self.basis.signals(evidence, u) for u in inputs])
@@ -115,7 +115,7 @@ class Fit:
         return float(cost) if np.isfinite(cost) else np.inf
 
     def pole_slopes(self, signal: Array) -> Array:
-        """How the weighted output moves with a feedback of the basis's states."""
+        """Return how the weighted output moves with a feedback of the basis's states."""
         states = self.basis.signals(self.evidence, signal)[1 : len(self.structure.poles) + 1]
         return self.weighted(-states)
 
@@ -125,27 +125,32 @@ class Fit:
         return self.evidence.weighted(self.structure.noise.slopes(self.residual), WHITE)
 
     def _reduced(self, *slopes: Array) -> tuple[Array, Array]:
-        """Least squares for the slopes' numbers, with the linear ones projected out."""
+        """Solve least squares for the nonlinear parameters, with the linear ones projected out."""
         r = triangle(self.columns, *slopes, self.errors)[
             len(self.columns) : -1, len(self.columns) :
         ]
         return r[:, :-1], r[:, -1]
 
     def changed(self, change: Array) -> Structure:
-        """By a feedback of the states, followed by any change in the noise."""
+        """Return this fit changed by a feedback of the states, followed by any change in the noise."""
         feedback, of_noise = np.split(change, [len(self.structure.poles)])
         noise = self.structure.noise.changed(of_noise) if len(of_noise) else self.structure.noise
         poles = inside_the_circle(self.basis.moved(feedback))
         return replace(self.structure, poles=poles, noise=noise)
 
     def relocated(self) -> Fit:
-        """A step of Steiglitz and McBride's iteration, which in frequency is vector fitting. It
-        need not improve the fit, but finds poles from afar."""
+        """Take a step of Steiglitz and McBride's iteration, which in frequency is vector fitting.
+
+        It need not improve the fit, but finds poles from afar.
+        """
         r, target = self._reduced(self.pole_slopes(self.simulated + self.residual))
         return Fit(self.evidence, self.changed(regress(r.T, target)))
 
     def refined(self, steps: int, rival: float = np.inf, settled: float = _SETTLED) -> Fit:
-        """It gives up as soon as it cannot hope to get below the cost of a `rival`."""
+        """Improve the fit step by step.
+
+        It gives up as soon as it cannot hope to get below the cost of a `rival`.
+        """
         fit, level = self, 0
         for _ in range(steps if self.cost < np.inf else 0):
             r, target = fit._reduced(fit.pole_slopes(fit.simulated), fit.noise_slopes())

@@ -18,12 +18,16 @@ _NO_NOISE = 1e-5  # of the range
 
 
 def level(values: Array) -> complex:
-    """The mean, and exactly the value if all are equal: a rounding error would hide the delay."""
+    """Return the mean, and exactly the value if all are equal: a rounding error would hide the
+    delay."""
     return (values[0] + np.mean(values - values[0])).item()
 
 
 def white_noise(values: Array) -> float:
-    """The rms of what the second half cannot predict of itself. A plant's own modes can be."""
+    """Return the rms of what the second half cannot predict of itself.
+
+    A plant's own modes can be.
+    """
     if len(values) < _SHORTEST:
         return 0.0
     tail = values[len(values) // 2 :][-_MOST_USED:]
@@ -35,7 +39,7 @@ def white_noise(values: Array) -> float:
 
 
 def scatter(values: Array) -> float:
-    """The rms about a parabola, which has any hum or slow noise in it too."""
+    """Return the rms about a parabola, which has any hum or slow noise in it too."""
     if len(values) < _SHORTEST // 2:
         return 0.0
     trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), 2)
@@ -44,7 +48,7 @@ def scatter(values: Array) -> float:
 
 
 def is_steady(values: Array, noise: float, slack: float) -> bool:
-    """Whether no stretch's mean leaves that of the whole by more than noise and `slack` allow."""
+    """Say whether no stretch's mean leaves that of the whole by more than noise and `slack` allow."""
     sums, size = np.cumsum(np.append(0, values - level(values))), 1
     while size < len(values):
         means = np.abs(sums[size:] - sums[:-size]) / size
@@ -55,15 +59,18 @@ def is_steady(values: Array, noise: float, slack: float) -> bool:
 
 
 def steady_end(values: Array, noise: float, slack: float) -> Array:
-    """Nearly the longest steady stretch at the end."""
+    """Return nearly the longest steady stretch at the end."""
     while not is_steady(values, noise, slack):
         values = values[-(len(values) * 4 // 5) :]
     return values
 
 
 def without_spikes(values: Array) -> Array:
-    """Each lone sample that leaves a noisy signal and comes straight back is put on the median of
-    its neighbours, as in Hampel's filter."""
+    """Remove the spikes from a signal.
+
+    Each lone sample that leaves a noisy signal and comes straight back is put on the median of its
+    neighbours, as in Hampel's filter.
+    """
     if len(values) < _SHORTEST or np.iscomplexobj(values):
         return values
     around = sliding_window_view(np.pad(values, _REACH, "reflect"), 2 * _REACH + 1)

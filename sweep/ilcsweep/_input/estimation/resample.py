@@ -10,7 +10,10 @@ _ROWS_FOR_A_TERM = 1.5
 
 
 def interpolated(time: Array, values: Array, grid: Array) -> Array:
-    """By cubics that do not ring, so that a level stays level. Repeated rows are averaged."""
+    """Interpolate by cubics that do not ring, so that a level stays level.
+
+    Repeated rows are averaged.
+    """
     from scipy.interpolate import PchipInterpolator  # which takes a while to import
 
     if np.iscomplexobj(values):
@@ -26,8 +29,11 @@ def interpolated(time: Array, values: Array, grid: Array) -> Array:
 
 
 def averaged(time: Array, values: Array, grid: Array, start: float, degree: int) -> Array:
-    """At each point of an even grid, the polynomial that best fits the rows of one period, from
-    `start` periods after that point. With too few rows it is interpolated."""
+    """Resample on an even grid, by the polynomial that best fits the rows of one period from
+    `start` periods after each point.
+
+    With too few rows it is interpolated.
+    """
     period = grid[1] - grid[0]
     place = (time - grid[0]) / period
     bins = np.floor(place - start + 1e-9).astype(np.int64)
@@ -55,6 +61,6 @@ def averaged(time: Array, values: Array, grid: Array, start: float, degree: int)
 
 
 def grid_through(time: Array, anchor: float, period: float) -> tuple[Array, int]:
-    """The samples within a record, one of which is at `anchor`; and that one's index."""
+    """Return the samples within a record, one of which is at `anchor`; and that one's index."""
     before, after = (int(span / period + 1e-6) for span in (anchor - time[0], time[-1] - anchor))
     return anchor + period * np.arange(-before, after + 1), before

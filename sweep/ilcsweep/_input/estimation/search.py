@@ -47,11 +47,11 @@ def _cost(fit: Fit) -> float:
 
 
 def _is_suspect(fit: Fit) -> bool:
-    """Whether it has a feature that is more often a flaw of the record than of the plant.
+    """Say whether a fit has a feature that is more often a flaw of the record than of the plant.
 
     A pole with a zero beside it is drift if it is about as slow as the record, and hum if it rings
-    on after a step. A zero above the excited band is a delay or a backlash.
-    A small direct term is feedback.
+    on after a step. A zero above the excited band is a delay or a backlash. A small direct term is
+    feedback.
     """
     model, rows = fit.model, len(fit.evidence.output)
     zeros = model.zeros
@@ -72,12 +72,12 @@ def _is_suspect(fit: Fit) -> bool:
 
 
 def rank(fit: Fit) -> float:
-    """The cost, by which a suspect fit must halve the errors of any other."""
+    """Return the cost, by which a suspect fit must halve the errors of any other."""
     return fit.cost + (fit.count * np.log(4) if fit.cost < np.inf and _is_suspect(fit) else 0)
 
 
 def _spread(count: int, rows: int) -> Array:
-    """Poles from which to start: well damped, and over all the frequencies."""
+    """Return poles from which to start: well damped, and over all the frequencies."""
     angles = np.geomspace(2 * np.pi / rows, np.pi, count // 2 + 2)[1:-1]
     pairs = np.exp(angles * (1j - 0.3))
     return np.concatenate([pairs, pairs.conj(), [0.5] * (count % 2)])
@@ -94,7 +94,7 @@ def _located(evidence: Evidence, structure: Structure, steps: int = _RELOCATIONS
 
 
 def _scan(evidence: Evidence, noise: arma.Arma) -> Fit:
-    """The best model of second order, over the whole range of delays."""
+    """Return the best model of second order, over the whole range of delays."""
     allowed, inputs = evidence.delays, len(evidence.inputs)
     poles = _spread(2, len(evidence.output))
     start = Structure(poles, (allowed[0],) * inputs, 3, evidence.starts[0], 0, noise)
@@ -111,8 +111,11 @@ def _scan(evidence: Evidence, noise: arma.Arma) -> Fit:
 
 
 def searched(evidence: Evidence) -> Search:
-    """From two starts, since a model of the noise can soak up what the plant has yet to explain,
-    and white noise can be far from the truth. A long record is first searched in short."""
+    """Search for the best model from two starts.
+
+    A model of the noise can soak up what the plant has yet to explain, and white noise can be far
+    from the truth. A long record is first searched in short.
+    """
     if evidence.is_driven and len(evidence.output) > 1.5 * _FIRST_ROWS:
         rough = searched(evidence.shortened(_FIRST_ROWS)).best.structure
         return Search(Fit(evidence, replace(rough, has_start=evidence.starts[-1])))
@@ -160,7 +163,7 @@ class Search:
             self.best = fit
 
     def rivals(self) -> list[Fit]:
-        """Fits of other structures that the evidence cannot rule out, the best first."""
+        """Return fits of other structures that the evidence cannot rule out, the best first."""
         best, fits = self.best, list[Fit]()
         own = best.structure
         for found, other in sorted(self.tried.values(), key=lambda pair: pair[0]):
@@ -176,7 +179,7 @@ class Search:
         return fits
 
     def _with(self, **changes: Any) -> Iterator[Fit]:
-        """The best so far with those changes, if they are allowed."""
+        """Return the best fit so far with some changes, if they are allowed."""
         own = replace(self.best.structure, **changes)
         own = replace(own, terms=min(own.terms, own.order + 1))
         is_allowed = own.order == self.order if self.order else 1 <= own.order <= MOST_FOUND
@@ -201,7 +204,7 @@ class Search:
             yield from self._with(has_start=has_start)
 
     def _groups(self) -> list[Array]:
-        """Which poles can be taken out, one real or a conjugate pair at a time."""
+        """Return the groups of poles that can be taken out, each one real pole or a conjugate pair."""
         poles = self.best.structure.poles
         groups = np.eye(len(poles), dtype=bool)
         if self.evidence.is_real:
@@ -253,7 +256,7 @@ class Search:
                     break
 
     def _resonances(self) -> Iterator[Fit]:
-        """One after another, each where the errors follow the input most closely."""
+        """Add resonances one after another, each where the errors follow the input most closely."""
         from scipy.ndimage import uniform_filter1d  # which takes a while to import
 
         while self.evidence.is_driven:

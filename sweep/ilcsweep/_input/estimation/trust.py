@@ -33,8 +33,10 @@ _STEPS = 6
 
 
 def simulated(fit: Fit, evidence: Evidence, restarts: bool = False) -> Array:
-    """The output from the input alone, with the offset and the start that suit it best. If it
-    `restarts`, each stretch has its own start of the integrators."""
+    """Return the output from the input alone, with the offset and the start that suit it best.
+
+    If it `restarts`, each stretch has its own start of the integrators.
+    """
     forced = fit.numbers[: len(fit.forced)] @ fit.forced_by(evidence)
     others = unforced(evidence, replace(fit.structure, noise=WHITE))
     rest = evidence.output - forced
@@ -46,7 +48,7 @@ def simulated(fit: Fit, evidence: Evidence, restarts: bool = False) -> Array:
 
 
 def _gathered(fit: Fit, x: Array) -> Array:
-    """In each stretch, the part of a signal that a start of the integrators would explain."""
+    """Return the part of a signal that a start of the integrators in each stretch would explain."""
     from scipy.signal import detrend  # which takes half a second to import
 
     if not x.size:
@@ -69,7 +71,10 @@ class Misfit(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit, evidence: Evidence, can_hold_out: bool) -> Misfit:
-        """On the `evidence` as it was recorded. The fit's own may have been prefiltered."""
+        """Judge a fit on the `evidence` as it was recorded.
+
+        The fit's own may have been prefiltered.
+        """
         output, held_out = evidence.output, None
         filling = len(output) - len(fit.evidence.output)
         is_coloured = bool(filling or fit.structure.noise.order)
@@ -118,7 +123,10 @@ class Estimate(NamedTuple):
         return cls(fit, slopes, _inverse(seen) * np.sqrt(fit.variance))
 
     def drawn(self, white: Array) -> Model:
-        """A draw is brought nearer while it fits much worse than the linearisation has it."""
+        """Draw a plausible model.
+
+        It is brought nearer while it fits much worse than the linearisation has it.
+        """
         fit, change = self.fit, self.factor @ white
         forced, linear, poles = len(fit.forced), len(fit.columns), len(fit.structure.poles)
         for _ in range(_HALVINGS):
@@ -133,7 +141,7 @@ class Estimate(NamedTuple):
         return fit.model
 
     def _squares(self, model: Model, change: Array) -> float:
-        """Of the errors that are left with that model."""
+        """Return the sum of squares of the errors that a model leaves."""
         evidence, structure = self.fit.evidence, self.fit.changed(change)
         rest = evidence.output.astype(complex)
         for j, delay in enumerate(model.delays):
@@ -155,7 +163,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _instruments(fit: Fit, clean: Evidence) -> Array:
-    """Orthonormal rows that span the slopes which the fit would have with a clean input."""
+    """Return orthonormal rows that span the slopes which the fit would have with a clean input."""
     forced = fit.forced_by(clean)
     of_poles = fit.pole_slopes(fit.numbers[: len(forced)] @ forced)
     columns = np.vstack([fit.weighted(forced), fit.columns[len(forced) :], of_poles])
@@ -163,15 +171,18 @@ def _instruments(fit: Fit, clean: Evidence) -> Array:
 
 
 def follows_reference(fit: Fit, clean: Evidence) -> bool:
-    """Under feedback a wrong model of the noise biases a fit, whose errors then follow the
-    reference. `clean` has the part of the inputs that the reference explains."""
+    """Say whether a fit's errors follow the reference.
+
+    Under feedback a wrong model of the noise biases a fit, whose errors then follow the reference.
+    `clean` has the part of the inputs that the reference explains.
+    """
     along = _instruments(fit, clean) @ fit.errors
     by_chance = chdtri(len(along), _CHANCE) * (fit.variance + fit.floor)
     return bool(np.linalg.norm(along) ** 2 > by_chance)
 
 
 def by_instruments(fit: Fit, clean: Evidence) -> Fit:
-    """The fit by instrumental variables, which is right whatever the noise is."""
+    """Return the fit by instrumental variables, which is right whatever the noise is."""
     fit = Fit(fit.evidence, fit.structure, _instruments(fit, clean))
     for _ in range(_STEPS):
         rows = _instruments(fit, clean)
@@ -182,7 +193,7 @@ def by_instruments(fit: Fit, clean: Evidence) -> Fit:
 
 
 def white_draws(size: int, is_real: bool, seed: int) -> Iterator[Array]:
-    """In opposite pairs, and the same on every run."""
+    """Draw white noise in opposite pairs, the same on every run."""
     rng = np.random.default_rng(seed)
     while True:
         white = rng.standard_normal((size, 2)) @ ([1, 0] if is_real else np.array([1, 1j]) / 2**0.5)
@@ -190,7 +201,7 @@ def white_draws(size: int, is_real: bool, seed: int) -> Iterator[Array]:
 
 
 def plausible(estimates: list[Estimate], count: int, seed: int) -> list[Model]:
-    """Drawn from each of the estimates in turn, a pair at a time."""
+    """Draw plausible models from each of the estimates in turn, a pair at a time."""
     draws = [
         white_draws(one.factor.shape[1], not np.iscomplexobj(one.factor), seed + k)
         for k, one in enumerate(estimates)

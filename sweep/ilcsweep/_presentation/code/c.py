@@ -157,7 +157,7 @@ _USAGE = [
 
 
 def _body(update: Update) -> list[str]:
-    """Every name that it defines starts with ilc_ or ILC_."""
+    """Write the body of the update in C. Every name that it defines starts with ilc_ or ILC_."""
     recipe = update.recipe
     systems = [table for key, table in recipe.tables.items() if key.startswith("SYSTEM")]
     widest = {"WIDEST": max(max(table.shape) for table in systems)} if systems else {}
@@ -187,7 +187,10 @@ def _body(update: Update) -> list[str]:
 
 
 def write(update: Update, name: str) -> str:
-    """The names start with the file's, so that several laws can be included together."""
+    """Write the update as a C header.
+
+    The names start with the file's, so that several laws can be included together.
+    """
     name = re.sub(r"^(?![A-Za-z])", "law_", re.sub(r"\W", "_", name, flags=re.ASCII))
     own = f"{name}_law" if name.lower() == "ilc" else name  # which would take the short names
     renamed = {"ilc_update": f"{name}_update", "ilc_": f"{own}_", "ILC_": f"{own.upper()}_"}

@@ -114,7 +114,7 @@ def design(whole: Sweep, path: str | os.PathLike[str], at: Mapping[str, Any]) ->
 
 
 def as_function(whole: Sweep, at: Mapping[str, Any]) -> Callable[[Any, Any], Array]:
-    """The `update` of the Python file, with the file's constants as its attributes."""
+    """Return the `update` of the Python file, with the file's constants as its attributes."""
     sweep = at_setting(whole, at)
     update, module = _with_cautions(sweep, _update(sweep)), dict[str, Any]()
     exec(python.write(update, "update"), module)  # all of it is ours: a user's text is a comment

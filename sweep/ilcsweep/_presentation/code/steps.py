@@ -50,7 +50,7 @@ class Recipe:
     _comment: str = ""
 
     def say(self, comment: str) -> None:
-        """A comment on the steps that follow."""
+        """Put a comment on the steps that follow."""
         self._comment = comment
 
     def step(self, channels: int, helper: str, *arguments: object) -> Operand:
@@ -60,7 +60,7 @@ class Recipe:
         return result
 
     def _table(self, kind: str, values: Array) -> str:
-        """The name of a matrix, which steps that have the same one share."""
+        """Return the name of a matrix, which steps that have the same one share."""
         values = values.reshape(len(values), -1)
         for name, known in self.tables.items():
             if np.array_equal(known, values):

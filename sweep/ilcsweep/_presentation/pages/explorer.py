@@ -45,7 +45,7 @@ class _Worker:
         self.turn = threading.Lock()
 
     def start(self, steps: Callable[[], Any]) -> None:
-        """`steps` yields None, or a change to make to the page."""
+        """Start a job. `steps` yields None, or a change to make to the page."""
         self.job += 1
         threading.Thread(target=self._run, args=(self.job, steps), daemon=True).start()
 
@@ -67,13 +67,16 @@ class _Worker:
 
 
 def _rounded(value: float, step: float) -> float:
-    """To the fewest digits that stay within its cell."""
+    """Round a value to the fewest digits that stay within its cell."""
     choices = (float(f"{value:.{digits}g}") for digits in range(1, 17))
     return next((one for one in choices if abs(one - value) <= step / 2), value)
 
 
 def _report(point: Examined, sweep_name: str, worst_over: Collection[str]) -> str:
-    """The command leaves open only the axes over which the map shows the worst case."""
+    """Describe a point in HTML, with the command that exports its law.
+
+    The command leaves open only the axes over which the map shows the worst case.
+    """
     left_open = set(worst_over) - own_axes(point.sweep)
     setting = {name: axis[0] for name, axis in point.sweep.axes.items() if name not in left_open}
     at = [word for name, value in setting.items() for word in ("--at", f"{name}={value:.10g}")]
@@ -157,7 +160,10 @@ class Explorer:
         self._rebuild()
 
     def _part_roles(self, changed: Any, old: Any) -> None:
-        """An axis has one role, so the control that had it takes another, or gives way."""
+        """Keep each axis to one role.
+
+        An axis has one role, so the control that had it takes another, or gives way.
+        """
         across, up = self.across, self.up
         if changed is self.worst:
             free = [name for k, name in enumerate(self.axes) if k not in self.worst.active]
@@ -233,7 +239,10 @@ class Explorer:
         self._mark_best()
 
     def _move(self, attribute: str, old: float, new: float) -> None:
-        """A gesture changes up to four ends, one after the other."""
+        """Redraw shortly after the window has moved.
+
+        A gesture changes up to four ends, one after the other.
+        """
         if not self.is_moving:
             self.is_moving = True
             self.document.add_timeout_callback(self._zoom, _GESTURE_MILLISECONDS)

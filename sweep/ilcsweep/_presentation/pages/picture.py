@@ -40,12 +40,13 @@ _DIGITS = "return String(+value.toPrecision(7))"
 
 
 def as_text(text: str) -> str:
-    """With a space of no width inside the marks by which Bokeh knows mathematics."""
+    """Put a space of no width inside the marks by which Bokeh knows mathematics, so that text stays
+    text."""
     return re.sub(r"(\$(?=\$)|\\(?=[\[(]))", "\\1\N{ZERO WIDTH SPACE}", text)
 
 
 def note(text: str = "", **options: Any) -> models.Div:
-    """A block of HTML, whose users' text must already be escaped."""
+    """Make a block of HTML, whose users' text must already be escaped."""
     return models.Div(text=text, disable_math=True, **options)
 
 
@@ -67,7 +68,7 @@ class Side:
         return float(np.interp(place, ranks, self.values)) if self.is_ranked else place
 
     def ends(self, values: Array) -> tuple[float, float]:
-        """The outer edges of evenly placed cells."""
+        """Return the outer edges of evenly placed cells."""
         places = np.log(values) if self.is_log else self.places(values)
         half = np.ptp(places) / (len(places) - 1) / 2 if len(places) > 1 else 0.5
         ends = np.array([places[0] - half, places[-1] + half])
@@ -92,7 +93,7 @@ class Side:
 def _colours(
     data: xr.Dataset, name: str, dims: list[str], scale: Scale | None
 ) -> tuple[Array, dict[str, str]]:
-    """RGBA, and the legend's colours by label."""
+    """Return the cells' colours as RGBA, and the legend's colours by label."""
     values, special = canvas.cells(data, name, dims)
     rgba = np.zeros((*values.shape, 4), np.uint8)
     if scale is not None:
@@ -141,7 +142,7 @@ class Picture:
         (self._add_map if sides[1:] else self._add_line)()
 
     def spot(self, at: Mapping[str, float] | None) -> dict[str, Any]:
-        """The data of a mark at a point, if that lies on the sides."""
+        """Return the data of a mark at a point, if that lies on the sides."""
         if at is None or any(side.name not in at for side in self.sides):
             return {"x": [], "y": []}
         x, y, *_ = [*(side.places(np.array([at[side.name]])) for side in self.sides), [0]]
@@ -217,7 +218,7 @@ class Picture:
         return lines, entries
 
     def _not_safe(self, data: xr.Dataset, values: list[Array]) -> tuple[dict[str, Any], str]:
-        """The rectangles to hatch, and their entry in the legend."""
+        """Return the rectangles to hatch, and their entry in the legend."""
         marked = canvas.unsafe(data, self.name, [side.name for side in self.sides[::-1]])
         if marked is None:
             return {key: [] for key in _SIDES}, ""
@@ -227,7 +228,10 @@ class Picture:
         return dict(zip(_SIDES, (x[first], x[stop], y[row], y[row + 1]), strict=True)), entry
 
     def frame(self, data: xr.Dataset, scale: Scale | None) -> dict[str, Any]:
-        """`data` has no dimensions but the sides, along which it is sorted and evenly placed."""
+        """Prepare what the page needs to show some data.
+
+        `data` has no dimensions but the sides, along which it is sorted and evenly placed.
+        """
         values = [data[side.name].values.astype(float) for side in self.sides]
         places = [side.places(own) for side, own in zip(self.sides, values, strict=True)]
         unsafe, its_entry = self._not_safe(data, values)
@@ -284,7 +288,7 @@ def heading(title: str) -> str:
 
 
 def slider(coordinate: xr.DataArray, index: int) -> models.Slider:
-    """Over the indices of a dimension, showing its values."""
+    """Make a slider over the indices of a dimension, which shows its values."""
     values = coordinate.values
     labels = {"labels": values.tolist() if values.dtype.kind not in "if" else values.astype(float)}
     return models.Slider(

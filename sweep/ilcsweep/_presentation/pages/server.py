@@ -43,7 +43,10 @@ class _LocalOnly(BokehTornado):
     even under a name that has been made to resolve to this machine."""
 
     def find_handler(self, request: Any, **more: Any) -> Any:
-        """A tunnel may have any port. A page that is served on another is another site's."""
+        """Refuse a request that comes from another site.
+
+        A tunnel may have any port. A page that is served on another is another site's.
+        """
         host = _LOCAL_HOST.fullmatch(request.headers.get("Host", ""))
         origins = [f"http://{name}{host['port'] or ''}" for name in _LOCAL_NAMES] if host else []
         if host and request.headers.get("Origin") in (None, *origins):
@@ -79,7 +82,7 @@ async def _serve(source: Source, port: int, on_ready: Callable[[str], None]) -> 
 
 
 def serve(path: str, port: int, open_browser: bool, say: Callable[[str], None]) -> None:
-    """Until the process is stopped."""
+    """Serve the explorer until the process is stopped."""
 
     def on_ready(address: str) -> None:
         say(address)

@@ -61,7 +61,7 @@ class View:
 
 
 def _within(values: Array, window: tuple[float, float], most: float) -> Array:
-    """The indices of evenly thinned, rising values that cover a window."""
+    """Return the indices of evenly thinned, rising values that cover a window."""
     rising, order = np.unique(values, return_index=True)
     start = min(
         max(int(np.searchsorted(rising, window[0], "right")) - 1, 0), max(len(rising) - 2, 0)
@@ -81,17 +81,20 @@ class Source(ABC):
 
     @abstractmethod
     def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
-        """Ever finer maps of a view. None comes in between, whenever the work can be dropped."""
+        """Yield ever finer maps of a view.
+
+        None comes in between, whenever the work can be dropped.
+        """
 
     @abstractmethod
     def examine(self, at: Mapping[str, float]) -> Examined: ...
 
     @abstractmethod
     def _maps(self) -> xr.Dataset | None:
-        """Over the sweep's own grid, if they are to be had soon."""
+        """Return the maps over the sweep's own grid, if they are to be had soon."""
 
     def best(self, view: View) -> Mapping[str, float] | None:
-        """The setting that `tune` chooses, with the view's other axes held."""
+        """Return the setting that `tune` chooses, with the view's other axes held."""
         if (maps := self._maps()) is None or not {"sigma", "z_peak"} & set(maps):
             return None
         at = {dim: maps[dim].item(k) for dim, k in view.at.items() if dim in self.axes}
@@ -100,7 +103,7 @@ class Source(ABC):
         return found["parameters"] if found["monotonic"] else None
 
     def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
-        """Where along the axes of `worst_over` the variable is worst, at a point of the map."""
+        """Return where along the axes of `worst_over` the variable is worst, at a point of the map."""
         if not view.worst_over:
             return {}
         each = self._along(replace(view, worst_over=[]), view.worst_over, point)[view.variable]
@@ -167,7 +170,7 @@ class SweepSource(Source):
         self.layout = xr.Dataset(empty, coordinates, declarations(sweep))
 
     def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
-        """Between the grid's values too, unless only those make sense."""
+        """Choose the values along a side, between the grid's too unless only those make sense."""
         grid = self.sweep.axes[side.name]
         discrete = self.sweep.sharing.discrete_names | ({CASE} if self.sweep.has_cases else set())
         if side.is_ranked or len(grid) < 3 or side.name in discrete:
@@ -176,7 +179,8 @@ class SweepSource(Source):
         return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
 
     def _analyses(self, variable: str) -> dict[str, Analysis]:
-        """Those that make a variable; and for an outcome, the one that says where it is safe."""
+        """Return the analyses that make a variable; and for an outcome, the one that says where it
+        is safe."""
         every, is_flag = self.sweep.analyses, variable in ("status", UNSURE)
         needed = {
             k: v.only(variable) for k, v in every.items() if is_flag or variable in v.variables

@@ -60,7 +60,10 @@ def _tab(shown: figures.Shown) -> models.TabPanel:
 
 
 def save_page(maps: xr.Dataset, request: figures.Request, path: str) -> None:
-    """The other variables share as many cells as the first has."""
+    """Write the maps as a page that needs no server.
+
+    The other variables share as many cells as the first has.
+    """
     shown = [first := figures.read(maps, request, _MOST_FRAMES, _MOST_CELLS)]
     others = [name for name in _OTHERS if name in maps and name != first.name]
     for name in others:

@@ -43,7 +43,7 @@ def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:
 def cells(
     data: xr.Dataset, name: str, dims: list[Any]
 ) -> tuple[Array, list[tuple[str, str, Array]]]:
-    """The ordinary values, masked elsewhere, and the special cells; laid out along `dims`."""
+    """Return the ordinary values, masked elsewhere, and the special cells; laid out along `dims`."""
     like = data[name].transpose(*dims)
     values, status = like.values.astype(float), grid(data, "status", like)
     start = grid(data, "start", like) if name == "stop" and "start" in data else None
@@ -55,7 +55,7 @@ def cells(
 
 
 def classes_of(name: str, values: Array) -> list[tuple[str, str, Array]]:
-    """(label, colour, where), for a variable that is a class."""
+    """Return the label, the colour and the cells of each class of a variable."""
     return [
         (*look, np.ma.filled(values == key, False)) for key, look in CLASSES.get(name, {}).items()
     ]
@@ -67,8 +67,11 @@ def doubtful(data: xr.Dataset, name: str, dims: list[Any]) -> Array:
 
 
 def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | None:
-    """For the map of an outcome: the legend's words for the cells that are not safe, and those as
-    runs along the last dimension, each (row, first, beyond the last). None if there are none."""
+    """Find the cells of an outcome's map that are not safe, or return None if there are none.
+
+    Returns the legend's words for them, and the cells as stretches along the last dimension, each
+    (row, first, beyond the last).
+    """
     test = next((test for test in _NOT_SAFE if test in data), None)
     if test is None or not described(name).is_outcome:
         return None
@@ -78,13 +81,16 @@ def unsafe(data: xr.Dataset, name: str, dims: list[Any]) -> tuple[str, Array] | 
 
 
 def unjudged(names: Collection[Any], name: str) -> list[str]:
-    """A remark for the title, if the map of an outcome cannot show where it is not safe."""
+    """Return a remark for the title, if the map of an outcome cannot show where it is not safe."""
     is_judged = not described(name).is_outcome or "sigma" in names or "z_peak" in names
     return [] if is_judged else ["safety is not judged without [eigen] or [zdomain]"]
 
 
 def _hatch(ax: Axes, marked: tuple[str, Array] | None, x: Array, y: Array | None) -> Handles:
-    """`x` and `y` are the cells' edges. With no `y`, the hatching fills the height."""
+    """Hatch some cells.
+
+    `x` and `y` are the cells' edges. With no `y`, the hatching fills the height.
+    """
     if marked is None:
         return {}
     label, (row, first, stop) = marked[0], marked[1].T
@@ -136,7 +142,8 @@ def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
 
 
 def height_over_one(field: Array) -> Array | None:
-    """What to draw the contour of 0 of, for a field over (y, x); None if it does not cross 1."""
+    """Return a height whose contour of 0 is where a field over (y, x) crosses 1, or None if it does
+    not."""
     with np.errstate(all="ignore"):
         height = np.ma.masked_invalid(np.clip(np.log(field / UNITY), -_STEEPEST, _STEEPEST))
     if min(height.shape) < 2 or not height.count() or not height.min() <= 0 < height.max():
@@ -153,7 +160,10 @@ def height_over_one(field: Array) -> Array | None:
 def outline(
     ax: Axes, field: xr.DataArray, label: str, colour: str, style: Any = "solid", width: float = 1.6
 ) -> Handles:
-    """The curve on which `field`, over (y, x), crosses 1. Returns its legend entry, if it does."""
+    """Draw the curve on which `field`, over (y, x), crosses 1.
+
+    Returns its legend entry, if it does.
+    """
     if (height := height_over_one(field.values)) is None:
         return {}
     y, x = (field[dim].values for dim in field.dims)
@@ -180,7 +190,7 @@ def draw_map(
     scale: Scale | None,
     boundaries: bool = True,
 ) -> tuple[Any, Handles]:
-    """Returns the mesh, for a colour bar, and the legend's entries."""
+    """Draw a map, and return its mesh, for a colour bar, and the legend's entries."""
     values, special = cells(data, name, [y, x])
     edges = _label_axis(ax, "x", data[x]), _label_axis(ax, "y", data[y])
     mesh, classes = None, classes_of(name, values) + special
@@ -254,7 +264,7 @@ def colour_bar(figure: Any, mesh: Any, axes: Any, scale: Scale, name: str, unit:
 
 
 def legend(figure: Any, handles: Handles) -> None:
-    """Below the panels, where it hides nothing."""
+    """Put the legend below the panels, where it hides nothing."""
     if handles:
         figure.legend(
             handles.values(),

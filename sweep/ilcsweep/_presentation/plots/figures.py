@@ -93,7 +93,10 @@ def _best(maps: xr.Dataset, request: Request) -> Mapping[str, float]:
 
 
 def _worst_over(data: xr.Dataset, request: Request) -> list[str]:
-    """The uncertain axes are drawn after all, if there is no other to draw along."""
+    """Choose the axes over which the worst case is taken.
+
+    The uncertain axes are drawn after all, if there is no other to draw along.
+    """
     worst_over = worst_axes(data, request.worst_over, uncertain_axes(data))
     if any(data.sizes[name] > 1 for name in axes_of(data) if name not in worst_over):
         return worst_over
@@ -149,7 +152,10 @@ def read(maps: xr.Dataset, request: Request, most_panels: int, most_cells: int) 
 
 
 def _new_axes(shown: Shown, new_figure: Callable[..., Any]) -> list[Any]:
-    """With several dimensions of panels, the first goes across and the others down."""
+    """Lay out the panels.
+
+    With several dimensions of panels, the first goes across and the others down.
+    """
     sizes = [shown.data.sizes[dim] for dim in shown.panels]
     count = math.prod(sizes)
     columns = sizes[0] if len(sizes) > 1 else math.ceil(count / math.ceil(count / _MOST_COLUMNS))

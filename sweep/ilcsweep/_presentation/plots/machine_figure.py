@@ -18,7 +18,7 @@ _HIGHEST_SHOWN = 100.0  # of 1/|Q|, which grows without bound
 
 
 def _over_time(ax: Axes, point: Examined, signal: Array, title: str, unit: str) -> None:
-    """A line for each channel of (samples, channels); of a complex signal, its size."""
+    """Draw a line for each channel of (samples, channels); of a complex signal, its size."""
     if np.iscomplexobj(signal):
         signal, title = np.abs(signal), f"size of the {title}"
     time = np.arange(len(signal)) * (point.dt or 1)

@@ -35,7 +35,7 @@ def _in_time(ax: Axes, sketch: Sketch, window: tuple[float, float]) -> None:
 
 
 def _onset(sketch: Sketch) -> tuple[float, float]:
-    """The stretch round the start of the response."""
+    """Return the stretch round the start of the response."""
     time = sketch.raw[0]
     if "first response" not in sketch.marks:
         return time[0], time[min(len(time) // 10, _FIRST_ROWS)]

@@ -68,7 +68,10 @@ class Scale:
 def special_cells(
     name: str, values: Array, status: Array, start: Array | None
 ) -> list[tuple[str, str, Array]]:
-    """(label, colour, where) of the cells that have no place on the scale. Later ones win."""
+    """Return the label, the colour and the place of the cells that are off the scale.
+
+    Later ones win.
+    """
     needs_noise = name in ("noise_gain", "error_expected")
     infinite = "no estimate of the noise: z_peak > 1" if needs_noise else "infinite"
     cells = [(infinite, "#000000", values == np.inf)]
@@ -95,7 +98,10 @@ def special_cells(
 def _two_sided(
     ends: Array, forward: Callable[[Array], Array], inverse: Callable[[Array], Array]
 ) -> colors.Normalize:
-    """Each side of the centre gets half of the colours; the `ends` are after `forward`."""
+    """Make a scale in which each side of the centre gets half of the colours.
+
+    The `ends` are after `forward`.
+    """
     low, high = ends
 
     def to_unit(x: Array) -> Array:
@@ -111,7 +117,7 @@ def _two_sided(
 
 
 def scale_for(name: str, values: Array) -> Scale:
-    """A scale that outliers do not flatten. `values` are the ordinary cells."""
+    """Return a scale that outliers do not flatten. `values` are the ordinary cells."""
     cmap: Any
     values = values if values.size else np.ones(1)
     low, high = map(float, np.percentile(values, [1, 99]))
@@ -146,7 +152,7 @@ def scale_for(name: str, values: Array) -> Scale:
 
 
 def _round_ticks(name: str, spots: Array) -> list[float]:
-    """The roundest numbers near evenly spaced places on the colour bar."""
+    """Return the roundest numbers near evenly spaced places on the colour bar."""
     if name in LOGARITHMIC and name not in RATIOS:
         decades = 10.0 ** np.arange(np.floor(np.log10(spots[0])), np.log10(spots[-1]) + 1)
         for steps in _LADDERS:
@@ -165,8 +171,8 @@ def _round_ticks(name: str, spots: Array) -> list[float]:
 
 
 def _roundest(low: float, high: float, near: float) -> float:
-    """In a range: a power of ten if there is one, then 5, 2 or 3 times one, and then the number
-    with the fewest digits."""
+    """Return the roundest number in a range: a power of ten if there is one, then 5, 2 or 3 times
+    one, and then the number with the fewest digits."""
     powers = np.copysign(10.0, near) * 10.0 ** (
         np.floor(np.log10(abs(near) or 1)) + np.arange(-2, 1)
     )
@@ -182,7 +188,7 @@ def label_of_bar(name: str, attributes: Mapping[str, Any]) -> str:
 
 
 def tick_labels(name: str, ticks: list[float]) -> list[str]:
-    """Beside sigma, its square root."""
+    """Label the ticks of a colour bar. Beside sigma stands its square root."""
     rates = (f"  (rate {np.sqrt(tick):.3g})" if name == "sigma" else "" for tick in ticks)
     return [f"{tick:g}{rate}" for tick, rate in zip(ticks, rates, strict=True)]
 

@@ -29,7 +29,8 @@ def default_variable(names: Sequence[str]) -> str:
 
 
 def _z_fields(part: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Two quantities that exceed 1 where the z-domain test fails, and where the first is stuck."""
+    """Return two quantities that exceed 1 where the z-domain test fails, and where the first is
+    stuck."""
     peaks = part["z_peak"]
     rests, worst = abs(peaks - 1) < _RESTS, peaks.max("p", skipna=False)
     moving = peaks.where(~rests, 0).max("p", skipna=False)
@@ -91,7 +92,8 @@ class Slice:
             )
 
     def result(self) -> xr.Dataset:
-        """With "z_boundary", which crosses 1 smoothly where the z-domain test begins to fail."""
+        """Return what was gathered, with "z_boundary", which crosses 1 smoothly where the z-domain
+        test begins to fail."""
         fields = {
             name: (dims, values if name in _FLAGS else _from_badness(name, values))
             for name, (dims, values) in self.fields.items()
@@ -121,6 +123,6 @@ def gather(data: xr.Dataset, piece: Slice, least_boxes: int = 1) -> Iterator[Non
 
 
 def worst_case_over(axes: Sequence[str]) -> list[str]:
-    """The remark for a title, if any."""
+    """Return the remark for a title, if any."""
     named = " and ".join("the cases" if axis == CASE else axis for axis in axes)
     return [f"{'at worst' if CASE in axes else 'worst case'} over {named}"] if axes else []

@@ -10,7 +10,7 @@ _LONGEST = 300  # characters of a value
 
 
 def folded(lead: Sequence[str], rest: str, label: str) -> str:
-    """Lines of text, the first in bold, over some HTML that unfolds."""
+    """Return lines of text, the first in bold, over some HTML that unfolds."""
     first, *others = map(html.escape, lead)
     lines = "<br>".join([f"<b>{first}</b>", *others])
     return f"<p>{lines}</p><details><summary>{label}</summary>{rest}</details>"
@@ -22,7 +22,7 @@ class Answer(dict[str, Any]):
         self._words = words
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
-        """Saved or copied, it is a plain dict."""
+        """Save or copy it as a plain dict."""
         return dict, (dict(self),)
 
     def _repr_html_(self) -> str:

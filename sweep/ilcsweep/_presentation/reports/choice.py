@@ -99,7 +99,7 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
 
 
 def _held_back(best: Mapping[str, Any], sweep: Traits) -> list[str]:
-    """The settings that might have won, and what would let them."""
+    """Describe the settings that might have won, and what would let them."""
     lines = []
     for name, count in best["set_aside"].items():
         lines.append(f"Set aside: {counted(count, 'setting')}, since {MEANINGS[Status[name]]}.")

@@ -27,7 +27,8 @@ def _learns_nothing(point: Examined) -> bool:
 
 
 def _lacks_noise_estimate(point: Examined) -> bool:
-    """The noise is estimated only where the whole law passes the z-domain test."""
+    """Say whether the noise was not estimated, as it is only where the whole law passes the
+    z-domain test."""
     return bool(np.isinf(point.values.get("noise_gain", 0)))
 
 

@@ -40,8 +40,10 @@ _PLACES = 3
 
 
 def describe(location: Location, verify: bool = False) -> dict[str, Any]:
-    """The facts that `ilcsweep info --json` prints. No map is read but `status`, and that only
-    to say where some flagged points are."""
+    """Return the facts that `ilcsweep info --json` prints.
+
+    No map is read but `status`, and that only to say where some flagged points are.
+    """
     damage = {"damage": find_damage(location)} if verify else {}
     header, ledger = Header.read(location), Ledger(location)
     if not is_current(header.attributes) and not damage.get("damage"):
@@ -80,7 +82,7 @@ def _named(totals: Tally, prefix: str) -> dict[str, Any]:
 def _examples(
     location: Location, header: Header, done: list[int], flags: dict[str, int]
 ) -> dict[str, list[dict[str, float]]]:
-    """The first few points with each flag, from the first tiles that have any."""
+    """Return the first few points with each flag, from the first tiles that have any."""
     found: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
     arrays = {name: read_array(location, header, name) for name in (*header.axes, "status")}
     for index in done[:2000]:
@@ -134,7 +136,7 @@ def _ends(facts: dict[str, Any]) -> list[str]:
 
 
 def results(facts: dict[str, Any]) -> list[str]:
-    """The lines that both the end of a run and `info` print. The first is the answer."""
+    """Return the lines that both the end of a run and `info` print. The first is the answer."""
     done, counts = max(facts["points_done"], 1), list(facts["counts"].items())
     lines = [f"{n:,} of {done:,} points ({n / done:.1%}) {_COUNTS[key]}." for key, n in counts[:1]]
     for key, count in counts[1:]:

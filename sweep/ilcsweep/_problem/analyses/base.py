@@ -144,7 +144,7 @@ class Analysis:
 
 
 def product_cost(loop: Loop) -> Cost:
-    """The cost of one product F x for each point, and of holding the loops."""
+    """Estimate the cost of one product F x for each point, and of holding the loops."""
     n, size, parts = loop.longest, size_of(loop), 2 if loop.is_complex else 1
     return Cost(
         point_seconds=n * (size.terms + 2) * parts**2 * SECONDS_AN_OPERATION,

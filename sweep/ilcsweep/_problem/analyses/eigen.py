@@ -122,7 +122,10 @@ class Eigen(Analysis):
         return cost + min(methods, key=lambda one: one.seconds(1, self._gains))
 
     def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
-        """Fitted likewise. A triangular F has rho on its diagonal."""
+        """Estimate the cost of rho, from figures fitted to timings.
+
+        A triangular F has rho on its diagonal.
+        """
         if not (self.options.radius and loop.looks_ahead):
             return Cost()
         parts = 2 if loop.is_complex else 1

@@ -64,7 +64,10 @@ def _mean_square(images: Array) -> Array:
 
 
 def _probe(points: Points, shapes: Array, gains: Array, counted: range, padding: int) -> _Probe:
-    """The signals are the same whatever the padding. With nothing `counted` there is no noise."""
+    """Pass random signals through the loops with a given padding.
+
+    The signals are the same whatever the padding. With nothing `counted` there is no noise.
+    """
     loops = points.loops(shapes, padding).scaled(gains)
 
     def images(stage: Stage, inputs: int, outputs: int, kept: range) -> Array:
@@ -158,7 +161,7 @@ class PaddingDiagnostic(Analysis):
 
 
 def padding_needed(counts: Mapping[str, float]) -> int | None:
-    """The one that cures every point of a tally; None if none is to be cured."""
+    """Return the padding that cures every point of a tally, or None if none is to be cured."""
     return max(
         (int(key.removeprefix(_KEY)) for key in counts if key.startswith(_KEY)), default=None
     )

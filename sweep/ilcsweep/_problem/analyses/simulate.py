@@ -51,7 +51,7 @@ class _Options(Table):
 
 
 def _read_seed(seed: Any, key: str, loop: Loop, data: Data) -> tuple[str, Seed]:
-    """A seed's label, and the seed."""
+    """Return a seed's label, and the seed."""
     samples = loop.needs_trial("simulate")
     first = 0 if loop.maps_input else loop.skip
     if isinstance(seed, str) and seed in ("ones", "first", "last"):
@@ -72,7 +72,7 @@ def _read_seed(seed: Any, key: str, loop: Loop, data: Data) -> tuple[str, Seed]:
 
 
 def seed_samples(seed: Seed, loops: Loops) -> Array:
-    """The seed in every channel of F's signal, without the samples that F leaves out."""
+    """Return the seed in every channel of F's signal, without the samples that F leaves out."""
     if isinstance(seed, str):
         seed = np.ones(len(loops.trial))
     elif isinstance(seed, int):

@@ -152,7 +152,10 @@ class ZDomain(Analysis):
 
 @np.errstate(invalid="ignore")
 def _doubt(spectra: Spectra, peak: Array) -> Doubt:
-    """Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact."""
+    """Flag the peaks that rounding the model's numbers may have spoilt.
+
+    Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact.
+    """
     noise = spectra.noise[:, None] * (spectra.gains != 0)
     has_taps = (np.arange(len(peak))[:, None] >= spectra.first)[..., None]
     share = np.where(has_taps, _ROOM * noise, 0)

@@ -23,7 +23,8 @@ def _combinations(at: GridPoints, names: Sequence[str]) -> list[tuple[float, ...
 
 
 def _columns(systems: Systems, order: int) -> list[Array]:
-    """a, b, c, d, the poles, the lag, the validity and the gain, with idle states up to `order`."""
+    """Return a, b, c, d, the poles, the lag, the validity and the gain, with idle states up to
+    `order`."""
     system, poles = systems.form.state_space(), systems.form.response().poles
     same, more = (0, 0), (0, order - system.order)
     parts = [

@@ -11,7 +11,7 @@ ONE = constant(1)
 
 
 def _power_of(name: str, expression: Expression) -> float:
-    """The whole k for which the expression is name^k times its value at name = 1; else NaN."""
+    """Return the whole k for which the expression is name^k times its value at name = 1; else NaN."""
     stack: list[tuple[float, Expression]] = []
     for step in expression.steps:
         if not isinstance(step, tuple):
@@ -37,7 +37,7 @@ def _power_of(name: str, expression: Expression) -> float:
 
 
 def common_power(name: str, entries: Sequence[Expression]) -> float:
-    """The power of an axis that all entries but the zeros share; NaN if they differ."""
+    """Return the power of an axis that all entries but the zeros share; NaN if they differ."""
     powers = {
         _power_of(name, one) if name in one.names else 0 for one in entries if not one.is_zero
     }
@@ -45,7 +45,7 @@ def common_power(name: str, entries: Sequence[Expression]) -> float:
 
 
 def whole_powers(powers: Mapping[str, float]) -> dict[str, float]:
-    """Those that make their axes gains."""
+    """Keep the powers that make their axes gains."""
     return {name: power for name, power in sorted(powers.items()) if abs(power) > 0}
 
 
@@ -57,5 +57,5 @@ def product_of(powers: Mapping[str, float]) -> Expression:
 
 
 def without(powers: Mapping[str, float], expression: Expression) -> Expression:
-    """With those axes at 1."""
+    """Return an expression with some axes set to 1."""
     return Expression(tuple(1.0 if step in powers else step for step in expression.steps))

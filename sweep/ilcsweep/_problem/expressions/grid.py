@@ -25,7 +25,7 @@ class GridPoints(NamedTuple):
 
     @classmethod
     def mesh(cls, axes: Values, names: Collection[str]) -> GridPoints:
-        """Every combination of the named axes, flattened in the order of `axes`."""
+        """Return every combination of the named axes, flattened in the order of `axes`."""
         chosen = [name for name in axes if name in names]
         grids = np.meshgrid(*(axes[name] for name in chosen), indexing="ij")
         values = {name: grid.ravel() for name, grid in zip(chosen, grids, strict=True)}
@@ -33,7 +33,7 @@ class GridPoints(NamedTuple):
 
     @classmethod
     def probes(cls, axes: Values, count: int = 256) -> GridPoints:
-        """The two far corners of the grid and some fixed, scattered points."""
+        """Return the two far corners of the grid and some fixed, scattered points."""
         rng = np.random.default_rng(0)
         values = {
             name: axis[np.append([0, -1], rng.integers(len(axis), size=count - 2))]
@@ -71,7 +71,7 @@ class GridPoints(NamedTuple):
         return np.round(self.column(expression)).astype(np.int64)
 
     def place(self, row: int) -> str:
-        """Words to follow a value, such as " at x = 1"; none if there are no axes."""
+        """Return words to follow a value, such as " at x = 1"; none if there are no axes."""
         place = listed({name: axis[row] for name, axis in self.values.items()})
         return f" at {place}" if place else ""
 
@@ -95,7 +95,8 @@ def any_complex(expressions: Iterable[Expression]) -> bool:
 
 
 def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPoints, Array]:
-    """The points at which real expressions can differ, and their values (expressions, points)."""
+    """Return the points at which real expressions can differ, and their values (expressions,
+    points)."""
     for expression in expressions:
         if expression.is_complex:
             raise SweepError(f"{key} is {expression}, but must be real.")
@@ -109,7 +110,7 @@ def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPo
 def require(
     expression: Expression, axes: Values, key: str, need: str, is_bad: Callable[[Array], Array]
 ) -> Array:
-    """The values of an expression all over the sweep, none of which may be bad."""
+    """Return the values of an expression all over the sweep, none of which may be bad."""
     at, (values,) = everywhere(axes, key, expression)
     with np.errstate(invalid="ignore"):
         bad = is_bad(values)
@@ -120,7 +121,7 @@ def require(
 
 
 def whole_range(expression: Expression, axes: Values, key: str, least: int, most: int) -> range:
-    """The range of an expression that must be a whole number all over the sweep."""
+    """Return the range of an expression that must be a whole number all over the sweep."""
 
     def is_bad(values: Array) -> Array:
         is_whole = np.abs(values - np.round(values)) < _WHOLE

@@ -94,7 +94,7 @@ class Expression:
         return bool(np.iscomplexobj(self(dict.fromkeys(self.names, 1.0))))
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value, in float64 or complex128. What is undefined comes out as NaN or inf."""
+        """Return the value, in float64 or complex128. What is undefined comes out as NaN or inf."""
         stack: list[Any] = []
         with np.errstate(all="ignore"):
             for step in self.steps:
@@ -143,7 +143,10 @@ class Scope:
 
 
 def is_number(value: Any, kind: type) -> bool:
-    """Python counts True as a number. A sweep does not."""
+    """Say whether a value is a number of some kind.
+
+    Python counts True as one, and a sweep does not.
+    """
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
@@ -153,7 +156,7 @@ def constant(value: complex) -> Expression:
 
 
 def parse(source: Any, scope: Scope | None = None) -> Expression:
-    """A number, or a string of arithmetic. Errors read on from the name of its key."""
+    """Parse a number, or a string of arithmetic. Errors read on from the name of its key."""
     if isinstance(source, np.ndarray) and source.ndim == 0:
         source = source.item()
     if isinstance(source, str):

@@ -55,7 +55,7 @@ class _Range(Axis):
 
 
 def listed_values(values: Any, place: str, other_form: str) -> Array:
-    """Finite, and at least one."""
+    """Check a list of values, which must be finite and at least one."""
     return _usable(_numbers(values, place, other_form), place)
 
 
@@ -111,7 +111,7 @@ def check_name(
 
 
 def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
-    """The values of each axis, in order."""
+    """Return the values of each axis, in order."""
     if not isinstance(table, Mapping):
         raise SweepError(f"axes is {shown(table)}, but must be a table.")
     limits.require(len(table), limits.AXES, "the number of axes", "Use fewer.")
@@ -136,7 +136,7 @@ def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
 
 
 def declared(table: Mapping[str, Any]) -> dict[str, Axis]:
-    """What is said of axes that have been read, besides their values."""
+    """Return what is said of axes that have been read, besides their values."""
     tables = {name: axis if isinstance(axis, Mapping) else {} for name, axis in table.items()}
     return {
         name: Axis(**{k: own[k] for k in Axis.model_fields if k in own})

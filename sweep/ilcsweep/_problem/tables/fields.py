@@ -86,7 +86,7 @@ def real_constant(value: object) -> float:
 
 
 def whole(least: int, most: int) -> Any:
-    """A validator of whole numbers in a range. It takes 1e5 as well as 100000."""
+    """Return a validator of whole numbers in a range. It takes 1e5 as well as 100000."""
 
     def check(value: Any) -> int:
         if not is_number(value, numbers.Real) or value % 1 != 0:

@@ -87,7 +87,7 @@ class SystemTable(Table):
         return self
 
     def matrices(self) -> tuple[Matrix, Matrix, Matrix]:
-        """b, c and d, nested. A flat b is one input, and a flat c one output."""
+        """Return b, c and d, nested. A flat b is one input, and a flat c one output."""
         n = len(self.a)
         is_flat = not any(isinstance(entry, list) for entry in self.c)
         b = [entry if isinstance(entry, list) else [entry] for entry in self.b]

@@ -40,7 +40,7 @@ class Reading(Table):
     ) = None
 
     def columns_of(self, key: str) -> list[str | int]:
-        """Those that a key names, if the table has it."""
+        """Return the columns that a key names, if the table has it."""
         given: Any = getattr(self, key, None)
         return given if isinstance(given, list) else [given] * (given is not None)
 

@@ -24,7 +24,10 @@ _FITTED = 3  # the longest trials, where the leading term rules
 
 
 def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, Array]:
-    """Seconds a point in each repeat, and the answers. Every batch starts with the same points."""
+    """Return seconds a point in each repeat, and the answers.
+
+    Every batch starts with the same points.
+    """
     count = _FEWEST_POINTS.get(method, _A_REGISTER)
     METHODS[method](np.ones(1), np.full(1, 0.1), n, backend)  # a new length may compile
     while True:

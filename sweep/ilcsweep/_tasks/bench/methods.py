@@ -25,7 +25,8 @@ _TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
 
 
 def _responses(b: Array, n: int) -> Array:
-    """B^k, cut off where it would turn denormal, which is slow for no reason of the method's."""
+    """Return B^k, cut off where it would turn denormal, which is slow for no reason of the
+    method's."""
     return np.pad(b[:, None] ** np.arange(min(n, 128)), ((0, 0), (0, max(n - 128, 0))))
 
 
@@ -34,7 +35,8 @@ def _circle(n: int) -> Array:
 
 
 def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    """The sum over N samples, at each of N frequencies (half of which mirror the others)."""
+    """Find the z-domain peaks by the sum over N samples at each of N frequencies, half of which
+    mirror the others."""
     taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
     plant, one = FrequencyResponse(_responses(b, n)), FrequencyResponse()
     spectra = Spectra(plant, one, one, one, taps, first, 3, a[:, None], False)
@@ -63,7 +65,8 @@ def _with_a_state(a: Array, b: Array, n: int) -> Batch:
 
 
 def _proven(prover: Prover) -> Array:
-    """NaN at a point that it cannot prove, which a sweep would hand on."""
+    """Return sigma by one solver, with NaN at any point that it cannot prove, which a sweep would
+    hand on."""
     return prover.afresh(np.arange(len(prover.batch.shapes)), sigma.WIDTH * sigma.TOLERANCE)
 
 

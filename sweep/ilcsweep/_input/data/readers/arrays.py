@@ -54,8 +54,11 @@ def _is_clock(label: str, values: Array) -> bool:
 
 
 def _tall(array: Array) -> Array:
-    """A matrix's long side is time. Of three dimensions the first is, but for the 1 x 1 x N
-    that Simulink saves."""
+    """Turn an array so that time runs along its first axis.
+
+    A matrix's long side is time. Of three dimensions the first is, but for the 1 x 1 x N that
+    Simulink saves.
+    """
     if array.ndim == 3 and array.shape[:2] != (1, 1) and np.squeeze(array[0]).ndim:
         return array.reshape(len(array), -1)
     matrix = np.atleast_2d(np.squeeze(array))
@@ -63,7 +66,10 @@ def _tall(array: Array) -> Array:
 
 
 def from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str) -> Sheet:
-    """Vectors of one length are columns, named as in the file."""
+    """Make a sheet from a file's arrays.
+
+    Vectors of one length are columns, named as in the file.
+    """
     numeric = _chosen(arrays, reading, name, key)
     tall = {label: _tall(array) for label, array in numeric.items()}
     if not tall or any(matrix.ndim > 2 for matrix in tall.values()):

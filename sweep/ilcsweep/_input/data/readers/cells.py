@@ -29,7 +29,7 @@ def as_number(cell: str, decimal: str) -> complex | None:
 
 
 def quantity(cell: str, decimal: str) -> tuple[float, str] | None:
-    """A number with its unit, as in "0.12 V"."""
+    """Read a number with its unit, as in "0.12 V"."""
     found = _QUANTITY.fullmatch(cell)
     value = found and as_number(found[1], decimal)
     return None if found is None or value is None else (value.real, found[2])

@@ -64,7 +64,7 @@ _POINT_AND_COMMA = r"[-+]?[0-9]+(\.([0-9]{1,2}|[0-9]{4,}),[-+0-9.]+|,[-+]?[0-9]{
 def _dialect(
     lines: list[str], decimal: str | None, name: str, key: str, delimiters: Sequence[str]
 ) -> tuple[str, str]:
-    """The delimiter and the decimal mark under which most of the body reads as numbers."""
+    """Return the delimiter and the decimal mark under which most of the body reads as numbers."""
     body = [line[:2000] for line in lines if re.search("[0-9]", line)]
     body = body[len(body) // 2 :: 1 + len(body) // 400]
 
@@ -100,7 +100,7 @@ def _dialect(
 
 
 def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
-    """The rows as columns, if the data lie along one row or a few long ones."""
+    """Return the rows as columns, if the data lie along one row or a few long ones."""
     numeric = []
     for _, cells in rows:
         count = sum(as_number(cell, decimal) is not None for cell in cells)
@@ -119,7 +119,7 @@ def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
 
 
 def _comments(lines: list[str]) -> set[int]:
-    """Their numbers, from 1."""
+    """Return the numbers of the lines that are comments, counting from 1."""
     numbered = list(enumerate(lines, 1))
     found = {number for number, line in numbered if COMMENT.match(line)}
     for side in (numbered[:_MOST_HEADING], numbered[:-_MOST_HEADING:-1]):
@@ -157,7 +157,7 @@ def _take_out_units(rows: list[Row], decimal: str) -> dict[int, str]:
 
 
 def clock_in(heading: list[list[str]], decimals: str) -> tuple[float, float] | None:
-    """The start and the increment of time, each beside its name or below it."""
+    """Return the start and the increment of time, each beside its name or below it."""
 
     def setting(pattern: re.Pattern[str]) -> float | None:
         for cells, below in zip(heading, [*heading[1:], []], strict=True):
@@ -179,7 +179,7 @@ def clock_in(heading: list[list[str]], decimals: str) -> tuple[float, float] | N
 def _headings(
     rows: list[Row], start: int, indices: list[int], decimal: str
 ) -> tuple[list[Row], int]:
-    """The rows above the data, and how many rows of data lie between those and line `start`."""
+    """Return the rows above the data, and how many rows of data lie between those and line `start`."""
     above = [row for row in rows if row[0] < start]
     count = len(above)
     while above and all(i < len(above[-1][1]) and not is_label(above[-1][1][i]) for i in indices):
@@ -190,7 +190,11 @@ def _headings(
 def read_delimited(
     text: str, reading: Reading, name: str, key: str, delimiter: str = "", unit: str = "line"
 ) -> Sheet:
-    """With no `delimiter`, that which suits the text. `unit` is what its lines are called."""
+    """Read a table from text.
+
+    With no `delimiter`, the one that suits the text is used. `unit` is what its lines are called in
+    messages.
+    """
     shorten, most = "Cut the record short, or thin it.", limits.DATA_ROWS
     limits.require(
         text.count("\n") - _MOST_HEADING, most, f"the number of lines in {name}", shorten
@@ -255,7 +259,7 @@ def read_delimited(
 
 
 def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], list[int]]:
-    """The rows from the first of data to the last, and the columns that are mostly numbers."""
+    """Return the rows from the first of data to the last, and the columns that are mostly numbers."""
     sample = rows[:: 1 + len(rows) // 2000]
     found = [
         [i for i, c in enumerate(cells) if as_number(c, decimal) is not None] for _, cells in sample

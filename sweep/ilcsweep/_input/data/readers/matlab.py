@@ -42,7 +42,8 @@ def _leaves(value: Any, name: str) -> Found:
 
 
 def _one_by_one(data: bytes, name: str) -> Iterator[bytes]:
-    """A file for each variable, unpacked, so that one that cannot be read blocks no other."""
+    """Split a MAT file into an unpacked one for each variable, so that one that cannot be read
+    blocks no other."""
     order: Any = "little" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else "big"
     start, total = _HEADER_BYTES, 0
     while start + _TAG_BYTES <= len(data):
