@@ -49,9 +49,9 @@ class Backend:
         fault = device.faults[0] if device.faults else ""
         if not fault:
             try:
-                found = launch()
+                output = launch()
                 self.used.add("cuda")
-                return found
+                return output
             except check.Disagreement:
                 raise
             except MemoryError:
@@ -86,14 +86,14 @@ class Backend:
         def on_gpu() -> Array:
             from ilckernels.cuda import launch
 
-            found = launch.run(call, points, outputs, device.card().most_threads(work))
-            check.once(call, found, on_cpu)
-            return found
+            output = launch.run(call, points, outputs, device.card().most_threads(work))
+            check.once(call, output, on_cpu)
+            return output
 
         if (
             self._suits_gpu(call, points, outputs, work)
-            and (found := self.on_gpu(on_gpu)) is not None
+            and (gpu_output := self.on_gpu(on_gpu)) is not None
         ):
-            return found
+            return gpu_output
         self.used.add("cpu")
         return on_cpu(call, points)

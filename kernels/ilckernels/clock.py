@@ -13,7 +13,8 @@ _thread = threading.local()
 
 
 def working_time() -> float:
-    """Return the time in seconds, not counting what this thread spent compiling or loading kernels."""
+    """Return the time in seconds, not counting what this thread spent compiling or loading
+    kernels."""
     return time.perf_counter() - getattr(_thread, "compiling", 0.0)
 
 

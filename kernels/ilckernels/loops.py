@@ -118,7 +118,8 @@ class Loops:
             return for_batch(stage.matrix(samples or self.samples, self.channels), self.count)
 
     def diagonal(self) -> Array:
-        """Return the block on F's diagonal, where F is block triangular and no sample is skipped."""
+        """Return the block on F's diagonal, where F is block triangular and no sample is
+        skipped."""
         return self.dense(replace(self, skip=0, padding=0).iteration, samples=1)
 
     @property
@@ -181,14 +182,14 @@ class Batch:
         known = -1
         for shape, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
             if shape != known:
-                known, one = shape, self.shapes.take(np.array([shape]))
-                front = one.dense(one.filter)[0] if one.filter.links() else None
-                kept, correction = (one.dense(part)[0] for part in (one.memory, one.correction))
+                known, loop = shape, self.shapes.take(np.array([shape]))
+                front = loop.dense(loop.filter)[0] if loop.filter.links() else None
+                kept, correction = (loop.dense(part)[0] for part in (loop.memory, loop.correction))
                 with np.errstate(all="ignore"):
                     if front is not None:
-                        kept = front @ kept if one.memory.links() else front.copy()
+                        kept = front @ kept if loop.memory.links() else front.copy()
                         correction = front @ correction
-                kept, correction = (_block(part, one.mapped_rows) for part in (kept, correction))
+                kept, correction = (_block(part, loop.mapped_rows) for part in (kept, correction))
             gain = self.gains[shape, column]
             with np.errstate(all="ignore"):
                 matrix = kept - gain * correction if gain else kept

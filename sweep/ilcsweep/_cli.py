@@ -108,7 +108,7 @@ def run(
     """Compute a sweep's maps. Run it again to resume."""
     if output is None and not dry_run:
         raise click.UsageError("Missing option '-o' / '--output'.")
-    if sum(one is not None for one in (scheduler, scheduler_file, queue)) > 1:
+    if sum(option is not None for option in (scheduler, scheduler_file, queue)) > 1:
         raise click.UsageError("Give only one of --scheduler, --scheduler-file and --queue.")
     if jobs and not queue:
         raise click.UsageError("--jobs goes with --queue.")
@@ -330,7 +330,8 @@ def _pairs(settings: Iterable[str]) -> dict[str, str]:
 
 
 def _as_json(value: Any) -> str:
-    """Write a value as strict JSON, in which NaN and the infinities become null, "inf" and "-inf"."""
+    """Write a value as strict JSON, in which NaN and the infinities become null, "inf" and
+    "-inf"."""
 
     def strict(item: Any) -> Any:
         if isinstance(item, dict):

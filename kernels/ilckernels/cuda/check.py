@@ -39,16 +39,16 @@ def _rounded_otherwise(table: PointData) -> PointData:
 
 @np.errstate(invalid="ignore")
 def require_agreement(
-    name: str, found: Array, expected: Array, twin: Callable[[], Array], passed: int = 0
+    name: str, on_gpu: Array, expected: Array, twin: Callable[[], Array], passed: int = 0
 ) -> None:
     """Raise unless a GPU's results, (outputs, points), agree with the CPU's.
 
     A few of these and of those that have `passed` may differ, as where a search takes another turn.
     `twin` gives the expected values with other rounding.
     """
-    most_wrong = _MOST_WRONG * (found.shape[1] + passed)
-    gap = np.abs(found - expected) - _RELATIVE * np.abs(expected) - _ABSOLUTE
-    is_wrong = ~((gap <= 0) | (found == expected) | (np.isnan(found) & np.isnan(expected)))
+    most_wrong = _MOST_WRONG * (on_gpu.shape[1] + passed)
+    gap = np.abs(on_gpu - expected) - _RELATIVE * np.abs(expected) - _ABSOLUTE
+    is_wrong = ~((gap <= 0) | (on_gpu == expected) | (np.isnan(on_gpu) & np.isnan(expected)))
     if is_wrong.any(axis=0).sum() <= most_wrong:
         return
     other = twin()
@@ -57,20 +57,20 @@ def require_agreement(
     if is_wrong.any(axis=0).sum() > most_wrong:
         at = tuple(np.argwhere(is_wrong)[0])
         raise Disagreement(
-            f"the GPU and the CPU disagree: the kernel `{name}` gives {found[at]:.12g} on the GPU "
+            f"the GPU and the CPU disagree: the kernel `{name}` gives {on_gpu[at]:.12g} on the GPU "
             f"and {expected[at]:.12g} on the CPU."
         )
 
 
-def once(call: Call, found: Array, on_cpu: Callable[[Call, int, bool], Array]) -> None:
+def once(call: Call, on_gpu: Array, on_cpu: Callable[[Call, int, bool], Array]) -> None:
     """Check a kernel's first launches against the CPU.
 
     Small launches are checked until they add up to enough points.
     """
     if checked[call.program] >= _POINTS:
         return
-    some = np.unique(np.linspace(0, found.shape[1] - 1, _POINTS).round().astype(int))
-    tables = [table.take(some.repeat(_LANES)) for table in call.tables]
+    sample = np.unique(np.linspace(0, on_gpu.shape[1] - 1, _POINTS).round().astype(int))
+    tables = [table.take(sample.repeat(_LANES)) for table in call.tables]
 
     def alone(tables: list[PointData], denormals: bool = False) -> Array:
         """Run some points on the CPU.
@@ -78,10 +78,12 @@ def once(call: Call, found: Array, on_cpu: Callable[[Call, int, bool], Array]) -
         Each point fills a register, as a neighbour's branches could change its steps.
         """
         with clock.compiling():
-            return on_cpu(call._replace(tables=tables), len(some) * _LANES, denormals)[:, ::_LANES]
+            return on_cpu(call._replace(tables=tables), len(sample) * _LANES, denormals)[
+                :, ::_LANES
+            ]
 
     require_agreement(
-        call.program.name, found[:, some], alone(tables),
+        call.program.name, on_gpu[:, sample], alone(tables),
         lambda: alone([*map(_rounded_otherwise, tables)], denormals=True), checked[call.program],
     )  # fmt: skip
-    checked[call.program] += len(some)
+    checked[call.program] += len(sample)

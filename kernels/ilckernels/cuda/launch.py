@@ -47,15 +47,15 @@ def compiled(name: str, text: str) -> Any:
     return kernel
 
 
-def batches(count: int, bytes_each: float, most: int = MOST_THREADS) -> Iterator[slice]:
-    """Cut a batch into parts of a batch, of at most `most`, that each fit in half of this thread's
-    share of the device's free memory."""
+def batches(count: int, bytes_each: float, max_size: int = MOST_THREADS) -> Iterator[slice]:
+    """Cut a batch into parts of a batch, of at most `max_size`, that each fit in half of this
+    thread's share of the device's free memory."""
     free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
     if bytes_each > free:
         raise MemoryError(
             f"one point needs {bytes_each:,.0f} bytes on the GPU, and {free:,} are free"
         )
-    size = max(min(int(free / 2 / device.card().sharers / bytes_each), most), 1)
+    size = max(min(int(free / 2 / device.card().sharers / bytes_each), max_size), 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
@@ -67,7 +67,7 @@ def _packed(call: Call, points: int) -> tuple[Array, Array, Array]:
     indices, (index, point).
     """
     flat = [table.flat() for table in call.tables]
-    numbers, start = np.empty(sum(one.size for one in flat) + 1), 0
+    numbers, start = np.empty(sum(values.size for values in flat) + 1), 0
     layout, indices = [], dict[tuple[int, bool], Array]()
     for table, values in zip(call.tables, flat, strict=True):
         numbers[start : start + values.size].reshape(values.shape[::-1])[:] = values.T
@@ -82,27 +82,30 @@ def _packed(call: Call, points: int) -> tuple[Array, Array, Array]:
     )
 
 
-def run(call: Call, points: int, outputs: int, most: int) -> Array:
-    """Return the program's output, (outputs, points), from launches of at most `most` threads."""
-    need, found = needs(call.program, call.counts), []
+def run(call: Call, points: int, outputs: int, max_threads: int) -> Array:
+    """Return the program's output, (outputs, points), from launches of at most `max_threads`
+    threads."""
+    need, parts_done = needs(call.program, call.counts), []
     numbers, layout, indices = _packed(call, points)
     if dump.is_wanted():
         dump.write(call.program, cu=source(call.program))
     with on_device():
         kernel = compiled(call.program.name, source(call.program))
-        counts, offsets = (np.array(one, np.int64) for one in (call.counts, need.heap_offsets))
-        fixed = [cupy.asarray(one) for one in (counts, offsets, numbers, layout)]
+        counts, offsets = (
+            np.array(integers, np.int64) for integers in (call.counts, need.heap_offsets)
+        )
+        fixed = [cupy.asarray(array) for array in (counts, offsets, numbers, layout)]
         each = 8 * (need.heap_rows + outputs + len(indices)) + kernel.local_size_bytes
-        for part in batches(points, each, min(most, MOST_THREADS)):
+        for part in batches(points, each, min(max_threads, MOST_THREADS)):
             count = part.stop - part.start
             output = cupy.zeros((outputs, count))
             heap = cupy.zeros((need.heap_rows, count))
-            own = cupy.asarray(np.ascontiguousarray(indices[:, part]))
-            arguments = np.int32(count), *fixed, own, heap, output
+            part_indices = cupy.asarray(np.ascontiguousarray(indices[:, part]))
+            arguments = np.int32(count), *fixed, part_indices, heap, output
             kernel((-(-count // device.BLOCK),), (device.BLOCK,), arguments)
             done = cupy.cuda.Event(block=True)  # so that this thread sleeps, and frees its core
             done.record()
             done.synchronize()
-            found.append(cupy.asnumpy(output))
-            del output, heap, own  # before the next part's are made
-    return found[0] if len(found) == 1 else np.concatenate(found, axis=1)
+            parts_done.append(cupy.asnumpy(output))
+            del output, heap, part_indices  # before the next part's are made
+    return parts_done[0] if len(parts_done) == 1 else np.concatenate(parts_done, axis=1)

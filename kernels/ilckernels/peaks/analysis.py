@@ -25,7 +25,9 @@ def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
 
     A pole of Q or of R on the circle leaves F_p unbounded at every gain.
     """
-    (q, q_fails), (r, r_fails) = (_stable(one) for one in (spectra.filter, spectra.memory))
+    (q, q_fails), (r, r_fails) = (
+        _stable(response) for response in (spectra.filter, spectra.memory)
+    )
     by_channels = _one_channel if spectra.has_one_channel else channels.analyse
     peaks = by_channels(replace(spectra, filter=q, memory=r), request, backend)
     fails = np.flatnonzero(for_batch(q_fails | r_fails, len(spectra)))

@@ -55,14 +55,18 @@ def within(response: FrequencyResponse) -> FrequencyResponse:
     if not unstable(response.poles).any():
         return response
     arrays = response.num, response.zeros, response.poles
-    num, zeros, poles = (for_batch(one, max(map(len, arrays))).astype(complex) for one in arrays)
+    num, zeros, poles = (
+        for_batch(array, max(map(len, arrays))).astype(complex) for array in arrays
+    )
     poles[~num.any(axis=1)] = 0
     for pole in poles.T:
         for zero in zeros.T:
             same = unstable(pole) & (np.abs(zero - pole) <= _SAME * np.abs(pole))
             pole[same] = zero[same] = 0
-        left = np.flatnonzero(unstable(pole))
-        for s in left[_partial_sums_vanish(num[left, ::-1], pole[left, None])[:, 0, -1]]:
+        uncancelled = np.flatnonzero(unstable(pole))
+        for s in uncancelled[
+            _partial_sums_vanish(num[uncancelled, ::-1], pole[uncancelled, None])[:, 0, -1]
+        ]:
             if (quotient := _divide(num[s, ::-1], pole[s])) is not None:
                 # Dividing by (1 - root/z) raised the low end, which is num's last entry.
                 num[s], pole[s] = quotient[::-1], 0
@@ -123,12 +127,12 @@ def series_at_poles(spectra: Spectra) -> list[list[Series] | None]:
 
     A shape gets None if one is not cancelled.
     """
-    found: list[list[Series] | None] = [[] for _ in range(len(spectra))]
+    expansions: list[list[Series] | None] = [[] for _ in range(len(spectra))]
     forwards, backwards = spectra.open_loop.poles, spectra.open_loop.back_poles
     places = for_batch(side_by_side(forwards, 1 / backwards.conj()), len(spectra))
     is_unstable = for_batch(unstable(side_by_side(forwards, backwards)), len(spectra))
     for s in np.flatnonzero(is_unstable.any(axis=1)):
         shape = spectra.take(np.array([s]))
         each = [_round_pole(shape, pole, places[s]) for pole in set(places[s, is_unstable[s]])]
-        found[s] = None if any(one is None for one in each) else [*filter(None, each)]
-    return found
+        expansions[s] = None if any(series is None for series in each) else [*filter(None, each)]
+    return expansions

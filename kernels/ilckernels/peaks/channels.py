@@ -42,9 +42,9 @@ class _Loops:
         """Return a and G, (shape, z, 2, channels, channels)."""
         with np.errstate(all="ignore"):
             correction = np.array(self.spectra.correction(z), complex)
-        for own, series in zip(correction, self.series, strict=True):
-            for one in series or ():
-                one.fill_in(own, z)
+        for values, series in zip(correction, self.series, strict=True):
+            for expansion in series or ():
+                expansion.fill_in(values, z)
         correction[self.is_unbounded] = 0
         return np.stack(self.spectra.filtered(correction, z), axis=2)
 
@@ -75,9 +75,9 @@ class _Loops:
             there = self.terms(on_circle(where[shapes, sides]))[shapes, np.arange(len(shapes))]
             f = there[:, 0] - before[shapes, sides, None, None] * there[:, 1]
             images = there @ np.linalg.svd(f)[2][:, None, 0, :, None].conj()
-            least, most = _gains_that_shorten(images[:, 0, :, 0], images[:, 1, :, 0])
+            least, greatest = _gains_that_shorten(images[:, 0, :, 0], images[:, 1, :, 0])
             np.maximum.at(ends[:, 0], shapes, least)
-            np.minimum.at(ends[:, 1], shapes, most)
+            np.minimum.at(ends[:, 1], shapes, greatest)
             if np.allclose(ends[shapes], before[shapes], _SETTLED, 0):
                 break
 
@@ -95,8 +95,10 @@ class _Loops:
             response = largest_singular_value(kept - gains[..., None, None, None] * loop)
         unbounded = self.is_unbounded[:, None] & (gains != 0)
         peak[unbounded] = response[unbounded] = np.inf
-        for own in (passing, at_ends):
-            own[self.is_unbounded] = np.clip(own[self.is_unbounded], [0, -np.inf], [np.inf, 0])
+        for interval in (passing, at_ends):
+            interval[self.is_unbounded] = np.clip(
+                interval[self.is_unbounded], [0, -np.inf], [np.inf, 0]
+            )
         return [peak, where, response]
 
 
@@ -110,8 +112,8 @@ def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     @functools.cache
     def with_taps(counts: tuple[int, ...]) -> list[Array]:
         is_kept = np.arange(spectra.taps.shape[1]) < np.array(counts)[:, None]
-        some = replace(spectra, taps=spectra.taps * is_kept[..., None, None])
-        return _Loops(some, backend).peaks(request, passing, at_ends)
+        truncated = replace(spectra, taps=spectra.taps * is_kept[..., None, None])
+        return _Loops(truncated, backend).peaks(request, passing, at_ends)
 
     counts = np.arange(spectra.top + 1)[:, None] - spectra.first + 1
     each = (with_taps(tuple(row)) for row in np.clip(counts, 0, spectra.taps.shape[1]))

@@ -28,15 +28,17 @@ def _integrate(
     code: Code, values: list[Value], width: Value, n: Value, bits: Whole, sums: Rows
 ) -> None:
     """Add the integrals of f^n and f^(n - 1) over a panel, for f up to 1."""
-    places, weights = (code.local(one.tolist()) for one in np.polynomial.legendre.leggauss(_GAUSS))
+    places, weights = (
+        code.local(array.tolist()) for array in np.polynomial.legendre.leggauss(_GAUSS)
+    )
     terms, pieces = polynomial.powers(values), polynomial.Pieces(code, width > 0.0)
     for piece in pieces.each(polynomial.bernstein(values), usually=3):
-        least, most = polynomial.fold(smaller, piece), polynomial.fold(larger, piece)
-        highest = code.local([1.0, smaller(most, 1.0)])
+        least, greatest = polynomial.fold(smaller, piece), polynomial.fold(larger, piece)
+        highest = code.local([1.0, smaller(greatest, 1.0)])
         raise_each(code, highest, highest + 1, 1, n - 1, bits)
         matters, is_steep = (
             highest[0] > _NEGLIGIBLE,
-            (most - larger(least, 0.0)) * n > _STEEP * most,
+            (greatest - larger(least, 0.0)) * n > _STEEP * greatest,
         )
         counts = pieces.halve(matters & is_steep) & matters
         with code.when(counts):

@@ -114,7 +114,8 @@ class Pieces:
             code.leave_unless(at.start < 1.0)
 
     def halve(self, wanted: Condition) -> Condition:
-        """Halve the piece where that is `wanted`, and return where it is to be dealt with as it is."""
+        """Halve the piece where that is `wanted`, and return where it is to be dealt with as it
+        is."""
         is_left = self.at.start < 1.0
         self._is_halved = is_left & wanted & (self.at.length > _SHORTEST_PIECE)
         return is_left & ~self._is_halved
@@ -151,7 +152,7 @@ def _turns(values: list[Value], slack: Value) -> tuple[Condition, Value]:
 
 
 def _climb(
-    code: Code, terms: list[Value], bracket: list[Value], wanted: Condition, found: Variables
+    code: Code, terms: list[Value], bracket: list[Value], wanted: Condition, best: Variables
 ) -> None:
     """Find a maximum by Newton's method on the slope.
 
@@ -165,8 +166,8 @@ def _climb(
         curve: Value = 0
         for term in reversed(terms):
             curve, slope, value = slope + curve * x, value + slope * x, term + value * x
-        is_best = going & (value > found.top)
-        found.top, found.x = where(is_best, value, found.top), where(is_best, x, found.x)
+        is_best = going & (value > best.top)
+        best.top, best.x = where(is_best, value, best.top), where(is_best, x, best.x)
         v.low, v.high = where(slope > 0.0, x, v.low), where(slope > 0.0, v.high, x)
         step = -0.5 * slope / curve
         newton = (curve < 0.0) & (x + step >= v.low) & (x + step <= v.high)
@@ -178,17 +179,17 @@ def _climb(
 
 
 def raise_to_maximum(
-    code: Code, whole: list[Value], terms: list[Value], wanted: Condition, found: Variables
+    code: Code, whole: list[Value], terms: list[Value], wanted: Condition, best: Variables
 ) -> None:
-    """Raise `found.top` to the polynomial's maximum where that is higher, and put its place in
-    `found.x`.
+    """Raise `best.top` to the polynomial's maximum where that is higher, and put its place in
+    `best.x`.
 
     `whole` are its Bernstein coefficients, and `terms` those of its powers.
     """
     pieces = Pieces(code, wanted)
     for piece in pieces.each(whole, usually=1):
-        may_win = fold(larger, piece) > found.top * BETTER
-        again, rises = _turns(piece, found.top * (BETTER - 1))
+        may_win = fold(larger, piece) > best.top * BETTER
+        again, rises = _turns(piece, best.top * (BETTER - 1))
         has_one_maximum = pieces.halve(may_win & again) & may_win
         with code.when(has_one_maximum):
-            _climb(code, terms, list(map(pieces.x, (0, rises, 1))), has_one_maximum, found)
+            _climb(code, terms, list(map(pieces.x, (0, rises, 1))), has_one_maximum, best)

@@ -34,9 +34,9 @@ def tighten(quadratic: list[Value], centre: Value, wanted: Condition, passing: V
     discriminant = b * b - 4.0 * a * c
     never = wanted & ((discriminant < 0.0) | ((a <= 0.0) & (c > 0.0)))
     half = -0.5 * (b + where(b < 0.0, -1.0, 1.0) * sqrt(discriminant))
-    one, other, acts = half / a + centre, c / half + centre, wanted & (abs(half) > 0.0)
-    low = where(acts, larger(smaller(one, other), passing.low), passing.low)
-    high = where(acts, smaller(larger(one, other), passing.high), passing.high)
+    root, other, acts = half / a + centre, c / half + centre, wanted & (abs(half) > 0.0)
+    low = where(acts, larger(smaller(root, other), passing.low), passing.low)
+    high = where(acts, smaller(larger(root, other), passing.high), passing.high)
     passing.low, passing.high = where(never, np.inf, low), where(never, -np.inf, high)
 
 
@@ -92,10 +92,10 @@ class AtSamples:
                 if not is_filtered:  # F is then 1 at a gain of 0
                     going = going & (abs(gain) > 0.0)
                 code.leave_unless(going)
-                found = self.maximum(gain, LIMIT, going)
-                fails = found.top > LIMIT
+                peak = self.maximum(gain, LIMIT, going)
+                fails = peak.top > LIMIT
                 code.leave_unless(fails)
-                self._tighten(found.x, fails, passing)
+                self._tighten(peak.x, fails, passing)
                 has_moved = width - (passing.high - passing.low) > _SETTLED * width
                 v.going = where(fails & has_moved, 1.0, 0.0)
 
@@ -112,17 +112,17 @@ class OnPanel(AtSamples):
 
     def maximum(self, gain: Value, floor: Value, wanted: Condition) -> Variables:
         code, t = self.code, gain - self.centre
-        found, bound = code.variables(top=floor, x=0.0), self.bound(t, t * t)
-        found.top = where(wanted & (bound >= np.inf), np.inf, floor)
-        may_win = wanted & (bound > found.top * BETTER)
+        peak, bound = code.variables(top=floor, x=0.0), self.bound(t, t * t)
+        peak.top = where(wanted & (bound >= np.inf), np.inf, floor)
+        may_win = wanted & (bound > peak.top * BETTER)
         with code.when(may_win):
             with code.when(self.state.has_powers < 0.5):
                 self.state.has_powers = 1.0
                 for k in code.range(0, 3 * NODES, NODES):
                     (self.powers + k).write(polynomial.powers((self.values + k).read(NODES)))
             whole, terms = (_weighed(rows, t, t * t) for rows in (self.bounds, self.powers))
-            polynomial.raise_to_maximum(code, whole, terms, may_win, found)
-        return found
+            polynomial.raise_to_maximum(code, whole, terms, may_win, peak)
+        return peak
 
     def _tighten(self, x: Value, fails: Condition, passing: Variables) -> None:
         there = [polynomial.evaluate((self.powers + k * NODES).read(NODES), x) for k in range(3)]

@@ -31,10 +31,11 @@ def bits(code: Code, number: Value, count: Whole) -> Iterator[Condition]:
 
 
 def raise_each(
-    code: Code, values: Rows, bases: Rows, count: int, power: Value, most: Whole
+    code: Code, values: Rows, bases: Rows, count: int, power: Value, power_bits: Whole
 ) -> None:
-    """Multiply values by bases^power, for a whole power of up to `most` bits. Spoils the bases."""
-    for is_set in bits(code, power, most):
+    """Multiply values by bases^power, for a whole power of up to `power_bits` bits. Spoils the
+    bases."""
+    for is_set in bits(code, power, power_bits):
         for j in code.range(count):
             values[j] = where(is_set, values[j] * bases[j], values[j])
             bases[j] = bases[j] * bases[j]
@@ -62,7 +63,7 @@ class _Factors:
         )
         roots = side_by_side(*listed, response.orders, np.zeros((1, 1), complex))
         num = np.pad(response.num, ((0, 0), (0, (1 - response.num.shape[1]) % _AT_ONCE)))[:, ::-1]
-        lengths = tuple(Count(one.shape[1]) for one in (num, *listed))
+        lengths = tuple(Count(array.shape[1]) for array in (num, *listed))
         values = None
         if response.sampled:
             assert isinstance(circle, Listed)

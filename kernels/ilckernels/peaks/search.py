@@ -124,9 +124,11 @@ class _Search:
             best = code.local(leader.read(_LEADER))
             for j in code.range(first, NODES):
                 a, g = kept[j], loop[j]
-                own = [abs2(a - g * middle), a.real, a.imag, g.real, g.imag]
-                leads = own[_VALUE] > best[_VALUE]
-                best.write([where(leads, x, best[k]) for k, x in enumerate([*own, nodes.theta[j]])])
+                contender = [abs2(a - g * middle), a.real, a.imag, g.real, g.imag]
+                leads = contender[_VALUE] > best[_VALUE]
+                best.write(
+                    [where(leads, x, best[k]) for k, x in enumerate([*contender, nodes.theta[j]])]
+                )
             leader.write(best.read(_LEADER))
 
     def start_from_leaders(self) -> None:
@@ -152,10 +154,10 @@ class _Search:
         pairs = code.local([low, low, high, high, low, high])
         v = code.variables(excess=0.0)
         for k in code.range(self.gains.tests):
-            one, other = (pairs + 2 * k).read(2)
-            t, square = 0.5 * (one + other), one * other
-            own = q + t * b + square * a
-            excess = panel.bound(t, square) - own - (BETTER - 1) * abs(own)
+            start, other = (pairs + 2 * k).read(2)
+            t, square = 0.5 * (start + other), start * other
+            level = q + t * b + square * a
+            excess = panel.bound(t, square) - level - (BETTER - 1) * abs(level)
             v.excess = larger(excess, v.excess)
         return v.excess
 
@@ -165,11 +167,11 @@ class _Search:
             with self.code.when(terms.wanted & (self._may_beat(panel, run, leader) > 0.0)):
                 for row, gain in self._each_gain(terms.last, run):
                     best, place = self.squares[row], self.places + row * self.locates
-                    found = panel.maximum(gain, best, terms.wanted)
-                    theta = 0.5 * (left + right + found.x * (right - left))
+                    peak = panel.maximum(gain, best, terms.wanted)
+                    theta = 0.5 * (left + right + peak.x * (right - left))
                     self.squares[row], place[0] = (
-                        found.top,
-                        where(found.top > best, theta, place[0]),
+                        peak.top,
+                        where(peak.top > best, theta, place[0]),
                     )
 
 
@@ -211,12 +213,12 @@ def peaks(
     )
     count = taps * gains.runs * gains.length
     rows = _PEAKS + count + (count if locate else 1)
-    found = backend.run(_peaks, shapes * shares, rows, *each, gains, is_exact, Count(locate)).T
+    output = backend.run(_peaks, shapes * shares, rows, *each, gains, is_exact, Count(locate)).T
 
     def by_p(first_row: int) -> Array:
-        values = found[:, first_row : first_row + count].reshape(shapes, shares, taps, -1)
+        values = output[:, first_row : first_row + count].reshape(shapes, shares, taps, -1)
         values = values[np.arange(shapes), :, last_taps].reshape(*last_taps.shape, -1)
         return values[..., : spectra.gains.shape[1]]
 
-    passing, at_ends = (found[::shares, row : row + 2].copy() for row in (_PASSING, _AT_ENDS))
+    passing, at_ends = (output[::shares, row : row + 2].copy() for row in (_PASSING, _AT_ENDS))
     return Peaks(by_p(_PEAKS), passing, at_ends, theta=by_p(_PEAKS + count) if locate else None)

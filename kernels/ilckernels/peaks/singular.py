@@ -70,8 +70,8 @@ def _square_norm(code: Code, f: list[Value], n: int) -> Value:
     scale = 1.0 / total
     for i, j in itertools.product(range(n), repeat=2):
         gram[i * n + j] = combine([conj(x) for x in f[i::n]], f[j::n]) * scale
-    found = where(total > 0.0, total * _largest_eigenvalue(code, gram, n), 0.0)
-    return where(total < np.inf, found, np.inf)
+    largest = where(total > 0.0, total * _largest_eigenvalue(code, gram, n), 0.0)
+    return where(total < np.inf, largest, np.inf)
 
 
 def _between_nodes(code: Code, f: Rows, nodes: Rows, x: Value, size: int) -> list[Value]:
@@ -128,10 +128,10 @@ def _singular_peak(
         for j in code.range(NODES):
             is_summit = _is_summit(values + first, j, v.top)
             with code.when(is_summit):
-                found = _climb(code, f + first * size, nodes, j, n, values[first + j])
-                wins = is_summit & (found.top > v.top)
-                v.theta = where(wins, 0.5 * (left + right + found.x * (right - left)), v.theta)
-                v.top = where(wins, found.top, v.top)
+                summit = _climb(code, f + first * size, nodes, j, n, values[first + j])
+                wins = is_summit & (summit.top > v.top)
+                v.theta = where(wins, 0.5 * (left + right + summit.x * (right - left)), v.theta)
+                v.top = where(wins, summit.top, v.top)
     out.write([sqrt(v.top), v.theta])
 
 
@@ -141,7 +141,7 @@ def peaks(terms: Array, theta: Array, gains: Array, is_exact: bool, backend: Bac
     `terms` has A and G, (shape, theta, 2, n, n). If `is_exact` the theta are the nodes of panels,
     and otherwise only they count.
     """
-    own = PointData(terms.astype(complex), np.arange(len(terms)).repeat(gains.shape[1]))
+    table = PointData(terms.astype(complex), np.arange(len(terms)).repeat(gains.shape[1]))
     counts = Count(len(theta)), Count(len(theta) // NODES * is_exact)
-    arguments = own, PointData(theta[None]), PointData(gains.ravel()), terms.shape[-1], *counts
+    arguments = table, PointData(theta[None]), PointData(gains.ravel()), terms.shape[-1], *counts
     return backend.run(_singular_peak, gains.size, 2, *arguments).reshape(2, *gains.shape)

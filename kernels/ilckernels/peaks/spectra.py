@@ -111,7 +111,8 @@ class Spectra:
         return loops, last_acting[np.arange(len(self)), last]
 
     def degree(self) -> int:
-        """Return a bound on the degree, in exp(i theta), of the polynomial factors of abs(F_p)^2."""
+        """Return a bound on the degree, in exp(i theta), of the polynomial factors of
+        abs(F_p)^2."""
         spans = sum(response.degree() for response in self.responses) + self.taps.shape[1] - 1
         return int(spans + np.abs(self.power).max(initial=0))
 

@@ -35,7 +35,7 @@ def _of_diagonal(loops: Loops) -> Array:
     if loops.skip and loops.of_input:  # where nothing is learnt, the filter acts alone
         blocks.append(loops.dense(loops.filter @ loops.memory, samples=1))
     values = (b[:, 0] if b.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(b)) for b in blocks)
-    return np.max([np.abs(one).max(axis=1) for one in values], axis=0)
+    return np.max([np.abs(eigenvalues).max(axis=1) for eigenvalues in values], axis=0)
 
 
 def _unfiltered(shape: Loops, gains: Array, verdict: bool) -> Bounds:
@@ -55,20 +55,20 @@ def _by_lapack(batch: Batch, points: Array, bounds: Bounds, verdict: bool) -> No
             bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), verdict))
         return
     for s in np.unique(points // count):
-        own = points[points // count == s]
+        members = points[points // count == s]
         bounds.update(
-            own, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[own], verdict)
+            members, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[members], verdict)
         )
 
 
 def _rounds(loops: Loops) -> list[Round]:
     """Plan ever longer rounds of powers, for as long as one costs less than a decomposition."""
     order = loops.samples * loops.channels
-    most = max(
+    max_products = max(
         _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / step_operations(loops), 8 * order
     )
     rounds, products = [Round(order, _FIRST_SNAPSHOTS, 3)], 3 * order
-    while products <= min(most, _MOST_PRODUCTS):
+    while products <= min(max_products, _MOST_PRODUCTS):
         count = min(9 + 4 * len(rounds), _MOST_SNAPSHOTS, order + 1)
         rounds.append(Round(products // 2, count, products // (2 * count) | 1))
         products = int(products * powers.GROWTH)
@@ -101,16 +101,18 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
         worth_sharing = _WORTH_SHARING_A_VERDICT if verdict else WORTH_SHARING
         by_powers = is_open & (is_open.reshape(-1, count).sum(axis=1) < worth_sharing).repeat(count)
     if by_powers.any():
-        some = loops.take(np.flatnonzero(by_powers))
-        most = np.inf
+        iterated = loops.take(np.flatnonzero(by_powers))
+        max_products = np.inf
         if verdict and may_decompose:
-            most = (
+            max_products = (
                 _LAPACK_VERDICT_OPERATIONS
                 * (loops.samples * loops.channels) ** 3
                 / step_operations(loops)
             )
-        found = powers.search(some, _rounds(some), verdict, slope[by_powers], backend, most)
-        bounds.update(by_powers, found)
+        by_rounds = powers.search(
+            iterated, _rounds(iterated), verdict, slope[by_powers], backend, max_products
+        )
+        bounds.update(by_powers, by_rounds)
     if may_decompose:
         _by_lapack(batch, np.flatnonzero(is_open & ~bounds.suffice(verdict)), bounds, verdict)
     return bounds

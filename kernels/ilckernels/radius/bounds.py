@@ -24,8 +24,8 @@ class Bounds(NamedTuple):
         return cls(*(np.full(count, value) for value in (np.nan, 0.0, np.inf)))
 
     def update(self, points: Array, better: Bounds) -> None:
-        for own, new in zip(self, better, strict=True):
-            own[points] = new
+        for values, new in zip(self, better, strict=True):
+            values[points] = new
 
     def is_accurate(self) -> Array:
         with np.errstate(invalid="ignore"):

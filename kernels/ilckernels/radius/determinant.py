@@ -42,13 +42,13 @@ def _step(run: Run, backward: Array, weights: Array) -> _Stretch:
     """Return the form's derivatives by the `backward` unknowns and states, and the others'
     dynamics."""
     count, is_back = len(run.kinds), backward[len(run.kinds) :]
-    own = hermitian(run.left) @ (run.right * weights[..., None])
+    equations = hermitian(run.left) @ (run.right * weights[..., None])
     forth = np.where(is_back[:, None], 0, run.dynamics)
-    own[:, count:] += forth - np.diag(is_back) @ np.eye(run.states, len(backward), count)
+    equations[:, count:] += forth - np.diag(is_back) @ np.eye(run.states, len(backward), count)
     end = hermitian(run.dynamics - forth) - np.eye(len(backward), run.states, -count) * ~is_back
-    end = np.broadcast_to(end, (len(own), *end.shape[1:]))
-    rows = own.any(axis=(0, 2)) | end.any(axis=(0, 2))
-    inside, start = np.split(own[:, rows], [count], axis=2)
+    end = np.broadcast_to(end, (len(equations), *end.shape[1:]))
+    rows = equations.any(axis=(0, 2)) | end.any(axis=(0, 2))
+    inside, start = np.split(equations[:, rows], [count], axis=2)
     return _Stretch.eliminating(inside[..., inside.any(axis=(0, 1))], start, end[:, rows], 0.0)
 
 

@@ -53,11 +53,11 @@ def _has_eigenvalue(
         return logs[1:] - logs[0]
 
     from_afar = -loop.samples * loop.channels * np.log2(1 - 2.0**-_POINTS)
-    found = terms(slope)
-    excess = abs(found.sum()) - from_afar
+    summands = terms(slope)
+    excess = abs(summands.sum()) - from_afar
     if not 0 < excess < np.inf:
         return False
-    return bool(_ROOM * np.abs(terms(slope + 1 / loop.samples) - found).sum() < excess)
+    return bool(_ROOM * np.abs(terms(slope + 1 / loop.samples) - summands).sum() < excess)
 
 
 @np.errstate(all="ignore")

@@ -87,26 +87,31 @@ def _one_round(
     bounds = Bounds(size, np.fmax(size - error, 0), upper)
     to_come = _USUALLY_TO_COME * plan.products * step_operations(loops)
     if verdict and jensen.operations(loops) < to_come:
-        some = np.flatnonzero(~bounds.is_decided())
-        least = jensen.lower_bound(loops.take(some), value[some], better[some])
-        bounds.lower[some] = np.maximum(bounds.lower[some], least)
+        undecided = np.flatnonzero(~bounds.is_decided())
+        least = jensen.lower_bound(loops.take(undecided), value[undecided], better[undecided])
+        bounds.lower[undecided] = np.maximum(bounds.lower[undecided], least)
     return bounds, better
 
 
 def search(
-    loops: Loops, rounds: list[Round], verdict: bool, slope: Array, backend: Backend, most: float
+    loops: Loops,
+    rounds: list[Round],
+    verdict: bool,
+    slope: Array,
+    backend: Backend,
+    max_products: float,
 ) -> Bounds:
     """Bound rho by rounds of powers.
 
     Each loop takes part in the rounds until its bounds are accurate, or give the `verdict`, or a
-    round would cost it the `most` products. `slope` is the first frame's.
+    round would cost it the `max_products` products. `slope` is the first frame's.
     """
-    bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
+    bounds, unsolved, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
     for plan in rounds:
-        for some in in_parts(left, loops, plan, backend):
-            found, slope[some] = _one_round(loops.take(some), slope[some], plan, backend, verdict)
-            bounds.update(some, found)
-        left = np.flatnonzero(~bounds.suffice(verdict))
-        if GROWTH * plan.products * max(len(left), _LANES) > most * len(left):
+        for part in in_parts(unsolved, loops, plan, backend):
+            of_part, slope[part] = _one_round(loops.take(part), slope[part], plan, backend, verdict)
+            bounds.update(part, of_part)
+        unsolved = np.flatnonzero(~bounds.suffice(verdict))
+        if GROWTH * plan.products * max(len(unsolved), _LANES) > max_products * len(unsolved):
             break
     return bounds

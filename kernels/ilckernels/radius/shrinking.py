@@ -57,14 +57,16 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bou
     is_inside = log_size < least + np.log2(MISS * _RADIUS**plan.lead)
     bounds.upper[:] = np.fmin(right.ceiling(frame, plan), np.where(is_inside, _RADIUS, np.inf))
     # One eigenvalue outside is enough, whether or not it is the outermost.
-    some = np.flatnonzero(~bounds.is_decided() & (np.abs(roots) > 1).any(axis=1))
-    if len(some):
-        loops, right = loops.take(some), Snapshots(*(part[some] for part in right))
-        left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame[some], plan, backend)
+    suspects = np.flatnonzero(~bounds.is_decided() & (np.abs(roots) > 1).any(axis=1))
+    if len(suspects):
+        loops, right = loops.take(suspects), Snapshots(*(part[suspects] for part in right))
+        left = Snapshots.of(
+            loops, loops.iteration.adjoint(), start[1] * frame[suspects], plan, backend
+        )
         frame = np.exp2(even_slope(right, left, place)[:, None] * place)
         value, error = eigenvalue(loops, right, left, frame)
         size = np.abs(value)
-        bounds.lower[some] = np.where(error < FIRST_ORDER * size, size - error, 0)
+        bounds.lower[suspects] = np.where(error < FIRST_ORDER * size, size - error, 0)
     return bounds._replace(estimate=np.where(bounds.upper < 1, bounds.upper, bounds.lower))
 
 
@@ -72,11 +74,15 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bou
 def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
     """Return bounds on rho, which may decide nothing, and the slope of a frame that suits each
     loop."""
-    bounds, left, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), np.zeros(len(loops))
-    for some in in_parts(left, loops, _SPREADING, backend):
-        slope[some] = _flattest(loops.take(some), backend)
+    bounds, undecided, slope = (
+        Bounds.unknown(len(loops)),
+        np.arange(len(loops)),
+        np.zeros(len(loops)),
+    )
+    for part in in_parts(undecided, loops, _SPREADING, backend):
+        slope[part] = _flattest(loops.take(part), backend)
     for plan in _ROUNDS:
-        for some in in_parts(left, loops, plan, backend):
-            bounds.update(some, _one_round(loops.take(some), slope[some], plan, backend))
-        left = np.flatnonzero(~bounds.is_decided())
+        for part in in_parts(undecided, loops, plan, backend):
+            bounds.update(part, _one_round(loops.take(part), slope[part], plan, backend))
+        undecided = np.flatnonzero(~bounds.is_decided())
     return bounds, slope

@@ -135,5 +135,5 @@ def _spectrum(matrix: Array, slope: float) -> _Spectrum:
     lean = np.log2((np.abs(left) + _TINY) / (np.abs(right) + _TINY)) / 2
     lean -= np.log2(weights)[:, None]
     centred = kept - kept.mean()
-    found = _Spectrum(values, errors, outward_errors, centred @ lean / (centred @ centred))
-    return _Spectrum(*map(np.concatenate, zip(found, isolated, strict=True)))
+    coupled = _Spectrum(values, errors, outward_errors, centred @ lean / (centred @ centred))
+    return _Spectrum(*map(np.concatenate, zip(coupled, isolated, strict=True)))

@@ -104,13 +104,13 @@ class Snapshots(NamedTuple):
         logs = self.bits + np.log2(sizes)
         r: Any = np.linalg.qr(np.nan_to_num(x / sizes[..., None]).swapaxes(1, 2), mode="r")
         weights = np.linalg.pinv(r[..., :-1], _INDEPENDENT) @ r[..., -1:]
-        left = np.linalg.norm(r[..., -1:] - r[..., :-1] @ weights, axis=(1, 2))
-        left += EPS * np.abs(weights).sum(axis=(1, 2))
+        residual = np.linalg.norm(r[..., -1:] - r[..., :-1] @ weights, axis=(1, 2))
+        residual += EPS * np.abs(weights).sum(axis=(1, 2))
         companion = np.tile(np.eye(weights.shape[1], k=1, dtype=x.dtype), (len(x), 1, 1))
         companion[:, -1] = weights[..., 0] * np.exp2(logs[:, -1:] - logs[:, :-1])
         is_finite = np.isfinite(companion).all(axis=(1, 2))
         roots = np.linalg.eigvals(np.where(is_finite[:, None, None], companion, 0))
-        return roots, np.where(is_finite, logs[:, -1] + np.log2(left), np.inf)
+        return roots, np.where(is_finite, logs[:, -1] + np.log2(residual), np.inf)
 
     def outermost(self, frame: Array) -> Array:
         """Return the unit eigenvector, in the frame, of the map from one snapshot to the next."""
@@ -126,8 +126,8 @@ class Snapshots(NamedTuple):
         values, vectors = np.linalg.eig(hermitian(u) @ (r[:, :, 1:] * growth[:, None]) @ weights)
         top = np.take_along_axis(vectors, np.abs(values).argmax(axis=1)[:, None, None], 2)
         mixture = (growth[..., None] * (weights @ top)).swapaxes(1, 2)
-        found = (mixture.real @ x[:, 1:] + 1j * (mixture.imag @ x[:, 1:]))[:, 0]
-        return found / np.linalg.norm(found, axis=1, keepdims=True)
+        eigenvector = (mixture.real @ x[:, 1:] + 1j * (mixture.imag @ x[:, 1:]))[:, 0]
+        return eigenvector / np.linalg.norm(eigenvector, axis=1, keepdims=True)
 
 
 def places(loops: Loops) -> Array:

@@ -44,11 +44,11 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
     provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
 
     def by(method: Callable[[Array], Array]) -> None:
-        if len(left := np.flatnonzero(np.isnan(values))):
-            values[left] = method(left)
+        if len(unsolved := np.flatnonzero(np.isnan(values))):
+            values[unsolved] = method(unsolved)
 
-    def iterating(left: Array, cost: float = np.inf) -> Array:
-        return lanczos.sigma(loops.take(left), _MARGIN * tolerance, backend, cost / step_cost)
+    def iterating(unsolved: Array, cost: float = np.inf) -> Array:
+        return lanczos.sigma(loops.take(unsolved), _MARGIN * tolerance, backend, cost / step_cost)
 
     if provers and provers[0].cost < by_lanczos:
         values[:] = coarse_to_fine(batch.gains, provers.pop(0), width)
@@ -63,9 +63,9 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
 def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
     """Return the largest eigenvalue of F^H F at each point, with its accuracy flags."""
     loops, values = batch.loops, _without_matrices(batch, backend, tolerance)
-    left = np.flatnonzero(np.isnan(values))
-    if len(left) and loops.samples * loops.channels <= _DENSE_UP_TO:
-        values[left] = dense.sigma(batch, left, backend)
+    unsolved = np.flatnonzero(np.isnan(values))
+    if len(unsolved) and loops.samples * loops.channels <= _DENSE_UP_TO:
+        values[unsolved] = dense.sigma(batch, unsolved, backend)
 
     values[np.isnan(values) & ~(loops.rounding.term_size < _OVERFLOWING_TERMS)] = np.inf
     return Sigma(values, _doubt(loops, values, tolerance, backend))

@@ -73,7 +73,8 @@ def _outputs(run: Run) -> Array:
     Each of its products is given factors of one size.
     """
     sizes = [
-        np.linalg.norm(one, axis=-1, keepdims=True) + _UNREACHED for one in (run.left, run.right)
+        np.linalg.norm(factor, axis=-1, keepdims=True) + _UNREACHED
+        for factor in (run.left, run.right)
     ]
     share = np.sqrt(sizes[1] / sizes[0])
     rows = np.concatenate([run.left * share, run.right / share], axis=-2)
@@ -104,22 +105,24 @@ def _with_sized_unknowns(runs: list[Run]) -> list[Run]:
 
     def response(z: complex) -> Array:
         state = np.linalg.solve(z * np.eye(run.states) - a, b)
-        left, right = (one[..., :count] + one[..., count:] @ state for one in (run.left, run.right))
+        left, right = (
+            factor[..., :count] + factor[..., count:] @ state for factor in (run.left, run.right)
+        )
         form = _usable(hermitian(left) @ right + hermitian(right) @ left)
         tying = form[..., :tied, :tied] + _UNREACHED * np.eye(tied)
         return np.abs(np.linalg.solve(tying, form[..., :tied, tied:]))
 
-    found = np.max(list(map(response, _TRIED_AT)), axis=(0, 1, 4))
-    sizes[:, :tied] = np.where(found > 0, found, 1)
-    return [one.map(lambda m: m * sizes[:, None]) for one in runs]
+    largest = np.max(list(map(response, _TRIED_AT)), axis=(0, 1, 4))
+    sizes[:, :tied] = np.where(largest > 0, largest, 1)
+    return [unscaled.map(lambda m: m * sizes[:, None]) for unscaled in runs]
 
 
 def _change_basis(runs: list[Run], k: int, basis: Array, into: Callable[[Array], Array]) -> None:
     """Change the coordinates of long run k, and of the steps into it and out of it."""
-    for own in (k, k + 1):
-        runs[own] = runs[own].in_basis(basis)
-    for own in (k - 1, k):
-        runs[own] = runs[own]._replace(dynamics=into(runs[own].dynamics))
+    for index in (k, k + 1):
+        runs[index] = runs[index].in_basis(basis)
+    for index in (k - 1, k):
+        runs[index] = runs[index]._replace(dynamics=into(runs[index].dynamics))
 
 
 def normalised(runs: list[Run]) -> list[Run]:

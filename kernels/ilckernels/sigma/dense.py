@@ -44,14 +44,14 @@ def sigma(batch: Batch, points: Array, backend: Backend) -> Array:
     order = batch.shapes.samples * batch.shapes.channels
     # One small matrix after another is no work for a GPU, so "auto" keeps them.
     name = "cuda" if backend.name == "cuda" else "cpu"
-    size, found = max(1, _STACK_BYTES[name] // (16 * order**2)), []
+    size, stacks_done = max(1, _STACK_BYTES[name] // (16 * order**2)), []
     matrices = (f for f, _ in batch.matrices(points))
-    while some := list(itertools.islice(matrices, size)):
+    while stack := list(itertools.islice(matrices, size)):
         with np.errstate(all="ignore"):
-            f = np.stack(some)
+            f = np.stack(stack)
             values = backend.on_gpu(functools.partial(_on_gpu, f)) if name == "cuda" else None
             if values is None:
                 values = _largest_eigenvalue(f, np)
                 backend.used.add("cpu")
-        found.append(values)
-    return np.concatenate(found)
+        stacks_done.append(values)
+    return np.concatenate(stacks_done)

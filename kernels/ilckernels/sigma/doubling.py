@@ -53,10 +53,12 @@ class _Matrix:
 class _Eliminator:
     """Takes Schur complements in `s`, by 2 x 2 pivots, a pair of columns at a time."""
 
-    def __init__(self, code: Code, most: Whole, shift: Value, is_complex: bool) -> None:
+    def __init__(self, code: Code, max_rows: Whole, shift: Value, is_complex: bool) -> None:
         self.code, self.shift, self.is_complex = code, shift, is_complex
-        self.s = _Matrix(code.scratch((most + _ROWS) * (most + 1), is_complex), most + 1)
-        self.inverses, self.solved = (code.scratch(2 * most, is_complex) for _ in range(2))
+        self.s = _Matrix(
+            code.scratch((max_rows + _ROWS) * (max_rows + 1), is_complex), max_rows + 1
+        )
+        self.inverses, self.solved = (code.scratch(2 * max_rows, is_complex) for _ in range(2))
 
     def _solve(self, j: Whole, depth: Whole) -> Value:
         """Divide rows j and j + 1 by the pivots so far.
@@ -82,11 +84,11 @@ class _Eliminator:
             for k in code.range(0, depth, 2):
                 for step in range(2):
                     factors = (self.solved + 2 * k + 2 * step).read(2)
-                    for row, own in zip(rows, sums, strict=True):
+                    for row, total in zip(rows, sums, strict=True):
                         entry = (row + k)[step]
-                        own.write([combine([entry], [factors[c]], own[c]) for c in range(2)])
-            for row, own in zip(rows, sums, strict=True):
-                (row + j).write(own.read(2))
+                        total.write([combine([entry], [factors[c]], total[c]) for c in range(2)])
+            for row, total in zip(rows, sums, strict=True):
+                (row + j).write(total.read(2))
 
     def __call__(self, pivots: Whole, size: Whole) -> tuple[Value, Value, Value]:
         """Eliminate the first rows. Returns how many negative eigenvalues they have, with inf for
@@ -137,13 +139,13 @@ class _Most:
     runs: Whole
 
 
-def _set_step(code: Code, s: _Matrix, steps: Rows, plan: _Plan, own: Rows) -> None:
+def _set_step(code: Code, s: _Matrix, steps: Rows, plan: _Plan, point: Rows) -> None:
     """Write the form of one step into `s`.
 
     The rows are the unknowns, x and m. A run's numbers are those at the least gain, what the
     greatest adds to them, and where s acts.
     """
-    width, (size, along) = plan.unknowns + plan.starts, own.read(2)
+    width, (size, along) = plan.unknowns + plan.starts, point.read(2)
     height, step = width + plan.ends, steps + plan.offset
     for i in code.range(height):
         for j in code.range((i + 1).at_most(width)):
@@ -195,28 +197,28 @@ def _set_join(
             s[3 * n + i][3 * n + j] = then[n + i][n + j]
 
 
-def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, own: Rows, most: _Most) -> None:
+def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, point: Rows, sizes: _Most) -> None:
     """Count the eigenvalues above s, taking the runs from the last.
 
-    `own` has s, the share of the way along the gains, and the bias.
+    `point` has s, the share of the way along the gains, and the bias.
     """
-    width = 2 * most.states
-    eliminate = _Eliminator(code, 2 * width + most.unknowns, own[2] * ROUNDING, steps.is_complex)
+    width = 2 * sizes.states
+    eliminate = _Eliminator(code, 2 * width + sizes.unknowns, point[2] * ROUNDING, steps.is_complex)
     both = code.scratch(2 * width * width, steps.is_complex)  # the cost, and then a stretch
     stretch = _Matrix(both + width * width, width)
     v = code.variables(excess=0.0, its_excess=0.0, mantissa=1.0, power=0.0, left=0.0)
-    for run in code.range(most.runs):
+    for run in code.range(sizes.runs):
         numbers = (plans + run * len(_Plan._fields)).read(len(_Plan._fields))
-        plan = _Plan(*(code.whole(number, most.states) for number in numbers))
+        plan = _Plan(*(code.whole(number, sizes.states) for number in numbers))
         size = plan.unknowns + plan.starts + plan.ends
-        _set_step(code, eliminate.s, steps, plan, own)
-        _stiffen(code, eliminate.s, plan, sqrt(own[0]))
+        _set_step(code, eliminate.s, steps, plan, point)
+        _stiffen(code, eliminate.s, plan, sqrt(point[0]))
         negatives, *determinant = eliminate(plan.unknowns, size)
         eliminate.keep(stretch, plan.unknowns, size)
         v.left, v.its_excess = code.real(plan.length), negatives - code.real(plan.constraints)
-        found = out + _DOUBLINGS + 2 * run * most.levels
-        found.write(determinant)
-        for level in code.repeat(most.levels, _USUAL_LEVELS):
+        determinants = out + _DOUBLINGS + 2 * run * sizes.levels
+        determinants.write(determinant)
+        for level in code.repeat(sizes.levels, _USUAL_LEVELS):
             half = (0.5 * v.left).call("floor")
             for doubles in code.range(2):  # first before the cost, if wanted, and then to itself
                 is_doubling = code.real(doubles) > 0.5
@@ -229,7 +231,7 @@ def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, own: Rows, most: _
                     joined = v.its_excess + negatives - code.real(plan.ends)
                     with code.when(is_doubling):
                         v.its_excess += joined
-                        (found + 2 * level + 2).write([mantissa, power])
+                        (determinants + 2 * level + 2).write([mantissa, power])
                     with code.when(~is_doubling):
                         v.mantissa, carried = (v.mantissa * mantissa).frexp()
                         v.excess, v.power = v.excess + joined, v.power + power + carried
@@ -279,9 +281,11 @@ class Probe:
     @np.errstate(all="ignore")
     def __init__(self, batch: Batch, outline: Outline, backend: Backend) -> None:
         shapes, self.backend, self.count = batch.shapes, backend, batch.gains.shape[1]
-        least, most = batch.gains.min(axis=1), batch.gains.max(axis=1)
-        ends = np.array([least, most] if (most > least).any() else [least])
-        self.along = np.nan_to_num((batch.gains - least[:, None]) / (most - least)[:, None]).ravel()
+        least, greatest = batch.gains.min(axis=1), batch.gains.max(axis=1)
+        ends = np.array([least, greatest] if (greatest > least).any() else [least])
+        self.along = np.nan_to_num(
+            (batch.gains - least[:, None]) / (greatest - least)[:, None]
+        ).ravel()
         loops = shapes.take(np.tile(np.arange(len(shapes)), len(ends))).scaled(ends.ravel())
         runs = [
             run.map(lambda m: m.reshape(*ends.shape, *m.shape[1:]))
@@ -294,7 +298,7 @@ class Probe:
         self.error = error.repeat(self.count)
         runs = runs[::-1]
         numbers = list(map(_numbers, runs))
-        offsets = np.cumsum([0, *(one.shape[1] for one in numbers)])
+        offsets = np.cumsum([0, *(table.shape[1] for table in numbers)])
         plans = [
             _Plan(
                 run.length,
@@ -307,10 +311,10 @@ class Probe:
             for run, offset in zip(runs, offsets, strict=False)
         ]
         self.steps, self.plans = side_by_side(*numbers), PointData(np.array([plans], float))
-        most = _Plan(*np.max(plans, axis=0).tolist())
-        levels = most.length.bit_length()
+        greatest = _Plan(*np.max(plans, axis=0).tolist())
+        levels = greatest.length.bit_length()
         self.weights = np.concatenate([_weights(run.length, levels) for run in runs])
-        self.most = _Most(*map(Count, (most.starts, most.unknowns, levels, len(runs))))
+        self.most = _Most(*map(Count, (greatest.starts, greatest.unknowns, levels, len(runs))))
 
     def __call__(self, points: Array, s: Array, bias: Array) -> Inertia:
         """Run an inertia test at each of some points.
@@ -318,9 +322,11 @@ class Probe:
         With a `bias` of 1 rounding cannot hide an eigenvalue, and with -1 it cannot make one.
         """
         steps = PointData(self.steps, points // self.count)
-        own = PointData(np.stack([s, self.along[points], bias], axis=1))
+        settings = PointData(np.stack([s, self.along[points], bias], axis=1))
         outputs = _DOUBLINGS + 2 * len(self.weights)
-        rows = self.backend.run(_inertia, len(points), outputs, steps, self.plans, own, self.most)
+        rows = self.backend.run(
+            _inertia, len(points), outputs, steps, self.plans, settings, self.most
+        )
         used = np.append(True, self.weights != 0)
         logs = np.log2(rows[_DETERMINANT::2][used]) + rows[_DETERMINANT + 1 :: 2][used]
         above = np.where(rows[_EXCESS] > -0.5, rows[_EXCESS], np.inf)

@@ -80,18 +80,18 @@ def _christoffel(code: Code, alpha: Rows, beta2: Rows, order: Whole, s: Value) -
 
 def _lanczos(
     code: Code, out: Rows, trial: Trial, f: Stage, adjoint: Stage, start: Rows, channels: int,
-    most: Whole, usually: Whole, rule: Rows,
+    max_steps: Whole, usually: Whole, rule: Rows,
 ) -> None:  # fmt: skip
     """Stop when the sum above passes `enough`, or the estimate's change falls to `settled`.
     The vectors are not normalised: `size` and `old_size` are their squared lengths."""
     space, (margin, enough, settled) = Workspace(code, trial), rule.read(3)
     vectors, image = space.ring(channels, 2), space.vector(channels)
-    alpha, beta2 = code.scratch(most), code.scratch(most + 1)
+    alpha, beta2 = code.scratch(max_steps), code.scratch(max_steps + 1)
     for k in code.range(2):
         out[0] = space.assign(vectors(k), given(start, channels))
     v = code.variables(size=out[0], old_size=1.0, estimate=0.0, change=np.inf, done=0.0, due=4.0)
     beta2[0] = 0
-    for k in code.repeat(most, usually):
+    for k in code.repeat(max_steps, usually):
         current, old = vectors(k), vectors(k + 1)
         alpha[k] = quotient = space.assign(image, f.apply(space, current)) / v.size
         scale, back = 1.0 / sqrt(v.size), sqrt(beta2[k] / v.old_size)
@@ -107,7 +107,7 @@ def _lanczos(
         steps, going = code.real(k + 1), ~(abs(v.done) > 0.0)
         overflowed = going & ~(v.size < np.inf)
         closed = going & (v.size <= _CLOSED * quotient * quotient)
-        with code.when((steps >= smaller(v.due, code.real(most))) | closed | overflowed):
+        with code.when((steps >= smaller(v.due, code.real(max_steps))) | closed | overflowed):
             v.due = steps * 1.1 + 3.0
             gap = larger(smaller(v.change, 1.0), _SHARPEST)
             estimate = _top_ritz(code, alpha, beta2, k + 1, larger(quotient, v.estimate), gap)
@@ -138,17 +138,17 @@ def usual_steps(loops: Loops) -> float:
     return _USUAL_STEPS * loops.samples * loops.channels + _MORE_STEPS
 
 
-def _arguments(loops: Loops, most: int, *rule: float) -> tuple[object, ...]:
+def _arguments(loops: Loops, max_steps: int, *rule: float) -> tuple[object, ...]:
     f, size = loops.iteration, loops.samples * loops.channels
     start = PointData(np.random.default_rng(0).standard_normal((1, size)))
-    steps = Count(most), Count(min(most, usual_steps(loops)))
+    steps = Count(max_steps), Count(min(max_steps, usual_steps(loops)))
     arguments = f, f.adjoint(), start, loops.channels, *steps, same_for_all(*rule)
     return prepared(loops.samples, *arguments, fft=True)
 
 
-def _run(loops: Loops, most: int, backend: Backend, margin: float, settled: float) -> Estimate:
+def _run(loops: Loops, max_steps: int, backend: Backend, margin: float, settled: float) -> Estimate:
     enough = loops.samples * loops.channels / MISS**2
-    arguments = _arguments(loops, most, margin, enough, settled)
+    arguments = _arguments(loops, max_steps, margin, enough, settled)
     sigma, change, done = backend.run(_lanczos, len(loops), 3, *arguments, wide=loops.is_small)
     return Estimate(sigma, change, done > 0)
 
@@ -164,14 +164,15 @@ def step_operations(loops: Loops) -> float:
     return 2 * operations(_step, *arguments) + 8 * loops.samples * loops.channels
 
 
-def guess(loops: Loops, most: int, settled: float, backend: Backend) -> Estimate:
-    """Return a lower bound, from at most `most` steps, that is usually within `settled` of sigma."""
-    return _run(loops, most, backend, _SHARPEST, settled)
+def guess(loops: Loops, max_steps: int, settled: float, backend: Backend) -> Estimate:
+    """Return a lower bound, from at most `max_steps` steps, that is usually within `settled` of
+    sigma."""
+    return _run(loops, max_steps, backend, _SHARPEST, settled)
 
 
 def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf) -> Array:
     """Return sigma to the relative `margin`, but for a chance of MISS; NaN where that was not
     reached within a `budget` of steps."""
-    most = int(min(budget, 12 * loops.samples * loops.channels + 400))
-    found = _run(loops, most, backend, margin, -1.0)
-    return np.where(found.is_done, found.sigma, np.nan)
+    max_steps = int(min(budget, 12 * loops.samples * loops.channels + 400))
+    estimate = _run(loops, max_steps, backend, margin, -1.0)
+    return np.where(estimate.is_done, estimate.sigma, np.nan)

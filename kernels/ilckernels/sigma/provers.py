@@ -60,9 +60,9 @@ class Prover(ABC):
         floor_is_cheap = width > _ROUGH and steps_a_probe > _STEPS_IF_ROUGH
         vague = np.flatnonzero(~(spread < width * self.max_guess_spread) | floor_is_cheap)
         if len(vague):
-            found = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
-            likely = np.where(found.is_done, 0, np.fmin(8 * found.change, 1))
-            floor[vague] = estimate[vague] = found.sigma
+            by_lanczos = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
+            likely = np.where(by_lanczos.is_done, 0, np.fmin(8 * by_lanczos.change, 1))
+            floor[vague] = estimate[vague] = by_lanczos.sigma
             spread[vague] = np.maximum(likely, 0.98 * width)
         return Guess(floor, estimate, spread)
 
@@ -146,14 +146,14 @@ class ByDoubling(Prover):
 
     @cached_property
     def probe(self) -> doubling.Probe:
-        own = Batch(self.batch.shapes.take(self.shapes), self.batch.gains[self.shapes])
-        return doubling.Probe(own, self.outline, self.backend)
+        chosen = Batch(self.batch.shapes.take(self.shapes), self.batch.gains[self.shapes])
+        return doubling.Probe(chosen, self.outline, self.backend)
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
         shape, column = np.divmod(points, self.batch.gains.shape[1])
-        own = np.searchsorted(self.shapes, shape) * self.batch.gains.shape[1] + column
-        low, high = search.bracket(self.probe, own, guess, self._WIDER * width)
-        is_sound = self.probe.error[own] <= self._TRUNCATION * width * np.sqrt(high)
+        renumbered = np.searchsorted(self.shapes, shape) * self.batch.gains.shape[1] + column
+        low, high = search.bracket(self.probe, renumbered, guess, self._WIDER * width)
+        is_sound = self.probe.error[renumbered] <= self._TRUNCATION * width * np.sqrt(high)
         return np.array([low, np.where(is_sound, high, np.nan)])
 
 
@@ -161,4 +161,6 @@ def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Prover]:
     """Return the solvers that apply to this batch, the cheapest first."""
     recursion = ByRecursion(batch, backend)
     provers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
-    return sorted((one for one in provers if one.probe_cost < np.inf), key=lambda one: one.cost)
+    return sorted(
+        (one for one in provers if one.probe_cost < np.inf), key=lambda solver: solver.cost
+    )

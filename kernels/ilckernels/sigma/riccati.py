@@ -85,7 +85,7 @@ def _part_pair(rows: list[list[Value]], k: int, column: int) -> None:
     a, b, c = first[column].real, first[column + 1], second[column + 1].real
     is_risky = abs(a * c) > _SAFE_PAIR * abs2(b)
     factor = where(is_risky, conj(b) * (1 / a), 0.0)
-    rows[k + 1] = [two - factor * one for one, two in zip(first, second, strict=True)]
+    rows[k + 1] = [two - factor * above for above, two in zip(first, second, strict=True)]
     first[column + 1] = where(is_risky, 0.0, b)
 
 
@@ -96,20 +96,20 @@ def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Val
     """
     n, solved, excess = len(network.states), list[list[Value]](), 0
     for unknown in network.unknowns:
-        own = range(len(solved), len(solved) + len(unknown.wires))
-        rows[own[0]][n + own[0]] += unknown.weight
-        if len(own) == 2:
-            _part_pair(rows, own[0], n + own[0])
-        inverse, negatives = _invert([[rows[k][n + j] for j in own] for k in own])
+        pivot_rows = range(len(solved), len(solved) + len(unknown.wires))
+        rows[pivot_rows[0]][n + pivot_rows[0]] += unknown.weight
+        if len(pivot_rows) == 2:
+            _part_pair(rows, pivot_rows[0], n + pivot_rows[0])
+        inverse, negatives = _invert([[rows[k][n + j] for j in pivot_rows] for k in pivot_rows])
         excess = excess + where(unknown.is_active, negatives, 0.0)
-        columns = list(zip(*(rows[k] for k in own), strict=True))
+        columns = list(zip(*(rows[k] for k in pivot_rows), strict=True))
         for line in inverse:
             weights = [where(unknown.is_active, entry, 0.0) for entry in line]
             solved.append([combine(weights, column) for column in columns])
-        for later, k in itertools.product(range(own.stop, len(rows)), own):
+        for later, k in itertools.product(range(pivot_rows.stop, len(rows)), pivot_rows):
             factor = conj(rows[k][n + later])
             rows[later] = [
-                one - factor * two for one, two in zip(rows[later], solved[k], strict=True)
+                entry - factor * two for entry, two in zip(rows[later], solved[k], strict=True)
             ]
     return solved, excess
 
@@ -158,7 +158,7 @@ class _Probe:
         for (left, right), weight in _weights(network).items():
             form[n + coupled.index(left), n + coupled.index(right)] = weight
         ends = [network.following[state] for state in network.states] + coupled
-        starts = network.states + [wire for one in network.unknowns for wire in one.wires]
+        starts = network.states + [wire for unknown in network.unknowns for wire in unknown.wires]
         width, count = len(starts), len(starts) - n
 
         half = self._grid(width, self.size)  # conj(W^H M)
@@ -185,9 +185,9 @@ class _Probe:
             for j, value in enumerate(row(i)[: n if self.rolled else i + 1]):
                 value = combine(factors, [solved[k, j] for k in range(count)], value)
                 form[j, i], form[i, j] = conj(value), value
-            own = form[i, i].real
+            diagonal = form[i, i].real
             terms = (abs((factors[k] * solved[k, i]).real) for k in range(count))
-            form[i, i] = own - shift * sum(terms, abs(own))
+            form[i, i] = diagonal - shift * sum(terms, abs(diagonal))
         return excess
 
 

@@ -116,7 +116,8 @@ class _Clock:
 
 
 def _split(loops: Loops) -> Split:
-    """Split F so that the form always has a signal y, which keeps it linear in the learning gain."""
+    """Split F so that the form always has a signal y, which keeps it linear in the learning
+    gain."""
     split = Split.of(transform(loops.iteration, Regularised, lambda x: x.equations), loops.channels)
     return split if split.left.links() else replace(split, left=Mask.of(0, loops.samples))
 
@@ -149,11 +150,15 @@ class Outline(NamedTuple):
         """Outline some loops, or return None if their equations change other than where a mask or
         the trial begins or ends."""
         split = _split(loops.take(np.zeros(1, int)))
-        if any(isinstance(one, Dense) or one.gains for one in parts_of(split, Recursion | Dense)):
+        if any(
+            isinstance(stage, Dense) or stage.gains for stage in parts_of(split, Recursion | Dense)
+        ):
             return None
         network, edges = _network(split, loops.samples, np.zeros(1, int))
         lengths = [n - 1 for n in np.diff(edges).tolist() if n >= _WORTH_DOUBLING]
-        if all(len(one.wires) == 1 for one in network.unknowns):  # then the padding has none
+        if all(
+            len(unknown.wires) == 1 for unknown in network.unknowns
+        ):  # then the padding has none
             lengths = sorted(lengths)[-1:]
         is_complex = any(np.iscomplexobj(table.values) for table in parts_of(split, PointData))
         return cls(len(network.states), edges, lengths, is_complex)
@@ -161,10 +166,12 @@ class Outline(NamedTuple):
 
 def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Array:
     """Return the matrices that give some wires, as (runs, loops, ends, unknowns + states)."""
-    starts = [wire for one in network.unknowns for wire in one.wires] + network.states
+    starts = [wire for unknown in network.unknowns for wire in unknown.wires] + network.states
     wires = [wire if isinstance(wire, Wire) else 0 for wire in ends]
     columns = network.pull_back(wires, list(np.eye(len(ends))[..., None]), starts)
-    whole = np.stack([np.broadcast_to(one, (shape[0], len(ends), shape[1])) for one in columns], 3)
+    whole = np.stack(
+        [np.broadcast_to(column, (shape[0], len(ends), shape[1])) for column in columns], 3
+    )
     return whole.swapaxes(1, 2).conj()
 
 
@@ -179,10 +186,14 @@ def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
     ends = [network.following[state] for state in network.states] + [*left, *right]
     whole = _matrices(network, ends, shape)
     dynamics, lefts, rights = np.split(whole, [len(network.states), len(ends) - len(right)], axis=2)
-    lefts *= np.stack([np.broadcast_to(one[:, 0], shape) for one in weights], axis=2)[..., None]
-    each: list[Any] = [one for one in network.unknowns for _ in one.wires]
-    whole[..., : len(each)] *= np.stack([one.is_active.holds for one in each], axis=3)
-    kinds = np.array([TIED if one.wires[1:] else OF_Y if one.weight else OF_X for one in each])
+    lefts *= np.stack([np.broadcast_to(weight[:, 0], shape) for weight in weights], axis=2)[
+        ..., None
+    ]
+    each: list[Any] = [unknown for unknown in network.unknowns for _ in unknown.wires]
+    whole[..., : len(each)] *= np.stack([unknown.is_active.holds for unknown in each], axis=3)
+    kinds = np.array(
+        [TIED if unknown.wires[1:] else OF_Y if unknown.weight else OF_X for unknown in each]
+    )
     runs: list[Run] = []
     for k, length in enumerate(np.diff(edges).tolist()):
         if k and np.array_equal(whole[k], whole[k - 1]):
@@ -194,12 +205,12 @@ def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
 def of_multipliers(runs: list[Run]) -> Array:
     """Mark the unknowns and states that belong to y and the multipliers, which only `left` sees."""
     kinds = runs[0].kinds
-    own = (kinds == OF_Y) | ((kinds == TIED) & (np.arange(len(kinds)) % 2 == 1))
+    of_unknowns = (kinds == OF_Y) | ((kinds == TIED) & (np.arange(len(kinds)) % 2 == 1))
     acts = np.any([run.dynamics.any(axis=0) for run in runs], axis=0)
-    found = np.append(own, np.zeros(len(acts), bool))
+    marked = np.append(of_unknowns, np.zeros(len(acts), bool))
     for _ in acts:
-        found = np.append(own, acts @ found)
-    return found
+        marked = np.append(of_unknowns, acts @ marked)
+    return marked
 
 
 def alternating(runs: list[Run]) -> list[Run]:

@@ -50,9 +50,9 @@ class _Search:
         self.gaps = np.full((2, count), np.inf)  # before each of the last two probes
         self.closed, self.failed = np.zeros((2, count), bool)
 
-    def note(self, going: Array, found: Inertia) -> None:
+    def note(self, going: Array, inertia: Inertia) -> None:
         probed = np.full(self.low.shape, np.nan)
-        probed[:, going] = self.s[going], *found
+        probed[:, going] = self.s[going], *inertia
         is_closing, is_below = going & (self.bias < 0), probed[_ABOVE] > 0.5
         is_high, is_refuted = going & ~is_below & ~is_closing, is_closing & ~is_below
         has_fallen = probed[_LOG_SIZE] < np.minimum(self.low, self.high)[_LOG_SIZE] - 1

@@ -76,7 +76,7 @@ def _build(program: Program, width: int, denormals: bool) -> Callable[..., None]
 
 def kernel(program: Program, width: int, denormals: bool = False) -> Callable[..., None]:
     key = program, width, denormals
-    if (found := _kernels.get(key)) is None:
+    if (function := _kernels.get(key)) is None:
         with clock.compiling(), _lock:
-            found = _kernels[key] = _kernels.get(key) or _build(*key)
-    return found
+            function = _kernels[key] = _kernels.get(key) or _build(*key)
+    return function

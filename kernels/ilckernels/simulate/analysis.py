@@ -58,8 +58,8 @@ class Trials:
 
     @cached_property
     def _rough_sigma(self) -> Array:
-        found = lanczos.guess(self.loops, _STEPS_FOR_SIGMA, 0.0, self.backend)
-        return np.maximum(np.nan_to_num(found.sigma, nan=np.inf), _LEAST_SIGMA)
+        estimate = lanczos.guess(self.loops, _STEPS_FOR_SIGMA, 0.0, self.backend)
+        return np.maximum(np.nan_to_num(estimate.sigma, nan=np.inf), _LEAST_SIGMA)
 
     def _iterate(self, points: Array, seed: Array, level: int = _HIGH, fft: bool = False) -> Sums:
         sigma = self._rough_sigma[points] if fft else None

@@ -30,7 +30,7 @@ _MOST_STEPS = 20_000  # where there is no dense solve to fall back on
 
 def _fixed_point(
     code: Code, out: Rows, trial: Trial, a: Stage, adjoint: Stage, source: Stage, seed: Rows,
-    channels: int, most: Whole, patience: Whole,
+    channels: int, max_steps: Whole, patience: Whole,
 ) -> None:  # fmt: skip
     """Solve a x = source seed, by conjugate gradients on the normal equations."""
     space = Workspace(code, trial)
@@ -40,7 +40,7 @@ def _fixed_point(
     for i in space.entries(x):
         x.rows[i] = 0
     v = code.variables(left=right, old_slope=np.inf, size=0.0)
-    for k in code.repeat(most, patience):
+    for k in code.repeat(max_steps, patience):
         is_stalled = (code.real(k) > code.real(patience)) & (v.left > right * _STALLED)
         going = (v.left > right * _SOLVED) & ~is_stalled
         code.leave_unless(going)
@@ -60,7 +60,7 @@ def _fixed_point(
     out[0] = where(is_sound, sqrt(v.size / norm), np.nan)
 
 
-def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Array:
+def _iteratively(loops: Loops, seed: Array, max_steps: int, backend: Backend) -> Array:
     a, source = IDENTITY - loops.iteration, IDENTITY - loops.cropped(loops.filter @ loops.memory)
     arguments = (
         a,
@@ -68,8 +68,8 @@ def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Arra
         source,
         PointData(seed[None]),
         loops.channels,
-        Count(most),
-        Count(most // 4 if len(seed) <= _DENSE_UP_TO else most),
+        Count(max_steps),
+        Count(max_steps // 4 if len(seed) <= _DENSE_UP_TO else max_steps),
     )
     (norms,) = backend.run(
         _fixed_point, len(loops), 1, *prepared(loops.samples, *arguments, fft=True)
@@ -78,7 +78,8 @@ def _iteratively(loops: Loops, seed: Array, most: int, backend: Backend) -> Arra
 
 
 def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, float]:
-    """Find one point's residual by LU factorisation, with the reciprocal condition number of I - F."""
+    """Find one point's residual by LU factorisation, with the reciprocal condition number of I -
+    F."""
     matrix, right = np.eye(len(f)) - f, seed - kept @ seed
     size = np.abs(matrix).sum(axis=0).max()
     if not np.isfinite(size):
@@ -99,11 +100,11 @@ def residual(
     so they are spared loops that often are.
     """
     seed, order = seed / np.abs(seed).max(), len(seed)
-    most = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
-    norms = _iteratively(batch.loops, seed, 0 if often_singular else most, backend)
+    max_steps = 100 + order // 2 if order <= _DENSE_UP_TO else _MOST_STEPS
+    norms = _iteratively(batch.loops, seed, 0 if often_singular else max_steps, backend)
     conditions = np.where(np.isnan(norms), 0.0, 1.0)
-    left = np.flatnonzero(np.isnan(norms) & (order <= _DENSE_UP_TO))
-    for point, matrices in zip(left, batch.matrices(left), strict=True):
+    unsolved = np.flatnonzero(np.isnan(norms) & (order <= _DENSE_UP_TO))
+    for point, matrices in zip(unsolved, batch.matrices(unsolved), strict=True):
         with np.errstate(all="ignore"):
             norms[point], conditions[point] = _by_lu(*matrices, seed)
     return norms, Doubt(conditions < _NEARLY_SINGULAR, conditions < _SINGULAR)

@@ -55,13 +55,13 @@ def _riccati_gains(
                 h[i * width + j] = total[0]
         for done in code.range(inputs):
             k = width - 1 - done
-            row, own = h + k * width, gains + ((samples - step) * inputs - 1 - done) * width
+            row, gain_row = h + k * width, gains + ((samples - step) * inputs - 1 - done) * width
             inverse = 1.0 / (row[k].real + weight[0])
-            own[k] = sqrt(inverse)
+            gain_row[k] = sqrt(inverse)
             for i in code.range(k):
-                own[i] = row[i] * inverse
+                gain_row[i] = row[i] * inverse
                 for j in code.range(i + 1):
-                    h[i * width + j] -= conj(own[i]) * row[j]
+                    h[i * width + j] -= conj(gain_row[i]) * row[j]
         for i in code.range(n):
             for j in code.range(i):
                 h[j * width + i] = conj(h[i * width + j])
@@ -77,10 +77,10 @@ def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
     kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
     counts = map(Count, (n, m, system.outputs, samples))
     size = samples * m * (n + m) * kind.itemsize // 8
-    found = Backend().run(
+    output = Backend().run(
         _riccati_gains, len(weight), size, PointData(matrix), PointData(weight), *counts
     )
-    gains: Array = np.ascontiguousarray(found.T).view(kind).reshape(len(weight), samples, m, n + m)
+    gains: Array = np.ascontiguousarray(output.T).view(kind).reshape(len(weight), samples, m, n + m)
     for k in range(m):  # each input was found given the state and the inputs before it
         on_earlier = gains[:, :, k : k + 1, n : n + k].copy()
         gains[:, :, k, :n] *= -1

@@ -113,9 +113,11 @@ class FrequencyResponse:
         return cls(sampled=(Sampled(function, np.arange(count)),))
 
     def take(self, index: Array | slice) -> FrequencyResponse:
-        names = [one.name for one in fields(self) if one.name != "sampled"]
+        names = [declared.name for declared in fields(self) if declared.name != "sampled"]
         arrays: dict[str, Any] = {name: pick(getattr(self, name), index) for name in names}
-        sampled = tuple(Sampled(one.function, pick(one.rows, index)) for one in self.sampled)
+        sampled = tuple(
+            Sampled(factor.function, pick(factor.rows, index)) for factor in self.sampled
+        )
         return FrequencyResponse(**arrays, sampled=sampled)
 
     def __matmul__(self, other: FrequencyResponse) -> FrequencyResponse:
@@ -137,7 +139,7 @@ class FrequencyResponse:
             poles=self.back_poles,
             back_zeros=self.zeros,
             back_poles=self.poles,
-            sampled=tuple(one.adjoint() for one in reversed(self.sampled)),
+            sampled=tuple(factor.adjoint() for factor in reversed(self.sampled)),
         )
 
     def shifted(self, samples: Array) -> FrequencyResponse:

@@ -78,9 +78,9 @@ class Workspace:
 
     def temporary(self, channels: int) -> Signal:
         """Allocate a vector that lasts until the product in hand has been read."""
-        fitting = [one for one in self._free if one.channels == channels]
+        fitting = [spare for spare in self._free if spare.channels == channels]
         vector = fitting[0] if fitting else self.vector(channels)
-        self._free = [one for one in self._free if one is not vector]
+        self._free = [spare for spare in self._free if spare is not vector]
         self._lent.append(vector)
         return vector
 

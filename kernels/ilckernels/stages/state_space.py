@@ -11,7 +11,8 @@ from ilckernels.arrays import Array, for_batch, pick
 
 
 def block(rows: list[list[Array]]) -> Array:
-    """Assemble a batch of block matrices, in which a block with one entry serves the whole batch."""
+    """Assemble a batch of block matrices, in which a block with one entry serves the whole
+    batch."""
     count = max(len(part) for row in rows for part in row)
     return np.block([[for_batch(part, count) for part in row] for row in rows])
 

@@ -130,8 +130,8 @@ class Taps(Stage):
             taps = self._load(k, count)
             window = _window(x, i + self.first + k, count + AT_ONCE - 1)
             for j in range(AT_ONCE):
-                own = sums + j * channels
-                own.write(self._weigh(taps, window[j : j + count], own.read(channels)))
+                total = sums + j * channels
+                total.write(self._weigh(taps, window[j : j + count], total.read(channels)))
 
         for i in code.range(0, space.samples, AT_ONCE):
             sums = code.local([0] * (AT_ONCE * channels), space.is_complex)

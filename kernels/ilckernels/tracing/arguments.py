@@ -42,7 +42,8 @@ class PointData:
         return PointData(self.values, points if self.index is None else self.index[points])
 
     def by_point(self, per_row: Array | None = None) -> Array:
-        """Return the values, or something computed from each row, for each point or once for all."""
+        """Return the values, or something computed from each row, for each point or once for
+        all."""
         per_row = self.values if per_row is None else per_row
         return per_row if self.index is None else per_row[self.index]
 
@@ -103,9 +104,9 @@ def taken(tree: Any, points: Array) -> Any:
 
 def parts_of(tree: Any, kinds: Any) -> list[Any]:
     """Return the parts of `tree` that are one of `kinds`."""
-    found: list[Any] = []
-    transform(tree, kinds, found.append)
-    return found
+    parts: list[Any] = []
+    transform(tree, kinds, parts.append)
+    return parts
 
 
 @dataclass(frozen=True)

@@ -111,9 +111,9 @@ class Code:
         """Loop in the kernel, as Python's `range` does. The step must be positive."""
         return self._loop(0, start, step) if stop is None else self._loop(start, stop, step)
 
-    def repeat(self, most: Whole, usually: float | Index) -> Iterator[Index]:
+    def repeat(self, max_turns: Whole, usually: float | Index) -> Iterator[Index]:
         """Start a loop that may be left early. `usually` is only for the estimate of its work."""
-        return self._loop(0, most, 1, usually.name if isinstance(usually, Index) else usually)
+        return self._loop(0, max_turns, 1, usually.name if isinstance(usually, Index) else usually)
 
     def leave_unless(self, going: Condition) -> None:
         """Break out of the innermost loop."""

@@ -44,18 +44,20 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
         return track(loops.take(points), taken(task, points), history, backend, fft=False)
 
     fft = has_long_taps(loops.iteration)
-    found = track(loops, task, history, backend, fft)
+    tracked = track(loops, task, history, backend, fft)
     # An FFT spreads its rounding errors to the early samples, from where they grow the most.
-    risen = ~(found.largest <= _RISEN * found.start)
+    risen = ~(tracked.largest <= _RISEN * tracked.start)
     if fft and risen.any():
-        found.update(np.flatnonzero(risen), again(np.flatnonzero(risen), task))
-    came_back = risen & (found.final * _TURNED < found.largest)
-    rose_again = (found.least < _FALLEN * found.start) & (found.final > _TURNED * found.least)
+        tracked.update(np.flatnonzero(risen), again(np.flatnonzero(risen), task))
+    came_back = risen & (tracked.final * _TURNED < tracked.largest)
+    rose_again = (tracked.least < _FALLEN * tracked.start) & (
+        tracked.final > _TURNED * tracked.least
+    )
     points, doubt = np.flatnonzero(came_back | rose_again), Doubt.of_loss(loops.rounding.loss)
     if len(points):
         sizes = "first_error", "first_input", "limit"
         other = replace(task, **{name: _scaled(getattr(task, name)) for name in sizes})
-        final, floor = again(points, other).final / _SECOND_SCALE, _FLOOR * found.start[points]
+        final, floor = again(points, other).final / _SECOND_SCALE, _FLOOR * tracked.start[points]
         for flags, share in zip(doubt, (_SAME, _ALIKE), strict=True):
-            flags[points] |= ~np.isclose(final, found.final[points], share, floor)
-    return found, doubt
+            flags[points] |= ~np.isclose(final, tracked.final[points], share, floor)
+    return tracked, doubt

@@ -168,13 +168,13 @@ def _noise(
     for turn in code.repeat(_MOST_ROUNDS, _FEWEST_ROUNDS):
         going, count = v.going > 0.0, turn.at_most(_MOST_DIRECTIONS)
         trials.sample(turn, where(going, horizon, 0.0))
-        left = _take_out(space, e, map(directions, code.range(count)))
+        remainder = _take_out(space, e, map(directions, code.range(count)))
         # What is left may be only rounding, and then is no new direction.
-        scale = where(left > _DIED_AWAY * v.known, 1.0 / sqrt(left), 0.0)
+        scale = where(remainder > _DIED_AWAY * v.known, 1.0 / sqrt(remainder), 0.0)
         for i in space.entries(e):
             e.rows[i] = directions(count).rows[i] = e.rows[i] * scale
         share = trials.share(adjoints, where(going, horizon, 0.0))
-        estimates[turn], variances[turn] = v.known + left, 2.0 * share * left
+        estimates[turn], variances[turn] = v.known + remainder, 2.0 * share * remainder
         v.known += where(code.real(turn) < _MOST_DIRECTIONS, share, 0.0)
         sums = code.variables(count=0.0, estimate=0.0, variance=0.0)
         for k in code.range(turn + 1):

@@ -22,7 +22,8 @@ def _half_steps(count: int) -> Array:
 
 
 def _series(values: Array) -> Array:
-    """Return the coefficients in 1/z of a function, from its values at the half steps, on axis 0."""
+    """Return the coefficients in 1/z of a function, from its values at the half steps, on axis
+    0."""
     turns = np.exp(1j * np.pi * np.arange(len(values)) / len(values))
     return (np.fft.ifft(values, axis=0).T * turns).T
 
@@ -30,7 +31,7 @@ def _series(values: Array) -> Array:
 class ClosedByFrequency(Feedback):
     def _open(self, z: Array, rows: Array) -> tuple[Array, Array]:
         """Return G and C, each (rows, z, outputs, inputs)."""
-        g, c = (one.take(rows).response().at(z) for one in (self.plant, self.controller))
+        g, c = (systems.take(rows).response().at(z) for systems in (self.plant, self.controller))
         return for_batch(g, len(rows)), c
 
     def _values(self, z: Array, rows: Array) -> Array:
@@ -58,8 +59,8 @@ class ClosedByFrequency(Feedback):
         difference = np.eye(g.shape[2]) + multiply(g, c)
         copies = difference.shape[2] if c.shape[2:] == (1, 1) else 1
         plant, controller = (
-            FrequencyResponse(zeros=one.take(rows).response().poles).rational_at(z)
-            for one in (self.plant, self.controller)
+            FrequencyResponse(zeros=systems.take(rows).response().poles).rational_at(z)
+            for systems in (self.plant, self.controller)
         )
         return np.linalg.det(difference) * plant * controller**copies
 

@@ -88,8 +88,8 @@ def _zeros(system: StateSpace) -> tuple[Array, Array]:
         *alpha, beta = solve(matrix, mass, compute_vl=0, compute_vr=0)[:-4]
         top = alpha[0] + 1j * alpha[1] if len(alpha) == 2 else alpha[0]
         finite = _LARGEST_ZERO * np.abs(beta) > np.abs(top)
-        found = (top[finite] / beta[finite])[:n]
-        zeros[i, : len(found)], counts[i] = found, len(found)
+        eigenvalues = (top[finite] / beta[finite])[:n]
+        zeros[i, : len(eigenvalues)], counts[i] = eigenvalues, len(eigenvalues)
     return zeros, counts
 
 
@@ -114,10 +114,10 @@ def response(system: StateSpace, z: Array) -> Array:
     return np.concatenate([system.at(column[:, None])[..., 0, 0] for column in z.T], axis=1)
 
 
-def mismatch(found: Array, direct: Array) -> Array:
+def mismatch(factored: Array, direct: Array) -> Array:
     """Return the largest relative error in each row."""
     sizes = np.abs(direct)
-    errors = np.abs(found - direct) / (sizes + _FLOOR * sizes.max(axis=1, keepdims=True))
+    errors = np.abs(factored - direct) / (sizes + _FLOOR * sizes.max(axis=1, keepdims=True))
     return np.nan_to_num(errors).max(axis=1)
 
 
@@ -163,11 +163,11 @@ def monic(response: FrequencyResponse, count: int) -> FrequencyResponse:
     zeros.
     """
     lag = Head(0, response.num, 0.0).delay()
-    found = np.zeros((len(lag), response.num.shape[1] - 1), complex)
+    numerator_roots = np.zeros((len(lag), response.num.shape[1] - 1), complex)
     for row, (num, start) in enumerate(zip(response.num, lag, strict=True)):
-        own = np.roots(num[start:]) if found.size else ()
-        found[row, : len(own)] = own
+        row_roots = np.roots(num[start:]) if numerator_roots.size else ()
+        numerator_roots[row, : len(row_roots)] = row_roots
     gain = np.take_along_axis(response.num, lag[:, None], 1)
-    zeros = side_by_side(response.zeros, found)
+    zeros = side_by_side(response.zeros, numerator_roots)
     power = for_batch(response.power - lag, count)
     return replace(response, num=for_batch(gain, count), zeros=for_batch(zeros, count), power=power)

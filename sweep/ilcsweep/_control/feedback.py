@@ -121,8 +121,8 @@ class ClosedInStateSpace(Feedback):
         sensitivity = replace(self, path="error").state_space()
         gain, z = sensitivity.d[:, 0], factorise.trial_points(poles)
         zeros = for_batch(self._numerator("error").zeros, len(poles))
-        found = gain * factorise.root_ratios(zeros, poles, z)
-        noise = factorise.mismatch(found, factorise.response(sensitivity, z))
+        factored = gain * factorise.root_ratios(zeros, poles, z)
+        noise = factorise.mismatch(factored, factorise.response(sensitivity, z))
         noise += factorise.pole_noise(poles)
         return self._numerator(self.path) @ FrequencyResponse(gain, poles=poles, noise=noise)
 
@@ -139,7 +139,8 @@ def _expanded(response: FrequencyResponse) -> Array:
 
 
 def winds(polynomial: Array) -> bool:
-    """Say whether a polynomial in 1/z has a root on or outside the circle, by its winding number."""
+    """Say whether a polynomial in 1/z has a root on or outside the circle, by its winding
+    number."""
     size = 1 << (8 * len(polynomial)).bit_length()
     while size <= _FINEST_WINDING:
         values = np.fft.fft(polynomial, size)

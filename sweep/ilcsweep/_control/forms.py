@@ -93,7 +93,9 @@ class Form(ABC):
                 return pick(part, rows)
             return part.take(rows) if hasattr(part, "take") else part
 
-        return replace(self, **{one.name: cut(getattr(self, one.name)) for one in fields(self)})
+        return replace(
+            self, **{declared.name: cut(getattr(self, declared.name)) for declared in fields(self)}
+        )
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,8 @@ class Indexed(Operator):
         self.distinct, self.rows, self.valid = distinct, rows, pick(distinct.valid, rows)
 
     def stage(self, rows: Array, samples: int) -> Stage:
-        own, index = np.unique(self.rows[rows], return_inverse=True)
-        return self.distinct.stage(own, samples).take(index)
+        distinct_rows, index = np.unique(self.rows[rows], return_inverse=True)
+        return self.distinct.stage(distinct_rows, samples).take(index)
 
     def response(self) -> FrequencyResponse:
         return self.distinct.response().take(self.rows)

@@ -38,7 +38,7 @@ def simulated_response(system: StateSpace) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def relative_error(found: Array, expected: Array, largest_sample: Array | float = 0.0) -> Array:
+def relative_error(actual: Array, expected: Array, largest_sample: Array | float = 0.0) -> Array:
     """Return the largest relative error of each response (batch, points, outputs, inputs).
 
     An unstable system's impulse response can far exceed its values on the circle, so its
@@ -47,5 +47,5 @@ def relative_error(found: Array, expected: Array, largest_sample: Array | float 
     """
     sizes = np.abs(expected).max(axis=(2, 3))
     floor = _FLOOR * np.maximum(sizes.max(axis=1), largest_sample)
-    errors = np.abs(found - expected).max(axis=(2, 3)) / (sizes + floor[:, None])
+    errors = np.abs(actual - expected).max(axis=(2, 3)) / (sizes + floor[:, None])
     return np.asarray(np.nan_to_num(errors).max(axis=1))

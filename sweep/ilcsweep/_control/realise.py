@@ -72,8 +72,8 @@ def section(rows: list[list[Array]]) -> StateSpace:
 
 
 def _first_order(zeros: Array, poles: Array) -> StateSpace:
-    pole, one = poles[:, 0], np.ones(len(poles))
-    return section([[pole, one], [pole - zeros[:, 0], one] if zeros.size else [one, 0 * one]])
+    pole, ones = poles[:, 0], np.ones(len(poles))
+    return section([[pole, ones], [pole - zeros[:, 0], ones] if zeros.size else [ones, 0 * ones]])
 
 
 def _second_order(zeros: Array, poles: Array) -> StateSpace:
@@ -81,13 +81,13 @@ def _second_order(zeros: Array, poles: Array) -> StateSpace:
 
     With den = (z - x)(z - y) + w, its states are u / den and (z - x) u / den.
     """
-    (x, y), w, one = poles.real.T, poles[:, 0].imag ** 2, np.ones(len(poles))
+    (x, y), w, ones = poles.real.T, poles[:, 0].imag ** 2, np.ones(len(poles))
     if zeros.shape[1] == 2:
         (p, q), v = zeros.real.T, zeros[:, 0].imag ** 2
-        outputs = [(x - p) * (x - q) + (v - w), (x - p) + (y - q), one]
+        outputs = [(x - p) * (x - q) + (v - w), (x - p) + (y - q), ones]
     else:
-        outputs = [x - zeros[:, 0], one, 0 * one] if zeros.size else [one, 0 * one, 0 * one]
-    return section([[x, one, 0 * one], [-w, y, one], outputs])
+        outputs = [x - zeros[:, 0], ones, 0 * ones] if zeros.size else [ones, 0 * ones, 0 * ones]
+    return section([[x, ones, 0 * ones], [-w, y, ones], outputs])
 
 
 def sections_of(
@@ -102,7 +102,9 @@ def sections_of(
     zeros, poles, second_order = for_batch(zeros, count), for_batch(poles, count), []
     if not is_complex:
         (zero_pairs, zeros), (pole_pairs, poles) = _pairs(zeros), _pairs(poles)
-        above, below, unpaired = (one.swapaxes(0, 1) for one in _sections(zero_pairs, pole_pairs))
+        above, below, unpaired = (
+            group.swapaxes(0, 1) for group in _sections(zero_pairs, pole_pairs)
+        )
         second_order = list(map(Section, above, below))
         for pair in unpaired:  # the first takes any real zero that no real pole will
             second_order.append(Section(zeros[:, poles.shape[1] :], pair))
@@ -132,7 +134,7 @@ def cascade(zeros: Array, poles: Array, is_complex: bool, is_in_s: bool = False)
     groups = sections_of(zeros, poles, is_complex)
     for sections, realised in zip(groups, (_second_order, _first_order), strict=True):
         order = None if is_in_s else best_order(sections)
-        systems += _reordered([realised(*one) for one in sections], order)
+        systems += _reordered([realised(*roots) for roots in sections], order)
     return in_series(systems)
 
 
@@ -146,7 +148,7 @@ def polynomial(roots: Array) -> Array:
 def fitted_together(systems: list[StateSpace]) -> list[StateSpace]:
     """Return systems that are to be in series, with those of one channel repeated for each that
     passes."""
-    width = next((one.inputs for one in systems if one.d.shape[1:] != (1, 1)), 1)
+    width = next((system.inputs for system in systems if system.d.shape[1:] != (1, 1)), 1)
     fitted = []
     for system in systems:
         is_narrow = width > 1 and system.d.shape[1:] == (1, 1)
@@ -186,8 +188,8 @@ def balanced(system: StateSpace) -> StateSpace:
     n = system.order
     links = np.abs(system.a) * (1 - np.eye(n))
     # The path from the output back to the input closes the loop, at the size of the dynamics.
-    own = np.diagonal(system.a, axis1=1, axis2=2)
-    size = np.maximum(np.abs(1 - own).max(axis=1, initial=0), _SLOWEST)[:, None]
+    diagonal_entries = np.diagonal(system.a, axis1=1, axis2=2)
+    size = np.maximum(np.abs(1 - diagonal_entries).max(axis=1, initial=0), _SLOWEST)[:, None]
     bordered = np.zeros((len(links), n + 1, n + 1))
     bordered[:, :n, :n] = links
     sides = np.abs(system.b).max(axis=2), np.abs(system.c).max(axis=1)
@@ -211,12 +213,12 @@ def side_by_side(systems: list[StateSpace]) -> StateSpace:
     """Join systems into one that is block diagonal, each keeping its own inputs and outputs."""
 
     def diagonal(parts: list[Array]) -> Array:
-        rows = [[np.zeros((1, one.shape[1], other.shape[2])) for other in parts] for one in parts]
+        rows = [[np.zeros((1, part.shape[1], other.shape[2])) for other in parts] for part in parts]
         for k, part in enumerate(parts):
             rows[k][k] = part
         return block(rows)
 
-    return StateSpace(*(diagonal([getattr(one, name) for one in systems]) for name in "abcd"))
+    return StateSpace(*(diagonal([getattr(system, name) for system in systems]) for name in "abcd"))
 
 
 def _in_samples(system: StateSpace, dt: Array) -> StateSpace:

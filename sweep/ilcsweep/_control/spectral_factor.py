@@ -55,13 +55,13 @@ def spectral_factor(system: StateSpace, poles: Array, weight: Array) -> Factor |
     """Return the spectral factor for one channel, or None if it fails a check near its roots."""
     system = realise.balanced(system)
     try:
-        found = _by_doubling(system, weight)
-        z = factorise.trial_points(found.roots)
+        roots = _by_doubling(system, weight)
+        z = factorise.trial_points(roots.roots)
         direct = np.abs(factorise.response(system, z)) ** 2 + weight[:, None]
     except np.linalg.LinAlgError:
         return None
     above, below = (
-        (1 - roots[:, None] / z[..., None]).prod(axis=2) for roots in (found.roots, poles)
+        (1 - roots[:, None] / z[..., None]).prod(axis=2) for roots in (roots.roots, poles)
     )
-    errors = found.gain[:, None] * np.abs(above / below) ** 2 / direct - 1
-    return found if (np.abs(errors) < _SAME).all() else None
+    errors = roots.gain[:, None] * np.abs(above / below) ** 2 / direct - 1
+    return roots if (np.abs(errors) < _SAME).all() else None

@@ -32,7 +32,7 @@ def _packed(roots: Array, width: int) -> Array:
 
 
 def _most(*roots: Array) -> int:
-    return max(int(np.count_nonzero(one, axis=1).max()) for one in roots)
+    return max(int(np.count_nonzero(table, axis=1).max()) for table in roots)
 
 
 def _with_lead(causal: Systems, samples: int) -> Stage:

@@ -21,5 +21,6 @@ def resolve(choice: str) -> str:
 
 
 def rule_for(choice: str) -> str:
-    """Return the name of the kernels' Backend: with a GPU, "auto" is left to choose at each launch."""
+    """Return the name of the kernels' Backend: with a GPU, "auto" is left to choose at each
+    launch."""
     return "cpu" if resolve(choice) == "cpu" else choice

@@ -137,7 +137,7 @@ class Roster:
         )  # fmt: skip
         present = self.client.nthreads()  # one that is leaving is no fault, nor is a lost line
         answers = {a: x for a, x in answers.items() if a in present and not isinstance(x, OSError)}
-        objections = {address: self._objection_to(one) for address, one in answers.items()}
+        objections = {address: self._objection_to(answer) for address, answer in answers.items()}
         if not self.has_had_any:
             _refuse({f"worker {address}": text for address, text in objections.items()})
         for address, objection in objections.items():
@@ -161,7 +161,9 @@ class Roster:
         def host(address: str) -> str:
             return address.rpartition(":")[0]
 
-        on_gpus = sorted((a for a, one in self.members.items() if one.backend == "cuda"), key=host)
+        on_gpus = sorted(
+            (a for a, member in self.members.items() if member.backend == "cuda"), key=host
+        )
         seats: dict[str, tuple[int, int]] = {}
         for _, group in itertools.groupby(on_gpus, host):
             neighbours = list(group)

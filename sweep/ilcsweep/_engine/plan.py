@@ -136,7 +136,8 @@ def require_memory(
     """
     each = worker_bytes(sweep, tiling) - shared * _PROCESS_BYTES * (1 - 1 / max(workers, 1))
     hungriest = max(
-        sweep.analyses.values(), key=lambda one: one.cost.fixed_bytes + one.cost.point_bytes
+        sweep.analyses.values(),
+        key=lambda analysis: analysis.cost.fixed_bytes + analysis.cost.point_bytes,
     )
     if workers * each + held > limit:
         remedy = "Use fewer --workers." if each + held <= limit else hungriest.memory_advice

@@ -58,8 +58,10 @@ def run_in_threads(job: Job, tasks: Iterator[Task], receive: Receiver, workers: 
 
     pool = ThreadPoolExecutor(workers)
     try:
-        while some := list(itertools.islice(tasks, 64 * workers)):
-            graph = {f"tile-{task[0]}": (functools.partial(run_task, job, task),) for task in some}
+        while next_tasks := list(itertools.islice(tasks, 64 * workers)):
+            graph = {
+                f"tile-{task[0]}": (functools.partial(run_task, job, task),) for task in next_tasks
+            }
             get(graph, list(graph), pool=pool, callbacks=[(None, None, None, finished, None)])
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
@@ -141,7 +143,9 @@ class Census:
         if present is None:
             raise RunError("the connection to the scheduler was lost.")
         self.roster.admit(present)
-        fit = [threads for one, threads in present.items() if one not in self.roster.set_aside]
+        fit = [
+            threads for address, threads in present.items() if address not in self.roster.set_aside
+        ]
         self.threads, self.progress.workers, self.taken_at = sum(fit), len(fit), time.monotonic()
         if lost := self.keeper.replace_lost():
             alert(f"{counted(lost, 'job')} ended; asking the queue for as many")
@@ -168,8 +172,8 @@ def _result(future: Any, census: Census) -> bytes:
     seconds = 2 * _CENSUS_SECONDS
     while True:
         try:
-            found: bytes = future.result(timeout=seconds)
-            return found
+            pickled: bytes = future.result(timeout=seconds)
+            return pickled
         except TimeoutError:
             if future.status == "error":  # the task's own
                 raise

@@ -64,8 +64,8 @@ class Queue:
         from distributed import Client
 
         (kind,) = (
-            one for one in vars(dask_jobqueue).values()
-            if getattr(getattr(one, "job_cls", None), "config_name", None) == self.kind
+            member for member in vars(dask_jobqueue).values()
+            if getattr(getattr(member, "job_cls", None), "config_name", None) == self.kind
         )  # fmt: skip
         options = {"dashboard_address": "127.0.0.1:0", **self._setting("scheduler-options")}
         try:

@@ -137,9 +137,9 @@ def maps_by_box(sweep: Sweep, seconds: float) -> Iterator[list[tuple[tuple[slice
     tiling = plan.batch_tiles(sweep, plan.tile_sweep(sweep, "cpu", seconds), seconds).batches
     job = Job(sweep.problem, "cpu", Batching(tiling, (1,) * len(tiling.tile)))
     tasks = job.batching.tasks()
-    while some := list(itertools.islice(tasks, cores())):
+    while next_tasks := list(itertools.islice(tasks, cores())):
         reports: list[Report] = []
-        pools.run_in_threads(job, iter(some), reports.append, len(some))
+        pools.run_in_threads(job, iter(next_tasks), reports.append, len(next_tasks))
         for report in reports:
             if report.tally is None:
                 raise report.fatal or RunError(report.failure)
@@ -205,7 +205,8 @@ def _run_tiles(
 
 
 def _compile_first(sweep: Sweep, setup: Setup) -> None:
-    """Compute a trial batch, which leaves its kernels in the cache for any workers that share it."""
+    """Compute a trial batch, which leaves its kernels in the cache for any workers that share
+    it."""
     fits = plan.worker_bytes(sweep, setup.batching.batches) < memory_limit()
     if (
         fits

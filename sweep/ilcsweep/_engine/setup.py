@@ -85,9 +85,9 @@ def set_up(
         tiling = plan.tile_sweep(sweep, backend)
 
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
-    batching, left = plan.batch_tiles(sweep, tiling), len(tiling) - done
+    batching, tiles_left = plan.batch_tiles(sweep, tiling), len(tiling) - done
     batches = batching.batches
-    batches_left = math.ceil(len(batches) * left / len(tiling))
+    batches_left = math.ceil(len(batches) * tiles_left / len(tiling))
     if options.queue:
         seconds = batches_left * plan.rough_seconds(sweep, batches)
         workers = options.queue.jobs_for(batches_left, seconds) * options.queue.cores
@@ -102,7 +102,13 @@ def set_up(
             plan.require_memory(sweep, batches, 0, limit, held)
         workers = max(sum(member.threads for member in members), 1)
     freed = _bytes_in(location) if location and existing and not resumes else 0
-    return Setup(backend, batching, workers, left, sweep.stored_bytes * left / len(tiling) - freed)
+    return Setup(
+        backend,
+        batching,
+        workers,
+        tiles_left,
+        sweep.stored_bytes * tiles_left / len(tiling) - freed,
+    )
 
 
 def _bytes_in(location: Location) -> int:

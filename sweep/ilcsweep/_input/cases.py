@@ -133,7 +133,9 @@ def _read(
 ) -> tuple[dict[str, Any], int | None]:
     """Return each name's values and caption, and the count if one is given."""
     entries, count = _entries(tables["cases"], _names_in_use(tables), folder, notes)
-    drawn = [k for k, one in entries.items() if isinstance(one, Mapping) and "values" not in one]
+    drawn = [
+        k for k, entry in entries.items() if isinstance(entry, Mapping) and "values" not in entry
+    ]
     cases = {}
     shares = _shares(len(drawn), count) if drawn and count else None
     for name, entry in entries.items():
@@ -159,9 +161,11 @@ def with_cases(tables: Mapping[str, Any], folder: Path, notes: Notes) -> dict[st
     """
     cases, count = _read(tables, folder, notes) if "cases" in tables else ({}, None)
     lengths = {"cases.count": count} if count else {}
-    lengths |= {f"cases.{name}": len(one["values"]) for name, one in cases.items()}
+    lengths |= {f"cases.{name}": len(entry["values"]) for name, entry in cases.items()}
     lengths |= {
-        k: one.count for k, one in tables.items() if isinstance(one, Generated) and one.count
+        k: table.count
+        for k, table in tables.items()
+        if isinstance(table, Generated) and table.count
     }
     if isinstance(plant := tables.get("plant"), Mapping) and "plausible" in plant:
         given = {"plausible": plant["plausible"]}

@@ -30,8 +30,8 @@ def read_document(path: Path) -> tuple[str, dict[str, Any]]:
     except RecursionError:
         raise SweepError(f"{path} has lists or tables nested too deeply. Flatten them.") from None
     except ValueError as error:
-        found = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
+        match = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(match[1]) - 1].strip() if match else ""
         hint = 'Put expressions and file names in straight quotes, as in gain = "A".'
         if "\\" in line:
             hint = "Write a path with /, or in single quotes."

@@ -47,9 +47,9 @@ def _timing(system: Given) -> str:
 def _require_alike(at: GridPoints, members: list[Given]) -> None:
     first = members[0]
     for row, other in enumerate(members):
-        times = [one.given.get("dt") for one in (first, other)]
+        times = [member.given.get("dt") for member in (first, other)]
         is_near = all(isinstance(dt, float) for dt in times) and math.isclose(*times)  # type: ignore[arg-type]
-        says = [(_timing(one), one.block.channels) for one in (first, other)]
+        says = [(_timing(member), member.block.channels) for member in (first, other)]
         if says[0][0] != says[1][0] and not is_near:
             raise SweepError(
                 f"{first.block.table} has {says[0][0]}{at.place(0)}, but "
@@ -126,8 +126,8 @@ class MachineReader:
         if isinstance(table := self.tables["model"], Mapping) and "at" in table:
             return self._held(plant.block, validate(FixedAxes, table, "model", self.scope).at)
         model = self._system("model", read).block
-        own, measured = model.theta, plant.block.theta
-        if own is not None and (measured is None or not np.array_equal(own, measured)):
+        of_model, measured = model.theta, plant.block.theta
+        if of_model is not None and (measured is None or not np.array_equal(of_model, measured)):
             raise SweepError(
                 "model.frequency_response needs a plant.frequency_response at the same "
                 "frequencies. Give the model in time, or by its coefficients."

@@ -175,7 +175,8 @@ def shared_delay(plant: list[Model]) -> int:
 
 
 def as_one_system(plant: list[Model]) -> tuple[StateSpace, Array]:
-    """Return the models of the outputs as one system, less the delay that all share; and its poles."""
+    """Return the models of the outputs as one system, less the delay that all share; and its
+    poles."""
     systems, inputs = [], len(plant[0].delays)
     for model in plant:
         system = StateSpace.of_matrix(model.matrix.T[None], len(model.poles))

@@ -72,15 +72,15 @@ def doubts_about_record(problem: Problem) -> list[str]:
     thin = thinned(shapes, _SHAPES) | thinned(gains, _GAINS // (loop.inputs * loop.outputs) + 1)
     settings = GridPoints.mesh(thin, thin)
     sizes, law, plant = _sizes(problem, family, thin, theta)
-    passes, found = sizes[:, 0].max(axis=1) <= _NEARLY_SAFE, []
+    passes, warnings = sizes[:, 0].max(axis=1) <= _NEARLY_SAFE, []
     dt = None if loop.dt is None else float(loop.dt({}))
     for low, high in family.missing:
         inside = (np.abs(theta) >= np.pi * low) & (np.abs(theta) <= np.pi * high)
         # There the plant may be anything up to the size that it has anywhere in the band.
-        most = plant[:, inside].max(axis=1, keepdims=True, initial=0)
-        reach = (sizes[:, 0, inside] + law[:, inside] * most).max(axis=1, initial=0) * passes
+        largest = plant[:, inside].max(axis=1, keepdims=True, initial=0)
+        reach = (sizes[:, 0, inside] + law[:, inside] * largest).max(axis=1, initial=0) * passes
         if np.nanmax(reach) > 1 + _RISE:
-            found.append(
+            warnings.append(
                 f"the law learns{settings.place(int(np.nanargmax(reach)))} in the band from "
                 f"{named_bands([(low, high)], dt)}, of which the record of {key} says nothing. "
                 "Filter below that band, or record with an input that covers it."
@@ -89,10 +89,10 @@ def doubts_about_record(problem: Problem) -> list[str]:
     if not family.axis and rise.max() > _RISE:
         row, at = np.unravel_index(rise.argmax(), rise.shape)
         fit = "" if family.is_rational else f'{key}.fit = "auto" and '
-        found.append(
+        warnings.append(
             f"the record leaves {key} too unsure for some verdicts:{settings.place(int(row))} "
             f"abs(F) is {sizes[row, 0, at]:.3g} for the best estimate, and up to "
             f"{sizes[row, :, at].max():.3g} for others that the record allows. Set {fit}"
             f"{key}.plausible = {_SUGGESTED}, and tune will choose a setting that is safe for all."
         )
-    return found[:2]
+    return warnings[:2]

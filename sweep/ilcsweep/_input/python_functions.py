@@ -24,7 +24,7 @@ def _is_function(given: Any) -> bool:
 
 
 def _is_list(given: Any) -> bool:
-    return isinstance(given, list | tuple) and any(hasattr(one, "dt") for one in given)
+    return isinstance(given, list | tuple) and any(hasattr(entry, "dt") for entry in given)
 
 
 class Generated:
@@ -56,12 +56,12 @@ class Generated:
     def _parameters(self, scope: Scope) -> list[str]:
         """Return the function's parameters that are axes. Any other must have a default."""
         names = []
-        for name, one in inspect.signature(self.function).parameters.items():
-            if one.kind in (one.VAR_POSITIONAL, one.VAR_KEYWORD):
+        for name, parameter in inspect.signature(self.function).parameters.items():
+            if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
                 continue
             if name in scope.names:
                 names.append(name)
-            elif one.default is one.empty:
+            elif parameter.default is parameter.empty:
                 raise SweepError(
                     f"{self.key} is a function of {shown(name)}, which is not an axis "
                     f"({', '.join(scope.names) or 'none'})."
@@ -97,12 +97,12 @@ class Generated:
         names = names_in(*parameters.values())
         count, what = math.prod(len(axes[name]) for name in names), f"calls of {self.key}"
         limits.require(count, limits.CASES, f"the number of {what}", "Use fewer, or [cases].")
-        at, found = GridPoints.mesh(axes, names), []
+        at, members = GridPoints.mesh(axes, names), []
         for row in np.real(at.table(list(parameters.values()))).tolist():
             arguments = dict(zip(parameters, row, strict=True))
             try:
-                found.append(read(self._table(arguments)))
+                members.append(read(self._table(arguments)))
             except SweepError as error:
                 place = f"at {listed(arguments)}, " if arguments else ""
                 raise SweepError(f"{place}{error}") from error.__cause__
-        return at, found
+        return at, members

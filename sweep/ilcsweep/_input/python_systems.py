@@ -15,7 +15,8 @@ from ilcsweep._problem.tables.fields import real_constant
 
 
 def system_table(plant: Any, key: str) -> Any:
-    """Return `plant` with any system, given alone or under the key "system", written out as keys."""
+    """Return `plant` with any system, given alone or under the key "system", written out as
+    keys."""
     if isinstance(plant, np.ndarray):
         return {"impulse_response": plant}
     if not isinstance(plant, Mapping):
@@ -32,28 +33,28 @@ def system_table(plant: Any, key: str) -> Any:
     return {**keys, **rest}
 
 
-def _require_same_timing(own: Mapping[str, Any], given: Mapping[str, Any], key: str) -> None:
+def _require_same_timing(of_system: Mapping[str, Any], given: Mapping[str, Any], key: str) -> None:
     """Refuse keys that contradict a system, which knows whether it is in s or in z, and often its
     sample time."""
-    may_differ = "frequency_response" in own  # python-control takes any data to be in s
+    may_differ = "frequency_response" in of_system  # python-control takes any data to be in s
     if (
-        "continuous" in own
+        "continuous" in of_system
         and not may_differ
-        and given.get("continuous", own["continuous"]) != own["continuous"]
+        and given.get("continuous", of_system["continuous"]) != of_system["continuous"]
     ):
         raise SweepError(
-            f"{key}.system is in {'s' if own['continuous'] else 'z'}, but {key}.continuous is "
+            f"{key}.system is in {'s' if of_system['continuous'] else 'z'}, but {key}.continuous is "
             f"{shown(given['continuous'])}. Remove that key."
         )
-    if "dt" not in own or "dt" not in given:
+    if "dt" not in of_system or "dt" not in given:
         return
     try:
-        is_same = math.isclose(real_constant(given["dt"]), own["dt"], rel_tol=1e-9)
+        is_same = math.isclose(real_constant(given["dt"]), of_system["dt"], rel_tol=1e-9)
     except SweepError:
         is_same = False
     if is_same:
         return
-    fault = f"{key}.dt is {shown(given['dt'])}, but the system is sampled every {own['dt']:g}"
+    fault = f"{key}.dt is {shown(given['dt'])}, but the system is sampled every {of_system['dt']:g}"
     if "continuous" not in given:
         raise SweepError(f"{fault}. Remove {key}.dt, or resample the system.")
     warnings.warn(f"{fault}, and is not resampled.", SweepWarning, stacklevel=2)
@@ -63,7 +64,10 @@ def _is_static(system: Any) -> bool:
     """Say whether a python-control system is a gain alone, which is the same in s and in z."""
     if hasattr(system, "num"):
         return all(
-            len(one) == 1 for part in (system.num, system.den) for row in part for one in row
+            len(coefficients) == 1
+            for part in (system.num, system.den)
+            for row in part
+            for coefficients in row
         )
     return getattr(system, "nstates", None) == 0 and hasattr(system, "D")
 

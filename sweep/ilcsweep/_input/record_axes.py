@@ -23,7 +23,7 @@ def with_record_axes(tables: Mapping[str, Any]) -> dict[str, Any]:
             files, name = table[form], table.get("record_axis", RECORD_AXIS)
             is_listed = isinstance(files, list | tuple) and isinstance(name, str)
             if not (
-                is_listed and files and all(isinstance(one, str | os.PathLike) for one in files)
+                is_listed and files and all(isinstance(entry, str | os.PathLike) for entry in files)
             ):
                 continue
             tables["axes"] = axes = {**axes, name: axes.get(name, list(range(len(files))))}

@@ -109,7 +109,7 @@ class _Reader:
             self.data.append(record.seen.h)
             return record.seen.h
         signals = record.inputs, record.outputs, record.references
-        self.data.append(np.vstack([one for one in signals if one is not None]))
+        self.data.append(np.vstack([signal for signal in signals if signal is not None]))
         samples = shared_delay(plausible[0]) + max(self.use.samples or 0, _KEPT)
         h = np.stack([model.response(samples) for model in plausible[0]], axis=1)
         return h[:, 0, 0] if h[0].size == 1 else h
@@ -156,7 +156,7 @@ def read_measured(table: PlantTable, folder: Path, use: Use, notes: Notes) -> Me
             read = functools.partial(reader.earlier_readings, source)
             notes.earlier_readings[key] = f"{reader.prefix}_response", read
     data, thetas = reader.data, reader.thetas
-    is_alike = table.fit or all(np.array_equal(one, thetas[0]) for one in thetas)
+    is_alike = table.fit or all(np.array_equal(theta, thetas[0]) for theta in thetas)
     if not is_alike or (form == "impulse_response" and len({h.shape[1:] for h in data}) > 1):
         raise SweepError(
             f"the records in {table.KEY}.{form} differ in their channels or their frequencies. "

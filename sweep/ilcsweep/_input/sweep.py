@@ -61,7 +61,7 @@ class Sweep(Problem):
     @property
     def problem(self) -> Problem:
         """The problem alone, which is all that a worker needs."""
-        return Problem(**{one.name: getattr(self, one.name) for one in fields(Problem)})
+        return Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
 
     @property
     def notes(self) -> Notes:
@@ -95,16 +95,18 @@ class Sweep(Problem):
         for name, values in (self.axes | self.cases).items():
             caption, dim = self.declared[name], None if name in self.axes else CASE
             axes[name] = Coordinate(caption.label or name, values, dim, caption.unit)
-        own = {k: v for one in self.analyses.values() for k, v in one.coordinates.items()}
-        return axes | own | self.measured
+        of_analyses = {
+            k: v for analysis in self.analyses.values() for k, v in analysis.coordinates.items()
+        }
+        return axes | of_analyses | self.measured
 
     @property
     def stored_bytes(self) -> int:
         """The size of the maps before compression."""
-        sizes = {name: len(one.values) for name, one in self.coordinates.items()}
+        sizes = {name: len(coordinate.values) for name, coordinate in self.coordinates.items()}
         return self.points * sum(
-            np.dtype(one.dtype).itemsize * math.prod(sizes[dim] for dim in one.dims)
-            for one in self.variables.values()
+            np.dtype(variable.dtype).itemsize * math.prod(sizes[dim] for dim in variable.dims)
+            for variable in self.variables.values()
         )
 
 
@@ -147,7 +149,9 @@ def load(source: SweepSource) -> Sweep:
             whole["axes"][CASE] = whole["axes"].pop(CASE)
         sweep = _check(whole, files)
     if text is None:
-        tables |= {key: one.as_text() for key, one in tables.items() if isinstance(one, Generated)}
+        tables |= {
+            key: table.as_text() for key, table in tables.items() if isinstance(table, Generated)
+        }
         text = write_document(tables)
     return replace(sweep, name=name, text=text)
 
@@ -172,7 +176,7 @@ def _check(tables: Mapping[str, Any], files: DataFiles) -> Sweep:
         *(ANALYSES[key].reserved_names() for key in (*_ALWAYS_RESERVED, *kinds))
     )
     axes = read_axes(tables.get("axes", {}), reserved)
-    cases = {name: one["values"] for name, one in tables.get("cases", {}).items()}
+    cases = {name: entry["values"] for name, entry in tables.get("cases", {}).items()}
     shows_input = any(kind.NEEDS_INPUT for kind in kinds.values())
     loop = read_loop(tables, axes, scope_of(axes, cases, reserved), files, shows_input)
     analyses: dict[str, Analysis] = {

@@ -20,12 +20,14 @@ td, th { border: 1px solid #bbb; padding: .3rem .6rem; text-align: left }
 """
 
 
-def _page(found: list[Claim], names: list[str], grid: int) -> str:
+def _page(checked: list[Claim], names: list[str], grid: int) -> str:
     rows = [
-        f'<tr class="{"yes" if one.holds else "no"}">'
-        + "".join(f"<td>{escape(text)}</td>" for text in (*one[:3], "yes" if one.holds else "no"))
+        f'<tr class="{"yes" if claim.holds else "no"}">'
+        + "".join(
+            f"<td>{escape(text)}</td>" for text in (*claim[:3], "yes" if claim.holds else "no")
+        )
         + "</tr>"
-        for one in found
+        for claim in checked
     ]
     figures = []
     for sweep, title in TITLES.items():
@@ -60,10 +62,10 @@ def build(folder: Path, grid: int) -> list[str]:
         for number, (plate, name) in enumerate(zip(PLATES, names, strict=True), 1):
             with output_file(folder / name, [".png"]) as draft:
                 draw(plate, number, maps[plate.sweep], draft)
-        found = claims(maps, tables)
-        page.write_text(_page(found, names, grid), "utf-8")
-    held = sum(one.holds for one in found)
+        checked = claims(maps, tables)
+        page.write_text(_page(checked, names, grid), "utf-8")
+    held = sum(claim.holds for claim in checked)
     return [
-        f"{len(names)} figures; {held} of {len(found)} claims hold",
+        f"{len(names)} figures; {held} of {len(checked)} claims hold",
         f"open {folder / 'index.html'}",
     ]

@@ -117,14 +117,14 @@ def _negative(maps: xr.Dataset, causal: xr.Dataset) -> Iterator[Finding]:
         holds,
     )
     yield _same_domain(maps, "sigma confirms the MCSS domain (taken here as: to within 2%).", 0.02)
-    area, other = (_count(one["z_monotonic"] == 1) for one in (maps, causal))
+    area, other = (_count(data["z_monotonic"] == 1) for data in (maps, causal))
     yield (
         "The domain is larger than with positive gain.",
         f"{area:,} points against {other:,}",
         area > other,
     )
     peak, other_peak = (
-        float(one["z_peak"].where(one["z_peak"] < 1).median()) for one in (maps, causal)
+        float(data["z_peak"].where(data["z_peak"] < 1).median()) for data in (maps, causal)
     )
     measured = f"median peak of |F| in the domain {peak:.3f} against {other_peak:.3f}"
     yield "Convergence is weaker than with positive gain.", measured, peak > other_peak
@@ -202,6 +202,6 @@ def claims(maps: Mapping[str, xr.Dataset], tables: Mapping[str, Mapping[str, Any
     }
     return [
         Claim(name, claim, text, bool(holds))
-        for name, found in sections.items()
-        for claim, text, holds in found
+        for name, section in sections.items()
+        for claim, text, holds in section
     ]

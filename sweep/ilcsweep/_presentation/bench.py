@@ -33,11 +33,17 @@ def _draw(timings: xr.Dataset, path: Path) -> None:
         (scales.BLUE, scales.GREEN, scales.RED, scales.ORANGE, scales.PINK), "osD^v", strict=True
     )
     for name, (colour, marker) in zip(timings["method"].values, looks, strict=True):
-        one = timings.sel({"method": name})
-        spread = [0 * one["spread"], one["spread"]]
-        label = f"{name}: N^{float(one['exponent']):.2f}"
+        of_method = timings.sel({"method": name})
+        spread = [0 * of_method["spread"], of_method["spread"]]
+        label = f"{name}: N^{float(of_method['exponent']):.2f}"
         ax.errorbar(
-            one["N"], one["seconds"], spread, color=colour, marker=marker, markersize=4, label=label
+            of_method["N"],
+            of_method["seconds"],
+            spread,
+            color=colour,
+            marker=marker,
+            markersize=4,
+            label=label,
         )
     ax.set(xscale="log", yscale="log", xlabel="samples in a trial, N", ylabel="seconds a point")
     ax.set_title(timings.attrs["hardware"], fontsize="small", parse_math=False)
@@ -77,7 +83,7 @@ def _save(timings: xr.Dataset, location: Location) -> None:
         location.write(name, data.to_bytes())
 
 
-def bench(output: str, most: int, limit: float, repeats: int, choice: str) -> list[str]:
+def bench(output: str, max_samples: int, limit: float, repeats: int, choice: str) -> list[str]:
     location, backend = Location.of(output), resolve(choice)
     location.require_writable()
     root = location.read_json("zarr.json")
@@ -91,7 +97,7 @@ def bench(output: str, most: int, limit: float, repeats: int, choice: str) -> li
         output if location.is_local else output.rstrip("/").rpartition("/")[2]
     ).with_suffix(".png")
     with output_file(picture, PICTURES) as draft, one_thread():
-        timings = measure(most, limit, repeats, Backend(backend))
+        timings = measure(max_samples, limit, repeats, Backend(backend))
         timings.attrs = {
             "ilcsweep_bench": __version__,
             "backend": backend,

@@ -60,7 +60,8 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
         further = [dim for dim in described(name).dims if dim in variable.coords]
         labels = [[f"{dim}={value}" for value in np.ravel(data[dim].values)] for dim in further]
         header += [
-            f"{name}[{' '.join(one)}]" if one else str(name) for one in itertools.product(*labels)
+            f"{name}[{' '.join(place)}]" if place else str(name)
+            for place in itertools.product(*labels)
         ]
     shape = [data.sizes[name] for name in axes]
     room = max(_CSV_CELLS // len(header), 1)

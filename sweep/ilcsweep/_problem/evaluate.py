@@ -59,7 +59,7 @@ def evaluate(
         status[~points.valid] = Status.not_finite
     status[points.unstable] = Status.feedback_unstable
     values |= {"status": status, UNSURE: verdict_doubt & status}
-    return results._replace(values={name: points.as_given(one) for name, one in values.items()})
+    return results._replace(values={name: points.as_given(array) for name, array in values.items()})
 
 
 def counts_of(values: Mapping[str, Array], analyses: Mapping[str, Analysis]) -> Counter[str]:

@@ -38,7 +38,7 @@ def combinations(*columns: Array) -> tuple[Array, Array]:
 
 def by_kind(kinds: list[Array], count: int) -> list[Array]:
     """Return the indices of `count` rows, in groups within which each of `kinds` is the same."""
-    first, kind = combinations(*(for_batch(own - own.min(), count) for own in kinds))
+    first, kind = combinations(*(for_batch(labels - labels.min(), count) for labels in kinds))
     return [np.flatnonzero(kind == k) for k in range(len(first))]
 
 
@@ -83,8 +83,10 @@ class Points:
         self.memory: Operator = Product()
         if loop.filter:
             at, rows = _distinct(self._shape_axes, self.sharing.filter_names)
-            own = Indexed(OnEachChannel(loop.filter.at(at), loop.inputs), rows)
-            self.filter, self.memory = (Product(), own) if loop.filters_memory else (own, Product())
+            given_filter = Indexed(OnEachChannel(loop.filter.at(at), loop.inputs), rows)
+            self.filter, self.memory = (
+                (Product(), given_filter) if loop.filters_memory else (given_filter, Product())
+            )
         if loop.law_filter:
             factor = Indexed(loop.law_filter.at(self.law_points), self.learning.rows)
             self.filter = Product(self.filter, factor)
@@ -197,12 +199,15 @@ class Points:
         kinds = [self.samples, self.padding, *Product(*self._operators).kinds()]
         groups = by_kind(kinds, self._shapes.count)
         loops = (self.loops(shapes, int(self.padding[shapes[0]])) for shapes in groups)
-        return [(own, Batch(one, self.gains[own])) for own, one in zip(groups, loops, strict=True)]
+        return [
+            (group, Batch(of_group, self.gains[group]))
+            for group, of_group in zip(groups, loops, strict=True)
+        ]
 
     def loops(self, shapes: Array, padding: int) -> Loops:
         """Return some shapes of one group, at unit gain."""
         loop, samples = self.loop, int(self.samples[shapes[0]]) + 2 * padding
-        plant, learning, q, r = (one.stage(shapes, samples) for one in self._operators)
+        plant, learning, q, r = (operator.stage(shapes, samples) for operator in self._operators)
         loops = Loops(
             count=len(shapes),
             samples=samples,

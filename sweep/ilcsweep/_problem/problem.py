@@ -34,7 +34,7 @@ class Problem:
     @property
     def names(self) -> frozenset[str]:
         """The axes along which anything varies."""
-        return self.sharing.names.union(*(one.names for one in self.analyses.values()))
+        return self.sharing.names.union(*(analysis.names for analysis in self.analyses.values()))
 
     @cached_property
     def sharing(self) -> Sharing:
@@ -56,15 +56,15 @@ class Problem:
     def variables(self) -> dict[str, Variable]:
         """The maps that evaluating it gives. A released sweep may have an axis `verdict_doubt`."""
         stored = (analysis for analysis in self.analyses.values() if analysis.is_stored)
-        own = {
+        maps = {
             name: variable for analysis in stored for name, variable in analysis.variables.items()
         }
-        return own | {name: flags for name, flags in FLAGS.items() if name not in self.axes}
+        return maps | {name: flags for name, flags in FLAGS.items() if name not in self.axes}
 
     @property
     def cost(self) -> Cost:
         """The cost of the analyses, without that of setting up the loop."""
-        return sum((one.cost for one in self.analyses.values()), Cost())
+        return sum((analysis.cost for analysis in self.analyses.values()), Cost())
 
     def key(self) -> dict[str, Any]:
         """Return all that the results depend on, field by field."""

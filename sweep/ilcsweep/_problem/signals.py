@@ -31,7 +31,9 @@ _PROBES = 4
 
 
 def is_numbers(given: Any) -> bool:
-    return isinstance(given, list | tuple) and all(is_number(one, numbers.Number) for one in given)
+    return isinstance(given, list | tuple) and all(
+        is_number(entry, numbers.Number) for entry in given
+    )
 
 
 def require_length(values: Array, key: str, samples: int, of: str = "trial.samples") -> None:
@@ -93,13 +95,13 @@ class Signal:
                 f"tracking.{key} has {counted(len(entries), 'signal')}, but the plant has "
                 f"{counted(count, noun)}. Give a list with one for each."
             )
-        channels = [_read(one, key, loop, axes, data) for one in entries]
+        channels = [_read(entry, key, loop, axes, data) for entry in entries]
         for k, values in enumerate(channels):
             if isinstance(values, np.ndarray):
                 is_longer = len(values) > (loop.samples or 0)
                 dim = f"measured_error_{k}_sample" if is_longer else "measured_trial_sample"
                 data.notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
-        used = names_in(*(one for one in channels if isinstance(one, Expression)))
+        used = names_in(*(channel for channel in channels if isinstance(channel, Expression)))
         signal = cls(key, channels, loop.dt if TIME in used - set(axes) else None)
         tried = signal.at(GridPoints.probes(axes, _PROBES), loop.samples or 0)
         if not (np.abs(tried) < TOO_LARGE).all():
@@ -110,8 +112,10 @@ class Signal:
 
     @property
     def names(self) -> frozenset[str]:
-        own = names_in(*(one for one in self.channels if isinstance(one, Expression))) - {PHASE}
-        return own - {TIME} | self.dt.names if self.dt else own
+        used = names_in(
+            *(channel for channel in self.channels if isinstance(channel, Expression))
+        ) - {PHASE}
+        return used - {TIME} | self.dt.names if self.dt else used
 
     def is_zero(self, samples: int) -> bool:
         return not self.names and not self.at(GridPoints({}, 1), samples).any()
@@ -132,10 +136,13 @@ class Signal:
         values[PHASE] = i / max(samples - 1, 1)
         if self.dt:
             values[TIME] = i * at.column(self.dt)[:, None]
-        own = (
-            one(values) if isinstance(one, Expression) else one[:length] for one in self.channels
+        channels = (
+            channel(values) if isinstance(channel, Expression) else channel[:length]
+            for channel in self.channels
         )
-        signals = np.stack([np.broadcast_to(one, (at.count, length)) for one in own], axis=2)
+        signals = np.stack(
+            [np.broadcast_to(channel, (at.count, length)) for channel in channels], axis=2
+        )
         rest = (0, 0), (0, samples + beyond - length), (0, 0)
         return (
             np.pad(signals, rest) if self.key == "initial_input" else np.pad(signals, rest, "edge")
@@ -171,11 +178,11 @@ class Signal:
 
 def _through(path: Operator, shapes: Array, signals: Array, outputs: int) -> Array:
     """Pass each signal through its shape's operator. Unshifted, those may differ in their kinds."""
-    groups, found = by_kind([pick(kind, shapes) for kind in path.kinds()], len(shapes)), []
-    for own in groups:
-        stage = path.stage(shapes[own], signals.shape[1])
-        found.append(product(stage, pick(signals, own), len(own), outputs))
-    return np.concatenate(found)[np.argsort(np.concatenate(groups))]
+    groups, images = by_kind([pick(kind, shapes) for kind in path.kinds()], len(shapes)), []
+    for group in groups:
+        stage = path.stage(shapes[group], signals.shape[1])
+        images.append(product(stage, pick(signals, group), len(group), outputs))
+    return np.concatenate(images)[np.argsort(np.concatenate(groups))]
 
 
 def kept_as(key: str, channel: int) -> str:

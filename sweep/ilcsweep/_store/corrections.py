@@ -84,10 +84,10 @@ def faults(header: Header | None, sweep: Sweep) -> list[str]:
     if header is None or is_current(header.attributes):
         return []
     stored = header.attributes["fingerprint"]
-    found = _faults_in_fingerprint(stored)
+    mistakes = _faults_in_fingerprint(stored)
     if _records_that_differ(stored, sweep):
-        found.append("read its record by a cruder method")
-    return found + _faults_in_loop(sweep, stored)
+        mistakes.append("read its record by a cruder method")
+    return mistakes + _faults_in_loop(sweep, stored)
 
 
 def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
@@ -95,17 +95,17 @@ def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
     from ilcsweep._store.stored_sweep import stored_loops
 
     stored = maps.attrs["fingerprint"]
-    found = _faults_in_fingerprint(stored)
+    mistakes = _faults_in_fingerprint(stored)
     try:
         for sweep in stored_loops(maps):
-            found += _faults_in_loop(sweep, stored)
+            mistakes += _faults_in_loop(sweep, stored)
     except ValueError:  # it lacks what was given in Python, and all but the best plausible plant
         is_in_time = "trial.samples" in stored
         if is_in_time and ("plant.shift" in stored or "plausible" in _tables(maps.attrs)["plant"]):
-            found.append(f"may have {_SHIFT}")
+            mistakes.append(f"may have {_SHIFT}")
         if is_in_time and stored.get("learning.law") == "inverse":
-            found.append(f"may have {_MANY_ROOTS}")
-    return list(dict.fromkeys(found))
+            mistakes.append(f"may have {_MANY_ROOTS}")
+    return list(dict.fromkeys(mistakes))
 
 
 def reader_warning(maps: xarray.Dataset) -> str:
@@ -113,10 +113,10 @@ def reader_warning(maps: xarray.Dataset) -> str:
     can_be_judged = isinstance(maps.attrs.get("fingerprint"), Mapping) and "sweep" in maps.attrs
     if is_current(maps.attrs) or not can_be_judged:
         return ""
-    if not (found := _faults_in_maps(maps)):
+    if not (mistakes := _faults_in_maps(maps)):
         return ""
     return (
-        f"these maps are from an earlier release, which {' and '.join(found)}. Do not rely on "
+        f"these maps are from an earlier release, which {' and '.join(mistakes)}. Do not rely on "
         "them: run the sweep again, which computes afresh whatever was wrong."
     )
 

@@ -81,7 +81,7 @@ class Header:
     @property
     def coordinates(self) -> list[str]:
         """The arrays that label the maps, or keep their data. A user may have added others."""
-        dims = {dim for one in self.arrays.values() for dim in one.get("dimension_names") or ()}
+        dims = {dim for array in self.arrays.values() for dim in array.get("dimension_names") or ()}
         kept = self.attributes.get("coordinates", "").split()
         return [name for name in self.arrays if name in dims or name in kept]
 
@@ -90,7 +90,7 @@ class Header:
         """Whether a user made it from our maps, whose attributes it then has. xarray gives each
         array of floats a `_FillValue`, as we never do."""
         maps = (self.arrays[name] for name in self.maps if name in self.arrays)
-        return any("_FillValue" in one.get("attributes", ()) for one in maps)
+        return any("_FillValue" in array.get("attributes", ()) for array in maps)
 
     @property
     def tiling(self) -> Tiling:
@@ -119,7 +119,7 @@ def layout_fault(header: Header, sweep: Sweep) -> str:
 
     Stores from earlier releases lack some variables, which is no fault.
     """
-    sizes = {name: len(one.values) for name, one in sweep.coordinates.items()}
+    sizes = {name: len(coordinate.values) for name, coordinate in sweep.coordinates.items()}
     for name in header.maps:
         if name not in header.arrays:
             return f"it lacks {name}"
@@ -127,9 +127,9 @@ def layout_fault(header: Header, sweep: Sweep) -> str:
             return f"it has {name}"
         array, further = header.arrays[name], sweep.variables[name].dims
         planned = {dim: sizes[dim] for dim in (*sweep.axes, *further)}
-        found = dict(zip(array.get("dimension_names") or (), array["shape"], strict=False))
-        if list(found.items()) != list(planned.items()):
-            return f"its {name} has the dimensions {found}, and not {planned}"
+        actual = dict(zip(array.get("dimension_names") or (), array["shape"], strict=False))
+        if list(actual.items()) != list(planned.items()):
+            return f"its {name} has the dimensions {actual}, and not {planned}"
         chunks = array["chunk_grid"]["configuration"]["chunk_shape"]
         if chunks != [*header.attributes["tile"], *(sizes[dim] for dim in further)]:
             return f"the chunks of its {name} are not its tiles"
@@ -152,7 +152,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
         "fingerprint": fingerprint(sweep),
         "notes": sweep.notes.facts + [f"warning: {text}" for text in sweep.notes.warnings],
     }
-    if measured := [name for name, one in coordinates.items() if one.dim]:
+    if measured := [name for name, label in coordinates.items() if label.dim]:
         attributes["coordinates"] = " ".join(measured)
     if "seed" in coordinates:  # for the Zarr libraries that cannot read strings
         attributes["seeds"] = coordinates["seed"].values.tolist()

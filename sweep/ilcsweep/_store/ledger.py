@@ -71,9 +71,9 @@ class Ledger:
         done, totals = set(), Counter[str]()
         with ThreadPoolExecutor(1 if self.location.is_local else REQUESTS_AT_ONCE) as pool:
             for start in range(0, len(indices), 4096):
-                some = indices[start : start + 4096]
-                marks = pool.map(lambda index: self.location.read_json(mark_of(index)), some)
-                for index, mark in zip(some, marks, strict=True):
+                next_tiles = indices[start : start + 4096]
+                marks = pool.map(lambda index: self.location.read_json(mark_of(index)), next_tiles)
+                for index, mark in zip(next_tiles, marks, strict=True):
                     if isinstance(mark, dict):
                         done.add(index)
                         totals.update(mark)

@@ -24,7 +24,7 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
     if header is None:
         try:
             foreign = [name for name in location.names() if not name.endswith(PARTIAL)]
-            if FOLDER in foreign and {f"{FOLDER}/{one}" for one in location.names(FOLDER)} <= {
+            if FOLDER in foreign and {f"{FOLDER}/{entry}" for entry in location.names(FOLDER)} <= {
                 LOCK
             }:
                 foreign.remove(FOLDER)  # a run locks its folder before it writes anything else
@@ -50,8 +50,8 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
 def _require_same_sweep(location: Location, header: Header, sweep: Sweep) -> None:
     stored, wanted = corrections.in_todays_terms(location, header, sweep), fingerprint(sweep)
     stored, wanted = (
-        {key.removesuffix(CORRECTED): value for key, value in one.items()}
-        for one in (stored, wanted)
+        {key.removesuffix(CORRECTED): value for key, value in keys.items()}
+        for keys in (stored, wanted)
     )
     changes = [
         f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"

@@ -34,6 +34,6 @@ def has_badly_ordered_roots(loop: Loop, axes: Values) -> bool:
     cascades += [Roots(0 * x.back, x.back, x.is_complex) for x in parts_of(operators, TwoSided)]
     return any(
         (error_growth(sections) > _HARMFUL_GROWTH).any()
-        for one in cascades
-        for sections in realise.sections_of(one.zeros, one.poles, one.is_complex)
+        for cascade in cascades
+        for sections in realise.sections_of(cascade.zeros, cascade.poles, cascade.is_complex)
     )

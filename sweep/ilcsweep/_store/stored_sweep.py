@@ -97,7 +97,7 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
         given = tables["tracking"][key]
         is_samples = kept_as(key, 0) in maps.coords and is_numbers(given)
         entries = enumerate(given if isinstance(given, list) and not is_samples else [given])
-        tables["tracking"][key] = [signal(one, kept_as(key, k)) for k, one in entries]
+        tables["tracking"][key] = [signal(entry, kept_as(key, k)) for k, entry in entries]
     return tables
 
 
@@ -106,7 +106,9 @@ def stored_loops(maps: xr.Dataset) -> Iterator[Sweep]:
     tables = tomllib.loads(maps.attrs["sweep"])
     axes = {name: np.atleast_1d(_kept(maps, name)) for name in maps.attrs["axes"]}
     systems = (tables.get(key, {}) for key in ("plant", "model"))
-    of_records = {one.get("record_axis", RECORD_AXIS) for one in systems if DATA_KEYS & set(one)}
+    of_records = {
+        table.get("record_axis", RECORD_AXIS) for table in systems if DATA_KEYS & set(table)
+    }
     choices = (values if name in of_records else values[:1] for name, values in axes.items())
     for point in itertools.product(*choices):
         sweep = stored_sweep(maps, dict(zip(axes, point, strict=True)))

@@ -50,9 +50,9 @@ def _chunk_faults(
     check, rest = functools.partial(_chunk_fault, location, array, tiling), iter(indices)
     pool = ThreadPoolExecutor(max(min(fitting, REQUESTS_AT_ONCE), 1))
     try:
-        while some := list(itertools.islice(rest, _QUEUED)):
-            found = zip(some, pool.map(check, some), strict=True)
-            yield from ((index, fault) for index, fault in found if fault)
+        while next_chunks := list(itertools.islice(rest, _QUEUED)):
+            outcomes = zip(next_chunks, pool.map(check, next_chunks), strict=True)
+            yield from ((index, fault) for index, fault in outcomes if fault)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -95,14 +95,14 @@ class Examined:
     @property
     def verdict(self) -> str:
         """The assessment, as the word that `check` reports."""
-        found = self.assessment
-        if found.safe or found.transient:
-            return "monotonic" if found.safe else "transient"
-        return "not convergent" if found.divergent else "not monotonic"
+        judged = self.assessment
+        if judged.safe or judged.transient:
+            return "monotonic" if judged.safe else "transient"
+        return "not convergent" if judged.divergent else "not monotonic"
 
     def facts(self) -> dict[str, Any]:
         labels, zeros = self.sweep.coordinates, self.zeros_left
-        left = {} if zeros is None else {"zeros_left": np.c_[zeros.real, zeros.imag].tolist()}
+        of_inverse = {} if zeros is None else {"zeros_left": np.c_[zeros.real, zeros.imag].tolist()}
         return {
             "at": self.at,
             "verdict": self.verdict,
@@ -115,7 +115,7 @@ class Examined:
             "limit": self.limit,
             "wave": self.wave,
             "padding_needed": padding_needed(self.tally),
-            **left,
+            **of_inverse,
         }
 
 

@@ -30,11 +30,11 @@ def input_limit(sweep: Sweep) -> Expression | None:
     return tracking.options.limit if isinstance(tracking, Tracking) else None
 
 
-def _thinned(axes: Values, most: int) -> dict[str, Array]:
-    """Keep both ends of each axis and some values between, for about `most` points in all."""
-    if math.prod(map(len, axes.values())) <= most:
+def _thinned(axes: Values, max_points: int) -> dict[str, Array]:
+    """Keep both ends of each axis and some values between, for about `max_points` points in all."""
+    if math.prod(map(len, axes.values())) <= max_points:
         return dict(axes)
-    count, thinned = max(int(most ** (1 / len(axes))), 2), {}
+    count, thinned = max(int(max_points ** (1 / len(axes))), 2), {}
     for name, values in axes.items():
         kept = np.linspace(0, len(values) - 1, min(count, len(values))).round().astype(int)
         thinned[name] = np.sort(values)[kept]
@@ -78,7 +78,9 @@ def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
 
 def cautions(sweep: Sweep) -> list[str]:
     """Say why the setting may not be safe, over the axes that are left open."""
-    tests = {k: one for k, one in sweep.analyses.items() if k in ("zdomain", "eigen", PADDING)}
+    tests = {
+        k: analysis for k, analysis in sweep.analyses.items() if k in ("zdomain", "eigen", PADDING)
+    }
     maps = evaluate(sweep, analyses=tests).values
     verdict, passes_z = assess(maps), assess(maps, "z_peak").safe
     if verdict.safe.all():

@@ -49,7 +49,7 @@ def examine() -> Iterator[str]:
     starter["axes"] = {"A": [0.3, 1.2], "B": [-0.4, 0.5], "v": [0.3]}
     slowly = {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "theta": 20_000}}
     sweeps = [load(starter), load(starter | slowly)]
-    fast, plain = (evaluate(one).values for one in sweeps)
+    fast, plain = (evaluate(sweep).values for sweep in sweeps)
     for name, tolerance in (("sigma", 1e-8), ("z_peak", 1e-7)):
         if not np.allclose(fast[name], plain[name], rtol=tolerance, atol=0):
             raise RunError(f"on this CPU the two methods for {name} disagree. Please report this.")
@@ -68,19 +68,19 @@ def _beside_the_cpu(
 ) -> str:
     """Compare and time one variable on both back ends, once compiled. The CPU has one core."""
     grid = {"A": np.linspace(0.05, 1.9, _SIDE), "B": np.linspace(-0.9, 0.9, _SIDE), "v": [0.3]}
-    tables = {key: one for key, one in starter.items() if key not in ANALYSES}
+    tables = {key: entries for key, entries in starter.items() if key not in ANALYSES}
     sweep, faults, maps, seconds = load(tables | {"axes": grid, table: keys}), set[str](), [], []
     for backend in ("cpu", "cuda"):
         for _ in range(2):
             started = working_time()
-            found, _, own_faults = evaluate(sweep, backend=backend)
+            results, _, own_faults = evaluate(sweep, backend=backend)
             faults |= own_faults
-        maps.append(found)
+        maps.append(results)
         seconds.append(working_time() - started)
     if faults:
         raise RunError(f"{min(faults)}. Use --backend cpu, and please report this.")
     is_sure = (maps[0]["status"] == 0) & (maps[1]["status"] == 0)
-    cpu, gpu = (one[name][is_sure] for one in maps)
+    cpu, gpu = (of_backend[name][is_sure] for of_backend in maps)
     differs = cpu != gpu
     off = np.max(np.abs(gpu - cpu)[differs] / np.maximum(np.abs(cpu[differs]), 1), initial=0)
     if not off <= allowed:

@@ -103,7 +103,7 @@ def case_names(data: xr.Dataset) -> list[str]:
 def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:
     """Return the free axes that --worst-over names, singly or with commas between; and the `usual`
     ones, unless it says "none"."""
-    listed = [name for some in names for name in some.split(",")]
+    listed = [name for option in names for name in option.split(",")]
     if NONE in listed and NONE not in axes_of(data):
         listed, usual = [name for name in listed if name != NONE], []
     listed = [CASE if name in case_names(data) else name for name in listed]

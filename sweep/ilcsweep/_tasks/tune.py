@@ -81,8 +81,8 @@ class _Goal(NamedTuple):
         error = next((name for name in _ERRORS if name in data), None)
         for name, value in needs.given().items():
             option = f"--{name.replace('_', '-')}"
-            most = 1 if name == "rate" else math.inf
-            if not (is_number(value, numbers.Real) and 0 < value <= most):
+            greatest = 1 if name == "rate" else math.inf
+            if not (is_number(value, numbers.Real) and 0 < value <= greatest):
                 need = "above 0 and at most 1" if name == "rate" else "above 0"
                 raise SweepError(f"{option} is {shown(value)}, but must be a number {need}.")
             if error is None:
@@ -105,8 +105,8 @@ class _Goal(NamedTuple):
         status = part["status"]
         names = [name for name in (self.measure, "status", UNSURE) if name in part.data_vars]
         results = {name: part[name].transpose(*status.dims, ...).values for name in names}
-        found = assess(results, self.measure)
-        fields = {"rate": found.rate, "safe": found.safe, "undecided": found.undecided}
+        verdict = assess(results, self.measure)
+        fields = {"rate": verdict.rate, "safe": verdict.safe, "undecided": verdict.undecided}
         return xr.Dataset({name: status.copy(data=values) for name, values in fields.items()})
 
     def doubts(self, part: xr.Dataset, verdict: xr.Dataset) -> dict[Status, xr.DataArray]:
@@ -282,10 +282,10 @@ def tune(
         "contraction": math.inf,
     }
     with reading():
-        found = _search(data, goal, free, uncertain)
-        if found.best is not None:
-            answer |= _details(data.isel(found.best), goal, uncertain)
-    answer |= {"set_aside": dict(found.set_aside), "z_only": found.z_only}
+        search = _search(data, goal, free, uncertain)
+        if search.best is not None:
+            answer |= _details(data.isel(search.best), goal, uncertain)
+    answer |= {"set_aside": dict(search.set_aside), "z_only": search.z_only}
     answer["padding_needed"] = data.attrs.get("padding_needed")
     _warn_if_not_monotonic(answer)
     answer["monotonic"] = not answer.pop("is_unsafe", True)
@@ -293,6 +293,6 @@ def tune(
     if goal.error:
         units = (data[name].attrs.get("units", "") for name in (goal.error, "input_peak"))
         answer |= dict(zip(("unit", "input_unit"), units, strict=True))
-        answer |= {"requirements": needs.given(), "settings": found.settings}
-        answer |= {"passing": dict(found.passing), "on_edge": _on_edge(data, found.best or {})}
+        answer |= {"requirements": needs.given(), "settings": search.settings}
+        answer |= {"passing": dict(search.passing), "on_edge": _on_edge(data, search.best or {})}
     return answer

@@ -63,8 +63,8 @@ class Experiment:
         """The part that any references explain, and that so owes nothing to the noise."""
         if self.references is None:
             return self.inputs
-        found = (deconvolve(self.references, u, self.from_rest, _LOOP_MEMORY) for u in self.inputs)
-        return np.array([explained_by(self.references, one, self.from_rest) for one in found])
+        paths = (deconvolve(self.references, u, self.from_rest, _LOOP_MEMORY) for u in self.inputs)
+        return np.array([explained_by(self.references, path, self.from_rest) for path in paths])
 
     def require_excitation(self, dt: float | None, notes: Notes) -> None:
         """Refuse an input from which no model follows, and say what any other leaves out."""
@@ -105,8 +105,10 @@ class Experiment:
             first = max(first, int(rows.has_offset and not moves))  # or it is all offset
             return replace(rows, delays=range(first, max(count - moves - 3, first + 1)))
         usual = min(count // _PAST_SHARE, _MOST_PAST)
-        own = replace(rows, inputs=self.inputs, starts=(True,))
-        past = min(max(usual, *(own.peak_lag(j) + usual // 4 for j in range(len(u)))), count // 4)
+        unfiltered = replace(rows, inputs=self.inputs, starts=(True,))
+        past = min(
+            max(usual, *(unfiltered.peak_lag(j) + usual // 4 for j in range(len(u)))), count // 4
+        )
         return replace(
             rows, inputs=u - u.mean(axis=1, keepdims=True), output=rows.output[past:],
             starts=(True,), past=past, delays=range(first, max(past, first) + 1),
@@ -124,39 +126,39 @@ class Experiment:
         """Return the unit-sample response, with no model."""
         if self.seen is not None:
             return self.seen
-        u, found = self.clean_inputs, []
+        u, estimates = self.clean_inputs, []
         for k, (y, sketch) in enumerate(zip(self.outputs, self.sketches, strict=True)):
-            found.append(own := deconvolve(u, y, self.from_rest))
-            explained = explained_by(u, own, self.from_rest)
+            estimates.append(estimate := deconvolve(u, y, self.from_rest))
+            explained = explained_by(u, estimate, self.from_rest)
             sketch.curves["explained by the input"] = self.time, explained
             notes.facts.append(
-                f"the response to any input, by least squares: {len(own.h):,} samples of it, an "
-                f"offset of {own.offset:.6g}, and a noise of {own.noise:.2g} rms on the output"
+                f"the response to any input, by least squares: {len(estimate.h):,} samples of it, an "
+                f"offset of {estimate.offset:.6g}, and a noise of {estimate.noise:.2g} rms on the output"
             )
-            self.warn_if_unexplained(k, 1 - own.noise**2 / y.var(), notes)
-        if len(found) > 1 or len(u) > 1:
-            return self._of_channels(found)
-        h, error, sum_error = (part[:, 0] for part in found[0][:3])
+            self.warn_if_unexplained(k, 1 - estimate.noise**2 / y.var(), notes)
+        if len(estimates) > 1 or len(u) > 1:
+            return self._of_channels(estimates)
+        h, error, sum_error = (part[:, 0] for part in estimates[0][:3])
         # Whichever of h and its sum stands out more from its errors.
         early = slice(int(np.abs(h).argmax()) + 1)
         errors = float(error[early].max()), float(sum_error[early].max())
         is_step = np.abs(h.cumsum()[early]).max() / errors[1] > np.abs(h).max() / errors[0]
         seen, noise = h.cumsum() if is_step else h, errors[int(is_step)]
-        changes = found[0].changes[..., 0]
+        changes = estimates[0].changes[..., 0]
         return Response(h, is_step, noise, seen, noise, None, 1, None, self.name, self.key, changes)
 
-    def _of_channels(self, found: list) -> Response:
+    def _of_channels(self, estimates: list) -> Response:
         """Join the responses of several outputs, with zeros until some entry stands out from its
         error.
         """
-        longest = max(len(one.h) for one in found)
+        longest = max(len(estimate.h) for estimate in estimates)
 
         def stacked(parts: list[Array]) -> Array:
             ends = [[(0, 0)] * (x.ndim - 2) + [(0, longest - x.shape[-2]), (0, 0)] for x in parts]
             return np.stack([np.pad(x, end) for x, end in zip(parts, ends, strict=True)], axis=-2)
 
         h, errors, changes = (
-            stacked([getattr(x, k) for x in found]) for k in ("h", "error", "changes")
+            stacked([getattr(x, k) for x in estimates]) for k in ("h", "error", "changes")
         )
         is_clear = np.abs(h) > np.maximum(RARE * errors, 1e-6 * np.abs(h).max())
         h[: int(is_clear.any(axis=(1, 2)).argmax())] = 0

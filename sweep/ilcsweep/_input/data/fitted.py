@@ -80,20 +80,27 @@ def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int
         fitted, instruments = evidence.prefiltered(taps), clean.prefiltered(taps)
         search = searched(replace(instruments, caution=_CAUTION))
     if request.order not in (None, search.best.structure.order):
-        own = search.best.structure
-        better = own.order, Misfit.of(Fit(fitted, own), evidence, False).whole
+        structure = search.best.structure
+        better = structure.order, Misfit.of(Fit(fitted, structure), evidence, False).whole
         search = Search(search.best, request.order)
     fits = [search.best, *search.rivals()]
     if instruments is not None:
-        fits = [trust.by_instruments(Fit(fitted, one.structure), instruments) for one in fits]
-    fit, estimates = fits[0], [Estimate.of(one, instruments) for one in fits]
+        fits = [
+            trust.by_instruments(Fit(fitted, candidate.structure), instruments)
+            for candidate in fits
+        ]
+    fit, estimates = fits[0], [Estimate.of(candidate, instruments) for candidate in fits]
     misfit = Misfit.of(fit, evidence, evidence.is_driven)
     if isinstance(whole, Rows):
         whole = replace(whole, output=whole.output[:_DRAWN_ROWS])
     return _Found(
         [fit.model, *trust.plausible(estimates, request.plants - 1, seed)],
         misfit,
-        {min(one.structure.delays) for one in fits if one.unknowns <= fit.unknowns},
+        {
+            min(candidate.structure.delays)
+            for candidate in fits
+            if candidate.unknowns <= fit.unknowns
+        },
         better,
         trust.simulated(fit, whole, misfit.restarts),
         spikes,
@@ -116,28 +123,28 @@ def _fit(
     count = len(evidence.output) * (1 if evidence.is_in_time else 2)
     if count < (needed := (len(evidence.inputs) + 2) * (request.order or 1) + 8):
         raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
-    found = _remembered(pickle.dumps((evidence, request, clean, seed)))
-    notes.facts.append(_description(found, name, evidence.is_real))
-    misfit = found.misfit
-    if found.better and misfit.whole > max(_POOR, _WORSE * found.better[1]):
+    result = _remembered(pickle.dumps((evidence, request, clean, seed)))
+    notes.facts.append(_description(result, name, evidence.is_real))
+    misfit = result.misfit
+    if result.better and misfit.whole > max(_POOR, _WORSE * result.better[1]):
         notes.warnings.append(
             f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}, where one of "
-            f'order {found.better[0]} has {found.better[1]:.1%}. Set {key}.fit = "auto".'
+            f'order {result.better[0]} has {result.better[1]:.1%}. Set {key}.fit = "auto".'
         )
     elif not evidence.is_in_time and misfit.whole > _POOR_IN_FREQUENCY:
         notes.warnings.append(
             f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}. Look at it with "
             "--dry-run --draw."
         )
-    return found
+    return result
 
 
-def _description(found: _Found, name: str, is_real: bool) -> str:
-    model, misfit = found.models[0], found.misfit
+def _description(result: _Found, name: str, is_real: bool) -> str:
+    model, misfit = result.models[0], result.misfit
     poles = model.poles[model.poles.imag >= 0] if is_real else model.poles
     listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
     integrators = counted(int(np.count_nonzero(model.poles == 1)), "integrator")
-    spikes = f", less {counted(found.spikes, 'lone spike')}" * bool(found.spikes)
+    spikes = f", less {counted(result.spikes, 'lone spike')}" * bool(result.spikes)
     how = f" for {trust.STRETCH} samples at a time, since it integrates a disturbance"
     held = "" if misfit.held_out is None else f" ({misfit.held_out:.2%} on rows held out)"
     noise = f"; its noise is coloured, and whitened leaves {misfit.whitened:.2%}"
@@ -168,17 +175,17 @@ def in_time(
     for k, sketch in enumerate(record.sketches):
         clean = None if record.references is None else record.rows(k, record.clean_inputs)
         rows = record.rows(k)
-        found = _fit(rows, request, sketch.name, record.key, notes, clean, 100 * k)
-        record.warn_if_unexplained(k, found.misfit.explained, notes)
-        time = record.time[rows.past :][: len(found.simulated)]
-        sketch.curves["fit"] = time, found.simulated + (record.baseline or 0)
-        each.append(found)
-    delay = min(min(found.models[0].delays) for found in each)
+        result = _fit(rows, request, sketch.name, record.key, notes, clean, 100 * k)
+        record.warn_if_unexplained(k, result.misfit.explained, notes)
+        time = record.time[rows.past :][: len(result.simulated)]
+        sketch.curves["fit"] = time, result.simulated + (record.baseline or 0)
+        each.append(result)
+    delay = min(min(of_output.models[0].delays) for of_output in each)
     if record.seen is not None:
         record.seen.mark_onset(delay)
     if sets_shift and len(each) == 1:
         _warn_of_the_delay(record, delay, each[0].delays, notes)
-    return [list(models) for models in zip(*(found.models for found in each), strict=True)]
+    return [list(models) for models in zip(*(of_output.models for of_output in each), strict=True)]
 
 
 def _warn_of_the_delay(record: Experiment, best: int, others: set[int], notes: Notes) -> None:

@@ -61,8 +61,8 @@ def _behind_a_hold(theta: Array, response: Array) -> Array:
     known, is_real = response[first], rising[0] >= 0
     logarithm = np.log(np.abs(known) + _TINY) + 1j * np.unwrap(np.angle(known))
     total = response * np.sinc(theta / (2 * np.pi))
-    most = min(int(np.abs(rising).max() / (2 * np.pi)) + 1, _MOST_ALIASES)
-    for k in (*range(-most, 0), *range(1, most + 1)):
+    aliases = min(int(np.abs(rising).max() / (2 * np.pi)) + 1, _MOST_ALIASES)
+    for k in (*range(-aliases, 0), *range(1, aliases + 1)):
         alias = theta + 2 * np.pi * k
         at = np.abs(alias) if is_real else alias
         there = np.exp(np.interp(at, rising, logarithm)) * (at >= rising[0]) * (at <= rising[-1])

@@ -23,16 +23,16 @@ _LARGEST = 1e50
 def said(column: Series, words: dict[str, str]) -> str | None:
     """Return the one key of `words` whose pattern stands in the column's headings."""
     header = " ".join(column.names).lower()
-    found = [
+    matches = [
         key for key, word in words.items() if re.search(f"(?<![a-z])({word})(?![a-z])", header)
     ]
-    return found[0] if len(found) == 1 else None
+    return matches[0] if len(matches) == 1 else None
 
 
 def _quadrature(column: Series) -> str | None:
     """Return "real" for a column headed I, "imag" for one headed Q, and otherwise None."""
     letters = (re.fullmatch(r"([IQ]) ?([(\[].*)?", name) for name in column.names)
-    return next(({"I": "real", "Q": "imag"}[found[1]] for found in letters if found), None)
+    return next(({"I": "real", "Q": "imag"}[letter[1]] for letter in letters if letter), None)
 
 
 def combined(first: Array, second: Array, form: str, name: str, key: str) -> Array:

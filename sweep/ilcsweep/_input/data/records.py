@@ -91,7 +91,7 @@ class _Record:
         grid, index = self.grid(row)
         # An average round a sample would show the onset before it has come.
         centred, trailing = (
-            (self.sampled(output, grid, *own) - baseline) / size for own in ((), (-0.999, 1))
+            (self.sampled(output, grid, *window) - baseline) / size for window in ((), (-0.999, 1))
         )
         quiet = trailing[:index][grid[:index] >= self.timing.time[row - rest]]
         y = self.sampled(output, grid)
@@ -155,9 +155,9 @@ def _step_row(record: _Record) -> int:
 
 def _from_step(record: _Record) -> Experiment:
     table, sheet, drives = record.table, record.sheet, record.drives
-    found = _one_step(record) if len(drives) == 1 else None
+    step = _one_step(record) if len(drives) == 1 else None
     is_moving = bool(np.diff(drives).any())
-    if len(record.outputs) > 1 or len(record.references) or (is_moving and found is None):
+    if len(record.outputs) > 1 or len(record.references) or (is_moving and step is None):
         return _from_any_input(record)
     output = record.outputs[0] if record.keeps_spikes else without_spikes(record.outputs[0])
     if spikes := int(np.count_nonzero(output != record.outputs[0])):
@@ -167,13 +167,13 @@ def _from_step(record: _Record) -> Experiment:
             f"the input in {sheet.name} is {drives[0, 0]:g} throughout, so any step came before "
             f"the first row. Give its size as {sheet.key}.step_size."
         )
-    size = table.step_size if table.step_size is not None or found is None else found[1]
+    size = table.step_size if table.step_size is not None or step is None else step[1]
     if not size:
         raise SweepError(
             f"{sheet.key}.step_response needs the size of the step. Give {sheet.key}.step_size "
             f"(not 0), or name the input with {sheet.key}.input_column."
         )
-    row = found[0] if found and table.step_time is None else _step_row(record)
+    row = step[0] if step and table.step_time is None else _step_row(record)
     rest = _at_rest(output, row)
     baseline = level(rest) if table.baseline is None else table.baseline
     if not row and table.baseline is None and baseline:
@@ -224,14 +224,14 @@ def _from_any_input(record: _Record) -> Experiment:
     moved = np.abs(held - held[:, :1])
     moves = int((moved > 2 * _CLEAN_STEP * moved.max(axis=1, keepdims=True)).any(axis=0).argmax())
     from_rest = moves >= max(AT_REST, min(len(grid) // 100, 20))
-    first = moves - min(len(_at_rest(one, moves)) for one in y) if from_rest else 0
+    first = moves - min(len(_at_rest(channel, moves)) for channel in y) if from_rest else 0
     u, references = np.split(held[:, first:], [len(record.drives)])
-    found = Experiment(
+    experiment = Experiment(
         sheet.name, sheet.key, grid[first:], u, y[:, first:], from_rest, record.sketches
     )
-    found.references = references if len(references) else None
-    found.require_excitation(sample_time(record.table), record.notes)
-    return found
+    experiment.references = references if len(references) else None
+    experiment.require_excitation(sample_time(record.table), record.notes)
+    return experiment
 
 
 def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
@@ -240,16 +240,16 @@ def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
         for key in ("input_column", "reference_column", "column")
     )
     if twice := [
-        one
-        for one in drives + references
-        if sum(one is x for x in drives + references + outputs) > 1
+        column
+        for column in drives + references
+        if sum(column is x for x in drives + references + outputs) > 1
     ]:
         raise SweepError(
             f"{sheet.key} names column {twice[0]} of {sheet.name} twice. Check its columns."
         )
     first = table.model_copy(update={"column": outputs[0].index if outputs else None})
     output, signal, clock = signal_in(sheet, first, notes, [*drives, *references, *outputs[1:]])
-    signals = [(signal, output), *((one, sheet.numbers(one)) for one in outputs[1:])]
+    signals = [(signal, output), *((column, sheet.numbers(column)) for column in outputs[1:])]
     for column, values in signals:
         rest = 0 if table.form == "impulse_response" else values[0]
         if table.baseline is None and not (values != rest).any():
@@ -258,13 +258,15 @@ def _open(table: PlantTable, sheet: Sheet, notes: Notes) -> _Record:
             )
     timing = timing_of(sheet, clock, table, notes)
     label = clock.names[0] if clock and clock.names and not clock.is_counter else "time"
-    names = [f"{sheet.name}, column {one}" for one in outputs] if outputs[1:] else [sheet.name]
+    names = (
+        [f"{sheet.name}, column {column}" for column in outputs] if outputs[1:] else [sheet.name]
+    )
     sketches = [
         Sketch(name, label, (timing.time, y)) for name, (_, y) in zip(names, signals, strict=True)
     ]
     y, u, r = (
-        np.reshape(one, (-1, len(output)))
-        for one in (
+        np.reshape(named, (-1, len(output)))
+        for named in (
             [y for _, y in signals],
             [*map(sheet.numbers, drives)],
             [*map(sheet.numbers, references)],

@@ -130,12 +130,12 @@ class Response:
                 f'{self.key}.fit = "auto" would take it out.'
             )
         rise = np.abs(self.h.cumsum())
-        tenth, half, most = (
+        tenth, half, nine_tenths = (
             int(np.argmax(rise >= share * rise.max())) for share in (0.1, 0.5, 0.9)
         )
-        if samples and half - tenth >= _SLOW_RISE and most - tenth > samples:
+        if samples and half - tenth >= _SLOW_RISE and nine_tenths - tenth > samples:
             notes.warnings.append(
-                f"{self.name} looks oversampled: its rise takes {most - tenth:,} rows, and the "
+                f"{self.name} looks oversampled: its rise takes {nine_tenths - tenth:,} rows, and the "
                 f"trial has {samples:,} samples. Give the sample time as {self.key}.dt."
             )
 

@@ -93,19 +93,19 @@ def _clocks_among(columns: list[Series], own_clocks: Collection[int | None]) -> 
     A ramp moves in even steps too. So beside a column that is named as time, another is a clock
     only if it counts the rows, repeats that time, or is among the channels' `own_clocks`.
     """
-    even = [one for one in columns if one.counts_time]
-    named = [one for one in even if one.named_as_time or one.is_real_time]
-    even = [one for one in even if one.named_as_time or not one.is_position]
+    even = [column for column in columns if column.counts_time]
+    named = [column for column in even if column.named_as_time or column.is_real_time]
+    even = [column for column in even if column.named_as_time or not column.is_position]
     if not named:
         return even
-    time = next((one for one in named if one.is_real_time), named[0])
+    time = next((column for column in named if column.is_real_time), named[0])
 
     def is_clock(column: Series) -> bool:
         is_own = column.index in own_clocks
         is_same = np.allclose(column.values, time.values, rtol=1e-6, atol=0, equal_nan=True)
         return not column.names or column.is_real_time or column.is_counter or is_own or is_same
 
-    return [one for one in even if is_clock(one)]
+    return [column for column in even if is_clock(column)]
 
 
 @dataclass
@@ -134,21 +134,23 @@ class Sheet:
 
     def find(self, wanted: str | int, key: str) -> Series:
         if isinstance(wanted, int):
-            found = [column for column in self.columns if column.index == wanted]
+            matches = [column for column in self.columns if column.index == wanted]
         else:
             wanted = normalize("NFKC", wanted)
-            found = [column for column in self.columns if wanted in column.names] or [
+            matches = [column for column in self.columns if wanted in column.names] or [
                 column for column in self.columns if _bare(wanted) in map(_bare, column.names)
                 if _bare(wanted) == " ".join(wanted.lower().split())
             ]  # fmt: skip
-        if len(found) != 1:
-            hint = suggestion(str(wanted), [name for one in self.columns for name in one.names])
-            raise SweepError(
-                f"{self.key}.{key} is {shown(wanted)}, which fits {len(found) or 'none'} of the "
-                f"numeric columns of {self.name}: {self.listing(self.columns)}."
-                f"{hint if hint and not found else ' Give one by its index.'}"
+        if len(matches) != 1:
+            hint = suggestion(
+                str(wanted), [name for column in self.columns for name in column.names]
             )
-        return found[0]
+            raise SweepError(
+                f"{self.key}.{key} is {shown(wanted)}, which fits {len(matches) or 'none'} of the "
+                f"numeric columns of {self.name}: {self.listing(self.columns)}."
+                f"{hint if hint and not matches else ' Give one by its index.'}"
+            )
+        return matches[0]
 
     @staticmethod
     def listing(columns: list[Series]) -> str:
@@ -180,15 +182,19 @@ class Sheet:
         named = time_column is not None and time_column is not False
         time = self.find(time_column, "time_column") if named and time_column is not None else None
         rest = [
-            one for one in self.columns if all(one is not used for used in (signal, time, *taken))
+            column
+            for column in self.columns
+            if all(column is not used for used in (signal, time, *taken))
         ]
         clocks = _clocks_among([*rest, *filter(None, [time])], {x.timed_by for x in self.columns})
-        clocks = [one for one in clocks if one is not time]
+        clocks = [column for column in clocks if column is not time]
         if signal is None:
-            candidates = [one for one in rest if all(one is not clock for clock in clocks)]
-            candidates = candidates or [one for one in rest[-1:] if not one.is_real_time]
+            candidates = [column for column in rest if all(column is not clock for clock in clocks)]
+            candidates = candidates or [column for column in rest[-1:] if not column.is_real_time]
             if len(candidates) > 1 and prefers_position:
-                candidates = [one for one in candidates if not one.is_derivative] or candidates
+                candidates = [
+                    column for column in candidates if not column.is_derivative
+                ] or candidates
             if len(candidates) != 1:
                 raise SweepError(
                     f"{self.name} has {len(candidates) or 'no'} columns that could be the signal, "
@@ -197,14 +203,16 @@ class Sheet:
                 )
             signal = candidates[0]
         clocks = [
-            one for one in clocks if one is not signal and signal.timed_by in (None, one.index)
+            column
+            for column in clocks
+            if column is not signal and signal.timed_by in (None, column.index)
         ]
         self.clock = signal.clock or self.clock
         for other in filter(None, taken):
             self._require_same_times(signal, other)
         if time is None and time_column is None and clocks:
-            timed = [one for one in clocks if not one.is_counter] or clocks
-            time = ([one for one in timed if one.named_as_time] or timed[:2])[-1]
+            timed = [column for column in clocks if not column.is_counter] or clocks
+            time = ([column for column in timed if column.named_as_time] or timed[:2])[-1]
         if time is None and self.blank_lines:
             self.warnings.append(
                 f"{self.name}, line {self.blank_lines[0]} is blank and was skipped. With no time "
@@ -214,17 +222,23 @@ class Sheet:
 
     def _require_same_times(self, signal: Series, other: Series) -> None:
         by_index = {column.index: column.values for column in self.columns}
-        own, others = (
-            one.clock if one.timed_by is None else by_index[one.timed_by] for one in (signal, other)
+        signals_clock, others = (
+            column.clock if column.timed_by is None else by_index[column.timed_by]
+            for column in (signal, other)
         )
-        if own is not None and others is not None and not np.allclose(own, others, 1e-6, 0, True):
+        if (
+            signals_clock is not None
+            and others is not None
+            and not np.allclose(signals_clock, others, 1e-6, 0, True)
+        ):
             raise SweepError(
                 f"columns {signal} and {other} of {self.name} were taken at different times. Save "
                 "them on one clock."
             )
 
     def first_uneven(self, column: Series) -> int | None:
-        """Return the row before the step that is furthest off, if time does not rise in even steps."""
+        """Return the row before the step that is furthest off, if time does not rise in even
+        steps."""
         time = self.numbers(column).real
         if len(time) < 2:
             return None

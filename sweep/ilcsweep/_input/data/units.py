@@ -16,8 +16,8 @@ _SECONDS = {
 
 def in_base_unit(unit: str) -> tuple[float, str]:
     """Return the factor of a unit's prefix, and the unit without it."""
-    found = re.fullmatch(UNIT, unit)
-    return (_PREFIXES[found[1]], found[2]) if found else (1.0, unit)
+    match = re.fullmatch(UNIT, unit)
+    return (_PREFIXES[match[1]], match[2]) if match else (1.0, unit)
 
 
 def seconds_in(headings: list[str]) -> float | None:

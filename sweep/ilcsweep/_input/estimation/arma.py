@@ -18,10 +18,10 @@ ROWS_FOR_A_NUMBER = 10
 
 def lagged(x: Array, lags: range) -> Array:
     """Return delayed copies of a signal as (lag, row), with zeros before the first row."""
-    found = np.zeros((len(lags), len(x)), x.dtype)
-    for row, lag in zip(found, lags, strict=True):
+    copies = np.zeros((len(lags), len(x)), x.dtype)
+    for row, lag in zip(copies, lags, strict=True):
         row[lag:] = x[: max(len(x) - lag, 0)]
-    return found
+    return copies
 
 
 def pulse(rows: int) -> Array:
@@ -36,12 +36,12 @@ def regress(columns: Array, target: Array) -> Array:
     return np.linalg.lstsq(columns.T / sizes, target, rcond=1e-13)[0] / sizes
 
 
-def _stable(polynomial: Array, most: float) -> Array:
+def _stable(polynomial: Array, max_radius: float) -> Array:
     roots = np.roots(polynomial)
     radii = np.abs(roots) + 1e-300
-    if (radii <= most).all():
+    if (radii <= max_radius).all():
         return polynomial
-    moved = np.poly(roots * np.minimum(np.minimum(radii, 1 / radii), most) / radii)
+    moved = np.poly(roots * np.minimum(np.minimum(radii, 1 / radii), max_radius) / radii)
     return np.pad(
         moved if np.iscomplexobj(polynomial) else moved.real, (0, len(polynomial) - len(moved))
     )
@@ -92,13 +92,13 @@ def estimates(noise: Array) -> Iterator[Arma]:
     The latter are found by Hannan and Rissanen's method, in which the longest autoregression gives
     e.
     """
-    most, white = len(noise) // ROWS_FOR_A_NUMBER, noise
+    max_order, white = len(noise) // ROWS_FOR_A_NUMBER, noise
     past = lagged(noise, range(1, _LENGTHS[-1] + 1))
-    for length in (length for length in _LENGTHS if length <= most):
+    for length in (length for length in _LENGTHS if length <= max_order):
         weights = regress(past[:length, length:], noise[length:])
         white = noise - weights @ past[:length]
         yield Arma(np.eye(1, length + 1)[0]).changed(-weights)
-    for order in range(1, min(_MOST_ORDER, most // 3) + 1):
+    for order in range(1, min(_MOST_ORDER, max_order // 3) + 1):
         columns = np.concatenate([-past[:order], lagged(white, range(1, order + 1))])
         unit = np.eye(1, order + 1)[0]
         yield Arma(unit, unit).changed(regress(columns[:, order:], noise[order:]))

@@ -98,9 +98,9 @@ class Basis:
         chain = np.zeros((n + 1, n + 1), float if is_real else complex)
         passed, k = np.eye(n + 1)[0], 1
         for section in self._sections:
-            own = slice(k, k := k + len(section.taps))
-            rows = section.matrix @ np.vstack([passed, np.eye(n + 1)[own]])
-            passed, chain[own] = rows[0], rows[1:]
+            span = slice(k, k := k + len(section.taps))
+            rows = section.matrix @ np.vstack([passed, np.eye(n + 1)[span]])
+            passed, chain[span] = rows[0], rows[1:]
         chain, turn = hessenberg(chain, calc_q=True, check_finite=False)
         self._turn, size = turn.conj().T, n + integrators
         self.step = np.eye(size, size + 1) + np.eye(size, size + 1, 1, chain.dtype)
@@ -112,9 +112,9 @@ class Basis:
         states = np.empty((n + 1, len(x)), np.result_type(x, self.step, evidence.output))
         states[0] = x
         for section in self._sections:
-            own = slice(k, k := k + len(section.taps))
-            np.matmul(section.taps, evidence.through(section.den, x), out=states[own])
-            x = section.matrix[0, 0] * x + section.matrix[0, 1:] @ states[own]
+            span = slice(k, k := k + len(section.taps))
+            np.matmul(section.taps, evidence.through(section.den, x), out=states[span])
+            x = section.matrix[0, 0] * x + section.matrix[0, 1:] @ states[span]
         signals = np.empty((len(self.step) + 1, len(x)), states.dtype)
         np.matmul(self._turn, states, out=signals[: n + 1])
         for k in range(n + 1, len(signals)):
@@ -147,9 +147,9 @@ class Basis:
         step, size = self.step, len(self.step)
         first = size + 1 - weights.shape[1]
         zeros = np.zeros((len(weights), size), complex)
-        for own, found in zip(weights, zeros, strict=True):
-            held = np.outer(step[first:, first], own[1:] / (own[0] or 1e-300))
-            found[: size - first] = np.linalg.eigvals(step[first:, first + 1 :] - held)
+        for input_weights, input_zeros in zip(weights, zeros, strict=True):
+            held = np.outer(step[first:, first], input_weights[1:] / (input_weights[0] or 1e-300))
+            input_zeros[: size - first] = np.linalg.eigvals(step[first:, first + 1 :] - held)
         poles = self.poles if feedback is None else self.moved(feedback)
         outputs = weights @ self.terms(weights.shape[1], feedback)
         matrix = np.roll(np.vstack([step @ self._fed_back(feedback), outputs]), -1, axis=1)

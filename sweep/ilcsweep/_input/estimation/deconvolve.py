@@ -60,8 +60,8 @@ def _normal_equations(inputs: Array, y: Array, n: int) -> _Normal:
 
     def against(x: Array) -> Array:
         """Return sum_k conj(u[k - j]) x[k] for each lag j and input u."""
-        found = fft.ifft(spectra * fft.fft(np.pad(x, (n - 1, 0)), size))[:, :n].T.ravel()
-        return found if np.iscomplexobj(inputs) or np.iscomplexobj(x) else found.real
+        correlation = fft.ifft(spectra * fft.fft(np.pad(x, (n - 1, 0)), size))[:, :n].T.ravel()
+        return correlation if np.iscomplexobj(inputs) or np.iscomplexobj(x) else correlation.real
 
     gram = np.zeros((n * count, n * count), inputs.dtype)
     gram[:count] = [against(u[n - 1 :]).conj() for u in inputs]
@@ -95,8 +95,8 @@ def _posterior(normal: _Normal, span: int) -> _Posterior:
     values, vectors = np.maximum(values, 0), vectors * sizes[:, None]
     parts = hermitian(vectors) @ normal.right[:n]
     ridges = _RATIOS[:, None] * values.max()
-    left = normal.energy - (np.abs(parts) ** 2 / (values + ridges)).sum(axis=1)
-    variances = np.maximum(left, 1e-14 * normal.energy) / normal.rows
+    unexplained = normal.energy - (np.abs(parts) ** 2 / (values + ridges)).sum(axis=1)
+    variances = np.maximum(unexplained, 1e-14 * normal.energy) / normal.rows
     costs = normal.rows * np.log(variances) + np.log1p(values / ridges).sum(axis=1)
     best = int(costs.argmin())
     shrunk, variance = 1 / (values + ridges[best]), variances[best]
@@ -141,20 +141,20 @@ def deconvolve(inputs: Array, y: Array, is_at_rest: bool, longest: int = LONGEST
 
     Unless the plant `is_at_rest` for sure, the record must bear that out.
     """
-    moves, most = int((inputs != inputs[:, :1]).any(axis=0).argmax()), longest // len(inputs)
+    moves, max_length = int((inputs != inputs[:, :1]).any(axis=0).argmax()), longest // len(inputs)
     third = len(y) // (len(inputs) + 2)
     from_rest = _identify(
-        inputs, y, True, max(min(most, len(y) - moves if is_at_rest else third), 1)
+        inputs, y, True, max(min(max_length, len(y) - moves if is_at_rest else third), 1)
     )
     if is_at_rest:
         return from_rest
-    later = _identify(inputs, y, False, max(min(2 * len(from_rest.h), most, third), 1))
+    later = _identify(inputs, y, False, max(min(2 * len(from_rest.h), max_length, third), 1))
     return from_rest if from_rest.noise <= _AS_GOOD * later.noise + _ROUNDING * y.std() else later
 
 
-def explained_by(inputs: Array, found: Identified, from_rest: bool) -> Array:
+def explained_by(inputs: Array, estimate: Identified, from_rest: bool) -> Array:
     """Return the output without its noise."""
     rest, rows = _rest(inputs, from_rest), inputs.shape[1]
-    spectrum = (fft.fft(inputs - rest, 2 * rows) * fft.fft(found.h.T, 2 * rows)).sum(axis=0)
-    output = fft.ifft(spectrum)[:rows] + found.offset + rest[:, 0] @ found.h.sum(axis=0)
-    return output if np.iscomplexobj(found.h) else output.real
+    spectrum = (fft.fft(inputs - rest, 2 * rows) * fft.fft(estimate.h.T, 2 * rows)).sum(axis=0)
+    output = fft.ifft(spectrum)[:rows] + estimate.offset + rest[:, 0] @ estimate.h.sum(axis=0)
+    return output if np.iscomplexobj(estimate.h) else output.real

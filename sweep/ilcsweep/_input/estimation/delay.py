@@ -77,10 +77,10 @@ def find_delay(response: Array, noise: float, clear: int, is_step: bool) -> Dela
     weights = np.exp((costs.min() - costs - _FOR_A_POWER * np.arange(len(powers))[:, None]) / 2)
     best = int(np.bincount(firsts, weights.sum(axis=0)).argmax())
     possible = [best, *firsts[costs.min(axis=0) <= costs.min() + _POSSIBLE].tolist()]
-    found = Delay(best, min(possible), max(possible))
+    delay = Delay(best, min(possible), max(possible))
     # Further lags would hide it for longer than any of those fits has it, perhaps twice as long.
     return (
-        found
-        if found.is_sure
-        else Delay(best, max(2 * found.earliest - clear - 4, 0), max(clear, found.latest))
+        delay
+        if delay.is_sure
+        else Delay(best, max(2 * delay.earliest - clear - 4, 0), max(clear, delay.latest))
     )

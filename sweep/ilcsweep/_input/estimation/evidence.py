@@ -178,9 +178,10 @@ class Rows(Evidence):
         return int(np.abs(np.fft.ifft(y * u.conj())[: len(self.output) // 2]).argmax())
 
     def whitener(self) -> Array:
-        """Return the output's coefficients in a long ARX model, which whiten noise that echoes too."""
-        most = len(self.output) // (ROWS_FOR_A_NUMBER * (1 + len(self.inputs)))
-        lags = range(min(_LONGEST_ECHO, most) + 1)
+        """Return the output's coefficients in a long ARX model, which whiten noise that echoes
+        too."""
+        max_order = len(self.output) // (ROWS_FOR_A_NUMBER * (1 + len(self.inputs)))
+        lags = range(min(_LONGEST_ECHO, max_order) + 1)
         y, *inputs = (x - x.mean() for x in (self.output, *self.inputs[:, self.past :]))
         columns = np.concatenate([-lagged(y, lags[1:]), *(lagged(u, lags) for u in inputs)])
         return np.append(1, regress(columns[:, len(lags) :], y[len(lags) :])[: lags[-1]])

@@ -45,7 +45,7 @@ def missing_bands(u: Array) -> list[Band]:
     def shares(x: Array) -> Array:
         power, place = _power(x), np.minimum(2 * np.abs(fft.fftfreq(len(x))), 1 - 1e-9)
         bands = np.searchsorted(edges, place, "right") - 1
-        sums, counts = (np.bincount(bands, one, len(edges) - 1) for one in (power, None))
+        sums, counts = (np.bincount(bands, weights, len(edges) - 1) for weights in (power, None))
         return sums / np.maximum(counts, 1) / (power.mean() or 1)
 
     # A step's power falls with the frequency, and that of its differences does not.
@@ -55,7 +55,8 @@ def missing_bands(u: Array) -> list[Band]:
 
 
 def reach(u: Array) -> float:
-    """Return the frequency, in radians a sample, below which nearly all of the input's moves lie."""
+    """Return the frequency, in radians a sample, below which nearly all of the input's moves
+    lie."""
     steps = np.diff(u)
     theta, power = 2 * np.pi * np.abs(fft.fftfreq(len(steps))), np.abs(fft.fft(steps)) ** 2
     order = theta.argsort()
@@ -92,17 +93,17 @@ def has_feedback(inputs: Array, outputs: Array) -> bool:
     kept = np.s_[..., 2 * lags : rows]
     known = np.vstack([np.ones(rows), past(inputs, 2 * lags, 0), past(outputs, lags)])[kept]
     news = np.array([y - regress(known, y) @ known for y in outputs[kept]])
-    own = np.vstack([np.ones(rows), past(inputs, 2 * lags)])[kept]
+    own_past = np.vstack([np.ones(rows), past(inputs, 2 * lags)])[kept]
     for u in inputs[kept]:
-        alone = np.mean(np.abs(u - regress(own, u) @ own) ** 2)
+        alone = np.mean(np.abs(u - regress(own_past, u) @ own_past) ** 2)
         few = np.s_[..., len(u) // 2 : len(u) // 2 + 8 * lags]  # within which a sweep is a sine
         near = lagged(u, range(1, lags // 2 + 2))[few]
         is_random = np.var(u[few] - regress(near, u[few]) @ near) > _RANDOM * u.var()
-        both = np.vstack([own, past(outputs, lags)[kept] if is_random else past(news, lags)])
+        both = np.vstack([own_past, past(outputs, lags)[kept] if is_random else past(news, lags)])
         helped = np.mean(np.abs(u - regress(both, u) @ both) ** 2)
         gain = np.log(alone / helped) if helped > _PREDICTED * u.var() else 0
         changes = np.count_nonzero(np.diff(u))  # between which an input is held, whatever happens
-        by_chance = chdtri(len(both) - len(own), _CHANCE) / max(changes - len(both), 1)
+        by_chance = chdtri(len(both) - len(own_past), _CHANCE) / max(changes - len(both), 1)
         if gain > max(by_chance, _LEAST_GAIN):
             return True
     return False

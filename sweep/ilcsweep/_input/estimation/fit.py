@@ -47,12 +47,13 @@ def triangle(*parts: Array) -> Array:
     """Return R of the QR decomposition of columns, which are given on the first axis."""
     columns = np.vstack(parts)
     size, factor = len(columns), get_lapack_funcs("geqrt", (columns,))  # the fastest for thin ones
-    found = factor(min(*columns.shape, _BLOCK), columns.T, overwrite_a=True)[0][:size]
-    return np.triu(np.pad(found, ((0, size - len(found)), (0, 0))))
+    factored = factor(min(*columns.shape, _BLOCK), columns.T, overwrite_a=True)[0][:size]
+    return np.triu(np.pad(factored, ((0, size - len(factored)), (0, 0))))
 
 
 def _unforced(evidence: Evidence, structure: Structure, basis: Basis) -> tuple[Array, Array]:
-    """Return the signals that are in the output whatever the input: the plant's start, and trends."""
+    """Return the signals that are in the output whatever the input: the plant's start, and
+    trends."""
     degree = structure.integrators * structure.has_start  # an offset in the input is integrated
     trends, impulse = evidence.trends(degree, structure.noise), pulse(len(evidence.output))
     if not structure.has_start:
@@ -83,8 +84,8 @@ class Fit:
             self.numbers = regress(r[:-1, :-1].T, r[:-1, -1])
         else:
             self.numbers = regress(self.columns @ instruments.T, instruments @ target)
-        own = len(columns) - len(trends)
-        self.simulated = self.numbers[:own] @ columns[:own]
+        forced_count = len(columns) - len(trends)
+        self.simulated = self.numbers[:forced_count] @ columns[:forced_count]
         self.residual = evidence.output - self.numbers @ columns
         self.errors = target - self.numbers @ self.columns
         parts = 1 if evidence.is_real else 2
@@ -132,7 +133,8 @@ class Fit:
         return r[:, :-1], r[:, -1]
 
     def changed(self, change: Array) -> Structure:
-        """Return this fit changed by a feedback of the states, followed by any change in the noise."""
+        """Return this fit changed by a feedback of the states, followed by any change in the
+        noise."""
         feedback, of_noise = np.split(change, [len(self.structure.poles)])
         noise = self.structure.noise.changed(of_noise) if len(of_noise) else self.structure.noise
         poles = inside_the_circle(self.basis.moved(feedback))
@@ -154,8 +156,8 @@ class Fit:
         fit, level = self, 0
         for _ in range(steps if self.cost < np.inf else 0):
             r, target = fit._reduced(fit.pole_slopes(fit.simulated), fit.noise_slopes())
-            left = fit.variance - np.linalg.norm(target) ** 2 / len(fit.errors)
-            hope = fit.cost - fit._cost_of(max(left, 0))
+            hoped_variance = fit.variance - np.linalg.norm(target) ** 2 / len(fit.errors)
+            hope = fit.cost - fit._cost_of(max(hoped_variance, 0))
             if hope <= settled or fit.cost - 2 * hope > rival:
                 break
             sizes = np.linalg.norm(r, axis=0) + 1e-300

@@ -34,8 +34,8 @@ def white_noise(values: Array) -> float:
     order = min(len(tail) // 4, _MOST_ORDER)
     windows = sliding_window_view(tail - tail[-1], order + 1)
     past, now = np.c_[windows[:, :-1], np.ones(len(windows))], windows[:, -1]
-    left = now - past @ np.linalg.lstsq(past, now)[0]
-    return float(np.linalg.norm(left) / np.sqrt(len(now) - order - 1))
+    residual = now - past @ np.linalg.lstsq(past, now)[0]
+    return float(np.linalg.norm(residual) / np.sqrt(len(now) - order - 1))
 
 
 def scatter(values: Array) -> float:
@@ -43,12 +43,13 @@ def scatter(values: Array) -> float:
     if len(values) < _SHORTEST // 2:
         return 0.0
     trend = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(values)), 2)
-    left = values - values[0] - trend @ np.linalg.lstsq(trend, values - values[0])[0]
-    return float(np.linalg.norm(left) / np.sqrt(len(values) - 3))
+    residual = values - values[0] - trend @ np.linalg.lstsq(trend, values - values[0])[0]
+    return float(np.linalg.norm(residual) / np.sqrt(len(values) - 3))
 
 
 def is_steady(values: Array, noise: float, slack: float) -> bool:
-    """Say whether no stretch's mean leaves that of the whole by more than noise and `slack` allow."""
+    """Say whether no stretch's mean leaves that of the whole by more than noise and `slack`
+    allow."""
     sums, size = np.cumsum(np.append(0, values - level(values))), 1
     while size < len(values):
         means = np.abs(sums[size:] - sums[:-size]) / size

@@ -53,11 +53,13 @@ def averaged(time: Array, values: Array, grid: Array, start: float, degree: int)
     gram, right = moments[:, powers[:, None] + powers], np.array([sums(y * x**k) for k in powers]).T
     is_full = moments[:, 0] >= max(_ROWS_FOR_A_TERM * (degree + 1), 0.8 * np.median(moments[:, 0]))
     is_full &= np.linalg.det(gram) > 1e-9 * moments[:, 0] ** (degree + 1)
-    found = np.empty(len(grid), values.dtype)
-    found[is_full] = values[0] + np.linalg.solve(gram[is_full], right[is_full, :, None])[:, 0, 0]
+    resampled = np.empty(len(grid), values.dtype)
+    resampled[is_full] = (
+        values[0] + np.linalg.solve(gram[is_full], right[is_full, :, None])[:, 0, 0]
+    )
     if not is_full.all():
-        found[~is_full] = interpolated(time, values, grid[~is_full])
-    return found
+        resampled[~is_full] = interpolated(time, values, grid[~is_full])
+    return resampled
 
 
 def grid_through(time: Array, anchor: float, period: float) -> tuple[Array, int]:

@@ -105,8 +105,8 @@ def _scan(evidence: Evidence, noise: arma.Arma) -> Fit:
         for delay in {*(grid + allowed[0]).tolist(), *evidence.likely_delays(which)}:
             delays[which] = delay
             if delay in allowed:
-                own = _located(evidence, replace(start, delays=tuple(delays)), 3)
-                best = min(best, own, key=_cost)
+                located = _located(evidence, replace(start, delays=tuple(delays)), 3)
+                best = min(best, located, key=_cost)
     return best
 
 
@@ -121,7 +121,7 @@ def searched(evidence: Evidence) -> Search:
         return Search(Fit(evidence, replace(rough, has_start=evidence.starts[-1])))
     noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + evidence.is_in_time]
     each = (Search(_scan(evidence, noise)) for noise in noises)
-    return min(each, key=lambda one: rank(one.best))
+    return min(each, key=lambda search: rank(search.best))
 
 
 class Search:
@@ -155,37 +155,44 @@ class Search:
     def _consider(self, fit: Fit) -> None:
         least = rank(self.best)
         fit = fit.refined(_STEPS, least + fit.penalty)
-        own, found = fit.structure, rank(fit)
-        key = len(own.poles), own.integrators, own.delays, own.terms
-        if found < self.tried.get(key, (np.inf,))[0]:
-            self.tried[key] = found, own
-        if found < least:
+        tried_structure, cost = fit.structure, rank(fit)
+        key = (
+            len(tried_structure.poles),
+            tried_structure.integrators,
+            tried_structure.delays,
+            tried_structure.terms,
+        )
+        if cost < self.tried.get(key, (np.inf,))[0]:
+            self.tried[key] = cost, tried_structure
+        if cost < least:
             self.best = fit
 
     def rivals(self) -> list[Fit]:
         """Return fits of other structures that the evidence cannot rule out, the best first."""
         best, fits = self.best, list[Fit]()
-        own = best.structure
-        for found, other in sorted(self.tried.values(), key=lambda pair: pair[0]):
-            is_new = (other.order, other.delays, other.terms) != (own.order, own.delays, own.terms)
-            if (
-                is_new
-                and found < rank(best) + best.penalty + _POSSIBLE
-                and len(fits) < _MOST_RIVALS
-            ):
-                fit = Fit(self.evidence, replace(other, noise=own.noise)).refined(_STEPS)
+        structure = best.structure
+        for cost, other in sorted(self.tried.values(), key=lambda pair: pair[0]):
+            is_new = (other.order, other.delays, other.terms) != (
+                structure.order,
+                structure.delays,
+                structure.terms,
+            )
+            if is_new and cost < rank(best) + best.penalty + _POSSIBLE and len(fits) < _MOST_RIVALS:
+                fit = Fit(self.evidence, replace(other, noise=structure.noise)).refined(_STEPS)
                 spare = best.penalty * max(fit.unknowns - best.unknowns, 0)
                 fits += [fit] * bool(rank(fit) < rank(best) + spare + _POSSIBLE)
         return fits
 
     def _with(self, **changes: Any) -> Iterator[Fit]:
         """Return the best fit so far with some changes, if they are allowed."""
-        own = replace(self.best.structure, **changes)
-        own = replace(own, terms=min(own.terms, own.order + 1))
-        is_allowed = own.order == self.order if self.order else 1 <= own.order <= MOST_FOUND
-        is_allowed &= 0 <= own.integrators <= _MOST_INTEGRATORS and own.terms > 0
-        if is_allowed and all(delay in self.evidence.delays for delay in own.delays):
-            yield Fit(self.evidence, own)
+        structure = replace(self.best.structure, **changes)
+        structure = replace(structure, terms=min(structure.terms, structure.order + 1))
+        is_allowed = (
+            structure.order == self.order if self.order else 1 <= structure.order <= MOST_FOUND
+        )
+        is_allowed &= 0 <= structure.integrators <= _MOST_INTEGRATORS and structure.terms > 0
+        if is_allowed and all(delay in self.evidence.delays for delay in structure.delays):
+            yield Fit(self.evidence, structure)
 
     def _afresh(self, structure: Structure, order: int) -> Structure:
         integrators = min(structure.integrators, order)
@@ -204,7 +211,8 @@ class Search:
             yield from self._with(has_start=has_start)
 
     def _groups(self) -> list[Array]:
-        """Return the groups of poles that can be taken out, each one real pole or a conjugate pair."""
+        """Return the groups of poles that can be taken out, each one real pole or a conjugate
+        pair."""
         poles = self.best.structure.poles
         groups = np.eye(len(poles), dtype=bool)
         if self.evidence.is_real:
@@ -214,8 +222,8 @@ class Search:
         return list(groups)
 
     def _integrators(self) -> Iterator[Fit]:
-        own = self.best.structure
-        poles, count = own.poles, own.integrators
+        structure = self.best.structure
+        poles, count = structure.poles, structure.integrators
         nearest = sorted(self._groups(), key=lambda group: np.abs(1 - poles[group][0]))[:1]
         for group in nearest:
             if (gap := np.abs(1 - poles[group][0])) < _SLOW:
@@ -223,8 +231,8 @@ class Search:
                 for has_start in self.evidence.starts:
                     yield from self._with(has_start=has_start, **more)
                 if group.sum() > 1:
-                    left = np.append(poles[~group], 1 - gap)
-                    yield from self._with(poles=left, integrators=count + 1)
+                    other_poles = np.append(poles[~group], 1 - gap)
+                    yield from self._with(poles=other_poles, integrators=count + 1)
         leak = 1 - 1 / len(self.evidence.output)
         yield from self._with(poles=np.append(poles, leak), integrators=count - 1)
 
@@ -242,10 +250,10 @@ class Search:
                     if stride == 1 and moved.all():
                         yield from self._with(delays=delays, terms=before.structure.terms - sign)
                     stride = stride // 2 if self.best is before else 2 * stride
-        own, zeros = self.best.structure, self.best.model.zeros
-        if own.terms > 2 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
+        structure, zeros = self.best.structure, self.best.model.zeros
+        if structure.terms > 2 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
             lags = np.where(np.abs(1 - zeros) > _SLOW, zeros / (zeros - 1 + 1e-300), 0).sum(axis=1)
-            delays = np.maximum(own.delays + lags.real.round(), self.evidence.delays[0])
+            delays = np.maximum(structure.delays + lags.real.round(), self.evidence.delays[0])
             yield from self._with(delays=tuple(delays.astype(int).tolist()), terms=1)
         for step in (1, -1):
             while True:
@@ -260,7 +268,7 @@ class Search:
         from scipy.ndimage import uniform_filter1d  # which takes a while to import
 
         while self.evidence.is_driven:
-            before, own = self.best, self.best.structure
+            before, structure = self.best, self.best.structure
             errors, inputs = np.fft.fft(before.errors), np.fft.fft(before.columns[0])
             width = max(len(errors) // _BANDS, _FEWEST_BINS)
             shared, power = (
@@ -273,38 +281,42 @@ class Search:
             pole = np.exp(2 * np.pi * (1j * turns - width / len(errors) / 2))
             added = np.unique([pole, pole.conjugate()]) if self.evidence.is_real else [pole]
             yield from self._with(
-                poles=np.append(own.poles, added), terms=own.order + len(added) + 1
+                poles=np.append(structure.poles, added), terms=structure.order + len(added) + 1
             )
             if self.best is before:
                 return
 
     def _more(self) -> Iterator[Fit]:
-        own, rows, before = self.best.structure, len(self.evidence.output), self.best
-        earlier = tuple(max(delay - 1, self.evidence.delays[0]) for delay in own.delays)
-        yield from self._with(poles=np.append(own.poles, 0.5), delays=earlier)
+        structure, rows, before = self.best.structure, len(self.evidence.output), self.best
+        earlier = tuple(max(delay - 1, self.evidence.delays[0]) for delay in structure.delays)
+        yield from self._with(poles=np.append(structure.poles, 0.5), delays=earlier)
         for extra in [0] if self.order else (1, 2, 4):
-            if own.order + extra > (self.order or MOST_FOUND) or (
+            if structure.order + extra > (self.order or MOST_FOUND) or (
                 extra > 2 and self.best is not before
             ):
                 break
-            poles = np.append(own.poles, _spread(extra, rows))
-            grown = replace(own, poles=poles, delays=earlier, terms=own.order + extra + 1)
+            poles = np.append(structure.poles, _spread(extra, rows))
+            grown = replace(
+                structure, poles=poles, delays=earlier, terms=structure.order + extra + 1
+            )
             yield _located(self.evidence, grown)
             if extra % 2 == 0:
                 yield _located(self.evidence, self._afresh(grown, grown.order))
 
     def _fewer(self) -> Iterator[Fit]:
         while True:
-            before, own, fits = self.best, self.best.structure, list[Fit]()
+            before, structure, fits = self.best, self.best.structure, list[Fit]()
             for group in self._groups():
-                poles, count = own.poles[~group], int(group.sum())
-                fits += self._with(poles=poles, terms=max(own.terms - count, 1))
+                poles, count = structure.poles[~group], int(group.sum())
+                fits += self._with(poles=poles, terms=max(structure.terms - count, 1))
                 if count > 1:
-                    merged = np.append(poles, own.poles[group][0].real)
-                    fits += self._with(poles=merged, terms=max(own.terms - 1, 1))
-                lag = round(float(np.sum(own.poles[group] / (1 - own.poles[group])).real))
+                    merged = np.append(poles, structure.poles[group][0].real)
+                    fits += self._with(poles=merged, terms=max(structure.terms - 1, 1))
+                lag = round(
+                    float(np.sum(structure.poles[group] / (1 - structure.poles[group])).real)
+                )
                 if lag > 0:
-                    fits += self._with(poles=poles, delays=tuple(d + lag for d in own.delays))
+                    fits += self._with(poles=poles, delays=tuple(d + lag for d in structure.delays))
             yield from sorted(fits, key=_cost)[:3]
             if self.best is before:
                 return

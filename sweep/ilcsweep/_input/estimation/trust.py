@@ -55,7 +55,7 @@ def _gathered(fit: Fit, x: Array) -> Array:
         return x
     kind = "linear" if fit.structure.integrators > 1 else "constant"
     stretches = np.array_split(x, max(x.shape[-1] // STRETCH, 1), axis=-1)
-    return x - np.concatenate([detrend(one, type=kind) for one in stretches], axis=-1)
+    return x - np.concatenate([detrend(stretch, type=kind) for stretch in stretches], axis=-1)
 
 
 class Misfit(NamedTuple):
@@ -203,8 +203,8 @@ def white_draws(size: int, is_real: bool, seed: int) -> Iterator[Array]:
 def plausible(estimates: list[Estimate], count: int, seed: int) -> list[Model]:
     """Draw plausible models from each of the estimates in turn, a pair at a time."""
     draws = [
-        white_draws(one.factor.shape[1], not np.iscomplexobj(one.factor), seed + k)
-        for k, one in enumerate(estimates)
+        white_draws(estimate.factor.shape[1], not np.iscomplexobj(estimate.factor), seed + k)
+        for k, estimate in enumerate(estimates)
     ]
     turns = (k // 2 % len(estimates) for k in range(count))
     return [estimates[turn].drawn(next(draws[turn])) for turn in turns]

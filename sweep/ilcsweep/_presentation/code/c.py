@@ -175,7 +175,10 @@ def _body(update: Update) -> list[str]:
             lines.append(f"    /* {step.comment} */")
         x, *others = step.arguments
         assert isinstance(x, Operand)
-        rest = (f"ILC_{one}" if isinstance(one, str) else spelt(one, "0") for one in others)
+        rest = (
+            f"ILC_{argument}" if isinstance(argument, str) else spelt(argument, "0")
+            for argument in others
+        )
         arguments = ", ".join([step.result.name, x.name, str(x.channels), *rest])
         lines.append(f"    ilc_{step.helper}({arguments});")
     last = recipe.steps[-1].result.name
@@ -192,20 +195,20 @@ def write(update: Update, name: str) -> str:
     The names start with the file's, so that several laws can be included together.
     """
     name = re.sub(r"^(?![A-Za-z])", "law_", re.sub(r"\W", "_", name, flags=re.ASCII))
-    own = f"{name}_law" if name.lower() == "ilc" else name  # which would take the short names
-    renamed = {"ilc_update": f"{name}_update", "ilc_": f"{own}_", "ILC_": f"{own.upper()}_"}
+    prefix = f"{name}_law" if name.lower() == "ilc" else name  # which would take the short names
+    renamed = {"ilc_update": f"{name}_update", "ilc_": f"{prefix}_", "ILC_": f"{prefix.upper()}_"}
     body = re.sub(
         rf"\b({'|'.join(renamed)})", lambda old: renamed[old[1]], "\n".join(_body(update))
     )
     # Two laws in files of one name must clash, rather than have the second skipped.
-    guard = f"{own.upper()}_H_{zlib.crc32(body.encode()):08X}"
+    guard = f"{prefix.upper()}_H_{zlib.crc32(body.encode()):08X}"
     about = update.about + [line.format(function=f"{name}_update") for line in _USAGE]
     lines = ["/*", *(f" * {line}".rstrip() for line in about), " */"]
     lines += [f"#ifndef {guard}", f"#define {guard}", "", body, ""]
     lines += ["/* Short names, for the first law that is included. */"]
     lines += ["#ifndef ILC_UPDATE_H", "#define ILC_UPDATE_H"]
-    lines += [f"#define ILC_{key} {own.upper()}_{key}" for key in update.constants()]
-    lines += [f"typedef {own}_number ilc_number;"]
+    lines += [f"#define ILC_{key} {prefix.upper()}_{key}" for key in update.constants()]
+    lines += [f"typedef {prefix}_number ilc_number;"]
     lines += [
         f"static inline void update(ilc_number *u, const ilc_number *e) {{ {name}_update(u, e); }}"
     ]

@@ -66,7 +66,9 @@ def _about(
 def _update(sweep: Sweep) -> Update:
     points, loop, first = aligned_points(sweep), sweep.loop, np.zeros(1, int)
     at = GridPoints.mesh(sweep.axes, sweep.axes)
-    dt, limit = (float(at.column(one)[0]) if one else None for one in (loop.dt, input_limit(sweep)))
+    dt, limit = (
+        float(at.column(number)[0]) if number else None for number in (loop.dt, input_limit(sweep))
+    )
     shift, padding = int(points.shift[0]), int(points.padding[0])
     samples = (loop.samples or 0) + 2 * padding
     gain = at.table(loop.law_gains).prod(axis=1)

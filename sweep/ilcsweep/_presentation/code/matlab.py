@@ -105,7 +105,7 @@ def write(update: Update, name: str) -> str:
     for step in recipe.steps:
         if step.comment:
             lines.append(f"% {step.comment}")
-        arguments = ", ".join(spelt(one, "[]") for one in step.arguments)
+        arguments = ", ".join(spelt(argument, "[]") for argument in step.arguments)
         lines.append(f"{step.result.name} = ilc_{step.helper}({arguments});")
     lines += [f"u = reshape({recipe.steps[-1].result.name}, shape);", "end"]
     lines += [_HELPERS[helper].format(**update.constants()) for helper in recipe.helpers()]

@@ -95,7 +95,7 @@ def write(update: Update, name: str) -> str:
     for step in recipe.steps:
         if step.comment:
             lines.append(f"    # {step.comment}")
-        arguments = ", ".join(spelt(one, "None") for one in step.arguments)
+        arguments = ", ".join(spelt(argument, "None") for argument in step.arguments)
         lines.append(f"    {step.result.name} = _{step.helper}({arguments})")
     lines += [f"    return {recipe.steps[-1].result.name}.reshape(shape)", ""]
     lines += [_HELPERS[helper] for helper in recipe.helpers()]

@@ -69,7 +69,7 @@ class _Worker:
 def _rounded(value: float, step: float) -> float:
     """Round a value to the fewest digits that stay within its cell."""
     choices = (float(f"{value:.{digits}g}") for digits in range(1, 17))
-    return next((one for one in choices if abs(one - value) <= step / 2), value)
+    return next((choice for choice in choices if abs(choice - value) <= step / 2), value)
 
 
 def _report(point: Examined, sweep_name: str, worst_over: Collection[str]) -> str:
@@ -195,8 +195,8 @@ class Explorer:
         self.ranges: list[Any] = [self.picture.figure.x_range, self.picture.figure.y_range][
             : len(drawn)
         ]
-        for own, end in itertools.product(self.ranges, ("start", "end")):
-            own.on_change(end, self._move)
+        for extent, end in itertools.product(self.ranges, ("start", "end")):
+            extent.on_change(end, self._move)
         self.picture.figure.on_event(events.Tap, self._click)
         self.holder.children = [self.picture.figure, self.picture.legend]
         self.window = [(side.values[0], side.values[-1]) for side in self.picture.sides]
@@ -208,8 +208,8 @@ class Explorer:
             for dim in self.held
             if self.layout.sizes[dim] > 1
         ]
-        for one in sliders:
-            one.on_change("value", functools.partial(self._slide, one.name))
+        for control in sliders:
+            control.on_change("value", functools.partial(self._slide, control.name))
         self.sliders.children = sliders
         remarks = slices.worst_case_over(self.worst_over) + canvas.unjudged(self.layout, name)
         remark = "\n" + ", ".join(remarks)
@@ -249,7 +249,9 @@ class Explorer:
 
     def _zoom(self) -> None:
         self.is_moving, pairs = False, zip(self.picture.sides, self.ranges, strict=True)
-        self.window = [(side.value_at(own.start), side.value_at(own.end)) for side, own in pairs]
+        self.window = [
+            (side.value_at(extent.start), side.value_at(extent.end)) for side, extent in pairs
+        ]
         self._redraw()
 
     def _follow(self) -> None:

@@ -110,8 +110,8 @@ def _colours(
 def _legend(patches: Mapping[str, str], lines: Mapping[str, str]) -> str:
     entries = (
         f'<span style="color:{colour}">{mark}</span> {html.escape(label)}'
-        for mark, own in (("&#9632;", patches), ("&#9473;&#9473;", lines))
-        for label, colour in own.items()
+        for mark, entries in (("&#9632;", patches), ("&#9473;&#9473;", lines))
+        for label, colour in entries.items()
     )
     return " &nbsp; ".join(entries)
 
@@ -222,7 +222,7 @@ class Picture:
         marked = canvas.unsafe(data, self.name, [side.name for side in self.sides[::-1]])
         if marked is None:
             return {key: [] for key in _SIDES}, ""
-        edges = [side.edges(own) for side, own in zip(self.sides, values, strict=True)]
+        edges = [side.edges(along) for side, along in zip(self.sides, values, strict=True)]
         x, y, (row, first, stop) = edges[0], [*edges, np.array([0, 1])][1], marked[1].T
         entry = f' &nbsp; <span style="color:{scales.RED}">///</span> {html.escape(marked[0])}'
         return dict(zip(_SIDES, (x[first], x[stop], y[row], y[row + 1]), strict=True)), entry
@@ -233,7 +233,7 @@ class Picture:
         `data` has no dimensions but the sides, along which it is sorted and evenly placed.
         """
         values = [data[side.name].values.astype(float) for side in self.sides]
-        places = [side.places(own) for side, own in zip(self.sides, values, strict=True)]
+        places = [side.places(along) for side, along in zip(self.sides, values, strict=True)]
         unsafe, its_entry = self._not_safe(data, values)
         if len(self.sides) == 1:
             shown = np.ma.filled(canvas.cells(data, self.name, [self.sides[0].name])[0], np.nan)
@@ -246,7 +246,7 @@ class Picture:
         dims = [side.name for side in self.sides[::-1]]
         image, entries = _colours(data, self.name, dims, scale)
         (left, right), (bottom, top) = (
-            side.ends(own) for side, own in zip(self.sides, values, strict=True)
+            side.ends(along) for side, along in zip(self.sides, values, strict=True)
         )
         cells = {
             "image": image, "x": left, "y": bottom, "dw": right - left, "dh": top - bottom,

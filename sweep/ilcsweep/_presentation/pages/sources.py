@@ -60,14 +60,14 @@ class View:
     worst_over: list[str]
 
 
-def _within(values: Array, window: tuple[float, float], most: float) -> Array:
+def _within(values: Array, window: tuple[float, float], max_count: float) -> Array:
     """Return the indices of evenly thinned, rising values that cover a window."""
     rising, order = np.unique(values, return_index=True)
     start = min(
         max(int(np.searchsorted(rising, window[0], "right")) - 1, 0), max(len(rising) - 2, 0)
     )
     stop = max(int(np.searchsorted(rising, window[1])) + 1, start + 2)
-    return order[start : stop : math.ceil((stop - start) / most)]
+    return order[start : stop : math.ceil((stop - start) / max_count)]
 
 
 class Source(ABC):
@@ -99,11 +99,12 @@ class Source(ABC):
             return None
         at = {dim: maps[dim].item(k) for dim, k in view.at.items() if dim in self.axes}
         with warnings.catch_warnings(action="ignore"):
-            found = tuning.tune(maps, view.worst_over or ["none"], at, tuning.Requirements())
-        return found["parameters"] if found["monotonic"] else None
+            best = tuning.tune(maps, view.worst_over or ["none"], at, tuning.Requirements())
+        return best["parameters"] if best["monotonic"] else None
 
     def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
-        """Return where along the axes of `worst_over` the variable is worst, at a point of the map."""
+        """Return where along the axes of `worst_over` the variable is worst, at a point of the
+        map."""
         if not view.worst_over:
             return {}
         each = self._along(replace(view, worst_over=[]), view.worst_over, point)[view.variable]
@@ -126,9 +127,12 @@ class StoreSource(Source):
     def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
         fixed = self.layout.isel({dim: k for dim, k in view.at.items() if dim in self.axes})
         shape = None
-        for most in (_FINEST,) if finest_only else (_FIRST_READ, _FINEST):
+        for max_count in (_FINEST,) if finest_only else (_FIRST_READ, _FINEST):
             pairs = zip(view.sides, view.window, strict=True)
-            picks = {side.name: _within(fixed[side.name].values, own, most) for side, own in pairs}
+            picks = {
+                side.name: _within(fixed[side.name].values, window, max_count)
+                for side, window in pairs
+            }
             if shape == (shape := tuple(map(len, picks.values()))):
                 return
             data = fixed.isel(picks)
@@ -138,7 +142,9 @@ class StoreSource(Source):
                 yield from gather(
                     data,
                     piece,
-                    least_boxes=1 if data["status"].size < most**2 / 4 else most // _FIRST_READ,
+                    least_boxes=1
+                    if data["status"].size < max_count**2 / 4
+                    else max_count // _FIRST_READ,
                 )
             yield piece.result()
 
@@ -241,7 +247,7 @@ class SweepSource(Source):
         return line.squeeze(list(sides))
 
     def _maps(self) -> xr.Dataset | None:
-        analyses = {key: one.only("sigma") for key, one in self.sweep.analyses.items()}
+        analyses = {key: analysis.only("sigma") for key, analysis in self.sweep.analyses.items()}
         sweep = replace(self.sweep, analyses=analyses)
         tiling = plan.tile_sweep(sweep, "cpu")
         is_quick = len(tiling) * plan.rough_seconds(sweep, tiling) < _TUNING_SECONDS

@@ -50,8 +50,8 @@ def _tab(shown: figures.Shown) -> models.TabPanel:
         given["shown"] = {key: getattr(picture, key) for key in keys}
         given["legends"] = [frame["legend"] for frame in frames]
         show = models.CustomJS(args=given, code=_SHOW)
-        for one in sliders:
-            one.js_on_change("value", show)
+        for control in sliders:
+            control.js_on_change("value", show)
     if best is not None:
         title += f"\nbest setting (the star): {listed(best)}"
     controls = [layouts.row(*sliders)] if sliders else []
@@ -67,10 +67,10 @@ def save_page(maps: xr.Dataset, request: figures.Request, path: str) -> None:
     shown = [first := figures.read(maps, request, _MOST_FRAMES, _MOST_CELLS)]
     others = [name for name in _OTHERS if name in maps and name != first.name]
     for name in others:
-        own = replace(request, variable=name, mark_best=False)
+        its_request = replace(request, variable=name, mark_best=False)
         with contextlib.suppress(SweepError):  # it has too many further dimensions
-            found = figures.read(maps, own, _MOST_FRAMES, _MOST_CELLS // len(others))
-            shown.append(found._replace(best=first.best))
+            its_data = figures.read(maps, its_request, _MOST_FRAMES, _MOST_CELLS // len(others))
+            shown.append(its_data._replace(best=first.best))
     page = models.Tabs(tabs=[*map(_tab, shown)], sizing_mode="stretch_both", name="variables")
     with output_file(path, [".html"]) as draft:
         draft.write_text(file_html(page, INLINE, f"ilcsweep: {first.name}"), "utf-8")

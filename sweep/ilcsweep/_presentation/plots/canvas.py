@@ -43,7 +43,8 @@ def grid(data: xr.Dataset, name: str, like: xr.DataArray) -> Array:
 def cells(
     data: xr.Dataset, name: str, dims: list[Any]
 ) -> tuple[Array, list[tuple[str, str, Array]]]:
-    """Return the ordinary values, masked elsewhere, and the special cells; laid out along `dims`."""
+    """Return the ordinary values, masked elsewhere, and the special cells; laid out along
+    `dims`."""
     like = data[name].transpose(*dims)
     values, status = like.values.astype(float), grid(data, "status", like)
     start = grid(data, "start", like) if name == "stop" and "start" in data else None

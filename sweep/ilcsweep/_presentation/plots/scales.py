@@ -132,12 +132,12 @@ def scale_for(name: str, values: Array) -> Scale:
         cmap = "RdBu" if described(name).higher_is_better else "RdBu_r"
     elif name in LOGARITHMIC:
         positive = values[values > 0] if (values > 0).any() else np.ones(1)
-        least, most = float(positive.min()), float(positive.max())
+        least, greatest = float(positive.min()), float(positive.max())
         if name in _TRACKED:  # the least error matters, and how far the others diverge does not
-            usual = max(float(np.percentile(positive, 75)), min(most, 10 * least))
-            most = min(usual, least * 10.0**_DECADES)
-        least = min(max(least, most / 10.0**_DECADES), most / 2)
-        norm, cmap = colors.LogNorm(least, most), _PALE_TO_BLUE
+            usual = max(float(np.percentile(positive, 75)), min(greatest, 10 * least))
+            greatest = min(usual, least * 10.0**_DECADES)
+        least = min(max(least, greatest / 10.0**_DECADES), greatest / 2)
+        norm, cmap = colors.LogNorm(least, greatest), _PALE_TO_BLUE
     elif name == "log_max":
         norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
     else:
@@ -164,10 +164,10 @@ def _round_ticks(name: str, spots: Array) -> list[float]:
     for spot, below, above in zip(spots, np.append(0, gaps), np.append(gaps, 0), strict=True):
         near = _roundest(spot - _ROOM * below, spot + _ROOM * above, spot)
         ticks.add(0.0 if abs(spot) < least and name not in LOGARITHMIC else near)
-    found = sorted({float(round(tick)) for tick in ticks} - {0.0} if name in COUNTS else ticks)
+    ordered = sorted({float(round(tick)) for tick in ticks} - {0.0} if name in COUNTS else ticks)
     # An end has room on one side only, and is better left bare than given many digits.
-    odd_ends = {tick for tick in (found[0], found[-1]) if tick != float(f"{tick:.1g}")}
-    return [tick for tick in found if tick not in odd_ends or len(found) < _ENOUGH_TICKS]
+    odd_ends = {tick for tick in (ordered[0], ordered[-1]) if tick != float(f"{tick:.1g}")}
+    return [tick for tick in ordered if tick not in odd_ends or len(ordered) < _ENOUGH_TICKS]
 
 
 def _roundest(low: float, high: float, near: float) -> float:
@@ -178,8 +178,8 @@ def _roundest(low: float, high: float, near: float) -> float:
     )
     fewest = ([float(f"{near:.{digits}g}")] for digits in range(1, 8))
     for choices in (*(factor * powers for factor in (1, 5, 2, 3)), *fewest):
-        if inside := [one for one in choices if low <= one <= high]:
-            return float(f"{min(inside, key=lambda one: abs(one - near)):.8g}")
+        if inside := [choice for choice in choices if low <= choice <= high]:
+            return float(f"{min(inside, key=lambda choice: abs(choice - near)):.8g}")
     return near
 
 

@@ -102,11 +102,11 @@ class Slice:
             by_peak, by_margin, is_stuck = map(fields.pop, ("by_peak", "by_margin", "is_stuck"))
             fields["z_boundary"] = by_margin if is_stuck[1].any() else by_peak
         used = {dim for dims, _ in fields.values() for dim in dims}
-        found = xr.Dataset(
+        gathered = xr.Dataset(
             fields, {k: v.variable for k, v in self.coordinates.items() if k in used}
         )
-        found[self.name].attrs = self.attributes
-        return found
+        gathered[self.name].attrs = self.attributes
+        return gathered
 
 
 def gather(data: xr.Dataset, piece: Slice, least_boxes: int = 1) -> Iterator[None]:

@@ -49,11 +49,14 @@ def _error(point: Examined) -> str:
     if "error_final" not in values:
         return "The error that is left is not known. [tracking] gives it."
     unit, trials = point.sweep.variables["error_final"].unit, len(values["error_history"]) - 1
-    left, noise = values.get("error_expected", values["error_final"]), ""
+    final_error, noise = values.get("error_expected", values["error_final"]), ""
     if _lacks_noise_estimate(point):
-        left, noise = values["error_final"], " That leaves out the noise, which is not estimated."
+        final_error, noise = (
+            values["error_final"],
+            " That leaves out the noise, which is not estimated.",
+        )
     return (
-        f"It leaves an rms error of {with_unit(left, unit, 3)} after {trials:,} trials, from "
+        f"It leaves an rms error of {with_unit(final_error, unit, 3)} after {trials:,} trials, from "
         f"{with_unit(values['error_start'], unit, 3)}.{noise}"
     )
 

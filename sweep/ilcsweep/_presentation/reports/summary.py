@@ -83,10 +83,10 @@ def _examples(
     location: Location, header: Header, done: list[int], flags: dict[str, int]
 ) -> dict[str, list[dict[str, float]]]:
     """Return the first few points with each flag, from the first tiles that have any."""
-    found: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
+    examples: dict[str, list[dict[str, float]]] = {name: [] for name in flags}
     arrays = {name: read_array(location, header, name) for name in (*header.axes, "status")}
     for index in done[:2000]:
-        wanted = [name for name in flags if len(found[name]) < min(flags[name], _PLACES)]
+        wanted = [name for name in flags if len(examples[name]) < min(flags[name], _PLACES)]
         if not wanted:
             break
         box = header.tiling.box(index)
@@ -94,16 +94,16 @@ def _examples(
             status = np.asarray(arrays["status"][box])
             for name in wanted:
                 flagged = np.argwhere((status > 0) & (status & Status[name] > 0))
-                for at in flagged[: _PLACES - len(found[name])]:
+                for at in flagged[: _PLACES - len(examples[name])]:
                     places = zip(header.axes, box, at, strict=True)
-                    found[name].append(
+                    examples[name].append(
                         {k: float(arrays[k][part.start + i]) for k, part, i in places}
                     )
         except (ValueError, RuntimeError) as error:  # the rest of the report does not need them
             message = f"{location} has a damaged chunk. Run `ilcsweep info --verify` on it."
             warnings.warn(str(error) if isinstance(error, SweepError) else message, SweepWarning, 4)
             break
-    return found
+    return examples
 
 
 def _flagged(facts: dict[str, Any]) -> list[str]:

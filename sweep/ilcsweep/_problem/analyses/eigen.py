@@ -119,7 +119,7 @@ class Eigen(Analysis):
         by_lanczos = Cost(0, n * product.point_seconds, fixed_bytes=2 * product.fixed_bytes)
         methods = [by_recursion if states <= MOST_STATES else by_lanczos]
         methods += [by_doubling] if states <= ByDoubling.MOST_STATES else []
-        return cost + min(methods, key=lambda one: one.seconds(1, self._gains))
+        return cost + min(methods, key=lambda method: method.seconds(1, self._gains))
 
     def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
         """Estimate the cost of rho, from figures fitted to timings.
@@ -141,16 +141,16 @@ class Eigen(Analysis):
         for shapes, batch in points.batches:
             backend = outcome.backend_for("sigma")
             if options.method == "dense":
-                found = dense_sigma(batch, backend)
+                norms = dense_sigma(batch, backend)
             else:
-                found = sigma(batch, backend, options.tolerance)
-            outcome.put("sigma", shapes, found.values)
-            outcome.doubts.append((Status.sigma_doubtful, shapes, found.doubt))
-            misrealised = _doubt_from_realisation(points.realisation_error[shapes], found.values)
+                norms = sigma(batch, backend, options.tolerance)
+            outcome.put("sigma", shapes, norms.values)
+            outcome.doubts.append((Status.sigma_doubtful, shapes, norms.doubt))
+            misrealised = _doubt_from_realisation(points.realisation_error[shapes], norms.values)
             outcome.doubts.append((Status.sigma_doubtful, shapes, misrealised))
             if not options.radius:
                 continue
-            monotonic = assess.passes(found.values)
+            monotonic = assess.passes(norms.values)
             rho = radius(
                 batch, None if options.radius is True else ~monotonic, outcome.backend_for("rho")
             )
@@ -159,7 +159,7 @@ class Eigen(Analysis):
                 inexact = undecided | ~rho.is_accurate()
             converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
             outcome.put("rho", shapes, rho.estimate)
-            outcome.put("region", shapes, assess.region(found.values, converges))
+            outcome.put("region", shapes, assess.region(norms.values, converges))
             outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
             misrealised = _doubt_from_realisation(points.realisation_error[shapes], rho.estimate**2)
             misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)

@@ -57,23 +57,25 @@ class PeakFrequencies(Analysis):
     def compute(self, points: Points, outcome: Outcome) -> None:
         spectra, measured = points.spectra, points.loop.theta
         if measured is None:
-            found = peaks.analyse(spectra, peaks.Request(locate=True), Backend())
-            assert found.theta is not None
-            theta = found.theta
+            results = peaks.analyse(spectra, peaks.Request(locate=True), Backend())
+            assert results.theta is not None
+            theta = results.theta
             beside = theta[-1, ..., None] + np.array([-_STEP, _STEP])
         else:
-            found = peaks.analyse(spectra, peaks.Request(measured, False, True), Backend())
-            assert found.response is not None
-            index = found.response.argmax(axis=-1)
+            results = peaks.analyse(spectra, peaks.Request(measured, False, True), Backend())
+            assert results.response is not None
+            index = results.response.argmax(axis=-1)
             theta = measured[index]
             beside = measured[
                 np.clip(index[-1, ..., None] + np.array([-1, 1]), 0, len(measured) - 1)
             ]
         speed = np.full(spectra.gains.shape, np.nan)
         outcome.values |= {
-            "exact_peak": _by_point(found.peak),
+            "exact_peak": _by_point(results.peak),
             "peak_theta": _by_point(theta),
-            "exact_margin": peaks.gain_margin(found.passing, spectra.gains, found.peak.max(axis=0)),
+            "exact_margin": peaks.gain_margin(
+                results.passing, spectra.gains, results.peak.max(axis=0)
+            ),
             "first_power": spectra.first[:, None] + np.zeros(spectra.gains.shape, np.int32),
             "wave_speed": _group_velocity(spectra, beside) if spectra.has_one_channel else speed,
         }

@@ -109,17 +109,17 @@ def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) ->
     counted = counted if suspects[1].any() else range(0)
     probe = functools.cache(functools.partial(_probe, points, shapes, tried[:, 0], counted))
     samples, law = int(points.samples[shapes[0]]), loop.law
-    most = max(_MOST_TRIALS * samples, _MOST_ANYWAY)
+    max_padding = max(_MOST_TRIALS * samples, _MOST_ANYWAY)
     is_dense = isinstance(law, OptimalLaw) and law.is_dense
     longest = OptimalLaw.MOST_DENSE_ROWS // loop.inputs if is_dense else np.inf
     ladder = [k for k in _PADDINGS if present < k and samples + 2 * k <= longest]
     needed, limit = np.zeros(len(shapes), int), probe(present)
     for padding, more in zip(ladder, ladder[_FOURFOLD:], strict=False):
-        if needed.all() or padding > most:
+        if needed.all() or padding > max_padding:
             break
         limit = probe(more)
         needed[(needed == 0) & probe(padding).is_like(limit)] = padding
-    now, best = (_mean_square(one.noise)[:, None] for one in (probe(present), limit))
+    now, best = (_mean_square(images.noise)[:, None] for images in (probe(present), limit))
     share = (gains / np.where(tried == 0, 1, tried)) ** 2
     is_cured = ((needed > 0) & ~probe(present).is_like(limit))[:, None]
     by_sigma = suspects[0] & is_cured
@@ -150,8 +150,8 @@ class PaddingDiagnostic(Analysis):
             if len(shapes := group[suspects[:, group].any(axis=(0, 2))]):
                 counted = self.counted(int(points.samples[shapes[0]]))
                 with np.errstate(all="ignore"):
-                    found = _of_group(points, shapes, suspects[:, shapes], counted)
-                for name, values in zip(self.variables, found, strict=True):
+                    results = _of_group(points, shapes, suspects[:, shapes], counted)
+                for name, values in zip(self.variables, results, strict=True):
                     outcome.values[name][shapes] = values
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:

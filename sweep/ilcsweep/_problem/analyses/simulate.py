@@ -126,15 +126,15 @@ class Simulate(Analysis):
                 vector = seed_samples(seed, batch.loops)
                 sums, doubt = trials.run(vector)
                 outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
-                found = {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
-                found["log_first"], found["log_final"], found["log_max"] = sums.logs
+                results = {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
+                results["log_first"], results["log_final"], results["log_max"] = sums.logs
                 if "residual" in self.variables:
                     backend = outcome.backend_for("residual")
-                    found["residual"], doubt = residual(batch, vector, backend, self.keeps_ends)
+                    results["residual"], doubt = residual(batch, vector, backend, self.keeps_ends)
                     outcome.doubts.append((Status.residual_doubtful, shapes, doubt))
-                by_seed.append(found)
+                by_seed.append(results)
             for name in by_seed[0]:
-                outcome.put(name, shapes, np.stack([found[name] for found in by_seed], axis=1))
+                outcome.put(name, shapes, np.stack([of_seed[name] for of_seed in by_seed], axis=1))
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)

@@ -113,7 +113,7 @@ class Tracking(Analysis):
             require(options.limit, axes, "tracking.limit", "above 0", lambda x: ~(x > 0))
         if options.noise:
             require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
-        of_signals = frozenset[str]().union(*(one.names for one in self.signals.values()))
+        of_signals = frozenset[str]().union(*(signal.names for signal in self.signals.values()))
         self.names = of_signals | names_in(options.target, options.limit, options.noise)
         keys = [key for key in _Options.model_fields if key not in (*SIGNALS, "unit", "input_unit")]
         self.settings = {key: getattr(options, key) for key in keys}
@@ -182,12 +182,12 @@ class Tracking(Analysis):
         outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
         for shapes, batch in points.batches:
             task, backend = self.task(points, shapes), outcome.backend_for("tracking")
-            found, doubt = tracking.run(batch.loops, task, options.history, backend)
+            tracked, doubt = tracking.run(batch.loops, task, options.history, backend)
             outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
             results = {
-                "error_start": found.start, "error_final": found.final, "error_max": found.largest,
-                "input_peak": found.input_peak, "settled_at": found.settled_at,
-                "error_history": found.history, "error_by_output": found.by_output,
+                "error_start": tracked.start, "error_final": tracked.final, "error_max": tracked.largest,
+                "input_peak": tracked.input_peak, "settled_at": tracked.settled_at,
+                "error_history": tracked.history, "error_by_output": tracked.by_output,
             }  # fmt: skip
             if is_bounded is not None:
                 bounded, gain = (
@@ -202,8 +202,8 @@ class Tracking(Analysis):
         if options.noise:
             at, rows = points.distinct(options.noise.names)
             noise = at.column(options.noise)[rows]
-            left = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
-            outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], left)
+            from_noise = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
+            outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], from_noise)
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         return count_each(settled=values["settled_at"] > 0)

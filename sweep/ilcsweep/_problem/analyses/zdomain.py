@@ -126,22 +126,22 @@ class ZDomain(Analysis):
         request = peaks.Request(
             self.theta, self.exact, options.response, False, (*options.parseval,)
         )
-        found = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
-        worst = found.peak.max(axis=0)
+        results = peaks.analyse(spectra, request, outcome.backend_for("z_peak"))
+        worst = results.peak.max(axis=0)
         outcome.values |= {
-            "z_peak": np.moveaxis(found.peak, 0, 2),
+            "z_peak": np.moveaxis(results.peak, 0, 2),
             "z_monotonic": assess.passes(worst),
-            "gcls": peaks.within(found.at_ends, spectra.gains),
-            "gain_margin": peaks.gain_margin(found.passing, spectra.gains, worst),
+            "gcls": peaks.within(results.at_ends, spectra.gains),
+            "gain_margin": peaks.gain_margin(results.passing, spectra.gains, worst),
         }
-        if found.response is not None:
-            outcome.values["z_response"] = np.moveaxis(found.response, 0, 2)
-        if found.ratio is not None:
-            outcome.values["parseval_ratio"] = np.moveaxis(found.ratio, 0, 2)
+        if results.response is not None:
+            outcome.values["z_response"] = np.moveaxis(results.response, 0, 2)
+        if results.ratio is not None:
+            outcome.values["parseval_ratio"] = np.moveaxis(results.ratio, 0, 2)
             outcome.ran_on["parseval_ratio"] = outcome.ran_on["z_peak"]
         if (spectra.noise > _NOISY).any():
             outcome.doubts.append(
-                (Status.z_peak_doubtful, slice(None), _doubt(spectra, found.peak))
+                (Status.z_peak_doubtful, slice(None), _doubt(spectra, results.peak))
             )
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:

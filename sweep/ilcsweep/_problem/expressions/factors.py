@@ -11,7 +11,8 @@ ONE = constant(1)
 
 
 def _power_of(name: str, expression: Expression) -> float:
-    """Return the whole k for which the expression is name^k times its value at name = 1; else NaN."""
+    """Return the whole k for which the expression is name^k times its value at name = 1; else
+    NaN."""
     stack: list[tuple[float, Expression]] = []
     for step in expression.steps:
         if not isinstance(step, tuple):
@@ -30,8 +31,8 @@ def _power_of(name: str, expression: Expression) -> float:
         elif step[0] == "**" and not right.names and not right.is_complex and right({}) % 1 == 0:
             power = first * float(right({}))
         else:
-            power = 0 if all(own == 0 for own, _ in operands) else math.nan
-        before = (one for _, operand in operands for one in operand.steps)
+            power = 0 if all(operand_power == 0 for operand_power, _ in operands) else math.nan
+        before = (earlier for _, operand in operands for earlier in operand.steps)
         stack.append((power, Expression((*before, step))))
     return stack[0][0]
 
@@ -39,7 +40,9 @@ def _power_of(name: str, expression: Expression) -> float:
 def common_power(name: str, entries: Sequence[Expression]) -> float:
     """Return the power of an axis that all entries but the zeros share; NaN if they differ."""
     powers = {
-        _power_of(name, one) if name in one.names else 0 for one in entries if not one.is_zero
+        _power_of(name, entry) if name in entry.names else 0
+        for entry in entries
+        if not entry.is_zero
     }
     return powers.pop() if len(powers) == 1 else math.nan
 

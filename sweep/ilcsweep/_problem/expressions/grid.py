@@ -83,15 +83,17 @@ def thinned(axes: Values, most_points: int) -> dict[str, Array]:
         longest = max(sizes, key=sizes.__getitem__)
         sizes[longest] -= max(sizes[longest] // 8, 1)
     places = {k: np.linspace(0, len(axes[k]) - 1, size).round() for k, size in sizes.items()}
-    return {name: axes[name][own.astype(int)] for name, own in places.items()}
+    return {name: axes[name][positions.astype(int)] for name, positions in places.items()}
 
 
 def names_in(*expressions: Expression | None) -> frozenset[str]:
-    return frozenset(name for one in expressions if one is not None for name in one.names)
+    return frozenset(
+        name for expression in expressions if expression is not None for name in expression.names
+    )
 
 
 def any_complex(expressions: Iterable[Expression]) -> bool:
-    return any(one.is_complex for one in expressions)
+    return any(expression.is_complex for expression in expressions)
 
 
 def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPoints, Array]:
@@ -120,13 +122,13 @@ def require(
     return values
 
 
-def whole_range(expression: Expression, axes: Values, key: str, least: int, most: int) -> range:
+def whole_range(expression: Expression, axes: Values, key: str, least: int, greatest: int) -> range:
     """Return the range of an expression that must be a whole number all over the sweep."""
 
     def is_bad(values: Array) -> Array:
         is_whole = np.abs(values - np.round(values)) < _WHOLE
-        return ~(is_whole & (values > least - 0.5) & (values < most + 0.5))
+        return ~(is_whole & (values > least - 0.5) & (values < greatest + 0.5))
 
-    need = f"a whole number from {least:,} to the limit of {most:,}"
+    need = f"a whole number from {least:,} to the limit of {greatest:,}"
     values = require(expression, axes, key, need, is_bad)
     return range(round(values.min()), round(values.max()) + 1)

@@ -202,8 +202,8 @@ class _Parser:
         return self.fault(f"which cannot be read at {shown(token)}.{hint}")
 
     def expect(self, token: str) -> None:
-        if (found := self.tokens.pop()) != token:
-            raise self.unexpected(found)
+        if (actual := self.tokens.pop()) != token:
+            raise self.unexpected(actual)
 
     def sum(self, depth: int) -> None:
         self.product(depth)

@@ -128,10 +128,10 @@ def read_axes(table: object, reserved: Collection[str]) -> dict[str, Array]:
     points = math.prod(map(len, given.values()))
     limits.require(points, limits.POINTS, "the number of points on the axes", "Use fewer.")
     return {
-        name: _usable(one.values(f"axes.{name}"), f"axes.{name}")
-        if isinstance(one, _Range)
-        else one
-        for name, one in given.items()
+        name: _usable(entry.values(f"axes.{name}"), f"axes.{name}")
+        if isinstance(entry, _Range)
+        else entry
+        for name, entry in given.items()
     }
 
 
@@ -139,6 +139,6 @@ def declared(table: Mapping[str, Any]) -> dict[str, Axis]:
     """Return what is said of axes that have been read, besides their values."""
     tables = {name: axis if isinstance(axis, Mapping) else {} for name, axis in table.items()}
     return {
-        name: Axis(**{k: own[k] for k in Axis.model_fields if k in own})
-        for name, own in tables.items()
+        name: Axis(**{k: keys[k] for k in Axis.model_fields if k in keys})
+        for name, keys in tables.items()
     }

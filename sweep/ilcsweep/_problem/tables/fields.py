@@ -85,14 +85,14 @@ def real_constant(value: object) -> float:
     return float(number)
 
 
-def whole(least: int, most: int) -> Any:
+def whole(least: int, greatest: int) -> Any:
     """Return a validator of whole numbers in a range. It takes 1e5 as well as 100000."""
 
     def check(value: Any) -> int:
         if not is_number(value, numbers.Real) or value % 1 != 0:
             raise SweepError(f"is {shown(value)}, but must be a whole number.")
-        if value > most:
-            raise SweepError(f"is {shown(value)}, over the limit of {most:,}. Lower it.")
+        if value > greatest:
+            raise SweepError(f"is {shown(value)}, over the limit of {greatest:,}. Lower it.")
         if value < least:
             raise SweepError(f"is {shown(value)}, but must be at least {least:,}.")
         return int(value)
@@ -123,7 +123,7 @@ def _listed(value: Any) -> Any:
 
 def _source(value: object) -> Any:
     if isinstance(value, dict) and all(isinstance(key, float) for key in value) and value:
-        return {key: _source(one) for key, one in value.items()}  # records along an axis
+        return {key: _source(entry) for key, entry in value.items()}  # records along an axis
     if isinstance(value, str | os.PathLike):
         return os.fspath(value)
     try:

@@ -23,7 +23,7 @@ def _nested(value: Any, scope: Scope | None, depth: int, place: str = "") -> Any
                 f"has {len(value):,} entries{place}, but must have 1 to {limits.ORDER}."
             )
         place = place or " at "
-        return [_nested(one, scope, depth - 1, f"{place}[{k}]") for k, one in enumerate(value)]
+        return [_nested(entry, scope, depth - 1, f"{place}[{k}]") for k, entry in enumerate(value)]
     try:
         return parse(value, scope)
     except SweepError as error:

@@ -53,15 +53,15 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
     """
 
     def both(first: str, second: str) -> tuple[Array, Array]:
-        one = answers.get(first, np.zeros(0))
+        answer = answers.get(first, np.zeros(0))
         other = answers.get(second, np.zeros(0))
-        return one[: len(other)], other[: len(one)]
+        return answer[: len(other)], other[: len(answer)]
 
     for pair in _SAME:
-        one, other = both(*pair)
-        unproven = np.isnan(one + other)
-        agree = np.isclose(one, other, rtol=1e-8, atol=0) | unproven
-        if not agree.all() or unproven.sum() > 1 + _MOST_UNPROVEN * len(one):
+        answer, other = both(*pair)
+        unproven = np.isnan(answer + other)
+        agree = np.isclose(answer, other, rtol=1e-8, atol=0) | unproven
+        if not agree.all() or unproven.sum() > 1 + _MOST_UNPROVEN * len(answer):
             raise RunError(f"{pair[0]} and {pair[1]} disagree at N = {n}. Run `ilcsweep doctor`.")
     peak, sigma = both("z-fft", "eigen-banded")
     # N samples of theta can miss a peak by a little; beyond that, passing must mean sigma <= 1.
@@ -70,8 +70,8 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
     return len(peak), int(np.sum((peak > UNITY) & (sigma <= UNITY)))
 
 
-def measure(most: int, limit: float, repeats: int, backend: Backend) -> xr.Dataset:
-    sizes = 2 ** np.arange(4, int(np.log2(most)) + 1)
+def measure(max_samples: int, limit: float, repeats: int, backend: Backend) -> xr.Dataset:
+    sizes = 2 ** np.arange(4, int(np.log2(max_samples)) + 1)
     times = np.full((len(METHODS), len(sizes), repeats), np.nan)
     going, verdicts = list(METHODS), []
     for j, n in enumerate(map(int, sizes)):

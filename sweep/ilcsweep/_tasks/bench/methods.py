@@ -38,8 +38,8 @@ def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
     """Find the z-domain peaks by the sum over N samples at each of N frequencies, half of which
     mirror the others."""
     taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
-    plant, one = FrequencyResponse(_responses(b, n)), FrequencyResponse()
-    spectra = Spectra(plant, one, one, one, taps, first, 3, a[:, None], False)
+    plant, unity = FrequencyResponse(_responses(b, n)), FrequencyResponse()
+    spectra = Spectra(plant, unity, unity, unity, taps, first, 3, a[:, None], False)
     request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
     return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]
 
@@ -60,8 +60,8 @@ def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
 
 
 def _with_a_state(a: Array, b: Array, n: int) -> Batch:
-    one = np.ones((len(a), 1))
-    return _batch(Recursion.of(companion(one, np.hstack([one, -b[:, None]]))), a, n)
+    ones = np.ones((len(a), 1))
+    return _batch(Recursion.of(companion(ones, np.hstack([ones, -b[:, None]]))), a, n)
 
 
 def _proven(prover: Prover) -> Array:

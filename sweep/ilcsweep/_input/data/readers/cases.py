@@ -70,9 +70,11 @@ def _is_number(cell: str) -> bool:
 def _rows(lines: list[str], delimiter: str) -> list[_Row]:
     rows = []
     for number, line in enumerate(lines, 1):
-        label, found, rest = line.partition(delimiter)
-        if found and delimiter != " ":  # in a label such as "unit # 2", the sign starts no comment
-            line = label.replace(" # ", " #") + found + rest
+        label, separator, rest = line.partition(delimiter)
+        if (
+            separator and delimiter != " "
+        ):  # in a label such as "unit # 2", the sign starts no comment
+            line = label.replace(" # ", " #") + separator + rest
         comment = COMMENT.match(line)
         mark = comment[0].strip(' \t"') if comment else ""
         cells = split_line(line.replace(mark, "", 1) if mark else line, delimiter)
@@ -125,10 +127,14 @@ def _data_rows(table: _Table, used: Collection[str], sheet: Sheet) -> list[_Row]
         return first not in wanted
 
     def is_note(row: _Row) -> bool:
-        own = [row.cell(j) for j in wanted]
-        is_word = re.fullmatch(r"[^\W\d_][^0-9]{3,}", own[0]) and not starts_with_label(row)
+        wanted_cells = [row.cell(j) for j in wanted]
+        is_word = re.fullmatch(r"[^\W\d_][^0-9]{3,}", wanted_cells[0]) and not starts_with_label(
+            row
+        )
         is_summary = _SUMMARY.fullmatch(next(filter(None, row.cells)))
-        return bool(is_word or is_summary) or not any(re.search("[0-9]", cell) for cell in own)
+        return bool(is_word or is_summary) or not any(
+            re.search("[0-9]", cell) for cell in wanted_cells
+        )
 
     rows, unclear = [], []
     for row in table.rows:
@@ -189,9 +195,9 @@ def _series(index: int, table: _Table, decimal: str) -> tuple[Series, str]:
     values, faults = np.full(len(cells), np.nan, complex), {}
     for row, amount in enumerate(amounts):
         # Among several units, a bare number has a unit only if the header gives one.
-        own = amount and (amount[1] or (headed if units and is_mixed else unit))
-        if amount and own is not None and in_base_unit(own)[1] == base:
-            values[row] = amount[0] * (in_base_unit(own)[0] / in_base_unit(unit)[0])
+        cell_unit = amount and (amount[1] or (headed if units and is_mixed else unit))
+        if amount and cell_unit is not None and in_base_unit(cell_unit)[1] == base:
+            values[row] = amount[0] * (in_base_unit(cell_unit)[0] / in_base_unit(unit)[0])
         else:
             faults[row] = cells[row]
     heading = f"{name} ({unit})" if unit else name
@@ -204,13 +210,15 @@ def read_cases(
 ) -> Sheet:  # fmt: skip
     """Read the columns that hold numbers, and those whose names are `used` whatever they hold."""
     filled = sum(bool(line.strip(" \t,;")) for line in text.split("\n"))
-    most = 2 * limits.CASES  # which leaves room for comments
-    limits.require(filled, most, f"the number of lines in {name}", "Use fewer cases.")
+    max_lines = 2 * limits.CASES  # which leaves room for comments
+    limits.require(filled, max_lines, f"the number of lines in {name}", "Use fewer cases.")
     lines = plain_lines(text)
-    splits = [_rows(lines, one) for one in delimiter or DELIMITERS]
+    splits = [_rows(lines, candidate) for candidate in delimiter or DELIMITERS]
     choices = [choice for rows in splits for choice in _readings(rows, reading, used)]
     if not any(score[0] for score, _ in choices):
-        turned = [one for rows in splits for one in _readings(_transposed(rows), reading, used)]
+        turned = [
+            layout for rows in splits for layout in _readings(_transposed(rows), reading, used)
+        ]
         if any(score[0] for score, _ in turned):
             choices, unit = turned, "position"
     if not choices:
@@ -228,10 +236,10 @@ def read_cases(
                 f"{name}, {unit} {row.number} has {shown(stray[0])} under no name. Name its "
                 "column; or if it is part of a number with a comma in it, put that in quotes."
             )
-    wanted = [j for j, one in enumerate(names) if one in used]
+    wanted = [j for j, heading in enumerate(names) if heading in used]
     cells = [row.cell(j) for row in table.rows for j in wanted or range(len(names))]
     decimal = reading.decimal or _decimal_mark(cells, sheet)
-    for index in (j for j, one in enumerate(names) if one):
+    for index in (j for j, heading in enumerate(names) if heading):
         column, warning = _series(index, table, decimal)
         if index in wanted or (names[index].isidentifier() and not column.faults):
             sheet.columns.append(column)

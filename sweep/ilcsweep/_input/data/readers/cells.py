@@ -30,9 +30,9 @@ def as_number(cell: str, decimal: str) -> complex | None:
 
 def quantity(cell: str, decimal: str) -> tuple[float, str] | None:
     """Read a number with its unit, as in "0.12 V"."""
-    found = _QUANTITY.fullmatch(cell)
-    value = found and as_number(found[1], decimal)
-    return None if found is None or value is None else (value.real, found[2])
+    match = _QUANTITY.fullmatch(cell)
+    value = match and as_number(match[1], decimal)
+    return None if match is None or value is None else (value.real, match[2])
 
 
 def is_label(cell: str) -> bool:

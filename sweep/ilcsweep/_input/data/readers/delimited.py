@@ -121,14 +121,14 @@ def _turned(rows: list[Row], decimal: str) -> list[Row] | None:
 def _comments(lines: list[str]) -> set[int]:
     """Return the numbers of the lines that are comments, counting from 1."""
     numbered = list(enumerate(lines, 1))
-    found = {number for number, line in numbered if COMMENT.match(line)}
+    marked = {number for number, line in numbered if COMMENT.match(line)}
     for side in (numbered[:_MOST_HEADING], numbered[:-_MOST_HEADING:-1]):
         for number, line in side:
             if _ONLY_NUMBERS.fullmatch(line):
                 break
             if _STARRED.match(line) or _RULE.fullmatch(line):
-                found.add(number)
-    return found
+                marked.add(number)
+    return marked
 
 
 def _take_out_units(rows: list[Row], decimal: str) -> dict[int, str]:
@@ -139,16 +139,20 @@ def _take_out_units(rows: list[Row], decimal: str) -> dict[int, str]:
     )
     units = {}
     for i in (i for i, count in counts.items() if 2 * count > len(later)):
-        found = [
-            (cells, own)
+        with_units = [
+            (cells, amount)
             for _, cells in rows
-            if i < len(cells) and (own := quantity(cells[i], decimal))
+            if i < len(cells) and (amount := quantity(cells[i], decimal))
         ]
-        usual = Counter(unit for _, (_, unit) in found[len(found) // 2 :]).most_common(1)[0][0]
+        usual = Counter(unit for _, (_, unit) in with_units[len(with_units) // 2 :]).most_common(1)[
+            0
+        ][0]
         base = in_base_unit(usual)[1]
-        found = [(cells, own) for cells, own in found if in_base_unit(own[1])[1] == base]
-        is_mixed = len({unit for _, (_, unit) in found}) > 1
-        for cells, (value, unit) in found:
+        with_units = [
+            (cells, amount) for cells, amount in with_units if in_base_unit(amount[1])[1] == base
+        ]
+        is_mixed = len({unit for _, (_, unit) in with_units}) > 1
+        for cells, (value, unit) in with_units:
             cells[i] = repr(value * in_base_unit(unit)[0] if is_mixed else value).replace(
                 ".", decimal
             )
@@ -179,7 +183,8 @@ def clock_in(heading: list[list[str]], decimals: str) -> tuple[float, float] | N
 def _headings(
     rows: list[Row], start: int, indices: list[int], decimal: str
 ) -> tuple[list[Row], int]:
-    """Return the rows above the data, and how many rows of data lie between those and line `start`."""
+    """Return the rows above the data, and how many rows of data lie between those and line
+    `start`."""
     above = [row for row in rows if row[0] < start]
     count = len(above)
     while above and all(i < len(above[-1][1]) and not is_label(above[-1][1][i]) for i in indices):
@@ -195,9 +200,9 @@ def read_delimited(
     With no `delimiter`, the one that suits the text is used. `unit` is what its lines are called in
     messages.
     """
-    shorten, most = "Cut the record short, or thin it.", limits.DATA_ROWS
+    shorten, max_rows = "Cut the record short, or thin it.", limits.DATA_ROWS
     limits.require(
-        text.count("\n") - _MOST_HEADING, most, f"the number of lines in {name}", shorten
+        text.count("\n") - _MOST_HEADING, max_rows, f"the number of lines in {name}", shorten
     )
     marks = max(map(text.count, "\t;|,"))
     limits.require(marks, limits.DATA_CELLS, f"the number of cells in {name}", shorten)
@@ -228,7 +233,7 @@ def read_delimited(
     body, indices = _body(chosen, decimal, delimiter == " " and not turned)
     if not body:
         raise SweepError(f"{name} has no column of numbers. Check the file, and {key}.rows.")
-    limits.require(len(body), most, f"the number of samples in {name}", shorten)
+    limits.require(len(body), max_rows, f"the number of samples in {name}", shorten)
     heading, left_out = _headings(rows, body[0][0], indices, decimal)
     above, top = [cells for _, cells in heading[-3:]], rows[len(heading)][0] - 1
     if not turned and top in comments and not _RULE.fullmatch(lines[top - 1]):
@@ -259,13 +264,14 @@ def read_delimited(
 
 
 def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], list[int]]:
-    """Return the rows from the first of data to the last, and the columns that are mostly numbers."""
+    """Return the rows from the first of data to the last, and the columns that are mostly
+    numbers."""
     sample = rows[:: 1 + len(rows) // 2000]
-    found = [
+    data_rows = [
         [i for i, c in enumerate(cells) if as_number(c, decimal) is not None] for _, cells in sample
     ]
     # Settings stand above the data or beside its first rows, so the later rows have the say.
-    later = [(cells, row) for (_, cells), row in zip(sample, found, strict=True) if row]
+    later = [(cells, row) for (_, cells), row in zip(sample, data_rows, strict=True) if row]
     later = later[len(later) // 2 :]
     counts = Counter(i for _, row in later for i in row)
     indices = sorted(i for i, count in counts.items() if 2 * count > len(later))
@@ -274,7 +280,7 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
     # A column that stops early is still a column, unless labels stand beside it.
     bare = [
         row
-        for (_, cells), row in zip(sample, found, strict=True)
+        for (_, cells), row in zip(sample, data_rows, strict=True)
         if len(row) == sum(map(bool, cells))
     ]
     early = Counter(i for row in bare if set(indices) <= set(row) for i in row)
@@ -282,12 +288,12 @@ def _body(rows: list[Row], decimal: str, by_spaces: bool) -> tuple[list[Row], li
     width = Counter(len(cells) for cells, _ in later).most_common(1)[0][0]
 
     def holds_data(cells: list[str]) -> bool:
-        own = [cells[i] for i in indices if i < len(cells) and cells[i]]
+        filled = [cells[i] for i in indices if i < len(cells) and cells[i]]
         labels = [cell for cell in cells if as_number(cell, decimal) is None and is_label(cell)]
-        numberless = all(as_number(cell, decimal) is None for cell in own)
+        numberless = all(as_number(cell, decimal) is None for cell in filled)
         if (
-            not own
-            or own[0] in labels
+            not filled
+            or filled[0] in labels
             or (labels and (numberless or (by_spaces and len(cells) != width)))
         ):
             return not any(cells)

@@ -28,8 +28,8 @@ def read_labview(text: str, reading: Reading, name: str, key: str) -> Sheet:
     heading = [line.split(delimiter) for line in lines[:start]][::-1]
     clocks = [column.index for column in sheet.columns if "X_Value" in column.names]
     for column in sheet.columns:  # each channel has its own settings above it, or its own times
-        own = [[cells[0], *cells[column.index :][:1]] for cells in heading]
+        column_heading = [[cells[0], *cells[column.index :][:1]] for cells in heading]
         marks = "." if delimiter == "," else ",."
-        column.clock = clock_in(own, marks) or clock_in(heading, marks)
+        column.clock = clock_in(column_heading, marks) or clock_in(heading, marks)
         column.timed_by = max((k for k in clocks if k < column.index), default=None)
     return sheet

@@ -22,9 +22,9 @@ def _spelt(value: complex) -> str:
     return f"{value.real!r}{value.imag:+}j"
 
 
-def _polar(found: re.Match[str]) -> str:
-    size = 10 ** (min(float(found[1]), _MOST_DECIBELS) / 20)
-    return _spelt(cmath.rect(size, math.radians(float(found[2]))))
+def _polar(match: re.Match[str]) -> str:
+    size = 10 ** (min(float(match[1]), _MOST_DECIBELS) / 20)
+    return _spelt(cmath.rect(size, math.radians(float(match[2]))))
 
 
 def is_ltspice(text: str) -> bool:
@@ -36,7 +36,7 @@ def read_ltspice(text: str, reading: Reading, name: str, key: str) -> Sheet:
         raise SweepError(
             f"{name} has several stepped runs. Pick one with {key}.rows = [first, last]."
         )
-    text = _CARTESIAN.sub(lambda found: _spelt(complex(*map(float, found.groups()))), text)
+    text = _CARTESIAN.sub(lambda match: _spelt(complex(*map(float, match.groups()))), text)
     text = _POLAR.sub(_polar, text).replace(HEADING, "Frequency (Hz)\t", 1)
     sheet = read_delimited(text, reading, name, key, "\t")
     for column in sheet.columns[1:]:

@@ -30,8 +30,8 @@ _OHMS = {"Z": 1, "Y": -1, "H11": 1, "H22": -1, "G11": -1, "G22": 1}
 
 def _keyword(text: str, keyword: str) -> str | None:
     """Return what follows a keyword of version 2 on its line."""
-    found = re.search(rf"(?m)^\s*\[{keyword}\][ \t]*([^!\n]*)", text)
-    return found[1].strip() if found else None
+    match = re.search(rf"(?m)^\s*\[{keyword}\][ \t]*([^!\n]*)", text)
+    return match[1].strip() if match else None
 
 
 def _data_lines(text: str, reading: Reading, name: str) -> dict[int, list[str]]:
@@ -68,7 +68,7 @@ def _network_data(
         raise SweepError(
             f"{name} must have {width} numbers for each frequency, as {ports} ports do."
         )
-    words = [word for own in lines.values() for word in own]
+    words = [word for line_words in lines.values() for word in line_words]
     rows = [" ".join(words[start : start + width]) for start in range(0, counts.sum(), width)]
     return rows, np.array(list(lines))[: len(counts)][starts_a_row]
 
@@ -143,8 +143,8 @@ def read_touchstone(
     columns = [Series(0, ["Frequency (Hz)"], frequencies)]
     for index, place in enumerate(np.ndindex(count, count), 1):
         k, j = place[::-1] if by_columns else place
-        own = label(ports[k], ports[j])
-        scale = np.sqrt(ohms[k] * ohms[j]) ** _OHMS.get(own, _OHMS.get(letter, 0))
-        columns.append(Series(index, [own], matrices[:, k, j] * scale))
+        entry_label = label(ports[k], ports[j])
+        scale = np.sqrt(ohms[k] * ohms[j]) ** _OHMS.get(entry_label, _OHMS.get(letter, 0))
+        columns.append(Series(index, [entry_label], matrices[:, k, j] * scale))
     driven = sorted((port for port in ports if port[0] != "c"), key=lambda port: port[1]) or ports
     return Sheet(name, key, columns, lines, meant=label(driven[:2][-1], driven[0]))
