@@ -25,7 +25,7 @@ from ilckernels.stages.signals import Trial, Workspace
 from ilckernels.tracing.arguments import Call, Count, same_for_all
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilcsweep._input.sweep import load
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 
 POINTS, CHAINS = 256, 6
 
@@ -44,15 +44,15 @@ def products(code: Code, out: Rows, trial: Trial, f: Stage, repeats: Whole) -> N
         out[0] = space.assign(vectors(k + 1), f.apply(space, vectors(k)))
 
 
-def probes(code: Code, out: Rows, trial: Trial, split: Any, repeats: Whole) -> None:
-    probe = riccati._Probe(code, trial, split)
+def sample(code: Code, out: Rows, trial: Trial, split: Any, repeats: Whole) -> None:
+    probe = riccati._InertiaTest(code, trial, split)
     for k in code.range(repeats):
         out[0] += probe(code.real(k + 5), code.real(1.0)).select(1.0, 0.0)
 
 
 def loops_of(sweep: dict[str, Any]) -> Loops:
     checked = load(sweep | {"zdomain": {}})
-    loops = Points(checked.loop, checked.axes).batches[-1][1].loops
+    loops = Operators(checked.loop, checked.axes).batches[-1][1].loops
     return loops.take(np.arange(POINTS) % len(loops))
 
 
@@ -80,7 +80,7 @@ def main() -> None:
         n, split = loops.samples, riccati.split_of(loops)
         rates[f"products, {name}"] = measure(products, *prepared(n, loops.iteration, Count(200)))
         rates[f"Riccati steps, {name}"] = measure(
-            probes, *prepared(n, split, Count(20)), wide=loops.is_small
+            sample, *prepared(n, split, Count(20)), wide=loops.is_small
         )
     measured = loops_of(subjects.MEASURED_PLANT.sweep(8) | {"trial": {"samples": 1000}})
     arguments = prepared(1000, measured.iteration, Count(20), fft=True)

@@ -28,7 +28,7 @@ import ilcsweep
 from ilckernels.arrays import hermitian
 from ilcsweep._common.host import hardware
 from ilcsweep._input.sweep import load
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from jobs import JOBS, Job, Peer
 from machines import MACHINES
 
@@ -107,7 +107,7 @@ def measure_machine(name: str, folder: Path) -> None:
             maps = ilcsweep.run(tables, folder / f"{radius}-{turn}", workers=1, backend="cpu")
             ours.append((time.perf_counter() - started) / maps.sigma.size)
             axes = {axis: maps[axis].values[[turn]] for axis in maps.attrs["axes"]}
-            f, _ = next(Points(load(tables).loop, axes).batches[0][1].matrices(np.zeros(1, int)))
+            f, _ = next(Operators(load(tables).loop, axes).batches[0][1].matrices(np.zeros(1, int)))
             started = time.perf_counter()
             largest = np.linalg.eigvalsh(hermitian(f) @ f)[-1]
             theirs.append(time.perf_counter() - started)

@@ -135,7 +135,7 @@ def tally(seed):
     found = Counter(records=1, warned=bool(said), truly_safe=(truth <= 1).sum(), safe=safe.sum())
     found.update(silently_wrong=0 if said else (truth[safe] > 1.1).sum())
     found.update(safe_for_all=safe_for_all.sum(), wrong_for_all=(truth[safe_for_all] > 1).sum())
-    words = "feedback", "says nothing", "too unsure", "explains", "poorly"
+    words = "feedback", "says nothing", "too uncertain", "explains", "poorly"
     found.update({word: any(word in note for note in said) for word in words})
     return found
 

@@ -25,9 +25,12 @@ def operations(function: Callable[..., None], *arguments: Any) -> float:
 
 @dataclass(frozen=True)
 class Backend:
-    """`name` is "cpu"; "cuda", for the GPU wherever a launch is short enough for it; or "auto", for
+    """A rule for where programs run, with a record of where they did.
+
+    `name` is "cpu"; "cuda", for the GPU wherever a launch is short enough for it; or "auto", for
     the GPU only where that should beat all the cores. `used` collects the names of those on which
-    something has run, and `faults` why any launch has failed."""
+    something has run, and `faults` why any launch has failed.
+    """
 
     name: str = "cpu"
     used: set[str] = field(default_factory=set)

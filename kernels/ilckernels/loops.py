@@ -19,7 +19,9 @@ _FEW_STATES = 4
 
 @dataclass(frozen=True)
 class Loops:
-    """`count` loops e = e0 - P u, u' = Q (R u + L E e), where E zeroes the first `skip` samples.
+    """A batch of learning loops over one trial.
+
+    `count` loops e = e0 - P u, u' = Q (R u + L E e), where E zeroes the first `skip` samples.
 
     P is the `plant`, L the `learning`, Q the `filter` and R the `memory`. F is the map of the
     error, E Q (R - P L) E, or if `of_input` that of the input, Q (R - L E P).
@@ -75,7 +77,7 @@ class Loops:
 
     @property
     def learnt_from(self) -> Stage:
-        """E."""
+        """The mask E, which zeroes the samples of e that are not learnt from."""
         return self.only(self.recorded)
 
     @property
@@ -98,14 +100,14 @@ class Loops:
 
     @property
     def correction(self) -> Stage:
-        """P L, or L E P."""
+        """The product P L, or for the input's map L E P."""
         if self.of_input:
             return self.learning @ self.learnt_from @ self.plant
         return self.plant @ self.learning
 
     @cached_property
     def iteration(self) -> Stage:
-        """F."""
+        """The iteration matrix F, as a stage."""
         return self.cropped(self.filter @ (self.memory - self.correction))
 
     @cached_property
@@ -124,7 +126,7 @@ class Loops:
 
     @property
     def is_time_invariant(self) -> bool:
-        """Apart from the samples that masks leave out."""
+        """Whether F is time-invariant, apart from the samples that masks leave out."""
         parts = parts_of(self.iteration, Recursion | Dense)
         return all(isinstance(part, Recursion) and part.gains is None for part in parts)
 
@@ -164,25 +166,26 @@ def _zero_where(table: PointData, points: Array) -> PointData:
 
 @dataclass(frozen=True)
 class Batch:
-    """Loop shapes at unit gain, each with a row of real `gains`. Points count along those rows."""
+    """Loop unit-gain loops at unit gain, each with a row of real `gains`. Points count along those
+    rows."""
 
-    shapes: Loops
+    unit_loops: Loops
     gains: Array
 
     @cached_property
     def loops(self) -> Loops:
         """The loop at each point, with its gain applied."""
-        return self.shapes.at_gains(self.gains)
+        return self.unit_loops.at_gains(self.gains)
 
     def matrices(self, points: Array) -> Iterator[tuple[Array, Array]]:
         """Yield the dense matrices F and Q R for each of `points`.
 
-        F is linear in the gain, so the gains of a shape share the matrix products.
+        F is linear in the gain, so the gains of a unit-gain loop share the matrix products.
         """
         known = -1
-        for shape, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
-            if shape != known:
-                known, loop = shape, self.shapes.take(np.array([shape]))
+        for unit_loop, column in zip(*np.divmod(points, self.gains.shape[1]), strict=True):
+            if unit_loop != known:
+                known, loop = unit_loop, self.unit_loops.take(np.array([unit_loop]))
                 front = loop.dense(loop.filter)[0] if loop.filter.links() else None
                 kept, correction = (loop.dense(part)[0] for part in (loop.memory, loop.correction))
                 with np.errstate(all="ignore"):
@@ -190,7 +193,7 @@ class Batch:
                         kept = front @ kept if loop.memory.links() else front.copy()
                         correction = front @ correction
                 kept, correction = (_block(part, loop.mapped_rows) for part in (kept, correction))
-            gain = self.gains[shape, column]
+            gain = self.gains[unit_loop, column]
             with np.errstate(all="ignore"):
                 matrix = kept - gain * correction if gain else kept
             yield matrix, kept

@@ -127,7 +127,7 @@ def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
         `points`, `points_done`, `share_done`, `tiles`, `tiles_done`: the progress.
         `counts`: the points that pass or fail each test.
         `status`, `verdict_doubt` and `status_examples`: those that are flagged, by cause.
-        `padding_needed`: a padding that cures the trial's ends, or None.
+        `padding_needed`: a padding that cures the boundary effects, or None.
         `seconds` and `ran_on`: each analysis's time and back end.
         `notes`: what was understood of the plant.
         `damage`: with `verify`, the chunks that are missing or corrupt.
@@ -221,9 +221,9 @@ def check(
         `verdict`: "monotonic", "transient", "not convergent", or without rho "not monotonic".
         `limit`: the p, the theta and the peak of the z-domain condition that is nearest to failing.
         `wave`: the theta, decay and speed of the least damped wave, or None.
-        `padding_needed`: a padding that cures the trial's ends, or None.
+        `padding_needed`: a padding that cures the boundary effects, or None.
         `zeros_left`: the zeros that an inverse law leaves alone, as (real, imaginary).
-        `signals`: a dataset of the move, the first and the last error, and the last input.
+        `signals`: a dataset of the reference, the first and the last error, and the last input.
         `figure`: a Matplotlib figure.
 
     Examples
@@ -254,7 +254,7 @@ def tune(
 ) -> dict[str, Any]:
     """Choose the safe setting that leaves the least error, in the worst case.
 
-    Without [tracking] it is the one whose error is sure to shrink fastest.
+    Without [tracking] it is the one whose error is guaranteed to shrink fastest.
 
     Parameters
     ----------
@@ -273,20 +273,16 @@ def tune(
     within
         The trial by which the error must have settled.
 
-    Returns
-    -------
-    dict
-        `parameters`: the setting, or None if there is none.
-        `objective` and `measure`: the variables that ranked the settings, and judged their safety.
-        `worst_over` and `worst_case`: those axes, and where along them it does worst.
-        `contraction`, `monotonic`: its worst rate, and whether that is at most 1.
-        `trials_to_tenth`: the trials in which that rate guarantees a tenfold drop, on any move.
-        `settled_at`: the trial from which the error on this move stays within its target.
-        `error` in its `unit`, and `input_peak` in its `input_unit`; with no move, any `residual`.
-        `sigma`: if the z-domain test judged it.
-        `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
-        `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
-        `on_edge`: the axes on whose end it lies.
+    Returns ------- dict `parameters`: the setting, or None if there is none. `objective` and
+    `measure`: the variables that ranked the settings, and judged their safety. `worst_over` and
+    `worst_case`: those axes, and where along them it does worst. `contraction`, `monotonic`: its
+    worst rate, and whether that is at most 1. `trials_to_tenth`: the trials in which that rate
+    guarantees a tenfold drop, for any reference. `settled_at`: the trial from which the error for
+    this reference stays within its target. `error` in its `unit`, and `input_peak` in its
+    `input_unit`; with no reference, any `residual`. `sigma`: if the z-domain test judged it.
+    `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
+    `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
+    `on_edge`: the axes on whose end it lies.
 
     Examples
     --------

@@ -11,7 +11,7 @@ import machine
 import naive
 from helpers import span, stable_roots
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos, provers, riccati
+from ilckernels.sigma import lanczos, riccati, solvers
 from ilcsweep._input.sweep import load
 from ilcsweep._store.fingerprint import fingerprint
 
@@ -165,7 +165,7 @@ def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
     """Many of these are 1 to all digits. The O(N) recursion must prove nearly all, but where s is
     far above r: Q then cancels, its rounding leaves no proof, and Lanczos takes over."""
     monkeypatch.setattr(lanczos, "_USUAL_STEPS", 1e4)  # or so short a trial would go to it
-    monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
+    monkeypatch.setattr(solvers.ByDoubling, "MOST_STATES", -1)
     slow, fall_back = [], lanczos.sigma
     monkeypatch.setattr(
         lanczos, "sigma", lambda loops, *more: slow.append(len(loops)) or fall_back(loops, *more)
@@ -194,7 +194,7 @@ def test_sigma_of_a_law_on_a_fine_grid(law, axis, which, monkeypatch):
 @pytest.mark.slow
 def test_the_recursion_takes_the_points_where_lanczos_is_slow(monkeypatch):
     monkeypatch.setattr(lanczos, "usual_steps", lambda loops: 0)  # Lanczos goes first
-    monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
+    monkeypatch.setattr(solvers.ByDoubling, "MOST_STATES", -1)
     handed, bracket = [], riccati.bracket
     monkeypatch.setattr(
         riccati,

@@ -231,9 +231,9 @@ def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
     sweep = {"axes": {"A": [-0.3, 0.2, 0.9], "B": [-0.5, 0.4]}, "plant": plant}
     sweep |= {"learning": {"taps": taps}, "trial": {"samples": 9}, "zdomain": {}, "eigen": {}}
     found, maps = load(sweep), ilcsweep.run(sweep)
-    assert found.sharing.shape_names == {"B"}
+    assert found.sharing.unit_loop_names == {"B"}
     monkeypatch.setattr(factors, "whole_powers", lambda powers: {})
-    assert load(sweep).sharing.shape_names == {"A", "B"}
+    assert load(sweep).sharing.unit_loop_names == {"A", "B"}
     assert fingerprint(load(sweep)) == fingerprint(found)
     for name, values in ilcsweep.run(sweep).items():
         assert_allclose(maps[name], values, 1e-7, 1e-10, err_msg=name)
@@ -242,4 +242,4 @@ def test_a_common_factor_is_a_gain_axis(plant, taps, monkeypatch):
 @pytest.mark.parametrize("num", [["A", 1], ["A", "A * A"], ["sqrt(A * A)", 0], ["(A * A)**0.5"]])
 def test_what_is_no_common_factor_stays_a_shape(num):
     sweep = {"axes": {"A": [-1, 2]}, "plant": {"num": num, "den": [1, 0.5]}, "zdomain": {}}
-    assert load(sweep).sharing.shape_names == {"A"}
+    assert load(sweep).sharing.unit_loop_names == {"A"}

@@ -11,8 +11,8 @@ import ilcsweep
 import rigs
 from helpers import cli, save
 from ilcsweep._input.estimation.basis import Basis
-from ilcsweep._input.estimation.evidence import Rows
-from ilcsweep._input.model_uncertainty import doubts_about_record
+from ilcsweep._input.estimation.data import Rows
+from ilcsweep._input.model_uncertainty import warnings_about_record
 from ilcsweep._input.sweep import load
 from ilcsweep._store.stored_sweep import stored_sweep
 from rigs import sampled
@@ -54,7 +54,7 @@ def error(sweep, plant, samples=100):
 
 
 def warned(sweep):
-    return " ".join(sweep.notes.warnings + doubts_about_record(sweep))
+    return " ".join(sweep.notes.warnings + warnings_about_record(sweep))
 
 
 @pytest.mark.parametrize("integrators", [0, 1, 2])

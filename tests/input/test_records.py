@@ -73,9 +73,9 @@ def test_the_delay_is_found_or_said_to_be_unsure_and_no_unsafe_setting_passes(fi
         delay = int(
             maps.measured_fit_delay[0] if fit else np.argmax(maps.measured_response.values != 0)
         )
-        is_sure = "unsure" not in " ".join(maps.attrs["notes"])
-        assert abs(delay - np.argmax(h != 0)) <= 1 or not is_sure, seed
-        sure += is_sure
+        is_unflagged = "uncertain" not in " ".join(maps.attrs["notes"])
+        assert abs(delay - np.argmax(h != 0)) <= 1 or not is_unflagged, seed
+        sure += is_unflagged
         q = naive.butterworth(0.25, 2, N)
         for (i, j), found in np.ndenumerate(maps.sigma.values):
             if found <= 1:  # with the machine aligned as the notes say

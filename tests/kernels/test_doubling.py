@@ -8,7 +8,7 @@ import ilcsweep
 import naive
 from helpers import first_order, span
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos, provers, riccati
+from ilckernels.sigma import lanczos, riccati, solvers
 from test_eigen import SIGMA, STRUCTURES, random_loop
 from test_padding import JOBS, dense
 
@@ -86,7 +86,7 @@ def test_a_hundred_thousand_samples_against_the_other_methods(is_stiff, doubled,
         sweep = STIFF | {"axes": {"m": [6.5], "fc": [120], "g": [0.5, 0.9, 1.3]}}
         sweep["trial"] = {"samples": 100_000, "map": "input"}
     found = doubled(sweep)
-    monkeypatch.setattr(provers.ByDoubling, "MOST_STATES", -1)
+    monkeypatch.setattr(solvers.ByDoubling, "MOST_STATES", -1)
     assert_agrees(found, ilcsweep.run(sweep | SIGMA).sigma)
 
 

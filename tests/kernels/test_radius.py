@@ -13,10 +13,10 @@ from helpers import first_order, span
 from ilckernels.loops import Batch
 from ilckernels.radius import analysis, determinant, jensen, powers, similarity
 from ilckernels.radius.bounds import Bounds
-from ilckernels.sigma.runs import Outline, runs_of
+from ilckernels.sigma.segments import Outline, segments_of
 from ilcsweep._engine import plan
 from ilcsweep._input.sweep import load
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from test_eigen import STRUCTURES, random_loop
 from test_padding import JOBS
 
@@ -98,13 +98,13 @@ def test_mistakes(table, message):
 
 def loops_of(sweep):
     sweep = load(sweep | {"eigen": {}})
-    return [batch.loops for _, batch in Points(sweep.loop, sweep.axes).batches]
+    return [batch.loops for _, batch in Operators(sweep.loop, sweep.axes).batches]
 
 
 def assert_determinants(loops, slope):
     values = np.array([2, 1.1 + 0.6j, -1.3 - 0.2j])
     for one in (loops.take(np.array([k])) for k in range(len(loops))):
-        f, runs = one.dense(one.iteration)[0], runs_of(one, Outline.of(one).edges, shifted=True)
+        f, runs = one.dense(one.iteration)[0], segments_of(one, Outline.of(one).edges, shifted=True)
         expected = [np.linalg.slogdet(e * np.eye(len(f)) - f)[1] / np.log(2) for e in values]
         found = determinant.log_size(runs, one.channels, slope, values)
         assert_allclose(np.diff(found), np.diff(expected), atol=1e-6)

@@ -62,7 +62,7 @@ def test_sharing_along_a_gain_axis_changes_nothing(exact):
     for axis in (np.sort(gains), gains):
         shared = first_order(axis, span(-0.99, 0.99, 23), zdomain={"exact": exact})
         apart = {**shared, "plant": {"num": ["log(exp(A))", 0], "den": [1, "-B"]}}
-        assert "A" in load(apart).sharing.shape_names - load(shared).sharing.shape_names
+        assert "A" in load(apart).sharing.unit_loop_names - load(shared).sharing.unit_loop_names
         one, other = ilcsweep.run(shared), ilcsweep.run(apart)
         assert_allclose(one.z_peak, other.z_peak, 1e-11)
         assert_allclose(one.gain_margin, other.gain_margin, 1e-7)

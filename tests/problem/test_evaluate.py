@@ -17,7 +17,7 @@ from ilcsweep._problem.analyses import eigen, simulate, tracking, zdomain
 from ilcsweep._problem.assess import assess
 from ilcsweep._problem.blocks.butterworth import Butterworth
 from ilcsweep._problem.evaluate import evaluate
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.tables import learning, model, plant
 from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._tasks.check import examine
@@ -36,7 +36,7 @@ def test_a_list_of_points_gives_what_the_grid_gives(sweep):
         evaluate(problem).values,
         np.random.default_rng(0).integers(problem.points, size=9),
     )
-    listed = evaluate(problem, GridPoints.mesh(problem.axes, problem.axes).take(rows))
+    listed = evaluate(problem, Points.mesh(problem.axes, problem.axes).take(rows))
     assert listed.values["status"].shape == (9,)
     for name, values in on_grid.items():
         expected = values.reshape(problem.points, *values.shape[len(problem.axes) :])[rows]

@@ -89,7 +89,7 @@ def test_growth_that_the_z_domain_test_misses_is_pointed_out():
     text = words(sweep)
     assert (
         "z-domain test: passes" in text
-        and "ends make sigma worse" in text
+        and "effects make sigma worse" in text
         and "Monotonic" not in text
     )
 

@@ -54,7 +54,7 @@ def test_the_z_domain_test_serves_when_there_is_no_sigma():
     ("gains", "b", "words"),
     [
         ([1.5, 2], 0.9, "No setting is monotonic for every B. The nearest is A = 1.5."),
-        ([0, 2], 0.9, "No setting is sure to shrink the error"),
+        ([0, 2], 0.9, "No setting is guaranteed to shrink the error"),
         ([1, 2], 1, "No setting is monotonic"),
     ],
 )

@@ -17,7 +17,7 @@ from ilckernels.stages import FrequencyResponse
 _INFINITE_RESPONSE = HUGE**0.7
 #: A loop gain this small passes only by the test's 1e-12 of slack, and is no margin at all.
 _NO_MARGIN = 1e-5
-_SHAPES_AT_ONCE = 32  # that share panels found by halving
+_LOOPS_AT_ONCE = 32  # that share panels found by halving
 
 
 def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
@@ -54,19 +54,19 @@ def _stable(response: FrequencyResponse) -> tuple[FrequencyResponse, Array]:
 def _one_channel(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     spectra = spectra.with_open_loop(cancel.within(spectra.open_loop))
     peaks = _uncancelled(spectra, request, backend)
-    shapes, cases = cancel.by_learning(spectra)
-    if not len(shapes):
+    unit_loops, cases = cancel.by_learning(spectra)
+    if not len(unit_loops):
         return peaks
     split = _uncancelled(cases, request, backend)
     for name in ("peak", "response", "theta"):
         if (values := getattr(split, name)) is not None:
-            by_shape = values.reshape(len(shapes), -1, *values.shape[2:])
-            getattr(peaks, name)[:, shapes] = by_shape.swapaxes(0, 1)
+            by_loop = values.reshape(len(unit_loops), -1, *values.shape[2:])
+            getattr(peaks, name)[:, unit_loops] = by_loop.swapaxes(0, 1)
     if peaks.ratio is not None and split.ratio is not None:
-        peaks.ratio[:, shapes] = split.ratio[:, spectra.top :: spectra.top + 1]
+        peaks.ratio[:, unit_loops] = split.ratio[:, spectra.top :: spectra.top + 1]
     for whole, parts in ((peaks.passing, split.passing), (peaks.at_ends, split.at_ends)):
-        low, high = parts.T.reshape(2, len(shapes), -1)
-        whole[shapes] = np.stack([low.max(axis=1), high.min(axis=1)], axis=1)
+        low, high = parts.T.reshape(2, len(unit_loops), -1)
+        whole[unit_loops] = np.stack([low.max(axis=1), high.min(axis=1)], axis=1)
     return peaks
 
 
@@ -86,8 +86,8 @@ def _panels(spectra: Spectra) -> Circle:
 def _bounded(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     if not request.exact and not request.parseval:
         return search.peaks(spectra, Listed.of(request.theta), False, False, backend)
-    if not spectra.is_rational and len(spectra) > _SHAPES_AT_ONCE:
-        return Peaks.joined([_bounded(s, request, backend) for s in spectra.split(_SHAPES_AT_ONCE)])
+    if not spectra.is_rational and len(spectra) > _LOOPS_AT_ONCE:
+        return Peaks.joined([_bounded(s, request, backend) for s in spectra.split(_LOOPS_AT_ONCE)])
     circle = _panels(spectra)
     peaks = search.peaks(spectra, circle, True, request.locate, backend)
     if not request.parseval:

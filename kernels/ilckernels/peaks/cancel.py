@@ -42,8 +42,8 @@ def _divide(ascending: Array, root: complex) -> Array | None:
 
 
 def _partial_sums_vanish(ascending: Array, roots: Array) -> Array:
-    """Say whether the terms up to k, not all zero, add up to nothing at a root, as (shapes, roots,
-    k)."""
+    """Say whether the terms up to k, not all zero, add up to nothing at a root, as (unit loop,
+    roots, k)."""
     with np.errstate(all="ignore"):
         terms = ascending[:, None, :] * roots[:, :, None] ** np.arange(ascending.shape[1])
         sizes = np.abs(terms).cumsum(axis=2)
@@ -74,25 +74,26 @@ def within(response: FrequencyResponse) -> FrequencyResponse:
 
 
 def by_learning(spectra: Spectra) -> tuple[Array, Spectra]:
-    """Return the shapes in which some L_p may cancel an unstable pole, and those shapes split by p.
+    """Return the unit-gain loops in which some L_p may cancel an unstable pole, and those unit-gain
+    loops split by p.
 
-    The second result has top + 1 shapes for each of the first, each with only p = 0, and with
-    whatever cancels taken out.
+    The second result has top + 1 unit-gain loops for each of the first, each with only p = 0, and
+    with whatever cancels taken out.
     """
     poles = for_batch(spectra.open_loop.poles, len(spectra))
-    shapes = np.flatnonzero(unstable(poles).any(axis=1))
-    vanish = _partial_sums_vanish(spectra.taps[shapes], poles[shapes]).any(axis=2)
-    shapes = shapes[(vanish & unstable(poles[shapes])).any(axis=1)]
-    repeated = np.repeat(shapes, spectra.top + 1)
+    unit_loops = np.flatnonzero(unstable(poles).any(axis=1))
+    vanish = _partial_sums_vanish(spectra.taps[unit_loops], poles[unit_loops]).any(axis=2)
+    unit_loops = unit_loops[(vanish & unstable(poles[unit_loops])).any(axis=1)]
+    repeated = np.repeat(unit_loops, spectra.top + 1)
     cases, poles = spectra.take(repeated), poles[repeated].astype(complex)
-    p = np.tile(np.arange(spectra.top + 1), len(shapes))
+    p = np.tile(np.arange(spectra.top + 1), len(unit_loops))
     kept = cases.first[:, None] + np.arange(spectra.taps.shape[1]) <= p[:, None]
     taps = (cases.taps * kept).astype(complex)
     for s, k in np.argwhere(unstable(poles)):
         if (quotient := _divide(taps[s], poles[s, k])) is not None:
             taps[s], poles[s, k] = quotient * kept[s], 0
     cases = cases.with_open_loop(replace(cases.open_loop, poles=poles))
-    return shapes, replace(cases, taps=taps).whole()
+    return unit_loops, replace(cases, taps=taps).whole()
 
 
 class Series(NamedTuple):
@@ -109,12 +110,12 @@ class Series(NamedTuple):
         values[near] = np.tensordot(np.vander(x[near], len(self.terms), True), self.terms, 1)
 
 
-def _round_pole(shape: Spectra, pole: complex, poles: Array) -> Series | None:
+def _round_pole(unit_loop: Spectra, pole: complex, poles: Array) -> Series | None:
     gaps = np.abs(poles - pole)
-    room = gaps[gaps > _CLUSTER].min(initial=1 / (shape.degree() + 2))
+    room = gaps[gaps > _CLUSTER].min(initial=1 / (unit_loop.degree() + 2))
     for radius in room * np.array(_SHARES):
         z = pole + radius * np.exp(2j * np.pi * np.arange(_TERMS) / _TERMS)
-        terms = np.fft.fft(shape.correction(z)[0], axis=0, norm="forward")
+        terms = np.fft.fft(unit_loop.correction(z)[0], axis=0, norm="forward")
         taylor, negative = terms[: 3 * _TERMS // 4], terms[3 * _TERMS // 4 :]
         if np.abs(negative).max() <= 10 * _SAME * np.abs(taylor).max():
             return Series(pole, radius, taylor)
@@ -123,16 +124,16 @@ def _round_pole(shape: Spectra, pole: complex, poles: Array) -> Series | None:
 
 @np.errstate(all="ignore")
 def series_at_poles(spectra: Spectra) -> list[list[Series] | None]:
-    """Expand P L round each unstable pole of each shape.
+    """Expand P L round each unstable pole of each unit-gain loop.
 
-    A shape gets None if one is not cancelled.
+    A unit-gain loop gets None if one is not cancelled.
     """
     expansions: list[list[Series] | None] = [[] for _ in range(len(spectra))]
     forwards, backwards = spectra.open_loop.poles, spectra.open_loop.back_poles
     places = for_batch(side_by_side(forwards, 1 / backwards.conj()), len(spectra))
     is_unstable = for_batch(unstable(side_by_side(forwards, backwards)), len(spectra))
     for s in np.flatnonzero(is_unstable.any(axis=1)):
-        shape = spectra.take(np.array([s]))
-        each = [_round_pole(shape, pole, places[s]) for pole in set(places[s, is_unstable[s]])]
+        unit_loop = spectra.take(np.array([s]))
+        each = [_round_pole(unit_loop, pole, places[s]) for pole in set(places[s, is_unstable[s]])]
         expansions[s] = None if any(series is None for series in each) else [*filter(None, each)]
     return expansions

@@ -17,7 +17,7 @@ from ilckernels.peaks.spectra import Peaks, Request, Spectra, largest_singular_v
 _SETTLED = 1e-10
 #: It ends in any case after this many steps.
 _MOST_STEPS = 80
-_SHAPES_AT_ONCE = 32
+_LOOPS_AT_ONCE = 32
 
 
 def _gains_that_shorten(x: Array, y: Array) -> Array:
@@ -31,7 +31,7 @@ def _gains_that_shorten(x: Array, y: Array) -> Array:
 
 
 class _Loops:
-    """One L_p of each shape. Where a pole is not cancelled, G is left out."""
+    """One L_p of each unit-gain loop. Where a pole is not cancelled, G is left out."""
 
     def __init__(self, spectra: Spectra, backend: Backend) -> None:
         self.spectra, self.backend = spectra, backend
@@ -39,7 +39,7 @@ class _Loops:
         self.is_unbounded = np.array([series is None for series in self.series])
 
     def terms(self, z: Array) -> Array:
-        """Return a and G, (shape, z, 2, channels, channels)."""
+        """Return a and G, (unit loop, z, 2, channels, channels)."""
         with np.errstate(all="ignore"):
             correction = np.array(self.spectra.correction(z), complex)
         for values, series in zip(correction, self.series, strict=True):
@@ -61,7 +61,7 @@ class _Loops:
         return panels.fitted(entries, self.spectra.degree(), start).angles().ravel()
 
     def narrow(self, ends: Array, theta: Array, terms: Array, is_exact: bool) -> None:
-        """Bring in the gains `ends`, (shape, 2), until their peaks are at most UNITY.
+        """Bring in the gains `ends`, (unit loop, 2), until their peaks are at most UNITY.
 
         The peak is convex in the gain, and abs(F v) lies below it for any unit v. So moving each
         end to where its own worst theta and v just pass never overshoots.
@@ -69,16 +69,18 @@ class _Loops:
         for _ in range(_MOST_STEPS):
             before = np.where(ends[:, :1] <= ends[:, 1:], ends, np.nan)
             peak, where = singular.peaks(terms, theta, before, is_exact, self.backend)
-            shapes, sides = np.nonzero((peak > UNITY) & np.isfinite(before))
-            if not len(shapes):
+            unit_loops, sides = np.nonzero((peak > UNITY) & np.isfinite(before))
+            if not len(unit_loops):
                 break
-            there = self.terms(on_circle(where[shapes, sides]))[shapes, np.arange(len(shapes))]
-            f = there[:, 0] - before[shapes, sides, None, None] * there[:, 1]
+            there = self.terms(on_circle(where[unit_loops, sides]))[
+                unit_loops, np.arange(len(unit_loops))
+            ]
+            f = there[:, 0] - before[unit_loops, sides, None, None] * there[:, 1]
             images = there @ np.linalg.svd(f)[2][:, None, 0, :, None].conj()
             least, greatest = _gains_that_shorten(images[:, 0, :, 0], images[:, 1, :, 0])
-            np.maximum.at(ends[:, 0], shapes, least)
-            np.minimum.at(ends[:, 1], shapes, greatest)
-            if np.allclose(ends[shapes], before[shapes], _SETTLED, 0):
+            np.maximum.at(ends[:, 0], unit_loops, least)
+            np.minimum.at(ends[:, 1], unit_loops, greatest)
+            if np.allclose(ends[unit_loops], before[unit_loops], _SETTLED, 0):
                 break
 
     def peaks(self, request: Request, passing: Array, at_ends: Array) -> list[Array]:
@@ -104,8 +106,8 @@ class _Loops:
 
 def analyse(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     """Run the z-domain test as for one channel, but without Parseval's ratios."""
-    if len(spectra) > _SHAPES_AT_ONCE:
-        return Peaks.joined([analyse(s, request, backend) for s in spectra.split(_SHAPES_AT_ONCE)])
+    if len(spectra) > _LOOPS_AT_ONCE:
+        return Peaks.joined([analyse(s, request, backend) for s in spectra.split(_LOOPS_AT_ONCE)])
     sought = -HUGE * (spectra.gains.min() < 0), HUGE * (spectra.gains.max() > 0)
     passing, at_ends = (np.tile(ends, (len(spectra), 1)) for ends in (sought, (-HUGE, HUGE)))
 

@@ -51,7 +51,8 @@ def _as_visited(at_ends: Array, listed: Array) -> Array:
 
 @dataclass(frozen=True)
 class Listed:
-    """The same points for every shape: samples, or the nodes of panels that were fitted."""
+    """The same points for every unit-gain loop: samples, or the nodes of panels that were
+    fitted."""
 
     z: Any
     theta: Any
@@ -93,8 +94,8 @@ def _turn(angle: Value) -> Complex:
 
 @dataclass(frozen=True)
 class ByRule:
-    """Each shape's own panels, by the rule of `panels`. `numbers` are the first theta, its cosine,
-    and the part of the rule that is not the poles'."""
+    """Each unit-gain loop's own panels, by the rule of `panels`. `numbers` are the first theta, its
+    cosine, and the part of the rule that is not the poles'."""
 
     poles: Any
     count: Whole
@@ -132,8 +133,8 @@ class ByRule:
     def visit(self, code: Code) -> tuple[Iterator[Nodes], Iterator[Nodes]]:
         """Return a loop over the survey, and one over the panels.
 
-        A shape that has fewer panels than its neighbours in the register goes on with panels of no
-        width.
+        A unit-gain loop that has fewer panels than its neighbours in the register goes on with
+        panels of no width.
         """
         room = self.most + 2 * NODES
         ends_z, ends_theta = code.scratch(room, is_complex=True), code.scratch(room)

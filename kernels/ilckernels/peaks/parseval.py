@@ -82,13 +82,13 @@ def _parseval(
 def ratios(
     spectra: Spectra, circle: Circle, peak: Array, trials: tuple[int, ...], backend: Backend
 ) -> Array:
-    """Return Parseval's ratios for the whole law, as (n, shape, gain).
+    """Return Parseval's ratios for the whole law, as (n, unit loop, gain).
 
-    Its `peak` is (shape, gain).
+    Its `peak` is (unit loop, gain).
     """
     spectra, last_taps = spectra.by_last_tap()
-    shapes = np.arange(len(spectra)).repeat(peak.shape[1])
-    each = taken((circle, LoopResponse.of(spectra, circle, last_taps[-1:])), shapes)
+    unit_loops = np.arange(len(spectra)).repeat(peak.shape[1])
+    each = taken((circle, LoopResponse.of(spectra, circle, last_taps[-1:])), unit_loops)
     points = PointData(np.stack([spectra.gains.ravel(), peak.ravel() ** 2], axis=1))
     arguments = (
         *each,
@@ -97,4 +97,4 @@ def ratios(
         Count(len(trials)),
         Count(max(trials).bit_length()),
     )
-    return backend.run(_parseval, len(shapes), len(trials), *arguments).reshape(-1, *peak.shape)
+    return backend.run(_parseval, len(unit_loops), len(trials), *arguments).reshape(-1, *peak.shape)

@@ -1,6 +1,6 @@
 """abs(A - g G)^2 on a group of nodes, as a quadratic in the gain, in a program.
 
-It is q + t (b + t a) for t = g - centre, so that every gain of a shape shares q, b and a.
+It is q + t (b + t a) for t = g - centre, so that every gain of a unit-gain loop shares q, b and a.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ def _weighed(rows: Rows, t: Value, square: Value, count: int = NODES) -> list[Va
 
 
 class AtSamples:
-    """Only the nodes count."""
+    """The quadratic at some samples of theta, between which nothing counts."""
 
     def __init__(self, code: Code, terms: Terms, centre: Value) -> None:
         self.code, self.centre, self.wanted = code, centre, terms.wanted

@@ -106,8 +106,8 @@ class _Factors:
 
 
 class Terms(NamedTuple):
-    """An L_p, by the number of its last tap; the shapes that have it; and a loop over the nodes,
-    with A and G at each, which must be run once."""
+    """An L_p, by the number of its last tap; the unit-gain loops that have it; and a loop over the
+    nodes, with A and G at each, which must be run once."""
 
     last: Index
     wanted: Condition
@@ -116,7 +116,10 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class LoopResponse:
-    """`wanted` is 1 for each tap that ends some L_p. `power` is that of z at the first tap."""
+    """The factors of F_p, as a program's argument.
+
+    `wanted` is 1 for each tap that ends some L_p. `power` is that of z at the first tap.
+    """
 
     responses: tuple[_Factors, ...]
     taps: Any

@@ -136,10 +136,10 @@ def _singular_peak(
 
 
 def peaks(terms: Array, theta: Array, gains: Array, is_exact: bool, backend: Backend) -> Array:
-    """Return the peaks and their theta, (2, shape, gain).
+    """Return the peaks and their theta, (2, unit loop, gain).
 
-    `terms` has A and G, (shape, theta, 2, n, n). If `is_exact` the theta are the nodes of panels,
-    and otherwise only they count.
+    `terms` has A and G, (unit loop, theta, 2, n, n). If `is_exact` the theta are the nodes of
+    panels, and otherwise only they count.
     """
     table = PointData(terms.astype(complex), np.arange(len(terms)).repeat(gains.shape[1]))
     counts = Count(len(theta)), Count(len(theta) // NODES * is_exact)

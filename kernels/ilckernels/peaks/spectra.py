@@ -12,7 +12,7 @@ from ilckernels.arrays import HUGE, Array, for_batch, hermitian, side_by_side
 from ilckernels.stages import FrequencyResponse
 from ilckernels.stages.responses import multiply
 
-_SHAPE_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
+_LOOP_AXIS = {"passing": 0, "at_ends": 0}  # of the Peaks that do not have it second
 _OPERATORS = ("plant", "learning", "filter", "memory")
 
 
@@ -30,12 +30,12 @@ def largest_singular_value(f: Array) -> Array:
 
 @dataclass(frozen=True)
 class Spectra:
-    """F_p(z) = Q (R - g P L_p), or if `of_input` Q (R - g L_p P), for a batch of loop shapes, each
-    with a row of real gains g.
+    """F_p(z) = Q (R - g P L_p), or if `of_input` Q (R - g L_p P), for a batch of unit-gain loops,
+    each with a row of real gains g.
 
     L_p is `learning` times sum_k taps[k] z^(first + k) over the powers up to p, for p = 0..top.
-    `taps` is (shapes, count). For several channels it is (shapes, count, inputs, outputs), where
-    1 x 1 taps act on each channel.
+    `taps` is (unit loop, count). For several channels it is (unit loop, count, inputs, outputs),
+    where 1 x 1 taps act on each channel.
     """
 
     plant: FrequencyResponse
@@ -58,7 +58,7 @@ class Spectra:
 
     @property
     def noise(self) -> Array:
-        """The relative error that rounding can cause, for each shape or for all."""
+        """The relative error that rounding can cause, for each unit-gain loop or for all."""
         return self.plant.noise + self.learning.noise + self.filter.noise + self.memory.noise
 
     @cached_property
@@ -71,7 +71,7 @@ class Spectra:
 
     @property
     def responses(self) -> list[FrequencyResponse]:
-        """In the kernels' order, without those at the end that are 1."""
+        """The responses of P L, Q and R, without those at the end of that list that are 1."""
         responses = [self.open_loop, self.filter, self.memory]
         while len(responses) > 1 and responses[-1].is_one:
             responses.pop()
@@ -83,7 +83,10 @@ class Spectra:
 
     @property
     def power(self) -> Array:
-        """Of z in front of the first tap, beside R's. Q's does not change abs(F_p)."""
+        """The power of z in front of the first tap, relative to R's.
+
+        Q's does not change abs(F_p).
+        """
         return self.open_loop.power - self.memory.power + self.first
 
     def take(self, index: Array | slice) -> Spectra:
@@ -101,7 +104,7 @@ class Spectra:
 
     def by_last_tap(self) -> tuple[Spectra, Array]:
         """Return the same loops of one channel, with a first tap of 0 if some L_p are empty; and
-        (p, shape), the last tap of each L_p that is not 0."""
+        (p, unit loop), the last tap of each L_p that is not 0."""
         loops = self
         if self.first.max() > 0:
             loops = replace(self, taps=np.pad(self.taps, ((0, 0), (1, 0))), first=self.first - 1)
@@ -117,12 +120,12 @@ class Spectra:
         return int(spans + np.abs(self.power).max(initial=0))
 
     def poles(self) -> Array:
-        """Return the poles near which abs(F_p) varies quickly, as (shapes, poles)."""
+        """Return the poles near which abs(F_p) varies quickly, as (unit loop, poles)."""
         poles = side_by_side(*(response.all_poles() for response in self.responses))
         return for_batch(poles, len(self))
 
     def correction(self, z: Array) -> Array:
-        """Return P L or L P, with all the taps, as (shapes, z, channels, channels).
+        """Return P L or L P, with all the taps, as (unit loop, z, channels, channels).
 
         For one channel an infinite P comes out as HUGE.
         """
@@ -143,7 +146,7 @@ class Spectra:
         return self.filtered(self.correction(z), z)
 
     def response(self, z: Array) -> Array:
-        """Return abs(F_p) for one channel, as (p, shape, gain, z)."""
+        """Return abs(F_p) for one channel, as (p, unit loop, gain, z)."""
         loops, last_taps = self.by_last_tap()
         kept, through = (t[..., 0, 0] for t in replace(loops, taps=np.ones((1, 1))).terms(z))
         sums = np.cumsum(loops.taps[..., None] * z ** np.arange(loops.taps.shape[1])[:, None], 1)
@@ -165,11 +168,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Peaks:
-    """peak (p, shape, gain) of abs(F_p); passing (shape, 2), the least and the greatest gain that
-    keep every peak <= UNITY (least > greatest if none does); at_ends, the same for z = 1 and -1.
+    """peak (p, unit loop, gain) of abs(F_p); passing (unit loop, 2), the least and the greatest
+    gain that keep every peak <= UNITY (least > greatest if none does); at_ends, the same for z = 1
+    and -1.
 
-    On request: response (p, shape, gain, theta); theta (p, shape, gain), where the peak is; and
-    ratio (n, shape, gain) of Parseval's integrals.
+    On request: response (p, unit loop, gain, theta); theta (p, unit loop, gain), where the peak is;
+    and ratio (n, unit loop, gain) of Parseval's integrals.
     """
 
     peak: Array
@@ -181,9 +185,9 @@ class Peaks:
 
     @classmethod
     def joined(cls, parts: list[Peaks]) -> Peaks:
-        """Join the results of consecutive shapes."""
+        """Join the results of consecutive unit-gain loops."""
         arrays = {
-            name: np.concatenate([getattr(part, name) for part in parts], _SHAPE_AXIS.get(name, 1))
+            name: np.concatenate([getattr(part, name) for part in parts], _LOOP_AXIS.get(name, 1))
             for name, values in vars(parts[0]).items()
             if values is not None
         }

@@ -15,7 +15,8 @@ from ilckernels.sigma.lanczos import step_operations
 
 #: A verdict does not fall back on a decomposition beyond this many rows.
 DENSE_UP_TO = 2000
-#: With no filter, this many gains of one shape cost as much by powers as their one decomposition.
+#: With no filter, this many gains of one unit-gain loop cost as much by powers as their one
+#: decomposition.
 WORTH_SHARING = 8
 #: The same number of gains, where only the verdict is wanted.
 _WORTH_SHARING_A_VERDICT = 50
@@ -38,26 +39,27 @@ def _of_diagonal(loops: Loops) -> Array:
     return np.max([np.abs(eigenvalues).max(axis=1) for eigenvalues in values], axis=0)
 
 
-def _unfiltered(shape: Loops, gains: Array, verdict: bool) -> Bounds:
+def _unfiltered(unit_loop: Loops, gains: Array, verdict: bool) -> Bounds:
     """Bound rho at several gains of a loop with no filter.
 
     The eigenvalues of F are 1 - g eig(P L), so one decomposition serves all the gains.
     """
-    rows = shape.mapped_rows
-    bounds = certify(shape.dense(shape.correction)[0, rows, rows], 1.0, -gains, verdict)
+    rows = unit_loop.mapped_rows
+    bounds = certify(unit_loop.dense(unit_loop.correction)[0, rows, rows], 1.0, -gains, verdict)
     return Bounds(*(np.where(gains == 0, 1.0, values) for values in bounds))
 
 
 def _by_lapack(batch: Batch, points: Array, bounds: Bounds, verdict: bool) -> None:
-    shapes, count = batch.shapes, batch.gains.shape[1]
-    if shapes.is_filtered:
+    unit_loops, count = batch.unit_loops, batch.gains.shape[1]
+    if unit_loops.is_filtered:
         for point, (f, _) in zip(points, batch.matrices(points), strict=True):
             bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), verdict))
         return
     for s in np.unique(points // count):
         members = points[points // count == s]
         bounds.update(
-            members, _unfiltered(shapes.take(np.array([s])), batch.gains.ravel()[members], verdict)
+            members,
+            _unfiltered(unit_loops.take(np.array([s])), batch.gains.ravel()[members], verdict),
         )
 
 

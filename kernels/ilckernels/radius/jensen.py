@@ -16,7 +16,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.loops import Loops
 from ilckernels.radius.determinant import log_size
-from ilckernels.sigma.runs import Outline, runs_of
+from ilckernels.sigma.segments import Outline, segments_of
 
 _POINTS = 16
 _MOST_STATES = 120
@@ -26,7 +26,7 @@ _CENTRE = 1.1
 _EDGE = 0.1
 #: The least such distance that is clear of the rounding errors in F.
 _CLEAR = 1e-6
-#: The sum must be so many times larger than the change that another frame's rounding makes.
+#: The sum must be so many times larger than the change that another scaling's rounding makes.
 _ROOM = 1e3
 #: The cost of a proof in Python, as a number of operations.
 _OVERHEAD = 1.5e9
@@ -45,11 +45,11 @@ def _has_eigenvalue(
     loop: Loops, outline: Outline, slope: float, centre: complex, reach: float
 ) -> bool:
     """Say whether an eigenvalue is shown to lie within `reach` of the centre."""
-    runs = runs_of(loop, outline.edges, shifted=True)
+    segments = segments_of(loop, outline.edges, shifted=True)
     values = centre + reach / 2 * np.append(0, np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS))
 
     def terms(slope: float) -> Array:
-        logs = log_size(runs, loop.channels, slope, values)
+        logs = log_size(segments, loop.channels, slope, values)
         return logs[1:] - logs[0]
 
     from_afar = -loop.samples * loop.channels * np.log2(1 - 2.0**-_POINTS)
@@ -64,7 +64,7 @@ def _has_eigenvalue(
 def lower_bound(loops: Loops, estimates: Array, slope: Array) -> Array:
     """Return a lower bound on rho that is above 1, or else 0.
 
-    Each loop has a rough eigenvalue, and a frame that suits it.
+    Each loop has a rough eigenvalue, and a diagonal scaling that suits it.
     """
     least, beyond = np.zeros(len(loops)), np.abs(estimates) - 1
     hopeful = np.flatnonzero(np.isfinite(beyond) & (beyond > _CLEAR))

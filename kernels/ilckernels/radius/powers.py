@@ -2,9 +2,9 @@
 
 After many products a vector holds little but the outermost eigenvectors, and a few snapshots of it
 give those by least squares. The same with F^H gives the left ones, and the two together bound the
-error to first order. All lengths are measured in a frame x[i] 2^(slope i) that evens out the left
-and the right eigenvector, in which the eigenvalue is well conditioned. Each round starts afresh, at
-random in the last round's frame, so that no eigenvalue further out can stay hidden.
+error to first order. All lengths are measured in a diagonal scaling x[i] 2^(slope i) that evens out
+the left and the right eigenvector, in which the eigenvalue is well conditioned. Each round starts
+afresh, at random under the last round's scaling, so that no eigenvalue further out can stay hidden.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from ilckernels.stages.products import product
 GROWTH = 2.4  # of the products, from each round to the next
 _USUALLY_TO_COME = 4  # times its own products, after a round that has decided nothing
 _LANES = 4  # so many loops take no longer than one
-_EVEN_BITS = 10  # by which a start may be out of its frame, at the ends
+_EVEN_BITS = 10  # by which a start may be away from its scaling, at the ends
 #: A first-order bound on the error is trusted if it is below this share of the eigenvalue.
 FIRST_ORDER = 1e-6
 #: Up to this share it is widened, since a wave that is still crossing the trial can pass for an
@@ -43,23 +43,23 @@ def even_slope(right: Snapshots, left: Snapshots, place: Array) -> Array:
     return np.clip(np.nan_to_num(slope), -steepest, steepest)
 
 
-def _times(loops: Loops, f: Stage, x: Array, frame: Array) -> Array:
-    """Return F x, with both vectors in the frame."""
-    signal = (x / frame).reshape(len(x), loops.samples, -1)
+def _times(loops: Loops, f: Stage, x: Array, scaling: Array) -> Array:
+    """Return F x, with both vectors under the scaling."""
+    signal = (x / scaling).reshape(len(x), loops.samples, -1)
     parts = (product(f, part, len(x), loops.channels) for part in (signal.real, signal.imag))
-    return (next(parts) + 1j * next(parts)).reshape(x.shape) * frame
+    return (next(parts) + 1j * next(parts)).reshape(x.shape) * scaling
 
 
 def eigenvalue(
-    loops: Loops, right: Snapshots, left: Snapshots, frame: Array
+    loops: Loops, right: Snapshots, left: Snapshots, scaling: Array
 ) -> tuple[Array, Array]:
     """Return the outermost eigenvalue, and a bound on its error."""
-    f, x, y = loops.iteration, right.outermost(frame), left.outermost(1 / frame)
+    f, x, y = loops.iteration, right.outermost(scaling), left.outermost(1 / scaling)
     if not np.iscomplexobj(right.vectors):  # either of a conjugate pair may have come up
         is_other = np.abs((y * x).sum(axis=1)) > np.abs(np.vecdot(y, x))
         y = np.where(is_other[:, None], y.conj(), y)
-    fx = _times(loops, f, x, frame)
-    fy = _times(loops, f.adjoint(), y, 1 / frame)
+    fx = _times(loops, f, x, scaling)
+    fy = _times(loops, f.adjoint(), y, 1 / scaling)
     overlap = np.vecdot(y, x)
     value = (np.vecdot(y, fx) / overlap)[:, None]
     residuals = np.linalg.norm([fx - value * x, fy - value.conj() * y], axis=2)
@@ -73,9 +73,9 @@ def _one_round(
     """Run one round of powers. Returns the bounds, and the slope for the next round."""
     place = places(loops)
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
-    frame = np.exp2(slope[:, None] * place)
-    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan, backend)
-    left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * frame, plan, backend)
+    scaling = np.exp2(slope[:, None] * place)
+    right = Snapshots.of(loops, loops.iteration, start[0] / scaling, plan, backend)
+    left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * scaling, plan, backend)
     better = even_slope(right, left, place)
     value, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
     size = np.abs(value)
@@ -83,7 +83,7 @@ def _one_round(
         [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _WIDENING * error], np.inf
     )
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
-    upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(frame, plan))
+    upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(scaling, plan))
     bounds = Bounds(size, np.fmax(size - error, 0), upper)
     to_come = _USUALLY_TO_COME * plan.products * step_operations(loops)
     if verdict and jensen.operations(loops) < to_come:
@@ -104,7 +104,7 @@ def search(
     """Bound rho by rounds of powers.
 
     Each loop takes part in the rounds until its bounds are accurate, or give the `verdict`, or a
-    round would cost it the `max_products` products. `slope` is the first frame's.
+    round would cost it the `max_products` products. `slope` is the first scaling's.
     """
     bounds, unsolved, slope = Bounds.unknown(len(loops)), np.arange(len(loops)), slope.copy()
     for plan in rounds:

@@ -1,6 +1,7 @@
 """Cheap proofs of the side of 1 on which rho lies, from some dozens of products at any N.
 
-Let y be a unit left eigenvector, whose eigenvalue is e. For any polynomial p, and in any frame,
+Let y be a unit left eigenvector, whose eigenvalue is e. For any polynomial p, and under any
+scaling,
 
     abs(p(F) x) >= abs(p(e)) abs(y^H x)
 
@@ -31,10 +32,10 @@ _RADIUS = 1 - 1e-9
 
 
 def _flattest(loops: Loops, backend: Backend) -> Array:
-    """Return the slope of the frame in which an impulse in the middle of the trial grows least.
+    """Return the slope of the scaling in which an impulse in the middle of the trial grows least.
 
-    A wave that grows as it travels, and then leaves the trial, shrinks in a frame that falls its
-    way.
+    A wave that grows as it travels, and then leaves the trial, shrinks in a diagonal scaling that
+    falls its way.
     """
     place = places(loops)
     steepest = MOST_BITS / max(place.max(), 1)
@@ -50,21 +51,21 @@ def _flattest(loops: Loops, backend: Backend) -> Array:
 def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bounds:
     place, bounds = places(loops), Bounds.unknown(len(loops))
     start = np.random.default_rng(list(plan)).normal(size=(2, len(place)))
-    frame = np.exp2(slope[:, None] * place)
-    right = Snapshots.of(loops, loops.iteration, start[0] / frame, plan, backend)
-    roots, log_size = right.fit(frame)
+    scaling = np.exp2(slope[:, None] * place)
+    right = Snapshots.of(loops, loops.iteration, start[0] / scaling, plan, backend)
+    roots, log_size = right.fit(scaling)
     least = np.log2(np.maximum(_RADIUS**plan.stride - np.abs(roots), 0)).sum(axis=1)
     is_inside = log_size < least + np.log2(MISS * _RADIUS**plan.lead)
-    bounds.upper[:] = np.fmin(right.ceiling(frame, plan), np.where(is_inside, _RADIUS, np.inf))
+    bounds.upper[:] = np.fmin(right.ceiling(scaling, plan), np.where(is_inside, _RADIUS, np.inf))
     # One eigenvalue outside is enough, whether or not it is the outermost.
     suspects = np.flatnonzero(~bounds.is_decided() & (np.abs(roots) > 1).any(axis=1))
     if len(suspects):
         loops, right = loops.take(suspects), Snapshots(*(part[suspects] for part in right))
         left = Snapshots.of(
-            loops, loops.iteration.adjoint(), start[1] * frame[suspects], plan, backend
+            loops, loops.iteration.adjoint(), start[1] * scaling[suspects], plan, backend
         )
-        frame = np.exp2(even_slope(right, left, place)[:, None] * place)
-        value, error = eigenvalue(loops, right, left, frame)
+        scaling = np.exp2(even_slope(right, left, place)[:, None] * place)
+        value, error = eigenvalue(loops, right, left, scaling)
         size = np.abs(value)
         bounds.lower[suspects] = np.where(error < FIRST_ORDER * size, size - error, 0)
     return bounds._replace(estimate=np.where(bounds.upper < 1, bounds.upper, bounds.lower))
@@ -72,8 +73,8 @@ def _one_round(loops: Loops, slope: Array, plan: Round, backend: Backend) -> Bou
 
 @np.errstate(all="ignore")
 def search(loops: Loops, backend: Backend) -> tuple[Bounds, Array]:
-    """Return bounds on rho, which may decide nothing, and the slope of a frame that suits each
-    loop."""
+    """Return bounds on rho, which may decide nothing, and the slope of a diagonal scaling that
+    suits each loop."""
     bounds, undecided, slope = (
         Bounds.unknown(len(loops)),
         np.arange(len(loops)),

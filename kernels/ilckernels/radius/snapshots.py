@@ -19,7 +19,7 @@ from ilckernels.tracing.values import where
 
 _DRIFT = 64.0  # bits by which the sum of squares may leave 1 before x is rescaled
 _INDEPENDENT = 1e-13  # the least part of a snapshot that counts as new
-MOST_BITS = 400  # by which a frame may scale either end of the trial
+MOST_BITS = 400  # by which a diagonal scaling may scale either end of the trial
 _VALUES_AT_ONCE = {False: 1 << 19, True: 1 << 23}  # by whether there is a GPU to fill
 
 
@@ -83,23 +83,23 @@ class Snapshots(NamedTuple):
         sizes = np.abs(self.vectors[:, -4:])
         return np.log2((sizes / sizes.max(axis=2, keepdims=True)).max(axis=1))
 
-    def ceiling(self, frame: Array, plan: Round) -> Array:
-        """Return a bound on rho, for a start that is random in the frame.
+    def ceiling(self, scaling: Array, plan: Round) -> Array:
+        """Return a bound on rho, for a start that is random under the scaling.
 
         With y a unit left eigenvector, abs(F^k x) >= rho^k abs(y^H x), and the last is all but
         surely over MISS.
         """
-        size = np.linalg.norm(self.vectors[:, -1] * frame, axis=1)
+        size = np.linalg.norm(self.vectors[:, -1] * scaling, axis=1)
         ceiling = np.exp2((self.bits[:, -1] + np.log2(size / MISS)) / plan.products)
         return np.where(ceiling > 0, ceiling, np.inf)
 
-    def fit(self, frame: Array) -> tuple[Array, Array]:
+    def fit(self, scaling: Array) -> tuple[Array, Array]:
         """Fit the monic polynomial p that makes p(A) x small, where A takes x from one snapshot to
         the next.
 
-        Returns its roots, and log2 of the size of p(A) x in the frame.
+        Returns its roots, and log2 of the size of p(A) x under the scaling.
         """
-        x = self.vectors * frame[:, None]
+        x = self.vectors * scaling[:, None]
         sizes = np.linalg.norm(x, axis=2)
         logs = self.bits + np.log2(sizes)
         r: Any = np.linalg.qr(np.nan_to_num(x / sizes[..., None]).swapaxes(1, 2), mode="r")
@@ -112,9 +112,10 @@ class Snapshots(NamedTuple):
         roots = np.linalg.eigvals(np.where(is_finite[:, None, None], companion, 0))
         return roots, np.where(is_finite, logs[:, -1] + np.log2(residual), np.inf)
 
-    def outermost(self, frame: Array) -> Array:
-        """Return the unit eigenvector, in the frame, of the map from one snapshot to the next."""
-        x = self.vectors * frame[:, None]
+    def outermost(self, scaling: Array) -> Array:
+        """Return the unit eigenvector, under the scaling, of the map from one snapshot to the
+        next."""
+        x = self.vectors * scaling[:, None]
         sizes = np.linalg.norm(x, axis=2)
         logs = self.bits + np.log2(sizes)
         steps = np.diff(logs)
@@ -133,7 +134,7 @@ class Snapshots(NamedTuple):
 def places(loops: Loops) -> Array:
     """Return the place of each entry of F's signal, in samples from the middle.
 
-    A frame is 2^(slope place).
+    A diagonal scaling is 2^(slope place).
     """
     return (np.arange(loops.samples) - (loops.samples - 1) / 2).repeat(loops.channels)
 

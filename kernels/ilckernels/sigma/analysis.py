@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import EPS, UNITY, Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilckernels.loops import Batch, Loops
 from ilckernels.sigma import dense, lanczos
 from ilckernels.sigma.guesses import coarse_to_fine
-from ilckernels.sigma.provers import cheapest_first
+from ilckernels.sigma.solvers import cheapest_first
 from ilckernels.stages.rounding import measured_error
 
 TOLERANCE = 1e-8
@@ -33,7 +33,7 @@ _OVERFLOWING_TERMS = 1e70  # whose fourth power Lanczos cannot hold
 
 class Sigma(NamedTuple):
     values: Array
-    doubt: Doubt
+    accuracy: AccuracyFlags
 
 
 def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
@@ -41,7 +41,7 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
     loops, width, values = batch.loops, WIDTH * tolerance, np.full(batch.gains.size, np.nan)
     step_cost = lanczos.step_operations(loops)
     by_lanczos = step_cost * lanczos.usual_steps(loops)
-    provers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
+    solvers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
 
     def by(method: Callable[[Array], Array]) -> None:
         if len(unsolved := np.flatnonzero(np.isnan(values))):
@@ -50,12 +50,12 @@ def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array
     def iterating(unsolved: Array, cost: float = np.inf) -> Array:
         return lanczos.sigma(loops.take(unsolved), _MARGIN * tolerance, backend, cost / step_cost)
 
-    if provers and provers[0].cost < by_lanczos:
-        values[:] = coarse_to_fine(batch.gains, provers.pop(0), width)
-    if provers:  # close eigenvalues at the top slow Lanczos down, but not a prover
-        by(partial(iterating, cost=_PATIENCE * provers[0].cost))
-    for prover in provers:
-        by(partial(prover.afresh, width=width))
+    if solvers and solvers[0].cost < by_lanczos:
+        values[:] = coarse_to_fine(batch.gains, solvers.pop(0), width)
+    if solvers:  # close eigenvalues at the top slow Lanczos down, but not a solver
+        by(partial(iterating, cost=_PATIENCE * solvers[0].cost))
+    for solver in solvers:
+        by(partial(solver.afresh, width=width))
     by(iterating)
     return values
 
@@ -68,16 +68,16 @@ def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma
         values[unsolved] = dense.sigma(batch, unsolved, backend)
 
     values[np.isnan(values) & ~(loops.rounding.term_size < _OVERFLOWING_TERMS)] = np.inf
-    return Sigma(values, _doubt(loops, values, tolerance, backend))
+    return Sigma(values, _accuracy(loops, values, tolerance, backend))
 
 
 def dense_sigma(batch: Batch, backend: Backend) -> Sigma:
     values = dense.sigma(batch, np.arange(batch.gains.size), backend)
-    return Sigma(values, _doubt(batch.loops, values, TOLERANCE, backend))
+    return Sigma(values, _accuracy(batch.loops, values, TOLERANCE, backend))
 
 
 @np.errstate(all="ignore")
-def _doubt(loops: Loops, values: Array, tolerance: float, backend: Backend) -> Doubt:
+def _accuracy(loops: Loops, values: Array, tolerance: float, backend: Backend) -> AccuracyFlags:
     """Flag the values that rounding may have spoilt.
 
     An error in F moves sqrt(sigma) by no more than its norm.
@@ -92,5 +92,7 @@ def _doubt(loops: Loops, values: Array, tolerance: float, backend: Backend) -> D
         f = loops.take(suspects).iteration
         error[suspects] = measured_error(f, loops.samples, loops.channels, len(suspects), backend)
     digits = is_too_much(error) | ~np.isfinite(values)
-    has_overflowed = np.isinf(values) & ~Doubt.of_loss(loops.rounding.loss).verdict
-    return Doubt(digits, digits & ~has_overflowed & ~(np.abs(norm - np.sqrt(UNITY)) > error))
+    has_overflowed = np.isinf(values) & ~AccuracyFlags.of_loss(loops.rounding.loss).verdict
+    return AccuracyFlags(
+        digits, digits & ~has_overflowed & ~(np.abs(norm - np.sqrt(UNITY)) > error)
+    )

@@ -41,7 +41,7 @@ def _on_gpu(f: Array) -> Array:
 
 
 def sigma(batch: Batch, points: Array, backend: Backend) -> Array:
-    order = batch.shapes.samples * batch.shapes.channels
+    order = batch.unit_loops.samples * batch.unit_loops.channels
     # One small matrix after another is no work for a GPU, so "auto" keeps them.
     name = "cuda" if backend.name == "cuda" else "cpu"
     size, stacks_done = max(1, _STACK_BYTES[name] // (16 * order**2)), []

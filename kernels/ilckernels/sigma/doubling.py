@@ -6,7 +6,7 @@ multiplier m at its end:
     x^H H x + 2 Re m^H A x - m^H G m
 
 Two stretches join by adding -2 Re m1^H x2 and eliminating m1 and x2. That has n negative pivots,
-and one more for each negative eigenvalue that the join gives the form. A run of equal steps is
+and one more for each negative eigenvalue that the join gives the form. A segment of equal steps is
 joined to itself log2(length) times, and the pieces that add up to it are put before the cost H of
 the rest of the trial. As in `riccati`, a `bias` sets the rounding errors against the answer.
 
@@ -25,7 +25,7 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Batch
 from ilckernels.sigma.coordinates import normalised, truncated
 from ilckernels.sigma.form import ROUNDING
-from ilckernels.sigma.runs import OF_X, TIED, Outline, Run, runs_of
+from ilckernels.sigma.segments import OF_X, TIED, Outline, Segment, segments_of
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, combine, conj, magnitude, sqrt, where
@@ -35,9 +35,10 @@ _ROWS = 4  # of a real matrix, that share each load of a pivot's rows
 _EXCESS = 0
 _DETERMINANT = 1
 _DOUBLINGS = 3
-#: A run's determinant grows with its length as it does over this many doublings before its last.
+#: A segment's determinant grows with its length as it does over this many doublings before its
+#: last.
 _BEFORE_THE_LAST = 3
-_USUAL_LEVELS = 4  # over long runs and single steps
+_USUAL_LEVELS = 4  # over long segments and single steps
 
 
 class _Matrix:
@@ -119,7 +120,7 @@ class _Eliminator:
 
 
 class _Plan(NamedTuple):
-    """A run's sizes, and where its numbers start among a shape's."""
+    """A segment's sizes, and where its numbers start among a unit-gain loop's."""
 
     length: Whole
     unknowns: Whole
@@ -131,18 +132,18 @@ class _Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class _Most:
-    """The largest sizes of any run, and how many there are."""
+    """The largest sizes of any segment, and how many there are."""
 
     states: Whole
     unknowns: Whole
     levels: Whole
-    runs: Whole
+    segments: Whole
 
 
 def _set_step(code: Code, s: _Matrix, steps: Rows, plan: _Plan, point: Rows) -> None:
     """Write the form of one step into `s`.
 
-    The rows are the unknowns, x and m. A run's numbers are those at the least gain, what the
+    The rows are the unknowns, x and m. A segment's numbers are those at the least gain, what the
     greatest adds to them, and where s acts.
     """
     width, (size, along) = plan.unknowns + plan.starts, point.read(2)
@@ -198,7 +199,7 @@ def _set_join(
 
 
 def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, point: Rows, sizes: _Most) -> None:
-    """Count the eigenvalues above s, taking the runs from the last.
+    """Count the eigenvalues above s, taking the segments from the last.
 
     `point` has s, the share of the way along the gains, and the bias.
     """
@@ -207,8 +208,8 @@ def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, point: Rows, sizes
     both = code.scratch(2 * width * width, steps.is_complex)  # the cost, and then a stretch
     stretch = _Matrix(both + width * width, width)
     v = code.variables(excess=0.0, its_excess=0.0, mantissa=1.0, power=0.0, left=0.0)
-    for run in code.range(sizes.runs):
-        numbers = (plans + run * len(_Plan._fields)).read(len(_Plan._fields))
+    for segment in code.range(sizes.segments):
+        numbers = (plans + segment * len(_Plan._fields)).read(len(_Plan._fields))
         plan = _Plan(*(code.whole(number, sizes.states) for number in numbers))
         size = plan.unknowns + plan.starts + plan.ends
         _set_step(code, eliminate.s, steps, plan, point)
@@ -216,7 +217,7 @@ def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, point: Rows, sizes
         negatives, *determinant = eliminate(plan.unknowns, size)
         eliminate.keep(stretch, plan.unknowns, size)
         v.left, v.its_excess = code.real(plan.length), negatives - code.real(plan.constraints)
-        determinants = out + _DOUBLINGS + 2 * run * sizes.levels
+        determinants = out + _DOUBLINGS + 2 * segment * sizes.levels
         determinants.write(determinant)
         for level in code.repeat(sizes.levels, _USUAL_LEVELS):
             half = (0.5 * v.left).call("floor")
@@ -240,16 +241,17 @@ def _inertia(code: Code, out: Rows, steps: Rows, plans: Rows, point: Rows, sizes
     out.write([v.excess, v.mantissa, v.power])
 
 
-def _numbers(run: Run) -> Array:
-    """Return a run's numbers for each shape, in the order in which `_set_step` reads them."""
-    least, *others = np.concatenate([run.form(), run.dynamics], axis=2)
+def _numbers(segment: Segment) -> Array:
+    """Return a segment's numbers for each unit-gain loop, in the order in which `_set_step` reads
+    them."""
+    least, *others = np.concatenate([segment.form(), segment.dynamics], axis=2)
     pairs = np.stack([least, others[0] - least if others else 0 * least], axis=3)
-    return side_by_side(pairs.reshape(len(pairs), -1), (run.kinds == OF_X)[None])
+    return side_by_side(pairs.reshape(len(pairs), -1), (segment.kinds == OF_X)[None])
 
 
 def _weights(length: int, levels: int) -> Array:
-    """Return how often the pivots of each doubling count in a run's determinant, less the part of
-    that which only grows with the length."""
+    """Return how often the pivots of each doubling count in a segment's determinant, less the part
+    of that which only grows with the length."""
     k, last = np.arange(levels), length.bit_length() - 1 - _BEFORE_THE_LAST
     weights = (length >> k).astype(float)
     if last > 0:
@@ -258,7 +260,7 @@ def _weights(length: int, levels: int) -> Array:
     return weights
 
 
-def probe_operations(states: float, lengths: list[int]) -> float:
+def inertia_test_operations(states: float, lengths: list[int]) -> float:
     """Count the operations of one inertia test of a real loop.
 
     A doubling has 56/3 n^3, and a join to the cost 26/3 n^3.
@@ -275,46 +277,46 @@ class Inertia(NamedTuple):
     log_size: Array
 
 
-class Probe:
-    """For the points of a batch."""
+class InertiaTest:
+    """The inertia test by doubling, set up for the points of a batch."""
 
     @np.errstate(all="ignore")
     def __init__(self, batch: Batch, outline: Outline, backend: Backend) -> None:
-        shapes, self.backend, self.count = batch.shapes, backend, batch.gains.shape[1]
+        unit_loops, self.backend, self.count = batch.unit_loops, backend, batch.gains.shape[1]
         least, greatest = batch.gains.min(axis=1), batch.gains.max(axis=1)
         ends = np.array([least, greatest] if (greatest > least).any() else [least])
         self.along = np.nan_to_num(
             (batch.gains - least[:, None]) / (greatest - least)[:, None]
         ).ravel()
-        loops = shapes.take(np.tile(np.arange(len(shapes)), len(ends))).scaled(ends.ravel())
-        runs = [
-            run.map(lambda m: m.reshape(*ends.shape, *m.shape[1:]))
-            for run in runs_of(loops, outline.edges)
+        loops = unit_loops.take(np.tile(np.arange(len(unit_loops)), len(ends))).scaled(ends.ravel())
+        segments = [
+            segment.map(lambda m: m.reshape(*ends.shape, *m.shape[1:]))
+            for segment in segments_of(loops, outline.edges)
         ]
-        runs, error = normalised(runs), np.zeros(len(shapes))
+        segments, error = normalised(segments), np.zeros(len(unit_loops))
         if self.count > 1:  # one point would not repay it
-            runs, error = truncated(runs)
+            segments, error = truncated(segments)
         #: How far leaving out states may have moved each point's F.
         self.error = error.repeat(self.count)
-        runs = runs[::-1]
-        numbers = list(map(_numbers, runs))
+        segments = segments[::-1]
+        numbers = list(map(_numbers, segments))
         offsets = np.cumsum([0, *(table.shape[1] for table in numbers)])
         plans = [
             _Plan(
-                run.length,
-                len(run.kinds),
-                np.count_nonzero(run.kinds == TIED) // 2,
-                run.states,
-                run.dynamics.shape[2],
+                segment.length,
+                len(segment.kinds),
+                np.count_nonzero(segment.kinds == TIED) // 2,
+                segment.states,
+                segment.dynamics.shape[2],
                 offset,
             )
-            for run, offset in zip(runs, offsets, strict=False)
+            for segment, offset in zip(segments, offsets, strict=False)
         ]
         self.steps, self.plans = side_by_side(*numbers), PointData(np.array([plans], float))
         greatest = _Plan(*np.max(plans, axis=0).tolist())
         levels = greatest.length.bit_length()
-        self.weights = np.concatenate([_weights(run.length, levels) for run in runs])
-        self.most = _Most(*map(Count, (greatest.starts, greatest.unknowns, levels, len(runs))))
+        self.weights = np.concatenate([_weights(segment.length, levels) for segment in segments])
+        self.most = _Most(*map(Count, (greatest.starts, greatest.unknowns, levels, len(segments))))
 
     def __call__(self, points: Array, s: Array, bias: Array) -> Inertia:
         """Run an inertia test at each of some points.

@@ -25,11 +25,12 @@ SMALLEST = 1e-30
 #: It gives up above this value.
 LARGEST = 1e150
 #: It gives up after this many inertia tests.
-MOST_PROBES = 120
+MOST_TESTS = 120
 
 
 class Guess(NamedTuple):
-    """For each loop: a proven lower bound or 0, an estimate, and its likely relative error."""
+    """A first guess at sigma for each loop: a proven lower bound or 0, an estimate, and its likely
+    relative error."""
 
     floor: Array
     estimate: Array

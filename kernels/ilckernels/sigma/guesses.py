@@ -17,7 +17,7 @@ _LIKELY_ERROR = 0.2
 _LARGEST_GUESS = 1e100
 
 #: (points, guesses, their relative spreads or inf, relative width) -> sigma, or NaN
-Solver = Callable[[Array, Array, Array, float], Array]
+Solve = Callable[[Array, Array, Array, float], Array]
 
 
 def _interpolate(x: Array, y: Array, at: Array) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def _guess(gains: Array, sigma: Array, known: Array, new: Array) -> tuple[Array,
     return guess, np.where((guess > 0) & (guess < _LARGEST_GUESS), spread.T.ravel(), np.inf)
 
 
-def coarse_to_fine(gains: Array, solve: Solver, width: float) -> Array:
+def coarse_to_fine(gains: Array, solve: Solve, width: float) -> Array:
     """Return sigma for each point.
 
     Only the work depends on the guesses; `solve` proves each value.

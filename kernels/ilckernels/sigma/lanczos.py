@@ -114,20 +114,23 @@ def _lanczos(
             # Below the threshold the margin must not reach across it.
             room = where(estimate <= UNITY, smaller(margin, UNITY / estimate - 1.0), margin)
             ceiling = estimate * (1.0 + larger(room, _SHARPEST)) + _NOISE
-            sure = closed | (_christoffel(code, alpha, beta2, k + 1, ceiling) > enough)
-            change = where(sure, 0.0, abs(1.0 - v.estimate / estimate))
+            is_certain = closed | (_christoffel(code, alpha, beta2, k + 1, ceiling) > enough)
+            change = where(is_certain, 0.0, abs(1.0 - v.estimate / estimate))
             v.estimate = where(going, estimate, v.estimate)
             v.change = where(going, change, v.change)
             v.done = where(
-                overflowed, -1.0, where(going & (sure | (change < settled)), 1.0, v.done)
+                overflowed, -1.0, where(going & (is_certain | (change < settled)), 1.0, v.done)
             )
         code.leave_unless(~(abs(v.done) > 0.0))
     out.write([where(v.done < 0.0, np.nan, v.estimate), v.change, v.done])
 
 
 class Estimate(NamedTuple):
-    """Of sigma, NaN after an overflow; its relative `change` over the last tenth of the steps; and
-    whether the stopping rule was met."""
+    """An estimate of sigma, which is NaN after an overflow.
+
+    `change` is its relative change over the last tenth of the steps, and `is_done` says that the
+    stopping rule was met.
+    """
 
     sigma: Array
     change: Array

@@ -17,7 +17,7 @@ import numpy as np
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend, operations
 from ilckernels.loops import Loops
-from ilckernels.sigma.form import LARGEST, MOST_PROBES, ROUNDING, SMALLEST, Guess, Split
+from ilckernels.sigma.form import LARGEST, MOST_TESTS, ROUNDING, SMALLEST, Guess, Split
 from ilckernels.stages.network import Network
 from ilckernels.stages.products import prepared
 from ilckernels.stages.regularised import Regularised
@@ -27,7 +27,7 @@ from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqrt, where
 
 #: The recursion is used for up to this many states.
-USUAL_PROBES = 5
+USUAL_TESTS = 5
 MOST_STATES = 64
 #: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
 _MOST_UNROLLED = 1000
@@ -114,7 +114,7 @@ def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Val
     return solved, excess
 
 
-class _Probe:
+class _InertiaTest:
     """Whether sigma < s. The form over one step is W^H M W, where M has the cost of the next state
     and the couplings, and W gives those from the state and the unknowns."""
 
@@ -208,14 +208,14 @@ def _bracket_sigma(
     code: Code, out: Rows, trial: Trial, split: Split, guess: Rows, precision: Rows
 ) -> None:
     """Search outwards from the guess, bisect, and then confirm each end that is not yet proven."""
-    probe, (floor, estimate, spread) = _Probe(code, trial, split), guess.read(3)
+    inertia_test, (floor, estimate, spread) = _InertiaTest(code, trial, split), guess.read(3)
     factor, slack = precision.read(2)
     v = code.variables(
         low=floor, high=np.inf, low_proven=1.0, high_proven=-1.0, s=estimate * (1.0 + spread),
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
-    for _ in code.repeat(MOST_PROBES, USUAL_PROBES):
-        is_above = probe(v.s, v.bias)
+    for _ in code.repeat(MOST_TESTS, USUAL_TESTS):
+        is_above = inertia_test(v.s, v.bias)
         going = v.going > 0.0
         searching = v.searching > 0.0
         above, below = going & is_above, going & ~is_above
@@ -227,7 +227,7 @@ def _bracket_sigma(
         out_of_range = (v.high < SMALLEST) | ~(v.low < LARGEST)
         v.failed = where(refuted | out_of_range, 1.0, v.failed)
 
-        # Probing at the threshold puts the bracket on the right side of it.
+        # Testing at the threshold puts the bracket on the right side of it.
         astride = (v.low < UNITY) & (v.high > UNITY)
         searching = searching & (astride | (v.high > v.low * factor))
         high_open, low_open = v.high_proven < 0.0, v.low_proven < 0.0
@@ -246,8 +246,8 @@ def _bracket_sigma(
     out.write([v.low, where((v.going > 0.0) | (v.failed > 0.0), np.nan, v.high)])
 
 
-def _one_probe(code: Code, out: Rows, trial: Trial, split: Split) -> None:
-    _Probe(code, trial, split)(code.real(1.0), code.real(1.0))
+def _one_inertia_test(code: Code, out: Rows, trial: Trial, split: Split) -> None:
+    _InertiaTest(code, trial, split)(code.real(1.0), code.real(1.0))
 
 
 def split_of(loops: Loops) -> Split:
@@ -259,8 +259,8 @@ def suits(loops: Loops) -> bool:
     return loops.states <= MOST_STATES
 
 
-def probe_operations(loops: Loops) -> float:
-    return operations(_one_probe, *prepared(loops.samples, split_of(loops)))
+def inertia_test_operations(loops: Loops) -> float:
+    return operations(_one_inertia_test, *prepared(loops.samples, split_of(loops)))
 
 
 def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:

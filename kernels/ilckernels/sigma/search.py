@@ -1,4 +1,5 @@
-"""Closing a bracket round sigma with few probes, each of which gives an inertia and a determinant.
+"""Closing a bracket round sigma with few inertia tests, each of which gives an inertia and a
+determinant.
 
 The count of eigenvalues above s leads to the top of the spectrum, and then Muller's method finds
 the determinant's last root. It takes the close pairs that a real loop has as well as single roots.
@@ -12,21 +13,21 @@ import numpy as np
 
 from ilckernels.arrays import UNITY, Array
 from ilckernels.sigma.doubling import Inertia
-from ilckernels.sigma.form import LARGEST, MOST_PROBES, SMALLEST, Guess
+from ilckernels.sigma.form import LARGEST, MOST_TESTS, SMALLEST, Guess
 
-_ABOVE_THE_ROOT = 0.4  # of the width: where a probe is aimed, so that the next can close
+_ABOVE_THE_ROOT = 0.4  # of the width: where an inertia test is aimed, so that the next can close
 _WIDENING = 8  # of each stride, until there is a bracket
 #: An aim that is not trusted stays this share of the bracket away from its ends.
 _CAUTION = 1 / 8
-#: The rows of a probe's record.
+#: The rows of an inertia test's record.
 _S = 0
 _ABOVE = 1
 _LOG_SIZE = 2
 
 
 def _muller(low: Array, high: Array, third: Array) -> tuple[Array, Array]:
-    """Return the last root of the parabola through three probes, or else its vertex; and whether it
-    is nearly straight between the first two."""
+    """Return the last root of the parabola through three inertia tests, or else its vertex; and
+    whether it is nearly straight between the first two."""
     s, above, log_size = np.stack([third, low, high], axis=1)
     f = (-1.0) ** above * np.exp2(log_size - log_size[2])
     slopes = np.diff(f, axis=0) / np.diff(s, axis=0)
@@ -38,7 +39,10 @@ def _muller(low: Array, high: Array, third: Array) -> tuple[Array, Array]:
 
 
 class _Search:
-    """`high` is proven. `low` is proven only once it is `closed`, or is still the floor."""
+    """The brackets round some points' sigma.
+
+    `high` is proven. `low` is proven only once it is `closed`, or is still the floor.
+    """
 
     def __init__(self, guess: Guess, width: float) -> None:
         count, self.width = len(guess.floor), width
@@ -47,26 +51,26 @@ class _Search:
         self.low, self.high, self.third, self.lower = np.full((4, 3, count), np.nan)
         self.low[_S], self.high[_S] = guess.floor, np.inf
         self.s, self.bias = guess.estimate * (1 + guess.spread), np.ones(count)
-        self.gaps = np.full((2, count), np.inf)  # before each of the last two probes
+        self.gaps = np.full((2, count), np.inf)  # before each of the last two inertia tests
         self.closed, self.failed = np.zeros((2, count), bool)
 
     def note(self, going: Array, inertia: Inertia) -> None:
-        probed = np.full(self.low.shape, np.nan)
-        probed[:, going] = self.s[going], *inertia
-        is_closing, is_below = going & (self.bias < 0), probed[_ABOVE] > 0.5
+        tested = np.full(self.low.shape, np.nan)
+        tested[:, going] = self.s[going], *inertia
+        is_closing, is_below = going & (self.bias < 0), tested[_ABOVE] > 0.5
         is_high, is_refuted = going & ~is_below & ~is_closing, is_closing & ~is_below
-        has_fallen = probed[_LOG_SIZE] < np.minimum(self.low, self.high)[_LOG_SIZE] - 1
-        self.failed |= (is_refuted & (self.low[_S] >= self.s)) | (is_closing & np.isinf(probed[1]))
+        has_fallen = tested[_LOG_SIZE] < np.minimum(self.low, self.high)[_LOG_SIZE] - 1
+        self.failed |= (is_refuted & (self.low[_S] >= self.s)) | (is_closing & np.isinf(tested[1]))
         self.lower = np.where(is_below, self.low, self.lower)
         self.third = np.select([is_below, is_high], [self.low, self.high], self.third)
         self.low, self.high = (
-            np.where(is_below, probed, self.low),
-            np.where(is_high, probed, self.high),
+            np.where(is_below, tested, self.low),
+            np.where(is_high, tested, self.high),
         )
         self.closed |= (is_closing & is_below) | (self.floor >= self._closing())
         self.failed |= (self.high[_S] < SMALLEST) | ~(self.low[_S] < LARGEST)
         s, bias = self._next(has_fallen)
-        # Where a closing probe was too high after all, the next one proves that.
+        # Where a closing inertia test was too high after all, the next one proves that.
         self.s, self.bias = np.where(is_refuted, self.s, s), np.where(is_refuted, 1, bias)
 
     def _closing(self) -> Array:
@@ -105,16 +109,18 @@ class _Search:
 
 
 @np.errstate(all="ignore")
-def bracket(probe: Callable[..., Inertia], points: Array, guess: Guess, width: float) -> Array:
+def bracket(
+    inertia_test: Callable[..., Inertia], points: Array, guess: Guess, width: float
+) -> Array:
     """Return proven bounds on sigma, (2, points), that are within a relative `width`.
 
     The upper one is NaN where rounding or overflow leaves no proof.
     """
     search = _Search(guess, width)
-    for _ in range(MOST_PROBES):
+    for _ in range(MOST_TESTS):
         if not (going := ~search.closed & ~search.failed).any():
             break
-        search.note(going, probe(points[going], search.s[going], search.bias[going]))
+        search.note(going, inertia_test(points[going], search.s[going], search.bias[going]))
     low, high = search.low[_S], search.high[_S]
     is_floor = guess.floor >= high / (1 + width)
     return np.array(

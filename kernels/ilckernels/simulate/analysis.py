@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.sigma import lanczos
 from ilckernels.simulate.iteration import Sums, iterate
@@ -77,15 +77,17 @@ class Trials:
         """Run again with direct sums the loops in which an FFT's rounding may show, and return
         which they were."""
         direct = ~(sums.error_growth_bits <= _FFT_BITS)
-        unsure = np.flatnonzero(direct & (sums.error_growth_bits < _HOPELESS_BITS))
-        if len(unsure):
-            direct[unsure] = _differ(sums.logs[:, unsure], self._second_opinion(unsure, seed, True))
+        undecided = np.flatnonzero(direct & (sums.error_growth_bits < _HOPELESS_BITS))
+        if len(undecided):
+            direct[undecided] = _differ(
+                sums.logs[:, undecided], self._second_opinion(undecided, seed, True)
+            )
         if direct.any():
             sums.update(np.flatnonzero(direct), self._first_opinion(np.flatnonzero(direct), seed))
         return direct
 
     @np.errstate(invalid="ignore")
-    def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> Doubt:
+    def _decided_by_rounding(self, sums: Sums, seed: Array, candidates: Array) -> AccuracyFlags:
         """Flag the results that rounding may have decided.
 
         Rounding can come to outweigh an error that has fallen. It does not while the error grows,
@@ -95,7 +97,7 @@ class Trials:
         has_fallen = (final < largest) & (sums.error_growth_bits > _ROUNDING_BITS)
         may_underflow = sums.error_growth_bits > _UNDERFLOW_BITS
         suspect = candidates & ((has_fallen & self.loops.looks_ahead()) | may_underflow)
-        points, unsure = np.flatnonzero(suspect), np.zeros_like(suspect)
+        points, undecided = np.flatnonzero(suspect), np.zeros_like(suspect)
         if len(points):
             other = self._second_opinion(points, seed)
             vanished = np.isinf(other.error_growth_bits) & np.isinf(sums.error_growth_bits[points])
@@ -103,15 +105,15 @@ class Trials:
             underflowed = vanished & (corner > 0) & (corner < _NEARLY_NILPOTENT)
             suspect[points] = _differ(sums.logs[:, points], other) | underflowed
             moved = np.abs(other.logs - sums.logs[:, points]) * _ROOM
-            unsure[points] = (moved > np.abs(other.logs)).any(axis=0)
-        return Doubt(suspect, suspect & unsure)
+            undecided[points] = (moved > np.abs(other.logs)).any(axis=0)
+        return AccuracyFlags(suspect, suspect & undecided)
 
     def _redo_overflows(self, sums: Sums, seed: Array, points: Array) -> None:
         sums.update(points, self._iterate(points, _at_level(seed, _LOW), _LOW))
         for logs in (sums.logs, sums.history):
             logs[np.isnan(logs)] = np.inf
 
-    def run(self, seed: Array) -> tuple[Sums, Doubt]:
+    def run(self, seed: Array) -> tuple[Sums, AccuracyFlags]:
         """Return the sums of squares from one seed, and their doubt.
 
         The verdict is whether S grows.
@@ -123,8 +125,8 @@ class Trials:
         rounded = self._decided_by_rounding(sums, seed, direct & ~overflowed)
         if overflowed.any():
             self._redo_overflows(sums, seed, np.flatnonzero(overflowed))
-        surely_grew = Doubt(overflowed, np.zeros_like(overflowed))
-        return sums, surely_grew | rounded | Doubt.of_loss(self.loops.rounding.loss)
+        surely_grew = AccuracyFlags(overflowed, np.zeros_like(overflowed))
+        return sums, surely_grew | rounded | AccuracyFlags.of_loss(self.loops.rounding.loss)
 
 
 def errors(loop: Loops, seed: Array, trials: int) -> Iterator[Array]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilckernels.loops import Batch, Loops
 from ilckernels.stages import IDENTITY, Stage
 from ilckernels.stages.products import given, prepared
@@ -93,7 +93,7 @@ def _by_lu(f: Array, kept: Array, seed: Array) -> tuple[float, float]:
 
 def residual(
     batch: Batch, seed: Array, backend: Backend, often_singular: bool
-) -> tuple[Array, Doubt]:
+) -> tuple[Array, AccuracyFlags]:
     """Return the residual at each point, and its accuracy flags.
 
     Conjugate gradients would not notice that I - F is singular where the equation can still be met,
@@ -107,4 +107,4 @@ def residual(
     for point, matrices in zip(unsolved, batch.matrices(unsolved), strict=True):
         with np.errstate(all="ignore"):
             norms[point], conditions[point] = _by_lu(*matrices, seed)
-    return norms, Doubt(conditions < _NEARLY_SINGULAR, conditions < _SINGULAR)
+    return norms, AccuracyFlags(conditions < _NEARLY_SINGULAR, conditions < _SINGULAR)

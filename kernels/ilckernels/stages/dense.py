@@ -18,7 +18,10 @@ _AT_ONCE = 4  # outputs that share each load of the input
 
 @dataclass(frozen=True)
 class Dense(Stage):
-    """`entries` are (rows, N outputs, N inputs), with zeros below to fill the last few rows."""
+    """A stage that is given by its matrices.
+
+    `entries` are (rows, N outputs, N inputs), with zeros below to fill the last few rows.
+    """
 
     entries: Any
     outputs: int

@@ -21,8 +21,11 @@ Reader = Callable[[Index], list[Value]]
 
 @dataclass(frozen=True)
 class Signal:
-    """`begin` writes what goes before a pass, which must then read each sample in `direction`.
-    A signal that is stored has `rows`, sample by sample, with zeros beyond both ends."""
+    """A signal in a program, which is computed as it is read.
+
+    `begin` writes what goes before a pass, which must then read each sample in `direction`. A
+    signal that is stored has `rows`, sample by sample, with zeros beyond both ends.
+    """
 
     channels: int
     begin: Callable[[], Reader]

@@ -17,7 +17,10 @@ _ARITHMETIC = {"+", "-", "*", "/", "<", "<=", ">", ">=", "sqrt", "abs", "floor",
 
 
 class Needs(NamedTuple):
-    """For one grid point. `operations` takes every branch, and each loop its usual turns."""
+    """The memory and the work of one grid point.
+
+    `operations` takes every branch, and each loop its usual turns.
+    """
 
     heap_offsets: tuple[int, ...]
     heap_rows: int

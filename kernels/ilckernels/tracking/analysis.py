@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.stages.fft import has_long_taps
 from ilckernels.tracing.arguments import PointData, taken
@@ -34,7 +34,7 @@ def _scaled(table: PointData | None) -> Any:
     return table and PointData(table.values * _SECOND_SCALE, table.index)
 
 
-def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, Doubt]:
+def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Tracked, AccuracyFlags]:
     """Run the trials, and return their results and accuracy flags.
 
     The verdict is the error that is left, to 1%.
@@ -53,11 +53,14 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
     rose_again = (tracked.least < _FALLEN * tracked.start) & (
         tracked.final > _TURNED * tracked.least
     )
-    points, doubt = np.flatnonzero(came_back | rose_again), Doubt.of_loss(loops.rounding.loss)
+    points, accuracy = (
+        np.flatnonzero(came_back | rose_again),
+        AccuracyFlags.of_loss(loops.rounding.loss),
+    )
     if len(points):
         sizes = "first_error", "first_input", "limit"
         other = replace(task, **{name: _scaled(getattr(task, name)) for name in sizes})
         final, floor = again(points, other).final / _SECOND_SCALE, _FLOOR * tracked.start[points]
-        for flags, share in zip(doubt, (_SAME, _ALIKE), strict=True):
+        for flags, share in zip(accuracy, (_SAME, _ALIKE), strict=True):
             flags[points] |= ~np.isclose(final, tracked.final[points], share, floor)
-    return tracked, doubt
+    return tracked, accuracy

@@ -182,8 +182,8 @@ def _noise(
                 sums.count, sums.estimate = sums.count + 1.0, sums.estimate + estimates[k]
                 sums.variance += variances[k]
         out[0] = where(going, sums.estimate / sums.count, out[0])
-        is_unsure = sums.variance > abs2(_SCATTER * sums.estimate)
-        v.going = where(going & (is_unsure | (code.real(turn + 1) < _FEWEST_ROUNDS)), 1.0, 0.0)
+        is_scattered = sums.variance > abs2(_SCATTER * sums.estimate)
+        v.going = where(going & (is_scattered | (code.real(turn + 1) < _FEWEST_ROUNDS)), 1.0, 0.0)
         code.leave_unless(v.going > 0.0)
 
 

@@ -30,8 +30,11 @@ _BY_OUTPUT = 6
 
 @dataclass(frozen=True)
 class Task:
-    """For each point: e0 and any u[0], each (samples, channels); the share of the first rms that
-    counts as settled; and any bound on abs(u). An rms is over the samples that are `counted`."""
+    """What the trials start from, and how they are measured.
+
+    For each point: e0 and any u[0], each (samples, channels); the share of the first rms that
+    counts as settled; and any bound on abs(u). An rms is over the samples that are `counted`.
+    """
 
     first_error: Any
     first_input: Any

@@ -60,7 +60,7 @@ class Lowpass(Operator):
 
 @dataclass(frozen=True)
 class CausalLowpass(Lowpass):
-    """T alone."""
+    """The filter T alone, which runs only forwards."""
 
     def stage(self, rows: Array, samples: int) -> Stage:
         return Recursion.of(self.state_space(rows))

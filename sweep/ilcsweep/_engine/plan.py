@@ -33,10 +33,12 @@ _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
 
 def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
-    """Return the numbers of shapes and of gains in a box."""
-    names = sweep.sharing.shape_names
-    shapes = math.prod(size for name, size in zip(sweep.axes, tile, strict=True) if name in names)
-    return shapes, math.prod(tile) // shapes
+    """Return the numbers of unit-gain loops and of gains in a box."""
+    names = sweep.sharing.unit_loop_names
+    unit_loops = math.prod(
+        size for name, size in zip(sweep.axes, tile, strict=True) if name in names
+    )
+    return unit_loops, math.prod(tile) // unit_loops
 
 
 def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
@@ -61,8 +63,8 @@ def threads_for(backend: str) -> int:
 def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
     """Choose the size of the tiles.
 
-    Gain axes grow first, and further, since all of a shape's gains share its set-up. Those that
-    cost most to set up grow last. On the CPU, the machine and its workers have no say.
+    Gain axes grow first, and further, since all of a unit-gain loop's gains share its set-up. Those
+    that cost most to set up grow last. On the CPU, the machine and its workers have no say.
     """
     cost, sharing, names = sweep.cost, sweep.sharing, list(sweep.axes)
     seconds, memory = _SECONDS[backend], _TILE_BYTES
@@ -77,10 +79,10 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
     shared = min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
     register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
-    shape_names, memory = sharing.shape_names, max(memory, 1.5 * least_bytes)
+    unit_loop_names, memory = sharing.unit_loop_names, max(memory, 1.5 * least_bytes)
 
     def fits(tile: list[int], axis: int) -> bool:
-        allowed = seconds if names[axis] in shape_names else max(shared, seconds)
+        allowed = seconds if names[axis] in unit_loop_names else max(shared, seconds)
         needed_seconds, needed_bytes = _needs(sweep, tile)
         return needed_seconds <= max(allowed, register) and needed_bytes <= memory
 

@@ -46,7 +46,7 @@ class Queue:
 
     @property
     def cores(self) -> int:
-        """Of a job."""
+        """The number of cores in one job."""
         self._setting("memory")
         return int(self._setting("cores"))
 

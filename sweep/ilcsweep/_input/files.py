@@ -12,7 +12,7 @@ from ilckernels.arrays import Array
 from ilcsweep._input.data.signals import read_given_signal
 from ilcsweep._input.measured import Measured
 from ilcsweep._input.records import Use, read_measured
-from ilcsweep._problem.expressions.grid import GridPoints, Values
+from ilcsweep._problem.expressions.grid import Points, Values
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.plant import PlantTable
 
@@ -53,5 +53,5 @@ class DataFiles:
     def measured(self, table: PlantTable, axes: Values, use: Use) -> Measured:
         """Return the plants of a table's records, one of which each value of `axes` must pick."""
         family = self._once(table.KEY, lambda notes: read_measured(table, self.folder, use, notes))
-        family.choice.rows(GridPoints.mesh(axes, [family.choice.axis]))
+        family.choice.rows(Points.mesh(axes, [family.choice.axis]))
         return family

@@ -21,7 +21,7 @@ from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.blocks.taps import TapBlock
 from ilcsweep._problem.blocks.transfer import Transfer, ZeroPhase
 from ilcsweep._problem.expressions.factors import ONE
-from ilcsweep._problem.expressions.grid import GridPoints, Values, everywhere, require, whole_range
+from ilcsweep._problem.expressions.grid import Points, Values, everywhere, require, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.learning import FilterTable, LearningTable
@@ -70,7 +70,7 @@ def _transfer(
     system: Scaled, lead: Expression, is_in_s: bool, axes: Values, notes: Notes
 ) -> Transfer:
     """Return z^lead times a system, having tried it at some of the sweep's points."""
-    block, points = Transfer(system, lead), GridPoints.probes(axes, _POINTS_TRIED)
+    block, points = Transfer(system, lead), Points.sample(axes, _POINTS_TRIED)
     tried = block.at(points)
     if (refused := tried.causal.valid & ~tried.valid).any():
         raise SweepError(

@@ -22,7 +22,7 @@ from ilcsweep._problem.blocks.model_laws import SHIFT, OptimalLaw
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.taps import TapBlock
 from ilcsweep._problem.expressions.grid import (
-    GridPoints,
+    Points,
     Values,
     names_in,
     require,
@@ -35,7 +35,7 @@ from ilcsweep._problem.tables.fields import validate
 from ilcsweep._problem.tables.learning import FilterTable, LearningTable, TrialTable
 
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
-_PROBES = 32
+_POINTS_TRIED = 32
 _PLANTS_TRIED = 256
 
 
@@ -81,7 +81,7 @@ def _require_matching_channels(
 
 
 def _require_no_algebraic_loop(plant: Scaled, controller: Scaled, axes: Values) -> None:
-    points = GridPoints.probes(axes, _PROBES)
+    points = Points.sample(axes, _POINTS_TRIED)
     at_once = plant.at(points).answers_at_once() & controller.at(points).answers_at_once()
     if plant.theta is None and at_once.any():
         raise SweepError(
@@ -100,8 +100,8 @@ def _require_some_law(loop: Loop, axes: Values) -> None:
             f"measured model is a dense matrix, for up to {longest:,} "
             'samples. Add fit = "auto" to the model.'
         )
-    values, count = GridPoints.probes(axes, _PROBES)
-    points = GridPoints({**values, SHIFT: np.zeros(count, np.int64)}, count)
+    values, count = Points.sample(axes, _POINTS_TRIED)
+    points = Points({**values, SHIFT: np.zeros(count, np.int64)}, count)
     if (
         not law.at(points).valid.any()
         and loop.closed(loop.model or loop.plant).at(points).valid.any()
@@ -121,7 +121,7 @@ def _plant_leads(loop: Loop, axes: Values) -> bool:
     in_series = loop.controller if loop.inject == "reference" else None
     names |= in_series.names if in_series else set()
     sample = thinned({name: axes[name] for name in axes if name in names}, _PLANTS_TRIED)
-    at = GridPoints.mesh(sample, sample)
+    at = Points.mesh(sample, sample)
     plants = loop.plant.at(at)
     if loop.shift:  # which is measured from the start of the controller too, if u goes through it
         shift = at.whole(loop.shift) - (in_series.at(at).head().delay() if in_series else 0)

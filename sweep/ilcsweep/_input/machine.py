@@ -21,7 +21,7 @@ from ilcsweep._input.systems import (
 )
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.tabulated import Tabulated
-from ilcsweep._problem.expressions.grid import GridPoints, Values, everywhere
+from ilcsweep._problem.expressions.grid import Points, Values, everywhere
 from ilcsweep._problem.expressions.parser import Expression, Scope
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.tables.fields import validate
@@ -44,7 +44,7 @@ def _timing(system: Given) -> str:
     return "no sample time" if dt is None else f"a sample time of {dt}"
 
 
-def _require_alike(at: GridPoints, members: list[Given]) -> None:
+def _require_alike(at: Points, members: list[Given]) -> None:
     first = members[0]
     for row, other in enumerate(members):
         times = [member.given.get("dt") for member in (first, other)]

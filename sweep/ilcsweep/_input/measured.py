@@ -17,7 +17,7 @@ from ilcsweep._control.systems import Systems
 from ilcsweep._input.estimation.basis import Model
 from ilcsweep._input.estimation.excitation import Band
 from ilcsweep._problem.blocks.system import System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.key import derived
 from ilcsweep._problem.tables.plant import RECORD_AXIS
 
@@ -30,7 +30,7 @@ class Choice(NamedTuple):
     axis: str = ""
     values: tuple[float, ...] = ()
 
-    def rows(self, at: GridPoints) -> Array:
+    def rows(self, at: Points) -> Array:
         if not self.axis:
             return np.zeros(1, np.int64)
         gaps = np.abs(at.values[self.axis][:, None] - self.values)
@@ -95,7 +95,7 @@ class Measured(System):
     def _in_use(self, values: Array) -> Array:
         return values if self.axis else values[:: self.count]
 
-    def _rows(self, points: GridPoints) -> Array:
+    def _rows(self, points: Points) -> Array:
         """Return the number of each point's plant, or a single one for all."""
         case = points.values[self.axis].astype(np.int64) if self.axis else 0
         return self.choice.rows(points) * self.count + case
@@ -139,7 +139,7 @@ class MeasuredInTime(Measured):
     def order(self) -> int:
         return (self.responses.h.shape[1] - 1) * self.channels[1]
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         rows = self._rows(points)
         lags = self.lags[rows] + np.zeros(points.count, np.int64)
         return Systems(self.responses.take(rows), lags, np.ones(points.count, bool))
@@ -164,7 +164,7 @@ class MeasuredInFrequency(Measured):
     def order(self) -> int:
         return 0
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         form = FrequencyData(self.frequencies[None], self.responses[self._rows(points)])
         return Systems(form, np.zeros(points.count, np.int64), np.ones(points.count, bool))
 
@@ -248,7 +248,7 @@ class Fitted(Measured):
     def order(self) -> int:
         return int(self._in_use(self.orders).max())
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         rows, n = self._rows(points) + np.zeros(points.count, np.int64), self.order
         poles, parts = self.poles[rows, :n], {k: part[rows] for k, part in self.parts.items()}
         form: Form

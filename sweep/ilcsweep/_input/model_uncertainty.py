@@ -1,4 +1,4 @@
-"""Whether what a record leaves unsure of the plant could overturn a verdict.
+"""Whether what a record leaves uncertain of the plant could overturn a verdict.
 
 F(z) is taken at some settings from all over the grid, for the best fit and for the other plausible
 plants. A doubt counts only at a setting that the best fit would pass.
@@ -15,13 +15,13 @@ from ilcsweep._common.errors import named_bands
 from ilcsweep._input.measured import Measured
 from ilcsweep._problem.analyses.frequency_details import LoopSizes
 from ilcsweep._problem.evaluate import evaluate
-from ilcsweep._problem.expressions.grid import GridPoints, Values, thinned
+from ilcsweep._problem.expressions.grid import Points, Values, thinned
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.problem import Problem
 
 _DRAW = "plausible plant"  # an axis whose name no sweep can have
 #: The most unit-gain loops that are tried.
-_SHAPES = 48
+_UNIT_LOOPS = 48
 #: The most gains that are tried for each.
 _GAINS = 16
 #: The most plausible plants that are tried.
@@ -61,16 +61,20 @@ def _sizes(problem: Problem, plants: Measured, axes: Values, theta: Array) -> li
 
 
 @np.errstate(all="ignore")
-def doubts_about_record(problem: Problem) -> list[str]:
+def warnings_about_record(problem: Problem) -> list[str]:
     """Return warnings of any verdicts that the uncertainty of a measured plant could overturn."""
     loop, axes, family = problem.loop, problem.axes, problem.loop.plant.system
     if not isinstance(family, Measured) or (family.count < 2 and not family.missing):
         return []
     sharing, theta, key = problem.sharing, _theta(loop), loop.plant.table
-    shapes = {name: values for name, values in axes.items() if name in sharing.shape_names}
-    gains = {name: values for name, values in axes.items() if name in sharing.names - set(shapes)}
-    thin = thinned(shapes, _SHAPES) | thinned(gains, _GAINS // (loop.inputs * loop.outputs) + 1)
-    settings = GridPoints.mesh(thin, thin)
+    unit_loops = {name: values for name, values in axes.items() if name in sharing.unit_loop_names}
+    gains = {
+        name: values for name, values in axes.items() if name in sharing.names - set(unit_loops)
+    }
+    thin = thinned(unit_loops, _UNIT_LOOPS) | thinned(
+        gains, _GAINS // (loop.inputs * loop.outputs) + 1
+    )
+    settings = Points.mesh(thin, thin)
     sizes, law, plant = _sizes(problem, family, thin, theta)
     passes, warnings = sizes[:, 0].max(axis=1) <= _NEARLY_SAFE, []
     dt = None if loop.dt is None else float(loop.dt({}))
@@ -90,7 +94,7 @@ def doubts_about_record(problem: Problem) -> list[str]:
         row, at = np.unravel_index(rise.argmax(), rise.shape)
         fit = "" if family.is_rational else f'{key}.fit = "auto" and '
         warnings.append(
-            f"the record leaves {key} too unsure for some verdicts:{settings.place(int(row))} "
+            f"the record leaves {key} too uncertain for some verdicts:{settings.place(int(row))} "
             f"abs(F) is {sizes[row, 0, at]:.3g} for the best estimate, and up to "
             f"{sizes[row, :, at].max():.3g} for others that the record allows. Set {fit}"
             f"{key}.plausible = {_SUGGESTED}, and tune will choose a setting that is safe for all."

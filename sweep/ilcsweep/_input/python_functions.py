@@ -12,7 +12,7 @@ import numpy as np
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, listed, shown, suggestion
 from ilcsweep._input.python_systems import system_table
-from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
+from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import CASE, Scope
 
 #: What a sweep's text has in place of one.
@@ -89,7 +89,7 @@ class Generated:
 
     def over(
         self, scope: Scope, axes: Values, read: Callable[[Any], Any]
-    ) -> tuple[GridPoints, list[Any]]:
+    ) -> tuple[Points, list[Any]]:
         """Return each combination of the axes that it uses, and what `read` makes of its table
         there.
         """
@@ -97,7 +97,7 @@ class Generated:
         names = names_in(*parameters.values())
         count, what = math.prod(len(axes[name]) for name in names), f"calls of {self.key}"
         limits.require(count, limits.CASES, f"the number of {what}", "Use fewer, or [cases].")
-        at, members = GridPoints.mesh(axes, names), []
+        at, members = Points.mesh(axes, names), []
         for row in np.real(at.table(list(parameters.values()))).tolist():
             arguments = dict(zip(parameters, row, strict=True))
             try:

@@ -43,8 +43,8 @@ def _require_same_timing(of_system: Mapping[str, Any], given: Mapping[str, Any],
         and given.get("continuous", of_system["continuous"]) != of_system["continuous"]
     ):
         raise SweepError(
-            f"{key}.system is in {'s' if of_system['continuous'] else 'z'}, but {key}.continuous is "
-            f"{shown(given['continuous'])}. Remove that key."
+            f"{key}.system is in {'s' if of_system['continuous'] else 'z'}, but {key}.continuous "
+            f"is {shown(given['continuous'])}. Remove that key."
         )
     if "dt" not in of_system or "dt" not in given:
         return

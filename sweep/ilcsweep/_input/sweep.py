@@ -22,24 +22,24 @@ from ilcsweep._input.document import read_document, write_document
 from ilcsweep._input.files import DataFiles
 from ilcsweep._input.loop import TABLES as LOOP_TABLES
 from ilcsweep._input.loop import read_loop
-from ilcsweep._input.model_uncertainty import doubts_about_record
+from ilcsweep._input.model_uncertainty import warnings_about_record
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.python_systems import system_table
 from ilcsweep._input.record_axes import with_record_axes
 from ilcsweep._problem.analyses import ANALYSES
 from ilcsweep._problem.analyses.base import Analysis, Coordinate
 from ilcsweep._problem.analyses.padding import PADDING, PaddingDiagnostic
-from ilcsweep._problem.expressions.grid import GridPoints, everywhere
+from ilcsweep._problem.expressions.grid import Points, everywhere
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Notes
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.tables.axes import Axis, declared, read_axes
 
 SweepSource = str | os.PathLike[str] | Mapping[str, Any]
 
-_DELAY_PROBES = 12
+_DELAYS_TRIED = 12
 _SHOWN = 6  # samples of the plant's response
 _TABLES = ("axes", "cases", *LOOP_TABLES, *ANALYSES)
 #: These analyses' names are kept from the axes of every sweep; later ones', only where they run.
@@ -159,7 +159,7 @@ def load(source: SweepSource) -> Sweep:
 def load_and_warn(source: SweepSource) -> Sweep:
     """Load a sweep, ask whether its records settle its verdicts, and issue any warnings."""
     sweep = load(source)
-    sweep.notes.warnings += doubts_about_record(sweep)
+    sweep.notes.warnings += warnings_about_record(sweep)
     for text in sweep.notes.warnings:
         warnings.warn(text, SweepWarning, stacklevel=3)
     return sweep
@@ -195,11 +195,11 @@ def _check(tables: Mapping[str, Any], files: DataFiles) -> Sweep:
         analyses[PADDING] = PaddingDiagnostic(analyses.values())
     on_axis = {name: values[axes[CASE].astype(int)] for name, values in cases.items()}
     sweep = Sweep(axes, on_axis, loop, analyses, skips_rounding, tables, files)
-    notes.warnings += _doubts_about_axes(sweep)
+    notes.warnings += _warnings_about_axes(sweep)
     return sweep
 
 
-def _doubts_about_axes(sweep: Sweep) -> list[str]:
+def _warnings_about_axes(sweep: Sweep) -> list[str]:
     axes = [name for name in sweep.axes if name != CASE or not sweep.has_cases]
     unused = [f"axes.{name}" for name in axes if name not in sweep.names]
     unused += [f"cases.{name}" for name in sweep.cases if name not in sweep.loop.scope.used]
@@ -221,7 +221,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
     """Say whether the automatic shift steps over a first sample that is not quite zero."""
     if loop.shift is not None:
         return False
-    head = loop.plant.at(GridPoints.probes(axes, _DELAY_PROBES)).head()
+    head = loop.plant.at(Points.sample(axes, _DELAYS_TRIED)).head()
     literal, delay = head.first_nonzero(), head.delay()
     if (literal == delay).all():
         return False
@@ -236,14 +236,14 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
 def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     """Describe the shift and the first samples of h, in the middle of the grid."""
     middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
-    points = Points(replace(loop, shows_input=True), middle)
-    if points.valid is not None:
+    operators = Operators(replace(loop, shows_input=True), middle)
+    if operators.valid is not None:
         return []
     with np.errstate(all="ignore"):
-        h = points.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
+        h = operators.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
         h = h[0, :: loop.outputs, 0]
         samples = ", ".join(f"{value:.6g}" for value in h)
-    place, shift = GridPoints.mesh(middle, points.sharing.plant_names).place(0), points.shift[0]
+    place, shift = Points.mesh(middle, operators.sharing.plant_names).place(0), operators.shift[0]
     which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
     word = "shift" if loop.shift else "delay"

@@ -23,7 +23,7 @@ from ilcsweep._problem.blocks.pid import Diagonal, Pid
 from ilcsweep._problem.blocks.sampled import Sampled
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.system import System, in_series
-from ilcsweep._problem.expressions.grid import GridPoints, Values, everywhere, require, whole_range
+from ilcsweep._problem.expressions.grid import Points, Values, everywhere, require, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.tables.matrices import flat, shape_of
 from ilcsweep._problem.tables.model import BlockTable, PidTable, SystemTable, TransferTable
@@ -79,7 +79,7 @@ def _one_model(table: SystemTable, key: str, is_in_s: bool, axes: Values) -> Sys
     if table.form == "num":
         return _transfer_function(table, key, is_in_s)
     if table.form == "poles":
-        zeros, poles, points = table.zeros, table.poles, GridPoints.probes(axes)
+        zeros, poles, points = table.zeros, table.poles, Points.sample(axes)
         roots = [points.table(zeros), points.table(poles)]
         finite(*roots)  # which zeroes the rows that are not
         is_paired = all(map(is_conjugate_closed, roots))

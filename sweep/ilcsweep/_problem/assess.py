@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ilckernels.arrays import UNITY, Array
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 
 #: The values of the variable `region`.
 DIVERGENT = 0
@@ -49,7 +49,7 @@ def is_answered(results: Mapping[Any, Any]) -> Any:
 
 def is_in_doubt(results: Mapping[Any, Any], doubt: Status) -> Any:
     """Say where a doubt reaches the verdict. Older stores do not say, so there every doubt does."""
-    flags = results[UNSURE if UNSURE in results else "status"]
+    flags = results[VERDICT_DOUBT if VERDICT_DOUBT in results else "status"]
     return (flags & int(doubt) != 0) & is_answered(results)
 
 

@@ -13,9 +13,9 @@ from ilckernels.clock import working_time
 from ilckernels.cuda.check import Disagreement
 from ilcsweep._common.errors import RunError
 from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
-from ilcsweep._problem.points import Where
+from ilcsweep._problem.operators import Where
 from ilcsweep._problem.problem import Problem
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._problem.variables import FLAGS
 
 
@@ -44,22 +44,24 @@ def evaluate(
     grid, but must keep within the ranges for which the problem was checked.
     """
     analyses = problem.analyses if analyses is None else analyses
-    points = problem.operators(where)
+    operators = problem.operators(where)
     values: dict[str, Array] = {}
     results = Results(values, Counter(), set())
-    status, verdict_doubt = np.zeros((2, *points.gains.shape), np.int8)
+    status, verdict_doubt = np.zeros((2, *operators.gains.shape), np.int8)
     for name, analysis in analyses.items():
-        outcome = Outcome(points, backend, results.gpu_faults, earlier=values)
+        outcome = Outcome(operators, backend, results.gpu_faults, earlier=values)
         _run(name, analysis, outcome, results.tally)
-        for flag, shapes, doubt in outcome.doubts:
-            for flags, doubtful in zip((status, verdict_doubt), doubt, strict=True):
-                flags[shapes] |= doubtful.reshape(-1, flags.shape[1]) * np.int8(flag)
+        for flag, unit_loops, accuracy in outcome.flagged:
+            for flags, doubtful in zip((status, verdict_doubt), accuracy, strict=True):
+                flags[unit_loops] |= doubtful.reshape(-1, flags.shape[1]) * np.int8(flag)
         values |= _as_stored(analysis, outcome)
-    if points.valid is not None:
-        status[~points.valid] = Status.not_finite
-    status[points.unstable] = Status.feedback_unstable
-    values |= {"status": status, UNSURE: verdict_doubt & status}
-    return results._replace(values={name: points.as_given(array) for name, array in values.items()})
+    if operators.valid is not None:
+        status[~operators.valid] = Status.not_finite
+    status[operators.unstable] = Status.feedback_unstable
+    values |= {"status": status, VERDICT_DOUBT: verdict_doubt & status}
+    return results._replace(
+        values={name: operators.as_given(array) for name, array in values.items()}
+    )
 
 
 def counts_of(values: Mapping[str, Array], analyses: Mapping[str, Analysis]) -> Counter[str]:
@@ -76,7 +78,7 @@ def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -
     """Run one analysis, and note in the tally how long it took and where it ran."""
     started = working_time()
     try:
-        analysis.compute(outcome.points, outcome)
+        analysis.compute(outcome.operators, outcome)
     except Disagreement as error:
         remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
         raise RunError(f"{error} {remedy}") from None
@@ -89,12 +91,12 @@ def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -
 def _as_stored(analysis: Analysis, outcome: Outcome) -> dict[str, Array]:
     """Return an analysis's variables in their own types, with the values that mark a point without
     an answer, and one whose feedback loop is unstable."""
-    points, values = outcome.points, {}
+    operators, values = outcome.operators, {}
     for name, variable in analysis.variables.items():
         computed = outcome.values[name]
         computed = computed.view(np.int8) if computed.dtype == bool else computed
         values[name] = np.asarray(computed, variable.dtype)
-        if points.valid is not None:
-            values[name][~points.valid] = variable.fill
-        values[name][points.unstable] = variable.failing
+        if operators.valid is not None:
+            values[name][~operators.valid] = variable.fill
+        values[name][operators.unstable] = variable.failing
     return values

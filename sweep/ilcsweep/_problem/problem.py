@@ -12,7 +12,7 @@ from ilcsweep._problem.analyses.base import Analysis, Cost
 from ilcsweep._problem.costs import SetUp, set_up_costs
 from ilcsweep._problem.key import key_of
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.points import Points, Where
+from ilcsweep._problem.operators import Operators, Where
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.variables import FLAGS, Variable
 
@@ -72,6 +72,6 @@ class Problem:
         stored = {name: analysis for name, analysis in self.analyses.items() if analysis.is_stored}
         return key | {"analyses": {name: analysis.settings for name, analysis in stored.items()}}
 
-    def operators(self, where: Where | None = None) -> Points:
+    def operators(self, where: Where | None = None) -> Operators:
         """Return P, L, Q and R on a grid or at a list of points; by default on its own grid."""
-        return Points(self.loop, self.axes if where is None else where)
+        return Operators(self.loop, self.axes if where is None else where)

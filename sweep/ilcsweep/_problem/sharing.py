@@ -25,12 +25,12 @@ class Sharing:
         trial_names = names_in(loop.length, loop.padding)
         complex_gains = names_in(*(gain for gain in self.gains if gain.is_complex))
         #: The axes that do more than scale the loop by a real gain.
-        self.shape_names = self.plant_names | self.law.names | self.filter_names
-        self.shape_names |= complex_gains | trial_names
+        self.unit_loop_names = self.plant_names | self.law.names | self.filter_names
+        self.unit_loop_names |= complex_gains | trial_names
         #: The axes that the update itself depends on.
         self.update_names = self.law.names | self.filter_names | names_in(*loop.law_gains)
         self.update_names |= trial_names
-        self.names = self.shape_names | names_in(*self.gains)
+        self.names = self.unit_loop_names | names_in(*self.gains)
         #: The axes along which points cannot be computed in step.
         self.structure_names = trial_names.union(
             *(block.structure_names for block in loop.update_blocks)
@@ -47,5 +47,5 @@ class Sharing:
         The gains are innermost. Outermost are the axes whose values cost most to set up, so that
         neighbouring points share that work.
         """
-        groups = self.shape_names, self._slow_laws, self.plant_names
+        groups = self.unit_loop_names, self._slow_laws, self.plant_names
         return sorted(axes, key=lambda name: [name not in group for group in groups])

@@ -15,11 +15,11 @@ from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.finite import TOO_LARGE
 from ilcsweep._control.operator import Operator
-from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
+from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
-from ilcsweep._problem.points import Points, by_kind, combinations
+from ilcsweep._problem.operators import Operators, by_kind, combinations
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
 SIGNALS = ("reference", "error", "disturbance", "initial_input")
@@ -27,7 +27,7 @@ SIGNALS = ("reference", "error", "disturbance", "initial_input")
 PHASE = "t"
 #: The name of i dt.
 TIME = "time"
-_PROBES = 4
+_POINTS_TRIED = 4
 
 
 def is_numbers(given: Any) -> bool:
@@ -103,7 +103,7 @@ class Signal:
                 data.notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
         used = names_in(*(channel for channel in channels if isinstance(channel, Expression)))
         signal = cls(key, channels, loop.dt if TIME in used - set(axes) else None)
-        tried = signal.at(GridPoints.probes(axes, _PROBES), loop.samples or 0)
+        tried = signal.at(Points.sample(axes, _POINTS_TRIED), loop.samples or 0)
         if not (np.abs(tried) < TOO_LARGE).all():
             raise SweepError(
                 f"tracking.{key} is not finite at every t from 0 to 1. Give one that is."
@@ -118,14 +118,14 @@ class Signal:
         return used - {TIME} | self.dt.names if self.dt else used
 
     def is_zero(self, samples: int) -> bool:
-        return not self.names and not self.at(GridPoints({}, 1), samples).any()
+        return not self.names and not self.at(Points({}, 1), samples).any()
 
     def settings(self) -> dict[str, object]:
         """Return what tells this signal from another, by key."""
         channels = {f"{self.key}[{k}]": channel for k, channel in enumerate(self.channels)}
         return {**channels, f"{self.key} (sample time)": self.dt}
 
-    def at(self, at: GridPoints, samples: int, beyond: int = 0) -> Array:
+    def at(self, at: Points, samples: int, beyond: int = 0) -> Array:
         """Return the signal as (points, samples, channels), with some samples `beyond` the trial.
 
         There a measured error is as recorded, an input is zero, and the others hold their last
@@ -148,39 +148,49 @@ class Signal:
             np.pad(signals, rest) if self.key == "initial_input" else np.pad(signals, rest, "edge")
         )
 
-    def padded(self, points: Points, shapes: Array) -> PointData:
+    def padded(self, operators: Operators, unit_loops: Array) -> PointData:
         """Return u[0], or this signal's share of e0[i] = (S (r - G w))[i + d], over N + 2K samples.
 
-        The shapes must belong to one batch.
+        The unit-gain loops must belong to one batch.
         """
-        padding, (at, rows) = int(points.padding[shapes[0]]), points.distinct(self.names)
-        signals, index = self.at(at, int(points.samples[shapes[0]]), padding), rows[shapes].ravel()
+        padding, (at, rows) = int(operators.padding[unit_loops[0]]), operators.distinct(self.names)
+        signals, index = (
+            self.at(at, int(operators.samples[unit_loops[0]]), padding),
+            rows[unit_loops].ravel(),
+        )
         if self.key in ("reference", "disturbance"):
-            signals, index = self._error(signals, index, points, shapes)
+            signals, index = self._error(signals, index, operators, unit_loops)
         return PointData(np.pad(signals, ((0, 0), (padding, 0), (0, 0))), index)
 
     def _error(
-        self, signals: Array, rows: Array, points: Points, shapes: Array
+        self, signals: Array, rows: Array, operators: Operators, unit_loops: Array
     ) -> tuple[Array, Array]:
         """Return the distinct errors that the signals cause, and which of them each point has."""
-        shape, is_reference = shapes.repeat(points.gains.shape[1]), self.key == "reference"
-        path, shift = points.sensitivity if is_reference else points.disturbed, points.shift[shape]
-        first, index = combinations(rows, shift, *([path.rows[shape]] if path else []))
+        unit_loop, is_reference = (
+            unit_loops.repeat(operators.gains.shape[1]),
+            self.key == "reference",
+        )
+        path, shift = (
+            operators.sensitivity if is_reference else operators.disturbed,
+            operators.shift[unit_loop],
+        )
+        first, index = combinations(rows, shift, *([path.rows[unit_loop]] if path else []))
         held = np.pad(
             signals if is_reference else -signals, ((0, 0), (0, shift.max()), (0, 0)), "edge"
         )
         errors = pick(held, rows[first])
         if path:
-            errors = _through(path, shape[first], errors, points.loop.outputs)
+            errors = _through(path, unit_loop[first], errors, operators.loop.outputs)
         kept = shift[first, None, None] + np.arange(signals.shape[1])[:, None]
         return np.take_along_axis(for_batch(errors, len(first)), kept, axis=1), index
 
 
-def _through(path: Operator, shapes: Array, signals: Array, outputs: int) -> Array:
-    """Pass each signal through its shape's operator. Unshifted, those may differ in their kinds."""
-    groups, images = by_kind([pick(kind, shapes) for kind in path.kinds()], len(shapes)), []
+def _through(path: Operator, unit_loops: Array, signals: Array, outputs: int) -> Array:
+    """Pass each signal through its unit-gain loop's operator. Unshifted, those may differ in their
+    kinds."""
+    groups, images = by_kind([pick(kind, unit_loops) for kind in path.kinds()], len(unit_loops)), []
     for group in groups:
-        stage = path.stage(shapes[group], signals.shape[1])
+        stage = path.stage(unit_loops[group], signals.shape[1])
         images.append(product(stage, pick(signals, group), len(group), outputs))
     return np.concatenate(images)[np.argsort(np.concatenate(groups))]
 

@@ -3,7 +3,7 @@
 import enum
 
 #: The variable with the bits of `status` whose doubt reaches the verdict, beyond the digits.
-UNSURE = "verdict_doubt"
+VERDICT_DOUBT = "verdict_doubt"
 
 
 class Status(enum.IntFlag):

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 
 
 class Scale(enum.Enum):
@@ -125,7 +125,8 @@ TRACKING = {
     "error_max": _error("largest rms error of any trial"),
     "input_peak": _error("largest learned input on any trial"),
     "settled_at": _trial(
-        "trial from which the error on this move stays within its target (0: none)", is_outcome=True
+        "trial from which the error for this reference stays within its target (0: none)",
+        is_outcome=True,
     ),
     "noise_gain": _growth("rms error that noise leaves, over the noise's own", scale=Scale.SIZE),
     "error_expected": _error("rms error of the last trial, with noise"),
@@ -137,7 +138,7 @@ FLAGS = {
         "why a point has no answer or a doubtful one (0: neither)",
         title="Which points have a sound answer",
     ),
-    UNSURE: _class("the bits of status whose doubt reaches a verdict"),
+    VERDICT_DOUBT: _class("the bits of status whose doubt reaches a verdict"),
 }
 _KNOWN = ZDOMAIN | EIGEN | SIMULATE | TRACKING | FLAGS
 

@@ -15,7 +15,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from zarr.storage import StorePath
 
 from ilcsweep._common.errors import SweepError, Unreachable
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Tiling
@@ -191,7 +191,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             dimension_names=[*sweep.axes, *variable.dims],
             attributes={
                 **variable.attributes,
-                **(flags if name in ("status", UNSURE) else {}),
+                **(flags if name in ("status", VERDICT_DOUBT) else {}),
             },
         )
     with warnings.catch_warnings():  # xarray wants it; Zarr warns that version 3 has no rule for it

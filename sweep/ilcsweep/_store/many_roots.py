@@ -11,11 +11,11 @@ from ilcsweep._control.section_order import error_growth
 from ilcsweep._control.two_sided import TwoSided
 from ilcsweep._problem.blocks.model_laws import SHIFT
 from ilcsweep._problem.blocks.transfer import ZeroPhase
-from ilcsweep._problem.expressions.grid import GridPoints, Values, thinned
+from ilcsweep._problem.expressions.grid import Points, Values, thinned
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing
 
-_SHAPES_TRIED = 32
+_LOOPS_TRIED = 32
 #: Rounding errors that grow by this factor come within a hundredth of sigma's tolerance.
 _HARMFUL_GROWTH = 1e5
 
@@ -23,10 +23,10 @@ _HARMFUL_GROWTH = 1e5
 def has_badly_ordered_roots(loop: Loop, axes: Values) -> bool:
     """Say whether a cascade of this loop would lose digits, at a sample of the sweep's points."""
     sharing = Sharing(loop)
-    names = sharing.shape_names  # a gain moves no root
-    sample = thinned({name: axes[name] for name in axes if name in names}, _SHAPES_TRIED)
-    at = GridPoints.mesh(sample, sample)
-    at = GridPoints({**at.values, SHIFT: np.zeros(at.count, np.int64)}, at.count)
+    names = sharing.unit_loop_names  # a gain moves no root
+    sample = thinned({name: axes[name] for name in axes if name in names}, _LOOPS_TRIED)
+    at = Points.mesh(sample, sample)
+    at = Points({**at.values, SHIFT: np.zeros(at.count, np.int64)}, at.count)
     q = loop.filter.system if isinstance(loop.filter, ZeroPhase) else loop.filter
     blocks = loop.closed(sharing.plant), loop.model and loop.closed(loop.model), sharing.law, q
     operators = tuple(block.at(at) for block in blocks if block)

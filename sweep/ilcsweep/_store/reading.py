@@ -8,7 +8,7 @@ import zarr
 from zarr.storage import StorePath, WrapperStore
 
 from ilcsweep._common.errors import SweepError
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._store import ledger
 from ilcsweep._store.layout import Header, status_chunk
 from ilcsweep._store.location import Location
@@ -37,7 +37,7 @@ class _CheckedStore(WrapperStore[Any]):
         tiling = self._header.tiling
         tile = chunk[: len(tiling.shape)]
         signs = [ledger.TOTALS, ledger.mark_of(tiling.index([*map(int, tile)]))]
-        if array != UNSURE:  # which alone is written after the status
+        if array != VERDICT_DOUBT:  # which alone is written after the status
             signs.append(status_chunk(tile))
         return any([await self._store.exists(sign) for sign in signs])
 

@@ -20,7 +20,7 @@ from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.blocks.model_laws import InverseLaw
 from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._store.ledger import Tally
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
@@ -150,7 +150,7 @@ def examine(whole: Sweep, at: Mapping[str, Any]) -> Examined:
         )
     peaks, thetas, margin, first_power, speed = map(values.pop, locating.variables)
     tally, wave = counts_of(values, sweep.analyses), None
-    values = {name: values[name] for name in (*sweep.variables, UNSURE)}
+    values = {name: values[name] for name in (*sweep.variables, VERDICT_DOUBT)}
     if np.isfinite(peaks[-1]) and sweep.loop.has_one_channel:
         wave = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": float(speed)}
     return Examined(sweep, values, tally, peaks, thetas, int(first_power), float(margin), wave)

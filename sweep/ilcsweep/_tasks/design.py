@@ -17,9 +17,9 @@ from ilcsweep._problem.analyses.padding import PADDING, padding_needed
 from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._problem.assess import assess
 from ilcsweep._problem.evaluate import counts_of, evaluate
-from ilcsweep._problem.expressions.grid import GridPoints, Values, names_in
+from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _PLANTS_TRIED = 256  # at most, over the open axes that are not declared uncertain
@@ -87,7 +87,7 @@ def cautions(sweep: Sweep) -> list[str]:
         doubt = "rounding leaves it in doubt whether this setting is safe."
         return [doubt] if verdict.undecided.any() else []
     worst = int(np.argmax(verdict.rate))
-    place = GridPoints.mesh(sweep.axes, sweep.axes).place(worst)
+    place = Points.mesh(sweep.axes, sweep.axes).place(worst)
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]
     z_test = "passes" if passes_z.all() else "fails too"
@@ -99,16 +99,16 @@ def cautions(sweep: Sweep) -> list[str]:
     ]
 
 
-def aligned_points(sweep: Sweep) -> Points:
-    points = replace(sweep, loop=replace(sweep.loop, shows_input=True)).operators()
+def aligned_operators(sweep: Sweep) -> Operators:
+    operators = replace(sweep, loop=replace(sweep.loop, shows_input=True)).operators()
     remedy = "Choose another setting, or fix the other axes with --at."
-    if points.unstable.any():
+    if operators.unstable.any():
         raise SweepError(f"{sweep.name}: the feedback loop is unstable there. {remedy}")
-    if points.valid is not None:
+    if operators.valid is not None:
         raise SweepError(f"{sweep.name}: a coefficient is not finite there. {remedy}")
-    if np.ptp(points.shift):
+    if np.ptp(operators.shift):
         raise SweepError(
-            f"{sweep.name}: the delay runs from {points.shift.min()} to {points.shift.max()} "
+            f"{sweep.name}: the delay runs from {operators.shift.min()} to {operators.shift.max()} "
             "samples, but a machine has one alignment. Set plant.shift, or fix the plant with --at."
         )
-    return points
+    return operators

@@ -79,13 +79,14 @@ def _beside_the_cpu(
         seconds.append(working_time() - started)
     if faults:
         raise RunError(f"{min(faults)}. Use --backend cpu, and please report this.")
-    is_sure = (maps[0]["status"] == 0) & (maps[1]["status"] == 0)
-    cpu, gpu = (of_backend[name][is_sure] for of_backend in maps)
+    is_unflagged = (maps[0]["status"] == 0) & (maps[1]["status"] == 0)
+    cpu, gpu = (of_backend[name][is_unflagged] for of_backend in maps)
     differs = cpu != gpu
     off = np.max(np.abs(gpu - cpu)[differs] / np.maximum(np.abs(cpu[differs]), 1), initial=0)
     if not off <= allowed:
         raise RunError(f"the GPU and the CPU disagree on {name} by {off:.2g}. Please report this.")
     return (
-        f"  {name}: within {off:.1g} of the CPU at {is_sure.sum():,} points; {seconds[1]:.3g} s on "
-        f"the GPU, and {seconds[0]:.3g} s on one core ({seconds[0] / seconds[1]:.2g}x)"
+        f"  {name}: within {off:.1g} of the CPU at {is_unflagged.sum():,} points; "
+        f"{seconds[1]:.3g} s on the GPU, and {seconds[0]:.3g} s on one core "
+        f"({seconds[0] / seconds[1]:.2g}x)"
     )

@@ -23,7 +23,7 @@ def signals_of(point: Examined) -> dict[str, Array]:
     """
     tracking = point.sweep.analyses.get("tracking")
     if not isinstance(tracking, Tracking):
-        raise SweepError("the signals are those of a move. Add [tracking] to the sweep.")
+        raise SweepError("the signals are those of a reference. Add [tracking] to the sweep.")
     if point.is_unstable:
         raise SweepError("the feedback loop is unstable at that point, so it has no signals.")
     return point.details(TrackedSignals(tracking))

@@ -30,7 +30,7 @@ from ilcsweep._problem.assess import (
     passes,
 )
 from ilcsweep._problem.expressions.parser import CASE, is_number
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._tasks.selection import (
     axes_of,
     boxes,
@@ -93,7 +93,7 @@ class _Goal(NamedTuple):
 
     def variables(self, data: xr.Dataset) -> list[str]:
         tracked = [self.error, "input_peak", "settled_at"] if self.error else []
-        wanted = {self.measure, "z_peak", "status", UNSURE, *tracked}
+        wanted = {self.measure, "z_peak", "status", VERDICT_DOUBT, *tracked}
         return [str(name) for name in data.data_vars if name in wanted]
 
     def verdict(self, part: xr.Dataset, whole_law: bool = False) -> xr.Dataset:
@@ -103,7 +103,7 @@ class _Goal(NamedTuple):
         """
         part = part.isel(p=[-1], missing_dims="ignore") if whole_law else part
         status = part["status"]
-        names = [name for name in (self.measure, "status", UNSURE) if name in part.data_vars]
+        names = [name for name in (self.measure, "status", VERDICT_DOUBT) if name in part.data_vars]
         results = {name: part[name].transpose(*status.dims, ...).values for name in names}
         verdict = assess(results, self.measure)
         fields = {"rate": verdict.rate, "safe": verdict.safe, "undecided": verdict.undecided}

@@ -11,8 +11,8 @@ from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, named_bands
 from ilcsweep._input.data.response import Response
 from ilcsweep._input.estimation import excitation
+from ilcsweep._input.estimation.data import Rows
 from ilcsweep._input.estimation.deconvolve import deconvolve, explained_by
-from ilcsweep._input.estimation.evidence import Rows
 from ilcsweep._input.estimation.excitation import Band
 from ilcsweep._input.estimation.noise import RARE
 from ilcsweep._problem.notes import Notes, Sketch
@@ -100,7 +100,7 @@ class Experiment:
             # Just before a step, a start of the plant's own would look like its answer.
             shows_start = rows.has_offset and (not self.seen or moves > count // _PAST_SHARE)
             rows.starts = (False, True) if shows_start else (False,)
-            if np.diff(self.inputs[:, :AT_REST]).any() and not self.seen:  # its level is unsure
+            if np.diff(self.inputs[:, :AT_REST]).any() and not self.seen:  # its level is uncertain
                 rows.starts = (True,)
             first = max(first, int(rows.has_offset and not moves))  # or it is all offset
             return replace(rows, delays=range(first, max(count - moves - 3, first + 1)))
@@ -132,8 +132,9 @@ class Experiment:
             explained = explained_by(u, estimate, self.from_rest)
             sketch.curves["explained by the input"] = self.time, explained
             notes.facts.append(
-                f"the response to any input, by least squares: {len(estimate.h):,} samples of it, an "
-                f"offset of {estimate.offset:.6g}, and a noise of {estimate.noise:.2g} rms on the output"
+                f"the response to any input, by least squares: {len(estimate.h):,} samples of "
+                f"it, an offset of {estimate.offset:.6g}, and a noise of {estimate.noise:.2g} rms "
+                "on the output"
             )
             self.warn_if_unexplained(k, 1 - estimate.noise**2 / y.var(), notes)
         if len(estimates) > 1 or len(u) > 1:

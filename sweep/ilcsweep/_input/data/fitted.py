@@ -12,14 +12,14 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._input.data.experiment import Experiment
-from ilcsweep._input.estimation import trust
+from ilcsweep._input.estimation import uncertainty
 from ilcsweep._input.estimation.basis import Model
+from ilcsweep._input.estimation.data import Bins, EstimationData, Rows
 from ilcsweep._input.estimation.delay import Delay
-from ilcsweep._input.estimation.evidence import Bins, Evidence, Rows
 from ilcsweep._input.estimation.fit import Fit
 from ilcsweep._input.estimation.noise import without_spikes
 from ilcsweep._input.estimation.search import Search, searched
-from ilcsweep._input.estimation.trust import Estimate, Misfit
+from ilcsweep._input.estimation.uncertainty import Estimate, Misfit
 from ilcsweep._problem.notes import Notes
 
 #: A longer record is shortened to this many rows for the fit.
@@ -60,41 +60,43 @@ def _without_spikes(search: Search) -> tuple[Search, int]:
 
     A step's were taken out when it was read.
     """
-    evidence, residual = search.evidence, search.best.residual
+    data, residual = search.data, search.best.residual
     change = without_spikes(residual) - residual
-    if not (isinstance(evidence, Rows) and evidence.is_driven and change.any()):
+    if not (isinstance(data, Rows) and data.is_driven and change.any()):
         return search, 0
-    cleaned = replace(evidence, output=evidence.output + change)
+    cleaned = replace(data, output=data.output + change)
     return Search(Fit(cleaned, search.best.structure)), int(np.count_nonzero(change))
 
 
-def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int) -> _Found:
+def _search(
+    whole: EstimationData, request: Request, clean: EstimationData | None, seed: int
+) -> _Found:
     search, spikes = _without_spikes(searched(whole.shortened(_FITTED_ROWS)))
-    evidence = fitted = search.evidence
+    data = fitted = search.data
     better, instruments = None, None
     clean = clean and clean.shortened(_FITTED_ROWS)
-    if isinstance(clean, Rows) and trust.follows_reference(search.best, clean):
+    if isinstance(clean, Rows) and uncertainty.follows_reference(search.best, clean):
         # Its structure may be that of the noise, which no short model whitened.
-        assert isinstance(evidence, Rows)
+        assert isinstance(data, Rows)
         taps = clean.whitener()
-        fitted, instruments = evidence.prefiltered(taps), clean.prefiltered(taps)
+        fitted, instruments = data.prefiltered(taps), clean.prefiltered(taps)
         search = searched(replace(instruments, caution=_CAUTION))
     if request.order not in (None, search.best.structure.order):
         structure = search.best.structure
-        better = structure.order, Misfit.of(Fit(fitted, structure), evidence, False).whole
+        better = structure.order, Misfit.of(Fit(fitted, structure), data, False).whole
         search = Search(search.best, request.order)
     fits = [search.best, *search.rivals()]
     if instruments is not None:
         fits = [
-            trust.by_instruments(Fit(fitted, candidate.structure), instruments)
+            uncertainty.by_instruments(Fit(fitted, candidate.structure), instruments)
             for candidate in fits
         ]
     fit, estimates = fits[0], [Estimate.of(candidate, instruments) for candidate in fits]
-    misfit = Misfit.of(fit, evidence, evidence.is_driven)
+    misfit = Misfit.of(fit, data, data.is_driven)
     if isinstance(whole, Rows):
         whole = replace(whole, output=whole.output[:_DRAWN_ROWS])
     return _Found(
-        [fit.model, *trust.plausible(estimates, request.plants - 1, seed)],
+        [fit.model, *uncertainty.plausible(estimates, request.plants - 1, seed)],
         misfit,
         {
             min(candidate.structure.delays)
@@ -102,7 +104,7 @@ def _search(whole: Evidence, request: Request, clean: Evidence | None, seed: int
             if candidate.unknowns <= fit.unknowns
         },
         better,
-        trust.simulated(fit, whole, misfit.restarts),
+        uncertainty.simulated(fit, whole, misfit.restarts),
         spikes,
     )
 
@@ -117,21 +119,21 @@ def _remembered(arguments: bytes) -> _Found:
 
 
 def _fit(
-    evidence: Evidence, request: Request, name: str, key: str, notes: Notes,
-    clean: Evidence | None = None, seed: int = 0,
+    data: EstimationData, request: Request, name: str, key: str, notes: Notes,
+    clean: EstimationData | None = None, seed: int = 0,
 ) -> _Found:  # fmt: skip
-    count = len(evidence.output) * (1 if evidence.is_in_time else 2)
-    if count < (needed := (len(evidence.inputs) + 2) * (request.order or 1) + 8):
+    count = len(data.output) * (1 if data.is_in_time else 2)
+    if count < (needed := (len(data.inputs) + 2) * (request.order or 1) + 8):
         raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
-    result = _remembered(pickle.dumps((evidence, request, clean, seed)))
-    notes.facts.append(_description(result, name, evidence.is_real))
+    result = _remembered(pickle.dumps((data, request, clean, seed)))
+    notes.facts.append(_description(result, name, data.is_real))
     misfit = result.misfit
     if result.better and misfit.whole > max(_POOR, _WORSE * result.better[1]):
         notes.warnings.append(
             f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}, where one of "
             f'order {result.better[0]} has {result.better[1]:.1%}. Set {key}.fit = "auto".'
         )
-    elif not evidence.is_in_time and misfit.whole > _POOR_IN_FREQUENCY:
+    elif not data.is_in_time and misfit.whole > _POOR_IN_FREQUENCY:
         notes.warnings.append(
             f"the model fits {name} poorly, with a misfit of {misfit.whole:.1%}. Look at it with "
             "--dry-run --draw."
@@ -145,7 +147,7 @@ def _description(result: _Found, name: str, is_real: bool) -> str:
     listed = ", ".join(f"{p.real:.5g}" if p.imag == 0 else f"{p:.5g}" for p in poles)
     integrators = counted(int(np.count_nonzero(model.poles == 1)), "integrator")
     spikes = f", less {counted(result.spikes, 'lone spike')}" * bool(result.spikes)
-    how = f" for {trust.STRETCH} samples at a time, since it integrates a disturbance"
+    how = f" for {uncertainty.STRETCH} samples at a time, since it integrates a disturbance"
     held = "" if misfit.held_out is None else f" ({misfit.held_out:.2%} on rows held out)"
     noise = f"; its noise is coloured, and whitened leaves {misfit.whitened:.2%}"
     return (
@@ -191,9 +193,9 @@ def in_time(
 def _warn_of_the_delay(record: Experiment, best: int, others: set[int], notes: Notes) -> None:
     if record.seen is not None and (onset := record.seen.delay):
         earliest, latest = min(onset.earliest, *others), max(onset.latest, *others)
-        record.seen.warn_if_unsure(Delay(best, earliest, latest), notes)
+        record.seen.warn_if_uncertain(Delay(best, earliest, latest), notes)
     elif max(abs(other - best) for other in others) > 1:
         notes.warnings.append(
-            f"the delay in {record.name} is unsure: it is taken as {counted(best, 'sample')}, but "
-            f"others fit as well. Set {record.key}.shift to the machine's own alignment."
+            f"the delay in {record.name} is uncertain: it is taken as {counted(best, 'sample')}, "
+            f"but others fit as well. Set {record.key}.shift to the machine's own alignment."
         )

@@ -27,8 +27,11 @@ _SLOW_RISE = 20  # samples from a tenth to a half of the way
 
 @dataclass(frozen=True)
 class Response:
-    """`noise` is white on h, or if `is_step` on its running sum. The onset is sought in `onset`, a
-    version of the same with `onset_noise`. A response of `size` stands in the sketch at `time`."""
+    """A measured impulse response.
+
+    `noise` is white on h, or if `is_step` on its running sum. The onset is sought in `onset`, a
+    version of the same with `onset_noise`. A response of `size` stands in the sketch at `time`.
+    """
 
     h: Array
     is_step: bool
@@ -82,7 +85,7 @@ class Response:
                 and first_clear(self.onset, self.onset_noise) is None
             ):
                 notes.warnings.append(
-                    f"the delay in {self.name} is unsure, since no response stands out from the "
+                    f"the delay in {self.name} is uncertain, since no response stands out from the "
                     f"noise. Set {self.key}.shift."
                 )
             return self.h
@@ -91,13 +94,13 @@ class Response:
             f"{self.name} has a noise of {self.noise:.2g} rms, from which the response emerges at "
             f"h[{delay.best}] with {first:.3g}; the samples before that are taken as zero"
         )
-        self.warn_if_unsure(delay, notes)
+        self.warn_if_uncertain(delay, notes)
         return np.concatenate([np.zeros(delay.best), [first], self.h[delay.best + 1 :]])
 
-    def warn_if_unsure(self, delay: Delay, notes: Notes) -> None:
-        if not delay.is_sure:
+    def warn_if_uncertain(self, delay: Delay, notes: Notes) -> None:
+        if not delay.is_unflagged:
             notes.warnings.append(
-                f"the delay in {self.name} is unsure: it is taken as "
+                f"the delay in {self.name} is uncertain: it is taken as "
                 f"{counted(delay.best, 'sample')}, but the noise allows {delay.earliest} to "
                 f"{delay.latest}. Set {self.key}.shift to the machine's own alignment."
             )
@@ -135,8 +138,8 @@ class Response:
         )
         if samples and half - tenth >= _SLOW_RISE and nine_tenths - tenth > samples:
             notes.warnings.append(
-                f"{self.name} looks oversampled: its rise takes {nine_tenths - tenth:,} rows, and the "
-                f"trial has {samples:,} samples. Give the sample time as {self.key}.dt."
+                f"{self.name} looks oversampled: its rise takes {nine_tenths - tenth:,} rows, "
+                f"and the trial has {samples:,} samples. Give the sample time as {self.key}.dt."
             )
 
     def draw(self, label: str, h: Array) -> None:

@@ -1,4 +1,4 @@
-"""Signals that are taken sample for sample: seeds, taps and moves."""
+"""Signals that are taken sample for sample: seeds, taps and references."""
 
 from __future__ import annotations
 

@@ -38,8 +38,11 @@ def sample_time(table: PlantTable) -> float | None:
 
 @dataclass(frozen=True)
 class Timing:
-    """`time` rises, in the record's own unit. In that unit `period` is the controller's sample
-    time, if the rows are not its samples already. `counts` are any row numbers in the file."""
+    """The times of a record's rows.
+
+    `time` rises, in the record's own unit. In that unit `period` is the controller's sample time,
+    if the rows are not its samples already. `counts` are any row numbers in the file.
+    """
 
     time: Array
     period: float | None = None

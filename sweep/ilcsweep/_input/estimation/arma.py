@@ -68,7 +68,7 @@ class Arma(NamedTuple):
         """Return the variance of white noise of variance 1, after whitening."""
         return float(np.sum(np.abs(self.whitened(np.eye(1, 200)[0])) ** 2))
 
-    def slopes(self, noise: Array) -> Array:
+    def jacobian(self, noise: Array) -> Array:
         """Return by how much e falls with each coefficient of `ar` and then of `ma`, as
         (coefficient, row)."""
         over_ma = Arma(np.ones(1), self.ma)

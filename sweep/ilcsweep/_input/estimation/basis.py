@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import hessenberg
 
 from ilckernels.arrays import Array
-from ilcsweep._input.estimation.evidence import Evidence
+from ilcsweep._input.estimation.data import EstimationData
 
 _SLOWEST = 1 - 1e-7
 
@@ -106,19 +106,19 @@ class Basis:
         self.step = np.eye(size, size + 1) + np.eye(size, size + 1, 1, chain.dtype)
         self.step[:n] = np.pad(chain[1:], ((0, 0), (0, integrators)))
 
-    def signals(self, evidence: Evidence, x: Array) -> Array:
+    def signals(self, data: EstimationData, x: Array) -> Array:
         """Return the basis's responses to an input x, as (signal, row)."""
         n, k = len(self.poles), 1
-        states = np.empty((n + 1, len(x)), np.result_type(x, self.step, evidence.output))
+        states = np.empty((n + 1, len(x)), np.result_type(x, self.step, data.output))
         states[0] = x
         for section in self._sections:
             span = slice(k, k := k + len(section.taps))
-            np.matmul(section.taps, evidence.through(section.den, x), out=states[span])
+            np.matmul(section.taps, data.through(section.den, x), out=states[span])
             x = section.matrix[0, 0] * x + section.matrix[0, 1:] @ states[span]
         signals = np.empty((len(self.step) + 1, len(x)), states.dtype)
         np.matmul(self._turn, states, out=signals[: n + 1])
         for k in range(n + 1, len(signals)):
-            signals[k] = evidence.through(np.array([1, -1]), signals[k - 1])[0]
+            signals[k] = data.through(np.array([1, -1]), signals[k - 1])[0]
         return signals
 
     def _fed_back(self, feedback: Array | None) -> Array:

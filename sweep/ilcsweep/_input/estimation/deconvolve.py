@@ -13,7 +13,7 @@ from numpy import fft
 from scipy import linalg
 
 from ilckernels.arrays import Array, hermitian
-from ilcsweep._input.estimation.trust import white_draws
+from ilcsweep._input.estimation.uncertainty import white_draws
 
 LONGEST = 1500
 _SHORTEST = 12

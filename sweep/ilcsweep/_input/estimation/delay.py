@@ -37,7 +37,7 @@ class Delay(NamedTuple):
     latest: int
 
     @property
-    def is_sure(self) -> bool:
+    def is_unflagged(self) -> bool:
         return self.best - 1 <= self.earliest and self.latest <= self.best + 1
 
 
@@ -81,6 +81,6 @@ def find_delay(response: Array, noise: float, clear: int, is_step: bool) -> Dela
     # Further lags would hide it for longer than any of those fits has it, perhaps twice as long.
     return (
         delay
-        if delay.is_sure
+        if delay.is_unflagged
         else Delay(best, max(2 * delay.earliest - clear - 4, 0), max(clear, delay.latest))
     )

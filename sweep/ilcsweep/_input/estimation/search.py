@@ -1,4 +1,4 @@
-"""The structure that the evidence supports: the order, integrators, delays, zeros and the noise.
+"""The structure that the data supports: the order, integrators, delays, zeros and the noise.
 
 After a scan of the delay, changes of one kind after another are kept if they lower the cost.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep._input.estimation import arma
-from ilcsweep._input.estimation.evidence import Evidence
+from ilcsweep._input.estimation.data import EstimationData
 from ilcsweep._input.estimation.fit import Fit, Structure
 
 MOST_FOUND = 16
@@ -53,22 +53,20 @@ def _is_suspect(fit: Fit) -> bool:
     on after a step. A zero above the excited band is a delay or a backlash. A small direct term is
     feedback.
     """
-    model, rows = fit.model, len(fit.evidence.output)
+    model, rows = fit.model, len(fit.data.output)
     zeros = model.zeros
-    is_lasting = (rows * (1 - np.abs(model.poles)) < _LASTING) & (not fit.evidence.is_driven)
+    is_lasting = (rows * (1 - np.abs(model.poles)) < _LASTING) & (not fit.data.is_driven)
     is_slow = rows * np.abs(1 - model.poles) < _DRIFT
-    slow = model.poles[(is_slow | is_lasting) & fit.evidence.is_in_time]
+    slow = model.poles[(is_slow | is_lasting) & fit.data.is_in_time]
     beside = np.where(rows * np.abs(1 - slow) < 2, _DRIFT / rows, _CANCELLED * np.abs(1 - slow))
     if (np.abs(zeros[..., None] - slow) < beside).any(axis=1).all(axis=0).any():
         return True
-    if not max(model.delays) and fit.evidence.is_driven:
+    if not max(model.delays) and fit.data.is_driven:
         h = np.abs(model.response(_EARLY))
         if h[0].max() < _SMALL * h.max():
             return True
     shaping = zeros[zeros.real > 0]
-    return fit.evidence.reach < np.pi / 2 and bool(
-        (np.abs(np.log(shaping)) > fit.evidence.reach).any()
-    )
+    return fit.data.reach < np.pi / 2 and bool((np.abs(np.log(shaping)) > fit.data.reach).any())
 
 
 def rank(fit: Fit) -> float:
@@ -83,8 +81,8 @@ def _spread(count: int, rows: int) -> Array:
     return np.concatenate([pairs, pairs.conj(), [0.5] * (count % 2)])
 
 
-def _located(evidence: Evidence, structure: Structure, steps: int = _RELOCATIONS) -> Fit:
-    fit = best = Fit(evidence, structure)
+def _located(data: EstimationData, structure: Structure, steps: int = _RELOCATIONS) -> Fit:
+    fit = best = Fit(data, structure)
     for _ in range(steps if fit.cost < np.inf else 0):
         before, fit = fit, fit.relocated()
         best = min(best, fit, key=_cost)
@@ -93,45 +91,48 @@ def _located(evidence: Evidence, structure: Structure, steps: int = _RELOCATIONS
     return best
 
 
-def _scan(evidence: Evidence, noise: arma.Arma) -> Fit:
+def _scan(data: EstimationData, noise: arma.Arma) -> Fit:
     """Return the best model of second order, over the whole range of delays."""
-    allowed, inputs = evidence.delays, len(evidence.inputs)
-    poles = _spread(2, len(evidence.output))
-    start = Structure(poles, (allowed[0],) * inputs, 3, evidence.starts[0], 0, noise)
-    best = Fit(evidence, start)
+    allowed, inputs = data.delays, len(data.inputs)
+    poles = _spread(2, len(data.output))
+    start = Structure(poles, (allowed[0],) * inputs, 3, data.starts[0], 0, noise)
+    best = Fit(data, start)
     grid = np.geomspace(1, len(allowed), int(2.5 * np.log(len(allowed))) + 1).astype(int) - 1
     for which in range(inputs):
         delays = list(best.structure.delays)
-        for delay in {*(grid + allowed[0]).tolist(), *evidence.likely_delays(which)}:
+        for delay in {*(grid + allowed[0]).tolist(), *data.likely_delays(which)}:
             delays[which] = delay
             if delay in allowed:
-                located = _located(evidence, replace(start, delays=tuple(delays)), 3)
+                located = _located(data, replace(start, delays=tuple(delays)), 3)
                 best = min(best, located, key=_cost)
     return best
 
 
-def searched(evidence: Evidence) -> Search:
+def searched(data: EstimationData) -> Search:
     """Search for the best model from two starts.
 
     A model of the noise can soak up what the plant has yet to explain, and white noise can be far
     from the truth. A long record is first searched in short.
     """
-    if evidence.is_driven and len(evidence.output) > 1.5 * _FIRST_ROWS:
-        rough = searched(evidence.shortened(_FIRST_ROWS)).best.structure
-        return Search(Fit(evidence, replace(rough, has_start=evidence.starts[-1])))
-    noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + evidence.is_in_time]
-    each = (Search(_scan(evidence, noise)) for noise in noises)
+    if data.is_driven and len(data.output) > 1.5 * _FIRST_ROWS:
+        rough = searched(data.shortened(_FIRST_ROWS)).best.structure
+        return Search(Fit(data, replace(rough, has_start=data.starts[-1])))
+    noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + data.is_in_time]
+    each = (Search(_scan(data, noise)) for noise in noises)
     return min(each, key=lambda search: rank(search.best))
 
 
 class Search:
-    """`order` is the one that is asked for, if any. `tried` has the best fit of each structure."""
+    """A search among the structures of a model.
+
+    `order` is the one that is asked for, if any. `tried` has the best fit of each structure.
+    """
 
     def __init__(self, start: Fit, order: int | None = None) -> None:
-        self.evidence, self.order = start.evidence, order
+        self.data, self.order = start.data, order
         self.tried: dict[tuple, tuple[float, Structure]] = {}
         if order and order != start.structure.order:
-            start = _located(self.evidence, self._afresh(start.structure, order), 2 * _RELOCATIONS)
+            start = _located(self.data, self._afresh(start.structure, order), 2 * _RELOCATIONS)
         self.best = start.refined(_STEPS)
         kinds = (
             self._integrators,
@@ -168,7 +169,7 @@ class Search:
             self.best = fit
 
     def rivals(self) -> list[Fit]:
-        """Return fits of other structures that the evidence cannot rule out, the best first."""
+        """Return fits of other structures that the data cannot rule out, the best first."""
         best, fits = self.best, list[Fit]()
         structure = best.structure
         for cost, other in sorted(self.tried.values(), key=lambda pair: pair[0]):
@@ -178,7 +179,7 @@ class Search:
                 structure.terms,
             )
             if is_new and cost < rank(best) + best.penalty + _POSSIBLE and len(fits) < _MOST_RIVALS:
-                fit = Fit(self.evidence, replace(other, noise=structure.noise)).refined(_STEPS)
+                fit = Fit(self.data, replace(other, noise=structure.noise)).refined(_STEPS)
                 spare = best.penalty * max(fit.unknowns - best.unknowns, 0)
                 fits += [fit] * bool(rank(fit) < rank(best) + spare + _POSSIBLE)
         return fits
@@ -191,23 +192,23 @@ class Search:
             structure.order == self.order if self.order else 1 <= structure.order <= MOST_FOUND
         )
         is_allowed &= 0 <= structure.integrators <= _MOST_INTEGRATORS and structure.terms > 0
-        if is_allowed and all(delay in self.evidence.delays for delay in structure.delays):
-            yield Fit(self.evidence, structure)
+        if is_allowed and all(delay in self.data.delays for delay in structure.delays):
+            yield Fit(self.data, structure)
 
     def _afresh(self, structure: Structure, order: int) -> Structure:
         integrators = min(structure.integrators, order)
-        poles = _spread(order - integrators, len(self.evidence.output))
+        poles = _spread(order - integrators, len(self.data.output))
         return replace(structure, poles=poles, integrators=integrators, terms=order + 1)
 
     def _noises(self) -> Iterator[Fit]:
-        if self.evidence.is_in_time:
-            white = Fit(self.evidence, replace(self.best.structure, noise=arma.WHITE))
+        if self.data.is_in_time:
+            white = Fit(self.data, replace(self.best.structure, noise=arma.WHITE))
             noises = arma.estimates(self.best.residual - self.best.residual.mean())
             fits = [fit for noise in noises for fit in self._with(noise=noise)]
             yield from [white, *sorted(fits, key=_cost)[:2]]
 
     def _rest(self) -> Iterator[Fit]:
-        for has_start in set(self.evidence.starts) - {self.best.structure.has_start}:
+        for has_start in set(self.data.starts) - {self.best.structure.has_start}:
             yield from self._with(has_start=has_start)
 
     def _groups(self) -> list[Array]:
@@ -215,7 +216,7 @@ class Search:
         pair."""
         poles = self.best.structure.poles
         groups = np.eye(len(poles), dtype=bool)
-        if self.evidence.is_real:
+        if self.data.is_real:
             groups = (groups | ((poles[:, None] == poles.conj()) & (poles.imag != 0)))[
                 poles.imag >= 0
             ]
@@ -228,16 +229,16 @@ class Search:
         for group in nearest:
             if (gap := np.abs(1 - poles[group][0])) < _SLOW:
                 more = {"poles": poles[~group], "integrators": count + int(group.sum())}
-                for has_start in self.evidence.starts:
+                for has_start in self.data.starts:
                     yield from self._with(has_start=has_start, **more)
                 if group.sum() > 1:
                     other_poles = np.append(poles[~group], 1 - gap)
                     yield from self._with(poles=other_poles, integrators=count + 1)
-        leak = 1 - 1 / len(self.evidence.output)
+        leak = 1 - 1 / len(self.data.output)
         yield from self._with(poles=np.append(poles, leak), integrators=count - 1)
 
     def _delays(self) -> Iterator[Fit]:
-        inputs = len(self.evidence.inputs)
+        inputs = len(self.data.inputs)
         for moved in np.unique(
             np.vstack([np.eye(inputs, dtype=int), np.ones(inputs, int)]), axis=0
         ):
@@ -253,7 +254,7 @@ class Search:
         structure, zeros = self.best.structure, self.best.model.zeros
         if structure.terms > 2 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
             lags = np.where(np.abs(1 - zeros) > _SLOW, zeros / (zeros - 1 + 1e-300), 0).sum(axis=1)
-            delays = np.maximum(structure.delays + lags.real.round(), self.evidence.delays[0])
+            delays = np.maximum(structure.delays + lags.real.round(), self.data.delays[0])
             yield from self._with(delays=tuple(delays.astype(int).tolist()), terms=1)
         for step in (1, -1):
             while True:
@@ -267,7 +268,7 @@ class Search:
         """Add resonances one after another, each where the errors follow the input most closely."""
         from scipy.ndimage import uniform_filter1d  # which takes a while to import
 
-        while self.evidence.is_driven:
+        while self.data.is_driven:
             before, structure = self.best, self.best.structure
             errors, inputs = np.fft.fft(before.errors), np.fft.fft(before.columns[0])
             width = max(len(errors) // _BANDS, _FEWEST_BINS)
@@ -279,7 +280,7 @@ class Search:
                 np.argmax(np.abs(shared) ** 2 / (power + 1e-9 * power.max()))
             ]
             pole = np.exp(2 * np.pi * (1j * turns - width / len(errors) / 2))
-            added = np.unique([pole, pole.conjugate()]) if self.evidence.is_real else [pole]
+            added = np.unique([pole, pole.conjugate()]) if self.data.is_real else [pole]
             yield from self._with(
                 poles=np.append(structure.poles, added), terms=structure.order + len(added) + 1
             )
@@ -287,8 +288,8 @@ class Search:
                 return
 
     def _more(self) -> Iterator[Fit]:
-        structure, rows, before = self.best.structure, len(self.evidence.output), self.best
-        earlier = tuple(max(delay - 1, self.evidence.delays[0]) for delay in structure.delays)
+        structure, rows, before = self.best.structure, len(self.data.output), self.best
+        earlier = tuple(max(delay - 1, self.data.delays[0]) for delay in structure.delays)
         yield from self._with(poles=np.append(structure.poles, 0.5), delays=earlier)
         for extra in [0] if self.order else (1, 2, 4):
             if structure.order + extra > (self.order or MOST_FOUND) or (
@@ -299,9 +300,9 @@ class Search:
             grown = replace(
                 structure, poles=poles, delays=earlier, terms=structure.order + extra + 1
             )
-            yield _located(self.evidence, grown)
+            yield _located(self.data, grown)
             if extra % 2 == 0:
-                yield _located(self.evidence, self._afresh(grown, grown.order))
+                yield _located(self.data, self._afresh(grown, grown.order))
 
     def _fewer(self) -> Iterator[Fit]:
         while True:

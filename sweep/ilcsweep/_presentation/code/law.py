@@ -18,8 +18,8 @@ from ilcsweep._common.errors import SweepWarning
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._presentation.code import c, matlab, python
 from ilcsweep._presentation.code.steps import Operand, Recipe, Update
-from ilcsweep._problem.expressions.grid import GridPoints
-from ilcsweep._tasks.design import aligned_points, at_setting, cautions, input_limit
+from ilcsweep._problem.expressions.grid import Points
+from ilcsweep._tasks.design import aligned_operators, at_setting, cautions, input_limit
 from ilcsweep._tasks.selection import output_file
 from ilcsweep._version import __version__
 
@@ -64,12 +64,12 @@ def _about(
 
 
 def _update(sweep: Sweep) -> Update:
-    points, loop, first = aligned_points(sweep), sweep.loop, np.zeros(1, int)
-    at = GridPoints.mesh(sweep.axes, sweep.axes)
+    operators, loop, first = aligned_operators(sweep), sweep.loop, np.zeros(1, int)
+    at = Points.mesh(sweep.axes, sweep.axes)
     dt, limit = (
         float(at.column(number)[0]) if number else None for number in (loop.dt, input_limit(sweep))
     )
-    shift, padding = int(points.shift[0]), int(points.padding[0])
+    shift, padding = int(operators.shift[0]), int(operators.padding[0])
     samples = (loop.samples or 0) + 2 * padding
     gain = at.table(loop.law_gains).prod(axis=1)
     recipe = Recipe(samples)
@@ -83,13 +83,13 @@ def _update(sweep: Sweep) -> Update:
         recipe.say("E: the first samples are not learned from")
         e = recipe.apply(Mask.of(padding + loop.skip, samples), e)
     recipe.say("L: the learning law")
-    change = recipe.apply(amplified(points.learning.stage(first, samples), gain[:1]), e)
+    change = recipe.apply(amplified(operators.learning.stage(first, samples), gain[:1]), e)
     recipe.say("R: the filter on what was learned before")
-    kept = recipe.apply(points.memory.stage(first, samples), u)
+    kept = recipe.apply(operators.memory.stage(first, samples), u)
     recipe.say("the old input, and the change")
     u = recipe.step(loop.inputs, "add", kept, change, 1)
     recipe.say("Q: the filter")
-    u = recipe.apply(points.filter.stage(first, samples), u)
+    u = recipe.apply(operators.filter.stage(first, samples), u)
     if limit is not None:
         recipe.say("the limit")
         u = recipe.step(loop.inputs, "clip", u, limit)

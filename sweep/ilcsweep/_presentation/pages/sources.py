@@ -21,7 +21,7 @@ from ilcsweep._presentation.plots import slices
 from ilcsweep._presentation.plots.slices import Slice, gather
 from ilcsweep._problem.analyses.base import Analysis
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import described
 from ilcsweep._store.layout import declarations
 from ilcsweep._store.stored_sweep import stored_sweep
@@ -50,8 +50,11 @@ _TUNING_SECONDS = 60.0
 
 @dataclass(frozen=True)
 class View:
-    """`window` has the range of each side's values, and `at` the index along every other
-    dimension but those of `worst_over`."""
+    """What the explorer is showing.
+
+    `window` has the range of each side's values, and `at` the index along every other dimension but
+    those of `worst_over`.
+    """
 
     variable: str
     sides: list[Side]
@@ -71,7 +74,10 @@ def _within(values: Array, window: tuple[float, float], max_count: float) -> Arr
 
 
 class Source(ABC):
-    """`layout` has every variable's dimensions and attributes, and the coordinates."""
+    """Something that can give the maps of a view.
+
+    `layout` has every variable's dimensions and attributes, and the coordinates.
+    """
 
     name: str
     layout: xr.Dataset
@@ -187,7 +193,7 @@ class SweepSource(Source):
     def _analyses(self, variable: str) -> dict[str, Analysis]:
         """Return the analyses that make a variable; and for an outcome, the one that says where it
         is safe."""
-        every, is_flag = self.sweep.analyses, variable in ("status", UNSURE)
+        every, is_flag = self.sweep.analyses, variable in ("status", VERDICT_DOUBT)
         needed = {
             k: v.only(variable) for k, v in every.items() if is_flag or variable in v.variables
         }

@@ -18,7 +18,7 @@ from ilckernels.arrays import UNITY, Array
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 from ilcsweep._problem import assess
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import described
 
 #: Legend entries by label, so that panels share them.
@@ -49,7 +49,7 @@ def cells(
     values, status = like.values.astype(float), grid(data, "status", like)
     start = grid(data, "start", like) if name == "stop" and "start" in data else None
     special = scales.special_cells(name, values, status, start)
-    if name in ("status", UNSURE):
+    if name in ("status", VERDICT_DOUBT):
         values = np.minimum(values, 2)
     hidden = np.logical_or.reduce([np.zeros(values.shape, bool), *(where for *_, where in special)])
     return np.ma.masked_array(values, hidden), special

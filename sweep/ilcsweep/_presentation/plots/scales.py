@@ -11,7 +11,7 @@ from matplotlib import colormaps, colors, ticker
 
 from ilckernels.arrays import Array
 from ilcsweep._problem import variables
-from ilcsweep._problem.status import UNSURE, Status
+from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._problem.variables import described, names_with
 
 # From the palette of Okabe and Ito, which stays distinct under colour blindness.
@@ -31,7 +31,7 @@ CLASSES = {
     "z_monotonic": _VERDICT,
     "gcls": _VERDICT,
     "status": {0: ("sound", SKY), 2: ("doubtful", ORANGE)},
-    UNSURE: {0: ("sure", SKY), 2: ("in doubt", ORANGE)},
+    VERDICT_DOUBT: {0: ("decided", SKY), 2: ("in doubt", ORANGE)},
 }
 #: The names under which a user's own, positive functions of these variables are drawn.
 DERIVED = {"sigma": "sigma (derived)", "z_peak": "z_peak (derived)"}
@@ -57,7 +57,10 @@ def title_of(name: str, attributes: Mapping[str, Any]) -> str:
 
 @dataclass
 class Scale:
-    """For a variable that is a quantity. `extend` says at which ends the data go beyond it."""
+    """The colour scale of a variable that is a quantity.
+
+    `extend` says at which ends the data go beyond it.
+    """
 
     norm: colors.Normalize
     cmap: colors.Colormap

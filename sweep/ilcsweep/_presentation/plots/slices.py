@@ -11,12 +11,12 @@ import xarray as xr
 from ilckernels.arrays import Array
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import Scale, described, names_with
 from ilcsweep._tasks.selection import boxes
 
 DEFAULTS = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
-_FLAGS = ("status", UNSURE)
+_FLAGS = ("status", VERDICT_DOUBT)
 _ZERO_IS_NEVER = names_with(Scale.TRIAL)
 _RESTS = 1e-9  # a peak this near 1 is the filter's own, or an integrator's, whatever the gain
 _VALUES_AT_ONCE = 2_000_000

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 from ilcsweep._problem.status import Status
 from ilcsweep._store.fingerprint import Traits
 
-#: What is still sure at a point whose doubt is only of the digits.
-STILL_SURE = {
+#: What is still decided at a point whose doubt is only of the digits.
+STILL_DECIDED = {
     Status.z_peak_doubtful: "whether the z-domain test passes",
     Status.sigma_doubtful: "whether sigma <= 1",
     Status.rho_doubtful: "the region",

@@ -45,7 +45,7 @@ def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         f"({_BOUND[best['measure']]}){_worst_case(best)}."
     )
     if trials is None:
-        fault = f"is sure to shrink {subject}" if best["monotonic"] else "is monotonic"
+        fault = f"is guaranteed to shrink {subject}" if best["monotonic"] else "is monotonic"
         return [f"No setting {fault}{scope}. The nearest is {setting}.", bound]
     lines = [f"Best setting{scope}: {setting}", bound]
     if "residual" in best:
@@ -85,12 +85,14 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
         return lines
     settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
     trials = best["trials_to_tenth"]
-    sure = f", so on any move {counted(trials, 'trial')} give a tenfold drop" if trials else ""
+    sure = (
+        f", so for any reference {counted(trials, 'trial')} give a tenfold drop" if trials else ""
+    )
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
         f"It leaves an rms error of {with_unit(best['error'], best['unit'])} "
         f"({best['objective']}){_worst_case(best)}.",
-        f"On this move the error stays within its target {settled}, and the input peaks at "
+        f"For this reference the error stays within its target {settled}, and the input peaks at "
         f"{with_unit(best['input_peak'], best['input_unit'])}.",
         f"Its rate is {best['contraction']:.6g} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",
@@ -106,7 +108,7 @@ def _held_back(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         lines.append(f"  {advice.remedy(Status[name], sweep)}")
     if best["z_only"] and (remedy := advice.for_the_ends(sweep, best["padding_needed"])):
         count = counted(best["z_only"], "setting")
-        lines += [f"The trial's ends alone rule out {count}.", f"  {remedy}"]
+        lines += [f"Boundary effects alone rule out {count}.", f"  {remedy}"]
     return lines
 
 

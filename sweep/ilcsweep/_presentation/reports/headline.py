@@ -8,7 +8,7 @@ from ilcsweep._common.errors import with_unit
 from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.assess import NO_CONTRACTION, fails, passes
-from ilcsweep._problem.status import UNSURE
+from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._store.fingerprint import Traits
 from ilcsweep._tasks.check import Examined
 
@@ -37,7 +37,7 @@ def _safety(point: Examined) -> str:
     rate, bound = point.assessment.rate, "by the z-domain test alone"
     if "sigma" in point.values:
         bound = f"a trial multiplies the norm by at most {rate:.3g}"
-    doubt = " Rounding leaves that in doubt." * bool(point.values.get(UNSURE, 0))
+    doubt = " Rounding leaves that in doubt." * bool(point.values.get(VERDICT_DOUBT, 0))
     if point.verdict != "monotonic":
         return f"Not safe: {_NOT_SAFE[point.verdict]}; {bound}.{doubt}"
     course = "shrinks on every trial" if rate < NO_CONTRACTION else "never grows"
@@ -56,8 +56,8 @@ def _error(point: Examined) -> str:
             " That leaves out the noise, which is not estimated.",
         )
     return (
-        f"It leaves an rms error of {with_unit(final_error, unit, 3)} after {trials:,} trials, from "
-        f"{with_unit(values['error_start'], unit, 3)}.{noise}"
+        f"It leaves an rms error of {with_unit(final_error, unit, 3)} after {trials:,} trials, "
+        f"from {with_unit(values['error_start'], unit, 3)}.{noise}"
     )
 
 
@@ -71,7 +71,7 @@ def _against_safety(point: Examined) -> str:
     peak, margin = point.peaks[-1], point.gain_margin
     if passes(peak):
         remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
-        return f"The trial's ends limit it, since the whole law passes the z-domain test. {remedy}"
+        return f"Boundary effects limit it, since the whole law passes the z-domain test. {remedy}"
     if np.isinf(peak):
         return "A pole on or outside the unit circle limits it. Put the plant under feedback."
     fault = (
@@ -88,7 +88,7 @@ def _against_accuracy(point: Examined) -> str:
     values, history = point.values, point.values["error_history"]
     limit = point.sweep.analyses["tracking"].settings["limit"]
     if callable(limit) and values["input_peak"] >= np.min(limit(point.sweep.axes)):
-        return "The input is clipped. Raise tracking.limit, or soften the move."
+        return "The input is clipped. Raise tracking.limit, or soften the reference."
     if _lacks_noise_estimate(point):
         return (
             f"It fails the z-domain test at {_where(point, point.thetas[-1])}, so noise may build "

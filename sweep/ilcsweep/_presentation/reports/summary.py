@@ -12,7 +12,7 @@ import numpy as np
 from ilcsweep._common.errors import SweepError, SweepWarning, counted, in_seconds, listed
 from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
-from ilcsweep._problem.status import MEANINGS, UNSURE, Status
+from ilcsweep._problem.status import MEANINGS, VERDICT_DOUBT, Status
 from ilcsweep._store.corrections import is_current, warn_if_outdated
 from ilcsweep._store.fingerprint import Traits
 from ilcsweep._store.layout import Header
@@ -28,7 +28,7 @@ _COUNTS = {
     "not_convergent": "do not converge (sigma > 1, rho >= 1)",
     "z_pass": "pass the z-domain test",
     "z_parts_fail": "fail it only in a part of the law's taps, while the whole law passes",
-    "settled": "settle within the target on the move",
+    "settled": "settle within the target for the reference",
     "trials_pass": "never grew in the trials, from any seed",
     "z_only": "pass the z-domain test but have sigma > 1: do not rely on that test there",
     "sigma_only": "are monotonic though they fail the z-domain test",
@@ -65,7 +65,9 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
         "counts": {key: totals[key] for key in _COUNTS if key in totals},
         "padding_needed": padding_needed(totals),
         "status": flags,
-        UNSURE: _named(totals, f"{UNSURE}.") if UNSURE in header.maps else flags,
+        VERDICT_DOUBT: _named(totals, f"{VERDICT_DOUBT}.")
+        if VERDICT_DOUBT in header.maps
+        else flags,
         "status_examples": _examples(location, header, sorted(done), flags) if flags else {},
         "seconds": _named(totals, "seconds."),
         "ran_on": ran_on(totals),
@@ -113,15 +115,17 @@ def _flagged(facts: dict[str, Any]) -> list[str]:
         points = [listed(at) for at in examples]
         more = "; ..." if count > len(points) else ""
         where = f" ({'; '.join(points)}{more})" if any(points) else ""
-        flag, unsure = Status[name], facts[UNSURE].get(name, 0)
+        flag, unsure = Status[name], facts[VERDICT_DOUBT].get(name, 0)
         lines.append(f"At {counted(count, 'point')}{where}, {MEANINGS[flag]}.")
         remedy = advice.remedy(flag, Traits.of(facts["fingerprint"]))
-        if flag not in advice.STILL_SURE:
+        if flag not in advice.STILL_DECIDED:
             lines.append(f"  {remedy}")
         elif unsure:
-            lines.append(f"  At {unsure:,} of them {advice.STILL_SURE[flag]} is in doubt. {remedy}")
+            lines.append(
+                f"  At {unsure:,} of them {advice.STILL_DECIDED[flag]} is in doubt. {remedy}"
+            )
         else:
-            lines.append(f"  That is only its digits: {advice.STILL_SURE[flag]} is sure.")
+            lines.append(f"  That is only its digits: {advice.STILL_DECIDED[flag]} is decided.")
     return lines
 
 
@@ -131,7 +135,7 @@ def _ends(facts: dict[str, Any]) -> list[str]:
     remedy = advice.for_the_ends(Traits.of(facts["fingerprint"]), facts["padding_needed"])
     if not (remedy and (worse or facts["counts"].get("z_only"))):
         return []
-    fault = f"The trial's ends make {what or 'sigma'} worse than the z-domain test expects."
+    fault = f"Boundary effects make {what or 'sigma'} worse than the z-domain test expects."
     return [fault, f"  {remedy}"]
 
 

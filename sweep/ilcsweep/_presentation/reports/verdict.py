@@ -8,7 +8,7 @@ from ilcsweep._common.errors import listed, with_unit
 from ilcsweep._presentation.reports import advice
 from ilcsweep._problem import assess
 from ilcsweep._problem.analyses.padding import padding_needed
-from ilcsweep._problem.status import MEANINGS, UNSURE, Status
+from ilcsweep._problem.status import MEANINGS, VERDICT_DOUBT, Status
 from ilcsweep._store.fingerprint import Traits
 from ilcsweep._tasks.check import Examined
 
@@ -61,7 +61,7 @@ def _tracking(point: Examined) -> list[str]:
         course += f", as far as {shown('error_max')}"
     settled = f"from trial {values['settled_at']:,}" if values["settled_at"] else "on no trial"
     lines = [
-        f"On this move the rms error goes from {shown('error_start')} to "
+        f"For this reference the rms error goes from {shown('error_start')} to "
         f"{shown('error_final')} in {len(history) - 1:,} trials. {course}.",
         f"  It stays within its target {settled}. The input peaks at {shown('input_peak')}.",
     ]
@@ -111,7 +111,7 @@ def _z_domain(point: Examined) -> list[str]:
 def _eigenvalues(point: Examined) -> list[str]:
     values = point.values
     if "sigma" not in values:
-        return ["That verdict is the z-domain test's, which does not see the trial's ends."]
+        return ["That verdict is the z-domain test's, which does not see boundary effects."]
     rho = f", rho = {values['rho']:.6g}" if "rho" in values else ""
     lines = [
         f"Over {point.sweep.loop.samples} samples: sigma = {values['sigma']:.6g}{rho}; a trial "
@@ -128,7 +128,7 @@ def _ends(point: Examined) -> list[str]:
     ):
         return []
     remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
-    fault = f"The trial's ends make {worse or 'sigma'} worse than the z-domain test expects."
+    fault = f"Boundary effects make {worse or 'sigma'} worse than the z-domain test expects."
     return [fault, f"  {remedy}"] if remedy else [fault]
 
 
@@ -176,6 +176,6 @@ def in_words(point: Examined) -> list[str]:
         )
     lines += _zeros_left(point)
     for flag in Status(int(point.values["status"])):
-        sureness = "is in doubt too" if point.values[UNSURE] & flag else "is sure"
-        lines.append(f"Caution: {MEANINGS[flag]}; {advice.STILL_SURE[flag]} {sureness}.")
+        sureness = "is in doubt too" if point.values[VERDICT_DOUBT] & flag else "is decided"
+        lines.append(f"Caution: {MEANINGS[flag]}; {advice.STILL_DECIDED[flag]} {sureness}.")
     return lines + point.sweep.notes.facts

@@ -9,12 +9,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.loop import Loop
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.variables import Variable
 
@@ -41,9 +41,9 @@ class Cost:
     """Rough seconds on one core, and bytes. Only the size of the tiles and the check that a run
     fits depend on them, and they are fixed numbers so that every machine cuts the same tiles."""
 
-    shape_seconds: float = 0
+    unit_loop_seconds: float = 0
     point_seconds: float = 0
-    shape_bytes: float = 0
+    unit_loop_bytes: float = 0
     point_bytes: float = 0
     fixed_bytes: float = 0
     #: The seconds that each call of `evaluate` takes, however few its points.
@@ -54,36 +54,36 @@ class Cost:
             *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
-    def seconds(self, shapes: int, gains: int) -> float:
-        return shapes * (self.shape_seconds + gains * self.point_seconds)
+    def seconds(self, unit_loops: int, gains: int) -> float:
+        return unit_loops * (self.unit_loop_seconds + gains * self.point_seconds)
 
-    def bytes(self, shapes: int, gains: int) -> float:
-        return shapes * (self.shape_bytes + gains * self.point_bytes)
+    def bytes(self, unit_loops: int, gains: int) -> float:
+        return unit_loops * (self.unit_loop_bytes + gains * self.point_bytes)
 
 
 @dataclass
 class Outcome:
     """What an analysis is given, and where it puts its results.
 
-    `values` are its own variables and `earlier` those of the analyses before it, each as
-    (shape, gain, ...). Each of `doubts` has a flag and the shapes that it is for. `ran_on` has the
-    back ends of each part of the work, and `faults` says why any launch on a GPU failed.
+    `values` are its own variables and `earlier` those of the analyses before it, each as (unit
+    loop, gain, ...). Each of `flagged` has a flag and the unit-gain loops that it is for. `ran_on`
+    has the back ends of each part of the work, and `faults` says why any launch on a GPU failed.
     """
 
-    points: Points
+    operators: Operators
     backend: str
     faults: set[str] = field(default_factory=set)
     earlier: Mapping[str, Array] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
-    doubts: list[tuple[Status, Array | slice, Doubt]] = field(default_factory=list)
+    flagged: list[tuple[Status, Array | slice, AccuracyFlags]] = field(default_factory=list)
     ran_on: dict[str, set[str]] = field(default_factory=dict)
 
-    def put(self, name: str, shapes: Array, values: Array) -> None:
-        """Enter the values (point, ...) of some shapes."""
-        table, grid = self.values, self.points.gains.shape
+    def put(self, name: str, unit_loops: Array, values: Array) -> None:
+        """Enter the values (point, ...) of some unit-gain loops."""
+        table, grid = self.values, self.operators.gains.shape
         if name not in table:
             table[name] = np.empty((*grid, *values.shape[1:]), values.dtype)
-        table[name][shapes] = values.reshape(len(shapes), grid[1], *values.shape[1:])
+        table[name][unit_loops] = values.reshape(len(unit_loops), grid[1], *values.shape[1:])
 
     def backend_for(self, part: str) -> Backend:
         """Return a back end that records where this part of the work runs."""
@@ -118,7 +118,7 @@ class Analysis:
     #: Any part of its cost that can be left out, and the advice on how.
     saving: tuple[Cost, str] | None = None
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
         """Put this analysis's variables for some points into `outcome`."""
 
     def counted(self, samples: int) -> range:

@@ -10,13 +10,13 @@ from typing import Any, Literal
 import numpy as np
 from pydantic import field_validator
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
-from ilckernels.doubt import Doubt
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
-from ilckernels.sigma.provers import ByDoubling
 from ilckernels.sigma.riccati import MOST_STATES
+from ilckernels.sigma.solvers import ByDoubling
 from ilcsweep._common.errors import SweepError, shown
 from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
@@ -30,7 +30,7 @@ from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Constant, Table, validate
@@ -67,11 +67,11 @@ class _Options(Table):
 
 
 @np.errstate(invalid="ignore")
-def _doubt_from_realisation(error: Array, squared_rate: Array) -> Doubt:
+def _accuracy_of_realisation(error: Array, squared_rate: Array) -> AccuracyFlags:
     """Judge sigma, or rho^2, given the relative `error` of the loop's realisation."""
     error, rate = error.ravel(), np.sqrt(squared_rate)
-    digits = Doubt.of_loss(error).digits
-    return Doubt(digits, digits & ~(np.abs(rate - 1) > _ROOM * error * (1 + rate)))
+    digits = AccuracyFlags.of_loss(error).digits
+    return AccuracyFlags(digits, digits & ~(np.abs(rate - 1) > _ROOM * error * (1 + rate)))
 
 
 class Eigen(Analysis):
@@ -83,7 +83,7 @@ class Eigen(Analysis):
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         self._loop = loop
         sharing = Sharing(loop)
-        self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.shape_names)
+        self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.unit_loop_names)
         self._set_up(validate(_Options, table, "eigen"))
 
     def only(self, variable: str) -> Analysis:
@@ -114,7 +114,7 @@ class Eigen(Analysis):
             cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
             return cost
         each = math.log2(n + 1) * (states + 2) ** 3 * parts**2 * 1.5e-9
-        by_doubling = Cost(5e-4 + 4e-6 * states**2, each, shape_bytes=600 * states**2 * parts)
+        by_doubling = Cost(5e-4 + 4e-6 * states**2, each, unit_loop_bytes=600 * states**2 * parts)
         by_recursion = Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
         by_lanczos = Cost(0, n * product.point_seconds, fixed_bytes=2 * product.fixed_bytes)
         methods = [by_recursion if states <= MOST_STATES else by_lanczos]
@@ -136,18 +136,20 @@ class Eigen(Analysis):
             shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
         return Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
         options = self.options
-        for shapes, batch in points.batches:
+        for unit_loops, batch in operators.batches:
             backend = outcome.backend_for("sigma")
             if options.method == "dense":
                 norms = dense_sigma(batch, backend)
             else:
                 norms = sigma(batch, backend, options.tolerance)
-            outcome.put("sigma", shapes, norms.values)
-            outcome.doubts.append((Status.sigma_doubtful, shapes, norms.doubt))
-            misrealised = _doubt_from_realisation(points.realisation_error[shapes], norms.values)
-            outcome.doubts.append((Status.sigma_doubtful, shapes, misrealised))
+            outcome.put("sigma", unit_loops, norms.values)
+            outcome.flagged.append((Status.sigma_doubtful, unit_loops, norms.accuracy))
+            misrealised = _accuracy_of_realisation(
+                operators.realisation_error[unit_loops], norms.values
+            )
+            outcome.flagged.append((Status.sigma_doubtful, unit_loops, misrealised))
             if not options.radius:
                 continue
             monotonic = assess.passes(norms.values)
@@ -158,12 +160,16 @@ class Eigen(Analysis):
             if options.radius is True:
                 inexact = undecided | ~rho.is_accurate()
             converges = (rho.upper < CONVERGENT) | (rho.estimate < CONVERGENT)
-            outcome.put("rho", shapes, rho.estimate)
-            outcome.put("region", shapes, assess.region(norms.values, converges))
-            outcome.doubts.append((Status.rho_doubtful, shapes, Doubt(inexact, undecided)))
-            misrealised = _doubt_from_realisation(points.realisation_error[shapes], rho.estimate**2)
+            outcome.put("rho", unit_loops, rho.estimate)
+            outcome.put("region", unit_loops, assess.region(norms.values, converges))
+            outcome.flagged.append(
+                (Status.rho_doubtful, unit_loops, AccuracyFlags(inexact, undecided))
+            )
+            misrealised = _accuracy_of_realisation(
+                operators.realisation_error[unit_loops], rho.estimate**2
+            )
             misrealised = misrealised._replace(verdict=misrealised.verdict & ~monotonic)
-            outcome.doubts.append((Status.rho_doubtful, shapes, misrealised))
+            outcome.flagged.append((Status.rho_doubtful, unit_loops, misrealised))
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         verdict = assess.assess(values)

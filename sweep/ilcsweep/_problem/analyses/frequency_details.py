@@ -12,19 +12,20 @@ from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra, largest_singular_value
 from ilckernels.stages import FrequencyResponse
 from ilcsweep._problem.analyses.base import Analysis, Outcome
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.variables import Variable
 
 _STEP = 1e-7  # in theta, to either side of a peak
 
 
 def _by_point(values: Array) -> Array:
-    """Move the leading dimension p of a kernel's result behind (shape, gain)."""
+    """Move the leading dimension p of a kernel's result behind (unit loop, gain)."""
     return np.moveaxis(values, 0, 2)
 
 
 def _group_velocity(spectra: Spectra, theta: Array) -> Array:
-    """Return minus the slope of arg F between two frequencies, (shape, gain, 2), for each point.
+    """Return minus the slope of arg F between two frequencies, (unit loop, gain, 2), for each
+    point.
 
     A wave packet whose carrier is theta is multiplied by F(exp(i theta)) on each trial. So its
     envelope moves by that many samples a trial.
@@ -54,8 +55,8 @@ class PeakFrequencies(Analysis):
             "wave_speed": Variable("samples a trial that the least damped wave moves"),
         }
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        spectra, measured = points.spectra, points.loop.theta
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        spectra, measured = operators.spectra, operators.loop.theta
         if measured is None:
             results = peaks.analyse(spectra, peaks.Request(locate=True), Backend())
             assert results.theta is not None
@@ -88,9 +89,9 @@ class TruncatedResponses(Analysis):
         self.theta = theta
         self.variables = {"response": Variable("|F_p|", ("p", "theta"))}
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
         request = peaks.Request(self.theta, exact=False, response=True)
-        response = peaks.analyse(points.spectra, request, Backend()).response
+        response = peaks.analyse(operators.spectra, request, Backend()).response
         assert response is not None
         outcome.values["response"] = _by_point(response)
 
@@ -109,8 +110,8 @@ class LoopSizes(Analysis):
         }
 
     @np.errstate(all="ignore")
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        spectra, z, gains = points.spectra, self.z, points.gains[..., None]
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        spectra, z, gains = operators.spectra, self.z, operators.gains[..., None]
 
         def norm_of(kept: Array, correction: Array) -> Array:
             return largest_singular_value(
@@ -127,4 +128,4 @@ class LoopSizes(Analysis):
             "plant_size": plant,
         }
         for name, size in sizes.items():
-            outcome.values[name] = np.broadcast_to(size, (*points.gains.shape, len(z))).copy()
+            outcome.values[name] = np.broadcast_to(size, (*operators.gains.shape, len(z))).copy()

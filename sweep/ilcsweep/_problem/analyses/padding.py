@@ -21,7 +21,7 @@ from ilckernels.stages.products import product
 from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.blocks.model_laws import OptimalLaw
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.variables import Variable
 
 #: sqrt(sigma) counts as worse than the z-domain peak if it exceeds it by this much.
@@ -44,8 +44,8 @@ PADDING = "padding"
 _KEY = f"{PADDING}."
 
 
-class _Probe(NamedTuple):
-    """The images of some random signals, for each shape.
+class _Images(NamedTuple):
+    """The images of some random signals, for each unit-gain loop.
 
     `mapped` is F x. `noise` is C P G w, divided by the root of the number of counted samples.
     """
@@ -53,24 +53,26 @@ class _Probe(NamedTuple):
     mapped: Array
     noise: Array
 
-    def is_like(self, other: _Probe) -> Array:
+    def is_like(self, other: _Images) -> Array:
         allowed = _SAME_NOISE**2 * (1 + _mean_square(other.noise))
         is_same_map = _mean_square(self.mapped - other.mapped) <= _SAME_MAP**2
         return is_same_map & (_mean_square(self.noise - other.noise) <= allowed)
 
 
-def _mean_square(images: Array) -> Array:
-    return (np.abs(images) ** 2).sum(axis=(2, 3)).mean(axis=1)
+def _mean_square(of_signals: Array) -> Array:
+    return (np.abs(of_signals) ** 2).sum(axis=(2, 3)).mean(axis=1)
 
 
-def _probe(points: Points, shapes: Array, gains: Array, counted: range, padding: int) -> _Probe:
+def _images(
+    operators: Operators, unit_loops: Array, gains: Array, counted: range, padding: int
+) -> _Images:
     """Pass random signals through the loops with a given padding.
 
     The signals are the same whatever the padding. With nothing `counted` there is no noise.
     """
-    loops = points.loops(shapes, padding).scaled(gains)
+    loops = operators.loops(unit_loops, padding).scaled(gains)
 
-    def images(stage: Stage, inputs: int, outputs: int, kept: range) -> Array:
+    def of_signals(stage: Stage, inputs: int, outputs: int, kept: range) -> Array:
         drawn = np.random.default_rng(0).standard_normal(
             (loops.samples - padding, _SIGNALS, inputs)
         )
@@ -78,50 +80,61 @@ def _probe(points: Points, shapes: Array, gains: Array, counted: range, padding:
         each = [product(stage, x[None], len(loops), outputs)[:, kept] for x in signals]
         return np.stack(each, axis=1)
 
-    mapped = images(loops.iteration, loops.inputs, loops.inputs, loops.trial)
+    mapped = of_signals(loops.iteration, loops.inputs, loops.inputs, loops.trial)
     if not counted:
-        return _Probe(mapped, 0 * mapped[:, :, :0])
+        return _Images(mapped, 0 * mapped[:, :, :0])
     path = loops.plant @ loops.only(loops.trial) @ loops.filter @ loops.learning @ loops.learnt_from
     kept = range(padding + counted.start, padding + counted.stop)
-    noise = images(path, loops.outputs, loops.outputs, kept)
-    return _Probe(mapped, noise / np.sqrt(len(counted) * loops.outputs))
+    noise = of_signals(path, loops.outputs, loops.outputs, kept)
+    return _Images(mapped, noise / np.sqrt(len(counted) * loops.outputs))
 
 
-def _suspects(points: Points, values: Mapping[str, Array]) -> Array:
-    """Mark where sigma is worse than the peak, and where the noise may be, as (2, shape, gain)."""
-    suspects = np.zeros((2, *points.gains.shape), bool)
+def _suspects(operators: Operators, values: Mapping[str, Array]) -> Array:
+    """Mark where sigma is worse than the peak, and where the noise may be, as (2, unit loop,
+    gain)."""
+    suspects = np.zeros((2, *operators.gains.shape), bool)
     if "sigma" in values and "z_peak" in values:
         peak = values["z_peak"][..., -1]
         suspects[0] = passes(peak) & (values["sigma"] > (peak + MARGIN) ** 2)
     if "noise_gain" in values:
         suspects[1] = (values["noise_gain"] > _NOISIER) & (values["noise_gain"] < np.inf)
-    return suspects & ~points.plant_leads[:, None]
+    return suspects & ~operators.plant_leads[:, None]
 
 
-def _of_group(points: Points, shapes: Array, suspects: Array, counted: range) -> list[Array]:
-    """Return the diagnostic's variables for some shapes of one group.
+def _of_group(
+    operators: Operators, unit_loops: Array, suspects: Array, counted: range
+) -> list[Array]:
+    """Return the diagnostic's variables for some unit-gain loops of one group.
 
-    Each shape's padding is found at the largest of its gains that is suspect.
+    Each unit-gain loop's padding is found at the largest of its gains that is suspect.
     """
-    loop, gains, present = points.loop, points.gains[shapes], int(points.padding[shapes[0]])
+    loop, gains, present = (
+        operators.loop,
+        operators.gains[unit_loops],
+        int(operators.padding[unit_loops[0]]),
+    )
     largest = np.abs(np.where(suspects.any(axis=0), gains, 0)).argmax(axis=1)
     tried = np.take_along_axis(gains, largest[:, None], 1)
     counted = counted if suspects[1].any() else range(0)
-    probe = functools.cache(functools.partial(_probe, points, shapes, tried[:, 0], counted))
-    samples, law = int(points.samples[shapes[0]]), loop.law
+    images_with = functools.cache(
+        functools.partial(_images, operators, unit_loops, tried[:, 0], counted)
+    )
+    samples, law = int(operators.samples[unit_loops[0]]), loop.law
     max_padding = max(_MOST_TRIALS * samples, _MOST_ANYWAY)
     is_dense = isinstance(law, OptimalLaw) and law.is_dense
     longest = OptimalLaw.MOST_DENSE_ROWS // loop.inputs if is_dense else np.inf
     ladder = [k for k in _PADDINGS if present < k and samples + 2 * k <= longest]
-    needed, limit = np.zeros(len(shapes), int), probe(present)
+    needed, limit = np.zeros(len(unit_loops), int), images_with(present)
     for padding, more in zip(ladder, ladder[_FOURFOLD:], strict=False):
         if needed.all() or padding > max_padding:
             break
-        limit = probe(more)
-        needed[(needed == 0) & probe(padding).is_like(limit)] = padding
-    now, best = (_mean_square(images.noise)[:, None] for images in (probe(present), limit))
+        limit = images_with(more)
+        needed[(needed == 0) & images_with(padding).is_like(limit)] = padding
+    now, best = (
+        _mean_square(of_signals.noise)[:, None] for of_signals in (images_with(present), limit)
+    )
     share = (gains / np.where(tried == 0, 1, tried)) ** 2
-    is_cured = ((needed > 0) & ~probe(present).is_like(limit))[:, None]
+    is_cured = ((needed > 0) & ~images_with(present).is_like(limit))[:, None]
     by_sigma = suspects[0] & is_cured
     by_noise = suspects[1] & is_cured & (1 + share * now > _NOISIER**2 * (1 + share * best))
     return [needed[:, None] * (by_sigma | by_noise), by_sigma, by_noise]
@@ -143,16 +156,16 @@ class PaddingDiagnostic(Analysis):
     def counted(self, samples: int) -> range:
         return max((analysis.counted(samples) for analysis in self.others), key=len)
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        suspects = _suspects(points, outcome.earlier)
-        outcome.values |= {name: np.zeros(points.gains.shape, int) for name in self.variables}
-        for group, _ in points.batches if suspects.any() else ():
-            if len(shapes := group[suspects[:, group].any(axis=(0, 2))]):
-                counted = self.counted(int(points.samples[shapes[0]]))
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        suspects = _suspects(operators, outcome.earlier)
+        outcome.values |= {name: np.zeros(operators.gains.shape, int) for name in self.variables}
+        for group, _ in operators.batches if suspects.any() else ():
+            if len(unit_loops := group[suspects[:, group].any(axis=(0, 2))]):
+                counted = self.counted(int(operators.samples[unit_loops[0]]))
                 with np.errstate(all="ignore"):
-                    results = _of_group(points, shapes, suspects[:, shapes], counted)
+                    results = _of_group(operators, unit_loops, suspects[:, unit_loops], counted)
                 for name, values in zip(self.variables, results, strict=True):
-                    outcome.values[name][shapes] = values
+                    outcome.values[name][unit_loops] = values
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         needed = values["padding_needed"]

@@ -12,8 +12,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field, StrictBool
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
-from ilckernels.doubt import Doubt
 from ilckernels.loops import Loops
 from ilckernels.simulate.analysis import Trials
 from ilckernels.simulate.fixed_point import residual
@@ -33,7 +33,7 @@ from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.signals import require_length
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Table, validate, whole
@@ -114,27 +114,31 @@ class Simulate(Analysis):
         history_bytes = 80 * self.iterations if self.history else 0
         self.cost += Cost(point_bytes=count * (300 + history_bytes))
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        misrealised = Doubt.of_loss(points.realisation_error)
-        outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
-        for shapes, batch in points.batches:
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        misrealised = AccuracyFlags.of_loss(operators.realisation_error)
+        outcome.flagged.append((Status.trials_doubtful, slice(None), misrealised))
+        for unit_loops, batch in operators.batches:
             trials = Trials(
                 batch.loops, self.iterations, self.history, outcome.backend_for("trials")
             )
             by_seed = []
             for seed in self.seeds:
                 vector = seed_samples(seed, batch.loops)
-                sums, doubt = trials.run(vector)
-                outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
+                sums, accuracy = trials.run(vector)
+                outcome.flagged.append((Status.trials_doubtful, unit_loops, accuracy))
                 results = {"start": sums.start, "stop": sums.stop, "log_history": sums.history}
                 results["log_first"], results["log_final"], results["log_max"] = sums.logs
                 if "residual" in self.variables:
                     backend = outcome.backend_for("residual")
-                    results["residual"], doubt = residual(batch, vector, backend, self.keeps_ends)
-                    outcome.doubts.append((Status.residual_doubtful, shapes, doubt))
+                    results["residual"], accuracy = residual(
+                        batch, vector, backend, self.keeps_ends
+                    )
+                    outcome.flagged.append((Status.residual_doubtful, unit_loops, accuracy))
                 by_seed.append(results)
             for name in by_seed[0]:
-                outcome.put(name, shapes, np.stack([of_seed[name] for of_seed in by_seed], axis=1))
+                outcome.put(
+                    name, unit_loops, np.stack([of_seed[name] for of_seed in by_seed], axis=1)
+                )
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         never_grew = (values["stop"] == 0) & (values["log_max"] <= _NO_GROWTH)

@@ -12,7 +12,7 @@ from ilckernels.tracking.trials import last_signals
 from ilcsweep._problem.analyses.base import Analysis, Outcome
 from ilcsweep._problem.analyses.simulate import Simulate, seed_samples
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.variables import Variable
 
 
@@ -27,17 +27,17 @@ class TrackedSignals(Analysis):
         names = *tracking.signals, "first_error", "last_error", "last_input"
         self.variables = {name: Variable(name, ("sample", "channel"), None) for name in names}
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        ((shapes, batch),) = points.batches
-        task, samples = self.tracking.task(points, shapes), len(batch.loops.trial)
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        ((unit_loops, batch),) = operators.batches
+        task, samples = self.tracking.task(operators, unit_loops), len(batch.loops.trial)
         signals = {
-            name: signal.at(points.distinct(signal.names)[0], samples)[0]
+            name: signal.at(operators.distinct(signal.names)[0], samples)[0]
             for name, signal in self.tracking.signals.items()
         }
         signals["first_error"] = last_signals(batch.loops, replace(task, updates=0))[0]
         signals["last_error"], signals["last_input"] = last_signals(batch.loops, task)
         for name, signal in signals.items():
-            outcome.put(name, shapes, signal[None])
+            outcome.put(name, unit_loops, signal[None])
 
 
 class IteratedSignals(Analysis):
@@ -55,15 +55,17 @@ class IteratedSignals(Analysis):
             "signal": Variable("the iterated signal", ("trial", "sample")),
         }
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        ((shapes, batch),) = points.batches
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        ((unit_loops, batch),) = operators.batches
         loop, rows = batch.loops, []
         seeds = [seed_samples(seed, loop) for seed in self.simulate.seeds]
         trials = Trials(loop, self.simulate.iterations, True, Backend())
-        outcome.put("log_history", shapes, np.stack([trials.run(x)[0].history for x in seeds], 1))
+        outcome.put(
+            "log_history", unit_loops, np.stack([trials.run(x)[0].history for x in seeds], 1)
+        )
         width = self.stride * loop.channels
         for x in errors(loop, seeds[0], self.trials):
             in_trial = x.reshape(loop.samples, -1)[loop.trial].ravel()
             bins = np.pad(in_trial, (0, -len(in_trial) % width)).reshape(-1, width)
             rows.append(bins[np.arange(len(bins)), np.abs(bins).argmax(axis=1)].real)
-        outcome.put("signal", shapes, np.array([rows]))
+        outcome.put("signal", unit_loops, np.array([rows]))

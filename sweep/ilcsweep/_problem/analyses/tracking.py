@@ -1,4 +1,4 @@
-"""[tracking]: the trials as the machine runs them, on its own move."""
+"""[tracking]: the trials as the machine runs them, on its own reference."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import StrictBool, StrictStr, model_validator
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
 from ilckernels.stages import Mask
 from ilckernels.tracing.arguments import PointData
@@ -33,7 +33,7 @@ from ilcsweep._problem.expressions.grid import Values, names_in, require
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
 from ilcsweep._problem.status import Status
@@ -105,7 +105,7 @@ class Tracking(Analysis):
         if all(signal.is_zero(samples) for signal in self.signals.values()):
             raise SweepError(
                 f"tracking.{next(iter(self.signals))} is all zeros, so there is nothing to learn. "
-                "Give a move."
+                "Give a reference."
             )
         need = "a share of the first error, between 0 and 1"
         require(options.target, axes, "tracking.target", need, lambda x: ~((x > 0) & (x < 1)))
@@ -143,27 +143,30 @@ class Tracking(Analysis):
                 0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
             )
         if noisy and not loop.has_one_channel:
-            self.cost += Cost(shape_seconds=3e-3, point_seconds=1e-5)
+            self.cost += Cost(unit_loop_seconds=3e-3, point_seconds=1e-5)
         signal_bytes = 32 * loop.longest * len(self.signals)
         if of_signals:
             self.cost += Cost(point_bytes=signal_bytes)
         elif (loop.controller or "disturbance" in self.signals) and Sharing(loop).plant_names:
-            self.cost += Cost(shape_bytes=signal_bytes)
+            self.cost += Cost(unit_loop_bytes=signal_bytes)
 
     def counted(self, samples: int) -> range:
         first, last = self.options.window or (0, samples - 1)
         return range(max(first, self.skip), last + 1)
 
-    def task(self, points: Points, shapes: Array) -> Task:
-        """Return the first error, the first input and the limits, for the points of some shapes."""
+    def task(self, operators: Operators, unit_loops: Array) -> Task:
+        """Return the first error, the first input and the limits, for the points of some unit-gain
+        loops."""
 
         def for_each_point(expression: Expression) -> PointData:
-            at, rows = points.distinct(expression.names)
-            return PointData(at.column(expression), rows[shapes].ravel())
+            at, rows = operators.distinct(expression.names)
+            return PointData(at.column(expression), rows[unit_loops].ravel())
 
-        options, padding = self.options, int(points.padding[shapes[0]])
-        signals = {key: signal.padded(points, shapes) for key, signal in self.signals.items()}
-        counted = self.counted(int(points.samples[shapes[0]]))
+        options, padding = self.options, int(operators.padding[unit_loops[0]])
+        signals = {
+            key: signal.padded(operators, unit_loops) for key, signal in self.signals.items()
+        }
+        counted = self.counted(int(operators.samples[unit_loops[0]]))
         return Task(
             first_input=signals.pop("initial_input", None),
             first_error=total(list(signals.values())),
@@ -173,34 +176,38 @@ class Tracking(Analysis):
             counted=Mask.of(padding + counted.start, padding + counted.stop),
         )
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
         options = self.options
         is_bounded = (
-            _passes_whole(points, outcome.backend_for("noise_gain")) if options.noise else None
+            _passes_whole(operators, outcome.backend_for("noise_gain")) if options.noise else None
         )
-        misrealised = Doubt.of_loss(points.realisation_error)
-        outcome.doubts.append((Status.trials_doubtful, slice(None), misrealised))
-        for shapes, batch in points.batches:
-            task, backend = self.task(points, shapes), outcome.backend_for("tracking")
-            tracked, doubt = tracking.run(batch.loops, task, options.history, backend)
-            outcome.doubts.append((Status.trials_doubtful, shapes, doubt))
+        misrealised = AccuracyFlags.of_loss(operators.realisation_error)
+        outcome.flagged.append((Status.trials_doubtful, slice(None), misrealised))
+        for unit_loops, batch in operators.batches:
+            task, backend = self.task(operators, unit_loops), outcome.backend_for("tracking")
+            tracked, accuracy = tracking.run(batch.loops, task, options.history, backend)
+            outcome.flagged.append((Status.trials_doubtful, unit_loops, accuracy))
             results = {
-                "error_start": tracked.start, "error_final": tracked.final, "error_max": tracked.largest,
-                "input_peak": tracked.input_peak, "settled_at": tracked.settled_at,
-                "error_history": tracked.history, "error_by_output": tracked.by_output,
-            }  # fmt: skip
+                "error_start": tracked.start,
+                "error_final": tracked.final,
+                "error_max": tracked.largest,
+                "input_peak": tracked.input_peak,
+                "settled_at": tracked.settled_at,
+                "error_history": tracked.history,
+                "error_by_output": tracked.by_output,
+            }
             if is_bounded is not None:
                 bounded, gain = (
-                    np.flatnonzero(is_bounded[shapes]),
+                    np.flatnonzero(is_bounded[unit_loops]),
                     np.full(len(batch.loops), np.inf),
                 )
                 loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
                 gain[bounded] = noise_gain(loops, task.counted, options.iterations, backend)
                 results["noise_gain"] = gain
             for name, values in results.items():
-                outcome.put(name, shapes, values)
+                outcome.put(name, unit_loops, values)
         if options.noise:
-            at, rows = points.distinct(options.noise.names)
+            at, rows = operators.distinct(options.noise.names)
             noise = at.column(options.noise)[rows]
             from_noise = noise * np.where(noise > 0, outcome.values["noise_gain"], 0)
             outcome.values["error_expected"] = np.hypot(outcome.values["error_final"], from_noise)
@@ -209,9 +216,9 @@ class Tracking(Analysis):
         return count_each(settled=values["settled_at"] > 0)
 
 
-def _passes_whole(points: Points, backend: Backend) -> Array:
+def _passes_whole(operators: Operators, backend: Backend) -> Array:
     """Say where the whole law's peak is at most 1.
 
     Elsewhere noise grows for ever in a long trial.
     """
-    return assess.passes(peaks.analyse(points.spectra.whole(), peaks.Request(), backend).peak[0])
+    return assess.passes(peaks.analyse(operators.spectra.whole(), peaks.Request(), backend).peak[0])

@@ -8,8 +8,8 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field, StrictBool
 
+from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
-from ilckernels.doubt import Doubt
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilcsweep._common import limits
@@ -26,7 +26,7 @@ from ilcsweep._problem.costs import size_of
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data, Notes
-from ilcsweep._problem.points import Points
+from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Listed, Table, validate, whole
@@ -111,18 +111,19 @@ class ZDomain(Analysis):
         plant_varies = bool(Sharing(loop).plant_names)
         fresh = samples * loop.plant.order * 3e-10 if plant_varies or loop.is_filtered else 0
         return Cost(
-            shape_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
+            unit_loop_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
             point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
             + 3e-8 * count
             + 2e-8 * kept
             + nodes * 1e-8 * len(options.parseval),
-            shape_bytes=64 * ((size.states if plant_varies else 0) + loop.law.terms + count + 8),
+            unit_loop_bytes=64
+            * ((size.states if plant_varies else 0) + loop.law.terms + count + 8),
             point_bytes=24 * (count + kept + len(options.parseval)) + 40,
             fixed_bytes=150 * max(nodes, len(self.theta)),
         )
 
-    def compute(self, points: Points, outcome: Outcome) -> None:
-        options, spectra = self.options, points.spectra
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        options, spectra = self.options, operators.spectra
         request = peaks.Request(
             self.theta, self.exact, options.response, False, (*options.parseval,)
         )
@@ -140,8 +141,8 @@ class ZDomain(Analysis):
             outcome.values["parseval_ratio"] = np.moveaxis(results.ratio, 0, 2)
             outcome.ran_on["parseval_ratio"] = outcome.ran_on["z_peak"]
         if (spectra.noise > _NOISY).any():
-            outcome.doubts.append(
-                (Status.z_peak_doubtful, slice(None), _doubt(spectra, results.peak))
+            outcome.flagged.append(
+                (Status.z_peak_doubtful, slice(None), _accuracy(spectra, results.peak))
             )
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
@@ -151,7 +152,7 @@ class ZDomain(Analysis):
 
 
 @np.errstate(invalid="ignore")
-def _doubt(spectra: Spectra, peak: Array) -> Doubt:
+def _accuracy(spectra: Spectra, peak: Array) -> AccuracyFlags:
     """Flag the peaks that rounding the model's numbers may have spoilt.
 
     Q P L_p is at most 1 + the peak, if the filter does not amplify. An empty L_p is exact.
@@ -161,4 +162,4 @@ def _doubt(spectra: Spectra, peak: Array) -> Doubt:
     share = np.where(has_taps, _ROOM * noise, 0)
     passes = assess.passes(peak + share * (1 + peak)).all(axis=0)
     fails = assess.fails(peak * (1 - share) - share).any(axis=0)
-    return Doubt(noise > _NOISY, (noise > _NOISY) & ~passes & ~fails)
+    return AccuracyFlags(noise > _NOISY, (noise > _NOISY) & ~passes & ~fails)

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from ilcsweep._control.operator import Operator
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 
 
@@ -31,7 +31,7 @@ class Block(ABC):
     """
 
     @abstractmethod
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         """Return the map at each of some points."""
 
     def _each_ingredient(self) -> Iterator[Expression | Block]:

@@ -10,7 +10,7 @@ from ilcsweep._control.butterworth import CausalLowpass, Lowpass
 from ilcsweep._control.filtfilt import PaddedLowpass, padding
 from ilcsweep._control.finite import finite
 from ilcsweep._problem.blocks.block import Block
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -48,7 +48,7 @@ class Butterworth(Block):
     def terms(self) -> int:
         return (1 + self.zero_phase) * (1 + self.keeps_ends) * (self.highest_order + 1) ** 2
 
-    def at(self, points: GridPoints) -> Lowpass:
+    def at(self, points: Points) -> Lowpass:
         cutoff = points.column(self.cutoff)
         valid = finite(cutoff)
         kind = PaddedLowpass if self.keeps_ends else Lowpass if self.zero_phase else CausalLowpass

@@ -11,7 +11,7 @@ from ilcsweep._control.coupled_feedback import ClosedByFrequency
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.system import System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 
 #: A loop is closed in state space if its plant is a model with up to this many states.
 _MOST_STATES = 200
@@ -46,10 +46,10 @@ class ClosedLoop(System):
         limit = _MOST_STATES if self.plant.is_rational else _MOST_MEASURED
         return self.plant.theta is None and self.plant.states <= limit
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         return self._paths(points)[0]
 
-    def _paths(self, points: GridPoints) -> list[Systems]:
+    def _paths(self, points: Points) -> list[Systems]:
         """Return the closed-loop maps from the learned input, a disturbance and the reference."""
         has_one_channel = self.plant.channels == (1, 1)
         kind: type[feedback.Feedback] = feedback.ClosedInStateSpace
@@ -61,7 +61,7 @@ class ClosedLoop(System):
         paths: list[feedback.Path] = [self.inject, "input", "error"]
         return [Systems(replace(form, path=path), lag, valid) for path in paths]
 
-    def process(self, points: GridPoints) -> feedback.Process:
+    def process(self, points: Points) -> feedback.Process:
         learned, disturbed, sensitivity = self._paths(points)
         assert isinstance(learned.form, feedback.Feedback)
         # A frequency response cannot show whether the loop is stable.

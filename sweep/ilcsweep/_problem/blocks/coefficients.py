@@ -19,7 +19,7 @@ from ilcsweep._control.forms import Form, InStateSpace, Polynomials, Roots
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions.factors import common_power
-from ilcsweep._problem.expressions.grid import GridPoints, names_in
+from ilcsweep._problem.expressions.grid import Points, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -62,13 +62,13 @@ class Model(System):
     def excess_zeros(self) -> int:
         return -self.relative_degree
 
-    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+    def tables(self, points: Points) -> tuple[list[Array], Array]:
         """Return the values of each list, as (points, entries), and where they are all finite."""
         values = (getattr(self, declared.name) for declared in fields(self))
         tables = [points.table(value) for value in values if isinstance(value, list)]
         return tables, finite(*tables)
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         tables, valid = self.tables(points)
         form, lag = self._in_z(tables)
         return Systems(form, np.full(points.count, lag), valid)
@@ -93,7 +93,7 @@ class TransferFunction(Model):
     def power_of(self, name: str) -> float:
         return common_power(name, self.num) - common_power(name, self.den)
 
-    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+    def tables(self, points: Points) -> tuple[list[Array], Array]:
         num, den = points.table(self.num), points.table(self.den)
         with np.errstate(all="ignore"):
             num, den = num / den[:, :1], den / den[:, :1]
@@ -130,7 +130,7 @@ class ZerosAndPoles(Model):
     def is_complex(self) -> bool:
         return not self.is_paired
 
-    def tables(self, points: GridPoints) -> tuple[list[Array], Array]:
+    def tables(self, points: Points) -> tuple[list[Array], Array]:
         tables, valid = super().tables(points)
         complex_roots = filter(np.iscomplexobj, tables)
         if self.is_paired and not all(map(is_conjugate_closed, complex_roots)):

@@ -16,7 +16,7 @@ from ilcsweep._control.systems import Systems
 from ilcsweep._control.two_sided import TwoSided
 from ilcsweep._problem.blocks.block import Block
 from ilcsweep._problem.blocks.system import System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 
 #: The points at which such a law is made carry the shift d under this name, which no axis can have.
@@ -40,7 +40,7 @@ class ModelLaw(Block):
         """Any factor that the law adds to the right of Q."""
         return None
 
-    def aligned_model(self, points: GridPoints) -> Systems:
+    def aligned_model(self, points: Points) -> Systems:
         """Return M at each point, without its first d samples."""
         distinct, rows = points.distinct(self.model.names)
         return self.model.at(distinct).take(rows).shifted(points.values[SHIFT])
@@ -50,7 +50,7 @@ class ModelLaw(Block):
 class GradientLaw(ModelLaw):
     """L = M^H, which passes the error through the model backwards in time."""
 
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         return Adjoint(self.aligned_model(points))
 
 
@@ -65,14 +65,14 @@ class InverseLaw(ModelLaw):
     def model_copies(self) -> int:
         return 2
 
-    def _inverted(self, points: GridPoints) -> tuple[TwoSided, Array]:
+    def _inverted(self, points: Points) -> tuple[TwoSided, Array]:
         model, limit = self.aligned_model(points), points.column(self.ringing_limit)
         return invert(model, limit, self.method == "stable", self.model.is_complex)
 
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         return self._inverted(points)[0]
 
-    def zeros_left(self, points: GridPoints) -> Array:
+    def zeros_left(self, points: Points) -> Array:
         """Return the model's zeros as (points, zeros), with NaN for each one that is inverted."""
         return self._inverted(points)[1]
 
@@ -101,7 +101,7 @@ class OptimalLaw(ModelLaw):
             return None
         return InputPenalty(self.change_weight, self.input_weight, model=self.model)
 
-    def _correction(self, points: GridPoints) -> tuple[OptimalCorrection, Array]:
+    def _correction(self, points: Points) -> tuple[OptimalCorrection, Array]:
         """Return L and the weight s. Where the weights are not usable they are 1 and 0."""
         model, channels = self.aligned_model(points), self.model.channels
         r, s = points.column(self.change_weight), points.column(self.input_weight)
@@ -109,13 +109,13 @@ class OptimalLaw(ModelLaw):
         r, s = np.where(valid, r, 1), np.where(valid, s, 0)
         return OptimalCorrection(model, r, self.is_dense, channels[1], channels == (1, 1), valid), s
 
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         return self._correction(points)[0]
 
 
 class InputPenalty(OptimalLaw):
     """I - s (M^H M + r + s)^-1, which is the factor that the weight s adds to Q."""
 
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         correction, s = self._correction(points)
         return InputShrinkage(**vars(replace(correction, weight=correction.weight + s)), s=s)

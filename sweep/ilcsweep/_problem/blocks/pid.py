@@ -12,7 +12,7 @@ from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import Form, InStateSpace, Polynomials
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.system import System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 
 
@@ -42,7 +42,7 @@ class Pid(System):
         return len(self._modes)
 
     @np.errstate(all="ignore")
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         kp, ki, kd, tf, dt = map(points.column, (self.kp, self.ki, self.kd, self.tf, self.dt))
         g, q = 2 * kd / (2 * tf + dt), (2 * tf - dt) / (2 * tf + dt)
         if self.tf.is_zero:
@@ -72,7 +72,7 @@ class Diagonal(System):
     def order(self) -> int:
         return sum(block.order for block in self.diagonal)
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         parts = [block.at(points) for block in self.diagonal]
         system = realise.side_by_side([part.state_space() for part in parts])
         valid = np.logical_and.reduce([part.valid for part in parts])

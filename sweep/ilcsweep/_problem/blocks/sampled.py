@@ -15,7 +15,7 @@ from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.coefficients import Model
 from ilcsweep._problem.blocks.system import Series, System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -55,17 +55,17 @@ class Sampled(System):
     def power_of(self, name: str) -> float:
         return np.nan if name in self.dt.names else self.system.power_of(name)
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         return self._sampled(points, points.column(self.dt), None)
 
-    def delayed(self, points: GridPoints, delay: Expression) -> Systems:
+    def delayed(self, points: Points, delay: Expression) -> Systems:
         dt = points.column(self.dt)
         samples = np.nan_to_num(points.column(delay) / dt)
         whole = np.floor(samples + _WHOLE_SAMPLE).astype(np.int64)
         late = np.where(samples - whole > _WHOLE_SAMPLE, samples - whole, 0)
         return self._sampled(points, dt, late if late.any() else None).shifted(-whole)
 
-    def _in_s(self, at: GridPoints) -> tuple[StateSpace, Array, Array]:
+    def _in_s(self, at: Points) -> tuple[StateSpace, Array, Array]:
         """Return the whole model in s, its poles, and where it is valid."""
         series = self.system.series if isinstance(self.system, Series) else [self.system]
         models = [model for model in series if isinstance(model, Model)]
@@ -82,7 +82,7 @@ class Sampled(System):
         return whole, side_by_side(*poles), np.logical_and.reduce(valid)
 
     @np.errstate(all="ignore")
-    def _sampled(self, at: GridPoints, dt: Array, late: Array | None) -> Systems:
+    def _sampled(self, at: Points, dt: Array, late: Array | None) -> Systems:
         system, poles, valid = self._in_s(at)
         valid = valid & (dt > 0) & (dt < TOO_LARGE)
         dt = np.where(valid, dt, 1)

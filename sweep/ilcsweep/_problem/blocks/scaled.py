@@ -11,7 +11,7 @@ from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions import factors
 from ilcsweep._problem.expressions.factors import ONE
-from ilcsweep._problem.expressions.grid import GridPoints, names_in
+from ilcsweep._problem.expressions.grid import Points, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -77,9 +77,9 @@ class Scaled(System):
         whole_delay = None if self.system.sample_time else self.delay
         return self.system.discrete_names | names_in(whole_delay)
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         held = {name: points.column(value) for name, value in self.held.items()}
-        points = GridPoints({**points.values, **held}, points.count)
+        points = Points({**points.values, **held}, points.count)
         system = self.system
         plants = system.at(points) if self.delay is None else system.delayed(points, self.delay)
         if self.gain == ONE:

@@ -14,7 +14,7 @@ from ilcsweep._control.feedback import Process
 from ilcsweep._control.forms import Form, InSeries, InStateSpace
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.block import Block
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 
 
@@ -22,7 +22,7 @@ class System(Block):
     """A block that has an impulse response or a frequency response, and so can be in feedback."""
 
     @abstractmethod
-    def at(self, points: GridPoints) -> Systems: ...
+    def at(self, points: Points) -> Systems: ...
 
     @property
     @abstractmethod
@@ -73,11 +73,11 @@ class System(Block):
         """Return k if an axis does nothing but scale the system by name^k, and otherwise NaN."""
         return np.nan
 
-    def delayed(self, points: GridPoints, delay: Expression) -> Systems:
+    def delayed(self, points: Points, delay: Expression) -> Systems:
         """Return the systems at some points, behind a dead time."""
         return self.at(points).shifted(-points.whole(delay))
 
-    def process(self, points: GridPoints) -> Process:
+    def process(self, points: Points) -> Process:
         """Return the paths from the learned input, a disturbance and the reference to the error."""
         open_loop = self.at(points)
         return Process(open_loop, open_loop)
@@ -112,7 +112,7 @@ class Series(System):
     def power_of(self, name: str) -> float:
         return sum(block.power_of(name) for block in self.series if name in block.names)
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         parts = [block.at(points) for block in self.series]
         form: Form = functools.reduce(InSeries, (part.form for part in parts))
         if self.channels != (1, 1):

@@ -14,11 +14,11 @@ from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.system import System
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.key import derived
 
 
-def _combinations(at: GridPoints, names: Sequence[str]) -> list[tuple[float, ...]]:
+def _combinations(at: Points, names: Sequence[str]) -> list[tuple[float, ...]]:
     return [tuple(at.values[name][row] for name in names) for row in range(at.count)]
 
 
@@ -45,7 +45,7 @@ class Tabulated(System):
     """A list of systems, one for each of the `places`. They may differ in their form and order."""
 
     members: list[Scaled]
-    places: GridPoints = derived()
+    places: Points = derived()
 
     @cached_property
     def _index(self) -> dict[tuple[float, ...], int]:
@@ -76,7 +76,7 @@ class Tabulated(System):
     def set_up_seconds(self) -> float:
         return 2e-3
 
-    def at(self, points: GridPoints) -> Systems:
+    def at(self, points: Points) -> Systems:
         combinations = _combinations(points, list(self.places.values))
         which = np.array([self._index[values] for values in combinations])
         groups = [np.flatnonzero(which == k) for k in np.unique(which)]

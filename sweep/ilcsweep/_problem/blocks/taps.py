@@ -10,7 +10,7 @@ from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import TapOperator
 from ilcsweep._problem.blocks.block import Block
 from ilcsweep._problem.expressions import factors
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -63,6 +63,6 @@ class TapBlock(Block):
     def terms(self) -> int:
         return len(self.entries) // (self.size[0] if self.size else 1)
 
-    def at(self, points: GridPoints) -> TapOperator:
+    def at(self, points: Points) -> TapOperator:
         taps = points.table(self.entries).reshape(points.count, -1, *self.size)
         return TapOperator(taps, min(self.taps) + points.whole(self.lead), finite(taps))

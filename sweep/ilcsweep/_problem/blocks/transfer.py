@@ -9,7 +9,7 @@ from ilcsweep._control.operator import Adjoint, Operator, Product
 from ilcsweep._control.two_sided import TwoSided
 from ilcsweep._problem.blocks.block import Block
 from ilcsweep._problem.blocks.scaled import Scaled
-from ilcsweep._problem.expressions.grid import GridPoints
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
 
@@ -48,7 +48,7 @@ class Transfer(Block):
     def terms(self) -> int:
         return (self.system.order + 1) ** 2
 
-    def at(self, points: GridPoints) -> TwoSided:
+    def at(self, points: Points) -> TwoSided:
         return TwoSided.of(self.system.at(points).shifted(points.whole(self.lead)), self.is_complex)
 
 
@@ -66,6 +66,6 @@ class ZeroPhase(Block):
     def terms(self) -> int:
         return 2 * self.system.terms
 
-    def at(self, points: GridPoints) -> Operator:
+    def at(self, points: Points) -> Operator:
         forwards = self.system.at(points)
         return Product(Adjoint(forwards), forwards)

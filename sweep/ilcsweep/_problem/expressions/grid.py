@@ -17,14 +17,14 @@ Values = Mapping[str, Array]
 _WHOLE = 1e-9  # how far from a whole number rounding may leave an expression
 
 
-class GridPoints(NamedTuple):
+class Points(NamedTuple):
     """A list of `count` points, with the value of some axes at each."""
 
     values: Values
     count: int  # type: ignore[assignment]
 
     @classmethod
-    def mesh(cls, axes: Values, names: Collection[str]) -> GridPoints:
+    def mesh(cls, axes: Values, names: Collection[str]) -> Points:
         """Return every combination of the named axes, flattened in the order of `axes`."""
         chosen = [name for name in axes if name in names]
         grids = np.meshgrid(*(axes[name] for name in chosen), indexing="ij")
@@ -32,7 +32,7 @@ class GridPoints(NamedTuple):
         return cls(values, math.prod(len(axes[name]) for name in chosen))
 
     @classmethod
-    def probes(cls, axes: Values, count: int = 256) -> GridPoints:
+    def sample(cls, axes: Values, count: int = 256) -> Points:
         """Return the two far corners of the grid and some fixed, scattered points."""
         rng = np.random.default_rng(0)
         values = {
@@ -41,10 +41,10 @@ class GridPoints(NamedTuple):
         }
         return cls(values, count)
 
-    def take(self, rows: Array) -> GridPoints:
-        return GridPoints({name: values[rows] for name, values in self.values.items()}, len(rows))
+    def take(self, rows: Array) -> Points:
+        return Points({name: values[rows] for name, values in self.values.items()}, len(rows))
 
-    def distinct(self, names: Collection[str]) -> tuple[GridPoints, Array]:
+    def distinct(self, names: Collection[str]) -> tuple[Points, Array]:
         """Return each combination of the named axes that occurs, and which one each point has."""
         columns = {name: values for name, values in self.values.items() if name in names}
         rows = np.zeros(self.count, np.int64)
@@ -53,7 +53,7 @@ class GridPoints(NamedTuple):
             rows = np.unique(rows * (codes.max() + 1) + codes, return_inverse=True)[1]
         first = np.empty(rows.max() + 1, np.int64)
         first[rows] = np.arange(self.count)
-        return GridPoints(columns, self.count).take(first), rows
+        return Points(columns, self.count).take(first), rows
 
     def table(self, expressions: Sequence[Expression]) -> Array:
         """Evaluate expressions at these points, giving (count, expressions)."""
@@ -96,7 +96,7 @@ def any_complex(expressions: Iterable[Expression]) -> bool:
     return any(expression.is_complex for expression in expressions)
 
 
-def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPoints, Array]:
+def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[Points, Array]:
     """Return the points at which real expressions can differ, and their values (expressions,
     points)."""
     for expression in expressions:
@@ -105,7 +105,7 @@ def everywhere(axes: Values, key: str, *expressions: Expression) -> tuple[GridPo
     names = names_in(*expressions)
     count = math.prod(len(axes[name]) for name in names)
     limits.require(count, limits.AXIS_LENGTH, f"the number of values of {key}", "Use fewer.")
-    at = GridPoints.mesh(axes, names)
+    at = Points.mesh(axes, names)
     return at, at.table(expressions).T
 
 

@@ -16,7 +16,7 @@ from ilckernels.loops import Batch, Loops
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.sigma import analysis as sigma
-from ilckernels.sigma.provers import ByDoubling, ByRecursion, Prover
+from ilckernels.sigma.solvers import ByDoubling, ByRecursion, Solver
 from ilckernels.stages import FrequencyResponse, Recursion, Stage, Taps
 from ilcsweep._control.forms import causal_taps
 from ilcsweep._control.realise import companion
@@ -64,10 +64,10 @@ def _with_a_state(a: Array, b: Array, n: int) -> Batch:
     return _batch(Recursion.of(companion(ones, np.hstack([ones, -b[:, None]]))), a, n)
 
 
-def _proven(prover: Prover) -> Array:
+def _proven(solver: Solver) -> Array:
     """Return sigma by one solver, with NaN at any point that it cannot prove, which a sweep would
     hand on."""
-    return prover.afresh(np.arange(len(prover.batch.shapes)), sigma.WIDTH * sigma.TOLERANCE)
+    return solver.afresh(np.arange(len(solver.batch.unit_loops)), sigma.WIDTH * sigma.TOLERANCE)
 
 
 def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:

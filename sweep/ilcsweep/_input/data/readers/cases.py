@@ -33,7 +33,10 @@ _RULE_CELL = re.compile(r"[-=_*+~:\s]*")
 
 
 class _Row(NamedTuple):
-    """`mark` is any comment mark that the line starts with. The cells are without it."""
+    """One line of a file of cases.
+
+    `mark` is any comment mark that the line starts with. The cells are without it.
+    """
 
     number: int
     cells: list[str]

@@ -1,4 +1,4 @@
-"""A loop's equations as matrices, for each run of steps over which they stay the same."""
+"""A loop's equations as matrices, for each segment of steps over which they stay the same."""
 
 from __future__ import annotations
 
@@ -20,13 +20,15 @@ from ilckernels.tracing.arguments import PointData, parts_of, transform
 OF_X = 0
 OF_Y = 1
 TIED = 2
-#: A run of fewer steps than this is written out, as part of one larger step.
+#: A segment of fewer steps than this is written out, as part of one larger step.
 _WORTH_DOUBLING = 12
 
 
-class Run(NamedTuple):
-    """`length` equal steps. From the unknowns and then the state, `dynamics` gives the next state,
-    and a step adds 2 Re left^H right to the form. Each is (..., rows, unknowns + states).
+class Segment(NamedTuple):
+    """A time-invariant segment of the trial.
+
+    It has `length` equal steps. From the unknowns and then the state, `dynamics` gives the next
+    state, and a step adds 2 Re left^H right to the form. Each is (..., rows, unknowns + states).
 
     `kinds` are those of the unknowns, which go in pairs, in the order of their elimination.
     """
@@ -41,11 +43,14 @@ class Run(NamedTuple):
     def states(self) -> int:
         return self.dynamics.shape[-1] - len(self.kinds)
 
-    def map(self, change: Callable[[Array], Array]) -> Run:
-        return Run(self.length, self.kinds, *map(change, (self.dynamics, self.left, self.right)))
+    def map(self, change: Callable[[Array], Array]) -> Segment:
+        return Segment(
+            self.length, self.kinds, *map(change, (self.dynamics, self.left, self.right))
+        )
 
-    def in_basis(self, basis: Array) -> Run:
-        """Return this run in new coordinates, such that its state is `basis` times the new one."""
+    def in_basis(self, basis: Array) -> Segment:
+        """Return this segment in new coordinates, such that its state is `basis` times the new
+        one."""
         count = len(self.kinds)
         return self.map(lambda m: np.concatenate([m[..., :count], m[..., count:] @ basis], axis=-1))
 
@@ -54,21 +59,21 @@ class Run(NamedTuple):
         half = hermitian(self.left) @ self.right
         return half + hermitian(half) + np.diag(np.pad(self.kinds == OF_Y, (0, self.states)))
 
-    def then(self, other: Run) -> Run:
-        """Join a step of this run and a step of another into one."""
+    def then(self, other: Segment) -> Segment:
+        """Join a step of this segment and a step of another into one."""
         later = other.in_basis(self.dynamics)
         wide = self.map(lambda m: np.pad(m, [(0, 0)] * (m.ndim - 1) + [(len(other.kinds), 0)]))
         left = np.concatenate([wide.left, later.left], axis=-2)
         right = np.concatenate([wide.right, later.right], axis=-2)
-        return Run(1, np.append(other.kinds, self.kinds), later.dynamics, left, right)
+        return Segment(1, np.append(other.kinds, self.kinds), later.dynamics, left, right)
 
-    def written_out(self) -> Run:
+    def written_out(self) -> Segment:
         if self.length == 1:
             return self
         half = self._replace(length=self.length // 2).written_out()
         return half.then(half).then(self) if self.length % 2 else half.then(half)
 
-    def without_idle_pairs(self) -> Run:
+    def without_idle_pairs(self) -> Segment:
         count = len(self.kinds)
         rows = np.concatenate([self.dynamics, self.left, self.right], axis=-2)
         acts = np.asarray(rows.reshape(-1, count + self.states).any(axis=0))
@@ -123,7 +128,7 @@ def _split(loops: Loops) -> Split:
 
 
 def _network(split: Split, samples: int, starts: Array) -> tuple[Network, Array]:
-    """Return the equations at the steps `starts`, and the steps at which the runs begin and the
+    """Return the equations at the steps `starts`, and the steps at which the segments begin and the
     last ends."""
 
     def as_columns(table: PointData) -> _Table:
@@ -137,8 +142,8 @@ def _network(split: Split, samples: int, starts: Array) -> tuple[Network, Array]
 
 
 class Outline(NamedTuple):
-    """The states; the steps at which the runs begin, with the end of the last; and the lengths of
-    those that need doubling."""
+    """The states; the steps at which the segments begin, with the end of the last; and the lengths
+    of those that need doubling."""
 
     states: int
     edges: Array
@@ -165,7 +170,7 @@ class Outline(NamedTuple):
 
 
 def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Array:
-    """Return the matrices that give some wires, as (runs, loops, ends, unknowns + states)."""
+    """Return the matrices that give some wires, as (segments, loops, ends, unknowns + states)."""
     starts = [wire for unknown in network.unknowns for wire in unknown.wires] + network.states
     wires = [wire if isinstance(wire, Wire) else 0 for wire in ends]
     columns = network.pull_back(wires, list(np.eye(len(ends))[..., None]), starts)
@@ -175,8 +180,8 @@ def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Arra
     return whole.swapaxes(1, 2).conj()
 
 
-def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
-    """Return the runs in order, with matrices for each loop.
+def segments_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Segment]:
+    """Return the segments in order, with matrices for each loop.
 
     An unknown outside its trial acts on nothing.
     """
@@ -194,37 +199,40 @@ def runs_of(loops: Loops, edges: Array, shifted: bool = False) -> list[Run]:
     kinds = np.array(
         [TIED if unknown.wires[1:] else OF_Y if unknown.weight else OF_X for unknown in each]
     )
-    runs: list[Run] = []
+    segments: list[Segment] = []
     for k, length in enumerate(np.diff(edges).tolist()):
         if k and np.array_equal(whole[k], whole[k - 1]):
-            length += runs.pop().length
-        runs.append(Run(length, kinds, dynamics[k], lefts[k], rights[k]))
-    return runs
+            length += segments.pop().length
+        segments.append(Segment(length, kinds, dynamics[k], lefts[k], rights[k]))
+    return segments
 
 
-def of_multipliers(runs: list[Run]) -> Array:
+def of_multipliers(segments: list[Segment]) -> Array:
     """Mark the unknowns and states that belong to y and the multipliers, which only `left` sees."""
-    kinds = runs[0].kinds
+    kinds = segments[0].kinds
     of_unknowns = (kinds == OF_Y) | ((kinds == TIED) & (np.arange(len(kinds)) % 2 == 1))
-    acts = np.any([run.dynamics.any(axis=0) for run in runs], axis=0)
+    acts = np.any([segment.dynamics.any(axis=0) for segment in segments], axis=0)
     marked = np.append(of_unknowns, np.zeros(len(acts), bool))
     for _ in acts:
         marked = np.append(of_unknowns, acts @ marked)
     return marked
 
 
-def alternating(runs: list[Run]) -> list[Run]:
-    """Regroup the steps as a single one, a long run, a single one, and so on, ending in a single
-    one.
+def alternating(segments: list[Segment]) -> list[Segment]:
+    """Regroup the steps as a single one, a long segment, a single one, and so on, ending in a
+    single one.
 
     The first has no state before it, and the last none after.
     """
-    runs = [run.without_idle_pairs() for run in runs]
-    first, nothing = runs[0]._replace(length=1), np.zeros((runs[0].states, 0))
-    done, runs[0] = [first.in_basis(nothing)], runs[0]._replace(length=runs[0].length - 1)
-    for run in filter(lambda run: run.length, runs):
-        if run.length < _WORTH_DOUBLING or not len(run.kinds):
-            done[-1] = done[-1].then(run.written_out())
+    segments = [segment.without_idle_pairs() for segment in segments]
+    first, nothing = segments[0]._replace(length=1), np.zeros((segments[0].states, 0))
+    done, segments[0] = (
+        [first.in_basis(nothing)],
+        segments[0]._replace(length=segments[0].length - 1),
+    )
+    for segment in filter(lambda segment: segment.length, segments):
+        if segment.length < _WORTH_DOUBLING or not len(segment.kinds):
+            done[-1] = done[-1].then(segment.written_out())
         else:
-            done += [run._replace(length=run.length - 1), run._replace(length=1)]
+            done += [segment._replace(length=segment.length - 1), segment._replace(length=1)]
     return [*done[:-1], done[-1]._replace(dynamics=done[-1].dynamics[..., :0, :])]

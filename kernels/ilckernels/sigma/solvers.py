@@ -13,7 +13,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch
-from ilckernels.sigma import doubling, lanczos, riccati, runs, search
+from ilckernels.sigma import doubling, lanczos, riccati, search, segments
 from ilckernels.sigma.form import Guess
 
 #: Lanczos makes no guess in fewer steps than this.
@@ -24,11 +24,11 @@ _ROUGH = 1e-5
 _STEPS_IF_ROUGH = 12
 
 
-class Prover(ABC):
+class Solver(ABC):
     """A solver that brackets sigma by inertia tests, for the points of a batch."""
 
     #: The cost of one inertia test.
-    probe_cost: float
+    test_cost: float
     #: The cost of a whole proof.
     cost: float
     #: The Lanczos iteration may spend the cost of this many inertia tests on a first guess.
@@ -38,8 +38,8 @@ class Prover(ABC):
 
     def __init__(self, batch: Batch, backend: Backend) -> None:
         self.batch, self.backend = batch, backend
-        #: The shapes whose points it will be given.
-        self.shapes = np.arange(len(batch.shapes))
+        #: The unit-gain loops whose points it will be given.
+        self.unit_loops = np.arange(len(batch.unit_loops))
         self.step_cost = lanczos.step_operations(batch.loops)
 
     @abstractmethod
@@ -51,13 +51,13 @@ class Prover(ABC):
 
     def _guess(self, points: Array, estimate: Array, spread: Array, width: float) -> Guess:
         loops, floor = self.batch.loops, np.zeros(len(points))
-        steps_a_probe = self.probe_cost / self.step_cost
-        steps = int(min(self.guess_budget * steps_a_probe, 2 * loops.samples * loops.channels)) + 4
-        # Two probes, half a width to either side, close a bracket; from a floor, one does.
+        steps_a_test = self.test_cost / self.step_cost
+        steps = int(min(self.guess_budget * steps_a_test, 2 * loops.samples * loops.channels)) + 4
+        # Two inertia tests, half a width to either side, close a bracket; from a floor, one does.
         spread = np.maximum(spread, 0.49 * width)
         if steps < _FEWEST_STEPS:
             return Guess(floor, np.where(spread < 1, estimate, 0.5), np.fmin(spread, 1))
-        floor_is_cheap = width > _ROUGH and steps_a_probe > _STEPS_IF_ROUGH
+        floor_is_cheap = width > _ROUGH and steps_a_test > _STEPS_IF_ROUGH
         vague = np.flatnonzero(~(spread < width * self.max_guess_spread) | floor_is_cheap)
         if len(vague):
             by_lanczos = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
@@ -68,7 +68,7 @@ class Prover(ABC):
 
     def afresh(self, points: Array, width: float) -> Array:
         """Solve the remaining points without a first guess. Call this last."""
-        self.shapes = np.unique(points // self.batch.gains.shape[1])
+        self.unit_loops = np.unique(points // self.batch.gains.shape[1])
         return self(points, np.zeros(len(points)), np.full(len(points), np.inf), width)
 
     def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
@@ -88,8 +88,8 @@ class Prover(ABC):
         return sigma
 
 
-class ByRecursion(Prover):
-    USUAL_PROBES = riccati.USUAL_PROBES
+class ByRecursion(Solver):
+    USUAL_TESTS = riccati.USUAL_TESTS
     #: It squares the terms of a product. Where those are larger than this it mostly proves nothing.
     _STIFF = 1e7
 
@@ -99,14 +99,14 @@ class ByRecursion(Prover):
         self.guess_budget = 4 if loops.is_small else 10
         self.max_guess_spread = 1000 if loops.is_small else 64
         suits = riccati.suits(loops) and np.median(loops.rounding.term_size) < self._STIFF
-        self.probe_cost = riccati.probe_operations(loops) if suits else np.inf
-        self.cost = self.USUAL_PROBES * self.probe_cost
+        self.test_cost = riccati.inertia_test_operations(loops) if suits else np.inf
+        self.cost = self.USUAL_TESTS * self.test_cost
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
         return riccati.bracket(self.batch.loops.take(points), guess, width, self.backend)
 
 
-class ByDoubling(Prover):
+class ByDoubling(Solver):
     """Structure-preserving doubling, whose inertia test costs O(log N).
 
     Its cost is left infinite if its set-up alone costs more than the best alternative, `beat`.
@@ -114,11 +114,11 @@ class ByDoubling(Prover):
 
     guess_budget = 4
     max_guess_spread = 1e5
-    USUAL_PROBES = 8
+    USUAL_TESTS = 8
     MOST_STATES = 120
     #: The cost of setting up a batch in Python, as a number of operations.
     _BATCH_OPERATIONS = 1e9
-    #: The cost of setting up one time-invariant segment of one shape.
+    #: The cost of setting up one time-invariant segment of one unit-gain loop.
     _SEGMENT_OPERATIONS = 1e7
     #: The further cost of each entry of that segment's matrix.
     _ENTRY_OPERATIONS = 8e4
@@ -128,39 +128,43 @@ class ByDoubling(Prover):
 
     def __init__(self, batch: Batch, backend: Backend, beat: float) -> None:
         super().__init__(batch, backend)
-        loops, self.probe_cost, self.cost = batch.loops, np.inf, np.inf
+        loops, self.test_cost, self.cost = batch.loops, np.inf, np.inf
         states = loops.states
         if beat * len(loops) < self._BATCH_OPERATIONS or states > self.MOST_STATES:
             return
-        if beat < self.USUAL_PROBES * doubling.probe_operations(states, [loops.samples]) / 2:
+        if beat < self.USUAL_TESTS * doubling.inertia_test_operations(states, [loops.samples]) / 2:
             return
-        if (outline := runs.Outline.of(loops)) is None:
+        if (outline := segments.Outline.of(loops)) is None:
             return
-        a_shape = len(outline.lengths) * (
+        a_unit_loop = len(outline.lengths) * (
             self._SEGMENT_OPERATIONS + self._ENTRY_OPERATIONS * outline.states**2
         )
-        set_up, self.outline = self._BATCH_OPERATIONS + len(batch.shapes) * a_shape, outline
-        self.probe_cost = doubling.probe_operations(outline.states, outline.lengths)
-        self.probe_cost *= 4 if outline.is_complex else 1
-        self.cost = self.USUAL_PROBES * self.probe_cost + set_up / len(loops)
+        set_up, self.outline = self._BATCH_OPERATIONS + len(batch.unit_loops) * a_unit_loop, outline
+        self.test_cost = doubling.inertia_test_operations(outline.states, outline.lengths)
+        self.test_cost *= 4 if outline.is_complex else 1
+        self.cost = self.USUAL_TESTS * self.test_cost + set_up / len(loops)
 
     @cached_property
-    def probe(self) -> doubling.Probe:
-        chosen = Batch(self.batch.shapes.take(self.shapes), self.batch.gains[self.shapes])
-        return doubling.Probe(chosen, self.outline, self.backend)
+    def inertia_test(self) -> doubling.InertiaTest:
+        chosen = Batch(
+            self.batch.unit_loops.take(self.unit_loops), self.batch.gains[self.unit_loops]
+        )
+        return doubling.InertiaTest(chosen, self.outline, self.backend)
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
-        shape, column = np.divmod(points, self.batch.gains.shape[1])
-        renumbered = np.searchsorted(self.shapes, shape) * self.batch.gains.shape[1] + column
-        low, high = search.bracket(self.probe, renumbered, guess, self._WIDER * width)
-        is_sound = self.probe.error[renumbered] <= self._TRUNCATION * width * np.sqrt(high)
+        unit_loop, column = np.divmod(points, self.batch.gains.shape[1])
+        renumbered = (
+            np.searchsorted(self.unit_loops, unit_loop) * self.batch.gains.shape[1] + column
+        )
+        low, high = search.bracket(self.inertia_test, renumbered, guess, self._WIDER * width)
+        is_sound = self.inertia_test.error[renumbered] <= self._TRUNCATION * width * np.sqrt(high)
         return np.array([low, np.where(is_sound, high, np.nan)])
 
 
-def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Prover]:
+def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Solver]:
     """Return the solvers that apply to this batch, the cheapest first."""
     recursion = ByRecursion(batch, backend)
-    provers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
+    solvers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
     return sorted(
-        (one for one in provers if one.probe_cost < np.inf), key=lambda solver: solver.cost
+        (one for one in solvers if one.test_cost < np.inf), key=lambda solver: solver.cost
     )

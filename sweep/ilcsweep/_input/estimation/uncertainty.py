@@ -1,4 +1,4 @@
-"""How far a fit can be trusted: its misfit, and the other plants that the evidence allows."""
+"""How far a fit can be trusted: its misfit, and the other plants that the data allows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from scipy.special import chdtri
 from ilckernels.arrays import Array, hermitian
 from ilcsweep._input.estimation.arma import WHITE, regress
 from ilcsweep._input.estimation.basis import Model
-from ilcsweep._input.estimation.evidence import Evidence, Rows
+from ilcsweep._input.estimation.data import EstimationData, Rows
 from ilcsweep._input.estimation.fit import Fit, triangle, unforced
 
 #: Plausible plants lie this many times as far from the best as its errors do. The furthest of 32 in
@@ -32,19 +32,19 @@ _CHANCE = 1e-3
 _STEPS = 6
 
 
-def simulated(fit: Fit, evidence: Evidence, restarts: bool = False) -> Array:
+def simulated(fit: Fit, data: EstimationData, restarts: bool = False) -> Array:
     """Return the output from the input alone, with the offset and the start that suit it best.
 
     If it `restarts`, each stretch has its own start of the integrators.
     """
-    forced = fit.numbers[: len(fit.forced)] @ fit.forced_by(evidence)
-    others = unforced(evidence, replace(fit.structure, noise=WHITE))
-    rest = evidence.output - forced
+    forced = fit.numbers[: len(fit.forced)] @ fit.forced_by(data)
+    others = unforced(data, replace(fit.structure, noise=WHITE))
+    rest = data.output - forced
     if restarts:
         rest, others = rest - _gathered(fit, rest), others - _gathered(fit, others)
     if len(others):
-        rest = rest - regress(*(evidence.weighted(x, WHITE) for x in (others, rest))) @ others
-    return evidence.output - rest
+        rest = rest - regress(*(data.weighted(x, WHITE) for x in (others, rest))) @ others
+    return data.output - rest
 
 
 def _gathered(fit: Fit, x: Array) -> Array:
@@ -70,33 +70,31 @@ class Misfit(NamedTuple):
     is_coloured: bool
 
     @classmethod
-    def of(cls, fit: Fit, evidence: Evidence, can_hold_out: bool) -> Misfit:
-        """Judge a fit on the `evidence` as it was recorded.
+    def of(cls, fit: Fit, data: EstimationData, can_hold_out: bool) -> Misfit:
+        """Judge a fit on the `data` as it was recorded.
 
         The fit's own may have been prefiltered.
         """
-        output, held_out = evidence.output, None
-        filling = len(output) - len(fit.evidence.output)
+        output, held_out = data.output, None
+        filling = len(output) - len(fit.data.output)
         is_coloured = bool(filling or fit.structure.noise.order)
-        centred = output - output.mean() * (isinstance(evidence, Rows) and evidence.has_offset)
+        centred = output - output.mean() * (isinstance(data, Rows) and data.has_offset)
 
         def rms(x: Array) -> float:
-            return float(np.sqrt(np.mean(np.abs(evidence.weighted(x, WHITE)) ** 2)))
+            return float(np.sqrt(np.mean(np.abs(data.weighted(x, WHITE)) ** 2)))
 
-        drifts = rms(output - simulated(fit, evidence)) > _DRIFTS_OFF * rms(centred)
+        drifts = rms(output - simulated(fit, data)) > _DRIFTS_OFF * rms(centred)
         restarts = bool(drifts and fit.structure.integrators and is_coloured)
         centred = output - _gathered(fit, output) if restarts else centred
         if can_hold_out and len(output) >= _ROWS_FOR_AN_UNKNOWN * fit.unknowns:
-            assert isinstance(fit.evidence, Rows)
+            assert isinstance(fit.data, Rows)
             is_held = np.arange(len(output)) * _BLOCKS // len(output) % _EVERY == _EVERY // 2
-            others = replace(fit.evidence, counted=~is_held[filling:])
+            others = replace(fit.data, counted=~is_held[filling:])
             without = Fit(others, fit.structure).refined(_STEPS)
-            held_out = rms((output - simulated(without, evidence, restarts))[is_held]) / rms(
-                centred
-            )
+            held_out = rms((output - simulated(without, data, restarts))[is_held]) / rms(centred)
         from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
         whitened = np.sqrt(fit.variance / (fit.variance + np.var(from_input)))
-        whole = rms(output - simulated(fit, evidence, restarts)) / rms(centred)
+        whole = rms(output - simulated(fit, data, restarts)) / rms(centred)
         return cls(whole, held_out, float(whitened), restarts, is_coloured)
 
     @property
@@ -107,20 +105,22 @@ class Misfit(NamedTuple):
 
 class Estimate(NamedTuple):
     """A change from `fit` in its linear numbers, its poles and its noise, whose errors are `factor`
-    times white noise. `slopes` is how the weighted output moves with each of those."""
+    times white noise. `jacobian` is how the weighted output moves with each of those."""
 
     fit: Fit
-    slopes: Array
+    jacobian: Array
     factor: Array
 
     @classmethod
-    def of(cls, fit: Fit, instruments: Evidence | None = None) -> Estimate:
+    def of(cls, fit: Fit, instruments: EstimationData | None = None) -> Estimate:
         if instruments is None:
-            slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated), fit.noise_slopes()])
-            return cls(fit, slopes, _inverse(triangle(slopes)) * np.sqrt(fit.variance))
-        slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated)])
-        seen = _instruments(fit, instruments) @ slopes.T
-        return cls(fit, slopes, _inverse(seen) * np.sqrt(fit.variance))
+            jacobian = np.vstack(
+                [fit.columns, fit.pole_jacobian(fit.simulated), fit.noise_jacobian()]
+            )
+            return cls(fit, jacobian, _inverse(triangle(jacobian)) * np.sqrt(fit.variance))
+        jacobian = np.vstack([fit.columns, fit.pole_jacobian(fit.simulated)])
+        seen = _instruments(fit, instruments) @ jacobian.T
+        return cls(fit, jacobian, _inverse(seen) * np.sqrt(fit.variance))
 
     def drawn(self, white: Array) -> Model:
         """Draw a plausible model.
@@ -133,8 +133,8 @@ class Estimate(NamedTuple):
             feedback = change[linear : linear + poles]
             model = fit.model_with((fit.numbers + change[:linear])[:forced], feedback)
             if np.abs(model.poles[:poles]).max(initial=0) < 1:
-                expected = np.linalg.norm(fit.errors - change @ self.slopes) ** 2
-                rise = np.linalg.norm(change @ self.slopes) ** 2 + _SLACK * fit.variance
+                expected = np.linalg.norm(fit.errors - change @ self.jacobian) ** 2
+                rise = np.linalg.norm(change @ self.jacobian) ** 2 + _SLACK * fit.variance
                 if self._squares(model, change[linear:]) < expected + rise:
                     return model
             change = change / 2
@@ -142,18 +142,18 @@ class Estimate(NamedTuple):
 
     def _squares(self, model: Model, change: Array) -> float:
         """Return the sum of squares of the errors that a model leaves."""
-        evidence, structure = self.fit.evidence, self.fit.changed(change)
-        rest = evidence.output.astype(complex)
+        data, structure = self.fit.data, self.fit.changed(change)
+        rest = data.output.astype(complex)
         for j, delay in enumerate(model.delays):
-            x = model.gains[j] * evidence.delayed(j, delay)
+            x = model.gains[j] * data.delayed(j, delay)
             for zero, pole in zip(model.zeros[j], model.poles, strict=True):
-                x = x + (pole - zero) * evidence.through(np.array([1, -pole]), x)[0]
+                x = x + (pole - zero) * data.through(np.array([1, -pole]), x)[0]
             rest -= x
         both = (
-            unforced(evidence, structure),
-            rest if np.iscomplexobj(evidence.output) or not evidence.is_real else rest.real,
+            unforced(data, structure),
+            rest if np.iscomplexobj(data.output) or not data.is_real else rest.real,
         )
-        others, rest = (evidence.weighted(x, structure.noise) for x in both)
+        others, rest = (data.weighted(x, structure.noise) for x in both)
         return float(np.linalg.norm(rest - regress(others, rest) @ others) ** 2)
 
 
@@ -162,15 +162,16 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.pinv(matrix / sizes, 1e-11) / sizes[:, None]
 
 
-def _instruments(fit: Fit, clean: Evidence) -> Array:
-    """Return orthonormal rows that span the slopes which the fit would have with a clean input."""
+def _instruments(fit: Fit, clean: EstimationData) -> Array:
+    """Return orthonormal rows that span the Jacobian which the fit would have with a clean
+    input."""
     forced = fit.forced_by(clean)
-    of_poles = fit.pole_slopes(fit.numbers[: len(forced)] @ forced)
+    of_poles = fit.pole_jacobian(fit.numbers[: len(forced)] @ forced)
     columns = np.vstack([fit.weighted(forced), fit.columns[len(forced) :], of_poles])
     return hermitian(orth(columns.T / (np.linalg.norm(columns, axis=1) + 1e-300), 1e-11))
 
 
-def follows_reference(fit: Fit, clean: Evidence) -> bool:
+def follows_reference(fit: Fit, clean: EstimationData) -> bool:
     """Say whether a fit's errors follow the reference.
 
     Under feedback a wrong model of the noise biases a fit, whose errors then follow the reference.
@@ -181,14 +182,14 @@ def follows_reference(fit: Fit, clean: Evidence) -> bool:
     return bool(np.linalg.norm(along) ** 2 > by_chance)
 
 
-def by_instruments(fit: Fit, clean: Evidence) -> Fit:
+def by_instruments(fit: Fit, clean: EstimationData) -> Fit:
     """Return the fit by instrumental variables, which is right whatever the noise is."""
-    fit = Fit(fit.evidence, fit.structure, _instruments(fit, clean))
+    fit = Fit(fit.data, fit.structure, _instruments(fit, clean))
     for _ in range(_STEPS):
         rows = _instruments(fit, clean)
-        slopes = np.vstack([fit.columns, fit.pole_slopes(fit.simulated)])
-        change = _inverse(rows @ slopes.T) @ rows @ fit.errors
-        fit = Fit(fit.evidence, fit.changed(change[len(fit.columns) :]), rows)
+        jacobian = np.vstack([fit.columns, fit.pole_jacobian(fit.simulated)])
+        change = _inverse(rows @ jacobian.T) @ rows @ fit.errors
+        fit = Fit(fit.data, fit.changed(change[len(fit.columns) :]), rows)
     return fit
 
 

@@ -20,7 +20,7 @@ _LONGEST_ECHO = 128  # samples, that a prefilter whitens
 _RAMP = 30  # a ramp's errors count beside this many of its steps, and not beside its height
 
 
-class Evidence(ABC):
+class EstimationData(ABC):
     """Signals have the rows on their last axis."""
 
     inputs: Array
@@ -64,7 +64,7 @@ class Evidence(ABC):
         """The rms of errors that no model should try to explain."""
         return _EXACT * self.size
 
-    def shortened(self, rows: int) -> Evidence:
+    def shortened(self, rows: int) -> EstimationData:
         return self
 
     def trends(self, degree: int, noise: Arma) -> Array:
@@ -72,7 +72,7 @@ class Evidence(ABC):
         return np.zeros((0, len(self.output)))
 
 
-class Bins(Evidence):
+class Bins(EstimationData):
     starts = (False,)
 
     def __init__(self, theta: Array, values: Array) -> None:
@@ -104,7 +104,7 @@ class Bins(Evidence):
 
 
 @dataclass
-class Rows(Evidence):
+class Rows(EstimationData):
     """The inputs are zero before the first row, if the plant may have been at rest then. If not,
     they begin `past` rows before the output. Only the rows that are `counted` are fitted."""
 

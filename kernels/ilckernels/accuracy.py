@@ -14,7 +14,7 @@ _DIGITS_LOST = 1e-8
 _VERDICT_LOST = 1e-4
 
 
-class Doubt(NamedTuple):
+class AccuracyFlags(NamedTuple):
     """Two accuracy flags for each point.
 
     `digits` says that a value may miss its stated accuracy. `verdict` says that it may miss by so
@@ -25,8 +25,8 @@ class Doubt(NamedTuple):
     verdict: Array
 
     @classmethod
-    def of_loss(cls, loss: Array) -> Doubt:
+    def of_loss(cls, loss: Array) -> AccuracyFlags:
         return cls(loss > _DIGITS_LOST, loss > _VERDICT_LOST)
 
-    def __or__(self, other: Doubt) -> Doubt:
-        return Doubt(*map(np.logical_or, self, other))
+    def __or__(self, other: AccuracyFlags) -> AccuracyFlags:
+        return AccuracyFlags(*map(np.logical_or, self, other))
