@@ -8,7 +8,7 @@ import numpy as np
 
 from ilckernels.arrays import HUGE, Array, distinct_rows, for_batch, side_by_side
 from ilckernels.backends import Backend
-from ilckernels.peaks import cancel, channels, panels, parseval, search
+from ilckernels.peaks import cancel, channels, low_degree, panels, parseval, search
 from ilckernels.peaks.circle import ByRule, Circle, Listed, on_circle
 from ilckernels.peaks.spectra import Peaks, Request, Spectra
 from ilckernels.stages import FrequencyResponse
@@ -84,17 +84,31 @@ def _panels(spectra: Spectra) -> Circle:
 
 
 def _bounded(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
+    """Find the peaks of loops that have no pole on or outside the circle, by the faster method."""
+    if not low_degree.applies(spectra, request):
+        return _by_search(spectra, request, backend)
+    peaks, unsolved = low_degree.peaks(spectra, request, backend)
+    if len(unsolved):
+        searched = _by_search(spectra.take(unsolved), request, backend)
+        peaks.peak[:, unsolved] = searched.peak
+        peaks.passing[unsolved], peaks.at_ends[unsolved] = searched.passing, searched.at_ends
+    return peaks
+
+
+def _by_search(spectra: Spectra, request: Request, backend: Backend) -> Peaks:
     if not request.exact and not request.parseval:
         return search.peaks(spectra, Listed.of(request.theta), False, False, backend)
     if not spectra.is_rational and len(spectra) > _LOOPS_AT_ONCE:
-        return Peaks.joined([_bounded(s, request, backend) for s in spectra.split(_LOOPS_AT_ONCE)])
+        return Peaks.joined(
+            [_by_search(s, request, backend) for s in spectra.split(_LOOPS_AT_ONCE)]
+        )
     circle = _panels(spectra)
     peaks = search.peaks(spectra, circle, True, request.locate, backend)
     if not request.parseval:
         return peaks
     ratio = parseval.ratios(spectra, circle, peaks.peak[-1], request.parseval, backend)
     if not request.exact:
-        peaks = _bounded(spectra, replace(request, parseval=()), backend)
+        peaks = _by_search(spectra, replace(request, parseval=()), backend)
     return replace(peaks, ratio=ratio)
 
 
