@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch
-from ilckernels.stages import IDENTITY, Dense, Mask, Recursion, Stage
+from ilckernels.backends import Backend
+from ilckernels.peaks import analysis as peaks
+from ilckernels.peaks.spectra import Request, Spectra
+from ilckernels.stages import IDENTITY, Chain, Dense, Mask, Recursion, Stage
+from ilckernels.stages.regularised import Shrinkage
 from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
 from ilckernels.tracing.arguments import PointData, parts_of, taken, transform
@@ -90,6 +94,10 @@ class Loops:
         return self.iteration.state_count() * self.channels
 
     @property
+    def is_complex(self) -> bool:
+        return any(np.iscomplexobj(table.values) for table in parts_of(self.iteration, PointData))
+
+    @property
     def is_small(self) -> bool:
         """Whether its states fit in the registers twice over."""
         return self.states <= _FEW_STATES
@@ -108,6 +116,12 @@ class Loops:
     @cached_property
     def iteration(self) -> Stage:
         """The iteration matrix F, as a stage."""
+        *outer, shrinkage = self.filter.links() or [IDENTITY]
+        if self.of_input and isinstance(shrinkage, Shrinkage) and not self.memory.links():
+            gain = Chain(self.learning.links()[:-1])  # which is all that stands before the law
+            return self.cropped(
+                Chain(tuple(outer)) @ shrinkage.after(gain @ self.learnt_from @ self.plant)
+            )
         return self.cropped(self.filter @ (self.memory - self.correction))
 
     @cached_property
@@ -171,6 +185,20 @@ class Batch:
 
     unit_loops: Loops
     gains: Array
+    #: The same loops in z, with the whole law as their only L_p, if they have one channel.
+    in_z: Callable[[], Spectra] | None = None
+
+    @cached_property
+    def spectra(self) -> Spectra | None:
+        return self.in_z() if self.in_z else None
+
+    @cached_property
+    def peak_theta(self) -> Array | None:
+        """The frequency at which abs(F) peaks, for each point."""
+        if self.spectra is None:
+            return None
+        theta = peaks.analyse(self.spectra, Request(locate=True), Backend()).theta
+        return None if theta is None else np.nan_to_num(theta.ravel())
 
     @cached_property
     def loops(self) -> Loops:

@@ -410,7 +410,7 @@ def test_a_long_trial_of_the_optimal_law(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(lanczos, "sigma", None)
         proven = ilcsweep.run(sweep)
-    monkeypatch.setattr(routes, "cheapest_first", lambda *arguments: [])
+    monkeypatch.setattr(routes, "cheapest_first", lambda work: [solvers.ByLanczos])
     assert_allclose(ilcsweep.run(sweep).sigma, proven.sigma, 1e-8)
 
 

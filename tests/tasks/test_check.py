@@ -45,7 +45,7 @@ def test_a_packet_moves_and_decays_as_predicted(taps, a, b, filter_taps, start):
     wave = examined.wave
     f = naive.matrix(a * b ** np.arange(1200), taps, 1200, naive.band(filter_taps, 1200))
     x, centres, sums = np.eye(1200)[start], [], []
-    for shown in errors(examined.points.batches[0][1].loops, x, 300):
+    for shown in errors(examined.sweep.operators().batches[0][1].loops, x, 300):
         assert_allclose(shown, x / abs(x).max(), 0, 1e-9)
         centres.append(np.average(np.arange(1200), weights=x**2))
         sums.append(x @ x)

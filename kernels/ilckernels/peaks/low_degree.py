@@ -109,7 +109,11 @@ def _narrow(
     """Narrow some gains to those that pass at x."""
     below, above = _at(d, x), _at(n, x)
     scale = 1.0 / _dot(below, below, x)
-    quadratic = [code.real(1.0), -2.0 * _dot(below, above, x) * scale, _dot(above, above, x) * scale]
+    quadratic = [
+        code.real(1.0),
+        -2.0 * _dot(below, above, x) * scale,
+        _dot(above, above, x) * scale,
+    ]
     tighten(quadratic, 0, wanted, passing)
 
 

@@ -11,7 +11,7 @@ from ilckernels.radius import powers, shrinking
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.similarity import certify
 from ilckernels.radius.snapshots import Round
-from ilckernels.sigma.lanczos import step_operations
+from ilckernels.sigma.lanczos import product_operations
 
 #: A verdict does not fall back on a decomposition beyond this many rows.
 DENSE_UP_TO = 2000
@@ -67,7 +67,8 @@ def _rounds(loops: Loops) -> list[Round]:
     """Plan ever longer rounds of powers, for as long as one costs less than a decomposition."""
     order = loops.samples * loops.channels
     max_products = max(
-        _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / step_operations(loops), 8 * order
+        _LAPACK_OPERATIONS * min(order, DENSE_UP_TO) ** 3 / (2 * product_operations(loops)),
+        8 * order,
     )
     rounds, products = [Round(order, _FIRST_SNAPSHOTS, 3)], 3 * order
     while products <= min(max_products, _MOST_PRODUCTS):
@@ -109,7 +110,7 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
             max_products = (
                 _LAPACK_VERDICT_OPERATIONS
                 * (loops.samples * loops.channels) ** 3
-                / step_operations(loops)
+                / (2 * product_operations(loops))
             )
         by_rounds = powers.search(
             iterated, _rounds(iterated), verdict, slope[by_powers], backend, max_products

@@ -17,7 +17,7 @@ from ilckernels.loops import Loops
 from ilckernels.radius import jensen
 from ilckernels.radius.bounds import Bounds
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
-from ilckernels.sigma.lanczos import step_operations
+from ilckernels.sigma.lanczos import product_operations
 from ilckernels.stages import Stage
 from ilckernels.stages.products import product
 
@@ -85,7 +85,7 @@ def _one_round(
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
     upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(scaling, plan))
     bounds = Bounds(size, np.fmax(size - error, 0), upper)
-    to_come = _USUALLY_TO_COME * plan.products * step_operations(loops)
+    to_come = _USUALLY_TO_COME * plan.products * (2 * product_operations(loops))
     if verdict and jensen.operations(loops) < to_come:
         undecided = np.flatnonzero(~bounds.is_decided())
         least = jensen.lower_bound(loops.take(undecided), value[undecided], better[undecided])

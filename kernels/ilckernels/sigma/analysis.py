@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,21 +10,16 @@ from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import EPS, UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
-from ilckernels.sigma import dense, lanczos
-from ilckernels.sigma.guesses import coarse_to_fine
-from ilckernels.sigma.solvers import cheapest_first
+from ilckernels.sigma import dense
+from ilckernels.sigma.costs import Workload
+from ilckernels.sigma.solvers import ByLanczos, Solver, cheapest_first
 from ilckernels.stages.rounding import measured_error
 
 TOLERANCE = 1e-8
-#: The share of the tolerance that goes to the width of the bracket round sigma.
-WIDTH = 0.4
-#: The share that goes to the margin of the Lanczos iteration.
-_MARGIN = 0.5
-
-
-#: Where Lanczos should be the cheaper, it gives up after the cost of this many proofs.
+#: A method gives up after so many times the cost of the next cheapest.
 _PATIENCE = 2
-_DENSE_UP_TO = 2000  # rows; the last resort would take too long and too much memory beyond
+#: Once the verdict is known, Lanczos spends at most so many operations on a point's last digits.
+_LAST_DIGITS_OPERATIONS = 4e9
 _ABSOLUTE_ERROR = 1e-13
 _OVERFLOWING_TERMS = 1e70  # whose fourth power Lanczos cannot hold
 
@@ -36,39 +29,46 @@ class Sigma(NamedTuple):
     accuracy: AccuracyFlags
 
 
-def _without_matrices(batch: Batch, backend: Backend, tolerance: float) -> Array:
-    """Return sigma by the cheapest method, and where that fails by the others; else NaN."""
-    loops, width, values = batch.loops, WIDTH * tolerance, np.full(batch.gains.size, np.nan)
-    step_cost = lanczos.step_operations(loops)
-    by_lanczos = step_cost * lanczos.usual_steps(loops)
-    solvers = cheapest_first(batch, backend, _PATIENCE * by_lanczos)
+def solve(first: Solver) -> Array:
+    """Return sigma by one method, and where that fails by the next cheapest; else NaN."""
+    gains, solver, tried = first.batch.gains, first, list[type[Solver]]()
+    values, unsolved = np.full(gains.size, np.nan), np.arange(gains.size)
+    while True:
+        work = solver.work
+        tried.append(type(solver))
+        others = [method for method in cheapest_first(work) if method not in tried]
+        budget = _PATIENCE * others[0].cost(work).total(work) / work.points if others else np.inf
+        if _is_decided(*solver.bounds[:, unsolved]).all():
+            budget = min(budget, _LAST_DIGITS_OPERATIONS)
+        values[unsolved] = solver.solve(unsolved, budget)
+        unsolved = np.flatnonzero(np.isnan(values))
+        if not len(unsolved) or (isinstance(solver, ByLanczos) and not others):
+            return values
+        unit_loops = len(np.unique(unsolved // gains.shape[1]))
+        work = work._replace(unit_loops=unit_loops, points=len(unsolved))
+        # The last resort is the Lanczos iteration again, with nothing to give way to.
+        method = next((method for method in cheapest_first(work) if method not in tried), ByLanczos)
+        solver = method(first.batch, work, first.tolerance, first.backend, first.bounds)
 
-    def by(method: Callable[[Array], Array]) -> None:
-        if len(unsolved := np.flatnonzero(np.isnan(values))):
-            values[unsolved] = method(unsolved)
 
-    def iterating(unsolved: Array, cost: float = np.inf) -> Array:
-        return lanczos.sigma(loops.take(unsolved), _MARGIN * tolerance, backend, cost / step_cost)
-
-    if solvers and solvers[0].cost < by_lanczos:
-        values[:] = coarse_to_fine(batch.gains, solvers.pop(0), width)
-    if solvers:  # close eigenvalues at the top slow Lanczos down, but not a solver
-        by(partial(iterating, cost=_PATIENCE * solvers[0].cost))
-    for solver in solvers:
-        by(partial(solver.afresh, width=width))
-    by(iterating)
-    return values
+def _is_decided(low: Array, high: Array) -> Array:
+    return (low > 0) & (high < np.inf) & ((low > UNITY) | (high <= UNITY))
 
 
 def sigma(batch: Batch, backend: Backend, tolerance: float = TOLERANCE) -> Sigma:
-    """Return the largest eigenvalue of F^H F at each point, with its accuracy flags."""
-    loops, values = batch.loops, _without_matrices(batch, backend, tolerance)
-    unsolved = np.flatnonzero(np.isnan(values))
-    if len(unsolved) and loops.samples * loops.channels <= _DENSE_UP_TO:
-        values[unsolved] = dense.sigma(batch, unsolved, backend)
+    """Return the largest eigenvalue of F^H F at each point, with its accuracy flags.
 
+    Where no method reaches the tolerance, but the bounds lie on one side of 1, the lower bound is
+    given, and its digits are flagged.
+    """
+    method = next(iter(cheapest_first(Workload.of(batch))), ByLanczos)
+    loops, solver = batch.loops, method.for_batch(batch, tolerance, backend)
+    values = solve(solver)
+    is_rough = np.isnan(values) & _is_decided(*solver.bounds)
+    values[is_rough] = solver.bounds[0, is_rough]
     values[np.isnan(values) & ~(loops.rounding.term_size < _OVERFLOWING_TERMS)] = np.inf
-    return Sigma(values, _accuracy(loops, values, tolerance, backend))
+    digits, verdict = _accuracy(loops, values, tolerance, backend)
+    return Sigma(values, AccuracyFlags(digits | is_rough, verdict))
 
 
 def dense_sigma(batch: Batch, backend: Backend) -> Sigma:

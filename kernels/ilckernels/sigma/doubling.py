@@ -38,6 +38,8 @@ _DOUBLINGS = 3
 #: A segment's determinant grows with its length as it does over this many doublings before its
 #: last.
 _BEFORE_THE_LAST = 3
+#: With no more states than this, a single point does not repay dropping any.
+_FEW_STATES = 16
 _USUAL_LEVELS = 4  # over long segments and single steps
 
 
@@ -260,12 +262,12 @@ def _weights(length: int, levels: int) -> Array:
     return weights
 
 
-def inertia_test_operations(states: float, lengths: list[int]) -> float:
+def inertia_test_operations(states: float, length: int) -> float:
     """Count the operations of one inertia test of a real loop.
 
     A doubling has 56/3 n^3, and a join to the cost 26/3 n^3.
     """
-    thirds = 26 + sum(56 * (n.bit_length() - 1) + 26 * n.bit_count() for n in lengths)
+    thirds = 26 + 56 * (length.bit_length() - 1) + 13 * length.bit_length()
     return thirds / 3 * (states + 2) ** 3
 
 
@@ -294,7 +296,7 @@ class InertiaTest:
             for segment in segments_of(loops, outline.edges)
         ]
         segments, error = normalised(segments), np.zeros(len(unit_loops))
-        if self.count > 1:  # one point would not repay it
+        if self.count > 1 or outline.states > _FEW_STATES:
             segments, error = truncated(segments)
         #: How far leaving out states may have moved each point's F.
         self.error = error.repeat(self.count)

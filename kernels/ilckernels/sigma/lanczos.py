@@ -33,9 +33,13 @@ _RITZ_ACCURACY = 1e-13
 _MOST_LAGUERRE_STEPS = 10_000
 _USUAL_LAGUERRE_STEPS = 0.5  # for each step of Lanczos, of which few look at the estimate
 #: Alone, the Lanczos iteration usually takes this share of N in steps.
-_USUAL_STEPS = 0.7
+_USUAL_STEPS = 0.6
 #: It takes about this many steps besides.
-_MORE_STEPS = 100
+_MORE_STEPS = 20
+#: This much noise lets a guess from a wave packet find a singular vector at the trial's ends.
+_NOISE_IN_A_PACKET = 1e-4
+#: Such a guess is close at once, and then creeps. It is settled at this share of the usual change.
+_SLOW_FROM_A_PACKET = 0.01
 _GALLOP = 8.0
 _CEILING = 1e200  # keeps a polynomial's square finite
 
@@ -137,21 +141,38 @@ class Estimate(NamedTuple):
     is_done: Array
 
 
-def usual_steps(loops: Loops) -> float:
-    return _USUAL_STEPS * loops.samples * loops.channels + _MORE_STEPS
+def usual_steps(rows: int) -> float:
+    """Estimate the steps that it takes to all but prove sigma."""
+    return _USUAL_STEPS * rows + _MORE_STEPS
 
 
-def _arguments(loops: Loops, max_steps: int, *rule: float) -> tuple[object, ...]:
-    f, size = loops.iteration, loops.samples * loops.channels
-    start = PointData(np.random.default_rng(0).standard_normal((1, size)))
-    steps = Count(max_steps), Count(min(max_steps, usual_steps(loops)))
-    arguments = f, f.adjoint(), start, loops.channels, *steps, same_for_all(*rule)
-    return prepared(loops.samples, *arguments, fft=True)
+def _start(loops: Loops, theta: Array | None) -> PointData:
+    """Return white noise, or else a wave packet that fills the trial, with a little of that noise.
+
+    Where sigma is the top of a band, its singular vector is close to the packet at the peak's
+    theta.
+    """
+    noise = np.random.default_rng(0).standard_normal((1, loops.samples * loops.channels))
+    if theta is None:
+        return PointData(noise)
+    mapped, distinct = loops.mapped, np.unique(theta, return_inverse=True)
+    k = np.arange(loops.samples) - (mapped.start + mapped.stop - 1) / 2
+    envelope = np.maximum(np.cos(np.pi * np.clip(k / (len(mapped) + 1), -0.5, 0.5)), 0)
+    phases = distinct[0][:, None] * k
+    carrier = np.exp(1j * phases) if loops.is_complex else np.cos(phases + np.pi / 4)
+    packet = (envelope * carrier).repeat(loops.channels, axis=1)
+    return PointData(packet + _NOISE_IN_A_PACKET * noise, distinct[1])
 
 
-def _run(loops: Loops, max_steps: int, backend: Backend, margin: float, settled: float) -> Estimate:
-    enough = loops.samples * loops.channels / MISS**2
-    arguments = _arguments(loops, max_steps, margin, enough, settled)
+def _run(
+    loops: Loops, start: PointData, max_steps: int, margin: float, settled: float, backend: Backend
+) -> Estimate:
+    f, rows = loops.iteration, loops.samples * loops.channels
+    steps = Count(max_steps), Count(min(max_steps, usual_steps(rows)))
+    rule = same_for_all(margin, rows / MISS**2, settled)
+    arguments = prepared(
+        loops.samples, f, f.adjoint(), start, loops.channels, *steps, rule, fft=True
+    )
     sigma, change, done = backend.run(_lanczos, len(loops), 3, *arguments, wide=loops.is_small)
     return Estimate(sigma, change, done > 0)
 
@@ -161,21 +182,23 @@ def _step(code: Code, out: Rows, trial: Trial, f: Stage, channels: int) -> None:
     space.assign(space.vector(channels), f.apply(space, space.vector(channels)))
 
 
-def step_operations(loops: Loops) -> float:
-    """Return of one step, which has two products and little else."""
-    arguments = prepared(loops.samples, loops.iteration, loops.channels, fft=True)
-    return 2 * operations(_step, *arguments) + 8 * loops.samples * loops.channels
+def product_operations(loops: Loops) -> float:
+    """Count the operations of one product with F."""
+    return operations(_step, *prepared(loops.samples, loops.iteration, loops.channels, fft=True))
 
 
-def guess(loops: Loops, max_steps: int, settled: float, backend: Backend) -> Estimate:
-    """Return a lower bound, from at most `max_steps` steps, that is usually within `settled` of
-    sigma."""
-    return _run(loops, max_steps, backend, _SHARPEST, settled)
+def guess(
+    loops: Loops, max_steps: int, settled: float, backend: Backend, theta: Array | None = None
+) -> Estimate:
+    """Return a lower bound, from at most `max_steps`, that is usually within `settled` of sigma.
+
+    `theta` has each point's peak frequency, if it is known.
+    """
+    settled *= 1 if theta is None else _SLOW_FROM_A_PACKET
+    return _run(loops, _start(loops, theta), max_steps, _SHARPEST, settled, backend)
 
 
-def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf) -> Array:
-    """Return sigma to the relative `margin`, but for a chance of MISS; NaN where that was not
-    reached within a `budget` of steps."""
+def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf) -> Estimate:
+    """Find sigma to a relative `margin`, but for a chance of MISS, within a `budget` of steps."""
     max_steps = int(min(budget, 12 * loops.samples * loops.channels + 400))
-    estimate = _run(loops, max_steps, backend, margin, -1.0)
-    return np.where(estimate.is_done, estimate.sigma, np.nan)
+    return _run(loops, _start(loops, None), max(max_steps, 1), margin, -1.0, backend)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ilckernels.arrays import UNITY, Array
-from ilckernels.backends import Backend, operations
+from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.sigma.form import LARGEST, MOST_TESTS, ROUNDING, SMALLEST, Guess, Split
 from ilckernels.stages.network import Network
@@ -26,9 +26,7 @@ from ilckernels.tracing.arguments import PointData, same_for_all, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqrt, where
 
-#: The recursion is used for up to this many states.
-USUAL_TESTS = 5
-MOST_STATES = 64
+_USUAL_TESTS = 5
 #: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
 _MOST_UNROLLED = 1000
 #: A pivot [[a, b], [b, c]] is far from singular if abs(a c) is below this share of b^2.
@@ -214,7 +212,7 @@ def _bracket_sigma(
         low=floor, high=np.inf, low_proven=1.0, high_proven=-1.0, s=estimate * (1.0 + spread),
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
-    for _ in code.repeat(MOST_TESTS, USUAL_TESTS):
+    for _ in code.repeat(MOST_TESTS, _USUAL_TESTS):
         is_above = inertia_test(v.s, v.bias)
         going = v.going > 0.0
         searching = v.searching > 0.0
@@ -246,21 +244,9 @@ def _bracket_sigma(
     out.write([v.low, where((v.going > 0.0) | (v.failed > 0.0), np.nan, v.high)])
 
 
-def _one_inertia_test(code: Code, out: Rows, trial: Trial, split: Split) -> None:
-    _InertiaTest(code, trial, split)(code.real(1.0), code.real(1.0))
-
-
 def split_of(loops: Loops) -> Split:
     f = transform(loops.iteration, Regularised, lambda stage: stage.factored)
     return Split.of(f, loops.channels)
-
-
-def suits(loops: Loops) -> bool:
-    return loops.states <= MOST_STATES
-
-
-def inertia_test_operations(loops: Loops) -> float:
-    return operations(_one_inertia_test, *prepared(loops.samples, split_of(loops)))
 
 
 def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array:

@@ -111,10 +111,10 @@ class _Search:
 @np.errstate(all="ignore")
 def bracket(
     inertia_test: Callable[..., Inertia], points: Array, guess: Guess, width: float
-) -> Array:
-    """Return proven bounds on sigma, (2, points), that are within a relative `width`.
+) -> tuple[Array, Array, Array]:
+    """Return lower and upper bounds on sigma, and where they have closed to a relative `width`.
 
-    The upper one is NaN where rounding or overflow leaves no proof.
+    Where rounding or overflow keeps them from closing, only the upper one is proven.
     """
     search = _Search(guess, width)
     for _ in range(MOST_TESTS):
@@ -123,9 +123,4 @@ def bracket(
         search.note(going, inertia_test(points[going], search.s[going], search.bias[going]))
     low, high = search.low[_S], search.high[_S]
     is_floor = guess.floor >= high / (1 + width)
-    return np.array(
-        [
-            np.where(is_floor, guess.floor, low),
-            np.where(search.closed & ~search.failed, high, np.nan),
-        ]
-    )
+    return np.where(is_floor, guess.floor, low), high, search.closed & ~search.failed

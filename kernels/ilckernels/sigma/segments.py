@@ -142,13 +142,10 @@ def _network(split: Split, samples: int, starts: Array) -> tuple[Network, Array]
 
 
 class Outline(NamedTuple):
-    """The states; the steps at which the segments begin, with the end of the last; and the lengths
-    of those that need doubling."""
+    """The number of states, and the steps at which the segments begin and the last one ends."""
 
     states: int
     edges: Array
-    lengths: list[int]
-    is_complex: bool
 
     @classmethod
     def of(cls, loops: Loops) -> Outline | None:
@@ -160,13 +157,7 @@ class Outline(NamedTuple):
         ):
             return None
         network, edges = _network(split, loops.samples, np.zeros(1, int))
-        lengths = [n - 1 for n in np.diff(edges).tolist() if n >= _WORTH_DOUBLING]
-        if all(
-            len(unknown.wires) == 1 for unknown in network.unknowns
-        ):  # then the padding has none
-            lengths = sorted(lengths)[-1:]
-        is_complex = any(np.iscomplexobj(table.values) for table in parts_of(split, PointData))
-        return cls(len(network.states), edges, lengths, is_complex)
+        return cls(len(network.states), edges)
 
 
 def _matrices(network: Network, ends: list[Any], shape: tuple[int, int]) -> Array:

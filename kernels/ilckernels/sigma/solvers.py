@@ -1,81 +1,182 @@
-"""The two ways to prove a bracket round sigma, what each costs, and the guesses they start from.
-
-A cost is in operations for each point, by fixed figures, so that a tile always goes the same way.
-"""
+"""The methods for sigma. Each says where it applies and what it costs, and solves some points."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch
-from ilckernels.sigma import doubling, lanczos, riccati, search, segments
+from ilckernels.sigma import dense, doubling, lanczos, riccati, search
+from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Cost, Workload
 from ilckernels.sigma.form import Guess
+from ilckernels.sigma.guesses import coarse_to_fine
+from ilckernels.sigma.segments import Outline
 
+#: The share of the tolerance that goes to the width of the bracket round sigma.
+_WIDTH = 0.4
+#: The share that goes to the margin of the Lanczos iteration.
+_MARGIN = 0.5
 #: Lanczos makes no guess in fewer steps than this.
 _FEWEST_STEPS = 6
 #: A guess with this relative error, used as a lower bound, saves one inertia test.
 _ROUGH = 1e-5
 #: The Lanczos iteration takes about this many steps for such a guess.
 _STEPS_IF_ROUGH = 12
+#: From this cost of a test at every point, guesses start from a wave packet at the peak frequency.
+_WORTH_A_WAVE = 2e8
+#: They do not if one test costs less than this, which is about the cost of finding that frequency.
+_CHEAP_TEST = 1e5
+#: A guess with this many steps for each row of F is usually exact, and leaves one test to do.
+_EXACT_GUESS = 0.4
+#: Otherwise a point takes about this many tests.
+_USUAL_TESTS = 7
+#: The Lanczos iteration may spend the cost of this many inertia tests on a first guess.
+_GUESS_BUDGET = 4
+#: With this many gains in a row, most guesses come from the neighbours.
+_MANY_GAINS = 24
 
 
+@dataclass
 class Solver(ABC):
-    """A solver that brackets sigma by inertia tests, for the points of a batch."""
+    """A method at work on a batch, to a relative `tolerance`.
 
-    #: The cost of one inertia test.
-    test_cost: float
-    #: The cost of a whole proof.
-    cost: float
-    #: The Lanczos iteration may spend the cost of this many inertia tests on a first guess.
-    guess_budget: float
-    #: A guess from the neighbours is kept if its spread is within so many of a bracket's widths.
-    max_guess_spread: float
+    Whatever it proves of a point goes into `bounds`, (2, points), even if that is not enough.
+    """
 
-    def __init__(self, batch: Batch, backend: Backend) -> None:
-        self.batch, self.backend = batch, backend
-        #: The unit-gain loops whose points it will be given.
-        self.unit_loops = np.arange(len(batch.unit_loops))
-        self.step_cost = lanczos.step_operations(batch.loops)
+    batch: Batch
+    work: Workload
+    tolerance: float
+    backend: Backend
+    bounds: Array
+
+    @classmethod
+    def for_batch(cls, batch: Batch, tolerance: float, backend: Backend) -> Self:
+        """Return this method, for a batch of which nothing is known yet."""
+        unknown = np.tile([[0], [np.inf]], batch.gains.size)
+        return cls(batch, Workload.of(batch), tolerance, backend, unknown)
+
+    def _raise_floor(self, points: Array, floor: Array) -> None:
+        self.bounds[0, points] = np.fmax(self.bounds[0, points], floor)
+
+    @classmethod
+    def applies(cls, work: Workload) -> bool:
+        """Say whether the method can take loops of this size."""
+        return True
+
+    @classmethod
+    @abstractmethod
+    def cost(cls, work: Workload) -> Cost:
+        """Estimate what it takes to solve a batch."""
+
+    @abstractmethod
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        """Return sigma at some points, or NaN where it is not proven.
+
+        A method whose cost is hard to foresee gives up after a `budget` of operations a point.
+        """
+
+
+class ByLanczos(Solver):
+    """The Lanczos iteration, which needs only products. Close eigenvalues slow it down."""
+
+    @classmethod
+    def cost(cls, work: Workload) -> Cost:
+        return Cost(point=work.lanczos_step * lanczos.usual_steps(work.rows))
+
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        loops, steps = self.batch.loops.take(points), budget / self.work.lanczos_step
+        estimate = lanczos.sigma(loops, _MARGIN * self.tolerance, self.backend, steps)
+        self._raise_floor(points, estimate.sigma)
+        return np.where(estimate.is_done, estimate.sigma, np.nan)
+
+
+class ByMatrices(Solver):
+    """LAPACK's eigenvalues of the dense matrix F^H F, in O(N^3)."""
+
+    #: Beyond this many rows it would take too long, and too much memory.
+    MOST_ROWS = 2000
+
+    @classmethod
+    def applies(cls, work: Workload) -> bool:
+        return work.rows <= cls.MOST_ROWS
+
+    @classmethod
+    def cost(cls, work: Workload) -> Cost:
+        n, factor = work.rows, OPERATIONS_A_SECOND * (4 if work.is_complex else 1)
+        forming = 1e-3 + 2e-5 * n + 2e-10 * n**3
+        return Cost(0, factor * forming, factor * (2e-5 + 4e-8 * n**2 + 7e-11 * n**3))
+
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        return dense.sigma(self.batch, points, self.backend)
+
+
+class ByInertia(Solver):
+    """A method that brackets sigma by inertia tests, from a first guess."""
+
+    @classmethod
+    @abstractmethod
+    def test_cost(cls, work: Workload) -> float:
+        """Estimate the operations of one inertia test at one point."""
+
+    @property
+    @abstractmethod
+    def max_guess_spread(self) -> float:
+        """A guess from the neighbours is kept if its spread is within so many bracket widths."""
 
     @abstractmethod
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
-        """Return the lower and upper bounds on sigma, (2, points).
+        """Return the lower and upper bounds on sigma, (2, points). An unproven upper one is NaN."""
 
-        An unproven upper bound is NaN.
-        """
+    @classmethod
+    def _guess_steps(cls, work: Workload) -> int:
+        return int(min(_GUESS_BUDGET * cls.test_cost(work) / work.lanczos_step, 2 * work.rows)) + 4
+
+    @classmethod
+    def cost(cls, work: Workload) -> Cost:
+        steps, test = cls._guess_steps(work), cls.test_cost(work)
+        if steps > _EXACT_GUESS * work.rows:
+            return Cost(point=0.9 * ByLanczos.cost(work).point + 1.2 * test)
+        share = 0.7 if work.points >= _MANY_GAINS * work.unit_loops else 1
+        guessing = share * steps * work.lanczos_step if steps >= _FEWEST_STEPS else 0
+        return Cost(point=guessing + _USUAL_TESTS * test)
+
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        width = _WIDTH * self.tolerance
+        if len(points) == self.batch.gains.size:
+            return coarse_to_fine(self.batch.gains, self._from_estimates, width)
+        return self._from_estimates(
+            points, np.zeros(len(points)), np.full(len(points), np.inf), width
+        )
 
     def _guess(self, points: Array, estimate: Array, spread: Array, width: float) -> Guess:
-        loops, floor = self.batch.loops, np.zeros(len(points))
-        steps_a_test = self.test_cost / self.step_cost
-        steps = int(min(self.guess_budget * steps_a_test, 2 * loops.samples * loops.channels)) + 4
+        """Improve by the Lanczos iteration the estimates that are vague, if that pays."""
+        test_cost, steps = self.test_cost(self.work), self._guess_steps(self.work)
         # Two inertia tests, half a width to either side, close a bracket; from a floor, one does.
-        spread = np.maximum(spread, 0.49 * width)
+        floor, spread = np.zeros(len(points)), np.maximum(spread, 0.49 * width)
         if steps < _FEWEST_STEPS:
             return Guess(floor, np.where(spread < 1, estimate, 0.5), np.fmin(spread, 1))
-        floor_is_cheap = width > _ROUGH and steps_a_test > _STEPS_IF_ROUGH
+        floor_is_cheap = width > _ROUGH and test_cost > _STEPS_IF_ROUGH * self.work.lanczos_step
         vague = np.flatnonzero(~(spread < width * self.max_guess_spread) | floor_is_cheap)
         if len(vague):
-            by_lanczos = lanczos.guess(loops.take(points[vague]), steps, width / 4, self.backend)
+            is_dear = test_cost > max(_CHEAP_TEST, _WORTH_A_WAVE / self.work.points)
+            theta = self.batch.peak_theta if is_dear else None
+            theta = None if theta is None else theta[points[vague]]
+            loops = self.batch.loops.take(points[vague])
+            by_lanczos = lanczos.guess(loops, steps, width / 4, self.backend, theta)
             likely = np.where(by_lanczos.is_done, 0, np.fmin(8 * by_lanczos.change, 1))
             floor[vague] = estimate[vague] = by_lanczos.sigma
+            self._raise_floor(points, floor)
             spread[vague] = np.maximum(likely, 0.98 * width)
         return Guess(floor, estimate, spread)
 
-    def afresh(self, points: Array, width: float) -> Array:
-        """Solve the remaining points without a first guess. Call this last."""
-        self.unit_loops = np.unique(points // self.batch.gains.shape[1])
-        return self(points, np.zeros(len(points)), np.full(len(points), np.inf), width)
-
-    def __call__(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
-        """Return sigma, or NaN where it is not proven.
-
-        Where a `spread` is inf there is no estimate.
-        """
+    def _from_estimates(self, points: Array, estimate: Array, spread: Array, width: float) -> Array:
+        """Return sigma, or NaN where it is not proven. A `spread` of inf means no estimate."""
         guess = self._guess(points, estimate, spread, width)
         alike = np.flatnonzero(guess.estimate > 0)
         alike = alike[np.argsort(guess.spread[alike], kind="stable")]
@@ -88,83 +189,88 @@ class Solver(ABC):
         return sigma
 
 
-class ByRecursion(Solver):
-    USUAL_TESTS = riccati.USUAL_TESTS
+class ByRecursion(ByInertia):
+    """The Riccati recursion, whose inertia test costs O(N)."""
+
+    MOST_STATES = 64
     #: It squares the terms of a product. Where those are larger than this it mostly proves nothing.
     _STIFF = 1e7
 
-    def __init__(self, batch: Batch, backend: Backend) -> None:
-        super().__init__(batch, backend)
-        loops = batch.loops
-        self.guess_budget = 4 if loops.is_small else 10
-        self.max_guess_spread = 1000 if loops.is_small else 64
-        suits = riccati.suits(loops) and np.median(loops.rounding.term_size) < self._STIFF
-        self.test_cost = riccati.inertia_test_operations(loops) if suits else np.inf
-        self.cost = self.USUAL_TESTS * self.test_cost
+    @classmethod
+    def applies(cls, work: Workload) -> bool:
+        return work.states <= cls.MOST_STATES
+
+    @classmethod
+    def test_cost(cls, work: Workload) -> float:
+        return work.product * work.states * min(1.7 + work.states / 12, 3.2)
+
+    @property
+    def max_guess_spread(self) -> float:
+        return 1000 if self.batch.loops.is_small else 64
+
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        if not np.median(self.batch.loops.rounding.term_size) < self._STIFF:
+            return np.full(len(points), np.nan)
+        return super().solve(points)
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
         return riccati.bracket(self.batch.loops.take(points), guess, width, self.backend)
 
 
-class ByDoubling(Solver):
-    """Structure-preserving doubling, whose inertia test costs O(log N).
+class ByDoubling(ByInertia):
+    """Structure-preserving doubling, whose inertia test costs O(log N)."""
 
-    Its cost is left infinite if its set-up alone costs more than the best alternative, `beat`.
-    """
-
-    guess_budget = 4
     max_guess_spread = 1e5
-    USUAL_TESTS = 8
     MOST_STATES = 120
-    #: The cost of setting up a batch in Python, as a number of operations.
-    _BATCH_OPERATIONS = 1e9
-    #: The cost of setting up one time-invariant segment of one unit-gain loop.
-    _SEGMENT_OPERATIONS = 1e7
-    #: The further cost of each entry of that segment's matrix.
-    _ENTRY_OPERATIONS = 8e4
     #: The ends of a bracket are both proven, so that it may be this much wider.
     _WIDER = 2
-    _TRUNCATION = 0.05  # the share of the width that dropping states may take
+    #: The share of the width that dropping states may take.
+    _TRUNCATION = 0.05
 
-    def __init__(self, batch: Batch, backend: Backend, beat: float) -> None:
-        super().__init__(batch, backend)
-        loops, self.test_cost, self.cost = batch.loops, np.inf, np.inf
-        states = loops.states
-        if beat * len(loops) < self._BATCH_OPERATIONS or states > self.MOST_STATES:
-            return
-        if beat < self.USUAL_TESTS * doubling.inertia_test_operations(states, [loops.samples]) / 2:
-            return
-        if (outline := segments.Outline.of(loops)) is None:
-            return
-        a_unit_loop = len(outline.lengths) * (
-            self._SEGMENT_OPERATIONS + self._ENTRY_OPERATIONS * outline.states**2
+    @classmethod
+    def applies(cls, work: Workload) -> bool:
+        return work.states <= cls.MOST_STATES
+
+    @classmethod
+    def test_cost(cls, work: Workload) -> float:
+        of_trial, of_padding = (
+            doubling.inertia_test_operations(work.states, length) if length else 0
+            for length in (work.samples - 2 * work.padding, work.padding)
         )
-        set_up, self.outline = self._BATCH_OPERATIONS + len(batch.unit_loops) * a_unit_loop, outline
-        self.test_cost = doubling.inertia_test_operations(outline.states, outline.lengths)
-        self.test_cost *= 4 if outline.is_complex else 1
-        self.cost = self.USUAL_TESTS * self.test_cost + set_up / len(loops)
+        return 4e4 + 0.7 * (of_trial + of_padding / 2) * (4 if work.is_complex else 1)
+
+    @classmethod
+    def cost(cls, work: Workload) -> Cost:
+        set_up = (8e5 + 5e4 * work.states**2) * (2 if work.padding or work.is_complex else 1)
+        return Cost(3e8 + 5e6 * work.states, set_up, super().cost(work).point + 1e6)
+
+    def solve(self, points: Array, budget: float = np.inf) -> Array:
+        if self._outline is None:
+            return np.full(len(points), np.nan)
+        gains = self.batch.gains
+        self._unit_loops = np.unique(points // gains.shape[1])
+        chosen = Batch(self.batch.unit_loops.take(self._unit_loops), gains[self._unit_loops])
+        self._inertia_test = doubling.InertiaTest(chosen, self._outline, self.backend)
+        return super().solve(points)
 
     @cached_property
-    def inertia_test(self) -> doubling.InertiaTest:
-        chosen = Batch(
-            self.batch.unit_loops.take(self.unit_loops), self.batch.gains[self.unit_loops]
-        )
-        return doubling.InertiaTest(chosen, self.outline, self.backend)
+    def _outline(self) -> Outline | None:
+        return Outline.of(self.batch.loops)
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
-        unit_loop, column = np.divmod(points, self.batch.gains.shape[1])
-        renumbered = (
-            np.searchsorted(self.unit_loops, unit_loop) * self.batch.gains.shape[1] + column
-        )
-        low, high = search.bracket(self.inertia_test, renumbered, guess, self._WIDER * width)
-        is_sound = self.inertia_test.error[renumbered] <= self._TRUNCATION * width * np.sqrt(high)
+        count, inertia_test = self.batch.gains.shape[1], self._inertia_test
+        renumbered = np.searchsorted(self._unit_loops, points // count) * count + points % count
+        low, high, is_closed = search.bracket(inertia_test, renumbered, guess, self._WIDER * width)
+        error, norm = inertia_test.error[renumbered], np.sqrt(high)
+        self.bounds[1, points] = np.fmin(self.bounds[1, points], (norm + error) ** 2)
+        is_sound = is_closed & (error <= self._TRUNCATION * width * norm)
         return np.array([low, np.where(is_sound, high, np.nan)])
 
 
-def cheapest_first(batch: Batch, backend: Backend, beat: float) -> list[Solver]:
-    """Return the solvers that apply to this batch, the cheapest first."""
-    recursion = ByRecursion(batch, backend)
-    solvers = recursion, ByDoubling(batch, backend, min(beat, recursion.cost))
-    return sorted(
-        (one for one in solvers if one.test_cost < np.inf), key=lambda solver: solver.cost
-    )
+METHODS: tuple[type[Solver], ...] = ByRecursion, ByDoubling, ByLanczos, ByMatrices
+
+
+def cheapest_first(work: Workload) -> list[type[Solver]]:
+    """Return the methods that apply to a workload, the cheapest first."""
+    methods = (method for method in METHODS if method.applies(work))
+    return sorted(methods, key=lambda method: method.cost(work).total(work))

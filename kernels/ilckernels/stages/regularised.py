@@ -6,14 +6,14 @@ causal, with gains that vary in time. So (M^H M + r)^-1 = W^-1 W^-H.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
-from ilckernels.stages.base import Amplification, Stage
+from ilckernels.stages.base import IDENTITY, Amplification, Stage, Sum
 from ilckernels.stages.network import Network, Node
 from ilckernels.stages.recursion import Recursion
 from ilckernels.stages.signals import Signal, Workspace
@@ -102,24 +102,31 @@ def _spectral_factors(system: StateSpace, weight: Array, samples: int) -> tuple[
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """The equations (M^H M + r) w = M^H v, as a constraint on w.
+    """The equations (M^H M + r) w = M^H A v + B v, as a constraint on w.
 
-    If not `of_error`, the right side is v. Unlike the gains of W, they are the same at every step.
+    A is `to_error` and B is `direct`; either may be absent. Unlike the gains of W, the equations
+    are the same at every step.
     """
 
     model: Recursion
     weight: Any
-    of_error: bool
+    to_error: Stage | None
+    direct: Stage | None
 
     def links(self) -> tuple[Any, ...]:
         return (self,)
 
     def connect(self, network: Network, v: Node) -> Node:
+        error = self.to_error.connect(network, v) if self.to_error else v
         channels = len(v.wires) if self.model.is_scalar else self.model.inputs
-        w, multiplier = network.constrained(channels, v.delay, self.weight.read(1)[0])
+        w, multiplier = network.constrained(channels, error.delay, self.weight.read(1)[0])
         image = self.model.connect(network, multiplier)
         network.couple(image, self.model.connect(network, w), 1.0)
-        network.couple(image if self.of_error else multiplier, v, -1.0)
+        if self.to_error:
+            network.couple(image, error, -1.0)
+        if self.direct:
+            in_step = Node(network.past(v, error.delay - v.delay), error.delay)
+            network.couple(multiplier, self.direct.connect(network, in_step), -1.0)
         return w
 
 
@@ -134,7 +141,8 @@ class Regularised(Stage):
     def of(cls, system: StateSpace, weight: Array, samples: int, of_error: bool) -> Regularised:
         to_input, to_output = _spectral_factors(system, weight, samples)
         factored = to_input @ (to_output if of_error else to_input).adjoint()
-        return cls(factored, NormalEquations(Recursion.of(system), PointData(weight), of_error))
+        sources = (IDENTITY, None) if of_error else (None, IDENTITY)
+        return cls(factored, NormalEquations(Recursion.of(system), PointData(weight), *sources))
 
     def adjoint(self) -> Stage:
         return self.factored.adjoint()
@@ -156,3 +164,21 @@ class Regularised(Stage):
 
     def term_size(self, amplification: Amplification) -> Array:
         return self.factored.term_size(amplification)
+
+
+class Shrinkage(Sum):
+    """I - s H^-1 with H = M^H M + r + s, which the weight s on the input adds to the filter."""
+
+    def after(self, to_error: Stage) -> Stage:
+        """Return this stage times I - (M^H M + r)^-1 M^H A, where A is `to_error`.
+
+        That is I - H^-1 (s I + M^H A), which takes one solve in place of two, and has little more
+        than half of the states.
+        """
+        inverse, s = self.right.links()
+        assert isinstance(inverse, Regularised)
+        to_input, equations = inverse.factored.links()[0], inverse.equations
+        assert isinstance(to_input, Recursion)
+        to_output = replace(equations.model, gains=to_input.gains, norm=PointData(np.ones(1)))
+        factored = to_input @ (to_output.adjoint() @ to_error + to_input.adjoint() @ s)
+        return IDENTITY - Regularised(factored, replace(equations, to_error=to_error, direct=s))

@@ -25,6 +25,8 @@ from ilckernels.tracing.values import Value, abs2, larger, magnitude, sqrt, wher
 _MOVED = 4 * EPS
 #: The twin's input is scaled by this, so that every operation rounds differently.
 _OTHER_SCALE = 1.37
+#: States that have fallen to this size add nothing more to any sum.
+_DIED_AWAY = 1e-100
 _STARTS = 2
 _POWER_STEPS = 2
 #: The error is taken to be this many times the largest that was seen.
@@ -66,6 +68,9 @@ def _amplification(
                 energy.write([energy[k] + abs2(seen[k]) for k in range(n)])
                 seen.write(times(flipped, seen.read(n) + [0] * stage.outputs)[:n])
             reached.write(following[:n])
+            remaining = sum(map(magnitude, reached.read(n)), code.real(0.0))
+            remaining += sum(map(magnitude, seen.read(n))) if half == 0 else 0
+            code.leave_unless(~(remaining < _DIED_AWAY))
         if half == 0:
             out[0] = sum((reach[k] * sqrt(energy[k]) for k in range(n)), sums.response)
     out[1] = sums.response

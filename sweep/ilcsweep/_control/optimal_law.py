@@ -13,7 +13,7 @@ import numpy as np
 
 from ilckernels.arrays import Array, for_batch, hermitian
 from ilckernels.stages import IDENTITY, Dense, FrequencyResponse, Stage, Taps
-from ilckernels.stages.regularised import Regularised
+from ilckernels.stages.regularised import Regularised, Shrinkage
 from ilckernels.stages.responses import multiply
 from ilcsweep._control.operator import Operator
 from ilcsweep._control.spectral_factor import Factor, spectral_factor
@@ -93,12 +93,11 @@ class InputShrinkage(OptimalCorrection):
     s: Array
 
     def stage(self, rows: Array, samples: int) -> Stage:
+        s = Taps.gain(self.s[rows])
         if self.is_dense:
-            inverse: Stage = Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples)
-        else:
-            model = self.model.take(rows).state_space()
-            inverse = Regularised.of(model, self.weight[rows], samples, of_error=False)
-        return IDENTITY - inverse @ Taps.gain(self.s[rows])
+            return IDENTITY - Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples) @ s
+        model = self.model.take(rows).state_space()
+        return Shrinkage(IDENTITY, Regularised.of(model, self.weight[rows], samples, False) @ s, -1)
 
     def response(self) -> FrequencyResponse:
         _, below, inverse = self._in_z()

@@ -202,11 +202,14 @@ class Operators:
         batch)."""
         kinds = [self.samples, self.padding, *Product(*self._operators).kinds()]
         groups = by_kind(kinds, self._unit_loops.count)
-        loops = (self.loops(unit_loops, int(self.padding[unit_loops[0]])) for unit_loops in groups)
-        return [
-            (group, Batch(of_group, self.gains[group]))
-            for group, of_group in zip(groups, loops, strict=True)
-        ]
+        return [(group, self._batch(group)) for group in groups]
+
+    def _batch(self, group: Array) -> Batch:
+        def in_z() -> Spectra:
+            return self.spectra.whole().take(group)
+
+        loops = self.loops(group, int(self.padding[group[0]]))
+        return Batch(loops, self.gains[group], in_z if self.loop.has_one_channel else None)
 
     def loops(self, unit_loops: Array, padding: int) -> Loops:
         """Return some unit-gain loops of one group, at unit gain."""

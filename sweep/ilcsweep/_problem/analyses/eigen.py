@@ -15,8 +15,8 @@ from ilckernels.arrays import Array
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
-from ilckernels.sigma.riccati import MOST_STATES
-from ilckernels.sigma.solvers import ByDoubling
+from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Workload
+from ilckernels.sigma.solvers import ByDoubling, ByMatrices, cheapest_first
 from ilcsweep._common.errors import SweepError, shown
 from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
@@ -84,6 +84,7 @@ class Eigen(Analysis):
         self._loop = loop
         sharing = Sharing(loop)
         self._gains = math.prod(len(axes[name]) for name in sharing.names - sharing.unit_loop_names)
+        self._unit_loops = math.prod(len(axes[name]) for name in sharing.unit_loop_names)
         self._set_up(validate(_Options, table, "eigen"))
 
     def only(self, variable: str) -> Analysis:
@@ -103,23 +104,25 @@ class Eigen(Analysis):
         self.saving = (of_rho, _WITHOUT_RHO) if options.radius is True else None
 
     def _cost_of_sigma(self, loop: Loop, n: int) -> Cost:
-        """Estimate the cost of sigma. The figures are fitted to timings."""
-        parts = 2 if loop.is_complex else 1
-        product = product_cost(loop)
-        states = size_of(loop).states
-        cost = Cost(point_bytes=product.point_bytes + 200, fixed_bytes=product.fixed_bytes)
-        cost += Cost(call_seconds=_CALL_SECONDS_A_STATE * min(states, 40))
-        if self.options.method == "dense":
-            seconds = (1e-10 * n**3 + 6e-8 * n**2) * parts**2
-            cost += Cost(point_seconds=seconds, fixed_bytes=48 * n * n * parts + 1e8)
-            return cost
-        each = math.log2(n + 1) * (states + 2) ** 3 * parts**2 * 1.5e-9
-        by_doubling = Cost(5e-4 + 4e-6 * states**2, each, unit_loop_bytes=600 * states**2 * parts)
-        by_recursion = Cost(point_seconds=n * (states + 1) ** 2 * parts**2 * 3e-9)
-        by_lanczos = Cost(0, n * product.point_seconds, fixed_bytes=2 * product.fixed_bytes)
-        methods = [by_recursion if states <= MOST_STATES else by_lanczos]
-        methods += [by_doubling] if states <= ByDoubling.MOST_STATES else []
-        return cost + min(methods, key=lambda method: method.seconds(1, self._gains))
+        """Estimate the cost of sigma, by the method that the solver is likely to choose."""
+        parts, product, states = (
+            2 if loop.is_complex else 1,
+            product_cost(loop),
+            size_of(loop).states,
+        )
+        operations, channels = product.point_seconds * OPERATIONS_A_SECOND, n // loop.longest
+        sizes = loop.longest, loop.most_padding, channels, states, operations, loop.is_complex
+        work = Workload(*sizes, self._unit_loops, self._unit_loops * self._gains)
+        method = ByMatrices if self.options.method == "dense" else cheapest_first(work)[0]
+        call, unit_loop, point = (part / OPERATIONS_A_SECOND for part in method.cost(work))
+        return Cost(
+            unit_loop_seconds=unit_loop,
+            point_seconds=point,
+            call_seconds=call + _CALL_SECONDS_A_STATE * min(states, 40),
+            unit_loop_bytes=600 * states**2 * parts if method is ByDoubling else 0,
+            point_bytes=product.point_bytes + 200 + 16 * parts * min(n, 10_000) * (states > 8),
+            fixed_bytes=48 * n * n * parts + 1e8 if method is ByMatrices else product.fixed_bytes,
+        )
 
     def _cost_of_rho(self, loop: Loop, n: int) -> Cost:
         """Estimate the cost of rho, from figures fitted to timings.

@@ -7,6 +7,7 @@ a number that is at most 1 where the point passes.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -64,21 +65,16 @@ def _with_a_state(a: Array, b: Array, n: int) -> Batch:
     return _batch(Recursion.of(companion(ones, np.hstack([ones, -b[:, None]]))), a, n)
 
 
-def _proven(solver: Solver) -> Array:
-    """Return sigma by one solver, with NaN at any point that it cannot prove, which a sweep would
-    hand on."""
-    return solver.afresh(np.arange(len(solver.batch.unit_loops)), sigma.WIDTH * sigma.TOLERANCE)
-
-
-def eigen_banded(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return _proven(ByRecursion(_with_a_state(a, b, n), backend))
-
-
-def eigen_doubling(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return _proven(ByDoubling(_with_a_state(a, b, n), backend, beat=np.inf))
+def _by(method: type[Solver], a: Array, b: Array, n: int, backend: Backend) -> Array:
+    """Return sigma by one method, with NaN where it proves nothing and a sweep would go on."""
+    batch = _with_a_state(a, b, n)
+    return method.for_batch(batch, sigma.TOLERANCE, backend).solve(np.arange(len(a)))
 
 
 METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {
-    "z-direct": z_direct, "z-fft": z_fft, "eigen-dense": eigen_dense, "eigen-banded": eigen_banded,
-    "eigen-doubling": eigen_doubling,
-}  # fmt: skip
+    "z-direct": z_direct,
+    "z-fft": z_fft,
+    "eigen-dense": eigen_dense,
+    "eigen-banded": partial(_by, ByRecursion),
+    "eigen-doubling": partial(_by, ByDoubling),
+}
