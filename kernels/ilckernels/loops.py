@@ -144,6 +144,16 @@ class Loops:
         parts = parts_of(self.iteration, Recursion | Dense)
         return all(isinstance(part, Recursion) and part.gains is None for part in parts)
 
+    def wave_packets(self, theta: Array) -> Array:
+        """Return a signal for each frequency theta, whose envelope is half a sine over the
+        trial."""
+        mapped = self.mapped
+        k = np.arange(self.samples) - (mapped.start + mapped.stop - 1) / 2
+        envelope = np.maximum(np.cos(np.pi * np.clip(k / (len(mapped) + 1), -0.5, 0.5)), 0)
+        phases = theta[:, None] * k
+        carrier = np.exp(1j * phases) if self.is_complex else np.cos(phases + np.pi / 4)
+        return (envelope * carrier).repeat(self.channels, axis=1)
+
     def looks_ahead(self) -> Array:
         """Say, for each loop, whether F has entries above its diagonal."""
         return for_batch(self.iteration.looks_ahead(), self.count)

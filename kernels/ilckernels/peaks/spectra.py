@@ -145,6 +145,14 @@ class Spectra:
     def terms(self, z: Array) -> list[Array]:
         return self.filtered(self.correction(z), z)
 
+    def continued(self, z: Array, gains: Array) -> Array:
+        """Return F(z) for rational loops of one channel, each at its own points z and gain."""
+        taps = np.zeros(1)
+        for tap in self.taps.T[::-1]:
+            taps = taps * z + tap[:, None]
+        correction = self.open_loop.shifted(self.first).rational_at(z) * taps
+        return self.filter.rational_at(z) * (self.memory.rational_at(z) - gains * correction)
+
     def response(self, z: Array) -> Array:
         """Return abs(F_p) for one channel, as (p, unit loop, gain, z)."""
         loops, last_taps = self.by_last_tap()

@@ -7,11 +7,14 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch, Loops
-from ilckernels.radius import powers, shrinking
+from ilckernels.radius import contraction, jensen, powers, shrinking
 from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.saddle import saddles
 from ilckernels.radius.similarity import certify
-from ilckernels.radius.snapshots import Round
+from ilckernels.radius.snapshots import MOST_BITS, Round
+from ilckernels.sigma.costs import Workload
 from ilckernels.sigma.lanczos import product_operations
+from ilckernels.sigma.solvers import cheapest_first
 
 #: A verdict does not fall back on a decomposition beyond this many rows.
 DENSE_UP_TO = 2000
@@ -25,6 +28,14 @@ _WORTH_SHRINKING = 250  # samples; in a shorter trial the first round of powers 
 _LAPACK_OPERATIONS = 60
 #: The same for a verdict, which seldom needs a second decomposition.
 _LAPACK_VERDICT_OPERATIONS = 20
+#: A wave packet can show that a tip lies outside the unit circle if it does so by this much.
+_CLEARLY_OUTSIDE = 1e-3
+#: A verdict is not pursued for a tip this near the unit circle, if that would cost too much.
+_TOO_NEAR_ONE = 1e-4
+#: Too much is so many times the cost of the point's sigma.
+_PATIENCE = 10
+#: Such a point takes at least the cost of so many first rounds of powers.
+_ROUNDS_NEAR_ONE = 10
 _FIRST_SNAPSHOTS = 5
 _MOST_SNAPSHOTS = 25
 _MOST_PRODUCTS = 200_000
@@ -56,11 +67,9 @@ def _by_lapack(batch: Batch, points: Array, bounds: Bounds, verdict: bool) -> No
             bounds.update(np.array([point]), certify(f, 0.0, np.ones(1), verdict))
         return
     for s in np.unique(points // count):
-        members = points[points // count == s]
-        bounds.update(
-            members,
-            _unfiltered(unit_loops.take(np.array([s])), batch.gains.ravel()[members], verdict),
-        )
+        unit_loop, is_member = unit_loops.take(np.array([s])), points // count == s
+        gains = batch.gains.ravel()[points[is_member]]
+        bounds.update(points[is_member], _unfiltered(unit_loop, gains, verdict))
 
 
 def _rounds(loops: Loops) -> list[Round]:
@@ -76,6 +85,52 @@ def _rounds(loops: Loops) -> list[Round]:
         rounds.append(Round(products // 2, count, products // (2 * count) | 1))
         products = int(products * powers.GROWTH)
     return rounds
+
+
+def _near_the_tip(batch: Batch, points: Array, bounds: Bounds, backend: Backend) -> Array:
+    """Decide what can be decided cheaply at some points, from the tips of their bands.
+
+    Returns for each point of the batch a slope that suits it. It is NaN for a point that is not
+    worth deciding, since its tip is all but on the unit circle.
+    """
+    loops, work, tips = batch.loops, Workload.of(batch), saddles(batch, points)
+    size, slope = np.abs(tips.value), np.zeros(len(batch.loops))
+    first_round = 2 * work.rows * work.lanczos_step
+
+    def undecided(wanted: Array) -> Array:
+        return np.flatnonzero(wanted & ~bounds.is_decided()[points])
+
+    if len(chosen := undecided(size > 1 + _CLEARLY_OUTSIDE)):
+        chosen_loops = loops.take(points[chosen])
+        bounds.update(points[chosen], powers.from_packets(chosen_loops, tips.take(chosen), backend))
+
+    def by_contraction(rival: float) -> None:
+        chosen = undecided((size < 1) & is_untried)
+        if len(chosen) and contraction.operations(work._replace(points=len(chosen))) < rival:
+            proven = contraction.search(loops.take(points[chosen]), tips.slope[chosen], backend)
+            bounds.update(points[chosen], proven)
+            is_untried[chosen] = False
+
+    is_untried = np.ones(len(points), bool)
+    by_contraction(shrinking.USUAL_STEPS * work.lanczos_step)
+    # Where the tip lies outside, or so near the circle, nothing shrinks in a few products.
+    if len(chosen := undecided(~(size > 1 - _TOO_NEAR_ONE))):
+        proven, slope[points[chosen]] = shrinking.search(loops.take(points[chosen]), backend)
+        bounds.update(points[chosen], proven)
+    by_contraction(2 * first_round)
+    chosen = undecided(size > 1)
+    if len(chosen) and jensen.operations(loops) < 8 * first_round:
+        lower = jensen.lower_bound(
+            loops.take(points[chosen]), tips.value[chosen], tips.slope[chosen]
+        )
+        bounds.update(points[chosen], Bounds(size[chosen], lower, np.full(len(chosen), np.inf)))
+    steepest = MOST_BITS / max(loops.samples / 2, 1)
+    slope[points] = np.where(size > 1, np.clip(tips.slope, -steepest, steepest), slope[points])
+    sigma_cost = min((kind.cost(work).point for kind in cheapest_first(work)), default=np.inf)
+    if _ROUNDS_NEAR_ONE * first_round > _PATIENCE * sigma_cost:
+        chosen = undecided(np.abs(size - 1) < _TOO_NEAR_ONE)
+        slope[points[chosen]], bounds.estimate[points[chosen]] = np.nan, size[chosen]
+    return slope
 
 
 def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None = None) -> Bounds:
@@ -95,9 +150,8 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))
     slope = np.zeros(len(loops))
     if verdict and loops.samples >= _WORTH_SHRINKING:
-        proven, slope[is_open] = shrinking.search(loops.take(np.flatnonzero(is_open)), backend)
-        bounds.update(is_open, proven)
-        is_open &= ~bounds.suffice(verdict)
+        slope = _near_the_tip(batch, np.flatnonzero(is_open), bounds, backend)
+        is_open &= ~bounds.is_decided() & ~np.isnan(slope)
     may_decompose = not verdict or loops.samples * loops.channels <= DENSE_UP_TO
     by_powers = is_open
     if may_decompose and not loops.is_filtered:

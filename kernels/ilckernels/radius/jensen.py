@@ -18,7 +18,8 @@ from ilckernels.loops import Loops
 from ilckernels.radius.determinant import log_size
 from ilckernels.sigma.segments import Outline, segments_of
 
-_POINTS = 16
+#: So many of the terms are found again under another scaling, to see their rounding errors.
+_REPEATED = 2
 _MOST_STATES = 120
 #: The disc's centre, in multiples of the estimate's distance from the unit circle.
 _CENTRE = 1.1
@@ -29,9 +30,14 @@ _CLEAR = 1e-6
 #: The sum must be so many times larger than the change that another scaling's rounding makes.
 _ROOM = 1e3
 #: The cost of a proof in Python, as a number of operations.
-_OVERHEAD = 1.5e9
+_OVERHEAD = 5e8
 #: Its operations for each cube of the states and each bit of the trial's length.
-_OPERATIONS = 4000
+_OPERATIONS = 2000
+
+
+def _points_round(rows: int) -> int:
+    """Choose m such that all the far eigenvalues add less to the sum than one that is near."""
+    return max(rows.bit_length() - 2, 8)
 
 
 def operations(loops: Loops) -> float:
@@ -46,18 +52,20 @@ def _has_eigenvalue(
 ) -> bool:
     """Say whether an eigenvalue is shown to lie within `reach` of the centre."""
     segments = segments_of(loop, outline.edges, shifted=True)
-    values = centre + reach / 2 * np.append(0, np.exp(2j * np.pi * np.arange(_POINTS) / _POINTS))
+    rows = loop.samples * loop.channels
+    count = _points_round(rows)
+    values = centre + reach / 2 * np.append(0, np.exp(2j * np.pi * np.arange(count) / count))
 
-    def terms(slope: float) -> Array:
-        logs = log_size(segments, loop.channels, slope, values)
+    def terms(slope: float, count: int) -> Array:
+        logs = log_size(segments, loop.channels, slope, values[: count + 1])
         return logs[1:] - logs[0]
 
-    from_afar = -loop.samples * loop.channels * np.log2(1 - 2.0**-_POINTS)
-    summands = terms(slope)
-    excess = abs(summands.sum()) - from_afar
+    summands = terms(slope, count)
+    excess = abs(summands.sum()) + rows * np.log2(1 - 2.0**-count)
     if not 0 < excess < np.inf:
         return False
-    return bool(_ROOM * np.abs(terms(slope + 1 / loop.samples) - summands).sum() < excess)
+    changes = terms(slope + 1 / loop.samples, _REPEATED) - summands[:_REPEATED]
+    return bool(_ROOM * count * np.abs(changes).mean() < excess)
 
 
 @np.errstate(all="ignore")

@@ -16,6 +16,7 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.radius import jensen
 from ilckernels.radius.bounds import Bounds
+from ilckernels.radius.saddle import Saddles
 from ilckernels.radius.snapshots import MOST_BITS, Round, Snapshots, in_parts, places
 from ilckernels.sigma.lanczos import product_operations
 from ilckernels.stages import Stage
@@ -32,6 +33,7 @@ FIRST_ORDER = 1e-6
 _ROUGH = 3e-3
 #: The factor by which such a bound is widened.
 _WIDENING = 30
+_PACKET_ROUNDS = (Round(16, 5, 4), Round(90, 7, 10), Round(300, 9, 30))
 
 
 def even_slope(right: Snapshots, left: Snapshots, place: Array) -> Array:
@@ -66,6 +68,36 @@ def eigenvalue(
     return value[:, 0], residuals.max(axis=0) / np.abs(overlap)
 
 
+def _widened(value: Array, error: Array) -> Array:
+    """Return a first-order bound on an eigenvalue's error, widened as far as it can be trusted."""
+    size = np.abs(value)
+    return np.select(
+        [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _WIDENING * error], np.inf
+    )
+
+
+@np.errstate(all="ignore")
+def from_packets(loops: Loops, tips: Saddles, backend: Backend) -> Bounds:
+    """Bound rho from below by a few powers of the wave packets at the tips of some bands.
+
+    Under its scaling, such a packet is already close to both eigenvectors.
+    """
+    bounds, place = Bounds.unknown(len(loops)), places(loops)
+    for plan in _PACKET_ROUNDS:
+        if 2 * plan.products * product_operations(loops) > jensen.operations(loops) / 2:
+            break
+        hopeful = ~bounds.is_decided() & (np.abs(tips.slope) * place.max() < MOST_BITS)
+        for part in in_parts(np.flatnonzero(hopeful), loops, plan, backend):
+            chosen, scaling = loops.take(part), np.exp2(tips.slope[part, None] * place)
+            f, packets = chosen.iteration, loops.wave_packets(tips.theta[part])
+            right = Snapshots.of(chosen, f, packets / scaling, plan, backend)
+            left = Snapshots.of(chosen, f.adjoint(), packets * scaling, plan, backend)
+            value, error = eigenvalue(chosen, right, left, scaling)
+            bounds.estimate[part] = np.abs(value)
+            bounds.lower[part] = np.fmax(np.abs(value) - _widened(value, error), 0)
+    return bounds
+
+
 @np.errstate(all="ignore")
 def _one_round(
     loops: Loops, slope: Array, plan: Round, backend: Backend, verdict: bool
@@ -78,10 +110,7 @@ def _one_round(
     left = Snapshots.of(loops, loops.iteration.adjoint(), start[1] * scaling, plan, backend)
     better = even_slope(right, left, place)
     value, error = eigenvalue(loops, right, left, np.exp2(better[:, None] * place))
-    size = np.abs(value)
-    error = np.select(
-        [error < FIRST_ORDER * size, error < _ROUGH * size], [error, _WIDENING * error], np.inf
-    )
+    size, error = np.abs(value), _widened(value, error)
     was_even = np.abs(better - slope) * place.max() < _EVEN_BITS
     upper = np.fmin(np.where(was_even, size + error, np.inf), right.ceiling(scaling, plan))
     bounds = Bounds(size, np.fmax(size - error, 0), upper)

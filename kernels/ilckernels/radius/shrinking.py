@@ -27,6 +27,8 @@ _SLOPES = np.geomspace(0.002, 2, 16)  # bits a sample
 #: A slope is taken only if it lowers the growth over those trials by more bits than this.
 _WORTH_A_SLOPE = 1.0
 _ROUNDS = (Round(24, 7, 4), Round(60, 7, 10), Round(160, 7, 27))
+#: A point usually takes as long as this many steps of the Lanczos iteration.
+USUAL_STEPS = 80
 #: Below 1 by enough to be a verdict.
 _RADIUS = 1 - 1e-9
 

@@ -21,43 +21,104 @@ _CROSSED = 1e-9
 _STEEPEST = 60.0
 #: A slope is new if it scales the matrix's corner by this many bits more than any tried.
 _NEW_BITS = 8
+#: A slope serves an eigenvalue whose own would scale the corner by up to this many bits more.
+_SERVED_BITS = 20
+#: The slopes are first found for a trial that is so many times shorter, which costs little.
+_SHORTENING = 5
+#: A trial of fewer rows than this says too little about a longer one.
+_SHORTEST = 30
+#: An entry below this share of the norm is dropped, since subnormal numbers are slow.
+_NEGLIGIBLE = 1e-40
+#: The number of directions in the complex plane that are bounded separately.
+_SECTORS = 6
+#: For less than this share of the factors, the digits are not pursued once a slope adds nothing.
+_FEW = 0.4
 _TINY = 1e-300  # stands for 0 under a logarithm
 
 
 class _Spectrum(NamedTuple):
-    """Eigenvalues, and for each: its first-order error; how far out the true one may lie; and the
+    """Eigenvalues, and for each: how far in and how far out the true one may lie; and the
     change of slope that would suit it best."""
 
     values: Array
-    errors: Array
+    inward_errors: Array
     outward_errors: Array
     tilts: Array
 
 
-@np.errstate(all="ignore")
 def certify(matrix: Array, offset: float, factors: Array, verdict: bool) -> Bounds:
     """Bound the largest abs(offset + factor eigenvalue) of a matrix, for each of `factors`."""
-    best = Bounds.unknown(len(factors))
     if not np.isfinite(matrix).all():
-        return best
+        return Bounds.unknown(len(factors))
+    return _search(matrix, offset, factors, verdict)[0]
+
+
+@np.errstate(all="ignore")
+def _search(matrix: Array, offset: float, factors: Array, verdict: bool) -> tuple[Bounds, Array]:
+    """Return the bounds, and for each factor the slope that suits its outermost eigenvalue."""
+    order, best = len(matrix), Bounds.unknown(len(factors))
+    suited, narrowest = np.full(len(factors), np.nan), np.full(len(factors), np.inf)
     slope: float | None = _flattest(matrix)
-    tried, narrowest = list[float](), np.full(len(factors), np.inf)
+    hints, unsettled = suited.copy(), np.ones(len(factors), bool)
+    if order >= _SHORTENING * _SHORTEST:
+        short = order // _SHORTENING
+        hints = _search(matrix[:short, :short], offset, factors, False)[1]
+        slope = _most_hinted(hints, [], order) or slope
+    tried, spectra = list[float](), list[_Spectrum]()
     while slope is not None and len(tried) < _ATTEMPTS:
         tried.append(slope)
         spectrum, scale = _spectrum(matrix, slope), np.abs(factors)[:, None]
         sizes = np.abs(offset + factors[:, None] * spectrum.values)
         uppers = sizes + scale * spectrum.outward_errors
-        lower = np.fmax.reduce(sizes - scale * spectrum.errors, axis=1)
+        lower = np.fmax.reduce(sizes - scale * spectrum.inward_errors, axis=1, initial=0)
         upper = uppers.max(axis=1)
+        spectra.append(spectrum)
         is_better = (upper - lower < narrowest) | np.isnan(best.estimate)
         estimate = np.where(is_better, sizes.max(axis=1), best.estimate)
+        suited = np.where(is_better, slope + spectrum.tilts[sizes.argmax(axis=1)], suited)
         narrowest = np.fmin(narrowest, upper - lower)
         lower, upper = np.fmax(best.lower, lower), np.fmin(best.upper, upper)
+        if len(spectra) > 1:
+            is_open = ~Bounds(estimate, lower, upper).suffice(verdict)
+            upper[is_open] = _by_sectors(spectra, offset, factors[is_open])
         lower[lower > upper * (1 + _CROSSED)] = 0  # an ill-conditioned eigenvalue claimed too much
         best = Bounds(np.clip(estimate, lower, upper), lower, upper)
-        obstacles = uppers[~best.suffice(verdict)].argmax(axis=1)
-        slope = _next_slope(tried, obstacles, spectrum.tilts, len(matrix))
-    return best
+        was_unsettled, unsettled = unsettled, ~best.suffice(verdict)
+        is_futile = np.array_equal(unsettled, was_unsettled) and unsettled.mean() < _FEW
+        if is_futile and best.is_decided().all():
+            break
+        slope = _most_hinted(hints[unsettled], tried, order)
+        if slope is None:
+            slope = _next_slope(tried, uppers[unsettled].argmax(axis=1), spectrum.tilts, order)
+    return best, suited
+
+
+def _by_sectors(spectra: list[_Spectrum], offset: float, factors: Array) -> Array:
+    """Bound the radius from above, in each direction by the slope that suits that direction.
+
+    The two ends of a band may need different slopes, and then no single one bounds them both.
+    """
+    middles = np.exp(2j * np.pi * np.arange(_SECTORS) / _SECTORS)[:, None, None]
+    extents = []
+    for spectrum in spectra:
+        values = offset + factors[:, None] * spectrum.values
+        errors = np.abs(factors)[:, None] * spectrum.outward_errors
+        spread = np.where(errors < np.abs(values), np.arcsin(errors / np.abs(values)), np.inf)
+        is_inside = ~(np.abs(np.angle(values / middles)) > np.pi / _SECTORS + spread)
+        extents.append(np.where(is_inside, np.abs(values) + errors, 0).max(axis=2))
+    return np.fmin.reduce(extents).max(axis=0)
+
+
+def _most_hinted(hints: Array, tried: list[float], order: int) -> float | None:
+    """Return the slope that is near the most hints, of those that are not near one already
+    tried."""
+    distances = np.abs(hints[:, None] - tried).min(axis=1, initial=np.inf)
+    hints = hints[np.isfinite(hints) & (distances * order > _NEW_BITS)][:: 1 + len(hints) // 256]
+    if not len(hints):
+        return None
+    is_near = np.abs(hints[:, None] - hints) * order < _SERVED_BITS
+    served = hints[is_near[is_near.sum(axis=1).argmax()]]
+    return float(np.clip((served.min() + served.max()) / 2, -_STEEPEST, _STEEPEST))
 
 
 def _next_slope(tried: list[float], obstacles: Array, tilts: Array, order: int) -> float | None:
@@ -126,12 +187,19 @@ def _spectrum(matrix: Array, slope: float) -> _Spectrum:
         return isolated
 
     core, (weights, _) = linalg.matrix_balance(scaled[np.ix_(kept, kept)], False, separate=True)
+    core[np.abs(core) < _NEGLIGIBLE * np.linalg.norm(core)] = 0
     values, left, right = linalg.eig(core, left=True, check_finite=False)
     errors = EPS * np.linalg.norm(core) / np.abs((left.conj() * right).sum(axis=0))
     # Hopeless eigenvalues come out on a ring round the true ones, so those cannot lie
     # further out than about the spacing along the ring.
     gaps = np.sort(np.abs(np.subtract.outer(values, values)), axis=1)
     outward_errors = np.fmin(errors, gaps[:, 4] if len(values) > 8 else np.inf)
+    # A first-order bound means nothing once it reaches the next eigenvalue but one.
+    errors = (
+        np.where(errors < gaps[:, min(2, len(values) - 1)] / 4, errors, np.inf)
+        if len(values) > 8
+        else errors
+    )
     lean = np.log2((np.abs(left) + _TINY) / (np.abs(right) + _TINY)) / 2
     lean -= np.log2(weights)[:, None]
     centred = kept - kept.mean()

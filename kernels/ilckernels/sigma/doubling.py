@@ -25,7 +25,7 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Batch
 from ilckernels.sigma.coordinates import normalised, truncated
 from ilckernels.sigma.form import ROUNDING
-from ilckernels.sigma.segments import OF_X, TIED, Outline, Segment, segments_of
+from ilckernels.sigma.segments import OF_X, TIED, Outline, Segment, of_multipliers, segments_of
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Value, abs2, combine, conj, magnitude, sqrt, where
@@ -280,10 +280,15 @@ class Inertia(NamedTuple):
 
 
 class InertiaTest:
-    """The inertia test by doubling, set up for the points of a batch."""
+    """The inertia test by doubling, set up for the points of a batch.
+
+    With a `slope` for each loop, it tests F under the diagonal scaling x[i] 2^(slope i).
+    """
 
     @np.errstate(all="ignore")
-    def __init__(self, batch: Batch, outline: Outline, backend: Backend) -> None:
+    def __init__(
+        self, batch: Batch, outline: Outline, backend: Backend, slope: Array | None = None
+    ) -> None:
         unit_loops, self.backend, self.count = batch.unit_loops, backend, batch.gains.shape[1]
         least, greatest = batch.gains.min(axis=1), batch.gains.max(axis=1)
         ends = np.array([least, greatest] if (greatest > least).any() else [least])
@@ -291,10 +296,12 @@ class InertiaTest:
             (batch.gains - least[:, None]) / (greatest - least)[:, None]
         ).ravel()
         loops = unit_loops.take(np.tile(np.arange(len(unit_loops)), len(ends))).scaled(ends.ravel())
-        segments = [
-            segment.map(lambda m: m.reshape(*ends.shape, *m.shape[1:]))
-            for segment in segments_of(loops, outline.edges)
-        ]
+        segments = segments_of(loops, outline.edges)
+        if slope is not None:  # which the states of y and of the multipliers feel the other way
+            is_back = of_multipliers(segments)[len(segments[0].kinds) :]
+            growth = np.exp2(np.where(is_back, -1, 1) * slope[:, None])[..., None]
+            segments = [part._replace(dynamics=growth * part.dynamics) for part in segments]
+        segments = [part.map(lambda m: m.reshape(*ends.shape, *m.shape[1:])) for part in segments]
         segments, error = normalised(segments), np.zeros(len(unit_loops))
         if self.count > 1 or outline.states > _FEW_STATES:
             segments, error = truncated(segments)

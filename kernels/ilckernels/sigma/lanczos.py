@@ -155,13 +155,8 @@ def _start(loops: Loops, theta: Array | None) -> PointData:
     noise = np.random.default_rng(0).standard_normal((1, loops.samples * loops.channels))
     if theta is None:
         return PointData(noise)
-    mapped, distinct = loops.mapped, np.unique(theta, return_inverse=True)
-    k = np.arange(loops.samples) - (mapped.start + mapped.stop - 1) / 2
-    envelope = np.maximum(np.cos(np.pi * np.clip(k / (len(mapped) + 1), -0.5, 0.5)), 0)
-    phases = distinct[0][:, None] * k
-    carrier = np.exp(1j * phases) if loops.is_complex else np.cos(phases + np.pi / 4)
-    packet = (envelope * carrier).repeat(loops.channels, axis=1)
-    return PointData(packet + _NOISE_IN_A_PACKET * noise, distinct[1])
+    distinct, index = np.unique(theta, return_inverse=True)
+    return PointData(loops.wave_packets(distinct) + _NOISE_IN_A_PACKET * noise, index)
 
 
 def _run(

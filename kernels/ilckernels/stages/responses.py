@@ -158,21 +158,21 @@ class FrequencyResponse:
         has_factors = self.sampled or any(getattr(self, name).shape[1] for name in _FACTORS)
         return not (has_factors or self.power.any()) and np.array_equal(self.num, [[1]])
 
-    def all_poles(self) -> Array:
-        """Return the forward poles, the backward poles, and those of one pass of each Butterworth
-        filter.
-        """
+    def all_poles(self, with_backward: bool = True) -> Array:
+        """Return the forward poles, those of one pass of each Butterworth filter, and on request
+        the backward poles."""
         filters = map(butterworth_poles, self.warps.T, self.orders.T)
-        return side_by_side(self.poles, self.back_poles, *filters)
+        return side_by_side(self.poles, *[self.back_poles] * with_backward, *filters)
 
     def rational_at(self, z: Array) -> Array:
         """Evaluate all but the sampled factors, giving (batch or 1, z).
 
-        Only a Butterworth filter needs z to be on the unit circle.
+        The points z are the same for all, or are (batch, z). In that case a Butterworth filter too
+        is continued off the unit circle.
         """
-        w, value = 1 / z, np.zeros((1, len(z)))
+        w, value = 1 / z, np.zeros((1, z.shape[-1]))
         with np.errstate(all="ignore"):
-            if self.num.shape[1] > _LONG * len(z):
+            if z.ndim == 1 and self.num.shape[1] > _LONG * len(z):
                 value = self.num @ np.vander(w, self.num.shape[1], increasing=True).T
             else:
                 for coefficient in self.num.T[::-1]:
@@ -180,8 +180,12 @@ class FrequencyResponse:
             above = _product(self.zeros, w) * _product(self.back_zeros.conj(), z)
             below = _product(self.poles, w) * _product(self.back_poles.conj(), z)
             for warp, order in zip(self.warps.T[..., None], self.orders.T[..., None], strict=True):
-                tangent = np.abs(z - 1) / (np.abs(z + 1) * warp)
-                value = value / np.where(warp < np.inf, 1 + tangent ** (2 * order), 1)
+                squared_tangent = -(((z - 1) / ((z + 1) * warp)) ** 2)
+                if z.ndim == 1:  # on the circle it is real, and must not round to below 0
+                    squared_tangent = (np.abs(z - 1) / (np.abs(z + 1) * warp)) ** 2
+                value = value / np.where(warp < np.inf, 1 + squared_tangent ** order.astype(int), 1)
+            if z.ndim > 1:
+                return value * z ** self.power[:, None] * above / below
             powers, which = np.unique(self.power, return_inverse=True)
             return value * pick(z ** powers[:, None], which) * above / below
 

@@ -40,6 +40,8 @@ _LOOSEST = 0.5
 _ROOM = 100
 #: Setting up the solvers takes about this long for each state of the loop.
 _CALL_SECONDS_A_STATE = 0.008
+_BYTES_A_SNAPSHOT_ROW = 300
+_LONG_ROUNDS_UP_TO = 66_000
 _WITHOUT_RHO = (
     'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
     "many times faster."
@@ -137,7 +139,9 @@ class Eigen(Analysis):
         shared, each = 0.0, product_cost(loop).point_seconds * products + 1e-4
         if self.options.radius is True and not loop.is_filtered and self._gains >= WORTH_SHARING:
             shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
-        return Cost(shared, each, fixed_bytes=(150 * rows * rows + 3e4 * n + 5e7) * parts)
+        snapshots = _BYTES_A_SNAPSHOT_ROW * n * (25 if n <= _LONG_ROUNDS_UP_TO else 7)
+        matrices = 150 * n * n if rows == n else 0
+        return Cost(shared, each, fixed_bytes=(matrices + snapshots + 5e7) * parts)
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         options = self.options
