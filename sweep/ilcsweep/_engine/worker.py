@@ -24,7 +24,8 @@ from ilcsweep._engine.backends import rule_for
 from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.problem import Problem
-from ilcsweep._store.layout import Header, open_array
+from ilcsweep._store import chunks
+from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Batching
@@ -152,12 +153,14 @@ def _admit(job: Job) -> str:
 def write_tile(store: Destination, tile: int, maps: Maps, tally: Tally) -> None:
     """Write a tile's chunk of each map, and then mark the tile as finished."""
     location, header = store.location, store.header
-    ledger, box = Ledger(location), header.tiling.box(tile)
+    ledger, position = Ledger(location), header.tiling.position(tile)
     if ledger.identity() != header.identity:
         raise RunError(f"{location} was replaced or removed while this run was writing to it.")
     for name in header.maps:
-        array = open_array(location, name, header.arrays[name], "w")
-        location.patiently(functools.partial(array.__setitem__, box, maps[name]))
+        metadata = header.arrays[name]
+        further = [0] * (len(metadata["shape"]) - len(position))
+        key = chunks.key_of(name, [*position, *further])
+        location.write(key, chunks.encode(metadata, maps[name]))
     ledger.mark(tile, tally)
 
 

@@ -5,17 +5,17 @@ from __future__ import annotations
 import hashlib
 import json
 import warnings
-from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
+from zarr.codecs import TransposeCodec
 from zarr.storage import StorePath
 
 from ilcsweep._common.errors import SweepError, Unreachable
 from ilcsweep._problem.status import VERDICT_DOUBT, Status
+from ilcsweep._store.chunks import CODECS, has_our_codecs
 from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Tiling
@@ -109,11 +109,6 @@ def declarations(sweep: Sweep) -> dict[str, Any]:
     return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
 
 
-def status_chunk(position: Iterable[object]) -> str:
-    """Return the key of the chunk of `status` that belongs to the tile at a position."""
-    return "/".join(["status", "c", *map(str, position)])
-
-
 def layout_fault(header: Header, sweep: Sweep) -> str:
     """Say how a store's maps are not laid out as a run of this sweep leaves them, if they are not.
 
@@ -133,6 +128,8 @@ def layout_fault(header: Header, sweep: Sweep) -> str:
         chunks = array["chunk_grid"]["configuration"]["chunk_shape"]
         if chunks != [*header.attributes["tile"], *(sizes[dim] for dim in further)]:
             return f"the chunks of its {name} are not its tiles"
+        if not has_our_codecs(array):
+            return f"its {name} is compressed in another way"
     return ""
 
 
@@ -157,8 +154,6 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     if "seed" in coordinates:  # for the Zarr libraries that cannot read strings
         attributes["seeds"] = coordinates["seed"].values.tolist()
     group = zarr.create_group(files, attributes=attributes)
-    # LZ4 writes three times as fast as the default; the checksum is what `info --verify` tests.
-    codecs = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
     for name, coordinate in coordinates.items():
         values = coordinate.values
         group.create_array(
@@ -166,7 +161,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             shape=values.shape,
             dtype=str if values.dtype.kind == "U" else values.dtype,
             chunks=(min(len(values), 1 << 20),),
-            compressors=codecs,
+            compressors=CODECS,
             dimension_names=[coordinate.dim or name],
             attributes=dict[str, Any](coordinate.attributes),
             config={"write_empty_chunks": True},
@@ -186,7 +181,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             dtype=variable.dtype,
             chunks=tiling.tile + further,
             filters=[TransposeCodec(order=order)] if order != sorted(order) else None,
-            compressors=codecs,
+            compressors=CODECS,
             fill_value=variable.fill,
             dimension_names=[*sweep.axes, *variable.dims],
             attributes={
@@ -200,10 +195,6 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     return {name: buffer.to_bytes() for name, buffer in files.items()}
 
 
-def open_array(location: Location, name: str, metadata: Any, mode: Any = "r") -> Any:
-    """Open one array, given its metadata.
-
-    Chunks of nothing but the fill value are written too, so that a missing chunk means damage.
-    """
-    path = StorePath(location.zarr_store(read_only=mode == "r"), name)
-    return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+def open_array(location: Location, name: str, metadata: Any) -> Any:
+    """Open one array for reading, given its metadata."""
+    return zarr.Array(zarr.AsyncArray(metadata, StorePath(location.zarr_store(), name)))

@@ -80,13 +80,13 @@ class Location:
                 "through a chain. Give the URL of the storage itself."
             )
 
-    def zarr_store(self, read_only: bool) -> Any:
-        """Open the place as a Zarr store.
+    def zarr_store(self) -> Any:
+        """Open the place as a Zarr store, for reading.
 
         Given the bare path, Zarr would take a local name with "::" for a URL.
         """
         opener = LocalStore if self.is_local else FsspecStore.from_url
-        return opener(self.url, read_only=read_only)
+        return opener(self.url, read_only=True)
 
     def _open(self, name: str) -> tuple[Any, str]:
         if self.is_local:

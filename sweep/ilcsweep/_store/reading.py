@@ -10,7 +10,8 @@ from zarr.storage import StorePath, WrapperStore
 from ilcsweep._common.errors import SweepError
 from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._store import ledger
-from ilcsweep._store.layout import Header, status_chunk
+from ilcsweep._store.chunks import key_of
+from ilcsweep._store.layout import Header
 from ilcsweep._store.location import Location
 from ilcsweep._store.outages import is_outage
 
@@ -38,7 +39,7 @@ class _CheckedStore(WrapperStore[Any]):
         tile = chunk[: len(tiling.shape)]
         signs = [ledger.TOTALS, ledger.mark_of(tiling.index([*map(int, tile)]))]
         if array != VERDICT_DOUBT:  # which alone is written after the status
-            signs.append(status_chunk(tile))
+            signs.append(key_of("status", tile))
         return any([await self._store.exists(sign) for sign in signs])
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -56,7 +57,7 @@ class _CheckedStore(WrapperStore[Any]):
 def _checked_store(location: Location, header: Header) -> Any:
     """Open a store such that a missing chunk raises an error. xarray leaves out the chunks that
     hold only the fill value, so its copies are not checked."""
-    store = location.zarr_store(read_only=True)
+    store = location.zarr_store()
     return store if header.is_saved_by_xarray else _CheckedStore(store, header, str(location))
 
 

@@ -13,7 +13,8 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
 from ilcsweep._common.errors import SweepError
-from ilcsweep._store.layout import Header, open_array, status_chunk
+from ilcsweep._store.chunks import key_of
+from ilcsweep._store.layout import Header, open_array
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import REQUESTS_AT_ONCE, Location
 from ilcsweep._store.lock import locked
@@ -84,7 +85,7 @@ def verify(location: Location) -> list[str]:
                     unmarked.add(index)
                     ledger.unmark([index])
                     # Without its status, readers see the whole tile as not yet computed.
-                    location.remove(status_chunk(tiling.position(index)))
+                    location.remove(key_of("status", tiling.position(index)))
         if faults:
             ledger.unmark([])
         if not intact:
