@@ -33,6 +33,7 @@ from jobs import JOBS, Job, Peer
 from machines import MACHINES
 
 ROUNDS = 2
+_LARGE_BLOCK = 30_000_000  # bytes
 _ROUNDING_DECIDES = 16  # the bit of `status` with which two methods need not agree
 
 
@@ -118,6 +119,9 @@ def measure_machine(name: str, folder: Path) -> None:
 
 def main() -> None:
     os.sched_setaffinity(0, harness.CORES[-1:])
+    # Once a large block has been freed, the C library keeps smaller ones for use again. Until then
+    # it maps each of NumPy's temporaries afresh, which makes a peer several times slower.
+    np.ones(_LARGE_BLOCK, np.uint8)
     warnings.simplefilter("ignore", ilcsweep.SweepWarning)
     print(f"{hardware('cpu')}\n\n| job | ilcsweep, µs a point | peer | its µs | ratio |")
     print("|---|---|---|---|---|")

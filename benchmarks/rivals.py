@@ -26,6 +26,13 @@ def lower(h: Array) -> Array:
     return np.tril(scipy.linalg.toeplitz(np.where(abs(h) > _DENORMAL * abs(h).max(), h, 0)))
 
 
+@functools.cache
+def _on_circle(count: int, is_whole: bool, power: int) -> tuple[Array, Array]:
+    """Return evenly spaced theta, and z^power there."""
+    theta = np.linspace(-np.pi * is_whole, np.pi, count)
+    return theta, np.exp(1j * power * theta)
+
+
 @dataclass
 class Shape:
     """F = Q (I - P L), with L = base + g taps, each by power of z; or L = g `law`."""
@@ -42,11 +49,11 @@ class Shape:
 
     def responses(self, count: int) -> tuple[Array, Array]:
         """A and G of F_p = A - g G, as (p, theta)."""
-        theta = np.linspace(-np.pi if np.iscomplexobj(self.h) else 0, np.pi, count)
-        z, terms = np.exp(1j * theta), np.zeros((2, self.top + 1, count), complex)
+        circle = functools.partial(_on_circle, count, np.iscomplexobj(self.h))
+        (theta, z), terms = circle(1), np.zeros((2, self.top + 1, count), complex)
         for part, taps in enumerate((self.base, self.taps)):
             for power, tap in taps.items():
-                terms[part, max(power, 0)] += tap * z**power
+                terms[part, max(power, 0)] += tap * circle(power)[1]
         q, p = np.ones(count), self.plant(z)
         if self.cutoff:
             q = 1 / (1 + (np.tan(theta / 2) / np.tan(np.pi * self.cutoff / 2)) ** 4)
