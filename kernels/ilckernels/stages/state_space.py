@@ -14,7 +14,8 @@ def block(rows: list[list[Array]]) -> Array:
     """Assemble a batch of block matrices, in which a block with one entry serves the whole
     batch."""
     count = max(len(part) for row in rows for part in row)
-    return np.block([[for_batch(part, count) for part in row] for row in rows])
+    joined = [np.concatenate([for_batch(part, count) for part in row], axis=2) for row in rows]
+    return np.concatenate(joined, axis=1)
 
 
 @dataclass(frozen=True)

@@ -25,10 +25,12 @@ _TILE_BYTES = 90e6
 _ENOUGH_TILES = 5000
 #: A tile is lengthened for that reason up to this many seconds.
 _LONGEST_TILE = 2.0
+#: Points of up to this many seconds are still gathered to fill a register.
+_LONGEST_POINT = 30.0
 #: A batch is about so many times as long as the fixed cost of computing it.
 _CALLS_IN_A_BATCH = 12
 _LONG_RUN = 10.0  # seconds of one core
-_PROCESS_BYTES = 400e6  # Python, the libraries and the compiler
+_PROCESS_BYTES = 350e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
 
 
@@ -78,7 +80,7 @@ def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Ti
     seconds = min(seconds, most_seconds)
     shared = min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
-    register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_TILE)
+    register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_POINT)
     unit_loop_names, memory = sharing.unit_loop_names, max(memory, 1.5 * least_bytes)
 
     def fits(tile: list[int], axis: int) -> bool:
@@ -169,15 +171,18 @@ def disk_shortage(location: Location, need: float) -> str:
     )
 
 
-def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str) -> float | None:
-    """Time the middle tile, once compiled, or return None if that would take too long."""
+def trial_seconds(sweep: Sweep, tiling: Tiling, backend: str, place: float = 0.5) -> float | None:
+    """Time one tile's worth of points, once compiled, or return None if that would take too long.
+
+    The points are spread evenly along each axis, each at the share `place` of its own stretch.
+    """
     if rough_seconds(sweep, tiling) > 30 * (1 if backend == "cpu" else 10):
         return None
-    middle = {
-        name: values[(len(values) - size) // 2 :][:size]
+    spread = {
+        name: values[((np.arange(size) + place) * len(values) / size).astype(int)]
         for (name, values), size in zip(sweep.axes.items(), tiling.tile, strict=True)
     }
     with one_thread():
         started = working_time()
-        evaluate(sweep, middle, backend=backend)
+        evaluate(sweep, spread, backend=backend)
         return working_time() - started

@@ -12,6 +12,10 @@ from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 
 _WRITE_BYTES_PER_SECOND = 400e6
+#: The time that a run takes to import its libraries and load its kernels.
+_START_SECONDS = 1.5
+#: If one trial takes less than this many seconds, two more are made elsewhere in the grid.
+_QUICK_TRIAL = 3.0
 
 
 def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[str]:
@@ -24,9 +28,13 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
     if seconds is None:
         source = "a guess, as one tile is too long to try"
         seconds = plan.rough_seconds(sweep, batches)
+    elif len(batches) > 2 and seconds < _QUICK_TRIAL:
+        others = (plan.trial_seconds(sweep, batches, here, place) or 0 for place in (1 / 6, 5 / 6))
+        seconds = (seconds + sum(others)) / 3
     tiles = sweep.points / math.prod(batches.tile)
     seconds += sweep.stored_bytes / tiles / _WRITE_BYTES_PER_SECOND
-    total = seconds * tiles * setup.tiles_left / len(tiling) / setup.workers
+    busy = min(setup.workers, len(batches))
+    total = _START_SECONDS + seconds * tiles * setup.tiles_left / len(tiling) / busy
     axes = " x ".join(f"{name} ({len(values):,})" for name, values in sweep.axes.items())
     lines = [
         f"points: {sweep.points:,}" + (f", over {axes}" if axes else ""),

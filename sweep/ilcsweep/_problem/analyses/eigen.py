@@ -40,8 +40,11 @@ _LOOSEST = 0.5
 _ROOM = 100
 #: Setting up the solvers takes about this long for each state of the loop.
 _CALL_SECONDS_A_STATE = 0.008
-_BYTES_A_SNAPSHOT_ROW = 300
-_LONG_ROUNDS_UP_TO = 66_000
+#: A verdict takes about so many products on average, at any N.
+_VERDICT_PRODUCTS = 100
+_SNAPSHOT_BYTES_A_ROW = 500
+#: The bytes for each entry of a matrix that is decomposed.
+_MATRIX_BYTES = 120
 _WITHOUT_RHO = (
     'rho will take most of this run. eigen.radius = "verdict" gives the same regions without it, '
     "many times faster."
@@ -135,13 +138,14 @@ class Eigen(Analysis):
             return Cost()
         parts = 2 if loop.is_complex else 1
         rows = n if self.options.radius is True else min(n, DENSE_UP_TO)
-        products = 30 * n if self.options.radius is True else 50 + n / 10
+        products = 30 * n if self.options.radius is True else _VERDICT_PRODUCTS
         shared, each = 0.0, product_cost(loop).point_seconds * products + 1e-4
         if self.options.radius is True and not loop.is_filtered and self._gains >= WORTH_SHARING:
             shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
-        snapshots = _BYTES_A_SNAPSHOT_ROW * n * (25 if n <= _LONG_ROUNDS_UP_TO else 7)
-        matrices = 150 * n * n if rows == n else 0
-        return Cost(shared, each, fixed_bytes=(matrices + snapshots + 5e7) * parts)
+        snapshots = _SNAPSHOT_BYTES_A_ROW * n
+        # Few verdicts fall back on a decomposition, and seldom on several workers at once.
+        matrices = _MATRIX_BYTES * n * n * (1 if self.options.radius is True else 0.2 * (rows == n))
+        return Cost(shared, each, fixed_bytes=(matrices + snapshots + 2e7) * parts)
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         options = self.options

@@ -36,6 +36,9 @@ _NOISY = 1e-8
 #: For a verdict, the change is taken to be this many times its estimate.
 _ROOM = 100
 
+#: Unfiltered loops of up to this order have their peaks found much faster.
+_LOW_ORDER = 6
+
 
 class _Options(Table):
     theta: Annotated[int, whole(2, limits.THETA)] = 256
@@ -110,8 +113,10 @@ class ZDomain(Analysis):
         kept = count * len(self.theta) if options.response else 0
         plant_varies = bool(Sharing(loop).plant_names)
         fresh = samples * loop.plant.order * 3e-10 if plant_varies or loop.is_filtered else 0
+        is_low = size.states <= _LOW_ORDER and not (loop.is_filtered or loop.is_complex)
         return Cost(
-            unit_loop_seconds=samples * distinct * (2e-8 if self.exact else 2e-9) + fresh,
+            unit_loop_seconds=samples * distinct * (2e-8 if self.exact and not is_low else 2e-9)
+            + fresh,
             point_seconds=samples * distinct * (4e-10 if self.exact else 1e-10)
             + 3e-8 * count
             + 2e-8 * kept
