@@ -174,8 +174,8 @@ def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
     with explorer(save(sweep, tmp_path / "s.toml"), page) as address:
         page.goto(address)
         wait(page, f"{MODEL}('cells')?.data.value.length")
-        with redrawing(page):
-            page.get_by_label("variable").select_option("error_final")
+        assert page.get_by_label("variable").input_value() == "error_final"
+        wait(page, f"{MODEL}('starred').text")
         best = ilcsweep.tune(ilcsweep.run(sweep), at={"v": 0.1})["parameters"]
         assert marked(page, "best") == [best["A"], best["B"]]
         legend = page.evaluate(f"{MODEL}('legend').text")

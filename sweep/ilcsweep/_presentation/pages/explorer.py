@@ -30,6 +30,8 @@ from ilcsweep._tasks.design import own_axes
 from ilcsweep._tasks.selection import uncertain_axes
 
 _NONE = "(none)"
+#: The page opens on the first of these that the maps have.
+_ERRORS = ("error_expected", "error_final")
 _FOLLOW_MILLISECONDS = 2000
 _GESTURE_MILLISECONDS = 50
 _PANEL_WIDTH = 660
@@ -103,7 +105,8 @@ class Explorer:
         longest = sorted(settings, key=lambda name: -self.layout.sizes[name])[:2]
         longest.sort(key=axes.index)
         names = list(map(str, self.layout))
-        self.variable = self._select("variable", names, slices.default_variable(names))
+        first = next((name for name in _ERRORS if name in names), slices.default_variable(names))
+        self.variable = self._select("variable", names, first)
         self.across = self._select("across", axes, longest[0])
         self.up = self._select("up", [*axes, _NONE], [*longest, _NONE][1])
         self.worst = models.CheckboxButtonGroup(
@@ -214,14 +217,18 @@ class Explorer:
         remarks = slices.worst_case_over(self.worst_over) + canvas.unjudged(self.layout, name)
         remark = "\n" + ", ".join(remarks)
         self.title.text = heading(scales.title_of(name, self.layout[name].attrs) + remark)
+        self._unmark_best()
         self._redraw()
-        self._mark_best()
+
+    def _unmark_best(self) -> None:
+        """Take the marks off the map. The best setting is sought again once there is a picture."""
+        self.tuning.job += 1
+        self.picture.best.data = self.picture.spot(None)
+        self.picture.clicked.data = self.picture.spot(None)
+        self.starred.text, self.lacks_best = "", True
 
     def _mark_best(self) -> None:
-        view, picture = self._view(), self.picture
-        picture.best.data = picture.spot(None)
-        picture.clicked.data = picture.spot(None)
-        self.starred.text = ""
+        view, picture, self.lacks_best = self._view(), self.picture, False
 
         def show(best: Mapping[str, float]) -> None:
             picture.best.data = picture.spot(best)
@@ -235,8 +242,8 @@ class Explorer:
 
     def _slide(self, dim: str, attribute: str, old: int, new: int) -> None:
         self.at[dim] = int(np.clip(new, 0, self.layout.sizes[dim] - 1))
+        self._unmark_best()
         self._redraw()
-        self._mark_best()
 
     def _move(self, attribute: str, old: float, new: float) -> None:
         """Redraw shortly after the window has moved.
@@ -270,6 +277,8 @@ class Explorer:
             picture.show(frame, scale)
             self.shown, sizes = data, (data.sizes[side.name] for side in view.sides)
             self.state.text = f"{' x '.join(map(str, sizes))} points; refining..."
+            if self.lacks_best:
+                self._mark_best()
 
         def finish() -> None:
             self.is_waiting = bool((self.shown["status"] < 0).any())

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
-from ilcsweep._common.host import memory_limit
+from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import plan, runner
 from ilcsweep._engine.setup import Options
 from ilcsweep._input.sweep import load, load_and_warn
@@ -39,8 +39,10 @@ _REFINEMENT = 2.5
 _FIRST_SECONDS = 0.1
 #: The seconds that a tile may take, after which stale work can be dropped.
 _TILE_SECONDS = 0.1
-#: The seconds that the last picture may take.
-_LAST_SECONDS = 120.0
+#: The seconds of each core that the last picture may take.
+_LAST_SECONDS = 25.0
+#: A picture is not worth making unless it is so many times finer than the one before.
+_LEAST_REFINEMENT = 1.3
 _FIRST_READ = 30
 #: The best setting is not marked on a grid with more points than this.
 _MOST_TUNED = 4_000_000
@@ -244,7 +246,8 @@ class SweepSource(Source):
             if shape == (shape := tuple(map(len, sides.values()))):
                 return
             yield from self._compute(view, sides)
-            count = max(min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS)), count)
+            finer = min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS * cores()))
+            count = finer if finer >= min(count * _LEAST_REFINEMENT, _FINEST) else count
 
     def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         sides = {side.name: np.array([point[side.name]]) for side in view.sides}
