@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import ilcsweep
 import naive
+import verdicts
 from helpers import first_order, span
 from ilckernels.loops import Batch
 from ilckernels.radius import analysis, determinant, jensen, powers, similarity
@@ -73,6 +74,18 @@ def test_cheap_verdicts_against_the_exact_characteristic_polynomial(monkeypatch)
             decided.append(int(maps.region[k]))
             assert decided[-1] == (naive.precise_radius(f) < 1)
     assert min(np.bincount(decided)) > 30
+
+
+def test_no_route_bounds_rho_wrongly_and_each_decides_some():
+    decided, wrong = verdicts.compare(12, 32)
+    assert not any(wrong.values()) and min(decided.values()) > 15
+
+
+def test_the_two_ends_of_a_band_are_bounded_under_different_scalings():
+    maps = ilcsweep.run(first_order(span(0.02, 1.98, 50), [0.62, 0.82], samples=400, eigen={}))
+    assert not maps.status.any() and set(np.unique(maps.region)) >= {1, 0}
+    verdict = first_order(maps.A.values, [0.62, 0.82], samples=400, eigen={"radius": "verdict"})
+    assert (ilcsweep.run(verdict).region == maps.region).all()
 
 
 def test_a_verdict_needs_no_matrix():
