@@ -23,6 +23,8 @@ lint: $(READY)-test
 bench: $(READY)-bench
 	$(BIN)/python benchmarks/peers.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/methods.py
+	$(BIN)/python benchmarks/whole_runs.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import os
 import shutil
 import subprocess
@@ -51,6 +52,19 @@ def folder() -> Iterator[Path]:
 def _children_cpu() -> float:
     times = os.times()
     return times.children_user + times.children_system
+
+
+def import_seconds() -> float:
+    """Return the CPU time of importing the main libraries, a unit that carries between machines.
+
+    Zarr would import CuPy too wherever it is installed, which is left out.
+    """
+    code = "import sys; sys.modules['cupy'] = None; import numba, xarray, zarr, scipy.linalg"
+    times = [_children_cpu()]
+    for _ in range(3):
+        subprocess.run(["taskset", "-c", str(CORES[-1]), sys.executable, "-c", code], check=True)
+        times.append(_children_cpu())
+    return min(after - before for before, after in itertools.pairwise(times))
 
 
 def command(*args: Any, cores: Sequence[int] = CORES, memory: bool = False, **env: str) -> Usage:

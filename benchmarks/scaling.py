@@ -51,7 +51,7 @@ def first_answer(folder: Path) -> None:
         ("check", sweep, *setting, "--at", "m=3"),
         ("design", sweep, *setting, "-o", folder / "law.h"),
     ]
-    command("init", sweep, "--machine")
+    started = command("init", sweep, "--machine")
     cpu_seconds = {}
     for state in ("an empty cache", "a full one"):
         used = {line[0]: command(*line, NUMBA_CACHE_DIR=cache) for line in lines}  # type: ignore[arg-type]
@@ -59,6 +59,8 @@ def first_answer(folder: Path) -> None:
         each = ", ".join(f"`{name}` {usage.seconds:.1f} s" for name, usage in used.items())
         row(f"the stage of `init --machine`, with {state}", each)
     cold, warm = cpu_seconds.values()
+    imports = (warm - used["check"].cpu_seconds + started.cpu_seconds) / harness.import_seconds()
+    row("the README's five, warm, with `init` and without `check`", f"{imports:.1f} imports")
     row(
         "their CPU time from an empty cache, and its compiling",
         f"{cold:.0f} s, {cold - warm:.1f} s",
