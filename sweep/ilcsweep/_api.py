@@ -273,16 +273,20 @@ def tune(
     within
         The trial by which the error must have settled.
 
-    Returns ------- dict `parameters`: the setting, or None if there is none. `objective` and
-    `measure`: the variables that ranked the settings, and judged their safety. `worst_over` and
-    `worst_case`: those axes, and where along them it does worst. `contraction`, `monotonic`: its
-    worst rate, and whether that is at most 1. `trials_to_tenth`: the trials in which that rate
-    guarantees a tenfold drop, for any reference. `settled_at`: the trial from which the error for
-    this reference stays within its target. `error` in its `unit`, and `input_peak` in its
-    `input_unit`; with no reference, any `residual`. `sigma`: if the z-domain test judged it.
-    `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
-    `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
-    `on_edge`: the axes on whose end it lies.
+    Returns
+    -------
+    dict
+        `parameters`: the setting, or None if there is none.
+        `objective` and `measure`: the variables that ranked the settings, and judged their safety.
+        `worst_over` and `worst_case`: those axes, and where along them it does worst.
+        `contraction`, `monotonic`: its worst rate, and whether that is at most 1.
+        `trials_to_tenth`: the trials in which that rate guarantees a tenfold drop of any error.
+        `settled_at`: the trial from which the error for this reference stays within its target.
+        `error` in its `unit`, and `input_peak` in its `input_unit`; or else any `residual`.
+        `sigma`: if the z-domain test judged it.
+        `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
+        `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
+        `on_edge`: the axes on whose end it lies.
 
     Examples
     --------
