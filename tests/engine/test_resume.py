@@ -85,14 +85,12 @@ def test_a_signal_stops_the_run_and_says_how_to_go_on(number, prelude, unbroken,
 
 
 FULL_DISK = """
-import itertools, zarr.storage
-count, put = itertools.count(), zarr.storage.LocalStore.set
-async def fill_up(self, key, value):
-    if next(count) > 25:
-        with open("/dev/full", "wb", 0) as full:
-            full.write(value.to_bytes())
-    await put(self, key, value)
-zarr.storage.LocalStore.set = fill_up
+import itertools, pathlib
+count, write = itertools.count(), pathlib.Path.write_bytes
+def fill_up(path, data):
+    is_full = "c" in path.parts and next(count) > 30
+    return write(pathlib.Path("/dev/full") if is_full else path, data)
+pathlib.Path.write_bytes = fill_up
 """
 
 

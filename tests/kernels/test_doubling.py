@@ -8,7 +8,7 @@ import ilcsweep
 import naive
 from helpers import first_order, span
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos, riccati, solvers
+from ilckernels.sigma import solvers
 from test_eigen import SIGMA, STRUCTURES, random_loop
 from test_padding import JOBS, dense
 
@@ -30,10 +30,9 @@ def doubled(monkeypatch):
 
     def run(sweep, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(riccati, "MOST_STATES", -1)
-            patch.setattr(lanczos, "_USUAL_STEPS", np.inf)
-            patch.setattr(routes, "_DENSE_UP_TO", 0)
-            patch.setattr(lanczos, "sigma", lambda loops, *rest: np.full(len(loops), np.nan))
+            patch.setattr(solvers, "METHODS", (solvers.ByDoubling,))
+            patch.setattr(solvers.ByLanczos, "solve", lambda *_: np.nan)
+            patch.setattr(routes, "_is_decided", lambda low, high: np.zeros(len(low), bool))
             return ilcsweep.run(sweep | SIGMA, **options).sigma
 
     return run

@@ -6,7 +6,7 @@ import ilcsweep
 import naive
 from helpers import LIFTS, LOWERS, first_order, span, stable_roots
 from ilckernels.sigma import analysis as routes
-from ilckernels.sigma import lanczos
+from ilckernels.sigma import lanczos, solvers
 
 SIGMA = {"eigen": {"radius": False}}
 #: Few structures, since each is compiled: (plant order, powers of the taps, filter, complex).
@@ -53,6 +53,7 @@ def test_sigma_of_random_loops(structure, backend, monkeypatch):
             n > 3 and structure != "filtfilt"
         ):  # before that, lifts can leave F = I, whose pivots are all tiny
             monkeypatch.setattr(lanczos, "sigma", None)  # the recursion must prove these
+            monkeypatch.setattr(solvers, "METHODS", (solvers.ByRecursion,))
         sweep, matrices = random_loop(structure, seed, n)
         maps = ilcsweep.run(sweep | SIGMA, backend=backend)
         assert_allclose(maps.sigma, list(map(naive.sigma, matrices)), 4e-9, 1e-13)
