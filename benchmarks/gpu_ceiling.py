@@ -1,98 +1,101 @@
-"""What is left for the host on the CUDA route, and so the most that any GPU could gain.
+"""How large the launches of the CUDA route are, and the most that any GPU could gain.
 
-The real launch code runs on a device that does nothing. The answers come from the CPU's kernels,
-while the clock stands still. All is on one core.
+    python benchmarks/gpu_ceiling.py [WORD ...]     only the jobs whose names hold one of the words
+
+The real launch code runs on a device that does nothing, and has the size of an H100. The answers
+come from the CPU's kernels, while the clock stands still. Each job is the first batch of its sweep,
+as `--backend cuda` would plan it on this machine, and runs on one core.
 """
 
 from __future__ import annotations
 
 import contextlib
+import math
 import sys
-from pathlib import Path
+import time
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 from unittest import mock
 
 import numpy as np
 
-import harness
 from ilckernels import clock
-from ilckernels.cuda import check, device, launch
+from ilckernels.cuda import device, launch, record
 from ilckernels.simd import launch as on_cpu
-from ilcsweep._engine import plan, worker
-from ilcsweep._input.document import read_document
-from ilcsweep._input.sweep import Sweep, load
-from ilcsweep._problem.analyses import ANALYSES
+from ilcsweep._engine import worker
+from ilcsweep._engine.setup import Options, set_up
+from ilcsweep._input.sweep import load
+from ilcsweep._problem import cross_check
 from ilcsweep._problem.evaluate import evaluate
-from ilcsweep._store import lifecycle
-from ilcsweep._store.location import Location
+from ilcsweep._tasks.doctor.sweeps import paper
 from machines import MACHINES
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-A100 = device.Card(2.8e8, 2.3e10, 108, 10.0, 1)
-JOBS: dict[str, dict[str, Any]] = {
-    "z-domain": {"zdomain": {}},
-    "sigma": {"eigen": {"radius": False}},
-    "trials": {"simulate": {}},
-    "tracking": {"tracking": {"reference": "smooth(2 * t)"}},
-}
-_LONGEST = 8.0  # seconds of the CPU, roughly, for the part of a sweep that is timed
+H100 = device.Card(4e8, 6.3e10, 132, 10.0, 16, device.STREAMS)
+_MEMORY = 80e9
+_POINTS = 100_000
+_SIGMA = {"eigen": {"radius": False}}
+_TRACKING = {"tracking": {"reference": "smooth(2 * t)", "iterations": 20}}
 
 
 def idle_device() -> None:
-    def run(call: Any, points: int, outputs: int, most: int) -> Any:
-        real(call, points, outputs, most)
+    def run(call: Any, points: int, outputs: int) -> Any:
+        real(call, points, outputs)
         with clock.compiling():
             return np.ascontiguousarray(on_cpu.run(call, points, outputs, False))
 
     real, event = launch.run, SimpleNamespace(record=tuple, synchronize=tuple)
     kernel = type("Kernel", (), {"local_size_bytes": 0, "__call__": lambda *_: None})()
     cupy = SimpleNamespace(asarray=np.array, zeros=tuple, asnumpy=np.ones)
-    cupy.cuda = SimpleNamespace(Event=lambda block: event)
+    cupy.get_default_memory_pool = lambda: SimpleNamespace(free_bytes=int)
+    cupy.cuda = SimpleNamespace(Event=lambda block: event, get_elapsed_time=lambda *_: 0)
+    cupy.cuda.runtime = SimpleNamespace(memGetInfo=lambda: (_MEMORY, _MEMORY))
     changes: dict[str, Any] = {"cupy": cupy, "on_device": contextlib.nullcontext, "run": run}
-    changes |= {"compiled": lambda *_: kernel, "batches": lambda count, *_: [slice(0, count)]}
-    mock.patch.multiple(launch, **changes).start()
-    mock.patch.object(device, "card", lambda: A100).start()
-    mock.patch.object(check, "once", lambda *_: None).start()
+    mock.patch.multiple(launch, compiled=lambda *_: kernel, **changes).start()
+    mock.patch.multiple(device, card=lambda: H100, obstacle=str).start()
+    mock.patch.object(cross_check, "ENOUGH_POINTS", 0).start()
 
 
-def timed(sweep: Sweep, backend: str) -> tuple[float, float]:
-    """Seconds to compute the sweep's first large tile, and to store it."""
-    tiling, times = plan.tile_sweep(sweep, "cuda", _LONGEST), []
-    for _ in range(2):
-        with harness.folder() as folder, worker.one_thread():
-            (folder / "s.zarr").mkdir()
-            location = Location.of(folder / "s.zarr")
-            header = lifecycle.establish(location, sweep, tiling, "cpu", None)
-            marks = [clock.working_time()]
-            maps, tally, _ = evaluate(sweep, tiling.part_of(sweep.axes, 0), backend=backend)
-            marks.append(clock.working_time())
-            worker.write_tile(worker.Destination(location, header, ""), 0, maps, tally)
-            times.append(np.diff([*marks, clock.working_time()]))
-    return tuple(np.min(times, axis=0))
+def enlarged(tables: dict[str, Any]) -> dict[str, Any]:
+    """Refine the first two axes of a machine alike, which are its settings."""
+    sweep = load(tables | _SIGMA | {"trial": {"samples": 1000}})
+    axes, factor = dict(sweep.axes), math.sqrt(_POINTS / sweep.points)
+    for name, values in list(axes.items())[:2]:
+        places = np.linspace(0, len(values) - 1, math.ceil(len(values) * factor))
+        axes[name] = np.interp(places, np.arange(len(values)), values)
+    return tables | {"axes": axes, "trial": {"samples": 1000, "map": "input"}}
+
+
+def jobs() -> Iterator[tuple[str, dict[str, Any]]]:
+    yield "paper: peaks", paper(256, 256, 32, zdomain={"exact": False})
+    yield "paper: 200 trials", paper(256, 1024, simulate={})
+    yield "paper: sigma", paper(256, 1024, **_SIGMA)  # type: ignore[arg-type]
+    for name, tables in MACHINES.items():
+        yield f"{name}: sigma", enlarged(tables) | _SIGMA
+        yield f"{name}: tracking", enlarged(tables) | _TRACKING
 
 
 def main() -> None:
-    """Any sweep files that are named take the place of the usual ones."""
     idle_device()
-    paths = [*map(Path, sys.argv[1:])] or [EXAMPLES / f"{x}.toml" for x in ("noncausal", "servo")]
-    sweeps = {path.stem: read_document(path)[1] for path in paths}
-    trial = {"trial": {"samples": 1000, "map": "input"}}
-    sweeps |= {} if sys.argv[1:] else {name: one | trial for name, one in MACHINES.items()}
-    print(f"| sweep | {' | '.join(JOBS)} | z-domain over storing it |\n|{'---|' * (len(JOBS) + 2)}")
-    for name, tables in sweeps.items():
-        loop, cells = {key: one for key, one in tables.items() if key not in ANALYSES}, []
-        for job, analysis in JOBS.items():
-            own = (
-                {"tracking": tables["tracking"]}
-                if job == "tracking" and job in tables
-                else analysis
-            )
-            (whole, storing), (host, _) = (timed(load(loop | own), one) for one in ("cpu", "cuda"))
-            cells.append(f"{host / whole:.0%} ({whole / host:.2g}x)")
-            if job == "z-domain":
-                over_storing = host / storing
-        print(f"| {name} | {' | '.join(cells)} | {over_storing:.1f} |", flush=True)
+    print("| job | points | in a batch | launches | median threads | host's share (ceiling) |")
+    print("|---|---|---|---|---|---|")
+    for name, tables in jobs():
+        if not any(word in name for word in sys.argv[1:] or [""]):
+            continue
+        sweep = load(tables)
+        batches = set_up(sweep, None, None, Options(backend="cuda")).batching.batches
+        with worker.one_thread():
+            evaluate(sweep, {axis: values[:4] for axis, values in sweep.axes.items()})  # compiles
+            started, began_work = time.perf_counter(), clock.working_time()
+            with record.recording() as launches:
+                evaluate(sweep, batches.part_of(sweep.axes, 0), backend="cuda")
+            share = (clock.working_time() - began_work) / (time.perf_counter() - started)
+        median = np.median([one.threads for one in launches])
+        print(
+            f"| {name} | {sweep.points:,} | {math.prod(batches.tile):,} | {len(launches)} | "
+            f"{median:,.0f} | {share:.0%} ({1 / share:.2g}x) |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

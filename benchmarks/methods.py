@@ -62,7 +62,7 @@ SUBJECTS = {
 def first_batch(tables: dict[str, Any]) -> Batch:
     """Return the loops that a run would first hand to the solver."""
     sweep = load(tables | {"eigen": {"radius": False}})
-    batches = plan.batch_tiles(sweep, plan.tile_sweep(sweep, "cpu")).batches
+    batches = plan.batch_tiles(sweep, plan.tile_sweep(sweep)).batches
     return sweep.operators(batches.part_of(sweep.axes, 0)).batches[0][1]
 
 

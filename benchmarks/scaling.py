@@ -117,13 +117,13 @@ def scheduler(folder: Path) -> None:
     """Scheduler and client share this process, so its CPU time is what a tile costs them both.
     Two workers run tiny tiles, bundled as they would be in a sweep of hours on 1,000 threads."""
     hours = load(noncausal(10**6, 10**6, simulate={}))
-    tiling = plan.tile_sweep(hours, "cpu")
+    tiling = plan.tile_sweep(hours)
     seconds = plan.trial_seconds(hours, tiling, "cpu") or 0
     size = pools._bundle_size(1000, len(tiling), seconds)
     for bundled in (1, size):
         used = []
         with (
-            mock.patch.object(plan, "tile_sweep", lambda sweep, _: Tiling(sweep.shape, (8, 1))),
+            mock.patch.object(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (8, 1))),
             mock.patch.object(pools, "_bundle_size", lambda *_, bundled=bundled: bundled),
             clusters.local_cluster(2) as client,
         ):

@@ -10,6 +10,7 @@ import hashlib
 import os
 import subprocess
 import tempfile
+import time
 import types
 import weakref
 from pathlib import Path
@@ -21,12 +22,24 @@ GUARD = 4096
 FRESH = {"total": 1 << 30, "converges": True, "local": 0, "devices": 1, "device": None}
 #: Kilohertz, multiprocessors, whether there is a watchdog, and float32's speed over float64's.
 A100, DESKTOP = {13: 1_410_000, 16: 108, 17: 0, 87: 2}, {13: 1_700_000, 16: 28, 17: 1, 87: 64}
-FRESH |= {"attributes": A100, "spoilt": {}}
-state = types.SimpleNamespace(used=0, launches=[], linalg="ignore", **FRESH)
+FRESH |= {"attributes": A100, "spoilt": {}, "is_dead": False}
+state = types.SimpleNamespace(used=0, launches=[], compiled=[], linalg="ignore", **FRESH)
 
 
 class ndarray(np.ndarray):
     guards = ()
+
+    def __array_ufunc__(self, ufunc, method, *inputs, **options):
+        """As in CuPy, an array of the host cannot take part."""
+        assert not any(type(x) is np.ndarray and x.ndim for x in inputs), "not on the device"
+
+        def plain(x):
+            return x.view(np.ndarray) if isinstance(x, ndarray) else x
+
+        if "out" in options:
+            options["out"] = tuple(map(plain, options["out"]))
+        result = getattr(ufunc, method)(*map(plain, inputs), **options)
+        return result.view(ndarray) if isinstance(result, np.ndarray) else result
 
 
 def empty(shape, dtype=float):
@@ -70,12 +83,23 @@ def where(condition, x=None, y=None):
     return asarray(np.where(condition, x, y))
 
 
+def log10(x):
+    return asarray(np.log10(x))
+
+
+def concatenate(tup, axis=0):
+    assert all(isinstance(a, ndarray) for a in tup), "not on the device"
+    return asarray(np.concatenate(tup, axis))
+
+
 def eigvalsh(a):
     assert isinstance(a, ndarray), "not on the device"
-    state.launches.append(("eigvalsh", len(a), ""))
+    state.launches.append(("eigvalsh", len(a) if a.ndim > 2 else 1, f"{a.ndim} dimensions"))
     if not state.converges and state.linalg == "raise":
         raise np.linalg.LinAlgError("the solver did not converge")
-    return asarray(np.linalg.eigvalsh(a) * state.converges)
+    values = asarray(np.linalg.eigvalsh(np.array(a)) * state.converges)
+    state.spoilt.get("eigvalsh", len)(values)
+    return values
 
 
 @contextlib.contextmanager
@@ -96,6 +120,9 @@ class RawKernel:
         self.code, self.name, self.options, self.library = code, name, options, None
 
     def compile(self):
+        if state.is_dead:
+            raise RuntimeError("cudaErrorUnknown")
+        state.compiled.append(self.code)
         text = f"{HEADER.read_text()}\n{self.code}\nEXPORT({self.name})\n"
         folder = Path(__file__).with_name("__pycache__")
         folder.mkdir(exist_ok=True)
@@ -152,7 +179,15 @@ def Device(device=None):
 
 class Event:
     def __init__(self, block=False):
-        self.record = self.synchronize = lambda: None
+        self.synchronize = lambda: None
+
+    def record(self):
+        self.time = time.perf_counter()
+
+
+class Stream(contextlib.nullcontext):
+    def __init__(self, null=False, non_blocking=False):
+        super().__init__()
 
 
 class MemoryPool:
@@ -170,7 +205,8 @@ cuda = types.SimpleNamespace(
     MemoryPool=MemoryPool,
     Device=Device,
     Event=Event,
-    Stream=types.SimpleNamespace(ptds=contextlib.nullcontext()),
+    Stream=Stream,
+    get_elapsed_time=lambda start_event, end_event: 1e3 * (end_event.time - start_event.time),
     nvrtc=types.SimpleNamespace(getVersion=lambda: (12, 9)),
     runtime=types.SimpleNamespace(
         memGetInfo=lambda: (state.total - state.used, state.total),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +11,20 @@ import numpy as np
 
 from ilckernels import clock
 from ilckernels.arrays import Array
-from ilckernels.cuda import check, device
-from ilckernels.tracing.arguments import Call
+from ilckernels.cuda import device
+from ilckernels.tracing.arguments import Call, Program
 from ilckernels.tracing.needs import needs
 
 _CORE_RATE = 2e10  # operations a second, roughly
+#: About the seconds that it takes to compile a kernel for a GPU.
+COMPILE_SECONDS = 10.0
+#: A batch of so many points is meant to fill a card.
+_LARGE_BATCH = 1 << 14
+#: In such a batch, a launch of fewer threads than this is a remainder, which a core may do sooner.
+_REMAINDER = 1 << 11
+
+#: The seconds that a GPU would have saved on each program so far, had it been compiled.
+forgone: defaultdict[Program, float] = defaultdict(float)
 
 
 def operations(function: Callable[..., None], *arguments: Any) -> float:
@@ -29,23 +39,31 @@ class Backend:
 
     `name` is "cpu"; "cuda", for the GPU wherever a launch is short enough for it; or "auto", for
     the GPU only where that should beat all the cores. `used` collects the names of those on which
-    something has run, and `faults` why any launch has failed.
+    something has run, `faults` why any launch has failed, and `launched` the kernels that have run
+    on a GPU. `batch_points` is the number of points that are being evaluated together.
     """
 
     name: str = "cpu"
     used: set[str] = field(default_factory=set)
     faults: set[str] = field(default_factory=set)
+    launched: set[Hashable] = field(default_factory=set)
+    batch_points: int = 0
 
     def _suits_gpu(self, call: Call, points: int, outputs: int, work: float) -> bool:
         if self.name == "cpu" or not (card := device.card()).most_threads(work):
             return False
+        if self.name == "cuda" and (points >= _REMAINDER or self.batch_points < _LARGE_BATCH):
+            return True
         numbers = points * outputs + sum(table.values.size for table in call.tables)
-        return (
-            self.name == "cuda" or card.seconds(work, points, numbers) < points * work / _CORE_RATE
-        )
+        saving = points * work / _CORE_RATE - card.seconds(work, points, numbers)
+        if saving <= 0 or self.name == "cuda":
+            return saving > 0
+        # A kernel is compiled once going without it has cost as much as compiling it would.
+        forgone[call.program] += saving
+        return forgone[call.program] > COMPILE_SECONDS
 
-    def on_gpu(self, launch: Callable[[], Array]) -> Array | None:
-        """Run a launch on the GPU, and return its result, or None if it fails.
+    def on_gpu(self, kernel: Hashable, launch: Callable[[], Array]) -> Array | None:
+        """Run a launch of a kernel on the GPU, and return its result, or None if it fails.
 
         Unless memory was what it lacked, the device is not tried again.
         """
@@ -54,9 +72,8 @@ class Backend:
             try:
                 output = launch()
                 self.used.add("cuda")
+                self.launched.add(kernel)
                 return output
-            except check.Disagreement:
-                raise
             except MemoryError:
                 fault = "the GPU ran out of memory"
             except Exception as error:  # CuPy has a dozen kinds, with no common base
@@ -81,22 +98,20 @@ class Backend:
             work = needs(call.program, call.counts).operations
 
         # LLVM and CuPy each take a while to import, so only those that are used are.
-        def on_cpu(call: Call, points: int, denormals: bool = False) -> Array:
-            from ilckernels.simd import launch
-
-            return launch.run(call, points, outputs, wide, denormals)
-
         def on_gpu() -> Array:
             from ilckernels.cuda import launch
 
-            output = launch.run(call, points, outputs, device.card().most_threads(work))
-            check.once(call, output, on_cpu)
-            return output
+            return launch.run(call, points, outputs)
+
+        def on_cpu() -> Array:
+            from ilckernels.simd import launch
+
+            return launch.run(call, points, outputs, wide)
 
         if (
             self._suits_gpu(call, points, outputs, work)
-            and (gpu_output := self.on_gpu(on_gpu)) is not None
+            and (gpu_output := self.on_gpu(call.program, on_gpu)) is not None
         ):
             return gpu_output
         self.used.add("cpu")
-        return on_cpu(call, points)
+        return on_cpu()

@@ -66,7 +66,7 @@ def client(bucket):
 
 @pytest.fixture(autouse=True)
 def many_tiles(monkeypatch):
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 8)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (32, 8)))
 
 
 @pytest.fixture
@@ -154,7 +154,7 @@ def test_a_scheduler_without_ilcsweep_is_named(client, monkeypatch):
     [
         ({"preload": ["import sys; sys.modules['ilcsweep'] = None"]}, "cannot import this ilc"),
         ({"preload": ["import platform; platform.python_version = '3.9.1'.strip"]}, "Python 3.9,"),
-        ({"memory_limit": "380MB"}, "of memory.*the limit is 380 MB"),
+        ({"memory_limit": "340MB"}, "of memory.*the limit is 340 MB"),
     ],
 )
 def test_a_worker_that_joins_later_is_checked_too(options, words, tmp_path):
@@ -196,7 +196,7 @@ def test_an_adaptive_cluster_grows_to_meet_the_work(kind, tmp_path, monkeypatch)
         assert time.monotonic() < deadline
 
     # Tiles so short, and compiled already, that a few in flight would not ask for more workers.
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 100)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (32, 100)))
     ilcsweep.run(first_order(span(0, 2, 32), span(-1, 1, 100), simulate={}))
     monkeypatch.setattr(Progress, "advance", watch)
     sweep = first_order(span(0, 2, 32), span(-1, 1, 10**6), simulate={})
@@ -237,7 +237,7 @@ def test_workers_that_cannot_see_the_store_are_named_before_it_is_replaced(clien
 
 @pytest.mark.external
 def test_object_storage(client, bucket, monkeypatch):
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (32, 60)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (32, 60)))
     unbroken = ilcsweep.run(SWEEP)
     url, s3 = f"{bucket}/map.zarr", fsspec.filesystem("s3")
     with ThreadPoolExecutor(2) as pool:  # two runs at once, from two worker processes
@@ -334,7 +334,7 @@ def test_blas_has_one_thread_during_a_tile_and_its_own_after(monkeypatch):
 def test_many_threads_get_bundles_of_tiles(client, monkeypatch, tmp_path):
     assert pools._bundle_size(2, 10**6, 0.4) == pools._bundle_size(1000, 3000, 0.4) == 1
     assert pools._bundle_size(1000, 10**6, 0.4) * 0.4 >= 25
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (3, 1)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (3, 1)))
     monkeypatch.setattr(pools, "_bundle_size", lambda *sizes: 4)
     sweep = first_order(span(0, 2, 3), span(-1, 1, 11), zdomain={})
     assert_same_maps(ilcsweep.run(sweep, tmp_path / "map.zarr", client), ilcsweep.run(sweep))

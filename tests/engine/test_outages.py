@@ -117,7 +117,7 @@ def test_an_outage_is_never_taken_for_damage(monkeypatch, tmp_path):
 
 
 def test_an_unfit_worker_is_set_aside_and_not_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (256, 20)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (256, 20)))
     store, options = tmp_path / "m.zarr", {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     options |= {"nthreads": 1, "preload": ["import sys; sys.modules['ilcsweep'] = None"]}
     with (

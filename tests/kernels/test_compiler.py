@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from ilckernels import cache
 from ilckernels.backends import Backend, operations
-from ilckernels.simd import cache
 from ilckernels.tracing import dump
 from ilckernels.tracing.arguments import Call, Count, PointData
 from ilckernels.tracing.values import abs2, conj, larger, sqrt, where

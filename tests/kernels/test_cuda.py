@@ -2,9 +2,12 @@
 `backend` fixture."""
 
 import inspect
+import math
 import re
 import threading
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -14,12 +17,16 @@ import fake_cupy
 import ilcsweep
 import nvrtc
 from helpers import ROOT, cli, first_order, save, span
-from ilckernels.cuda import check, device, launch
-from ilcsweep._engine import members, plan, setup, worker
+from ilckernels import backends, clock
+from ilckernels.cuda import device, launch
+from ilckernels.loops import Batch
+from ilcsweep._engine import members, plan, runner, setup, worker
 from ilcsweep._engine.setup import Options, set_up
 from ilcsweep._input.sweep import load
-from ilcsweep._store.tiling import Tiling
-from ilcsweep._tasks import doctor
+from ilcsweep._problem import cross_check
+from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._problem.expressions.grid import Points
+from ilcsweep._store.tiling import Batching, Tiling
 
 ALL = {"zdomain": {}, "eigen": {}, "simulate": {"iterations": 20}}
 SWEEP = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=12, **ALL)  # 143 = 128 + 15
@@ -65,14 +72,14 @@ def test_batches_are_split_to_fit_the_device(dense, host):
     sweep = SWEEP | (
         {"eigen": {"method": "dense"}, "zdomain": {"exact": False, "response": True, "theta": 5}}
         if dense
-        else {}
+        else {"trial": {"samples": 30}}
     )
     whole = ilcsweep.run(sweep, backend="cuda")
     assert max(count for name, count, _ in host.launches if name == "iterate") > 1
     host.total, host.launches, worker._admitted = 60_000 if dense else 20_000, [], {}
     split = ilcsweep.run(sweep, backend="cuda")
     names = [name for name, *_ in host.launches]
-    for name in ("iterate", "peaks", "eigvalsh" if dense else "bracket_sigma"):
+    for name in ("iterate", "peaks", "eigvalsh" if dense else "lanczos"):
         assert names.count(name) > 2, name
     assert whole.equals(split)
     assert_agree(whole, ilcsweep.run(sweep, backend="cpu"))
@@ -107,11 +114,9 @@ def test_workers_spread_over_the_devices(host, monkeypatch):
     monkeypatch.setattr(device, "seat", device.Seat(1, 4))
     ilcsweep.run(SWEEP, backend="cuda")
     assert host.device == 1
-    assert device.card().sharers >= 2
-    assert (
-        next(launch.batches(10**9, 1)).stop
-        == (host.total - host.used) // 2 // device.card().sharers
-    )
+    assert device.card().streams >= 2
+    room = (host.total - host.used) / 2 / device.card().streams
+    assert 0.9 * room < next(launch.batches(10**12, 1)).stop <= room
 
 
 LONG = {"plant": {"impulse_response": 0.01 * 0.99 ** np.arange(4000)}, "trial": {"samples": 4000}}
@@ -133,28 +138,79 @@ def test_a_launch_that_would_be_too_long_for_the_card_runs_on_the_cpu(card, tria
     assert where in maps.attrs["ran_on"]["trials"]
 
 
-def test_auto_takes_the_gpu_only_where_it_wins(host):
-    assert ilcsweep.run(SWEEP).attrs["backend"] == "cpu" and not host.launches
+def test_auto_takes_the_gpu_only_where_it_wins(host, monkeypatch):
     many = first_order(
         span(0.1, 2, 256), span(-0.9, 0.9, 64), samples=50, simulate={"iterations": 40}
     )
+    assert ilcsweep.run(many).attrs["backend"] == "cpu" and not host.compiled
+    monkeypatch.setattr(backends, "COMPILE_SECONDS", 0)
+    assert ilcsweep.run(SWEEP).attrs["backend"] == "cpu" and not host.launches
     assert "cuda" in ilcsweep.run(many).attrs["ran_on"]["trials"]
     host.attributes = fake_cupy.DESKTOP | {16: 4}
     device._card.cache_clear()
     assert ilcsweep.run(many).attrs["backend"] == "cpu"
 
 
+def test_auto_compiles_nothing_for_a_small_machine(host):
+    assert ilcsweep.run(ROOT / "examples/gantry.toml").attrs["backend"] == "cpu"
+    assert not host.compiled
+
+
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_gpu_leaves_tiles_and_threads_for_every_core(path, host, monkeypatch):
-    monkeypatch.setattr(plan, "cores", lambda: 8)
+@pytest.mark.parametrize("enlarged", [1, 300])
+def test_auto_plans_the_same_workers_with_a_card_and_without(path, enlarged, host, monkeypatch):
+    monkeypatch.setattr(setup, "cores", lambda: 16)
     monkeypatch.setattr(setup, "memory_limit", lambda: 64e9)
-    on_cpu, auto = (set_up(load(path), None, None, Options(backend=one)) for one in ("cpu", "auto"))
-    assert auto.backend == "cuda" and auto.workers >= on_cpu.workers
+    sweep, plans = load(path), []
+    name, values = max(sweep.axes.items(), key=lambda item: len(item[1]))
+    sweep = replace(sweep, axes=sweep.axes | {name: values.repeat(enlarged)})
+    for obstacle, backend in (("", "cuda"), ("there is no card", "cpu")):
+        monkeypatch.setattr(device, "obstacle", lambda obstacle=obstacle: obstacle)
+        planned = set_up(sweep, None, None, Options())
+        job = worker.Job(sweep.problem, "auto", planned.batching)
+        assert planned.backend == backend
+        plans.append((planned.workers, planned.tiling, runner._needs_processes(job, planned, 1e3)))
+    assert plans[0] == plans[1]
+
+
+def test_batches_for_a_gpu_are_large_and_tiles_are_not(host):
+    sweep = load(first_order(span(0, 2, 256), span(-1, 1, 10**4), eigen={"radius": False}))
+    on_cpu, on_gpu = (set_up(sweep, None, None, Options(backend=one)) for one in ("cpu", "cuda"))
+    assert on_gpu.tiling == on_cpu.tiling and math.prod(on_gpu.batching.batches.tile) > 10**5
+
+
+def test_threads_compile_a_kernel_once_and_say_so(host, monkeypatch, tmp_path):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    text, said = 'extern "C" __global__ void f(double* x) { x[0] = 2; }', []
+    together = threading.Barrier(8, timeout=60)
+
+    def wanted(_):
+        together.wait()
+        return launch.compiled("f", text)
+
+    with clock.telling(said.append), ThreadPoolExecutor(8) as pool:
+        assert len(set(pool.map(wanted, range(8)))) == 1
+    assert len(host.compiled) == 1 and "compiling" in said[0]
+
+
+@pytest.mark.parametrize(("samples", "dimensions"), [(12, 3), (40, 2)])
+def test_dense_matrices_are_formed_on_the_device(samples, dimensions, host, monkeypatch):
+    """A stack goes to CuPy's Jacobi solver, and a single matrix to its tridiagonal one."""
+    sweep = first_order([0.3, 1.1], [-0.5, 0.4], samples=samples, eigen={"radius": False})
+    expected = ilcsweep.run(sweep, backend="cpu").sigma
+    monkeypatch.setattr(cross_check, "ENOUGH_POINTS", 0)
+    monkeypatch.setattr(Batch, "matrices", None)
+    dense = ilcsweep.run(sweep | {"eigen": {"radius": False, "method": "dense"}}, backend="cuda")
+    assert_allclose(dense.sigma, expected, 1e-8)
+    assert {how for name, _, how in host.launches if name == "eigvalsh"} == {
+        f"{dimensions} dimensions"
+    }
 
 
 def test_the_host_works_while_the_device_does(host, monkeypatch):
     """Every thread is inside a launch at the same time."""
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (13, 4)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (13, 4)))
+    monkeypatch.setattr(plan, "batch_for_a_gpu", lambda sweep, tiling, _: Batching(tiling, (1, 1)))
     together = threading.Barrier(3, timeout=60)
     host.spoilt = {"iterate": lambda output: together.wait()}
     sweep = first_order(
@@ -166,34 +222,59 @@ def test_the_host_works_while_the_device_does(host, monkeypatch):
     assert ilcsweep.run(sweep, backend="cuda", workers=3).attrs["backend"] == "cuda"
 
 
-def heavy(**keys):
-    """The machine starter, whose points each take some 10^8 operations."""
-    sweep = tomllib.loads((ROOT / "sweep/ilcsweep/stage.toml").read_text())
-    for axis in sweep["axes"].values():
-        axis |= {"num": 2} if "num" in axis else {}
-    return {
-        key: one for key, one in sweep.items() if key not in ("zdomain", "eigen", "tracking")
-    } | {key: sweep[key] | more for key, more in keys.items()}
+def wrong_at(thread, factor):
+    def spoil(output):
+        output[..., thread % output.shape[-1]] *= factor
+
+    return spoil
 
 
+TINY_MOVE = {"reference": "1e-7 * smooth(2 * t)", "iterations": 60}
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 @pytest.mark.parametrize(
-    ("kernel", "table"), [("lanczos", "eigen"), ("powers", "eigen"), ("track", "tracking")]
+    ("kernel", "tables", "factor"),
+    [
+        ("peaks", {"zdomain": {}}, 1 + 1e-6),
+        ("bracket_sigma", {"eigen": {"radius": False}}, 1 - 1e-6),
+        ("eigvalsh", {"eigen": {"radius": False, "method": "dense"}}, 1 - 1e-6),
+        ("iterate", {"simulate": {"iterations": 20}}, 1.001),
+        ("iterate", {"simulate": {"iterations": 20}}, np.nan),
+        ("track", {"tracking": TINY_MOVE}, 1 + 1e-4),
+        ("track", {"tracking": TINY_MOVE}, 0),
+    ],
 )
-def test_a_wrong_heavy_kernel_stops_the_run(kernel, table, host, tmp_path):
-    sweep = heavy(**{table: {}})
-    host.spoilt = {kernel: lambda output: output.__imul__(1 + 1e-4)}
-    with pytest.raises(ilcsweep.RunError, match=f"disagree: the kernel `{kernel}`.*--backend cpu"):
+def test_one_wrong_point_stops_the_run_before_it_is_stored(kernel, tables, factor, host, tmp_path):
+    sweep = first_order(span(0.1, 2, 13), span(-0.9, 0.9, 11), samples=30, **tables)
+    if kernel == "eigvalsh":
+        host.spoilt = {kernel: lambda values: wrong_at(5, factor)(values.T)}
+    else:
+        host.spoilt = {kernel: wrong_at(5, factor)}
+    with pytest.raises(ilcsweep.RunError, match=r"GPU and the CPU disagree.*A = .*--backend cpu"):
+        ilcsweep.run(sweep, tmp_path / "map.zarr", backend="cuda")
+    assert ilcsweep.info(tmp_path / "map.zarr")["tiles_done"] == 0
+
+
+def test_small_launches_are_all_checked(host):
+    sweep = first_order([0.5], [0.2], samples=12, simulate={"iterations": 20})
+    for _ in range(10):
+        ilcsweep.run(sweep, backend="cuda")
+    host.spoilt = {"iterate": wrong_at(0, 1000)}
+    with pytest.raises(ilcsweep.RunError, match="disagree"):
         ilcsweep.run(sweep, backend="cuda")
 
 
-def test_a_few_points_that_differ_do_not_stop_the_run():
-    expected = np.ones((2, 24))
-    found = np.where(np.arange(24) < 5, np.nan, expected)
-    check.require_agreement("f", found, expected, lambda: expected)
-    check.require_agreement("f", expected + 1e-5, expected, lambda: expected + 1e-7)
-    check.require_agreement("f", found[:, :1], expected[:, :1], lambda: expected[:, :1], passed=3)
-    with pytest.raises(check.Disagreement):
-        check.require_agreement("f", expected + 1e-5, expected, lambda: expected)
+def test_a_costly_batch_is_checked_at_points_spread_over_it(host, monkeypatch):
+    monkeypatch.setattr(cross_check, "_SECONDS", 0)
+    sweep = load(SWEEP)
+    for where in (sweep.axes, Points.mesh(sweep.axes, sweep.axes)):
+        host.spoilt = {}
+        evaluate(sweep, where, backend="cuda")
+        host.spoilt = {"iterate": wrong_at(-1, 2)}
+        with pytest.raises(ilcsweep.RunError, match=r"at A = 2, B = 0\.9"):
+            evaluate(sweep, where, backend="cuda")
+    assert 16 <= min(cross_check.passed.values()) <= max(cross_check.passed.values()) <= 64
 
 
 def test_a_failed_launch_loses_nothing(host, tmp_path):
@@ -222,8 +303,10 @@ def test_the_stand_in_checks_arguments(host):
 
 def test_the_stand_in_has_the_signatures_of_cupy():
     cupy, cupyx = pytest.importorskip("cupy"), pytest.importorskip("cupyx")
-    sources = "".join(path.read_text() for path in ROOT.glob("kernels/ilckernels/**/*.py"))
-    called = set(re.findall(r"\b(cupyx?|xp)\.([\w.]+)\(", sources))
+    sources = "".join(
+        path.read_text() for path in (*ROOT.glob("kernels/**/*.py"), *ROOT.glob("sweep/**/*.py"))
+    )
+    called = set(re.findall(r"\b(cupyx?)\.([\w.]+)\(", sources))
     assert len(called) > 10
     called |= {
         ("cupy", name)
@@ -252,23 +335,10 @@ def test_a_solver_that_does_not_converge_hands_over_to_the_cpu(host):
         assert_agree(ilcsweep.run(sweep, backend="cuda"), ilcsweep.run(sweep, backend="cpu"))
 
 
-def test_a_gpu_that_differs_stops_the_run_before_its_first_tile(host, monkeypatch, tmp_path):
-    monkeypatch.setattr(doctor, "_SIDE", 6)
-    lines = "\n".join(doctor.examine())
-    assert len(re.findall(r"within .* of the CPU at \d+ points; .* s on the GPU", lines)) == 5
-    monkeypatch.setattr(fake_cupy, "asnumpy", lambda a: np.array(a) * (1 + 1e-6))
-    with pytest.raises(ilcsweep.RunError, match="disagree"):
-        list(doctor.examine())
-    check.checked.clear()
-    with pytest.raises(ilcsweep.RunError, match=r"GPU and the CPU disagree.*--backend cpu"):
-        ilcsweep.run(SWEEP, tmp_path / "map.zarr", backend="cuda")
-    assert ilcsweep.info(tmp_path / "map.zarr")["tiles_done"] == 0
-
-
 def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatch, tmp_path):
     store = tmp_path / "map.zarr"
     with monkeypatch.context() as patch:
-        patch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (13, 4)))
+        patch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (13, 4)))
         on_cpu = ilcsweep.run(SWEEP, store, backend="cpu").load()
     (store / "sigma/c/0/1").unlink()
     ilcsweep.info(store, verify=True)
@@ -276,12 +346,6 @@ def test_a_store_begun_on_one_back_end_is_finished_on_the_other(host, monkeypatc
     both = dict.fromkeys(("sigma", "trials", "z_peak"), "cpu and cuda")
     assert mixed.attrs["ran_on"] == {"rho": "cpu", **both}
     assert_agree(mixed, on_cpu)
-
-
-def test_bench_on_the_gpu(host, tmp_path):
-    from ilcsweep._presentation.bench import bench
-
-    assert "on host, sm_00" in bench(str(tmp_path / "b.zarr"), 64, 1, 2, "cuda")[-2]
 
 
 @pytest.mark.skipif(not device.obstacle(), reason="there is a GPU")

@@ -20,7 +20,7 @@ SWEEP = first_order(span(0, 2, 9), span(-1, 1, 10), samples=20, zdomain={}, eige
 @pytest.fixture(autouse=True)
 def ten_tiles(monkeypatch):
     monkeypatch.setattr(
-        plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (5, 2)[: len(sweep.shape)])
+        plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (5, 2)[: len(sweep.shape)])
     )
 
 

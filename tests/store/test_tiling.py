@@ -29,28 +29,27 @@ def test_every_cell_lands_at_its_own_coordinates(monkeypatch, tmp_path):
     sweep = {"axes": axes, "plant": {"num": ["-x"], "den": [1], "gain": "k"}, "zdomain": {}}
     sweep["learning"] = {"gain": "10 ** g", "taps": {0: "1 + y / 100"}}
     for number, tile in enumerate([(2, 3, 2, 1), (5, 7, 3, 2), (1, 7, 1, 2)]):
-        monkeypatch.setattr(plan, "tile_sweep", lambda s, backend, tile=tile: Tiling(s.shape, tile))
+        monkeypatch.setattr(plan, "tile_sweep", lambda s, tile=tile: Tiling(s.shape, tile))
         maps = ilcsweep.run(sweep, tmp_path / str(number))
         expected = 1 + maps.x * 10**maps.g * (1 + maps.y / 100) * maps.k
         np.testing.assert_allclose(maps.z_peak[..., 0], expected, 1e-13)
 
 
 def test_tiles_follow_the_cost_and_keep_a_gain_axis_whole():
-    def tile(backend="cpu", **tables):
+    def tile(**tables):
         return plan.tile_sweep(
-            load(first_order(span(0, 2, 256), span(-1, 1, 10**5), **tables)), backend
+            load(first_order(span(0, 2, 256), span(-1, 1, 10**5), **tables))
         ).tile
 
     cheap, dear, dearest = tile(zdomain={}), tile(simulate={}), tile(eigen={})
     assert cheap[0] == dear[0] == dearest[0] == 256
     assert cheap[1] > dear[1] > dearest[1]
     assert tile(zdomain={"response": True})[1] < cheap[1] / 50
-    assert math.prod(tile("cuda", simulate={})) > 10**5  # which fill a card, from each thread
 
 
 def test_tiles_that_are_computed_together_resume_to_the_same_bytes(tmp_path, monkeypatch):
     sweep = first_order(span(0, 2, 13), span(-0.9, 0.9, 7), samples=60, zdomain={}, eigen={})
-    monkeypatch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (4, 2)))
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (4, 2)))
     monkeypatch.setattr(plan, "batch_tiles", lambda sweep, tiling: Batching(tiling, (3, 3)))
     sizes, evaluate = [], worker.evaluate
     monkeypatch.setattr(

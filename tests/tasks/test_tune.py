@@ -11,9 +11,7 @@ from ilcsweep._store.tiling import Tiling
 
 
 def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
-    monkeypatch.setattr(
-        plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (4, 2, 2, 1))
-    )
+    monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (4, 2, 2, 1)))
     sweep = first_order(
         span(0, 1.5, 10), [0.1, 0.3, 0.5], {0: "k", 1: "v"}, 20, simulate={"iterations": 3}
     )
@@ -71,7 +69,7 @@ def tracked():
     sweep |= {"filter": {"cutoff": "wc"}, "trial": {"samples": 30, "map": "input"}}
     sweep["tracking"] = {"reference": "sin(pi * t)**2", "iterations": 12, "noise": 0.02}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plan, "tile_sweep", lambda sweep, backend: Tiling(sweep.shape, (1, 1, 5, 3)))
+        patch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (1, 1, 5, 3)))
         return ilcsweep.run(sweep)
 
 

@@ -23,6 +23,8 @@ seat = Seat()
 faults: list[str] = []
 
 BLOCK = 32  # threads: one warp, since none waits for another, and so the most blocks to spread
+#: The streams of a process. A card has 8 queues, and one large launch fills it anyway.
+STREAMS = 4
 #: cudaDeviceAttr's numbers, which can be asked for without opening a context.
 _KILOHERTZ = 13
 _MULTIPROCESSORS = 16
@@ -47,13 +49,14 @@ _NUMBERS_A_SECOND = 3e8
 
 class Card(NamedTuple):
     """Rough operations a second in float64, of a thread and of each multiprocessor; the longest
-    launch in seconds; and the threads of this machine that may be launching on it at once."""
+    launch in seconds; the cores of this machine that share it; and their streams in all."""
 
     thread_rate: float
     multiprocessor_rate: float
     multiprocessors: int
     longest: float
     sharers: int
+    streams: int
 
     def _block_seconds(self, work: float) -> float:
         return work / min(self.thread_rate, self.multiprocessor_rate / BLOCK)
@@ -62,14 +65,15 @@ class Card(NamedTuple):
         """Return the most threads for one launch, or 0 if even one block would take too long."""
         if self._block_seconds(work) > self.longest:
             return 0
-        rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
+        rate = self.multiprocessor_rate * self.multiprocessors / self.streams
         return max(int(self.longest * rate / (work + 1) / BLOCK), 1) * BLOCK
 
     def seconds(self, work: float, points: int, numbers: int) -> float:
         """Estimate the time for a batch, while every core is launching as much."""
         rate = self.multiprocessor_rate * self.multiprocessors / self.sharers
         launches = math.ceil(points / self.most_threads(work))
-        running = max(launches * self._block_seconds(work), points * work / rate)
+        turns = launches * max(self.sharers / self.streams, 1)
+        running = max(turns * self._block_seconds(work), points * work / rate)
         return _LAUNCH_SECONDS + running + numbers / _NUMBERS_A_SECOND
 
 
@@ -94,12 +98,14 @@ def _card(seat: Seat) -> Card:
     lanes = max(_FLOAT32_LANES / attribute(_FLOAT32_OVER_FLOAT64), _FEWEST_LANES)
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     devices = min(seat.among, cupy.cuda.runtime.getDeviceCount())
+    sharers = math.ceil(max(cores, seat.among) / devices)
     return Card(
         hertz / _CYCLES_FOR_A_THREAD,
         hertz * lanes * _EFFICIENCY,
         attribute(_MULTIPROCESSORS),
         _LONGEST_WATCHED if attribute(_HAS_WATCHDOG) else _LONGEST,
-        math.ceil(max(cores, seat.among) / devices),
+        sharers,
+        min(sharers, STREAMS * math.ceil(seat.among / devices)),
     )
 
 

@@ -1,57 +1,43 @@
-"""sigma from dense matrices, in O(N^3), by the batched eigvalsh of NumPy or of CuPy."""
+"""sigma from dense matrices, in O(N^3), by the eigvalsh of NumPy or of CuPy."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from typing import Any
 
 import numpy as np
 
 from ilckernels.arrays import Array, hermitian
 from ilckernels.backends import Backend
-from ilckernels.cuda import check
 from ilckernels.loops import Batch
 
-_STACK_BYTES = {"cpu": 1 << 23, "cuda": 1 << 27}
-#: cuSOLVER's batched Jacobi solver counts its workspace in 32 bits.
-_MOST_ENTRIES = 1 << 26
-_GPU_BYTES_AN_ENTRY = 8 * 16  # eight complex matrices, with the solver's own
+_STACK_BYTES = 1 << 23
 
 
-def _largest_eigenvalue(f: Array, xp: Any) -> Array:
+@np.errstate(all="ignore")
+def _largest_eigenvalues(f: Array) -> Array:
     """Return the largest eigenvalue of each F^H F, or inf on overflow."""
     square = hermitian(f) @ f
-    finite = xp.isfinite(square).all(axis=(1, 2))
+    finite = np.isfinite(square).all(axis=(1, 2))
     square[~finite] = 0
-    return xp.where(finite, xp.linalg.eigvalsh(square)[:, -1], np.inf)
-
-
-def _on_gpu(f: Array) -> Array:
-    from ilckernels.cuda.launch import batches, cupy, cupyx, on_device
-
-    result, entries = np.empty(len(f)), f[0].size
-    # Without errstate, CuPy returns whatever the solver had reached when it gave up.
-    with on_device(), cupyx.errstate(linalg="raise"):
-        for part in batches(len(f), _GPU_BYTES_AN_ENTRY * entries, _MOST_ENTRIES // entries):
-            result[part] = cupy.asnumpy(_largest_eigenvalue(cupy.asarray(f[part]), cupy))
-    expected = _largest_eigenvalue(f[:1], np)[None]
-    check.require_agreement("eigvalsh", result[None, :1], expected, lambda: expected)
-    return result
+    return np.where(finite, np.linalg.eigvalsh(square)[:, -1], np.inf)
 
 
 def sigma(batch: Batch, points: Array, backend: Backend) -> Array:
+    """Return sigma at some points of a batch.
+
+    Only "cuda" asks for the GPU, since there is no estimate of how fast its solvers are.
+    """
+    if backend.name == "cuda":
+        from ilckernels.sigma import dense_on_gpu
+
+        on_gpu = functools.partial(dense_on_gpu.sigma, batch.loops.take(points))
+        if (values := backend.on_gpu(dense_on_gpu.NAME, on_gpu)) is not None:
+            return values
+    backend.used.add("cpu")
     order = batch.unit_loops.samples * batch.unit_loops.channels
-    # One small matrix after another is no work for a GPU, so "auto" keeps them.
-    name = "cuda" if backend.name == "cuda" else "cpu"
-    size, stacks_done = max(1, _STACK_BYTES[name] // (16 * order**2)), []
+    size, stacks_done = max(1, _STACK_BYTES // (16 * order**2)), []
     matrices = (f for f, _ in batch.matrices(points))
     while stack := list(itertools.islice(matrices, size)):
-        with np.errstate(all="ignore"):
-            f = np.stack(stack)
-            values = backend.on_gpu(functools.partial(_on_gpu, f)) if name == "cuda" else None
-            if values is None:
-                values = _largest_eigenvalue(f, np)
-                backend.used.add("cpu")
-        stacks_done.append(values)
+        stacks_done.append(_largest_eigenvalues(np.stack(stack)))
     return np.concatenate(stacks_done)

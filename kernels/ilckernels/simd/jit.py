@@ -11,8 +11,8 @@ from typing import Any
 
 from llvmlite import binding
 
-from ilckernels import clock
-from ilckernels.simd import cache, writer
+from ilckernels import cache, clock
+from ilckernels.simd import writer
 from ilckernels.tracing import dump
 from ilckernels.tracing.arguments import Program
 
@@ -26,7 +26,7 @@ _TARGET = f"{binding.llvm_version_info} {binding.get_host_cpu_name()} {FEATURES}
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 4)
 
 _lock = threading.Lock()
-_kernels: dict[tuple[Program, int, bool], Callable[..., None]] = {}
+_kernels: dict[tuple[Program, int], Callable[..., None]] = {}
 _engines: list[Any] = []  # which own the kernels' code
 
 
@@ -63,19 +63,19 @@ def _loaded(machine_code: bytes) -> Callable[..., None]:
     return _SIGNATURE(engine.get_function_address("kernel"))
 
 
-def _build(program: Program, width: int, denormals: bool) -> Callable[..., None]:
+def _build(program: Program, width: int) -> Callable[..., None]:
     def machine_code(is_kept: bool) -> bytes:
         clock.announce_compile(is_kept)
         return compiled(text).serialize_using_object_code()[2][0]
 
-    text = writer.source(program, width, denormals)
+    text = writer.source(program, width)
     if dump.is_wanted():
         dump.write(program, ll=text, s=compiled(text).get_asm_str())
     return _loaded(cache.kept(_TARGET + text, machine_code))
 
 
-def kernel(program: Program, width: int, denormals: bool = False) -> Callable[..., None]:
-    key = program, width, denormals
+def kernel(program: Program, width: int) -> Callable[..., None]:
+    key = program, width
     if (function := _kernels.get(key)) is None:
         with clock.compiling(), _lock:
             function = _kernels[key] = _kernels.get(key) or _build(*key)

@@ -26,7 +26,7 @@ def _aligned(*shape: int) -> Array:
     return raw[start : start + size].reshape(shape)
 
 
-def run(call: Call, points: int, outputs: int, wide: bool, denormals: bool = False) -> Array:
+def run(call: Call, points: int, outputs: int, wide: bool) -> Array:
     """Run a program, and return its output as (outputs, points).
 
     frame.ll describes what the kernel is given.
@@ -46,5 +46,5 @@ def run(call: Call, points: int, outputs: int, wide: bool, denormals: bool = Fal
     arrays = [heap.ctypes.data + offset * width * heap.itemsize for offset in need.heap_offsets]
     lists = [np.array(numbers, np.int64) for numbers in (call.counts, arrays, tables)]
     addresses = (array.ctypes.data for array in (output, *lists))
-    jit.kernel(call.program, width, denormals)(blocks, outputs, len(call.tables), *addresses)
+    jit.kernel(call.program, width)(blocks, outputs, len(call.tables), *addresses)
     return output.transpose(0, 2, 1).reshape(-1, outputs)[:points].T

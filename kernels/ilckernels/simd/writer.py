@@ -109,10 +109,9 @@ def _spelt(operand: Any) -> str:
     return f"%{operand}" if isinstance(operand, str) else str(operand)
 
 
-def source(program: Program, width: int, denormals: bool = False) -> str:
-    """Return the module, whose function `kernel` runs `width` points in step, and keeps
-    `denormals`."""
-    flushes = _IS_X86 and not denormals
+def source(program: Program, width: int) -> str:
+    """Return the module, whose function `kernel` runs `width` points in step. On x86 it flushes
+    denormals to zero."""
     top, body, kinds = [], [], dict[str, str]()
     for name, operation, operands in trace(program):
         spelt, names = list(map(_spelt, operands)), {"r": f"%{name}", "label": name}
@@ -127,7 +126,7 @@ def source(program: Program, width: int, denormals: bool = False) -> str:
         body.append(_STATEMENTS[operation].format(*spelt, **names))
     parts = {
         "$ARRAYS": "\n".join(top), "$BODY": "\n".join(body),
-        "$SET_MODE": _SET_MODE * flushes, "$UNSET_MODE": _RESET_MODE * flushes,
+        "$SET_MODE": _SET_MODE * _IS_X86, "$UNSET_MODE": _RESET_MODE * _IS_X86,
         "$R": "<$W x double>", "$M": "<$W x i1>", "$I": "<$W x i64>", "$H": "<$W x i32>",
         "$W": str(width),
     }  # fmt: skip

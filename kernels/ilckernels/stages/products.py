@@ -12,7 +12,7 @@ from ilckernels.stages.base import Stage
 from ilckernels.stages.fft import by_fft
 from ilckernels.stages.signals import Signal, Trial, Workspace
 from ilckernels.stages.taps import AT_ONCE, Taps
-from ilckernels.tracing.arguments import Count, PointData, parts_of
+from ilckernels.tracing.arguments import Call, Count, PointData, parts_of, taken
 from ilckernels.tracing.code import Code, Rows
 
 
@@ -45,3 +45,11 @@ def product(stage: Stage, x: Array, points: int, outputs: int) -> Array:
     kind = np.dtype(complex if arguments[0].is_complex else float)
     rows = Backend().run(_product, points, samples * outputs * kind.itemsize // 8, *arguments)
     return np.ascontiguousarray(rows.T).view(kind).reshape(points, samples, outputs)
+
+
+def columns_call(stage: Stage, points: int, samples: int, channels: int) -> Call:
+    """Return the call that outputs each column of each point's matrix in turn."""
+    order = samples * channels
+    unit_vectors = PointData(np.eye(order), np.tile(np.arange(order), points))
+    repeated = taken(stage, np.arange(points).repeat(order))
+    return Call.of(_product, prepared(samples, repeated, unit_vectors, channels))

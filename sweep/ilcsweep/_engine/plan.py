@@ -9,17 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
+from ilckernels.backends import COMPILE_SECONDS
 from ilckernels.clock import working_time
 from ilcsweep._common.errors import SweepError, in_bytes
-from ilcsweep._common.host import cores
 from ilcsweep._engine.worker import one_thread
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.evaluate import evaluate
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Batching, Tiling
 
-#: Seconds of one core that a tile may take. A GPU needs some 10^5 threads to be busy.
-_SECONDS = {"cpu": 0.4, "cuda": 60.0}
+#: Seconds of one core that a tile may take.
+_TILE_SECONDS = 0.4
 _TILE_BYTES = 90e6
 #: A sweep with more tiles than this gets longer ones.
 _ENOUGH_TILES = 5000
@@ -29,6 +29,10 @@ _LONGEST_TILE = 2.0
 _LONGEST_POINT = 30.0
 #: A batch is about so many times as long as the fixed cost of computing it.
 _CALLS_IN_A_BATCH = 12
+#: A batch for a GPU has up to so many points, or more if a core would do them in so many seconds.
+_GPU_POINTS = 1 << 17
+_GPU_SECONDS = 4.0
+_KERNELS_A_RUN = 3
 _LONG_RUN = 10.0  # seconds of one core
 _PROCESS_BYTES = 350e6  # Python, the libraries and the compiler
 _CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc takes
@@ -55,24 +59,14 @@ def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     return seconds, memory
 
 
-def threads_for(backend: str) -> int:
-    """Return the number of threads: with a GPU half as many again as the cores, since some
-    sleep.
-    """
-    return cores() + (backend == "cuda") * math.ceil(cores() / 2)
-
-
-def tile_sweep(sweep: Sweep, backend: str, most_seconds: float = math.inf) -> Tiling:
+def tile_sweep(sweep: Sweep, most_seconds: float = math.inf) -> Tiling:
     """Choose the size of the tiles.
 
     Gain axes grow first, and further, since all of a unit-gain loop's gains share its set-up. Those
-    that cost most to set up grow last. On the CPU, the machine and its workers have no say.
+    that cost most to set up grow last. The machine and its workers have no say.
     """
     cost, sharing, names = sweep.cost, sweep.sharing, list(sweep.axes)
-    seconds, memory = _SECONDS[backend], _TILE_BYTES
-    if backend == "cuda":  # whose large tiles must still leave one for every thread
-        share = _needs(sweep, sweep.shape)[0] / threads_for(backend)
-        most_seconds = min(most_seconds, max(share, _SECONDS["cpu"]))
+    seconds, memory = _TILE_SECONDS, _TILE_BYTES
     least_seconds, least_bytes = _needs(sweep, [1] * len(names))
     shared = 4 * max(seconds, least_seconds - cost.point_seconds)
     # A long sweep has tiles to spare, and longer ones let a scheduler feed more workers.
@@ -102,7 +96,7 @@ def batch_tiles(sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf) ->
     """Gather tiles until the fixed cost of a call of `evaluate` is lost in that of their points."""
     call_seconds = sweep.cost.call_seconds
     seconds = min(_CALLS_IN_A_BATCH * call_seconds, max(most_seconds, 3 * call_seconds))
-    if seconds <= _SECONDS["cpu"]:
+    if seconds <= _TILE_SECONDS:
         return Batching(tiling, (1,) * len(tiling.tile))
 
     def fits(size: list[int], axis: int) -> bool:
@@ -111,6 +105,28 @@ def batch_tiles(sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf) ->
         return needed_seconds <= seconds and needed_bytes <= _TILE_BYTES
 
     return Batching(tiling, Tiling.grown(tiling.counts, _order_of_growth(sweep), fits).tile)
+
+
+def repays_a_gpu(sweep: Sweep, workers: int) -> bool:
+    """Say whether a sweep would keep the workers for longer than compiling for a GPU takes."""
+    return _needs(sweep, sweep.shape)[0] / workers > _KERNELS_A_RUN * COMPILE_SECONDS
+
+
+def batch_for_a_gpu(sweep: Sweep, tiling: Tiling, most_bytes: float, fewest: int = 1) -> Batching:
+    """Gather tiles until their launches fill a card, but into no fewer batches than `fewest`.
+
+    A card holds some tens of thousands of threads, and most launches have only a part of a batch.
+    """
+    least = batch_tiles(sweep, tiling).size
+
+    def fits(size: list[int], axis: int) -> bool:
+        box = np.minimum(np.multiply(size, tiling.tile), tiling.shape).tolist()
+        seconds, memory = _needs(sweep, box)
+        is_wanted = math.prod(box) <= _GPU_POINTS or seconds <= _GPU_SECONDS
+        return is_wanted and memory <= most_bytes and len(Tiling(sweep.shape, tuple(box))) >= fewest
+
+    size = Tiling.grown(tiling.counts, _order_of_growth(sweep), fits).tile
+    return Batching(tiling, max(size, least, key=math.prod))
 
 
 def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
@@ -123,6 +139,11 @@ def time_advice(sweep: Sweep) -> list[str]:
     seconds, counts = _needs(sweep, sweep.shape)[0], _split(sweep, sweep.shape)
     savings = filter(None, (analysis.saving for analysis in sweep.analyses.values()))
     return [text for cost, text in savings if 2 * cost.seconds(*counts) > seconds > _LONG_RUN]
+
+
+def bytes_at_once(sweep: Sweep) -> float:
+    """Estimate the memory for a whole sweep as one batch."""
+    return _needs(sweep, sweep.shape)[1]
 
 
 def worker_bytes(sweep: Sweep, tiling: Tiling) -> float:

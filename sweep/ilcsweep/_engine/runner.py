@@ -134,7 +134,7 @@ def maps_by_box(sweep: Sweep, seconds: float) -> Iterator[list[tuple[tuple[slice
     It is cut into boxes of about so many `seconds`. Each round gives every core one, and yields
     their places in the grid and their reports.
     """
-    tiling = plan.batch_tiles(sweep, plan.tile_sweep(sweep, "cpu", seconds), seconds).batches
+    tiling = plan.batch_tiles(sweep, plan.tile_sweep(sweep, seconds), seconds).batches
     job = Job(sweep.problem, "cpu", Batching(tiling, (1,) * len(tiling.tile)))
     tasks = job.batching.tasks()
     while next_tasks := list(itertools.islice(tasks, cores())):
@@ -228,7 +228,7 @@ def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
         return False
     # Up to a quarter of the work holds the GIL; and even a few threads lose a little to it.
     saved = seconds * max(0.25 - 1 / setup.workers, 0.1 / setup.workers)
-    return setup.workers > 1 and setup.backend == "cpu" and saved > _WORTH_PROCESSES
+    return setup.workers > 1 and job.backend != "cuda" and saved > _WORTH_PROCESSES
 
 
 def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:

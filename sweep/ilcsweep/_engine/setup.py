@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from ilckernels.cuda.device import STREAMS
 from ilcsweep._common.errors import SweepError, shown
-from ilcsweep._common.host import memory_limit
+from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import plan
 from ilcsweep._engine.backends import resolve
 from ilcsweep._engine.members import Roster
@@ -21,6 +22,10 @@ from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import Location
 from ilcsweep._store.tiling import Batching, Tiling
+
+#: The share of a worker's memory that a batch for a GPU may take, before its copies.
+_BATCH_SHARE = 0.4
+_QUEUED_WORKER_BYTES = 2e9
 
 
 @dataclass(frozen=True)
@@ -82,10 +87,24 @@ def set_up(
     if location and existing and resumes:
         tiling, done = existing.tiling, Ledger(location).count()
     else:
-        tiling = plan.tile_sweep(sweep, backend)
+        tiling = plan.tile_sweep(sweep)
 
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
     batching, tiles_left = plan.batch_tiles(sweep, tiling), len(tiling) - done
+    if backend == "cuda":
+        threads, room = workers or cores(), (limit - held) / (workers or cores())
+        if options.queue:
+            room = _QUEUED_WORKER_BYTES
+        elif client is not None and members:
+            threads = sum(member.threads for member in members)
+            room = min(min(member.memory_limit, limit) / member.threads for member in members)
+        if options.backend == "cuda":
+            # On one machine, a few workers with large batches serve a card better than many.
+            gathered = threads / min(threads, STREAMS) if options.is_local and not workers else 1
+            batching = plan.batch_for_a_gpu(sweep, tiling, gathered * room * _BATCH_SHARE)
+        elif plan.repays_a_gpu(sweep, threads):  # and every worker must still have work
+            room -= plan.worker_bytes(sweep, batching.batches)
+            batching = plan.batch_for_a_gpu(sweep, tiling, room * _BATCH_SHARE, 2 * threads)
     batches = batching.batches
     batches_left = math.ceil(len(batches) * tiles_left / len(tiling))
     if options.queue:
@@ -93,7 +112,7 @@ def set_up(
         workers = options.queue.jobs_for(batches_left, seconds) * options.queue.cores
     elif client is None:
         fitting = max(int((limit - held) // plan.worker_bytes(sweep, batches)), 1)
-        workers = max(min(workers or min(plan.threads_for(backend), fitting), batches_left), 1)
+        workers = max(min(workers or min(cores(), fitting), batches_left), 1)
         plan.require_memory(sweep, batches, workers, limit, held)
     else:
         for member in members:

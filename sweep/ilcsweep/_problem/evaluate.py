@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.clock import working_time
-from ilckernels.cuda.check import Disagreement
-from ilcsweep._common.errors import RunError
-from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
-from ilcsweep._problem.operators import Where
+from ilckernels.backends import Backend
+from ilckernels.clock import compiling, working_time
+from ilcsweep._problem import cross_check
+from ilcsweep._problem.analyses.base import Analysis, Cost, Outcome, count_each
+from ilcsweep._problem.operators import Operators, Where
 from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._problem.variables import FLAGS
@@ -41,16 +41,31 @@ def evaluate(
     """Run analyses of a problem on a grid, or at a list of points.
 
     By default those are the problem's own grid and analyses. Other points need not lie on that
-    grid, but must keep within the ranges for which the problem was checked.
+    grid, but must keep within the ranges for which the problem was checked. A GPU's
+    first results are held against the CPU's.
     """
     analyses = problem.analyses if analyses is None else analyses
+    where = problem.axes if where is None else where
     operators = problem.operators(where)
-    values: dict[str, Array] = {}
-    results = Results(values, Counter(), set())
+    rule = Backend(backend, batch_points=operators.gains.size)
+    results = _evaluated(operators, analyses, rule)
+    if any(cross_check.passed[kernel] < cross_check.ENOUGH_POINTS for kernel in rule.launched):
+        cost = sum((analysis.cost for analysis in analyses.values()), Cost(point_seconds=1e-9))
+        checked, index = cross_check.sample(where, cost.seconds(*operators.gains.shape))
+        with compiling():  # which, like this, is done once, and is no part of what a point costs
+            expected = _evaluated(problem.operators(checked), analyses, Backend()).values
+        found = {name: values[index] for name, values in results.values.items()}
+        cross_check.require_agreement(analyses, checked, found, expected)
+        cross_check.passed.update(dict.fromkeys(rule.launched, expected["status"].size))
+    return results
+
+
+def _evaluated(operators: Operators, analyses: Mapping[str, Analysis], backend: Backend) -> Results:
+    values, tally = dict[str, Array](), Counter[str]()
     status, verdict_doubt = np.zeros((2, *operators.gains.shape), np.int8)
     for name, analysis in analyses.items():
-        outcome = Outcome(operators, backend, results.gpu_faults, earlier=values)
-        _run(name, analysis, outcome, results.tally)
+        outcome = Outcome(operators, backend, earlier=values)
+        _run(name, analysis, outcome, tally)
         for flag, unit_loops, accuracy in outcome.flagged:
             for flags, doubtful in zip((status, verdict_doubt), accuracy, strict=True):
                 flags[unit_loops] |= doubtful.reshape(-1, flags.shape[1]) * np.int8(flag)
@@ -59,9 +74,8 @@ def evaluate(
         status[~operators.valid] = Status.not_finite
     status[operators.unstable] = Status.feedback_unstable
     values |= {"status": status, VERDICT_DOUBT: verdict_doubt & status}
-    return results._replace(
-        values={name: operators.as_given(array) for name, array in values.items()}
-    )
+    as_given = {name: operators.as_given(array) for name, array in values.items()}
+    return Results(as_given, tally, backend.faults)
 
 
 def counts_of(values: Mapping[str, Array], analyses: Mapping[str, Analysis]) -> Counter[str]:
@@ -77,11 +91,7 @@ def counts_of(values: Mapping[str, Array], analyses: Mapping[str, Analysis]) -> 
 def _run(name: str, analysis: Analysis, outcome: Outcome, tally: Counter[str]) -> None:
     """Run one analysis, and note in the tally how long it took and where it ran."""
     started = working_time()
-    try:
-        analysis.compute(outcome.operators, outcome)
-    except Disagreement as error:
-        remedy = "Use --backend cpu, and report this with the output of `ilcsweep doctor`."
-        raise RunError(f"{error} {remedy}") from None
+    analysis.compute(outcome.operators, outcome)
     if analysis.is_stored:
         tally[f"seconds.{name}"] = working_time() - started  # type: ignore[assignment]
     for part, backends in outcome.ran_on.items():

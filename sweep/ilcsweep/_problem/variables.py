@@ -29,6 +29,18 @@ class Scale(enum.Enum):
 
 
 @dataclass(frozen=True)
+class Accuracy:
+    """The error that a value may have where it is not flagged: a share of it, and a floor.
+
+    If a variable is named, the floor is a share of that. A class or a count has neither.
+    """
+
+    relative: float = 0
+    floor: float = 0
+    floor_of: str = ""
+
+
+@dataclass(frozen=True)
 class Variable:
     """A result at each point. `dims` are its dimensions after the axes."""
 
@@ -45,6 +57,7 @@ class Variable:
     is_outcome: bool = False
     #: The bit of `status` that says that it may be inaccurate.
     doubt: Status | None = None
+    accuracy: Accuracy = Accuracy()
 
     @property
     def attributes(self) -> dict[str, str]:
@@ -63,10 +76,15 @@ class Variable:
 
 _class = partial(Variable, dtype="int8", scale=Scale.CLASS)
 _trial = partial(Variable, dtype="int32", scale=Scale.TRIAL, doubt=Status.trials_doubtful)
-_in_z = partial(Variable, scale=Scale.RATIO, doubt=Status.z_peak_doubtful)
+_in_z = partial(
+    Variable, scale=Scale.RATIO, doubt=Status.z_peak_doubtful, accuracy=Accuracy(1e-8, 1e-13)
+)
 _z_test = partial(_class, higher_is_better=True, doubt=Status.z_peak_doubtful)
-_growth = partial(Variable, is_outcome=True, doubt=Status.trials_doubtful)
-_error = partial(_growth, scale=Scale.ERROR)
+_growth = partial(
+    Variable, is_outcome=True, doubt=Status.trials_doubtful, accuracy=Accuracy(floor=1e-6)
+)
+_error = partial(_growth, scale=Scale.ERROR, accuracy=Accuracy(1e-6, 1e-12, "error_start"))
+_OF_NOISE = Accuracy(0.1, 1e-12, "error_start")
 
 ZDOMAIN = {
     "z_peak": _in_z("peak of |F_p| over frequency", ("p",)),
@@ -79,9 +97,12 @@ ZDOMAIN = {
         "largest factor on the learning gain that passes",
         higher_is_better=True,
         title="Margin of the learning gain (not the feedback's), by the z-domain test",
+        accuracy=Accuracy(1e-6, 1e-6),
     ),
     "z_response": _in_z("|F_p| at each frequency", ("p", "theta")),
-    "parseval_ratio": _in_z("ratio of Parseval integrals I(n)/I(n-1)", ("n",)),
+    "parseval_ratio": _in_z(
+        "ratio of Parseval integrals I(n)/I(n-1)", ("n",), accuracy=Accuracy(1e-6, 1e-13)
+    ),
 }
 EIGEN = {
     "sigma": Variable(
@@ -89,12 +110,14 @@ EIGEN = {
         scale=Scale.RATIO,
         title="sigma: the square of the worst rate of a trial",
         doubt=Status.sigma_doubtful,
+        accuracy=Accuracy(1e-8, 1e-13),
     ),
     "rho": Variable(
         "spectral radius of F",
         scale=Scale.RATIO,
         title="rho: the rate of a trial in the long run",
         doubt=Status.rho_doubtful,
+        accuracy=Accuracy(1e-6, 1e-12),
     ),
     "region": _class(
         "0 not convergent, 1 transient growth, 2 monotonic",
@@ -116,6 +139,7 @@ SIMULATE = {
         ("seed",),
         scale=Scale.SIZE,
         doubt=Status.residual_doubtful,
+        accuracy=Accuracy(1e-6, 1e-12),
     ),
     "log_history": _growth("log10 S[n]/S[0]", ("seed", "trial")),
 }
@@ -123,13 +147,17 @@ TRACKING = {
     "error_start": _error("rms error of the first trial"),
     "error_final": _error("rms error of the last trial"),
     "error_max": _error("largest rms error of any trial"),
-    "input_peak": _error("largest learned input on any trial"),
+    "input_peak": _error("largest learned input on any trial", accuracy=Accuracy(1e-6)),
     "settled_at": _trial(
         "trial from which the error for this reference stays within its target (0: none)",
         is_outcome=True,
     ),
-    "noise_gain": _growth("rms error that noise leaves, over the noise's own", scale=Scale.SIZE),
-    "error_expected": _error("rms error of the last trial, with noise"),
+    "noise_gain": _growth(
+        "rms error that noise leaves, over the noise's own",
+        scale=Scale.SIZE,
+        accuracy=Accuracy(0.1),
+    ),
+    "error_expected": _error("rms error of the last trial, with noise", accuracy=_OF_NOISE),
     "error_by_output": _error("rms error of each output on the last trial", ("output",)),
     "error_history": _error("rms error of each trial", ("tracked_trial",)),
 }

@@ -130,7 +130,7 @@ def at_point(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     if "tracking" in whole.analyses:
         tables["tracking"] = {**whole.tables["tracking"], "history": True}
     sweep = whole.with_tables(axes=chosen_values(whole, at, whole.axes, "check"), **tables)
-    plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+    plan.require_memory(sweep, plan.tile_sweep(sweep), 1, memory_limit())
     top = max(sweep.loop.top, whole.loop.top)  # p runs as far as in the sweep's store
     return replace(sweep, loop=replace(sweep.loop, top=top))
 

@@ -170,7 +170,7 @@ class SweepSource(Source):
     def __init__(self, path: str) -> None:
         self.name = self.sweep_name = path
         self.sweep = sweep = load_and_warn(path)
-        plan.require_memory(sweep, plan.tile_sweep(sweep, "cpu"), 1, memory_limit())
+        plan.require_memory(sweep, plan.tile_sweep(sweep), 1, memory_limit())
         self.axes = list(sweep.axes)
         self.whole: xr.Dataset | None = None
         self.seconds_a_point: dict[tuple[str, ...], float] = {}
@@ -258,7 +258,7 @@ class SweepSource(Source):
     def _maps(self) -> xr.Dataset | None:
         analyses = {key: analysis.only("sigma") for key, analysis in self.sweep.analyses.items()}
         sweep = replace(self.sweep, analyses=analyses)
-        tiling = plan.tile_sweep(sweep, "cpu")
+        tiling = plan.tile_sweep(sweep)
         is_quick = len(tiling) * plan.rough_seconds(sweep, tiling) < _TUNING_SECONDS
         if self.whole is None and is_quick and sweep.points <= _MOST_TUNED:
             store = runner.run_in_memory(sweep, Options(workers=1, backend="cpu"))[0]

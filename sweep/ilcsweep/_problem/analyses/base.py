@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import ClassVar
 
@@ -67,12 +67,11 @@ class Outcome:
 
     `values` are its own variables and `earlier` those of the analyses before it, each as (unit
     loop, gain, ...). Each of `flagged` has a flag and the unit-gain loops that it is for. `ran_on`
-    has the back ends of each part of the work, and `faults` says why any launch on a GPU failed.
+    has the back ends of each part of the work.
     """
 
     operators: Operators
-    backend: str
-    faults: set[str] = field(default_factory=set)
+    backend: Backend
     earlier: Mapping[str, Array] = field(default_factory=dict)
     values: dict[str, Array] = field(default_factory=dict)
     flagged: list[tuple[Status, Array | slice, AccuracyFlags]] = field(default_factory=list)
@@ -87,7 +86,7 @@ class Outcome:
 
     def backend_for(self, part: str) -> Backend:
         """Return a back end that records where this part of the work runs."""
-        return Backend(self.backend, self.ran_on.setdefault(part, set()), self.faults)
+        return replace(self.backend, used=self.ran_on.setdefault(part, set()))
 
 
 def count_each(**tests: Array) -> dict[str, int]:

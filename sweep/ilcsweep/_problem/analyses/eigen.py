@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -102,6 +103,9 @@ class Eigen(Analysis):
         self.options, loop = options, self._loop
         self.settings = options.model_dump(exclude_defaults=True)
         self.keep(rho=options.radius is True, region=options.radius)
+        of_sigma = self.variables["sigma"]
+        accuracy = replace(of_sigma.accuracy, relative=options.tolerance)
+        self.variables = {**self.variables, "sigma": replace(of_sigma, accuracy=accuracy)}
         loop.needs_trial("eigen")
         n = loop.longest * max(loop.inputs, loop.outputs)
         of_rho = self._cost_of_rho(loop, n)

@@ -23,6 +23,10 @@ def folder() -> Path:
     return Path(os.environ.get("NUMBA_CACHE_DIR") or home, "ilcsweep")
 
 
+def _path_of(recipe: str) -> Path:
+    return folder() / (hashlib.sha256(recipe.encode()).hexdigest()[:32] + _SUFFIX)
+
+
 def _make_room(place: Path) -> None:
     files = sorted((path.stat().st_mtime, path) for path in place.glob(f"*{_SUFFIX}"))
     total = 0
@@ -44,6 +48,18 @@ def _compiling_alone(path: Path) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def one_at_a_time(recipe: str) -> Iterator[bool]:
+    """Hold the lock for a kernel that another library keeps, and say whether it is new here."""
+    path = _path_of(recipe)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with _compiling_alone(path):
+        yield not path.exists()
+        with contextlib.suppress(OSError):
+            path.touch()
+
+
 def _checked(stored: bytes) -> bytes | None:
     checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
     return data if hashlib.sha256(data).digest() == checksum else None
@@ -54,7 +70,7 @@ def kept(recipe: str, make: Callable[[bool], bytes]) -> bytes:
 
     It is told whether that is kept.
     """
-    path = folder() / (hashlib.sha256(recipe.encode()).hexdigest()[:32] + _SUFFIX)
+    path = _path_of(recipe)
     data = None
     with contextlib.suppress(OSError):  # the folder cannot be written, or the disk is full
         if path.exists() and (data := _checked(path.read_bytes())):
