@@ -307,11 +307,25 @@ def paper(output: str, grid: int) -> None:
 
 
 @cli.command()
-def doctor() -> None:
+@click.option("--full", is_flag=True, help="Check every kernel on the GPU, and time the main jobs.")
+@click.option("--limit", type=click.FloatRange(0, min_open=True), default=480, show_default=True,
+              help="The seconds that --full may take.")  # fmt: skip
+@click.option("--json", "as_json", is_flag=True, help="Print what --full finds as JSON.")
+def doctor(full: bool, limit: float, as_json: bool) -> None:
     """Print versions and hardware, and check each back end."""
-    from ilcsweep._tasks.doctor import examine
+    from ilcsweep._tasks.doctor import full as in_full
+    from ilcsweep._tasks.doctor import installation
 
-    _print(examine())
+    if not full:
+        if as_json:
+            raise SweepError("--json prints what --full finds. Give both.")
+        return _print(installation.examine())
+    findings = in_full.examine(limit, lambda line: click.echo(line, err=as_json))
+    if as_json:
+        click.echo(json.dumps(findings, indent=2))
+    if findings["failed"]:
+        raise RunError("the GPU failed some steps. Use --backend cpu, and please report this.")
+    return None
 
 
 def _print(lines: Iterable[str]) -> None:

@@ -25,7 +25,7 @@ def test_exponents_are_fitted_to_the_longest_trials(monkeypatch):
         return np.full(repeats, 1e-9 * (5000 + n ** (3 if "dense" in method else 1))), np.zeros(1)
 
     monkeypatch.setattr(measure, "_time", scripted)
-    timings = measure.measure(2**20, 0.5, 2, report.Backend("cpu"))
+    timings = measure.measure(2**20, 0.5, 2, "cpu")
     np.testing.assert_allclose(timings.exponent, [1, 1, 3, 1, 1], 0.02)
     assert timings.fitted_from.values.tolist() == [2**18, 2**18, 256, 2**18, 2**18]
 
@@ -35,4 +35,4 @@ def test_methods_that_disagree_fail_the_bench(name, monkeypatch):
     right = methods.METHODS[name]
     monkeypatch.setitem(methods.METHODS, name, lambda *args: right(*args) * 1.001)
     with pytest.raises(ilcsweep.RunError, match=f"and {name} disagree"):
-        measure.measure(64, 1, 2, report.Backend("cpu"))
+        measure.measure(64, 1, 2, "cpu")

@@ -13,7 +13,6 @@ import xarray as xr
 import zarr
 from matplotlib.figure import Figure
 
-from ilckernels.backends import Backend
 from ilcsweep._common.errors import SweepError
 from ilcsweep._common.host import hardware
 from ilcsweep._engine.backends import resolve
@@ -21,7 +20,7 @@ from ilcsweep._engine.worker import one_thread
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.figures import DPI, PICTURES
 from ilcsweep._store.location import Location
-from ilcsweep._tasks.bench.measure import measure
+from ilcsweep._tasks.bench.measure import ALWAYS_ON_CPU, measure
 from ilcsweep._tasks.selection import output_file
 from ilcsweep._version import __version__
 
@@ -97,12 +96,12 @@ def bench(output: str, max_samples: int, limit: float, repeats: int, choice: str
         output if location.is_local else output.rstrip("/").rpartition("/")[2]
     ).with_suffix(".png")
     with output_file(picture, PICTURES) as draft, one_thread():
-        timings = measure(max_samples, limit, repeats, Backend(backend))
+        timings = measure(max_samples, limit, repeats, backend)
         timings.attrs = {
             "ilcsweep_bench": __version__,
             "backend": backend,
             "repeats": repeats,
-            "hardware": hardware(backend),
+            "hardware": hardware(backend) + f"; {ALWAYS_ON_CPU} on the CPU" * (backend == "cuda"),
         }
         _save(timings, location)
         _draw(timings, draft)

@@ -12,14 +12,18 @@ from ilckernels.backends import Backend
 from ilcsweep._common.errors import RunError
 from ilcsweep._tasks.bench.methods import METHODS
 
-_LONG_ENOUGH = 0.03  # seconds: a batch grows until the fixed cost of a call is lost in this
-_MOST_SAMPLES = 1 << 24  # in one batch
+#: A batch grows until it takes so many seconds, in which the fixed cost of a call is lost. A GPU
+#: takes longer than a core before it is even full.
+_LONG_ENOUGH = {"cpu": 0.03, "cuda": 1.0}
+#: The most samples in one batch.
+_MOST_SAMPLES = {"cpu": 1 << 24, "cuda": 1 << 26}
 #: A kernel takes as long for one point as for this many, which fill a register.
 _A_REGISTER = 8
 #: The least batch of the methods that differ from that. Doubling has a set-up to share.
 _FEWEST_POINTS = {"eigen-dense": 1, "eigen-doubling": 512}
 _MOST_UNPROVEN = 0.02  # of the points
 _SAME = (("z-direct", "z-fft"), ("eigen-dense", "eigen-banded"), ("eigen-banded", "eigen-doubling"))
+ALWAYS_ON_CPU = "z-fft"
 _FITTED = 3  # the longest trials, where the leading term rules
 
 
@@ -38,7 +42,12 @@ def _time(method: str, n: int, repeats: int, backend: Backend) -> tuple[Array, A
             started = time.perf_counter()
             answers = METHODS[method](a, b, n, backend)
             times.append(time.perf_counter() - started)
-            if times[0] < _LONG_ENOUGH and 4 * count * n <= _MOST_SAMPLES:
+            if backend.faults:
+                raise RunError(f"{min(backend.faults)}, so it cannot be timed. Use --backend cpu.")
+            if (
+                times[0] < _LONG_ENOUGH[backend.name]
+                and 4 * count * n <= _MOST_SAMPLES[backend.name]
+            ):
                 break
         else:
             return np.array(times) / count, answers
@@ -61,7 +70,7 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
         answer, other = both(*pair)
         unproven = np.isnan(answer + other)
         agree = np.isclose(answer, other, rtol=1e-8, atol=0) | unproven
-        if not agree.all() or unproven.sum() > 1 + _MOST_UNPROVEN * len(answer):
+        if not agree.all() or unproven.sum() > _MOST_UNPROVEN * len(answer):
             raise RunError(f"{pair[0]} and {pair[1]} disagree at N = {n}. Run `ilcsweep doctor`.")
     peak, sigma = both("z-fft", "eigen-banded")
     # N samples of theta can miss a peak by a little; beyond that, passing must mean sigma <= 1.
@@ -70,7 +79,7 @@ def _compare(answers: dict[str, Array], n: int) -> tuple[int, int]:
     return len(peak), int(np.sum((peak > UNITY) & (sigma <= UNITY)))
 
 
-def measure(max_samples: int, limit: float, repeats: int, backend: Backend) -> xr.Dataset:
+def measure(max_samples: int, limit: float, repeats: int, backend: str) -> xr.Dataset:
     sizes = 2 ** np.arange(4, int(np.log2(max_samples)) + 1)
     times = np.full((len(METHODS), len(sizes), repeats), np.nan)
     going, verdicts = list(METHODS), []
@@ -78,7 +87,12 @@ def measure(max_samples: int, limit: float, repeats: int, backend: Backend) -> x
         answers = {}
         for i, name in enumerate(METHODS):
             if name in going:
-                times[i, j], answers[name] = _time(name, n, repeats, backend)
+                own = Backend("cpu" if name == ALWAYS_ON_CPU else backend)
+                taken, answers[name] = _time(name, n, repeats, own)
+                if own.used - {own.name}:  # its launches have grown too long for the card
+                    going.remove(name)
+                    continue
+                times[i, j] = taken
                 if times[i, j].min() > limit and j + 1 >= _FITTED:
                     going.remove(name)
         verdicts.append(_compare(answers, n))
