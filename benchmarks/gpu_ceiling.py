@@ -33,6 +33,7 @@ from machines import MACHINES
 
 H100 = device.Card(4e8, 6.3e10, 132, 10.0, 16, device.STREAMS)
 _MEMORY = 80e9
+_LARGE = 10_000  # threads
 _POINTS = 100_000
 _SIGMA = {"eigen": {"radius": False}}
 _TRACKING = {"tracking": {"reference": "smooth(2 * t)", "iterations": 20}}
@@ -77,8 +78,8 @@ def jobs() -> Iterator[tuple[str, dict[str, Any]]]:
 
 def main() -> None:
     idle_device()
-    print("| job | points | in a batch | launches | median threads | host's share (ceiling) |")
-    print("|---|---|---|---|---|---|")
+    print("| job | points | in a batch | launches | median threads | work in large ones | host |")
+    print("|---|---|---|---|---|---|---|")
     for name, tables in jobs():
         if not any(word in name for word in sys.argv[1:] or [""]):
             continue
@@ -90,10 +91,11 @@ def main() -> None:
             with record.recording() as launches:
                 evaluate(sweep, batches.part_of(sweep.axes, 0), backend="cuda")
             share = (clock.working_time() - began_work) / (time.perf_counter() - started)
-        median = np.median([one.threads for one in launches])
+        threads, work = np.array([(one.threads, one.operations) for one in launches]).T
+        median, in_large = np.median(threads), work[threads >= _LARGE].sum() / work.sum()
         print(
-            f"| {name} | {sweep.points:,} | {math.prod(batches.tile):,} | {len(launches)} | "
-            f"{median:,.0f} | {share:.0%} ({1 / share:.2g}x) |",
+            f"| {name} | {sweep.points:,} | {min(math.prod(batches.tile), sweep.points):,} | {len(launches)} | "
+            f"{median:,.0f} | {in_large:.0%} | {share:.0%} ({1 / share:.2g}x) |",
             flush=True,
         )
 

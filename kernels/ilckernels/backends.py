@@ -18,6 +18,7 @@ from ilckernels.tracing.needs import needs
 _CORE_RATE = 2e10  # operations a second, roughly
 #: About the seconds that it takes to compile a kernel for a GPU.
 COMPILE_SECONDS = 10.0
+_FULL_CARD = 1 << 15
 #: A batch of so many points is meant to fill a card.
 _LARGE_BATCH = 1 << 14
 #: In such a batch, a launch of fewer threads than this is a remainder, which a core may do sooner.
@@ -48,6 +49,11 @@ class Backend:
     faults: set[str] = field(default_factory=set)
     launched: set[Hashable] = field(default_factory=set)
     batch_points: int = 0
+
+    @property
+    def full_launch(self) -> int:
+        """The number of points that fill a card, or else some registers."""
+        return _FULL_CARD if self.name != "cpu" and self.batch_points >= _LARGE_BATCH else 16
 
     def _suits_gpu(self, call: Call, points: int, outputs: int, work: float) -> bool:
         if self.name == "cpu" or not (card := device.card()).most_threads(work):

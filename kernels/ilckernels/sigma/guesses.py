@@ -9,7 +9,6 @@ import numpy as np
 from ilckernels.arrays import Array
 
 _STENCIL = 6
-_FEWEST_POINTS = 16  # in a level, so that it fills some registers
 #: Values that later guesses lean on are found this much more closely, or they would spoil those.
 _TIGHTER = 4
 #: Of the change that the stencil's last point makes, the share that is a likely error.
@@ -49,8 +48,8 @@ def _guess(gains: Array, sigma: Array, known: Array, new: Array) -> tuple[Array,
     return guess, np.where((guess > 0) & (guess < _LARGEST_GUESS), spread.T.ravel(), np.inf)
 
 
-def coarse_to_fine(gains: Array, solve: Solve, width: float) -> Array:
-    """Return sigma for each point.
+def coarse_to_fine(gains: Array, solve: Solve, width: float, fewest: int) -> Array:
+    """Return sigma for each point, in levels of at least the `fewest` points.
 
     Only the work depends on the guesses; `solve` proves each value.
     """
@@ -58,7 +57,7 @@ def coarse_to_fine(gains: Array, solve: Solve, width: float) -> Array:
     points = order + count * np.arange(len(gains))[:, None]
     gains, sigma = gains.ravel()[points], np.empty(gains.size)
     stride = 1
-    while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= _FEWEST_POINTS:
+    while count // (2 * stride) >= _STENCIL and gains.size // (2 * stride) >= fewest:
         stride *= 2
     known = np.zeros(0, int)
     new = np.union1d(np.arange(0, count, stride), [count - 1])

@@ -149,7 +149,9 @@ class ByInertia(Solver):
     def solve(self, points: Array, budget: float = np.inf) -> Array:
         width = _WIDTH * self.tolerance
         if len(points) == self.batch.gains.size:
-            return coarse_to_fine(self.batch.gains, self._from_estimates, width)
+            return coarse_to_fine(
+                self.batch.gains, self._from_estimates, width, self.backend.full_launch
+            )
         return self._from_estimates(
             points, np.zeros(len(points)), np.full(len(points), np.inf), width
         )

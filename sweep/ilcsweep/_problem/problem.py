@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -64,7 +64,10 @@ class Problem:
     @property
     def cost(self) -> Cost:
         """The cost of the analyses, without that of setting up the loop."""
-        return sum((analysis.cost for analysis in self.analyses.values()), Cost())
+        costs = [analysis.cost for analysis in self.analyses.values()]
+        # They run one after another, and each frees its workspace.
+        fixed_bytes = max((cost.fixed_bytes for cost in costs), default=0)
+        return replace(sum(costs, Cost()), fixed_bytes=fixed_bytes)
 
     def key(self) -> dict[str, Any]:
         """Return all that the results depend on, field by field."""

@@ -148,7 +148,7 @@ class Eigen(Analysis):
             shared, each = (3e-9 * rows**3 + 1e-6 * rows**2 + 1e-3) * parts**2, 0.0
         snapshots = _SNAPSHOT_BYTES_A_ROW * n
         # Few verdicts fall back on a decomposition, and seldom on several workers at once.
-        matrices = _MATRIX_BYTES * n * n * (1 if self.options.radius is True else 0.2 * (rows == n))
+        matrices = _MATRIX_BYTES * n * n * (1 if self.options.radius is True else 0.1 * (rows == n))
         return Cost(shared, each, fixed_bytes=(matrices + snapshots + 2e7) * parts)
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
