@@ -92,9 +92,10 @@ def main() -> None:
                 evaluate(sweep, batches.part_of(sweep.axes, 0), backend="cuda")
             share = (clock.working_time() - began_work) / (time.perf_counter() - started)
         threads, work = np.array([(one.threads, one.operations) for one in launches]).T
+        in_a_batch = min(math.prod(batches.tile), sweep.points)
         median, in_large = np.median(threads), work[threads >= _LARGE].sum() / work.sum()
         print(
-            f"| {name} | {sweep.points:,} | {min(math.prod(batches.tile), sweep.points):,} | {len(launches)} | "
+            f"| {name} | {sweep.points:,} | {in_a_batch:,} | {len(launches)} | "
             f"{median:,.0f} | {in_large:.0%} | {share:.0%} ({1 / share:.2g}x) |",
             flush=True,
         )
