@@ -32,7 +32,7 @@ _NEGLIGIBLE = 1e-40
 #: The number of directions in the complex plane that are bounded separately.
 _SECTORS = 6
 #: For less than this share of the factors, the digits are not pursued once a slope adds nothing.
-_FEW = 0.4
+_FEW_UNSETTLED = 0.4
 _TINY = 1e-300  # stands for 0 under a logarithm
 
 
@@ -63,7 +63,8 @@ def _search(matrix: Array, offset: float, factors: Array, verdict: bool) -> tupl
     if order >= _SHORTENING * _SHORTEST:
         short = order // _SHORTENING
         hints = _search(matrix[:short, :short], offset, factors, False)[1]
-        slope = _most_hinted(hints, [], order) or slope
+        if (hinted := _most_hinted(hints, [], order)) is not None:
+            slope = hinted
     tried, spectra = list[float](), list[_Spectrum]()
     while slope is not None and len(tried) < _ATTEMPTS:
         tried.append(slope)
@@ -84,7 +85,7 @@ def _search(matrix: Array, offset: float, factors: Array, verdict: bool) -> tupl
         lower[lower > upper * (1 + _CROSSED)] = 0  # an ill-conditioned eigenvalue claimed too much
         best = Bounds(np.clip(estimate, lower, upper), lower, upper)
         was_unsettled, unsettled = unsettled, ~best.suffice(verdict)
-        is_futile = np.array_equal(unsettled, was_unsettled) and unsettled.mean() < _FEW
+        is_futile = np.array_equal(unsettled, was_unsettled) and unsettled.mean() < _FEW_UNSETTLED
         if is_futile and best.is_decided().all():
             break
         slope = _most_hinted(hints[unsettled], tried, order)
@@ -195,11 +196,8 @@ def _spectrum(matrix: Array, slope: float) -> _Spectrum:
     gaps = np.sort(np.abs(np.subtract.outer(values, values)), axis=1)
     outward_errors = np.fmin(errors, gaps[:, 4] if len(values) > 8 else np.inf)
     # A first-order bound means nothing once it reaches the next eigenvalue but one.
-    errors = (
-        np.where(errors < gaps[:, min(2, len(values) - 1)] / 4, errors, np.inf)
-        if len(values) > 8
-        else errors
-    )
+    if len(values) > 8:
+        errors = np.where(errors < gaps[:, 2] / 4, errors, np.inf)
     lean = np.log2((np.abs(left) + _TINY) / (np.abs(right) + _TINY)) / 2
     lean -= np.log2(weights)[:, None]
     centred = kept - kept.mean()

@@ -17,8 +17,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from ilckernels.arrays import Array
 
 #: LZ4 writes three times as fast as the default. The checksum is what `info --verify` tests.
-CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _BLOSC = Blosc(cname="lz4", clevel=1, shuffle=Blosc.SHUFFLE)
+CODECS = (BloscCodec(cname=_BLOSC.cname, clevel=_BLOSC.clevel, shuffle="shuffle"), Crc32cCodec())
 
 
 def key_of(name: str, position: Iterable[object]) -> str:
