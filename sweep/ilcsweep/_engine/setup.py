@@ -13,7 +13,7 @@ from ilcsweep._common.errors import SweepError, shown
 from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import plan
 from ilcsweep._engine.backends import resolve
-from ilcsweep._engine.members import Roster
+from ilcsweep._engine.members import Member, Roster
 from ilcsweep._engine.queues import Queue
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.expressions.parser import is_number
@@ -74,6 +74,7 @@ def set_up(
         is_number(options.max_wait, Real) and options.max_wait > 0
     ):
         raise SweepError(f"max_wait is {shown(options.max_wait)}, but must be seconds, above 0.")
+    members = list[Member]()
     if options.is_local:
         backend = resolve(options.backend)
     elif workers is not None:
@@ -81,7 +82,7 @@ def set_up(
     elif options.queue:
         backend = "cuda" if options.backend == "cuda" else "cpu"
     else:
-        members = Roster(client, options.backend).survey().values()
+        members = list(Roster(client, options.backend).survey().values())
         backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
     done, resumes = 0, not (options.overwrite or corrections.faults(existing, sweep))
     if location and existing and resumes:
@@ -92,19 +93,7 @@ def set_up(
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
     batching, tiles_left = plan.batch_tiles(sweep, tiling), len(tiling) - done
     if backend == "cuda":
-        threads, room = workers or cores(), (limit - held) / (workers or cores())
-        if options.queue:
-            room = _QUEUED_WORKER_BYTES
-        elif client is not None and members:
-            threads = sum(member.threads for member in members)
-            room = min(min(member.memory_limit, limit) / member.threads for member in members)
-        if options.backend == "cuda":
-            # On one machine, a few workers with large batches serve a card better than many.
-            gathered = threads / min(threads, STREAMS) if options.is_local and not workers else 1
-            batching = plan.batch_for_a_gpu(sweep, tiling, gathered * room * _BATCH_SHARE)
-        elif plan.repays_a_gpu(sweep, threads):  # and every worker must still have work
-            room -= plan.worker_bytes(sweep, batching.batches)
-            batching = plan.batch_for_a_gpu(sweep, tiling, room * _BATCH_SHARE, 2 * threads)
+        batching = _for_a_gpu(sweep, batching, options, members, limit - held)
     batches = batching.batches
     batches_left = math.ceil(len(batches) * tiles_left / len(tiling))
     if options.queue:
@@ -128,6 +117,28 @@ def set_up(
         tiles_left,
         sweep.stored_bytes * tiles_left / len(tiling) - freed,
     )
+
+
+def _for_a_gpu(
+    sweep: Sweep, batching: Batching, options: Options, members: list[Member], memory: float
+) -> Batching:
+    """Enlarge the batches to fill a card, as far as each worker's share of the memory allows."""
+    threads = options.workers or cores()
+    room = _QUEUED_WORKER_BYTES if options.queue else memory / threads
+    if members:
+        threads = sum(member.threads for member in members)
+        room = min(min(member.memory_limit, memory) / member.threads for member in members)
+    if options.backend == "cuda":
+        if options.is_local and not options.workers:
+            # A few workers with large batches serve a card better than many. Batches of this size
+            # leave room for no more, unless the sweep is too small to need it.
+            room = memory / min(threads, STREAMS)
+        return plan.batch_for_a_gpu(sweep, batching.tiling, room * _BATCH_SHARE)
+    if not plan.repays_a_gpu(sweep, threads):
+        return batching
+    room -= plan.worker_bytes(sweep, batching.batches)
+    # The cores work too, so every worker must still have a batch or two.
+    return plan.batch_for_a_gpu(sweep, batching.tiling, room * _BATCH_SHARE, 2 * threads)
 
 
 def _bytes_in(location: Location) -> int:

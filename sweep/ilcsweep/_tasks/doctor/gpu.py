@@ -92,14 +92,19 @@ def _timed(job: Job, compute: Callable[[Sweep], Any], copies: int = 1) -> tuple[
 
     So many `copies` of it are in memory at once.
     """
-    compute(load(job.tables(1)))  # which compiles
-    for size in (4**power for power in itertools.count()):
-        sweep, started = load(job.tables(size)), working_time()
+
+    def once(sweep: Sweep) -> tuple[float, Any]:
+        started = working_time()
         result = compute(sweep)
-        seconds = working_time() - started
-        has_room = 4 * copies * plan.bytes_at_once(sweep) < memory_limit() / 2
-        if seconds > LONG_ENOUGH or not has_room:
-            break
+        return working_time() - started, result
+
+    for size in (4**power for power in itertools.count()):
+        sweep = load(job.tables(size))
+        is_largest = 4 * copies * plan.bytes_at_once(sweep) >= memory_limit() / 2
+        if once(sweep)[0] > LONG_ENOUGH or is_largest:
+            seconds, result = once(sweep)  # the first time at a new size may have compiled
+            if seconds > LONG_ENOUGH or is_largest:
+                break
     return sweep, seconds, result
 
 
