@@ -40,6 +40,10 @@ _MORE_STEPS = 20
 _NOISE_IN_A_PACKET = 1e-4
 #: Such a guess is close at once, and then creeps. It is settled at this share of the usual change.
 _SLOW_FROM_A_PACKET = 0.01
+#: However close the eigenvalues are, so many steps over the root of a margin prove it.
+_STEPS_TO_A_MARGIN = 60
+#: The estimate is looked at after every so many steps, and a tenth of those so far.
+_PAUSE = 3.0
 _GALLOP = 8.0
 _CEILING = 1e200  # keeps a polynomial's square finite
 
@@ -87,13 +91,16 @@ def _lanczos(
     max_steps: Whole, usually: Whole, rule: Rows,
 ) -> None:  # fmt: skip
     """Stop when the sum above passes `enough`, or the estimate's change falls to `settled`.
+    The sum is taken a `margin` above the estimate, or half way from there to `level`.
     The vectors are not normalised: `size` and `old_size` are their squared lengths."""
-    space, (margin, enough, settled) = Workspace(code, trial), rule.read(3)
+    space, (margin, enough, settled, level, pause) = Workspace(code, trial), rule.read(5)
     vectors, image = space.ring(channels, 2), space.vector(channels)
     alpha, beta2 = code.scratch(max_steps), code.scratch(max_steps + 1)
     for k in code.range(2):
         out[0] = space.assign(vectors(k), given(start, channels))
-    v = code.variables(size=out[0], old_size=1.0, estimate=0.0, change=np.inf, done=0.0, due=4.0)
+    v = code.variables(
+        size=out[0], old_size=1.0, estimate=0.0, change=np.inf, done=0.0, due=pause + 1.0
+    )
     beta2[0] = 0
     for k in code.repeat(max_steps, usually):
         current, old = vectors(k), vectors(k + 1)
@@ -112,12 +119,13 @@ def _lanczos(
         overflowed = going & ~(v.size < np.inf)
         closed = going & (v.size <= _CLOSED * quotient * quotient)
         with code.when((steps >= smaller(v.due, code.real(max_steps))) | closed | overflowed):
-            v.due = steps * 1.1 + 3.0
+            v.due = steps * 1.1 + pause
             gap = larger(smaller(v.change, 1.0), _SHARPEST)
             estimate = _top_ritz(code, alpha, beta2, k + 1, larger(quotient, v.estimate), gap)
             # Below the threshold the margin must not reach across it.
             room = where(estimate <= UNITY, smaller(margin, UNITY / estimate - 1.0), margin)
             ceiling = estimate * (1.0 + larger(room, _SHARPEST)) + _NOISE
+            ceiling = larger(ceiling, sqrt(estimate * level))
             is_certain = closed | (_christoffel(code, alpha, beta2, k + 1, ceiling) > enough)
             change = where(is_certain, 0.0, abs(1.0 - v.estimate / estimate))
             v.estimate = where(going, estimate, v.estimate)
@@ -164,7 +172,7 @@ def _run(
 ) -> Estimate:
     f, rows = loops.iteration, loops.samples * loops.channels
     steps = Count(max_steps), Count(min(max_steps, usual_steps(rows)))
-    rule = same_for_all(margin, rows / MISS**2, settled)
+    rule = same_for_all(margin, rows / MISS**2, settled, 0.0, _PAUSE)
     arguments = prepared(
         loops.samples, f, f.adjoint(), start, loops.channels, *steps, rule, fft=True
     )
@@ -197,3 +205,23 @@ def sigma(loops: Loops, margin: float, backend: Backend, budget: float = np.inf)
     """Find sigma to a relative `margin`, but for a chance of MISS, within a `budget` of steps."""
     max_steps = int(min(budget, 12 * loops.samples * loops.channels + 400))
     return _run(loops, _start(loops, None), max(max_steps, 1), margin, -1.0, backend)
+
+
+def bracket(
+    loops: Loops, stage: Stage, margin: float, level: Array, seed: int, backend: Backend
+) -> tuple[Array, Array]:
+    """Bound the squared norm of a map of F's signal, which should be well above 1.
+
+    Returns a lower and an upper bound, whose ratio is at most 1 + `margin`, unless the upper one is
+    no more than half way up to `level` on a logarithmic scale. The upper one is inf if that was not
+    reached, and both are NaN after an overflow.
+    """
+    rows = loops.samples * loops.channels
+    start = PointData(np.random.default_rng(seed).standard_normal((1, rows)))
+    numbers = margin, rows / MISS**2, -1.0, level, 0.0  # its steps cost too much for any pause
+    rule = PointData(np.stack(np.broadcast_arrays(*numbers), axis=1))
+    steps = Count(_STEPS_TO_A_MARGIN / margin**0.5), Count(_MORE_STEPS)
+    arguments = prepared(loops.samples, stage, stage.adjoint(), start, loops.channels, *steps, rule)
+    lower, _, done = backend.run(_lanczos, len(loops), 3, *arguments, wide=loops.is_small)
+    upper = np.maximum(lower * (1 + margin) + _NOISE, np.sqrt(lower * level))
+    return lower, np.where(done == 0, np.inf, upper)

@@ -36,12 +36,12 @@ def _product(code: Code, out: Rows, trial: Trial, stage: Stage, x: Rows, channel
     space.assign(Signal.stored(Rows(out.memory, trial.is_complex), y.channels), y)
 
 
-def product(stage: Stage, x: Array, points: int, outputs: int) -> Array:
+def product(stage: Stage, x: Array, points: int, outputs: int, fft: bool = False) -> Array:
     """Apply a stage to signals x, (points or 1, samples, inputs), giving (points, samples,
     outputs).
     """
     samples = x.shape[1]
-    arguments = prepared(samples, stage, PointData(x), x.shape[2])
+    arguments = prepared(samples, stage, PointData(x), x.shape[2], fft=fft)
     kind = np.dtype(complex if arguments[0].is_complex else float)
     rows = Backend().run(_product, points, samples * outputs * kind.itemsize // 8, *arguments)
     return np.ascontiguousarray(rows.T).view(kind).reshape(points, samples, outputs)
