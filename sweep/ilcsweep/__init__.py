@@ -6,11 +6,22 @@ from ilcsweep._common.errors import RunError, SweepError, SweepWarning
 from ilcsweep._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ilcsweep._api import check, design, export, info, plot, run, tune
+    from ilcsweep._api import (
+        check,
+        design,
+        evaluate,
+        export,
+        info,
+        load,
+        operators,
+        plot,
+        run,
+        tune,
+    )
 
 __all__ = [
-    "RunError", "SweepError", "SweepWarning", "check", "design", "export", "info", "plot", "run",
-    "tune",
+    "RunError", "SweepError", "SweepWarning", "check", "design", "evaluate", "export", "info",
+    "load", "operators", "plot", "run", "tune",
 ]  # fmt: skip
 
 

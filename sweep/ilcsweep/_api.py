@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +13,10 @@ from xarray import Dataset
 from ilcsweep._common.errors import SweepError
 from ilcsweep._engine import backends, runner
 from ilcsweep._engine.setup import Options
-from ilcsweep._input.sweep import SweepSource, load_and_warn
+from ilcsweep._input.sweep import LoadedSweep, SweepSource, load_and_warn
 from ilcsweep._presentation import export as exporting
 from ilcsweep._presentation.code import law
-from ilcsweep._presentation.reports import choice, summary
+from ilcsweep._presentation.reports import choice, summary, timings
 from ilcsweep._presentation.reports.answer import Answer
 from ilcsweep._presentation.reports.headline import headline
 from ilcsweep._problem.variables import described
@@ -24,12 +24,17 @@ from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
 from ilcsweep._tasks import tune as tuning
+from ilcsweep._tasks.bench.store import timings_in
 from ilcsweep._tasks.check import examine
+from ilcsweep._tasks.narrow import operators_at
+from ilcsweep._tasks.points import evaluate_points
 from ilcsweep._tasks.selection import open_maps
 from ilcsweep._tasks.signals import as_dataset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from ilcsweep._problem.linear_operators import LoopOperators
 
 StorePath = str | os.PathLike[str]
 
@@ -44,14 +49,17 @@ def run(
     overwrite: bool = False,
     progress: bool = False,
     max_wait: float | None = None,
+    analyses: Mapping[str, Callable[[LoopOperators], Any]] | None = None,
+    reuse: Sequence[StorePath] | StorePath = (),
 ) -> Dataset:
     """Compute a sweep's maps.
 
     Parameters
     ----------
     sweep
-        The path of a sweep file, or a dict with the same tables. In a dict, arrays may stand for
-        lists and data files, and a plant may be a python-control or scipy.signal system.
+        The path of a sweep file, a dict with the same tables, or what `load` returns. In a dict,
+        arrays may stand for lists and data files, and a plant may be a python-control or
+        scipy.signal system.
     store
         A folder or an fsspec URL, which is resumed. With none, the maps are kept in memory.
     client
@@ -66,6 +74,11 @@ def run(
         Report on standard error.
     max_wait
         The most seconds for which a cluster may have no workers.
+    analyses
+        Functions of your own, by name. Each is given what `operators` returns, at every point. It
+        returns a number, which is stored under that name, or a dict of numbers, each under its key.
+    reuse
+        Earlier stores of the same loop. Whatever they hold is copied, and not computed again.
 
     Returns
     -------
@@ -74,7 +87,8 @@ def run(
         [zdomain]: `z_peak`, `z_monotonic`, `gcls`, `gain_margin` (of the learning gain), and on
         request `z_response` and `parseval_ratio`.
         [eigen]: `sigma` (the square of the norm of F), `rho`, `region`.
-        [simulate]: `log_first`, `log_final`, `log_max`, `start`, `stop`, `residual`, `log_history`.
+        [simulate]: `log_first`, `log_final`, `log_max`, `start`, `stop`, `residual`, `log_history`,
+        `log_worst`.
         [tracking]: `error_start`, `error_final`, `error_max`, `error_expected`, `error_by_output`,
         `error_history`, `noise_gain`, `input_peak`, `settled_at`.
         Always `status` and `verdict_doubt`, which are 0 where all is well.
@@ -84,7 +98,7 @@ def run(
     SweepError
         For a mistake in the input.
     RunError
-        If some tiles failed. The others are kept.
+        If some tiles failed, or one of `analyses` raised. The others are kept.
 
     Examples
     --------
@@ -99,14 +113,100 @@ def run(
     [2, 2, 0]
     """
     backends.require_known(backend)
-    checked = load_and_warn(sweep)
-    options = Options(client, workers, backend, overwrite, progress, max_wait)
+    earlier: Any = reuse if isinstance(reuse, list | tuple) else [] if reuse is None else [reuse]
+    if not all(isinstance(path, str | os.PathLike) for path in earlier):
+        raise SweepError("reuse needs the paths of stores, in a list, and not datasets.")
+    checked, stores = load_and_warn(sweep, analyses), tuple(map(Location.of, earlier))
+    options = Options(client, workers, backend, overwrite, progress, max_wait, reuse=stores)
     if store is None:
         memory, totals = runner.run_in_memory(checked, options)
         maps = xarray.open_zarr(memory, chunks=None).load()
         return maps.assign_attrs(lifecycle.provenance(totals))
     runner.run_to_store(checked, Location.of(store), options)
     return open_dataset(Location.of(store))
+
+
+def load(sweep: SweepSource) -> LoadedSweep:
+    """Check a sweep and read its files once, for many calls.
+
+    Parameters
+    ----------
+    sweep
+        As for `run`. It needs no table of an analysis.
+
+    Returns
+    -------
+    object
+        What every function takes in place of a path or a dict. Later changes to the sweep or to its
+        files do not reach it.
+
+    Examples
+    --------
+    >>> ilcsweep.load(sweep)
+    <sweep, loaded, over g (3)>
+    """
+    return LoadedSweep(load_and_warn(sweep))
+
+
+def evaluate(
+    sweep: SweepSource, points: Any, client: Any = None, *, backend: str = "auto"
+) -> Dataset:
+    """Run a sweep's analyses at a list of points, on its grid or not.
+
+    Parameters
+    ----------
+    sweep
+        As for `run`. For many calls, `load` it first.
+    points
+        A dict or a DataFrame of equally long columns, named as axes or as names of the cases.
+    client
+        A `dask.distributed.Client`. With none, this machine computes.
+    backend
+        "auto", "cpu" or "cuda".
+
+    Returns
+    -------
+    xarray.Dataset
+        The variables of `run` along `point`, with the columns as coordinates. Axes that are left
+        out keep their own dimensions.
+
+    Examples
+    --------
+    >>> ilcsweep.evaluate(sweep, {"g": [0.4, 2.5]}).region.values.tolist()
+    [2, 0]
+    """
+    backends.require_known(backend)
+    return evaluate_points(load_and_warn(sweep), points, Options(client, backend=backend))
+
+
+def operators(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> LoopOperators:
+    """Give the loop at one point as linear operators, whose products cost O(N).
+
+    The error is `e = e0 - P @ u`, and the next input `Q @ (R @ u + L @ e)`. With a padding of K,
+    u has N samples, e has N + K, and `R @ u` and `L @ e` have N + 2K. Several channels are stacked
+    sample by sample.
+
+    Parameters
+    ----------
+    sweep
+        As for `run`. It needs no table of an analysis.
+    at
+        The value of each axis, by name.
+
+    Returns
+    -------
+    object
+        `P`, `L`, `Q`, `R` and `F`: SciPy's `LinearOperator`, with an adjoint `H` and `toarray()`.
+        `e0`: the error with no learned input, or None without [tracking].
+        `response(theta)`: the whole law's F(z) at z = exp(i theta).
+        `at`: the point.
+
+    Examples
+    --------
+    >>> ilcsweep.operators(sweep, {"g": 0.5}).F.toarray()[:2, :2].round(3).tolist()
+    [[0.5, 0.0], [-0.1, 0.5]]
+    """
+    return operators_at(load_and_warn(sweep), at or {})
 
 
 def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
@@ -129,6 +229,7 @@ def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
         `status`, `verdict_doubt` and `status_examples`: those that are flagged, by cause.
         `padding_needed`: a padding that cures the boundary effects, or None.
         `seconds` and `ran_on`: each analysis's time and back end.
+        `reused`: the points at which each analysis was copied from an earlier store.
         `notes`: what was understood of the plant.
         `damage`: with `verify`, the chunks that are missing or corrupt.
 
@@ -140,6 +241,8 @@ def info(store: StorePath, *, verify: bool = False) -> dict[str, Any]:
     """
     if not isinstance(store, str | os.PathLike):
         raise SweepError("info needs the path of a store, not a dataset.")
+    if (found := timings_in(store)) is not None:
+        return Answer(timings.as_facts(found), timings.in_words(found))
     facts = summary.describe(Location.of(store), verify)
     return Answer(facts, summary.results(facts) or summary.report(facts))
 
@@ -152,6 +255,7 @@ def plot(
     ax: Any = None,
     worst_over: Sequence[str] = (),
     mark_best: bool = False,
+    cmap: Any = None,
 ) -> Axes | Any:
     """Draw one variable, with the boundary of monotonic convergence.
 
@@ -170,6 +274,8 @@ def plot(
         Axes over which to take the worst case, besides the uncertain ones.
     mark_best
         Put a star on the setting that `tune` chooses.
+    cmap
+        A colour map of Matplotlib's, or its name.
 
     Returns
     -------
@@ -186,8 +292,8 @@ def plot(
     if isinstance(maps, xarray.DataArray):
         variable = variable or str(maps.name or "value")
     return figures.plot(
-        open_maps(_whole(maps)),
-        figures.Request(variable, at or {}, _names(worst_over), mark_best),
+        open_maps(_whole(maps), or_timings=True),
+        figures.Request(variable, at or {}, _names(worst_over), mark_best, cmap),
         ax,
     )
 
@@ -338,6 +444,7 @@ def export(
     variables: Sequence[str] = (),
     *,
     at: Mapping[str, Any] | None = None,
+    gnuplot: bool = False,
 ) -> None:
     """Write the maps for another program.
 
@@ -351,6 +458,8 @@ def export(
         Those to write; by default all. The coordinates and `status` always go with them.
     at
         Values at which to hold some dimensions, by name.
+    gnuplot
+        In a CSV, put a blank line after each run of the last axis, as gnuplot's contours need.
 
     Returns
     -------
@@ -360,7 +469,9 @@ def export(
     --------
     >>> ilcsweep.export(ilcsweep.run(sweep), "map.csv", ["sigma"])
     """
-    exporting.export(open_maps(_whole(maps)), path, _names(variables), at or {})
+    exporting.export(
+        open_maps(_whole(maps), or_timings=True), path, _names(variables), at or {}, gnuplot
+    )
 
 
 def _whole(maps: Any) -> Any:

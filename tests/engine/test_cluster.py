@@ -13,6 +13,7 @@ import dask
 import dask_jobqueue.local
 import fsspec
 import pytest
+import xarray as xr
 from distributed import Client, LocalCluster
 from moto.server import ThreadedMotoServer
 
@@ -338,3 +339,45 @@ def test_many_threads_get_bundles_of_tiles(client, monkeypatch, tmp_path):
     monkeypatch.setattr(pools, "_bundle_size", lambda *sizes: 4)
     sweep = first_order(span(0, 2, 3), span(-1, 1, 11), zdomain={})
     assert_same_maps(ilcsweep.run(sweep, tmp_path / "map.zarr", client), ilcsweep.run(sweep))
+
+
+OWN_ANALYSIS = """
+import os, sys, time
+from distributed import Client
+import ilcsweep
+
+def corner(loop):
+    time.sleep(float(os.environ.get("PAUSE", 0)) * (loop.at["B"] > 0))
+    return {"corner": loop.F.toarray()[1, 0], "is_elsewhere": "CALLER" not in os.environ}
+
+os.environ["CALLER"] = "yes"
+with Client(sys.argv[3]) as client:
+    ilcsweep.run(sys.argv[1], sys.argv[2], client, analyses={"own": corner})
+"""
+
+
+def test_a_users_function_runs_on_workers_survives_a_kill_and_resumes(client, tmp_path):
+    sweep = first_order(span(0, 2, 40), span(-1, 1, 30), samples=10, zdomain={})
+    path, store = save(sweep, tmp_path / "s.toml"), tmp_path / "map.zarr"
+
+    def start(store):
+        line = [sys.executable, "-c", OWN_ANALYSIS, path, store, client.scheduler.address]
+        return subprocess.Popen(line)
+
+    client.run(lambda: os.environ.update(PAUSE="0.005"))
+    with start(store) as killed:
+        while not list(store.glob("progress/tiles/[0-9]")) and killed.poll() is None:
+            time.sleep(0.01)
+        killed.kill()
+    assert ilcsweep.info(store)["share_done"] < 1
+    client.run(lambda: os.environ.update(PAUSE="0"))
+    assert start(store).wait() == start(tmp_path / "whole.zarr").wait() == 0
+    assert chunks(store) == chunks(tmp_path / "whole.zarr")
+    maps = xr.open_zarr(store)
+    assert (maps.is_elsewhere == 1).all() and abs(maps.corner + maps.A * maps.B).max() < 1e-15
+
+
+def test_points_are_evaluated_on_workers(client, monkeypatch):
+    monkeypatch.undo()
+    points = {"A": [0.3, 0.77], "B": [0.1, -0.25]}
+    assert_same_maps(ilcsweep.evaluate(SWEEP, points, client), ilcsweep.evaluate(SWEEP, points))

@@ -66,7 +66,8 @@ def in_seconds(seconds: float) -> str:
 
 def listed(values: Mapping[str, float]) -> str:
     """Spell a point of the grid, as in "A = 0.9, B = -0.4"."""
-    return ", ".join(f"{name} = {value:g}" for name, value in values.items())
+    spelt = {k: value if isinstance(value, str) else f"{value:g}" for k, value in values.items()}
+    return ", ".join(f"{name} = {value}" for name, value in spelt.items())
 
 
 def named_bands(bands: Sequence[tuple[float, float]], dt: float | None) -> str:

@@ -29,6 +29,8 @@ _LONGEST_TILE = 2.0
 _LONGEST_POINT = 30.0
 #: A batch is about so many times as long as the fixed cost of computing it.
 _CALLS_IN_A_BATCH = 12
+#: Where most points are copied, batches grow as if at least this share were computed.
+_LEAST_SHARE = 1 / 8
 #: A batch for a GPU has up to so many points, or more if a core would do them in so many seconds.
 _GPU_POINTS = 1 << 17
 _GPU_SECONDS = 4.0
@@ -50,9 +52,11 @@ def _split(sweep: Sweep, tile: Sequence[int]) -> tuple[int, int]:
 def _needs(sweep: Sweep, tile: Sequence[int]) -> tuple[float, float]:
     """Estimate the seconds and the bytes that a box of the grid takes."""
     cost = sweep.cost
-    counts = _split(sweep, tile)
     sizes = dict(zip(sweep.axes, tile, strict=True))
-    seconds, memory = cost.seconds(*counts), cost.bytes(*counts)
+    seconds, memory = 0.0, cost.bytes(*_split(sweep, tile))
+    for name, used in sweep.axes_used.items():
+        own_box = [size if axis in used else 1 for axis, size in sizes.items()]
+        seconds += sweep.analyses[name].cost.seconds(*_split(sweep, own_box))
     for names, own_seconds, own_bytes in sweep.set_up_costs:
         count = math.prod(sizes[name] for name in names)
         seconds, memory = seconds + count * own_seconds, memory + count * own_bytes
@@ -74,27 +78,47 @@ def tile_sweep(sweep: Sweep, most_seconds: float = math.inf) -> Tiling:
     seconds = min(seconds, most_seconds)
     shared = min(shared, max(most_seconds, 2 * least_seconds))
     # A register holds up to 8 points, and takes no longer than one.
-    register = least_seconds + 7 * min(cost.point_seconds, _LONGEST_POINT)
+    spanned = _spanned_axes(sweep)
+    kinds = math.prod(len(sweep.axes[name]) for name in spanned)
+    register = least_seconds + min((8 * kinds - 1) * cost.point_seconds, 7 * _LONGEST_POINT)
     unit_loop_names, memory = sharing.unit_loop_names, max(memory, 1.5 * least_bytes)
 
     def fits(tile: list[int], axis: int) -> bool:
         allowed = seconds if names[axis] in unit_loop_names else max(shared, seconds)
+        allowed = _LONGEST_POINT if names[axis] in spanned else allowed
         needed_seconds, needed_bytes = _needs(sweep, tile)
         return needed_seconds <= max(allowed, register) and needed_bytes <= memory
 
     return Tiling.grown(sweep.shape, _order_of_growth(sweep), fits)
 
 
+def _spanned_axes(sweep: Sweep) -> frozenset[str]:
+    """Return the axes of N or of the trials that some analysis does not use.
+
+    A tile spans them if it can, so that this analysis is computed once for all their values.
+    """
+    stored = (sweep.axes_used[name] for name, each in sweep.analyses.items() if each.is_stored)
+    return frozenset[str]().union(*(sweep.sharing.count_names - used for used in stored))
+
+
 def _order_of_growth(sweep: Sweep) -> list[int]:
     """Return the axes' positions, with those first along which points share the most."""
     innermost_first = sweep.sharing.work_order(sweep.axes)[::-1]
     innermost_first.sort(key=lambda name: name in sweep.sharing.structure_names)
+    spanned = _spanned_axes(sweep)
+    innermost_first.sort(key=lambda name: name not in spanned)
     return list(map(list(sweep.axes).index, innermost_first))
 
 
-def batch_tiles(sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf) -> Batching:
-    """Gather tiles until the fixed cost of a call of `evaluate` is lost in that of their points."""
-    call_seconds = sweep.cost.call_seconds
+def batch_tiles(
+    sweep: Sweep, tiling: Tiling, most_seconds: float = math.inf, share: float = 1
+) -> Batching:
+    """Gather tiles until the fixed cost of a call of `evaluate` is lost in that of their points.
+
+    Only a `share` of those is computed, if the others are copied.
+    """
+    lengths = math.prod(len(sweep.axes[name]) for name in _spanned_axes(sweep))
+    call_seconds = sweep.cost.call_seconds * lengths / max(share, _LEAST_SHARE)
     seconds = min(_CALLS_IN_A_BATCH * call_seconds, max(most_seconds, 3 * call_seconds))
     if seconds <= _TILE_SECONDS:
         return Batching(tiling, (1,) * len(tiling.tile))

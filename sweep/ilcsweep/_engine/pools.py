@@ -17,12 +17,13 @@ from concurrent.futures import ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
+import cloudpickle
 import dask
 from dask import task_spec
 from dask.threaded import get
 from dask.utils import parse_timedelta
 
-from ilcsweep._common.errors import RunError, counted, in_seconds
+from ilcsweep._common.errors import RunError, SweepError, counted, in_seconds
 from ilcsweep._engine.members import Roster
 from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.queues import JobKeeper
@@ -87,6 +88,17 @@ def _window(threads: int, tasks_left: float, task_seconds: float) -> int:
     return max(busy, min(math.ceil(wanted * target / task_seconds), _MOST_IN_FLIGHT))
 
 
+def pickled(job: Job) -> bytes:
+    """Pickle a job. A user's function goes by value, unless it can be imported."""
+    try:
+        return bytes(cloudpickle.dumps(job))
+    except (pickle.PicklingError, TypeError) as error:
+        raise SweepError(
+            f"one of the analyses cannot be sent to other processes ({error}). Make that object "
+            "inside the function, or run without a client."
+        ) from None
+
+
 class _Flight:
     """The bundles that are on a cluster, each of which is one of Dask's tasks.
 
@@ -97,7 +109,7 @@ class _Flight:
 
     def __init__(self, client: Any, job: Job) -> None:
         self.client, self.key = client, f"ilcsweep-{uuid.uuid4().hex}"
-        client.set_metadata(self.key, pickle.dumps(job))
+        client.set_metadata(self.key, pickled(job))
         self.tasks: dict[Any, Bundle] = {}
         self.landed: SimpleQueue[Any] = SimpleQueue()
 
@@ -172,8 +184,7 @@ def _result(future: Any, census: Census) -> bytes:
     seconds = 2 * _CENSUS_SECONDS
     while True:
         try:
-            pickled: bytes = future.result(timeout=seconds)
-            return pickled
+            return bytes(future.result(timeout=seconds))
         except TimeoutError:
             if future.status == "error":  # the task's own
                 raise

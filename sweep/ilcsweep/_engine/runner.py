@@ -14,10 +14,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import zarr
 from zarr.core.buffer import default_buffer_prototype
 
 from ilckernels import clock
+from ilckernels.arrays import Array
 from ilcsweep._common.errors import RunError, SweepError, SweepWarning, Unreachable, counted
 from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import clusters, plan, pools
@@ -46,6 +48,12 @@ _HOPELESS = 25
 def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     """Fill the store. Returns the number of points that this run computed."""
     location.require_writable()
+    if location in options.reuse:
+        raise SweepError(
+            f"{location} is both the store to write and one to reuse. Write to a new store: the "
+            "earlier one is only read."
+        )
+    sweep.requiring_analyses()
     if options.is_local:
         resolve(options.backend)
     existing = lifecycle.inspect(location, sweep, options.overwrite)
@@ -94,9 +102,8 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
                 setup = replace(setup, batching=plan.batch_tiles(sweep, header.tiling))
             done, totals = (set(), Counter()) if replacing else ledger.finished()
             before = totals["points"]
-            job = Job(
-                sweep.problem, options.backend, setup.batching, Destination(location, header, lease)
-            )
+            destination = Destination(location, header, lease)
+            job = Job(sweep.problem, options.backend, setup.batching, destination, setup.reused)
             _run_tiles(sweep, job, setup, options, done, totals, lambda report: None)
             lifecycle.finish(location, header, totals)
             return totals["points"] - before
@@ -108,24 +115,40 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
         raise RunError(f"writing to {location} failed: {error}. {resuming(options)}") from None
 
 
+def _fill(sweep: Sweep, setup: Setup, options: Options, arrays: Any) -> Tally:
+    """Compute the maps into some arrays, by name, and return the tally."""
+
+    def keep(report: Report) -> None:
+        for tile, maps in zip(report.task, report.maps, strict=True):
+            for name in sweep.variables:
+                arrays[name][setup.tiling.box(tile)] = maps.pop(name)
+
+    totals = Counter[str]()
+    job = Job(sweep.problem, options.backend, setup.batching, None, setup.reused)
+    _run_tiles(sweep, job, setup, options, set(), totals, keep)
+    return totals
+
+
 def run_in_memory(sweep: Sweep, options: Options) -> tuple[Any, Tally]:
     """Compute the maps into a Zarr store in memory. Returns the store and the tally."""
-    setup = set_up(sweep, None, None, options, in_memory=True)
+    setup = set_up(sweep.requiring_analyses(), None, None, options, in_memory=True)
     buffer = default_buffer_prototype().buffer
     files = skeleton(sweep, setup.tiling, setup.backend)
     store = zarr.storage.MemoryStore(
         {name: buffer.from_bytes(data) for name, data in files.items()}
     )
-    group, totals = zarr.open_group(store), Counter[str]()
+    return store, _fill(sweep, setup, options, zarr.open_group(store))
 
-    def keep(report: Report) -> None:
-        for tile, maps in zip(report.task, report.maps, strict=True):
-            for name in sweep.variables:
-                group[name][setup.tiling.box(tile)] = maps.pop(name)  # type: ignore[index]
 
-    job = Job(sweep.problem, options.backend, setup.batching)
-    _run_tiles(sweep, job, setup, options, set(), totals, keep)
-    return store, totals
+def compute(sweep: Sweep, options: Options) -> tuple[dict[str, Array], Tally]:
+    """Compute the maps into plain arrays, which spares the tenth of a second that a store takes."""
+    setup = set_up(sweep, None, None, options, in_memory=True)
+    sizes = {name: len(coordinate.values) for name, coordinate in sweep.coordinates.items()}
+    maps = {
+        name: np.empty([sizes[dim] for dim in (*sweep.axes, *variable.dims)], variable.dtype)
+        for name, variable in sweep.variables.items()
+    }
+    return maps, _fill(sweep, setup, options, maps)
 
 
 def maps_by_box(sweep: Sweep, seconds: float) -> Iterator[list[tuple[tuple[slice, ...], Report]]]:
@@ -228,7 +251,12 @@ def _needs_processes(job: Job, setup: Setup, seconds: float) -> bool:
         return False
     # Up to a quarter of the work holds the GIL; and even a few threads lose a little to it.
     saved = seconds * max(0.25 - 1 / setup.workers, 0.1 / setup.workers)
-    return setup.workers > 1 and job.backend != "cuda" and saved > _WORTH_PROCESSES
+    if setup.workers == 1 or job.backend == "cuda" or saved <= _WORTH_PROCESSES:
+        return False
+    try:
+        return bool(pools.pickled(job))
+    except SweepError:  # a user's function holds something that only threads can share
+        return False
 
 
 def _failed(sweep: Sweep, job: Job, options: Options, failures: list[Report]) -> RunError:

@@ -18,6 +18,7 @@ from ilcsweep._engine.queues import Queue
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._store import corrections
+from ilcsweep._store.earlier import EarlierStore, earlier_store
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import Location
@@ -38,6 +39,8 @@ class Options:
     #: The most seconds for which a cluster may have no workers.
     max_wait: float | None = None
     queue: Queue | None = None
+    #: Earlier stores, from which whatever they have is copied.
+    reuse: tuple[Location, ...] = ()
 
     @property
     def is_local(self) -> bool:
@@ -53,6 +56,7 @@ class Setup:
     workers: int
     tiles_left: int
     disk_bytes: float
+    reused: tuple[EarlierStore, ...] = ()
 
     @property
     def tiling(self) -> Tiling:
@@ -91,7 +95,9 @@ def set_up(
         tiling = plan.tile_sweep(sweep)
 
     limit, held = memory_limit(), 2 * sweep.stored_bytes if in_memory else 0
-    batching, tiles_left = plan.batch_tiles(sweep, tiling), len(tiling) - done
+    reused = tuple(filter(None, (earlier_store(path, sweep) for path in options.reuse)))
+    share = 1 - max((store.share_of(sweep) for store in reused), default=0)
+    batching, tiles_left = plan.batch_tiles(sweep, tiling, share=share), len(tiling) - done
     if backend == "cuda":
         batching = _for_a_gpu(sweep, batching, options, members, limit - held)
     batches = batching.batches
@@ -116,6 +122,7 @@ def set_up(
         workers,
         tiles_left,
         sweep.stored_bytes * tiles_left / len(tiling) - freed,
+        reused,
     )
 
 

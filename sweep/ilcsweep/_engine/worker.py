@@ -21,10 +21,12 @@ from ilckernels.arrays import Array
 from ilckernels.clock import working_time
 from ilcsweep._common.errors import RunError, SweepError
 from ilcsweep._engine.backends import rule_for
+from ilcsweep._engine.reuse import evaluate_with
 from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.grid import Values
 from ilcsweep._problem.problem import Problem
 from ilcsweep._store import chunks
+from ilcsweep._store.earlier import EarlierStore
 from ilcsweep._store.layout import Header
 from ilcsweep._store.ledger import Ledger, Tally
 from ilcsweep._store.location import Location
@@ -67,6 +69,7 @@ class Job:
     backend: str
     batching: Batching
     store: Destination | None = None
+    reuse: tuple[EarlierStore, ...] = ()
     build: str = field(default_factory=build)
 
     def axes_of(self, task: Task) -> Values:
@@ -167,7 +170,12 @@ def write_tile(store: Destination, tile: int, maps: Maps, tally: Tally) -> None:
 def _compute(job: Job, task: Task) -> tuple[list[Maps], list[Tally], str]:
     """Return the maps and the tally of each of a task's tiles, and any warning."""
     with one_thread():
-        values, effort, faults = evaluate(job.problem, job.axes_of(task), backend=_admit(job))
+        if job.reuse:
+            batch = job.batching.batches.box(job.batching.batch_of(task[0]))
+            box = dict(zip(job.problem.axes, batch, strict=True))
+            values, effort, faults = evaluate_with(job.problem, box, job.reuse, _admit(job))
+        else:
+            values, effort, faults = evaluate(job.problem, job.axes_of(task), backend=_admit(job))
     boxes: list[Any] = [(*job.batching.within_batch(tile), ...) for tile in task]
     maps = [{name: array[box] for name, array in values.items()} for box in boxes]
     tallies = [counts_of(of_tile, job.problem.analyses) for of_tile in maps]

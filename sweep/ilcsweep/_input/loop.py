@@ -29,7 +29,7 @@ from ilcsweep._problem.expressions.grid import (
     thinned,
     whole_range,
 )
-from ilcsweep._problem.expressions.parser import Scope, constant
+from ilcsweep._problem.expressions.parser import Scope
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.tables.fields import validate
 from ilcsweep._problem.tables.learning import FilterTable, LearningTable, TrialTable
@@ -52,6 +52,16 @@ def _learning(table: Any, scope: Scope, files: DataFiles) -> LearningTable:
         limits.require(len(taps), limits.TAP_POWER, "the number of learning.taps", "Use fewer.")
         table = {**table, "taps": dict(enumerate(taps))}
     return validate(LearningTable, table, "learning", scope)
+
+
+def _lengths(trial: TrialTable, axes: Values) -> range:
+    """Return the range of N over the sweep."""
+    lengths = whole_range(trial.samples, axes, "trial.samples", 1, limits.SAMPLES)
+    if trial.skip >= lengths[0]:
+        raise SweepError(
+            f"trial.skip is {trial.skip:,}, but must be below trial.samples, {lengths[0]:,}."
+        )
+    return lengths
 
 
 def _require_matching_channels(
@@ -140,7 +150,8 @@ def read_loop(
 
     notes, learning = files.notes, _learning(tables.get("learning", {}), scope, files)
     q, trial = optional(FilterTable, "filter"), optional(TrialTable, "trial")
-    has_feedback, samples = "controller" in tables, trial and trial.samples
+    has_feedback, lengths = "controller" in tables, _lengths(trial, axes) if trial else None
+    shortest, samples = (lengths[0], lengths[-1]) if lengths else (None, None)
     reader = MachineReader(tables, axes, scope, files, Use(samples, has_feedback))
     _, given, plant = plant_as_given = reader.plant()
     model = nominal = controller = inject = None
@@ -181,9 +192,9 @@ def read_loop(
         inject=inject,
         model=model,
         shift=given.shift,
-        filter=read_filter(q, samples, given.dt, axes, notes) if q else None,
+        filter=read_filter(q, shortest, given.dt, axes, notes) if q else None,
         filters_memory=q is not None and q.on == "memory",
-        length=constant(samples) if samples else None,
+        length=trial.samples if trial else None,
         skip=trial.skip if trial else 0,
         padding=padding,
         maps_input=maps_input,
@@ -192,6 +203,7 @@ def read_loop(
         shows_input=shows_input,
         scope=scope,
         samples=samples,
+        fewest_samples=shortest or 0,
         most_padding=paddings[-1],
         nominal=nominal,
     )

@@ -20,8 +20,10 @@ from ilcsweep._input.cases import scope_of, with_cases
 from ilcsweep._input.data.signals import require_sample_time
 from ilcsweep._input.document import read_document, write_document
 from ilcsweep._input.files import DataFiles
+from ilcsweep._input.functions import with_functions
 from ilcsweep._input.loop import TABLES as LOOP_TABLES
 from ilcsweep._input.loop import read_loop
+from ilcsweep._input.measured import Measured
 from ilcsweep._input.model_uncertainty import warnings_about_record
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.python_systems import system_table
@@ -29,16 +31,15 @@ from ilcsweep._input.record_axes import with_record_axes
 from ilcsweep._problem.analyses import ANALYSES
 from ilcsweep._problem.analyses.base import Analysis, Coordinate
 from ilcsweep._problem.analyses.padding import PADDING, PaddingDiagnostic
-from ilcsweep._problem.expressions.grid import Points, everywhere
-from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.expressions.grid import Points, Values, everywhere
+from ilcsweep._problem.expressions.parser import CASE, Expression, Lookup
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Notes
 from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.problem import Problem
 from ilcsweep._problem.tables.axes import Axis, declared, read_axes
 
-SweepSource = str | os.PathLike[str] | Mapping[str, Any]
-
+_UNUSED = "is not used in any other table, so nothing varies along it."
 _DELAYS_TRIED = 12
 _SHOWN = 6  # samples of the plant's response
 _TABLES = ("axes", "cases", *LOOP_TABLES, *ANALYSES)
@@ -72,6 +73,46 @@ class Sweep(Problem):
         with _naming(self.name):
             sweep = _check({**self.tables, **tables}, self.files.with_fresh_notes())
         return replace(sweep, name=self.name, text=self.text)
+
+    def with_list(self, dim: str, rows: Array, columns: Values, held: Values) -> Sweep:
+        """Return this sweep along a list of points, which is checked as any grid is.
+
+        The list is the new first axis `dim`, whose values are `rows`. Each of `columns` takes the
+        place of an axis or of a name of the cases. The axes in `held` take those values.
+        """
+        axes = {dim: rows, **self.tables.get("axes", {}), **held}
+        cases = self.tables.get("cases", {})
+        lookups = {}
+        for name, values in columns.items():
+            by_row = np.full(rows.max() + 1, np.nan)
+            by_row[rows] = values
+            lookups[name] = Lookup(name, by_row, dim)
+        tables = {**self.tables, "axes": {k: v for k, v in axes.items() if k not in columns}}
+        if cases:
+            tables["cases"] = {k: v for k, v in cases.items() if k not in columns}
+        if cases and not tables["cases"] and CASE not in held and not self._picks_by_case:
+            del tables["cases"], tables["axes"][CASE]
+        with _naming(self.name):
+            sweep = _check(tables, self.files.with_fresh_notes(), lookups, self.loop.top)
+        return replace(sweep, name=self.name, text=self.text)
+
+    @property
+    def _picks_by_case(self) -> bool:
+        """Whether the number of the case is itself used, besides the names of the cases."""
+        return CASE in self.loop.scope.used | self.record_axes
+
+    @property
+    def record_axes(self) -> set[str]:
+        """The axes whose values pick a record, or one of the plants that are plausible."""
+        systems = (block.system for block in (self.loop.plant, self.loop.model) if block)
+        return {system.choice.axis for system in systems if isinstance(system, Measured)}
+
+    def requiring_analyses(self) -> Sweep:
+        """Return this sweep, or refuse it if it only describes a loop."""
+        if not any(analysis.is_stored for analysis in self.analyses.values()):
+            choices = ", ".join(f"[{key}]" for key in ANALYSES)
+            raise SweepError(f"{self.name}: there is nothing to compute. Add one of {choices}.")
+        return self
 
     @property
     def has_cases(self) -> bool:
@@ -110,10 +151,34 @@ class Sweep(Problem):
         )
 
 
+class LoadedSweep:
+    """A sweep that has been checked, with its files read. Every function takes it as a sweep."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self._sweep = sweep
+
+    def __repr__(self) -> str:
+        axes = " x ".join(f"{name} ({len(axis):,})" for name, axis in self._sweep.axes.items())
+        return f"<{self._sweep.name}, loaded, over {axes or 'no axes'}>"
+
+
+SweepSource = str | os.PathLike[str] | Mapping[str, Any] | LoadedSweep
+
+
+def _copied(value: Any) -> Any:
+    """Copy the tables, lists and arrays of a sweep, so that their owner may go on to change
+    them."""
+    if isinstance(value, Mapping):
+        return {key: _copied(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [_copied(entry) for entry in value]
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 def read_tables(source: SweepSource) -> tuple[str, str | None, Mapping[str, Any], Path]:
     """Return a sweep's name, its text if it has any, its tables, and the folder of its paths."""
     if isinstance(source, Mapping):
-        return "sweep", None, source, Path()
+        return "sweep", None, _copied(source), Path()
     if not isinstance(source, str | os.PathLike):
         raise SweepError(f"the sweep is {shown(source)}, but must be a file's path or a dict.")
     path = Path(source)
@@ -134,6 +199,8 @@ def _naming(name: str) -> Iterator[None]:
 
 def load(source: SweepSource) -> Sweep:
     """Read and check a sweep. This is where every file is read, and every record fitted."""
+    if isinstance(source, LoadedSweep):
+        return source._sweep
     name, text, tables, folder = read_tables(source)
     tables, files = (
         {"plant": {}, **tables} if "plant" not in tables else dict(tables),
@@ -156,16 +223,30 @@ def load(source: SweepSource) -> Sweep:
     return replace(sweep, name=name, text=text)
 
 
-def load_and_warn(source: SweepSource) -> Sweep:
-    """Load a sweep, ask whether its records settle its verdicts, and issue any warnings."""
-    sweep = load(source)
-    sweep.notes.warnings += warnings_about_record(sweep)
-    for text in sweep.notes.warnings:
+def load_and_warn(source: SweepSource, functions: Any = None) -> Sweep:
+    """Load a sweep, ask whether its records settle its verdicts, and issue any warnings.
+
+    `functions` are any analyses of the user's own. A loaded sweep has had its warnings.
+    """
+    sweep, is_new = load(source), not isinstance(source, LoadedSweep)
+    if is_new:
+        sweep.notes.warnings += warnings_about_record(sweep)
+    if functions is not None and functions != {}:
+        with _naming(sweep.name):
+            sweep = with_functions(sweep, functions)
+        kept = [text for text in sweep.notes.warnings if not text.endswith(_UNUSED)]
+        sweep = replace(
+            sweep, files=replace(sweep.files, notes=replace(sweep.notes, warnings=kept))
+        )
+    for text in sweep.notes.warnings if is_new else ():
         warnings.warn(text, SweepWarning, stacklevel=3)
     return sweep
 
 
-def _check(tables: Mapping[str, Any], files: DataFiles) -> Sweep:
+def _check(
+    tables: Mapping[str, Any], files: DataFiles, lookups: Mapping[str, Lookup] = {}, top: int = 0
+) -> Sweep:
+    """Check a sweep's tables. `lookups` are further names, and p runs to `top` at least."""
     notes = files.notes
     for key in tables:
         if key not in _TABLES:
@@ -178,17 +259,19 @@ def _check(tables: Mapping[str, Any], files: DataFiles) -> Sweep:
     axes = read_axes(tables.get("axes", {}), reserved)
     cases = {name: entry["values"] for name, entry in tables.get("cases", {}).items()}
     shows_input = any(kind.NEEDS_INPUT for kind in kinds.values())
-    loop = read_loop(tables, axes, scope_of(axes, cases, reserved), files, shows_input)
+    scope = scope_of(axes, cases, reserved)
+    scope.names.update({name: Expression((lookup,)) for name, lookup in lookups.items()})
+    loop = read_loop(tables, axes, scope, files, shows_input)
+    loop = replace(loop, top=max(loop.top, top))
     analyses: dict[str, Analysis] = {
         key: kind(tables[key], loop, axes, files) for key, kind in kinds.items()
     }
-    if not analyses:
-        choices = ", ".join(f"[{key}]" for key in ANALYSES)
-        raise SweepError(f"there is nothing to compute. Add one of {choices}.")
+    counts = (number for analysis in analyses.values() for number in analysis.whole_numbers)
+    loop = replace(loop, whole_numbers=tuple(number for number in counts if number.names))
     if loop.dt:
         for stamps in notes.stamps:
             require_sample_time(stamps, everywhere(axes, "plant.dt", loop.dt)[1][0], notes)
-    if loop.is_known_in_time:
+    if loop.is_known_in_time and not lookups:  # a list has no middle, and its notes go unread
         notes.facts += _describe_plant(loop, axes)
     skips_rounding = _skips_rounding(loop, axes, notes)
     if loop.maps_input:
@@ -203,9 +286,7 @@ def _warnings_about_axes(sweep: Sweep) -> list[str]:
     axes = [name for name in sweep.axes if name != CASE or not sweep.has_cases]
     unused = [f"axes.{name}" for name in axes if name not in sweep.names]
     unused += [f"cases.{name}" for name in sweep.cases if name not in sweep.loop.scope.used]
-    doubts = [
-        f"{key} is not used in any other table, so nothing varies along it." for key in unused
-    ]
+    doubts = [f"{key} {_UNUSED}" for key in unused]
     for name in sweep.uncertain:
         if name in sweep.sharing.update_names and len(sweep.axes[name]) > 1:
             is_in_model = name in sweep.sharing.model_names

@@ -51,6 +51,10 @@ class Loop:
     scope: Scope = derived()
     #: The greatest N in the sweep.
     samples: int | None = derived()
+    #: The least N.
+    fewest_samples: int = derived(0)
+    #: The analyses' whole numbers, such as of trials, which points must share to run in step.
+    whole_numbers: tuple[Expression, ...] = derived(())
     #: The greatest K in the sweep.
     most_padding: int = derived()
     #: The best estimate, if the plant is one of several that are plausible. All have its shift.

@@ -19,7 +19,7 @@ from ilcsweep._control.shifted_plant import ShiftedPlant
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.model_laws import SHIFT
 from ilcsweep._problem.expressions.grid import Points, Values
-from ilcsweep._problem.expressions.parser import constant
+from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing
 
@@ -148,6 +148,10 @@ class Operators:
         at, rows = _distinct(self._ordered, names)
         return at, rows.reshape(self.gains.shape)
 
+    def whole(self, expression: Expression, group: Array) -> int:
+        """Return the value of one of the loop's `whole_numbers` in a group of `batches`."""
+        return int(self._unit_loops.take(group[:1]).whole(expression)[0])
+
     def _gains(self) -> tuple[Array | None, Array]:
         """Return the product of the complex gains for each unit-gain loop, and that of the real
         ones as (unit loop, gain)."""
@@ -171,6 +175,15 @@ class Operators:
         sizes = [len(self._where[name]) for name in order]
         nested = values.reshape((*sizes, *values.shape[2:]))
         return nested.transpose((*map(order.index, self._where), *range(len(sizes), nested.ndim)))
+
+    def as_computed(self, values: Array) -> Array:
+        """Undo `as_given`."""
+        if isinstance(self._where, Points):
+            return values[:, None]
+        axes = list(self._where)
+        order = map(axes.index, self.sharing.work_order(axes))
+        nested = values.transpose((*order, *range(len(axes), values.ndim)))
+        return nested.reshape((*self.gains.shape, *values.shape[len(axes) :]))
 
     @cached_property
     def spectra(self) -> Spectra:
@@ -201,6 +214,7 @@ class Operators:
         """The unit-gain loops in time, in groups that share their structure: (their indices, the
         batch)."""
         kinds = [self.samples, self.padding, *Product(*self._operators).kinds()]
+        kinds += map(self._unit_loops.whole, self.loop.whole_numbers)
         groups = by_kind(kinds, self._unit_loops.count)
         return [(group, self._batch(group)) for group in groups]
 

@@ -41,6 +41,11 @@ class Problem:
         return Sharing(self.loop)
 
     @cached_property
+    def axes_used(self) -> dict[str, frozenset[str]]:
+        """The axes along which each analysis varies."""
+        return {name: analysis.axes_used(self.sharing) for name, analysis in self.analyses.items()}
+
+    @cached_property
     def set_up_costs(self) -> list[SetUp]:
         return set_up_costs(self.loop)
 

@@ -24,16 +24,21 @@ class Sharing:
         self.filter_names = loop.filter.names if loop.filter else _NONE
         trial_names = names_in(loop.length, loop.padding)
         complex_gains = names_in(*(gain for gain in self.gains if gain.is_complex))
+        block_names = self.plant_names | self.law.names | self.filter_names
+        #: The axes that F(z) depends on.
+        self.names_in_z = block_names | names_in(*self.gains)
+        #: The axes that F depends on.
+        self.names = self.names_in_z | trial_names
+        #: The axes that count the samples of a trial, or anything of an analysis.
+        self.count_names = names_in(loop.length, *loop.whole_numbers)
         #: The axes that do more than scale the loop by a real gain.
-        self.unit_loop_names = self.plant_names | self.law.names | self.filter_names
-        self.unit_loop_names |= complex_gains | trial_names
+        self.unit_loop_names = block_names | complex_gains | trial_names | self.count_names
         #: The axes that the update itself depends on.
         self.update_names = self.law.names | self.filter_names | names_in(*loop.law_gains)
         self.update_names |= trial_names
-        self.names = self.unit_loop_names | names_in(*self.gains)
         #: The axes along which points cannot be computed in step.
         self.structure_names = trial_names.union(
-            *(block.structure_names for block in loop.update_blocks)
+            self.count_names, *(block.structure_names for block in loop.update_blocks)
         )
         #: The axes that must give whole numbers, or pick a record.
         self.discrete_names = self.structure_names.union(

@@ -44,6 +44,14 @@ def require_length(values: Array, key: str, samples: int, of: str = "trial.sampl
         )
 
 
+def require_one_length(loop: Loop, key: str) -> None:
+    if loop.fewest_samples != loop.samples:
+        raise SweepError(
+            f"{key} is given by its samples, but trial.samples runs from {loop.fewest_samples:,} "
+            f"to {loop.samples:,}. Give the trial one length, or the signal as an expression."
+        )
+
+
 def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
     """Return the number of a signal's channels, and the noun for one of them."""
     if key == "disturbance":
@@ -54,6 +62,7 @@ def _channels_of(key: str, loop: Loop) -> tuple[int, str]:
 def _read(given: Any, key: str, loop: Loop, axes: Values, data: Data) -> Expression | Array:
     place, samples = f"tracking.{key}", loop.samples or 0
     if isinstance(given, Mapping | list | tuple) or np.ndim(given):
+        require_one_length(loop, place)
         values = data.signal(given, place)
         if key != "error" or not loop.padding:
             require_length(values, place, samples)
@@ -103,8 +112,8 @@ class Signal:
                 data.notes.keep(kept_as(key, k), f"the {key.replace('_', ' ')}", values, dim)
         used = names_in(*(channel for channel in channels if isinstance(channel, Expression)))
         signal = cls(key, channels, loop.dt if TIME in used - set(axes) else None)
-        tried = signal.at(Points.sample(axes, _POINTS_TRIED), loop.samples or 0)
-        if not (np.abs(tried) < TOO_LARGE).all():
+        at, lengths = Points.sample(axes, _POINTS_TRIED), {loop.fewest_samples, loop.samples or 0}
+        if not all((np.abs(signal.at(at, length)) < TOO_LARGE).all() for length in lengths):
             raise SweepError(
                 f"tracking.{key} is not finite at every t from 0 to 1. Give one that is."
             )

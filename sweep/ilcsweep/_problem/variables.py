@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -130,6 +131,9 @@ SIMULATE = {
     "log_first": _growth("log10 S[1]/S[0]", ("seed",)),
     "log_final": _growth("log10 S[last]/S[0]", ("seed",)),
     "log_max": _growth("log10 max S[n]/S[0]", ("seed",)),
+    "log_worst": _growth(
+        "log10 of the most that S[n]/S[0] can be, for any seed", accuracy=Accuracy(floor=0.01)
+    ),
     "start": _trial("first trial on which S falls (0: none)", ("seed",)),
     "stop": _trial(
         "first later trial on which S rises (0: none)", ("seed",), higher_is_better=True
@@ -168,6 +172,8 @@ FLAGS = {
     ),
     VERDICT_DOUBT: _class("the bits of status whose doubt reaches a verdict"),
 }
+#: The variables that say the most, the foremost first.
+MAIN = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
 _KNOWN = ZDOMAIN | EIGEN | SIMULATE | TRACKING | FLAGS
 
 
@@ -179,3 +185,9 @@ def described(name: object) -> Variable:
 def names_with(*scales: Scale) -> tuple[str, ...]:
     """Return the names of the variables that have one of some scales."""
     return tuple(name for name, variable in _KNOWN.items() if variable.scale in scales)
+
+
+def default_variable(names: Sequence[str]) -> str:
+    """Choose the variable that is drawn unless another is asked for."""
+    of_the_user = (name for name in names if name not in _KNOWN)
+    return next((name for name in (*MAIN, *of_the_user) if name in names), "status")

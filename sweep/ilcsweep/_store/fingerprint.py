@@ -90,7 +90,7 @@ def _of_loop(loop: Key) -> Entries:
         if isinstance(value, Key):
             yield from _of_block(key, value)
         elif name == "length" and value is not None:
-            yield key, value if value.names else round(float(value({})))
+            yield key, value.as_whole
         elif value is not None:
             yield key, {"filters_memory": "memory", "maps_input": "input"}.get(name, value)
 
@@ -126,6 +126,19 @@ def fingerprint(problem: Problem) -> dict[str, str]:
     """Return what a problem's results depend on. Comments and file names do not count."""
     entries = _of_problem(problem.key())
     return {name: _digest(value) for name, value in entries if value is not None}
+
+
+def differences(stored: Mapping[str, str], wanted: Mapping[str, str]) -> list[str]:
+    """Say in words how two fingerprints differ."""
+    old, new = (
+        {key.removesuffix(CORRECTED): value for key, value in keys.items()}
+        for keys in (stored, wanted)
+    )
+    return [
+        f"{key} was {old.get(key, 'not set')} and is now {new.get(key, 'not set')}"
+        for key in {**new, **old}
+        if old.get(key) != new.get(key)
+    ]
 
 
 class Traits(NamedTuple):

@@ -14,7 +14,8 @@ from zarr.codecs import TransposeCodec
 from zarr.storage import StorePath
 
 from ilcsweep._common.errors import SweepError, Unreachable
-from ilcsweep._problem.status import VERDICT_DOUBT, Status
+from ilcsweep._problem.status import Status
+from ilcsweep._problem.variables import FLAGS, Variable
 from ilcsweep._store.chunks import CODECS, has_our_codecs
 from ilcsweep._store.fingerprint import fingerprint
 from ilcsweep._store.location import Location
@@ -109,6 +110,23 @@ def declarations(sweep: Sweep) -> dict[str, Any]:
     return {"sweep": sweep.text, "uncertain": sweep.uncertain, "cases": list(sweep.cases)}
 
 
+def description(sweep: Sweep) -> dict[str, Any]:
+    """Return the attributes that say which sweep some results are of."""
+    return {
+        "revision": REVISION,
+        **declarations(sweep),
+        "axes": list(sweep.axes),
+        "variables": list(sweep.variables),
+        "fingerprint": fingerprint(sweep),
+    }
+
+
+def attributes_of(name: str, variable: Variable) -> dict[str, Any]:
+    """Return the attributes of a map. Those of the flags name their bits, as in CF's rules."""
+    bits = {"flag_masks": list(map(int, Status)), "flag_meanings": " ".join(Status.__members__)}
+    return {**variable.attributes, **(bits if name in FLAGS else {})}
+
+
 def layout_fault(header: Header, sweep: Sweep) -> str:
     """Say how a store's maps are not laid out as a run of this sweep leaves them, if they are not.
 
@@ -139,14 +157,10 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
     coordinates = sweep.coordinates
     attributes = {
         "format_version": FORMAT,
-        "revision": REVISION,
-        **declarations(sweep),
+        **description(sweep),
         "versions": {"ilcsweep": __version__} | {p: version(p) for p in ("numpy", "numba", "zarr")},
         "backend": backend,
-        "axes": list(sweep.axes),
-        "variables": list(sweep.variables),
         "tile": list(tiling.tile),
-        "fingerprint": fingerprint(sweep),
         "notes": sweep.notes.facts + [f"warning: {text}" for text in sweep.notes.warnings],
     }
     if measured := [name for name, label in coordinates.items() if label.dim]:
@@ -166,10 +180,6 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             attributes=dict[str, Any](coordinate.attributes),
             config={"write_empty_chunks": True},
         )[:] = values
-    flags: dict[str, Any] = {
-        "flag_masks": list(map(int, Status)),
-        "flag_meanings": " ".join(Status.__members__),
-    }
     nested = list(map(list(sweep.axes).index, sweep.sharing.work_order(sweep.axes)))
     for name, variable in sweep.variables.items():
         further = tuple(len(coordinates[dim].values) for dim in variable.dims)
@@ -184,10 +194,7 @@ def skeleton(sweep: Sweep, tiling: Tiling, backend: str) -> dict[str, bytes]:
             compressors=CODECS,
             fill_value=variable.fill,
             dimension_names=[*sweep.axes, *variable.dims],
-            attributes={
-                **variable.attributes,
-                **(flags if name in ("status", VERDICT_DOUBT) else {}),
-            },
+            attributes=attributes_of(name, variable),
         )
     with warnings.catch_warnings():  # xarray wants it; Zarr warns that version 3 has no rule for it
         warnings.filterwarnings("ignore", "Consolidated metadata")

@@ -10,7 +10,7 @@ from ilcsweep._common.errors import SweepError, first_few
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._store import corrections
-from ilcsweep._store.fingerprint import CORRECTED, fingerprint
+from ilcsweep._store.fingerprint import differences, fingerprint
 from ilcsweep._store.layout import REVISION, ROOT, Header, declarations, layout_fault, skeleton
 from ilcsweep._store.ledger import FOLDER, LOCK, Ledger, Tally
 from ilcsweep._store.location import PARTIAL, Location
@@ -48,16 +48,7 @@ def inspect(location: Location, sweep: Sweep, overwrite: bool) -> Header | None:
 
 
 def _require_same_sweep(location: Location, header: Header, sweep: Sweep) -> None:
-    stored, wanted = corrections.in_todays_terms(location, header, sweep), fingerprint(sweep)
-    stored, wanted = (
-        {key.removesuffix(CORRECTED): value for key, value in keys.items()}
-        for keys in (stored, wanted)
-    )
-    changes = [
-        f"{key} was {stored.get(key, 'not set')} and is now {wanted.get(key, 'not set')}"
-        for key in {**wanted, **stored}
-        if stored.get(key) != wanted.get(key)
-    ]
+    changes = differences(corrections.in_todays_terms(location, header, sweep), fingerprint(sweep))
     remedy = "Choose another store, or replace this one with --overwrite."
     if changes:
         raise SweepError(f"{location} holds a different sweep: {first_few(changes, 4)}. {remedy}")
@@ -128,7 +119,7 @@ def provenance(totals: Tally) -> dict[str, object]:
     parts = ran_on(totals)
     used = " and ".join(sorted({name for text in parts.values() for name in text.split(" and ")}))
     padding = {"padding_needed": needed} if (needed := padding_needed(totals)) else {}
-    return {"backend": used, "ran_on": parts, **padding}
+    return {"backend": used or "cpu", "ran_on": parts, **padding}
 
 
 def finish(location: Location, header: Header, totals: Tally) -> None:

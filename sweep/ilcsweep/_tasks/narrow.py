@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ilcsweep._common.errors import SweepError
 from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.analyses.tracking import signals_of
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._tasks.selection import number_for, require_among
+
+if TYPE_CHECKING:
+    from ilcsweep._problem.linear_operators import LoopOperators
 
 
 def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
@@ -22,6 +28,26 @@ def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
     count = len(sweep.axes[CASE])
     held = {name: {"values": np.full(count, number_for(name, at[name]))} for name in names}
     return sweep.with_tables(cases=sweep.tables["cases"] | held)
+
+
+def operators_at(whole: Sweep, at: Mapping[str, Any]) -> LoopOperators:
+    """Return the loop at one point. Axes that neither it nor [tracking] uses may be left out."""
+    from ilcsweep._problem.linear_operators import LoopOperators, with_own_gains
+
+    whole = with_cases_held(whole, at)
+    of_signals = (signal.names for signal in signals_of(whole.analyses).values())
+    chosen = chosen_values(whole, at, whole.sharing.names.union(*of_signals), "operators")
+    sweep = whole.with_tables(axes={k: chosen.get(k, axis[:1]) for k, axis in whole.axes.items()})
+    operators = with_own_gains(sweep.loop, Points(sweep.axes, 1))
+    if operators.valid is not None:
+        raise SweepError(f"{sweep.name}: a coefficient is not finite there. Choose another point.")
+    if operators.unstable.any():
+        raise SweepError(
+            f"{sweep.name}: the feedback loop is unstable there. Choose another point."
+        )
+    named = {name: sweep.axes[name] for name in chosen} | sweep.cases
+    point = {name: float(values[0]) for name, values in named.items()}
+    return LoopOperators(operators, 0, signals_of(sweep.analyses), point)
 
 
 def chosen_values(
@@ -42,6 +68,8 @@ def chosen_values(
     if missing := [name for name in sweep.axes if name in needed and name not in fixed]:
         middles = {name: sweep.axes[name][len(sweep.axes[name]) // 2] for name in missing}
         example = " ".join(f"--at {name}={value:.4g}" for name, value in middles.items())
+        if command == "operators":
+            example = "at=" + json.dumps({k: float(f"{v:.4g}") for k, v in middles.items()})
         raise SweepError(
             f"{command} needs a value for {', '.join(missing)}. Add, for example, {example}."
         )

@@ -13,8 +13,10 @@ from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilcsweep._problem.costs import size_of
+from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.operators import Operators
+from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.variables import Variable
 
@@ -65,9 +67,9 @@ class Cost:
 class Outcome:
     """What an analysis is given, and where it puts its results.
 
-    `values` are its own variables and `earlier` those of the analyses before it, each as (unit
-    loop, gain, ...). Each of `flagged` has a flag and the unit-gain loops that it is for. `ran_on`
-    has the back ends of each part of the work.
+    `values` are its own variables, each as (unit loop, gain, ...). `earlier` are those of the
+    analyses before it, laid out as the points were given. Each of `flagged` has a flag and the
+    unit-gain loops that it is for. `ran_on` has the back ends of each part of the work.
     """
 
     operators: Operators
@@ -89,6 +91,11 @@ class Outcome:
         return replace(self.backend, used=self.ran_on.setdefault(part, set()))
 
 
+def to_longest(history: Array, trials: int) -> Array:
+    """Pad histories, (points, trials run + 1), with NaN up to the sweep's most `trials`."""
+    return np.pad(history, ((0, 0), (0, trials + 1 - history.shape[1])), constant_values=np.nan)
+
+
 def count_each(**tests: Array) -> dict[str, int]:
     return {name: int(np.count_nonzero(where)) for name, where in tests.items()}
 
@@ -100,6 +107,8 @@ class Analysis:
     #: Every variable and dimension that it can store, which no axis may be named after.
     VARIABLES: ClassVar[dict[str, Variable]] = {}
     OTHER_NAMES: ClassVar[tuple[str, ...]] = ()
+    #: The variables that an axis may be named after all the same, as released sweeps could.
+    UNRESERVED: ClassVar[tuple[str, ...]] = ()
     #: Whether it looks at u, and not only at F.
     NEEDS_INPUT: ClassVar[bool] = False
 
@@ -107,6 +116,8 @@ class Analysis:
     is_stored = True
     #: The axes that its own table uses.
     names: frozenset[str] = frozenset()
+    #: Its expressions of which the points of one batch must share the value.
+    whole_numbers: tuple[Expression, ...] = ()
     #: What tells its results from those of another sweep, by key. Defaults are left out.
     settings: Mapping[str, object] = MappingProxyType({})
     variables: Mapping[str, Variable] = MappingProxyType({})
@@ -119,6 +130,10 @@ class Analysis:
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         """Put this analysis's variables for some points into `outcome`."""
+
+    def axes_used(self, sharing: Sharing) -> frozenset[str]:
+        """Return the axes along which its results vary. Along any other it is computed once."""
+        return sharing.names | self.names
 
     def counted(self, samples: int) -> range:
         """Return the samples of a trial over which its errors are measured, if it has any."""
@@ -135,7 +150,7 @@ class Analysis:
     @classmethod
     def reserved_names(cls) -> set[str]:
         dims = (dim for variable in cls.VARIABLES.values() for dim in variable.dims)
-        return {*cls.VARIABLES, *dims, *cls.OTHER_NAMES}
+        return {*cls.VARIABLES, *dims, *cls.OTHER_NAMES} - set(cls.UNRESERVED)
 
     def keep(self, **wanted: object) -> None:
         """Store every variable but those named here with a false value."""

@@ -22,6 +22,7 @@ from ilcsweep._problem.analyses.base import Analysis, Outcome, count_each
 from ilcsweep._problem.assess import passes
 from ilcsweep._problem.blocks.model_laws import OptimalLaw
 from ilcsweep._problem.operators import Operators
+from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.variables import Variable
 
 #: sqrt(sigma) counts as worse than the z-domain peak if it exceeds it by this much.
@@ -153,11 +154,16 @@ class PaddingDiagnostic(Analysis):
             "noise_by_ends": Variable("whether the ends make the noise worse", dtype="int8"),
         }
 
+    def axes_used(self, sharing: Sharing) -> frozenset[str]:
+        return sharing.names.union(*(analysis.axes_used(sharing) for analysis in self.others))
+
     def counted(self, samples: int) -> range:
-        return max((analysis.counted(samples) for analysis in self.others), key=len)
+        return max([range(0), *(analysis.counted(samples) for analysis in self.others)], key=len)
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
-        suspects = _suspects(operators, outcome.earlier)
+        wanted = {"sigma", "z_peak", "noise_gain"} & set(outcome.earlier)
+        earlier = {name: operators.as_computed(outcome.earlier[name]) for name in wanted}
+        suspects = _suspects(operators, earlier)
         outcome.values |= {name: np.zeros(operators.gains.shape, int) for name in self.variables}
         for group, _ in operators.batches if suspects.any() else ():
             if len(unit_loops := group[suspects[:, group].any(axis=(0, 2))]):

@@ -58,7 +58,7 @@ class IteratedSignals(Analysis):
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         ((unit_loops, batch),) = operators.batches
         loop, rows = batch.loops, []
-        seeds = [seed_samples(seed, loop) for seed in self.simulate.seeds]
+        seeds = [seed_samples(seed, operators, unit_loops, loop) for seed in self.simulate.seeds]
         trials = Trials(loop, self.simulate.iterations, True, Backend())
         outcome.put(
             "log_history", unit_loops, np.stack([trials.run(x)[0].history for x in seeds], 1)

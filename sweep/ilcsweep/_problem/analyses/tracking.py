@@ -28,8 +28,9 @@ from ilcsweep._problem.analyses.base import (
     Outcome,
     count_each,
     product_cost,
+    to_longest,
 )
-from ilcsweep._problem.expressions.grid import Values, names_in, require
+from ilcsweep._problem.expressions.grid import Values, names_in, require, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
@@ -37,7 +38,7 @@ from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
 from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
 from ilcsweep._problem.status import Status
-from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole
+from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole, whole_expression
 
 TRIAL = "tracked_trial"
 OUTPUT = "output"
@@ -53,7 +54,7 @@ class _Options(Table):
     disturbance: Any = None
     initial_input: Any = None
     window: Annotated[list[Annotated[int, whole(0, limits.SAMPLES)]], Listed] | None = None
-    iterations: Annotated[int, whole(1, limits.TRIALS)] = 200
+    iterations: Annotated[Expression, whole_expression(1, limits.TRIALS)] = constant(200)
     target: Number = constant(0.1)
     limit: Number | None = None
     noise: Number | None = None
@@ -94,9 +95,13 @@ class Tracking(Analysis):
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
         options = self.options = validate(_Options, table, "tracking", loop.scope)
         samples = loop.needs_trial("tracking")
-        self.skip = loop.skip
+        self.skip, self.whole_numbers = loop.skip, (options.iterations,)
+        #: The most updates anywhere in the sweep.
+        self.iterations = whole_range(
+            options.iterations, axes, "tracking.iterations", 1, limits.TRIALS
+        )[-1]
         if options.window is not None:
-            _require_window(options.window, samples, loop.skip)
+            _require_window(options.window, loop.fewest_samples, loop.skip)
         self.signals = {
             key: Signal.of(key, given, loop, axes, data)
             for key in SIGNALS
@@ -114,9 +119,12 @@ class Tracking(Analysis):
         if options.noise:
             require(options.noise, axes, "tracking.noise", "0 or more", lambda x: ~(x >= 0))
         of_signals = frozenset[str]().union(*(signal.names for signal in self.signals.values()))
-        self.names = of_signals | names_in(options.target, options.limit, options.noise)
+        self.names = of_signals | names_in(
+            options.target, options.limit, options.noise, options.iterations
+        )
         keys = [key for key in _Options.model_fields if key not in (*SIGNALS, "unit", "input_unit")]
         self.settings = {key: getattr(options, key) for key in keys}
+        self.settings["iterations"] = options.iterations.as_whole
         for signal in self.signals.values():
             self.settings |= signal.settings()
         noisy = options.noise is not None
@@ -129,16 +137,16 @@ class Tracking(Analysis):
         units = {name: options.unit for name in self.variables if name.startswith("error_")}
         units["input_peak"] = options.input_unit
         self.variables = {k: replace(v, unit=units.get(k, "")) for k, v in self.variables.items()}
-        trials = Coordinate("trial", np.arange(options.iterations + 1))
+        trials = Coordinate("trial", np.arange(self.iterations + 1))
         self.coordinates = {TRIAL: trials} if options.history else {}
         if loop.outputs > 1:
             self.coordinates[OUTPUT] = Coordinate("output", np.arange(loop.outputs))
         product = product_cost(loop)
-        kept = options.iterations if options.history else 0
-        self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * options.iterations)
+        kept = self.iterations if options.history else 0
+        self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * self.iterations)
         self.cost += Cost(point_bytes=300 + 32 * kept)
         if noisy:
-            trials_of_noise = _NOISE_RUNS * min(options.iterations, _NOISE_TRIALS)
+            trials_of_noise = _NOISE_RUNS * min(self.iterations, _NOISE_TRIALS)
             self.cost += Cost(
                 0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
             )
@@ -172,7 +180,7 @@ class Tracking(Analysis):
             first_error=total(list(signals.values())),
             target=for_each_point(options.target),
             limit=options.limit and for_each_point(options.limit),
-            updates=options.iterations,
+            updates=operators.whole(options.iterations, unit_loops),
             counted=Mask.of(padding + counted.start, padding + counted.stop),
         )
 
@@ -193,7 +201,7 @@ class Tracking(Analysis):
                 "error_max": tracked.largest,
                 "input_peak": tracked.input_peak,
                 "settled_at": tracked.settled_at,
-                "error_history": tracked.history,
+                "error_history": to_longest(tracked.history, self.iterations * options.history),
                 "error_by_output": tracked.by_output,
             }
             if is_bounded is not None:
@@ -202,7 +210,7 @@ class Tracking(Analysis):
                     np.full(len(batch.loops), np.inf),
                 )
                 loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
-                gain[bounded] = noise_gain(loops, task.counted, options.iterations, backend)
+                gain[bounded] = noise_gain(loops, task.counted, task.updates, backend)
                 results["noise_gain"] = gain
             for name, values in results.items():
                 outcome.put(name, unit_loops, values)
@@ -214,6 +222,12 @@ class Tracking(Analysis):
 
     def counts(self, values: Mapping[str, Array]) -> Mapping[str, int]:
         return count_each(settled=values["settled_at"] > 0)
+
+
+def signals_of(analyses: Mapping[str, Analysis]) -> Mapping[str, Signal]:
+    """Return the signals of [tracking], if that is among some analyses."""
+    tracking = analyses.get("tracking")
+    return tracking.signals if isinstance(tracking, Tracking) else {}
 
 
 def _passes_whole(operators: Operators, backend: Backend) -> Array:

@@ -127,6 +127,9 @@ class ZDomain(Analysis):
             fixed_bytes=150 * max(nodes, len(self.theta)),
         )
 
+    def axes_used(self, sharing: Sharing) -> frozenset[str]:
+        return sharing.names_in_z
+
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         options, spectra = self.options, operators.spectra
         request = peaks.Request(

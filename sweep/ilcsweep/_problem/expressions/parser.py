@@ -58,20 +58,21 @@ CASE = "case"
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """A name of [cases], and its value in each."""
+    """A name whose values are listed along an axis that counts from 0, as those of [cases] are."""
 
     name: str
     values: Any
+    axis: str = CASE
 
-    def __call__(self, case: Any) -> Any:
-        index = np.clip(case, 0, len(self.values) - 1).astype(int)
-        return np.where(index == case, self.values[index], np.nan)
+    def __call__(self, position: Any) -> Any:
+        index = np.clip(position, 0, len(self.values) - 1).astype(int)
+        return np.where(index == position, self.values[index], np.nan)
 
     def __str__(self) -> str:
         return self.name
 
 
-#: In postfix order: a number, an axis name, a name of the cases, or (operation,).
+#: In postfix order: a number, an axis name, a name with listed values, or (operation,).
 Step = float | complex | str | Lookup | tuple[str]
 
 
@@ -82,12 +83,17 @@ class Expression:
     @property
     def names(self) -> frozenset[str]:
         """The axes that it varies along."""
-        axes = (CASE if isinstance(step, Lookup) else step for step in self.steps)
+        axes = (step.axis if isinstance(step, Lookup) else step for step in self.steps)
         return frozenset(step for step in axes if isinstance(step, str))
 
     @property
     def is_zero(self) -> bool:
         return self.steps == (0,)
+
+    @property
+    def as_whole(self) -> int | Expression:
+        """The whole number that it is, or itself if it varies. That is how a key spells it."""
+        return self if self.names else round(float(self({})))
 
     @property
     def is_complex(self) -> bool:
@@ -102,10 +108,13 @@ class Expression:
                     function, count, _ = OPERATIONS[step[0]]
                     stack[-count:] = [function(*stack[-count:])]
                 elif isinstance(step, Lookup):
-                    stack.append(step(values[CASE]))
+                    stack.append(step(values[step.axis]))
                 else:
                     stack.append(values[step] if isinstance(step, str) else step)
         return np.asarray(stack[0])
+
+    def __sub__(self, other: Expression) -> Expression:
+        return Expression((*self.steps, *other.steps, ("-",)))
 
     def __mul__(self, other: Expression) -> Expression:
         return Expression((*self.steps, *other.steps, ("*",)))

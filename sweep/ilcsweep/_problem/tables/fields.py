@@ -21,7 +21,7 @@ from pydantic import (
 
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, shown, suggestion
-from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
+from ilcsweep._problem.expressions.parser import Expression, Scope, constant, is_number, parse
 
 
 class _UnknownKey(SweepError):
@@ -85,17 +85,31 @@ def real_constant(value: object) -> float:
     return float(number)
 
 
+def _checked_whole(value: Any, least: int, greatest: int) -> int:
+    if not is_number(value, numbers.Real) or value % 1 != 0:
+        raise SweepError(f"is {shown(value)}, but must be a whole number.")
+    if value > greatest:
+        raise SweepError(f"is {shown(value)}, over the limit of {greatest:,}. Lower it.")
+    if value < least:
+        raise SweepError(f"is {shown(value)}, but must be at least {least:,}.")
+    return int(value)
+
+
 def whole(least: int, greatest: int) -> Any:
     """Return a validator of whole numbers in a range. It takes 1e5 as well as 100000."""
+    return PlainValidator(lambda value: _checked_whole(value, least, greatest))
 
-    def check(value: Any) -> int:
-        if not is_number(value, numbers.Real) or value % 1 != 0:
-            raise SweepError(f"is {shown(value)}, but must be a whole number.")
-        if value > greatest:
-            raise SweepError(f"is {shown(value)}, over the limit of {greatest:,}. Lower it.")
-        if value < least:
-            raise SweepError(f"is {shown(value)}, but must be at least {least:,}.")
-        return int(value)
+
+def whole_expression(least: int, greatest: int) -> Any:
+    """Return a validator of a whole number in a range, or an expression that is to give one.
+
+    An expression of the axes must still be checked over the grid.
+    """
+
+    def check(value: Any, info: ValidationInfo) -> Expression:
+        if isinstance(value, str):
+            return parse(value, info.context)
+        return constant(_checked_whole(value, least, greatest))
 
     return PlainValidator(check)
 

@@ -9,7 +9,14 @@ from pydantic import Field, StrictBool, ValidationInfo, field_validator, model_v
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
 from ilcsweep._problem.expressions.parser import Expression, constant
-from ilcsweep._problem.tables.fields import DistinctPowers, Number, Power, Table, whole
+from ilcsweep._problem.tables.fields import (
+    DistinctPowers,
+    Number,
+    Power,
+    Table,
+    whole,
+    whole_expression,
+)
 from ilcsweep._problem.tables.matrices import NumberOrMatrix
 from ilcsweep._problem.tables.model import TransferTable
 
@@ -106,17 +113,10 @@ class FilterTable(TransferTable):
 
 
 class TrialTable(Table):
-    samples: Annotated[int, whole(1, limits.SAMPLES)]
+    samples: Annotated[Expression, whole_expression(1, limits.SAMPLES)]
     map: Literal["error", "input"] = "error"
     skip: Annotated[int, whole(0, limits.SAMPLES)] = 0
     padding: Number = constant(0)
-
-    @field_validator("skip")
-    @classmethod
-    def _leaves_some(cls, skip: int, info: ValidationInfo) -> int:
-        if skip >= (samples := info.data.get("samples", skip + 1)):
-            raise SweepError(f"is {skip:,}, but must be below trial.samples, {samples:,}.")
-        return skip
 
     @field_validator("padding")
     @classmethod
