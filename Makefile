@@ -25,6 +25,7 @@ bench: $(READY)-bench
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/methods.py
 	$(BIN)/python benchmarks/whole_runs.py
+	$(BIN)/python benchmarks/library.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

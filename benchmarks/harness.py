@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
+from ilcsweep import SweepWarning
 from ilcsweep._input.document import write_document
 
 CORES = sorted(os.sched_getaffinity(0))
@@ -47,6 +50,26 @@ def noncausal(gains: int, poles: int, samples: int = 100, **analyses: Any) -> di
 def folder() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as name:
         yield Path(name)
+
+
+def best_of(*calls: Callable[[], Any], rounds: int = 2) -> list[tuple[float, Any]]:
+    """Time some calls in turn, after a round that compiles. Gives each one's seconds and result."""
+    results, seconds = [call() for call in calls], [math.inf] * len(calls)
+    for _, (k, call) in itertools.product(range(rounds), enumerate(calls)):
+        started = time.perf_counter()
+        results[k] = call()
+        seconds[k] = min(seconds[k], time.perf_counter() - started)
+    return list(zip(seconds, results, strict=True))
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run, on one core, the parts of a benchmark that the command line names, or else all."""
+    os.sched_setaffinity(0, CORES[-1:])
+    warnings.simplefilter("ignore", SweepWarning)
+    for part in parts:
+        if any(word in part.__name__ for word in sys.argv[1:] or [""]):
+            print(f"\n{part.__doc__}", flush=True)
+            part()
 
 
 def _children_cpu() -> float:

@@ -98,12 +98,14 @@ def init(path: str, machine: bool) -> None:
               help="Give up after so long with no workers.  [default: never]")  # fmt: skip
 @_backend
 @click.option("--overwrite", is_flag=True, help="Replace the store instead of resuming it.")
+@click.option("--reuse", multiple=True, metavar="STORE",
+              help="Copy what an earlier store has of the same loop. Repeatable.")  # fmt: skip
 @click.option("--dry-run", is_flag=True, help="Say what would be done, and write no store.")
 @click.option("--draw", metavar="PATH", help="Draw what was understood of each record, as a .png.")
 def run(
     sweep_file: str, output: str | None, workers: int | None, scheduler: str | None,
     scheduler_file: str | None, queue: str | None, jobs: int | None, max_wait: float | None,
-    backend: str, overwrite: bool, dry_run: bool, draw: str | None,
+    backend: str, overwrite: bool, reuse: tuple[str, ...], dry_run: bool, draw: str | None,
 ) -> None:  # fmt: skip
     """Compute a sweep's maps. Run it again to resume."""
     if output is None and not dry_run:
@@ -119,7 +121,7 @@ def run(
     from ilcsweep._presentation.reports import forecast, summary
     from ilcsweep._store.location import Location
 
-    sweep = load_and_warn(sweep_file)
+    sweep = load_and_warn(sweep_file).requiring_analyses()
     location = None if output is None else Location.of(output)
     if draw is not None:
         from ilcsweep._presentation.plots.record_figure import save_records
@@ -130,7 +132,10 @@ def run(
         scheduler = clusters.address_in(scheduler_file, max_wait or _SCHEDULER_STARTS)
     jobs_in = Queue(queue, jobs or 1) if queue else None
     with clusters.connect(scheduler) if scheduler else contextlib.nullcontext() as client:
-        options = Options(client, workers, backend, overwrite, True, max_wait, jobs_in)
+        earlier_stores = tuple(map(Location.of, reuse))
+        options = Options(
+            client, workers, backend, overwrite, True, max_wait, jobs_in, earlier_stores
+        )
         if dry_run or location is None:
             _print([*sweep.notes.facts, *forecast.forecast(sweep, location, options)])
             return
@@ -142,7 +147,7 @@ def run(
     facts = summary.describe(location)
     _print([*summary.results(facts), *sweep.notes.facts])
     _print([f"{sweep.points:,} points in {elapsed}{earlier}", *summary.timing(facts)])
-    _print([f"store: {output}", summary.next_step(facts, output or "")])
+    _print([f"store: {output}", summary.next_step(facts, output or "", sweep)])
 
 
 @cli.command()
@@ -151,9 +156,13 @@ def run(
 @click.option("--verify", is_flag=True, help="Read every chunk; mark damage for the next run.")
 def info(store: str, as_json: bool, verify: bool) -> None:
     """Describe a store, and compare the methods on it."""
+    from ilcsweep._presentation.reports import timings
     from ilcsweep._presentation.reports.summary import describe, report
     from ilcsweep._store.location import Location
+    from ilcsweep._tasks.bench.store import timings_in
 
+    if (found := timings_in(store)) is not None:
+        return _print([_as_json(timings.as_facts(found))] if as_json else timings.in_words(found))
     facts = describe(Location.of(store), verify)
     _print([_as_json(facts)] if as_json else report(facts))
     if damage := facts.get("damage"):
@@ -163,6 +172,7 @@ def info(store: str, as_json: bool, verify: bool) -> None:
         )
     if verify and not as_json:
         click.echo("verified: every finished chunk is whole")
+    return None
 
 
 @cli.command()
@@ -174,21 +184,22 @@ def info(store: str, as_json: bool, verify: bool) -> None:
     "--worst-over", multiple=True, metavar="AXIS", help=f"Draw the worst case. {_BESIDES}"
 )
 @click.option("--mark-best", is_flag=True, help="Mark the setting that tune chooses.")
+@click.option("--cmap", metavar="NAME", help="A colour map of Matplotlib's, such as viridis.")
 def plot(
     store: str, variable: str | None, output: str, at: tuple[str, ...], worst_over: tuple[str, ...],
-    mark_best: bool,
+    mark_best: bool, cmap: str | None,
 ) -> None:  # fmt: skip
     """Draw a stored map. The default is the regions, or the nearest thing to them."""
     from ilcsweep._presentation.plots import figures
     from ilcsweep._tasks.selection import open_maps
 
-    request = figures.Request(variable, _pairs(at), worst_over, mark_best)
+    request = figures.Request(variable, _pairs(at), worst_over, mark_best, cmap)
     if output.lower().endswith(".html"):
         from ilcsweep._presentation.pages.standalone import save_page
 
         save_page(open_maps(store), request, output)
     else:
-        figures.save_map(open_maps(store), request, output)
+        figures.save_map(open_maps(store, or_timings=True), request, output)
     click.echo(f"wrote {output}")
 
 
@@ -270,28 +281,39 @@ def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
 @click.argument("variables", nargs=-1)
 @_output("A .csv, .nc or .mat file.")
 @_at
-def export(store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...]) -> None:
+@click.option("--gnuplot", is_flag=True, help="Part a CSV's scans by blank lines, for contours.")
+def export(
+    store: str, variables: tuple[str, ...], output: str, at: tuple[str, ...], gnuplot: bool
+) -> None:
     """Write the maps, or the VARIABLES named, as CSV, NetCDF or MATLAB."""
     from ilcsweep._presentation import export as exporting
     from ilcsweep._tasks.selection import open_maps
 
-    exporting.export(open_maps(store), output, variables, _pairs(at))
+    exporting.export(open_maps(store, or_timings=True), output, variables, _pairs(at), gnuplot)
     click.echo(f"wrote {output}")
 
 
 @cli.command()
-@_output("The store for the timings; the plot is a .png beside it.")
+@click.argument("sweep_file", required=False)
+@_output("The store, with a .png beside it; or a .png, .svg or .pdf, with the store beside it.")
 @click.option("--max-samples", type=click.IntRange(64, 2**20), default=2**20, show_default=True,
               help="The longest trial.")  # fmt: skip
 @click.option("--limit", type=click.FloatRange(0, min_open=True), default=0.25, show_default=True,
               help="Drop a method once a point takes this many seconds.")  # fmt: skip
 @click.option("--repeats", type=click.IntRange(2, 100), default=3, show_default=True)
 @_backend
-def bench(output: str, max_samples: int, limit: float, repeats: int, backend: str) -> None:
-    """Time the z-domain test against the eigenvalue test, over the trial's length N."""
+def bench(
+    sweep_file: str | None, output: str, max_samples: int, limit: float, repeats: int, backend: str
+) -> None:
+    """Time the z-domain test against the eigenvalue test, over the trial's length N.
+
+    The loop is that of SWEEP_FILE, or else the paper's.
+    """
+    from ilcsweep._input.sweep import load_and_warn
     from ilcsweep._presentation import bench as report
 
-    _print(report.bench(output, max_samples, limit, repeats, backend))
+    sweep = None if sweep_file is None else load_and_warn(sweep_file)
+    _print(report.bench(output, max_samples, limit, repeats, backend, sweep))
 
 
 @cli.command()

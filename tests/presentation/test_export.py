@@ -88,3 +88,38 @@ def test_names_that_matlab_refuses_are_numbered(tmp_path):
     ilcsweep.export(ilcsweep.run(sweep), tmp_path / "m.mat")
     found = scipy.io.loadmat(tmp_path / "m.mat", simplify_cells=True)
     assert list(found["axis_1"]) == [0.3, 0.5] and list(found["case_1_"]) == [0.1, 0.2]
+
+
+def of_length(samples):
+    return ilcsweep.run(first_order([0.2, 0.6, 1], [0, 0.3], samples=samples, zdomain={}, eigen={}))
+
+
+@pytest.mark.parametrize("labels", [[10, 20], ["=short", "long"], None])
+def test_maps_joined_along_a_new_dimension(labels, tmp_path):
+    dim = xr.DataArray(labels, dims="N") if labels else "N"
+    joined = xr.concat([of_length(10), of_length(20)], dim, "all")
+    for suffix in ("csv", "nc", "mat"):
+        ilcsweep.export(joined, tmp_path / f"m.{suffix}")
+    table = pandas.read_csv(tmp_path / "m.csv")
+    np.testing.assert_allclose(table["sigma"], joined.sigma.values.ravel(), 1e-14)
+    assert list(table)[:3] == ["N", "A", "B"] and not str(table["N"][0]).startswith("=")
+    best = ilcsweep.tune(tmp_path / "m.nc")
+    assert best["contraction"] == np.sqrt(joined.sigma.min())
+    assert best["parameters"]["N"] == (labels or [0])[0]
+    assert len(ilcsweep.plot(tmp_path / "m.nc")) == 2
+
+
+def test_our_own_netcdf_is_tuned_as_its_store_is(tmp_path):
+    maps = of_length(10)
+    ilcsweep.export(maps, tmp_path / "m.nc")
+    assert ilcsweep.tune(xr.open_dataset(tmp_path / "m.nc")) == ilcsweep.tune(maps)
+    ilcsweep.export(tmp_path / "m.nc", tmp_path / "again.nc")
+    assert ilcsweep.tune(tmp_path / "again.nc") == ilcsweep.tune(maps)
+
+
+def test_gnuplot_gets_a_blank_line_after_each_scan(tmp_path):
+    ilcsweep.export(of_length(10), tmp_path / "m.csv", ["sigma"], gnuplot=True)
+    scans = (tmp_path / "m.csv").read_text().partition("\n")[2].split("\n\n")
+    assert [[row.split(",")[0] for row in scan.split()] for scan in scans] == [
+        ["0.2"] * 2, ["0.6"] * 2, ["1.0"] * 2, [],
+    ]  # fmt: skip

@@ -7,7 +7,7 @@ import zarr
 from matplotlib import pyplot
 
 import ilcsweep
-from helpers import cli, first_order, span
+from helpers import cli, first_order, save, span
 from ilcsweep._presentation.plots.figures import Request, save_map
 
 
@@ -230,3 +230,23 @@ def test_arithmetic_on_sigma_draws_no_boundary():
         figure = ilcsweep.plot(derived.isel(p=-1, missing_dims="ignore")).figure
         assert not curves(figure.axes[0]) and "Derived from" in figure.axes[0].get_title()
     assert not curves(ilcsweep.plot(other - one, "sigma"))
+
+
+def test_a_colour_map():
+    maps = ilcsweep.run(first_order([0.2, 0.6], [0, 0.3], samples=10, eigen={}))
+    assert ilcsweep.plot(maps, "sigma", cmap="magma").collections[0].cmap.name == "magma"
+    with pytest.raises(ilcsweep.SweepError, match='Did you mean "magma"'):
+        ilcsweep.plot(maps, "sigma", cmap="magna")
+    with pytest.raises(ilcsweep.SweepError, match="takes no colour map"):
+        ilcsweep.plot(maps, cmap="magma")
+
+
+@pytest.mark.slow
+def test_the_command_that_a_run_suggests_works_and_a_pdf_has_editable_fonts(tmp_path):
+    sweep = first_order(span(0, 2, 70), span(-1, 1, 70), {0: 1, 1: "v"}, zdomain={})
+    sweep["axes"]["v"] = span(0, 0.5, 64)
+    said = cli("run", save(sweep, tmp_path / "s.toml"), "-o", "m.zarr", cwd=tmp_path).stdout
+    suggested = said.partition("next: ilcsweep ")[2].partition(",")[0]
+    assert not cli(*suggested.replace(".png", ".pdf").split(), cwd=tmp_path).stderr
+    picture = (tmp_path / "map.pdf").read_bytes()
+    assert b"/FontFile2" in picture and b"/Type3" not in picture

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import functools
 import itertools
 import json
 import math
@@ -22,17 +23,36 @@ from ilcsweep._common.errors import SweepError, in_bytes
 from ilcsweep._common.host import memory_limit
 from ilcsweep._problem.variables import described
 from ilcsweep._store.tiling import Tiling
-from ilcsweep._tasks.selection import axes_of, boxes, case_names, output_file, require_among, select
+from ilcsweep._tasks.bench.store import MARK
+from ilcsweep._tasks.selection import (
+    axes_of,
+    boxes,
+    case_names,
+    column_names,
+    output_file,
+    require_among,
+    select,
+)
 
 _CSV_CELLS = 2_000_000  # held at once
 _MATLAB_NAME = "[A-Za-z][A-Za-z0-9_]{0,62}"
 _MAT_BYTES = 2**31 - 2**20  # of one variable, in the format that scipy and MATLAB share
 
 
+def _timings_as_maps(timings: xr.Dataset) -> xr.Dataset:
+    """Give a bench's timings a row for each method and N, with a status of -1 if it was not
+    timed."""
+    (maps,) = xr.broadcast(timings)
+    maps = maps.transpose("method", "N").assign(status=-timings["seconds"].isnull().astype(np.int8))
+    layout = {"axes": ["method", "N"], "tile": maps["status"].shape, "variables": list(maps)}
+    return maps.assign_attrs(timings.attrs | layout)
+
+
 def export(
-    maps: xr.Dataset, path: str | os.PathLike[str], variables: Sequence[str], at: Mapping[str, Any]
-) -> None:
-    data = select(maps, at)
+    maps: xr.Dataset, path: str | os.PathLike[str], variables: Sequence[str], at: Mapping[str, Any],
+    gnuplot: bool = False,
+) -> None:  # fmt: skip
+    data = select(_timings_as_maps(maps) if MARK in maps.attrs else maps, at)
     for name in variables:
         require_among(name, list(data.data_vars), "a variable of the store")
     order = [name for name in data.attrs["variables"] if name in data]
@@ -41,29 +61,38 @@ def export(
         name: data[name].variable for name in data.coords if str(name).startswith("measured_")
     }
     data = data[names].assign_coords(measured).drop_encoding()
-    if "seed" in data.coords:
-        data["seed"] = data["seed"].astype(object)
-    writers = {".csv": _write_csv, ".nc": _write_netcdf, ".mat": _write_matlab}
+    data = data.assign_coords({name: data[name].astype(object) for name in _labels(data)})
+    if gnuplot and Path(path).suffix.lower() != ".csv":
+        raise SweepError(f"--gnuplot is for a .csv file, and not for {path}.")
+    writers: dict[str, Any] = {".nc": _write_netcdf, ".mat": _write_matlab}
+    writers = {".csv": functools.partial(_write_csv, gnuplot=gnuplot), **writers}
     with output_file(path, list(writers)) as draft:
         writers[draft.suffix](data, draft)
 
 
-def _write_csv(data: xr.Dataset, path: Path) -> None:
-    """Write a row for each point.
+def _labels(data: xr.Dataset) -> list[Any]:
+    """Return the coordinates that are text, such as the seeds'."""
+    return [name for name in data.coords if data[name].dtype.kind in "OUT"]
+
+
+def _write_csv(data: xr.Dataset, path: Path, gnuplot: bool) -> None:
+    """Write a row for each point, and for `gnuplot` a blank line after each run of the last axis.
 
     A seed's label is always inside brackets, where no spreadsheet takes it for a formula.
     """
     axes, every_axis = axes_of(data), [name for name in data.attrs["axes"] if name in data.coords]
-    every_axis += case_names(data)
+    every_axis += dict.fromkeys(case_names(data) + column_names(data))
     header = list(every_axis)
     for name, variable in data.data_vars.items():
         further = [dim for dim in described(name).dims if dim in variable.coords]
+        further += [str(dim) for dim in variable.dims if dim not in (*axes, *further)]
         labels = [[f"{dim}={value}" for value in np.ravel(data[dim].values)] for dim in further]
         header += [
             f"{name}[{' '.join(place)}]" if place else str(name)
             for place in itertools.product(*labels)
         ]
     shape = [data.sizes[name] for name in axes]
+    written, scan = 0, next((size for size in shape[::-1] if size > 1), 1)
     room = max(_CSV_CELLS // len(header), 1)
     slab = Tiling.grown(
         shape,
@@ -78,18 +107,37 @@ def _write_csv(data: xr.Dataset, path: Path) -> None:
             part = data.isel(box)
             status = part["status"]
             columns = [
-                part[name].broadcast_like(status).transpose(*axes).values.ravel()
+                _as_cells(part[name]).broadcast_like(status).transpose(*axes).values.ravel()
                 for name in every_axis
             ]
             for variable in part.data_vars.values():
-                columns += list(variable.values.reshape(status.size, -1).T)
-            pandas.DataFrame(dict(enumerate(columns))).to_csv(
-                file, header=False, index=False, lineterminator="\n"
+                by_point = xr.broadcast(variable, status)[0].transpose(*axes, ...)
+                columns += list(by_point.values.reshape(status.size, -1).T)
+            table = pandas.DataFrame(dict(enumerate(columns)))
+            text = table.to_csv(
+                header=False, index=False, lineterminator="\n", na_rep="NaN" * gnuplot
             )
+            if gnuplot:
+                rows = enumerate(text.splitlines(keepends=True), written + 1)
+                text = "".join(row + "\n" * (number % scan == 0) for number, row in rows)
+            file.write(text)
+            written += status.size
+
+
+def _as_cells(coordinate: xr.DataArray) -> xr.DataArray:
+    """Put an apostrophe before any label that a spreadsheet would take for a formula."""
+    if coordinate.dtype.kind != "O":
+        return coordinate
+    as_text = np.vectorize(lambda label: re.sub(r"^(?=[=+\-@\t\r])", "'", str(label)), [object])
+    return coordinate.copy(data=as_text(coordinate.values))
 
 
 def _plain_attributes(data: xr.Dataset) -> dict[str, Any]:
-    return {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in data.attrs.items()}
+    plain = {
+        k: v.tolist() if isinstance(v, np.generic | np.ndarray) else v
+        for k, v in data.attrs.items()
+    }
+    return {k: v if isinstance(v, str | int) else json.dumps(v) for k, v in plain.items()}
 
 
 def _write_netcdf(data: xr.Dataset, path: Path) -> None:
@@ -97,10 +145,11 @@ def _write_netcdf(data: xr.Dataset, path: Path) -> None:
     for name in complex_names:  # NetCDF has no complex type
         parts = {f"{name}_{part}": getattr(data[name].variable, part) for part in ("real", "imag")}
         data = data.drop_vars([name]).assign_coords(parts)
-    if "seed" in data.coords:  # pandas 3 has a string type of its own, which older xarray rejects
-        seed = data["seed"]
-        labels = xr.Variable(seed.dims, np.array(seed.values.tolist(), str), seed.attrs)
-        data = data.assign_coords(xr.Coordinates({"seed": labels}, indexes={}))
+    for name in _labels(data):  # pandas 3 has a string type of its own, which older xarray rejects
+        labels = xr.Variable(
+            data[name].dims, np.array(data[name].values.tolist(), str), data[name].attrs
+        )
+        data = data.assign_coords(xr.Coordinates({name: labels}, indexes={}))
     tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
     data = data.assign_attrs(_plain_attributes(data)).chunk(
         {k: v for k, v in tile.items() if k in data.dims}

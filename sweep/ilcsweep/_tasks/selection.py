@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+import json
 import os
 import uuid
 import warnings
@@ -18,11 +19,17 @@ import zarr
 from ilcsweep._common.errors import SweepError, SweepWarning, shown, suggestion
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.tables.fields import real_constant
+from ilcsweep._problem.variables import FLAGS
 from ilcsweep._store.corrections import warn_if_outdated
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
+from ilcsweep._tasks.bench.store import timings_in
 
 NONE = "none"
+_STRUCTURED = (
+    "axes", "tile", "variables", "uncertain", "cases", "columns", "fingerprint", "notes", "ran_on",
+    "versions", "seeds",
+)  # fmt: skip
 Maps = xr.Dataset | str | os.PathLike[str]
 
 
@@ -59,17 +66,60 @@ def _index(name: str, values: Any, wanted: object) -> int:
     return index
 
 
-def open_maps(maps: Maps) -> xr.Dataset:
-    """Return a sweep's maps, not yet read, having warned if their values are out of date."""
+def _decoded(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a dataset's attributes, with the lists and tables that NetCDF holds as JSON."""
+    return {
+        key: json.loads(value) if key in _STRUCTURED and isinstance(value, str) else value
+        for key, value in attributes.items()
+    }
+
+
+def _with_present_axes(data: xr.Dataset) -> xr.Dataset:
+    """Make the attributes tell of the axes and variables that there now are.
+
+    A user may have joined maps along a new dimension, or added variables.
+    """
+    tile = dict(zip(data.attrs["axes"], data.attrs.get("tile", ()), strict=False))
+    dims = list(map(str, data["status"].dims))
+    axes = [name for name in dims if name not in data.attrs["axes"]]
+    axes += [name for name in data.attrs["axes"] if name in dims or name in data.coords]
+    numbered = {name: np.arange(data.sizes[name]) for name in dims if name not in data.coords}
+    variables = [name for name in (*data.attrs.get("variables", ()), *data) if name in data]
+    if data["status"].dtype.kind == "f":  # an outer join leaves NaN where nothing was computed
+        data = data.assign({k: data[k].fillna(-1).astype(np.int8) for k in FLAGS if k in data})
+    return (data.assign_coords(numbered) if numbered else data).assign_attrs(
+        axes=axes,
+        tile=[tile.get(name, data.sizes.get(name, 1)) for name in axes],
+        variables=list(dict.fromkeys(variables)),
+    )
+
+
+def open_maps(maps: Maps, or_timings: bool = False) -> xr.Dataset:
+    """Return a sweep's maps, not yet read, having warned if their values are out of date.
+
+    They may be a dataset, a store, or a NetCDF file that `export` wrote. With `or_timings` they may
+    also be what `bench` found.
+    """
     if not isinstance(maps, xr.Dataset | str | os.PathLike):
         raise SweepError(
             f"maps is a {type(maps).__name__}, but must be a dataset or a store's path."
         )
-    data = maps if isinstance(maps, xr.Dataset) else open_dataset(Location.of(maps))
+    if or_timings and (timings := timings_in(maps)) is not None:
+        return timings
+    if isinstance(maps, xr.Dataset):
+        data = maps
+    elif Path(maps).suffix.lower() == ".nc" and Path(maps).expanduser().is_file():
+        try:
+            data = xr.open_dataset(Path(maps).expanduser(), engine="h5netcdf")
+        except OSError as error:
+            raise SweepError(f"{maps} cannot be read as NetCDF 4: {error}") from None
+    else:
+        data = open_dataset(Location.of(maps))
     if "axes" not in data.attrs or "status" not in data:
         raise SweepError(
             "the dataset is not a sweep's. Keep its attributes and its status variable."
         )
+    data = _with_present_axes(data.assign_attrs(_decoded(data.attrs)))
     warn_if_outdated(data)
     return data
 
@@ -98,6 +148,11 @@ def uncertain_axes(data: xr.Dataset) -> list[str]:
 def case_names(data: xr.Dataset) -> list[str]:
     """Return the coordinates that [cases] made."""
     return [name for name in data.attrs.get("cases", ()) if name in data.coords]
+
+
+def column_names(data: xr.Dataset) -> list[str]:
+    """Return the coordinates along the list of points that `evaluate` was given."""
+    return [name for name in data.attrs.get("columns", ()) if name in data.coords]
 
 
 def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:

@@ -35,6 +35,7 @@ from ilcsweep._tasks.selection import (
     axes_of,
     boxes,
     case_names,
+    column_names,
     reading,
     select,
     uncertain_axes,
@@ -219,6 +220,11 @@ def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
     return figures
 
 
+def _value(coordinate: xr.DataArray) -> Any:
+    """Return a coordinate's one value. It is text only along a dimension that a user has made."""
+    return float(coordinate) if coordinate.dtype.kind in "iuf" else str(coordinate.item())
+
+
 def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> dict[str, Any]:
     """Return the chosen parameters, where their worst case lies, and their worst figures."""
     highest, worst_case, worst = -1.0, dict[str, float](), dict[str, Any]()
@@ -229,14 +235,16 @@ def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> 
         at = score.isel(dict(zip(score.dims, place, strict=True)))
         if float(at) > highest:
             highest = float(at)
-            worst_case = {name: float(at[name]) for name in uncertain}
+            worst_case = {name: _value(at[name]) for name in uncertain}
             worst_case |= {name: float(at[name]) for name in case_names(part) if CASE in uncertain}
         for name, values in _figures(part, goal).items():
             worst[name] = float(np.maximum(worst.get(name, -np.inf), values.values.max()))
     if "settled_at" in worst:
         worst["settled_at"] = int(worst["settled_at"]) if worst["settled_at"] < np.inf else 0
     chosen = [name for name in setting.attrs["axes"] if name in setting.coords]
-    parameters = {name: float(setting[name]) for name in chosen if name not in uncertain}
+    if columns := column_names(setting):  # which say more than the number of a listed point
+        chosen = columns + chosen[1:]
+    parameters = {name: _value(setting[name]) for name in chosen if not setting[name].ndim}
     return {"parameters": parameters, "worst_case": worst_case, **worst}
 
 
@@ -244,7 +252,8 @@ def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
     edges = []
     for name, index in best.items():
         values = data[name].values
-        if len(values) >= _LEAST_FOR_AN_EDGE and values[index] in (values.min(), values.max()):
+        is_a_range = len(values) >= _LEAST_FOR_AN_EDGE and values.dtype.kind == "f"
+        if is_a_range and values[index] in (values.min(), values.max()):
             edges.append(name)
     if edges:
         message = (

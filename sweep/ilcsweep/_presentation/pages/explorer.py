@@ -25,6 +25,7 @@ from ilcsweep._presentation.plots.point_figure import point_figure
 from ilcsweep._presentation.reports import verdict
 from ilcsweep._presentation.reports.answer import folded
 from ilcsweep._presentation.reports.headline import headline
+from ilcsweep._problem.variables import default_variable
 from ilcsweep._tasks.check import Examined
 from ilcsweep._tasks.design import own_axes
 from ilcsweep._tasks.selection import uncertain_axes
@@ -105,7 +106,7 @@ class Explorer:
         longest = sorted(settings, key=lambda name: -self.layout.sizes[name])[:2]
         longest.sort(key=axes.index)
         names = list(map(str, self.layout))
-        first = next((name for name in _ERRORS if name in names), slices.default_variable(names))
+        first = next((name for name in _ERRORS if name in names), default_variable(names))
         self.variable = self._select("variable", names, first)
         self.across = self._select("across", axes, longest[0])
         self.up = self._select("up", [*axes, _NONE], [*longest, _NONE][1])

@@ -169,7 +169,7 @@ class StoreSource(Source):
 class SweepSource(Source):
     def __init__(self, path: str) -> None:
         self.name = self.sweep_name = path
-        self.sweep = sweep = load_and_warn(path)
+        self.sweep = sweep = load_and_warn(path).requiring_analyses()
         plan.require_memory(sweep, plan.tile_sweep(sweep), 1, memory_limit())
         self.axes = list(sweep.axes)
         self.whole: xr.Dataset | None = None

@@ -15,14 +15,15 @@ from bokeh.resources import INLINE
 
 from ilcsweep._common.errors import SweepError, listed
 from ilcsweep._presentation.pages.picture import Picture, Side, heading, note, slider
-from ilcsweep._presentation.plots import canvas, figures, slices
+from ilcsweep._presentation.plots import canvas, figures
+from ilcsweep._problem.variables import MAIN
 from ilcsweep._tasks.selection import output_file
 
 #: The most positions of a page's sliders.
 _MOST_FRAMES = 1000
 #: The most cells over all of them, which make a page of some 20 MB.
 _MOST_CELLS = 1_000_000
-_OTHERS = (*slices.DEFAULTS, "rho", "gain_margin", "noise_gain", "input_peak", "settled_at")
+_OTHERS = (*MAIN, "rho", "gain_margin", "noise_gain", "input_peak", "settled_at")
 _SHOW = """
 const k = sliders.reduce((index, slider) => index * (slider.end + 1) + slider.value, 0)
 for (const [key, source] of Object.entries(shown)) source.data = {...frames[key][k].data}
@@ -30,11 +31,11 @@ legend.text = legends[k]
 """
 
 
-def _tab(shown: figures.Shown) -> models.TabPanel:
+def _tab(shown: figures.Shown, cmap: Any) -> models.TabPanel:
     data, name, drawn, panels, title, best = shown
     picture = Picture(name, [Side(data[dim]) for dim in drawn], data[name].attrs)
     picture.figure.sizing_mode = "stretch_both"
-    scale = canvas.scale_of(data, name)
+    scale = canvas.scale_of(data, name, cmap)
     places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
     parts = [data.isel(dict(zip(panels, at, strict=True))) for at in places]
     frames = [picture.frame(part, scale) for part in parts]
@@ -71,6 +72,7 @@ def save_page(maps: xr.Dataset, request: figures.Request, path: str) -> None:
         with contextlib.suppress(SweepError):  # it has too many further dimensions
             its_data = figures.read(maps, its_request, _MOST_FRAMES, _MOST_CELLS // len(others))
             shown.append(its_data._replace(best=first.best))
-    page = models.Tabs(tabs=[*map(_tab, shown)], sizing_mode="stretch_both", name="variables")
+    tabs = [_tab(each, request.cmap if each is first else None) for each in shown]
+    page = models.Tabs(tabs=tabs, sizing_mode="stretch_both", name="variables")
     with output_file(path, [".html"]) as draft:
         draft.write_text(file_html(page, INLINE, f"ilcsweep: {first.name}"), "utf-8")

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import colors, patheffects, ticker
+from matplotlib import colormaps, colors, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
@@ -15,6 +16,7 @@ from matplotlib.path import Path
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from ilckernels.arrays import UNITY, Array
+from ilcsweep._common.errors import SweepError, shown, suggestion
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 from ilcsweep._problem import assess
@@ -107,10 +109,20 @@ def on_scale(name: str, values: Array) -> Array:
     return np.ma.maximum(values, 1e-300) if name in LOGARITHMIC else values
 
 
-def scale_of(data: xr.Dataset, name: str) -> Scale | None:
+def scale_of(data: xr.Dataset, name: str, cmap: Any = None) -> Scale | None:
+    """Return a variable's colour scale, with any colour map of the user's. A class has none."""
     if name in CLASSES:
+        if cmap is not None:
+            raise SweepError(
+                f"{name} has a fixed colour for each class, so it takes no colour map. Name "
+                "another variable, such as sigma."
+            )
         return None
-    return scales.scale_for(name, np.ma.compressed(cells(data, name, list(data[name].dims))[0]))
+    scale = scales.scale_for(name, np.ma.compressed(cells(data, name, list(data[name].dims))[0]))
+    if cmap is not None and not isinstance(cmap, colors.Colormap) and cmap not in list(colormaps):
+        hint = suggestion(str(cmap), colormaps) or ' Try "viridis".'
+        raise SweepError(f"{shown(cmap)} is not one of Matplotlib's colour maps.{hint}")
+    return scale if cmap is None else replace(scale, cmap=colormaps.get_cmap(cmap))
 
 
 def label_of(coordinate: xr.DataArray) -> str:

@@ -14,8 +14,13 @@ from matplotlib.figure import Figure
 
 from ilcsweep._common.errors import SweepError
 from ilcsweep._presentation.plots import canvas, scales, slices
+from ilcsweep._presentation.plots.bench_figure import draw_timings
+from ilcsweep._presentation.plots.saving import PICTURES, save
+from ilcsweep._presentation.reports.summary import MOST_PANELS
 from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.variables import default_variable
 from ilcsweep._tasks import tune as tuning
+from ilcsweep._tasks.bench.store import MARK
 from ilcsweep._tasks.selection import (
     axes_of,
     case_names,
@@ -27,9 +32,6 @@ from ilcsweep._tasks.selection import (
     worst_axes,
 )
 
-PICTURES = (".png", ".svg", ".pdf")
-DPI = 150
-_MOST_PANELS = 24
 _MOST_COLUMNS = 4
 _MOST_NAMED = 5  # in a panel's title
 #: The most cells along each side of a single panel; more would not show.
@@ -47,6 +49,8 @@ class Request:
     at: Mapping[str, Any] = field(default_factory=dict)
     worst_over: Sequence[str] = ()
     mark_best: bool = False
+    #: A colour map of Matplotlib's, or its name, in place of the variable's own.
+    cmap: Any = None
 
 
 class Shown(NamedTuple):
@@ -106,7 +110,7 @@ def _worst_over(data: xr.Dataset, request: Request) -> list[str]:
 def read(maps: xr.Dataset, request: Request, most_panels: int, most_cells: int) -> Shown:
     data = select(maps, {key: value for key, value in request.at.items() if key != "p"})
     names, worst_over = list(map(str, data)), _worst_over(data, request)
-    name = request.variable or slices.default_variable(names)
+    name = request.variable or default_variable(names)
     require_among(name, names, "a variable of the store")
     fixed, title = {}, scales.title_of(name, data[name].attrs)
     if "p" in request.at:  # the boundary still needs every p
@@ -114,7 +118,8 @@ def read(maps: xr.Dataset, request: Request, most_panels: int, most_cells: int) 
     elif name == "z_peak" and "p" in data.dims:
         fixed["p"], title = -1, "Peak of |F| over frequency, for the whole law"
     variable = data[name].isel(fixed | dict.fromkeys(worst_over, 0), missing_dims="ignore")
-    drawn, panels = _layout(variable, [axis for axis in axes_of(data) if axis not in worst_over])
+    numeric = [axis for axis in axes_of(data) if data[axis].dtype.kind in "iuf"]
+    drawn, panels = _layout(variable, [axis for axis in numeric if axis not in worst_over])
     if (count := math.prod(data.sizes[dim] for dim in panels)) > most_panels:
         raise SweepError(
             f"{name} would need {count:,} panels, over {', '.join(map(str, panels))}, and the "
@@ -179,7 +184,9 @@ def _mark(ax: Any, panel: xr.Dataset, shown: Shown) -> canvas.Handles:
 
 
 def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[..., Any]) -> Any:
-    shown = read(maps, request, _MOST_PANELS, _CELLS**2)
+    if MARK in maps.attrs:
+        return draw_timings(given or new_figure(layout="constrained").subplots(), maps)
+    shown = read(maps, request, MOST_PANELS, _CELLS**2)
     data, name, drawn, panels, title, _ = shown
     places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
     picks = [dict(zip(panels, place, strict=True)) for place in places]
@@ -190,7 +197,7 @@ def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[.
             f"{', '.join(map(str, panels)) or 'fewer axes'} with `at`."
         )
     figure = axes[0].figure
-    scale = canvas.scale_of(data, name)
+    scale = canvas.scale_of(data, name, request.cmap)
     mesh = None
     handles = canvas.Handles()
     for ax, pick in zip(axes, picks, strict=True):
@@ -251,4 +258,4 @@ def plot(maps: xr.Dataset, request: Request, ax: Any) -> Any:
 
 def save_map(maps: xr.Dataset, request: Request, path: str) -> None:
     with output_file(path, (*PICTURES, ".html")) as draft:
-        np.ravel(_draw(maps, request, None, Figure))[0].figure.savefig(draft, dpi=DPI)
+        save(np.ravel(_draw(maps, request, None, Figure))[0].figure, draft)

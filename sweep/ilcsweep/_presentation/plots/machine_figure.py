@@ -71,7 +71,7 @@ def _over_frequency(ax: Axes, point: Examined) -> None:
 
 def draw_machine(figure: Figure, point: Examined, tracking: Tracking) -> None:
     axes, signals = figure.subplots(2, 3), signals_of(point)
-    given, last = next(iter(tracking.signals)), tracking.options.iterations
+    given, last = next(iter(tracking.signals)), tracking.iterations
     unit, input_unit = tracking.options.unit, tracking.options.input_unit
     move = "measured error" if given == "error" else given
     _over_time(

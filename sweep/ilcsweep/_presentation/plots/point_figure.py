@@ -8,13 +8,15 @@ from matplotlib.figure import Figure
 
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, listed
-from ilcsweep._presentation.plots.figures import DPI, PICTURES
 from ilcsweep._presentation.plots.machine_figure import draw_machine
+from ilcsweep._presentation.plots.saving import PICTURES, save
 from ilcsweep._presentation.plots.scales import LINES
 from ilcsweep._problem.analyses.frequency_details import TruncatedResponses
 from ilcsweep._problem.analyses.simulate import Seed, Simulate
 from ilcsweep._problem.analyses.time_details import IteratedSignals
 from ilcsweep._problem.analyses.tracking import Tracking
+from ilcsweep._problem.expressions.grid import Points
+from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._tasks.check import Examined
 from ilcsweep._tasks.selection import output_file
 
@@ -63,7 +65,9 @@ def _draw_errors(ax: Axes, rows: Array, step: int, seed: Seed, label: str, point
     ax.figure.colorbar(image, ax=ax, label="error over that trial's largest")
     if point.wave is not None and np.isfinite(speed := point.wave["speed"]):
         # A packet starts at the impulse, or else at the edge that it moves away from.
-        origin = seed if isinstance(seed, int) else 0 if speed >= 0 else n - 1
+        origin = 0 if speed >= 0 else n - 1
+        if isinstance(seed, Expression):
+            origin = int(Points.mesh(point.sweep.axes, seed.names).whole(seed)[0])
         track = f"least damped wave, {speed:.3g} samples a trial"
         ax.plot([origin, origin + speed * count], [0, count], "k--", linewidth=1.2, label=track)
         ax.legend(fontsize="small", loc="upper left")
@@ -102,4 +106,4 @@ def point_figure(point: Examined) -> Figure:
 
 def save_point(point: Examined, path: str) -> None:
     with output_file(path, PICTURES) as draft:
-        point_figure(point).savefig(draft, dpi=DPI)
+        save(point_figure(point), draft)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ilcsweep._common.errors import SweepError
-from ilcsweep._presentation.plots.figures import DPI, PICTURES
+from ilcsweep._presentation.plots.saving import PICTURES, save
 from ilcsweep._presentation.plots.scales import GREEN, LINES, PINK, RED
 from ilcsweep._problem.notes import Sketch
 from ilcsweep._tasks.selection import output_file
@@ -72,4 +72,4 @@ def save_records(sketches: list[Sketch], path: str) -> None:
             axes[0].legend(fontsize="small")
             for ax in axes:
                 ax.set_xlabel(sketch.x_label, parse_math=False)
-        figure.savefig(draft, dpi=DPI)
+        save(figure, draft)

@@ -141,7 +141,7 @@ def scale_for(name: str, values: Array) -> Scale:
             greatest = min(usual, least * 10.0**_DECADES)
         least = min(max(least, greatest / 10.0**_DECADES), greatest / 2)
         norm, cmap = colors.LogNorm(least, greatest), _PALE_TO_BLUE
-    elif name == "log_max":
+    elif name in ("log_max", "log_worst"):
         norm, cmap = colors.AsinhNorm(1, 0, max(high, 0.01)), "YlOrRd"
     else:
         ends = np.arcsinh([min(low, -0.01), max(high, 0.01)])

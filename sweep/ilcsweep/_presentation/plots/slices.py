@@ -15,17 +15,12 @@ from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import Scale, described, names_with
 from ilcsweep._tasks.selection import boxes
 
-DEFAULTS = ("region", "error_expected", "error_final", "sigma", "z_peak", "log_max")
 _FLAGS = ("status", VERDICT_DOUBT)
 _ZERO_IS_NEVER = names_with(Scale.TRIAL)
 _RESTS = 1e-9  # a peak this near 1 is the filter's own, or an integrator's, whatever the gain
 _VALUES_AT_ONCE = 2_000_000
 
 Box = Mapping[str, slice]
-
-
-def default_variable(names: Sequence[str]) -> str:
-    return next((name for name in DEFAULTS if name in names), "status")
 
 
 def _z_fields(part: xr.Dataset) -> dict[str, xr.DataArray]:

@@ -45,6 +45,8 @@ def forecast(sweep: Sweep, location: Location | None, options: Options) -> list[
         f"estimated time: {in_seconds(total)} on {counted(setup.workers, 'worker')} ({source})",
         *plan.time_advice(sweep),
     ]
+    if setup.reused:
+        lines.append("that time is for every point, and --reuse will save some of it")
     if location and (fault := plan.disk_shortage(location, setup.disk_bytes)):
         lines.append(f"the run would be refused: {fault}")
     return lines

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from ilcsweep._common.errors import SweepError, SweepWarning, counted, in_seconds, listed
+from ilcsweep._engine.reuse import REUSED
+from ilcsweep._input.sweep import Sweep
 from ilcsweep._presentation.reports import advice
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, VERDICT_DOUBT, Status
+from ilcsweep._problem.variables import default_variable
 from ilcsweep._store.corrections import is_current, warn_if_outdated
 from ilcsweep._store.fingerprint import Traits
 from ilcsweep._store.layout import Header
@@ -37,6 +40,8 @@ _COUNTS = {
     "noise_by_ends": "",
 }
 _PLACES = 3
+#: The most panels that a picture may have.
+MOST_PANELS = 24
 
 
 def describe(location: Location, verify: bool = False) -> dict[str, Any]:
@@ -70,6 +75,7 @@ def describe(location: Location, verify: bool = False) -> dict[str, Any]:
         else flags,
         "status_examples": _examples(location, header, sorted(done), flags) if flags else {},
         "seconds": _named(totals, "seconds."),
+        "reused": _named(totals, REUSED),
         "ran_on": ran_on(totals),
         "fingerprint": header.attributes["fingerprint"],
         "notes": header.attributes["notes"],
@@ -153,16 +159,35 @@ def timing(facts: dict[str, Any]) -> list[str]:
     times = ", ".join(f"{name} {in_seconds(seconds)}" for name, seconds in facts["seconds"].items())
     places = ", ".join(f"{part} on {name}" for part, name in facts["ran_on"].items())
     is_all_cpu = set(facts["ran_on"].values()) <= {"cpu"}
-    return [f"compute time: {times}", *([] if is_all_cpu else [f"ran: {places}"])] if times else []
+    copied = ", ".join(f"{name} at {counted(n, 'point')}" for name, n in facts["reused"].items())
+    lines = {"reused": copied, "compute time": times, "ran": "" if is_all_cpu else places}
+    return [f"{label}: {text}" for label, text in lines.items() if text]
 
 
-def next_step(facts: dict[str, Any], store: str) -> str:
+def _held_for_a_picture(sweep: Sweep) -> str:
+    """Return the options that bring the default picture down to as many panels as it may have."""
+    sizes = {name: len(values) for name, values in sweep.axes.items()}
+    settings = [name for name in sizes if name not in sweep.uncertain and sizes[name] > 1]
+    panels = sorted(settings or sizes, key=lambda name: -sizes[name])[2:]
+    values: dict[str, Any] = {name: sweep.axes[name] for name in panels}
+    if "seed" in sweep.variables[default_variable(list(sweep.variables))].dims:
+        values["seed"] = sweep.coordinates["seed"].values
+    options = ""
+    for name in sorted(values, key=lambda name: -len(values[name])):
+        if math.prod(map(len, values.values())) > MOST_PANELS:
+            middle = values[name][len(values.pop(name)) // 2]
+            options += " --at " + shlex.quote(f"{name}={middle:{'' if name == 'seed' else '.10g'}}")
+    return options
+
+
+def next_step(facts: dict[str, Any], store: str, sweep: Sweep) -> str:
     store = shlex.quote(store)
     if max(facts["axes"].values(), default=1) == 1:
         return "next: ilcsweep check, on the sweep file, puts this one point in words"
     can_tune = {"sigma", "z_peak"} & set(facts["variables"])
     tune = f", or ilcsweep tune {store}" if can_tune else ""
-    return f"next: ilcsweep plot {store} -o map.png, ilcsweep explore {store}{tune}"
+    held = _held_for_a_picture(sweep)
+    return f"next: ilcsweep plot {store}{held} -o map.png, ilcsweep explore {store}{tune}"
 
 
 def report(facts: dict[str, Any]) -> list[str]:

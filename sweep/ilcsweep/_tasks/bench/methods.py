@@ -1,80 +1,131 @@
-"""The five methods, on the plant A z / (z - B) with taps 1, 1/3, 1/3, 1/3.
+"""The methods that are timed.
 
-Each takes (A, B) for a batch of unrelated points, so none shares work between them, and returns
-a number that is at most 1 where the point passes.
+Each is given some loops, and returns the call to time. That gives a number for each point, which is
+at most 1 where the point passes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ilckernels.arrays import Array
+from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
-from ilckernels.loops import Batch, Loops
+from ilckernels.loops import Batch
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Spectra
 from ilckernels.sigma import analysis as sigma
-from ilckernels.sigma.solvers import ByDoubling, ByRecursion, Solver
-from ilckernels.stages import FrequencyResponse, Recursion, Stage, Taps
-from ilcsweep._control.forms import causal_taps
-from ilcsweep._control.realise import companion
+from ilckernels.sigma.costs import Workload
+from ilckernels.sigma.solvers import ByDoubling, ByLanczos, ByRecursion, Solver
+from ilckernels.stages import FrequencyResponse
+from ilckernels.stages.products import product
+from ilcsweep._problem.operators import Operators
 
-_TAPS = np.array([1, 1 / 3, 1 / 3, 1 / 3])
-
-
-def _responses(b: Array, n: int) -> Array:
-    """Return B^k, cut off where it would turn denormal, which is slow for no reason of the
-    method's."""
-    return np.pad(b[:, None] ** np.arange(min(n, 128)), ((0, 0), (0, max(n - 128, 0))))
+Timed = Callable[[Backend], Array]
+Method = Callable[[Operators], Timed]
+#: Beside its largest sample, a response below this would only slow the arithmetic down.
+_NEGLIGIBLE = 1e-100
 
 
-def _circle(n: int) -> Array:
-    return np.exp(2j * np.pi * np.arange(n // 2 + 1) / n)
+def _impulse_responses(operators: Operators) -> Array:
+    """Return the first N samples of P's response at each point, from the shift on."""
+    samples = int(operators.samples[0])
+    responses = np.zeros(
+        (len(operators.gains), samples), complex if operators.loop.is_complex else float
+    )
+    for group, _ in operators.batches:
+        impulse = np.eye(1, samples)[..., None]
+        responses[group] = product(operators.plant.stage(group, samples), impulse, len(group), 1)[
+            ..., 0
+        ]
+    return responses * (np.abs(responses) > _NEGLIGIBLE * np.abs(responses).max())
 
 
-def z_direct(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    """Find the z-domain peaks by the sum over N samples at each of N frequencies, half of which
-    mirror the others."""
-    taps, first = np.tile(_TAPS, (len(a), 1)), np.zeros(len(a), int)
-    plant, unity = FrequencyResponse(_responses(b, n)), FrequencyResponse()
-    spectra = Spectra(plant, unity, unity, unity, taps, first, 3, a[:, None], False)
-    request = peaks.Request(np.linspace(0, np.pi, n // 2 + 1), exact=False)
-    return peaks.analyse(spectra, request, backend).peak.max(axis=0)[:, 0]
+def _frequencies(operators: Operators) -> Array:
+    """Return the N frequencies of the DFT, without the half that mirrors a real loop's."""
+    count = int(operators.samples[0])
+    return 2 * np.pi * np.arange(count if operators.loop.is_complex else count // 2 + 1) / count
 
 
-def z_fft(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    """Find the z-domain peaks by the FFT, which always runs on the CPU."""
-    plant = np.fft.rfft(a[:, None] * _responses(b, n))
-    learning = np.cumsum(_TAPS[:, None] * _circle(n) ** np.arange(4)[:, None], axis=0)
-    return np.max([np.abs(1 - plant * row).max(axis=1) for row in learning], axis=0)
+def z_direct(operators: Operators) -> Timed:
+    """Find the z-domain peaks by the sum over N samples at each of N frequencies."""
+    spectra = replace(operators.spectra, plant=FrequencyResponse(_impulse_responses(operators)))
+    request = peaks.Request(_frequencies(operators), exact=False)
+    return lambda backend: peaks.analyse(replace(spectra), request, backend).peak.max(axis=0)[:, 0]
 
 
-def _batch(plant: Stage, a: Array, n: int) -> Batch:
-    return Batch(Loops(len(a), n, plant, Taps.of(_TAPS[None], 0, n)), a[:, None])
+def _by_fft(spectra: Spectra, responses: Array, theta: Array) -> Array:
+    plant, z = (np.fft.fft if spectra.is_complex else np.fft.rfft)(responses), np.exp(1j * theta)
+    law, q, r = (x.at(z)[..., 0, 0] for x in (spectra.learning, spectra.filter, spectra.memory))
+    loop, taps, worst = spectra.gains * plant * law, 0 * z, np.zeros(len(spectra))
+    firsts, rows = np.unique(spectra.first, return_inverse=True)
+    for k, tap in enumerate(spectra.taps.T):
+        taps = taps + tap[:, None] * (z ** (firsts[:, None] + k))[rows if len(firsts) > 1 else 0]
+        is_a_part = (spectra.first + k >= 0) | (k == spectra.taps.shape[1] - 1)
+        worst = np.maximum(worst, np.abs(q * (r - loop * taps)).max(axis=1) * is_a_part)
+    with_no_taps = for_batch(np.abs(q * r).max(axis=1), len(spectra)) * (spectra.first > 0)
+    return np.maximum(worst, with_no_taps)
 
 
-def eigen_dense(a: Array, b: Array, n: int, backend: Backend) -> Array:
-    return sigma.dense_sigma(_batch(causal_taps(_responses(b, n), n), a, n), backend).values
+def z_fft(operators: Operators) -> Timed:
+    """Find the same peaks by the FFT, which always runs on the CPU."""
+    given = operators.spectra, _impulse_responses(operators), _frequencies(operators)
+    return lambda backend: _by_fft(*given)
 
 
-def _with_a_state(a: Array, b: Array, n: int) -> Batch:
-    ones = np.ones((len(a), 1))
-    return _batch(Recursion.of(companion(ones, np.hstack([ones, -b[:, None]]))), a, n)
+def z_exact(operators: Operators) -> Timed:
+    """Find the peaks as a run does, from the model itself, at a cost that N has no part in."""
+    spectra, request = operators.spectra, peaks.Request()
+    return lambda backend: peaks.analyse(replace(spectra), request, backend).peak.max(axis=0)[:, 0]
 
 
-def _by(method: type[Solver], a: Array, b: Array, n: int, backend: Backend) -> Array:
-    """Return sigma by one method, with NaN where it proves nothing and a sweep would go on."""
-    batch = _with_a_state(a, b, n)
-    return method.for_batch(batch, sigma.TOLERANCE, backend).solve(np.arange(len(a)))
+def _of_each_batch(solve: Callable[[Batch, Backend], Array], operators: Operators) -> Timed:
+    batches = operators.batches
+
+    def timed(backend: Backend) -> Array:
+        values = np.empty(len(operators.gains))
+        for group, batch in batches:
+            values[group] = solve(replace(batch), backend)  # a copy, which has worked nothing out
+        return values
+
+    return timed
 
 
-METHODS: dict[str, Callable[[Array, Array, int, Backend], Array]] = {
+def _dense(batch: Batch, backend: Backend) -> Array:
+    return sigma.dense_sigma(batch, backend).values
+
+
+def _starting_with(solver: type[Solver], batch: Batch, backend: Backend) -> Array:
+    """Return sigma by one method, which hands on what it cannot prove, as it does in a run."""
+    return sigma.solve(solver.for_batch(batch, sigma.TOLERANCE, backend))
+
+
+_SOLVERS: dict[str, type[Solver]] = {
+    "eigen-banded": ByRecursion,
+    "eigen-doubling": ByDoubling,
+    "eigen-lanczos": ByLanczos,
+}
+METHODS: dict[str, Method] = {
     "z-direct": z_direct,
     "z-fft": z_fft,
-    "eigen-dense": eigen_dense,
-    "eigen-banded": partial(_by, ByRecursion),
-    "eigen-doubling": partial(_by, ByDoubling),
+    "z-exact": z_exact,
+    "eigen-dense": partial(_of_each_batch, _dense),
+    **{
+        name: partial(_of_each_batch, partial(_starting_with, solver))
+        for name, solver in _SOLVERS.items()
+    },
 }
+
+
+def that_apply(operators: Operators) -> list[str]:
+    """Name the methods for some loops.
+
+    The transforms of a response are for one channel, and Lanczos is for when nothing faster is.
+    """
+    works = [Workload.of(batch) for _, batch in operators.batches]
+    in_time = [name for name, solver in _SOLVERS.items() if all(map(solver.applies, works))]
+    in_z = ["z-direct", "z-fft"] if operators.loop.has_one_channel else ["z-exact"]
+    return [*in_z, "eigen-dense", *(in_time[:-1] or in_time)]

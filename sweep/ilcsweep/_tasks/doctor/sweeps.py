@@ -58,6 +58,7 @@ def of_the_paper(side: int) -> dict[str, Tables]:
         "peaks": paper(side, side, zdomain={"parseval": [2]}),
         "peaks with no gain axis": paper(1, 40, 25, zdomain={}),
         "trials": paper(side, side, simulate={}),
+        "the worst growth": paper(4, 4, simulate={"iterations": 30, "worst": True}),
         "sigma and rho": paper(4, side, eigen={}),
         "sigma, N = 100,000": paper(side, side, eigen={"radius": False}, trial={"samples": 10**5}),
         "eigvalsh": dense,
