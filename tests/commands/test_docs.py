@@ -24,16 +24,21 @@ BLOCK = re.compile(r"```(sh|python|toml)\n(.*?)```", re.S)
 @pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    study = tmp_path / "examples/study.toml"
+    study.write_text(study.read_text().replace("num = 201", "num = 9").replace("num = 16", "num = 4"))
     monkeypatch.chdir(tmp_path)
     for kind, text in BLOCK.findall(page.read_text()):
         if kind == "toml":
             (tmp_path / text.splitlines()[0].removeprefix("# ")).write_text(text)
         elif kind == "python":
-            exec(text, {})
+            exec(text, {"__name__": "__main__"})
         for line in text.splitlines() if kind == "sh" else ():
             program, *args = shlex.split(line, comments=True)
             if program == "make":
                 assert f"\n{args[0]}:" in (ROOT / "Makefile").read_text()
+                continue
+            if program == "pip":
+                assert args == ["install", "."]
                 continue
             assert program == "ilcsweep"
             cli.main(args, standalone_mode=False)

@@ -214,7 +214,7 @@ def changes():
         yield "zdomain", key, sampled, value
     for key, value in {"method": "dense", "radius": True, "tolerance": 0.3}.items():
         yield "eigen", key, {}, value
-    for key, value in {"iterations": 7, "seeds": ["last"], "history": True}.items():
+    for key, value in {"iterations": 7, "seeds": ["last"], "history": True, "worst": True}.items():
         yield "simulate", key, {"simulate": {}}, value
     for key, value in {
         "reference": "t", "disturbance": "t", "initial_input": "t", "window": [3, 9],
