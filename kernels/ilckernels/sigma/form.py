@@ -24,6 +24,8 @@ ROUNDING = 4 * EPS
 SMALLEST = 1e-30
 #: It gives up above this value.
 LARGEST = 1e150
+#: However loose the tolerance, what is left unproven reaches at most this far across sigma = 1.
+SHARPNESS = 2e-9
 #: It gives up after this many inertia tests.
 MOST_TESTS = 120
 

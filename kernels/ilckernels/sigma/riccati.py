@@ -17,14 +17,24 @@ import numpy as np
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
-from ilckernels.sigma.form import LARGEST, MOST_TESTS, ROUNDING, SMALLEST, Guess, Split
+from ilckernels.sigma.form import LARGEST, MOST_TESTS, ROUNDING, SHARPNESS, SMALLEST, Guess, Split
 from ilckernels.stages.network import Network
 from ilckernels.stages.products import prepared
 from ilckernels.stages.regularised import Regularised
 from ilckernels.stages.signals import Trial
 from ilckernels.tracing.arguments import PointData, same_for_all, transform
 from ilckernels.tracing.code import Code, Rows, Whole
-from ilckernels.tracing.values import Condition, Value, abs2, combine, conj, sqrt, where
+from ilckernels.tracing.values import (
+    Condition,
+    Value,
+    abs2,
+    combine,
+    conj,
+    larger,
+    smaller,
+    sqrt,
+    where,
+)
 
 _USUAL_TESTS = 5
 #: Up to this many states times equations, a step is straight-line code; beyond, it has loops.
@@ -237,7 +247,9 @@ def _bracket_sigma(
         stride = 1.0 + 2.0 * v.spread
         inwards = where(astride, UNITY, sqrt(v.low) * sqrt(v.high))
         searched = where(rising, v.low * stride, where(falling, v.high / stride, inwards))
-        confirmed = where(high_open, v.high * (1.0 + slack), v.low * (1.0 - slack))
+        ceiling = smaller(v.high * (1.0 + slack), where(v.high > UNITY, np.inf, UNITY + SHARPNESS))
+        bottom = larger(v.low * (1.0 - slack), where(v.low < UNITY, 0.0, UNITY - SHARPNESS))
+        confirmed = where(high_open, ceiling, bottom)
         v.s, v.spread = where(searching, searched, confirmed), 8.0 * v.spread
         hopes_below = falling | astride | (low_open & ~high_open)
         v.bias = where(hopes_below & ~rising, -1.0, 1.0)

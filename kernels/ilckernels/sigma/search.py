@@ -67,13 +67,13 @@ class _Search:
             np.where(is_below, tested, self.low),
             np.where(is_high, tested, self.high),
         )
-        self.closed |= (is_closing & is_below) | (self.floor >= self._closing())
+        self.closed |= (is_closing & is_below) | (self.floor >= self.closing())
         self.failed |= (self.high[_S] < SMALLEST) | ~(self.low[_S] < LARGEST)
         s, bias = self._next(has_fallen)
         # Where a closing inertia test was too high after all, the next one proves that.
         self.s, self.bias = np.where(is_refuted, self.s, s), np.where(is_refuted, 1, bias)
 
-    def _closing(self) -> Array:
+    def closing(self) -> Array:
         """Return the least lower bound that closes the bracket, on the same side of the threshold
         as the upper one."""
         least = self.high[_S] / (1 + self.width)
@@ -103,7 +103,7 @@ class _Search:
         outside = np.where(low > 0, low * stride, high / stride)
         aim = np.where((low > 0) & (high < np.inf), self._inside(has_fallen), outside)
         is_closing = aim >= high / (1 + self.width)
-        s = np.where(is_closing, self._closing(), aim * (1 + _ABOVE_THE_ROOT * self.width))
+        s = np.where(is_closing, self.closing(), aim * (1 + _ABOVE_THE_ROOT * self.width))
         is_astride = (low < UNITY) & (high > UNITY) & (np.abs(s / UNITY - 1) < self.width)
         return np.where(is_astride, UNITY, s), np.where(is_closing & ~is_astride, -1.0, 1.0)
 
@@ -122,5 +122,5 @@ def bracket(
             break
         search.note(going, inertia_test(points[going], search.s[going], search.bias[going]))
     low, high = search.low[_S], search.high[_S]
-    is_floor = guess.floor >= high / (1 + width)
+    is_floor = guess.floor >= search.closing()
     return np.where(is_floor, guess.floor, low), high, search.closed & ~search.failed

@@ -14,7 +14,7 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Batch
 from ilckernels.sigma import dense, doubling, lanczos, riccati, search
 from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Cost, Workload
-from ilckernels.sigma.form import Guess
+from ilckernels.sigma.form import SHARPNESS, Guess
 from ilckernels.sigma.guesses import coarse_to_fine
 from ilckernels.sigma.segments import Outline
 
@@ -265,7 +265,9 @@ class ByDoubling(ByInertia):
         low, high, is_closed = search.bracket(inertia_test, renumbered, guess, self._WIDER * width)
         error, norm = inertia_test.error[renumbered], np.sqrt(high)
         self.bounds[1, points] = np.fmin(self.bounds[1, points], (norm + error) ** 2)
-        is_sound = is_closed & (error <= self._TRUNCATION * width * norm)
+        is_near_one = (np.sqrt(low) - error < 1) & (norm + error > 1)
+        allowed = self._TRUNCATION * np.where(is_near_one, min(width, 2 * SHARPNESS), width) * norm
+        is_sound = is_closed & (error <= allowed)
         return np.array([low, np.where(is_sound, high, np.nan)])
 
 

@@ -54,6 +54,8 @@ def _faults_in_fingerprint(stored: Mapping[str, str]) -> list[str]:
     faults = []
     if "tracking.noise" in stored and NOISE_KEY not in stored:
         faults.append("left the trial's ends out of noise_gain, so that it may be far too low")
+    if "eigen.tolerance" in stored:
+        faults.append("could call a point safe whose sigma exceeds 1 by less than eigen.tolerance")
     if any(key.endswith(_OLD_FIT) for key in stored):
         faults.append("fitted its record by a cruder method")
     return faults
