@@ -7,6 +7,7 @@ from ilcsweep._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from ilcsweep._api import (
+        boundary,
         check,
         design,
         evaluate,
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
-    "RunError", "SweepError", "SweepWarning", "check", "design", "evaluate", "export", "info",
-    "load", "operators", "plot", "run", "tune",
+    "RunError", "SweepError", "SweepWarning", "boundary", "check", "design", "evaluate", "export",
+    "info", "load", "operators", "plot", "run", "tune",
 ]  # fmt: skip
 
 

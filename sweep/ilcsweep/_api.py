@@ -23,9 +23,11 @@ from ilcsweep._problem.variables import described
 from ilcsweep._store import lifecycle
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
-from ilcsweep._tasks import tune as tuning
 from ilcsweep._tasks.bench.store import timings_in
+from ilcsweep._tasks.boundary import trace
 from ilcsweep._tasks.check import examine
+from ilcsweep._tasks.choose import choose
+from ilcsweep._tasks.goal import Requirements
 from ilcsweep._tasks.narrow import operators_at
 from ilcsweep._tasks.points import evaluate_points
 from ilcsweep._tasks.selection import open_maps
@@ -262,8 +264,8 @@ def plot(
     Parameters
     ----------
     maps
-        A dataset from `run`, one of its variables, or a store's path. A variable that has been
-        computed from those, such as a difference, is drawn without a boundary.
+        A dataset from `run` or `boundary`, one of its variables, or a store's path. A variable that
+        has been computed from those, such as a difference, is drawn without a boundary.
     variable
         By default `region`, or else the first of the error, `sigma` and `z_peak` that is there.
     at
@@ -287,10 +289,14 @@ def plot(
     >>> ilcsweep.plot(ilcsweep.run(sweep), "sigma").get_xlabel()
     'g'
     """
-    from ilcsweep._presentation.plots import figures  # Matplotlib takes a second to import
+    from ilcsweep._presentation.plots import boundary_figure, figures  # slow to import
 
     if isinstance(maps, xarray.DataArray):
         variable = variable or str(maps.name or "value")
+    if isinstance(maps, Dataset) and trace.MARK in maps.attrs:
+        return boundary_figure.draw_boundaries(
+            ax or figures.new_figure(layout="constrained").subplots(), maps
+        )
     return figures.plot(
         open_maps(_whole(maps), or_timings=True),
         figures.Request(variable, at or {}, _names(worst_over), mark_best, cmap),
@@ -349,7 +355,7 @@ def check(
 
 
 def tune(
-    maps: Dataset | StorePath,
+    maps: Dataset | StorePath | SweepSource,
     *,
     worst_over: Sequence[str] = (),
     at: Mapping[str, Any] | None = None,
@@ -357,6 +363,9 @@ def tune(
     rate: float | None = None,
     max_input: float | None = None,
     within: int | None = None,
+    top: int = 5,
+    tie: float = 0.1,
+    progress: bool = False,
 ) -> dict[str, Any]:
     """Choose the safe setting that leaves the least error, in the worst case.
 
@@ -365,7 +374,8 @@ def tune(
     Parameters
     ----------
     maps
-        A dataset from `run`, or a store's path.
+        A dataset from `run`, or a store's path. Or a sweep, as for `run`, whose grid is then
+        searched and not computed whole. A search can miss the best setting.
     worst_over
         Axes that cannot be chosen, besides the uncertain ones.
     at
@@ -378,6 +388,12 @@ def tune(
         The most that the learned input may reach.
     within
         The trial by which the error must have settled.
+    top
+        How many of the best settings to list.
+    tie
+        The share by which an error may exceed the least, for its setting to be recommended.
+    progress
+        Report on a search on standard error.
 
     Returns
     -------
@@ -393,17 +409,60 @@ def tune(
         `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
         `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
         `on_edge`: the axes on whose end it lies.
+        `top`: the best settings, each with its `parameters` and its figures as above.
+        `recommended`: likewise, the one with the least sigma of those within `tie` of the best.
+        `tried`, `checked`: the settings that a search looked at, and those that it took at every
+        uncertain value. `passing` and `set_aside` then count only the latter.
 
     Examples
     --------
     >>> ilcsweep.tune(ilcsweep.run(sweep))["parameters"]
     {'g': 0.5}
     """
-    needs = tuning.Requirements(test, rate, max_input, within)
-    maps = open_maps(_whole(maps))
-    best = tuning.tune(maps, _names(worst_over), at or {}, needs)
-    words = choice.in_words(best, maps.attrs.get("fingerprint", {}))
-    return Answer(best, [line for line in words if not line.startswith("next:")])
+    needs = Requirements(test, rate, max_input, within, top, tie)
+    best, fingerprint = choose(_whole(maps), _names(worst_over), at or {}, needs, progress)
+    return Answer(best, choice.in_words(best, fingerprint))
+
+
+def boundary(
+    sweep: SweepSource,
+    test: str | Sequence[str] | None = None,
+    at: Mapping[str, Any] | None = None,
+    worst_over: Sequence[str] = (),
+    tolerance: float = 1e-6,
+) -> Dataset:
+    """Trace where a test stops passing, over two axes or along one.
+
+    The sweep's grid finds the crossings, so an island smaller than one of its cells can be missed.
+    Axes of whole numbers are not refined.
+
+    Parameters
+    ----------
+    sweep
+        As for `run`. It needs no table of an analysis.
+    test
+        "zdomain", "sigma" or "rho", or a list of them. By default it is that of `tune`.
+    at
+        Values at which to hold the other axes, by name.
+    worst_over
+        Axes over which to take the worst case, besides the uncertain ones.
+    tolerance
+        How near each point is to the boundary, as a share of each axis's span.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each free axis and the number `curve`, along `point`, in order along each curve. With one
+        axis, each curve is the two ends of an interval that passes. The attribute `share` is the
+        part of the box that passes, and `area` the same in the axes' units. For a list of tests
+        there is also `test`, and the attributes are `share_sigma` and so on.
+
+    Examples
+    --------
+    >>> ilcsweep.boundary(sweep, "rho").g.values.round(4).tolist()
+    [0.25, 2.0]
+    """
+    return trace.boundary(load_and_warn(sweep), test, at or {}, _names(worst_over), tolerance)
 
 
 def design(

@@ -28,7 +28,7 @@ from ilcsweep._common.errors import (
     in_seconds,
     shown,
 )
-from ilcsweep._common.process import shun_dask, take_over
+from ilcsweep._common.process import shun, take_over
 from ilcsweep._engine.queues import KINDS, Queue
 from ilcsweep._store.outages import is_outage
 from ilcsweep._version import __version__
@@ -65,8 +65,8 @@ def cli() -> None:
                ilcsweep run sweep.toml -o map.zarr
                ilcsweep plot map.zarr -o map.png
     """
-    if click.get_current_context().invoked_subcommand in ("plot", "tune"):
-        shun_dask()
+    if click.get_current_context().invoked_subcommand in ("boundary", "plot", "tune"):
+        shun("dask.array")
 
 
 @cli.command()
@@ -236,7 +236,7 @@ def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | Non
 
 
 @cli.command()
-@click.argument("store")
+@click.argument("store", metavar="STORE_OR_SWEEP")
 @click.argument("more_axes", nargs=-1, metavar="")
 @click.option(
     "--worst-over", multiple=True, metavar="AXIS ...", help=f"Take the worst case. {_BESIDES}"
@@ -246,21 +246,62 @@ def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | Non
 @click.option("--rate", type=float, help="The most that a trial may multiply a norm by, up to 1.")
 @click.option("--max-input", type=float, help="The largest learned input that may occur.")
 @click.option("--within", type=int, metavar="TRIALS", help="The error must settle by then.")
+@click.option("--top", type=int, default=5, show_default=True, help="How many settings to list.")
+@click.option("--tie", type=float, default=0.1, show_default=True, metavar="SHARE",
+              help="Recommend the most margin among errors this near the least.")  # fmt: skip
 @_json
 def tune(
     store: str, more_axes: tuple[str, ...], worst_over: tuple[str, ...], at: tuple[str, ...],
     as_json: bool, **needs: Any,
 ) -> None:  # fmt: skip
-    """Find the safe setting that leaves the least error; without [tracking], the fastest."""
+    """Find the safe setting that leaves the least error; without [tracking], the fastest.
+
+    A store's settings are all compared. Those of a sweep file are searched.
+    """
+    if not store.lower().endswith(".toml"):
+        shun("dask")
     from ilcsweep._presentation.reports import choice
-    from ilcsweep._tasks import tune as tuning
-    from ilcsweep._tasks.selection import open_maps
+    from ilcsweep._tasks.choose import choose, is_maps
+    from ilcsweep._tasks.goal import Requirements
+    from ilcsweep._tasks.selection import sweep_file_of
 
     if more_axes and not worst_over:
         raise click.UsageError(f"Got unexpected extra argument ({more_axes[0]}).")
-    maps = open_maps(store)
-    best = tuning.tune(maps, worst_over + more_axes, _pairs(at), tuning.Requirements(**needs))
-    _print([_as_json(best)] if as_json else choice.in_words(best, maps.attrs["fingerprint"]))
+    demands = worst_over + more_axes, _pairs(at), Requirements(**needs)
+    best, fingerprint = choose(store, *demands, progress=True)
+    name = sweep_file_of(store) if is_maps(store) else store
+    _print([_as_json(best)] if as_json else choice.in_words(best, fingerprint, name))
+
+
+@cli.command()
+@click.argument("sweep_file")
+@_output("A .csv or .nc file of the curves, or a .png, .svg or .pdf picture.", required=False)
+@click.option("--test", "tests", multiple=True, type=click.Choice(["zdomain", "sigma", "rho"]),
+              help="The test to trace. Repeat it to compare them.  [default: tune's]")  # fmt: skip
+@_at
+@click.option(
+    "--worst-over", multiple=True, metavar="AXIS", help=f"Take the worst case. {_BESIDES}"
+)
+@click.option("--tolerance", type=float, default=1e-6, show_default=True,
+              help="As a share of each axis's span.")  # fmt: skip
+def boundary(
+    sweep_file: str, output: str | None, tests: tuple[str, ...], at: tuple[str, ...],
+    worst_over: tuple[str, ...], tolerance: float,
+) -> None:  # fmt: skip
+    """Trace where a test stops passing, over two axes or along one."""
+    from ilcsweep._input.sweep import load_and_warn
+    from ilcsweep._presentation import boundaries
+    from ilcsweep._presentation.reports.boundaries import in_words
+    from ilcsweep._tasks.boundary import trace
+    from ilcsweep._tasks.selection import output_file
+
+    file = contextlib.nullcontext() if output is None else output_file(output, boundaries.SUFFIXES)
+    with file as draft:
+        sweep = load_and_warn(sweep_file)
+        traced = trace.boundary(sweep, tests, _pairs(at), worst_over, tolerance, progress=True)
+        if draft is not None:
+            boundaries.write(traced, draft)
+    _print([*in_words(traced), *([f"wrote {output}"] if output else [])])
 
 
 @cli.command()

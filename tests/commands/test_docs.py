@@ -25,7 +25,9 @@ BLOCK = re.compile(r"```(sh|python|toml)\n(.*?)```", re.S)
 def test_examples_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     study = tmp_path / "examples/study.toml"
-    study.write_text(study.read_text().replace("num = 201", "num = 9").replace("num = 16", "num = 4"))
+    study.write_text(
+        study.read_text().replace("num = 201", "num = 9").replace("num = 16", "num = 4")
+    )
     monkeypatch.chdir(tmp_path)
     for kind, text in BLOCK.findall(page.read_text()):
         if kind == "toml":

@@ -50,7 +50,7 @@ def test_tiles_follow_the_cost_and_keep_a_gain_axis_whole():
 def test_tiles_that_are_computed_together_resume_to_the_same_bytes(tmp_path, monkeypatch):
     sweep = first_order(span(0, 2, 13), span(-0.9, 0.9, 7), samples=60, zdomain={}, eigen={})
     monkeypatch.setattr(plan, "tile_sweep", lambda sweep: Tiling(sweep.shape, (4, 2)))
-    monkeypatch.setattr(plan, "batch_tiles", lambda sweep, tiling: Batching(tiling, (3, 3)))
+    monkeypatch.setattr(plan, "batch_tiles", lambda _, tiling, share: Batching(tiling, (3, 3)))
     sizes, evaluate = [], worker.evaluate
     monkeypatch.setattr(
         worker,

@@ -30,8 +30,8 @@ def test_the_best_worst_case_is_found_across_tiles(monkeypatch, tmp_path):
         < best["contraction"] ** (best["trials_to_tenth"] - 1)
     )
     assert best["residual"] == maps.residual.sel(best["parameters"]).max()
-    assert "Residual left by the filter" in in_words(best, maps.fingerprint)[-2]
-    assert "ignores the error that is left" in in_words(best, maps.fingerprint)[-1]
+    assert "Residual left by the filter" in in_words(best, maps.fingerprint)[3]
+    assert "ignores the error that is left" in in_words(best, maps.fingerprint)[4]
     assert ilcsweep.tune(maps, at={"v": 0.2})["parameters"]["v"] == 0.2
 
 
@@ -91,7 +91,7 @@ def test_the_least_error_among_safe_settings(options, allowed, tracked):
     assert tracked.error_expected.sel(best["parameters"] | best["worst_case"]) == best["error"]
     assert list(best["passing"].values())[-1] == errors.count() < best["settings"]
     assert best["input_peak"] == tracked.input_peak.sel(best["parameters"]).max()
-    assert in_words(best, tracked.fingerprint)[-1].startswith("next: ilcsweep design")
+    assert in_words(best, tracked.fingerprint, "a b")[-1].startswith("next: ilcsweep design 'a b'")
 
 
 def test_an_edge_and_an_impossible_demand_are_named(tracked):

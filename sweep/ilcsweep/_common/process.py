@@ -26,10 +26,10 @@ def take_over() -> None:
                 tune(key, size << 20)
 
 
-def shun_dask() -> None:
-    """Hide Dask from xarray, in a command that only reads maps.
+def shun(module: str) -> None:
+    """Hide Dask, or its arrays, from xarray in a command that does without them.
 
     xarray imports dask.array to ask whether an array is one of Dask's, which takes a third of the
     time of `tune`.
     """
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    sys.modules.setdefault(module, None)  # type: ignore[arg-type]

@@ -158,6 +158,18 @@ def rough_seconds(sweep: Sweep, tiling: Tiling) -> float:
     return _needs(sweep, tiling.tile)[0]
 
 
+def seconds_alone(sweep: Sweep) -> float:
+    """Estimate the seconds for a point that shares nothing with others."""
+    return _needs(sweep, [1] * len(sweep.axes))[0]
+
+
+def points_at_once(sweep: Sweep) -> int:
+    """Return how many points of a list to evaluate together."""
+    seconds, memory = _needs(sweep, [1] * len(sweep.axes))
+    wanted = max(_CALLS_IN_A_BATCH * sweep.cost.call_seconds, _TILE_SECONDS) / seconds
+    return max(int(min(max(wanted, 64), _TILE_BYTES / memory)), 1)
+
+
 def time_advice(sweep: Sweep) -> list[str]:
     """Return advice on leaving out any part that would take most of a long run."""
     seconds, counts = _needs(sweep, sweep.shape)[0], _split(sweep, sweep.shape)

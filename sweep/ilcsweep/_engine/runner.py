@@ -29,6 +29,8 @@ from ilcsweep._engine.progress import Progress, alert
 from ilcsweep._engine.setup import Options, Setup, set_up
 from ilcsweep._engine.worker import ATTEMPTS, Destination, Job, Report, one_thread
 from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._store import corrections, lifecycle, lock
 from ilcsweep._store.layout import skeleton
 from ilcsweep._store.ledger import Ledger, Tally
@@ -101,6 +103,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
             if header.tiling != setup.tiling:  # another run made the store meanwhile
                 setup = replace(setup, batching=plan.batch_tiles(sweep, header.tiling))
             done, totals = (set(), Counter()) if replacing else ledger.finished()
+            ledger.set_sweep_file(sweep.file)
             before = totals["points"]
             destination = Destination(location, header, lease)
             job = Job(sweep.problem, options.backend, setup.batching, destination, setup.reused)
@@ -149,6 +152,24 @@ def compute(sweep: Sweep, options: Options) -> tuple[dict[str, Array], Tally]:
         for name, variable in sweep.variables.items()
     }
     return maps, _fill(sweep, setup, options, maps)
+
+
+def at_points(sweep: Sweep, points: Points) -> dict[str, Array]:
+    """Evaluate a list of points within the ranges that were checked, on this machine's cores."""
+    parts = np.array_split(np.arange(points.count), -(-points.count // plan.points_at_once(sweep)))
+
+    def of_part(rows: Array) -> dict[str, Array]:
+        with one_thread():
+            return evaluate(sweep, points.take(rows)).values
+
+    if len(parts) == 1:
+        return of_part(parts[0])
+    pool = ThreadPoolExecutor(cores())
+    try:
+        results = list(pool.map(of_part, parts))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return {name: np.concatenate([part[name] for part in results]) for name in results[0]}
 
 
 def maps_by_box(sweep: Sweep, seconds: float) -> Iterator[list[tuple[tuple[slice, ...], Report]]]:

@@ -58,11 +58,17 @@ class Sweep(Problem):
     files: DataFiles
     name: str = ""
     text: str = ""
+    #: Whether `name` is the path of its file.
+    has_file: bool = False
 
     @property
     def problem(self) -> Problem:
         """The problem alone, which is all that a worker needs."""
         return Problem(**{field.name: getattr(self, field.name) for field in fields(Problem)})
+
+    @property
+    def file(self) -> str:
+        return self.name if self.has_file else ""
 
     @property
     def notes(self) -> Notes:
@@ -72,7 +78,7 @@ class Sweep(Problem):
         """Return this sweep with some tables replaced, checked as any other. No file is opened."""
         with _naming(self.name):
             sweep = _check({**self.tables, **tables}, self.files.with_fresh_notes())
-        return replace(sweep, name=self.name, text=self.text)
+        return replace(sweep, name=self.name, text=self.text, has_file=self.has_file)
 
     def with_list(self, dim: str, rows: Array, columns: Values, held: Values) -> Sweep:
         """Return this sweep along a list of points, which is checked as any grid is.
@@ -94,7 +100,7 @@ class Sweep(Problem):
             del tables["cases"], tables["axes"][CASE]
         with _naming(self.name):
             sweep = _check(tables, self.files.with_fresh_notes(), lookups, self.loop.top)
-        return replace(sweep, name=self.name, text=self.text)
+        return replace(sweep, name=self.name, text=self.text, has_file=self.has_file)
 
     @property
     def _picks_by_case(self) -> bool:
@@ -117,6 +123,11 @@ class Sweep(Problem):
     @property
     def has_cases(self) -> bool:
         return "cases" in self.tables
+
+    @property
+    def discrete_names(self) -> frozenset[str]:
+        """The axes that make no sense between their values."""
+        return self.sharing.discrete_names | ({CASE} if self.has_cases else set())
 
     @cached_property
     def declared(self) -> dict[str, Axis]:
@@ -220,7 +231,7 @@ def load(source: SweepSource) -> Sweep:
             key: table.as_text() for key, table in tables.items() if isinstance(table, Generated)
         }
         text = write_document(tables)
-    return replace(sweep, name=name, text=text)
+    return replace(sweep, name=name, text=text, has_file=not isinstance(source, Mapping))
 
 
 def load_and_warn(source: SweepSource, functions: Any = None) -> Sweep:

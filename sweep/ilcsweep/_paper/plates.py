@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ilckernels.arrays import Array
+from ilcsweep._input.sweep import load
 from ilcsweep._presentation.plots import canvas, scales
+from ilcsweep._problem.evaluate import evaluate
+from ilcsweep._tasks.boundary.plane import Plane
+from ilcsweep._tasks.boundary.trace import plane_of
 
 #: For F_0 to F_3, the paper's colours, with dashes so that colour is not needed.
 _BY_P = (("#1F5FBF", "solid"), ("#D4A000", "dashed"), ("#6B7A00", "dashdot"), ("#FF6F4F", "solid"))
@@ -71,24 +78,50 @@ PLATES = [*_causal("causal", 50), *_causal("negative", 32), *_noncausal()]
 TITLES = {"causal": "Causal", "negative": "Negative gain", "noncausal": "Noncausal"}
 
 
-def _curves(ax: Axes, maps: xr.Dataset, curve: str) -> canvas.Handles:
-    kind, _, which = curve.partition(" ")
-    if kind == "s1":
-        return canvas.outline(ax, maps["parseval_ratio"].sel(n=1), "S[1] = 1", _RED)
-    if kind == "rho":
-        return canvas.outline(ax, maps["rho"], "rho = 1", _RED)
-    field_ = maps["z_response"].max("theta") if kind == "gcls" else maps["z_peak"]
-    if which == "each":
-        handles: canvas.Handles = {}
-        for p, (colour, style) in enumerate(_BY_P):
-            handles |= canvas.outline(ax, field_.sel(p=p), f"F_{p}", colour, style)
-        return handles
-    colour, style = (_GREEN, "dashed") if kind == "gcls" else (_MAGENTA, "solid")
-    field_, label = (field_.isel(p=-1), " of F_3") if which else (field_.max("p"), "")
-    return canvas.outline(ax, field_, kind.upper() + label, colour, style, 1.4)
+#: The curves are traced from a grid of so many nodes a side, to this share of it.
+_NODES = 21
+_TOLERANCE = 1e-4
 
 
-def draw(plate: Plate, number: int, maps: xr.Dataset, path: Path) -> None:
+class Curves:
+    """The boundaries of one of the paper's sweeps, each of which is traced once."""
+
+    def __init__(self, tables: dict[str, Any]) -> None:
+        axes = {name: axis | {"num": _NODES} for name, axis in tables["axes"].items()}
+        self.sweep, self._traced = load(tables | {"axes": axes}), dict[Any, list[Array]]()
+
+    def _ratio(self, kind: str, p: int | None, results: Mapping[str, Array]) -> Array:
+        if kind == "s1":
+            return results["parseval_ratio"][..., 0]
+        by_p = results["z_response"].max(axis=-1) if kind == "gcls" else results["z_peak"]
+        return by_p.max(axis=-1) if p is None else by_p[..., p]
+
+    def of(self, kind: str, p: int | None = None) -> list[Array]:
+        """Return the curves of "rho" or "s1"; or of "gcls" or "mcss", for one p or for all."""
+        if (kind, p) not in self._traced:
+            in_z = replace(self.sweep, analyses={"zdomain": self.sweep.analyses["zdomain"]})
+            plane = Plane(in_z, ["A", "B"], functools.partial(self._ratio, kind, p))
+            plane = plane_of(self.sweep, plane.names, kind) if kind == "rho" else plane
+            heights = plane.on_grid(plane.heights_of(evaluate(plane.sweep).values))
+            self._traced[kind, p] = plane.trace(heights, _TOLERANCE).curves
+        return self._traced[kind, p]
+
+    def draw(self, ax: Axes, curve: str) -> canvas.Handles:
+        kind, _, which = curve.partition(" ")
+        if kind in ("s1", "rho"):
+            label = "S[1] = 1" if kind == "s1" else "rho = 1"
+            return canvas.draw_curves(ax, self.of(kind), label, _RED)
+        if which == "each":
+            handles: canvas.Handles = {}
+            for p, (colour, style) in enumerate(_BY_P):
+                handles |= canvas.draw_curves(ax, self.of(kind, p), f"F_{p}", colour, style)
+            return handles
+        colour, style = (_GREEN, "dashed") if kind == "gcls" else (_MAGENTA, "solid")
+        curves, label = (self.of(kind, -1), " of F_3") if which else (self.of(kind), "")
+        return canvas.draw_curves(ax, curves, kind.upper() + label, colour, style, 1.4)
+
+
+def draw(plate: Plate, number: int, maps: xr.Dataset, curves: Curves, path: Path) -> None:
     maps, name = maps.transpose("B", "A", ...), plate.variable
     panel = maps.sel(plate.at)
     figure = Figure(figsize=(6.2, 5.3), layout="constrained")
@@ -103,7 +136,7 @@ def draw(plate: Plate, number: int, maps: xr.Dataset, path: Path) -> None:
     else:
         canvas.colour_bar(figure, mesh, ax, scale, "")
     for curve in plate.curves:
-        handles |= _curves(ax, maps, curve)
+        handles |= curves.draw(ax, curve)
     ax.set_title(f"{number}. {TITLES[plate.sweep]}: {plate.caption}", fontsize="medium")
     canvas.legend(figure, handles)
     figure.savefig(path, dpi=130)

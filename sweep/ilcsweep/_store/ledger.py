@@ -13,6 +13,7 @@ FOLDER = "progress"
 LOCK = f"{FOLDER}/lock"
 _IDENTITY = f"{FOLDER}/identity"
 TOTALS = f"{FOLDER}/totals.json"
+_SWEEP_FILE = f"{FOLDER}/sweep_file"
 _TILES = f"{FOLDER}/tiles"
 
 #: Counts and seconds, by name, that add up over tiles.
@@ -36,6 +37,13 @@ class Ledger:
         group: dict[str, Any] = {"zarr_format": 3, "node_type": "group", "attributes": {}}
         self.location.write_json(f"{FOLDER}/zarr.json", group)
         self.location.write(_IDENTITY, identity.encode())
+
+    def sweep_file(self) -> str:
+        """Return the sweep file's path as the last run was given it, or "" if that is not known."""
+        return (self.location.read(_SWEEP_FILE) or b"").decode(errors="replace")
+
+    def set_sweep_file(self, path: str) -> None:
+        self.location.write(_SWEEP_FILE, path.encode(errors="replace"))
 
     def mark(self, index: int, tally: Tally) -> None:
         self.location.write_json(mark_of(index), tally)

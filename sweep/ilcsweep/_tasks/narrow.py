@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.tracking import signals_of
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._tasks.selection import number_for, require_among
+from ilcsweep._tasks.selection import number_for, require_among, worst_among
 
 if TYPE_CHECKING:
     from ilcsweep._problem.linear_operators import LoopOperators
@@ -28,6 +28,24 @@ def with_cases_held(sweep: Sweep, at: Mapping[str, Any]) -> Sweep:
     count = len(sweep.axes[CASE])
     held = {name: {"values": np.full(count, number_for(name, at[name]))} for name in names}
     return sweep.with_tables(cases=sweep.tables["cases"] | held)
+
+
+def held_at(whole: Sweep, at: Mapping[str, Any], command: str) -> Sweep:
+    """Return the sweep with each axis in `at` held at that value, which need not be on its grid."""
+    whole = with_cases_held(whole, at)
+    fixed = chosen_values(whole, at, (), command)
+    axes = {
+        name: {**whole.declared[name].model_dump(), "values": fixed.get(name, values)}
+        for name, values in whole.axes.items()
+    }
+    return whole.with_tables(axes=axes) if at else whole
+
+
+def uncertain_among(sweep: Sweep, named: Sequence[str], held: Collection[str]) -> list[str]:
+    """Return the axes to take the worst case over: those `named`, and the uncertain ones."""
+    free = [name for name in sweep.axes if name not in held]
+    usual = [name for name in sweep.uncertain if name in free]
+    return worst_among(named, usual, free, list(sweep.cases), "a free axis of the sweep")
 
 
 def operators_at(whole: Sweep, at: Mapping[str, Any]) -> LoopOperators:

@@ -21,6 +21,7 @@ from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.tables.fields import real_constant
 from ilcsweep._problem.variables import FLAGS
 from ilcsweep._store.corrections import warn_if_outdated
+from ilcsweep._store.ledger import Ledger
 from ilcsweep._store.location import Location
 from ilcsweep._store.reading import open_dataset
 from ilcsweep._tasks.bench.store import timings_in
@@ -124,6 +125,11 @@ def open_maps(maps: Maps, or_timings: bool = False) -> xr.Dataset:
     return data
 
 
+def sweep_file_of(store: str) -> str:
+    """Return the file that a store was made from, or else a name that stands for it."""
+    return Ledger(Location.of(store)).sweep_file() or "SWEEP.toml"
+
+
 def select(data: xr.Dataset, at: Mapping[str, Any]) -> xr.Dataset:
     """Return the maps, not yet read, with the dimensions in `at` fixed at their nearest values."""
     for name in at:
@@ -155,16 +161,22 @@ def column_names(data: xr.Dataset) -> list[str]:
     return [name for name in data.attrs.get("columns", ()) if name in data.coords]
 
 
-def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:
-    """Return the free axes that --worst-over names, singly or with commas between; and the `usual`
-    ones, unless it says "none"."""
+def worst_among(
+    names: Sequence[str], usual: Sequence[str], free: Sequence[str], cases: Sequence[str], what: str
+) -> list[str]:
+    """Return the `free` axes that --worst-over names, singly or with commas between; and the
+    `usual` ones, unless it says "none". A name of the `cases` stands for their axis."""
     listed = [name for option in names for name in option.split(",")]
-    if NONE in listed and NONE not in axes_of(data):
+    if NONE in listed and NONE not in free:
         listed, usual = [name for name in listed if name != NONE], []
-    listed = [CASE if name in case_names(data) else name for name in listed]
+    listed = [CASE if name in cases else name for name in listed]
     for name in listed:
-        require_among(name, axes_of(data), "a free axis of the store")
+        require_among(name, free, what)
     return list(dict.fromkeys([*listed, *usual]))
+
+
+def worst_axes(data: xr.Dataset, names: Sequence[str], usual: Sequence[str]) -> list[str]:
+    return worst_among(names, usual, axes_of(data), case_names(data), "a free axis of the store")
 
 
 def boxes(data: xr.Dataset, steps: Mapping[str, int]) -> Iterator[dict[str, slice]]:

@@ -6,31 +6,28 @@ the fastest guaranteed contraction.
 
 from __future__ import annotations
 
+import functools
 import math
-import numbers
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ilckernels.arrays import Array
-from ilcsweep._common.errors import SweepError, SweepWarning, shown
+from ilcsweep._common.errors import SweepError, SweepWarning
 from ilcsweep._problem.assess import (
-    DOUBTS,
-    MEASURES,
     NO_CONTRACTION,
-    assess,
     fails,
-    is_answered,
     is_in_doubt,
     passes,
 )
-from ilcsweep._problem.expressions.parser import CASE, is_number
-from ilcsweep._problem.status import VERDICT_DOUBT, Status
+from ilcsweep._problem.expressions.parser import CASE
+from ilcsweep._problem.status import Status
+from ilcsweep._tasks.goal import Goal, Requirements
 from ilcsweep._tasks.selection import (
     axes_of,
     boxes,
@@ -42,108 +39,47 @@ from ilcsweep._tasks.selection import (
     worst_axes,
 )
 
-_ERRORS = ("error_expected", "error_final")
 _LEAST_FOR_AN_EDGE = 3  # values on an axis
 
 
-@dataclass(frozen=True)
-class Requirements:
-    """The demands on a setting.
+@dataclass
+class _Contenders:
+    """The settings so far that could yet be listed or recommended, with the least score first.
 
-    `test` is "sigma" or "zdomain"; None is the first that is stored.
+    Each has its place in the flattened grid of settings, its worst score and its worst rate.
     """
 
-    test: str | None = None
-    rate: float | None = None
-    max_input: float | None = None
-    within: int | None = None
-
-    def given(self) -> dict[str, float]:
-        options = {"rate": self.rate, "max_input": self.max_input, "within": self.within}
-        return {name: value for name, value in options.items() if value is not None}
-
-
-class _Goal(NamedTuple):
-    """The aim: to make `error` least, among the settings that `measure` shows to be safe."""
-
-    measure: str
-    error: str | None
     needs: Requirements
+    rows: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
-    @classmethod
-    def of(cls, data: xr.Dataset, needs: Requirements) -> _Goal:
-        if needs.test not in (None, *MEASURES):
-            raise SweepError(f'--test is {shown(needs.test)}, but must be "sigma" or "zdomain".')
-        wanted = [MEASURES[needs.test]] if needs.test else list(MEASURES.values())
-        measure = next((name for name in wanted if name in data), None)
-        if measure is None:
-            tables = " or ".join("[eigen]" if name == "sigma" else "[zdomain]" for name in wanted)
-            raise SweepError(f"a guarantee needs {' or '.join(wanted)}. Add {tables} to the sweep.")
-        error = next((name for name in _ERRORS if name in data), None)
-        for name, value in needs.given().items():
-            option = f"--{name.replace('_', '-')}"
-            greatest = 1 if name == "rate" else math.inf
-            if not (is_number(value, numbers.Real) and 0 < value <= greatest):
-                need = "above 0 and at most 1" if name == "rate" else "above 0"
-                raise SweepError(f"{option} is {shown(value)}, but must be a number {need}.")
-            if error is None:
-                raise SweepError(
-                    f"{option} chooses by the error left. Add [tracking] to the sweep."
-                )
-        return cls(measure, error, needs)
+    def add(self, places: Array, scores: Array, rates: Array) -> None:
+        new = np.c_[places.ravel(), scores.ravel(), rates.ravel()]
+        rows = np.concatenate([self.rows, new[new[:, 1] < np.inf]])
+        if len(rows) > self.needs.top:  # only those that can matter are sorted
+            last = np.partition(rows[:, 1], self.needs.top - 1)[self.needs.top - 1]
+            rows = rows[rows[:, 1] <= max(last, self._tied(rows))]
+        rows = rows[np.argsort(rows[:, 1], kind="stable")]
+        has_more_margin = rows[:, 2] < np.minimum.accumulate(np.append(np.inf, rows[:-1, 2]))
+        self.rows = rows[has_more_margin | (np.arange(len(rows)) < self.needs.top)]
 
-    def variables(self, data: xr.Dataset) -> list[str]:
-        tracked = [self.error, "input_peak", "settled_at"] if self.error else []
-        wanted = {self.measure, "z_peak", "status", VERDICT_DOUBT, *tracked}
-        return [str(name) for name in data.data_vars if name in wanted]
+    def _tied(self, rows: Array) -> float:
+        return float(rows[:, 1].min(initial=np.inf) * (1 + self.needs.tie))
 
-    def verdict(self, part: xr.Dataset, whole_law: bool = False) -> xr.Dataset:
-        """Return `rate`, `safe` and `undecided` for some stored points.
+    def top(self) -> list[int]:
+        return self.rows[: self.needs.top, 0].astype(int).tolist()
 
-        With `whole_law`, the z-domain test looks only at the last p.
-        """
-        part = part.isel(p=[-1], missing_dims="ignore") if whole_law else part
-        status = part["status"]
-        names = [name for name in (self.measure, "status", VERDICT_DOUBT) if name in part.data_vars]
-        results = {name: part[name].transpose(*status.dims, ...).values for name in names}
-        verdict = assess(results, self.measure)
-        fields = {"rate": verdict.rate, "safe": verdict.safe, "undecided": verdict.undecided}
-        return xr.Dataset({name: status.copy(data=values) for name, values in fields.items()})
-
-    def doubts(self, part: xr.Dataset, verdict: xr.Dataset) -> dict[Status, xr.DataArray]:
-        """Return where each doubt holds for which a setting is set aside."""
-        doubts = {DOUBTS[self.measure]: verdict["undecided"]}
-        if self.error:
-            doubts[Status.trials_doubtful] = is_in_doubt(part.data_vars, Status.trials_doubtful)
-        return doubts
-
-    def requirements_met(self, part: xr.Dataset, verdict: xr.Dataset) -> dict[str, xr.DataArray]:
-        """Return where each requirement is met."""
-        if self.error is None:
-            return {}
-        met, needs = {"safe": verdict["safe"]}, self.needs
-        if needs.rate is not None:
-            # With a lead, the lower p are the filter alone, which peaks at 1 whatever the gain.
-            met["rate"] = passes(self.verdict(part, whole_law=True)["rate"] / needs.rate)
-        if needs.max_input is not None:
-            met["max_input"] = part["input_peak"] <= needs.max_input
-        if needs.within is not None:
-            met["within"] = (part["settled_at"] > 0) & (part["settled_at"] <= needs.within)
-        return met
-
-    def score(self, part: xr.Dataset, verdict: xr.Dataset) -> xr.DataArray:
-        """Return what is to be least: the error, or without one the rate."""
-        if self.error is None:
-            return verdict["rate"]
-        return part[self.error].where(is_answered(part.data_vars)).fillna(np.inf)
+    def recommended(self) -> int:
+        """Return the one with the least rate, of those that tie with the best."""
+        tied = self.rows[self.rows[:, 1] <= self._tied(self.rows)]
+        return int(tied[np.argmax(passes(tied[:, 2] / (tied[:, 2].min() or 1e-300))), 0])
 
 
 class _Search(NamedTuple):
-    """The best setting's indices, if any; how many settings there are; and how many of them meet
+    """The best settings; how many settings there are; and how many of them meet
     each requirement in turn, having met those before it. `set_aside` counts, by flag, those that
     meet all but are in doubt, and `z_only` those that pass the z-domain test and are not safe."""
 
-    best: dict[str, int] | None
+    contenders: _Contenders
     settings: int
     passing: Counter[str]
     set_aside: Counter[str]
@@ -151,21 +87,24 @@ class _Search(NamedTuple):
 
 
 def _search(
-    data: xr.Dataset, goal: _Goal, free: Mapping[str, int], uncertain: Mapping[str, int]
+    data: xr.Dataset, goal: Goal, free: Mapping[str, int], uncertain: Mapping[str, int]
 ) -> _Search:
     def by_setting(values: xr.DataArray) -> Array:
         return np.asarray(values.max(list(uncertain)).transpose(*free).values)
 
-    least, best, unfinished, z_only = np.inf, None, False, 0
+    contenders, unfinished, z_only = _Contenders(goal.needs), False, 0
+    sizes = [data.sizes[name] for name in free]
     passing, set_aside, variables = Counter[str](), Counter[str](), data[goal.variables(data)]
     for box in boxes(data, free):
         worst: Any = 0
+        rate: Any = 0
         failed: dict[Any, Any] = {}
         for inner in boxes(data, uncertain):
             part = variables.isel(box | inner).load()
             unfinished |= bool((part["status"] < 0).any())
             verdict = goal.verdict(part)
             worst = np.maximum(worst, by_setting(goal.score(part, verdict)))
+            rate = np.maximum(rate, by_setting(goal.margin_rate(part))) if goal.error else worst
             faults: dict[Any, Any] = {
                 name: ~met for name, met in goal.requirements_met(part, verdict).items()
             }
@@ -185,16 +124,13 @@ def _search(
             is_out = is_out | is_failed
             if not isinstance(name, Status):
                 passing[name] += int(np.count_nonzero(~is_out))
-        worst = np.where(is_out, np.inf, worst)
-        if worst.min() < least:
-            least = worst.min()
-            place = np.unravel_index(worst.argmin(), worst.shape)
-            best = {name: box[name].start + int(i) for name, i in zip(free, place, strict=True)}
+        indices = np.ix_(*(np.arange(data.sizes[name])[box[name]] for name in free))
+        places = np.asarray(np.ravel_multi_index(indices, sizes) if free else 0)
+        contenders.add(places, np.where(is_out, np.inf, worst), np.asarray(rate))
     if unfinished:
         message = "the store is not finished, so only the settings that are complete were compared."
         warnings.warn(message, SweepWarning, stacklevel=4)
-    settings = math.prod(data.sizes[name] for name in free)
-    return _Search(best, settings, passing, +set_aside, z_only)
+    return _Search(contenders, math.prod(sizes), passing, +set_aside, z_only)
 
 
 def _trials_to_tenth(contraction: float) -> int | None:
@@ -203,7 +139,7 @@ def _trials_to_tenth(contraction: float) -> int | None:
     return max(math.ceil(math.log(0.1) / math.log(contraction)), 1) if contraction else 1
 
 
-def _figures(part: xr.Dataset, goal: _Goal) -> dict[str, Any]:
+def _figures(part: xr.Dataset, goal: Goal) -> dict[str, Any]:
     """Return the figures that are reported of a setting. Each is worse the higher it is."""
     figures: dict[str, Any] = {"contraction": goal.verdict(part, goal.error is not None)["rate"]}
     figures["is_unsafe"] = ~goal.verdict(part)["safe"]
@@ -225,7 +161,7 @@ def _value(coordinate: xr.DataArray) -> Any:
     return float(coordinate) if coordinate.dtype.kind in "iuf" else str(coordinate.item())
 
 
-def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> dict[str, Any]:
+def _details(setting: xr.Dataset, goal: Goal, uncertain: Mapping[str, int]) -> dict[str, Any]:
     """Return the chosen parameters, where their worst case lies, and their worst figures."""
     highest, worst_case, worst = -1.0, dict[str, float](), dict[str, Any]()
     for box in boxes(setting, uncertain):
@@ -248,12 +184,11 @@ def _details(setting: xr.Dataset, goal: _Goal, uncertain: Mapping[str, int]) -> 
     return {"parameters": parameters, "worst_case": worst_case, **worst}
 
 
-def _on_edge(data: xr.Dataset, best: Mapping[str, int]) -> list[str]:
+def _on_edge(grid: Mapping[str, Array], setting: Mapping[str, Any]) -> list[str]:
     edges = []
-    for name, index in best.items():
-        values = data[name].values
-        is_a_range = len(values) >= _LEAST_FOR_AN_EDGE and values.dtype.kind == "f"
-        if is_a_range and values[index] in (values.min(), values.max()):
+    for name, values in grid.items():
+        is_a_range = len(values) >= _LEAST_FOR_AN_EDGE and values.dtype.kind in "iuf"
+        if is_a_range and setting.get(name) in (values.min(), values.max()):
             edges.append(name)
     if edges:
         message = (
@@ -274,12 +209,15 @@ def _warn_if_not_monotonic(answer: Mapping[str, Any]) -> None:
 
 
 def tune(
-    maps: xr.Dataset, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements
-) -> dict[str, Any]:
+    maps: xr.Dataset, worst_over: Sequence[str], at: Mapping[str, Any], needs: Requirements,
+    grid: Mapping[str, Array] | None = None,
+) -> dict[str, Any]:  # fmt: skip
+    """Choose among the settings of some maps. If they are a list, `grid` is where they came
+    from."""
     if "p" in at:
         raise SweepError("a guarantee needs every p. Leave out --at p.")
     data = select(maps, at)
-    goal, worst_over = _Goal.of(data, needs), worst_axes(data, worst_over, uncertain_axes(data))
+    goal, worst_over = Goal.of(data, needs), worst_axes(data, worst_over, uncertain_axes(data))
     tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
     free = {name: tile[name] for name in axes_of(data) if name not in worst_over}
     uncertain = {name: tile[name] for name in worst_over}
@@ -292,8 +230,20 @@ def tune(
     }
     with reading():
         search = _search(data, goal, free, uncertain)
-        if search.best is not None:
-            answer |= _details(data.isel(search.best), goal, uncertain)
+
+        @functools.cache
+        def details(place: int) -> dict[str, Any]:
+            indices = np.unravel_index(place, [data.sizes[name] for name in free])
+            setting = data.isel(dict(zip(free, indices, strict=True)))
+            return _details(setting, goal, uncertain)
+
+        def in_short(place: int) -> dict[str, Any]:
+            return {key: value for key, value in details(place).items() if key != "is_unsafe"}
+
+        if top := search.contenders.top():
+            answer |= details(top[0])
+        answer["top"], answer["tie"] = [in_short(place) for place in top], needs.tie
+        answer["recommended"] = in_short(search.contenders.recommended()) if top else None
     answer |= {"set_aside": dict(search.set_aside), "z_only": search.z_only}
     answer["padding_needed"] = data.attrs.get("padding_needed")
     _warn_if_not_monotonic(answer)
@@ -303,5 +253,7 @@ def tune(
         units = (data[name].attrs.get("units", "") for name in (goal.error, "input_peak"))
         answer |= dict(zip(("unit", "input_unit"), units, strict=True))
         answer |= {"requirements": needs.given(), "settings": search.settings}
-        answer |= {"passing": dict(search.passing), "on_edge": _on_edge(data, search.best or {})}
+        grid = {name: data[name].values for name in free} if grid is None else grid
+        answer["passing"] = dict(search.passing)
+        answer["on_edge"] = _on_edge(grid, answer["parameters"] or {})
     return answer

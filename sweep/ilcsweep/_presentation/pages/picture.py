@@ -7,7 +7,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import contourpy
 import numpy as np
 import xarray as xr
 from bokeh import models
@@ -17,6 +16,7 @@ from matplotlib import colors
 from ilckernels.arrays import Array
 from ilcsweep._presentation.plots import canvas, scales
 from ilcsweep._presentation.plots.scales import Scale
+from ilcsweep._problem.expressions.grid import is_geometric
 
 WIDTH = 660
 HEIGHT = 520
@@ -56,7 +56,7 @@ class Side:
     def __init__(self, coordinate: xr.DataArray) -> None:
         self.name, self.label = str(coordinate.name), canvas.label_of(coordinate)
         self.values = values = np.unique(coordinate.values.astype(float))
-        self.is_log = canvas.is_geometric(values)
+        self.is_log = is_geometric(values)
         steps = np.diff(values)
         self.is_ranked = not (self.is_log or np.allclose(steps, steps[:1], 1e-6, 0))
 
@@ -206,11 +206,9 @@ class Picture:
             height = (
                 canvas.height_over_one(data[name].transpose(*dims).values) if is_there else None
             )
-            curves: Any = (
-                []
-                if height is None
-                else contourpy.contour_generator(x=places[0], y=places[1], z=height).lines(0)
-            )
+            curves = [] if height is None else canvas.contours(places[0], places[1], height)
+            if not any(side.is_ranked for side in self.sides):
+                curves = data.attrs.get("traced", {}).get(name, curves)
             for curve in curves:
                 entries[label] = colour
                 for key, value in zip(lines, (*curve.T.copy(), colour, style), strict=True):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,19 +16,19 @@ from ilckernels.arrays import Array
 from ilcsweep._common.host import cores, memory_limit
 from ilcsweep._engine import plan, runner
 from ilcsweep._engine.setup import Options
-from ilcsweep._input.sweep import load, load_and_warn
+from ilcsweep._input.sweep import Sweep, load, load_and_warn
 from ilcsweep._presentation.pages.picture import Side
-from ilcsweep._presentation.plots import slices
+from ilcsweep._presentation.plots import slices, tracing
 from ilcsweep._presentation.plots.slices import Slice, gather
 from ilcsweep._problem.analyses.base import Analysis
-from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import described
 from ilcsweep._store.layout import declarations
 from ilcsweep._store.stored_sweep import stored_sweep
 from ilcsweep._tasks import tune as tuning
 from ilcsweep._tasks.check import Examined, examine
-from ilcsweep._tasks.selection import open_maps, reading, select
+from ilcsweep._tasks.goal import Requirements
+from ilcsweep._tasks.selection import open_maps, reading, select, sweep_file_of
 
 #: The cells along a side in the first picture of a window.
 _COARSEST = 10
@@ -44,6 +45,8 @@ _LAST_SECONDS = 25.0
 #: A picture is not worth making unless it is so many times finer than the one before.
 _LEAST_REFINEMENT = 1.3
 _FIRST_READ = 30
+#: A boundary is traced on the last picture if that takes less than this many seconds.
+_TRACING_SECONDS = 3.0
 #: The best setting is not marked on a grid with more points than this.
 _MOST_TUNED = 4_000_000
 #: Nor is it marked if the grid would take more seconds than this.
@@ -85,7 +88,7 @@ class Source(ABC):
     layout: xr.Dataset
     axes: list[str]
     #: The sweep file's name, for commands.
-    sweep_name = "SWEEP.toml"
+    sweep_name: str
 
     @abstractmethod
     def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
@@ -93,6 +96,17 @@ class Source(ABC):
 
         None comes in between, whenever the work can be dropped.
         """
+
+    def _with_traced(
+        self, view: View, picture: xr.Dataset, sweep: Callable[[], Sweep]
+    ) -> Iterator[xr.Dataset]:
+        """Yield the last picture again, if exact boundaries can be added to it."""
+        others = {name: self.layout[name].values for name in self.axes}
+        others |= {name: others[name][k : k + 1] for name, k in view.at.items() if name in others}
+        names = [side.name for side in view.sides]
+        picture = tracing.with_traced(picture, names, others, sweep, _TRACING_SECONDS)
+        if picture.attrs["traced"]:
+            yield picture
 
     @abstractmethod
     def examine(self, at: Mapping[str, float]) -> Examined: ...
@@ -107,7 +121,7 @@ class Source(ABC):
             return None
         at = {dim: maps[dim].item(k) for dim, k in view.at.items() if dim in self.axes}
         with warnings.catch_warnings(action="ignore"):
-            best = tuning.tune(maps, view.worst_over or ["none"], at, tuning.Requirements())
+            best = tuning.tune(maps, view.worst_over or ["none"], at, Requirements(top=1, tie=0))
         return best["parameters"] if best["monotonic"] else None
 
     def worst_case(self, view: View, point: Mapping[str, float]) -> dict[str, float]:
@@ -130,7 +144,7 @@ class Source(ABC):
 class StoreSource(Source):
     def __init__(self, store: str) -> None:
         self.name, self.layout = store, open_maps(store)
-        self.axes = list(self.layout.attrs["axes"])
+        self.axes, self.sweep_name = list(self.layout.attrs["axes"]), sweep_file_of(store)
 
     def pictures(self, view: View, finest_only: bool) -> Iterator[xr.Dataset | None]:
         fixed = self.layout.isel({dim: k for dim, k in view.at.items() if dim in self.axes})
@@ -142,7 +156,7 @@ class StoreSource(Source):
                 for side, window in pairs
             }
             if shape == (shape := tuple(map(len, picks.values()))):
-                return
+                break
             data = fixed.isel(picks)
             coordinates = {str(dim): data[dim] for dim in data.dims}
             piece = Slice(view.variable, coordinates, view.worst_over, self._further(view))
@@ -154,7 +168,9 @@ class StoreSource(Source):
                     if data["status"].size < max_count**2 / 4
                     else max_count // _FIRST_READ,
                 )
-            yield piece.result()
+            yield (picture := piece.result())
+        sweep = functools.cache(lambda: tracing.sweep_of(self.layout))
+        yield from self._with_traced(view, picture, sweep)
 
     def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         return select(self.layout, point).isel(self._further(view))
@@ -186,8 +202,7 @@ class SweepSource(Source):
     def _values(self, side: Side, window: tuple[float, float], count: int) -> Array:
         """Choose the values along a side, between the grid's too unless only those make sense."""
         grid = self.sweep.axes[side.name]
-        discrete = self.sweep.sharing.discrete_names | ({CASE} if self.sweep.has_cases else set())
-        if side.is_ranked or len(grid) < 3 or side.name in discrete:
+        if side.is_ranked or len(grid) < 3 or side.name in self.sweep.discrete_names:
             return grid[_within(grid, window, count)]
         low, high = np.clip(window, grid.min(), grid.max())
         return np.asarray((np.geomspace if side.is_log else np.linspace)(low, high, count))
@@ -244,10 +259,13 @@ class SweepSource(Source):
             pairs = zip(view.sides, view.window, strict=True)
             sides = {side.name: self._values(side, window, int(count)) for side, window in pairs}
             if shape == (shape := tuple(map(len, sides.values()))):
-                return
-            yield from self._compute(view, sides)
+                break
+            for picture in self._compute(view, sides):
+                yield picture
             finer = min(count * _REFINEMENT, _FINEST, affordable(_LAST_SECONDS * cores()))
             count = finer if finer >= min(count * _LEAST_REFINEMENT, _FINEST) else count
+        assert picture is not None
+        yield from self._with_traced(view, picture, lambda: self.sweep)
 
     def _along(self, view: View, axes: list[str], point: Mapping[str, float]) -> xr.Dataset:
         sides = {side.name: np.array([point[side.name]]) for side in view.sides}

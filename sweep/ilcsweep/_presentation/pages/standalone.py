@@ -32,7 +32,7 @@ legend.text = legends[k]
 
 
 def _tab(shown: figures.Shown, cmap: Any) -> models.TabPanel:
-    data, name, drawn, panels, title, best = shown
+    data, name, drawn, panels, title, best, _ = shown
     picture = Picture(name, [Side(data[dim]) for dim in drawn], data[name].attrs)
     picture.figure.sizing_mode = "stretch_both"
     scale = canvas.scale_of(data, name, cmap)

@@ -6,10 +6,12 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
+import contourpy
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps, colors, patheffects, ticker
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
@@ -20,6 +22,7 @@ from ilcsweep._common.errors import SweepError, shown, suggestion
 from ilcsweep._presentation.plots import scales
 from ilcsweep._presentation.plots.scales import CLASSES, LOGARITHMIC, RATIOS, Scale
 from ilcsweep._problem import assess
+from ilcsweep._problem.expressions.grid import is_geometric
 from ilcsweep._problem.status import VERDICT_DOUBT
 from ilcsweep._problem.variables import described
 
@@ -131,12 +134,6 @@ def label_of(coordinate: xr.DataArray) -> str:
     return f"{label} ({unit})" if unit else str(label)
 
 
-def is_geometric(values: Array) -> bool:
-    if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
-        return False
-    return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
-
-
 def _label_axis(ax: Axes, side: str, coordinate: xr.DataArray) -> Array:
     """Label one side, and return the edges of its cells."""
     values = coordinate.values.astype(float)
@@ -180,16 +177,30 @@ def outline(
     if (height := height_over_one(field.values)) is None:
         return {}
     y, x = (field[dim].values for dim in field.dims)
+    return draw_curves(ax, contours(x, y, height), label, colour, style, width)
+
+
+def contours(x: Array, y: Array, height: Array) -> list[Any]:
+    """Return the curves on which a height over (y, x) is 0, each as (points, 2)."""
+    return list(contourpy.contour_generator(x=x, y=y, z=height).lines(0))
+
+
+def draw_curves(
+    ax: Axes, curves: list[Array], label: str, colour: str, style: Any = "solid", width: float = 1.6
+) -> Handles:
+    """Draw some curves with a white rim, and return their legend entry if there are any."""
     halo: list[Any] = [patheffects.withStroke(linewidth=width + 1.4, foreground="white")]
-    lines = ax.contour(x, y, height, [0], colors=[colour], linestyles=style, linewidths=width)
-    lines.set_path_effects(halo)
-    return {label: Line2D([], [], color=colour, linestyle=style, linewidth=width)}
+    look = {"color": colour, "linestyle": style, "linewidth": width}
+    ax.add_collection(LineCollection(curves, path_effects=halo, label=label, **look), autolim=False)
+    return {label: Line2D([], [], **look)} if curves else {}
 
 
 def _boundaries(ax: Axes, data: xr.Dataset, dims: list[Any]) -> Handles:
     handles: Handles = {}
     for name, label, colour, style in BOUNDARIES:
-        if name in data and set(data[name].dims) == set(dims):
+        if name in data.attrs.get("traced", ()):
+            handles |= draw_curves(ax, data.attrs["traced"][name], label, colour, style, 1.3)
+        elif name in data and set(data[name].dims) == set(dims):
             handles |= outline(ax, data[name].transpose(*dims), label, colour, style, 1.3)
     return handles
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +14,15 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ilcsweep._common.errors import SweepError
-from ilcsweep._presentation.plots import canvas, scales, slices
+from ilcsweep._common.limits import PANELS
+from ilcsweep._presentation.plots import canvas, scales, slices, tracing
 from ilcsweep._presentation.plots.bench_figure import draw_timings
 from ilcsweep._presentation.plots.saving import PICTURES, save
-from ilcsweep._presentation.reports.summary import MOST_PANELS
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.variables import default_variable
 from ilcsweep._tasks import tune as tuning
 from ilcsweep._tasks.bench.store import MARK
+from ilcsweep._tasks.goal import Requirements
 from ilcsweep._tasks.selection import (
     axes_of,
     case_names,
@@ -38,6 +40,8 @@ _MOST_NAMED = 5  # in a panel's title
 _CELLS = 1000
 #: The most points of a line.
 _LINE_POINTS = 20_000
+#: The most seconds, by the fixed cost figures, that tracing one boundary on all panels may take.
+_TRACING_SECONDS = 3.0
 _CURVES = ("theta", "trial", "tracked_trial")  # dimensions along which a variable is drawn
 
 
@@ -62,6 +66,8 @@ class Shown(NamedTuple):
     panels: list[Any]
     title: str
     best: Mapping[str, float] | None
+    #: The maps that the data were read from, with the axes that were asked for held.
+    source: xr.Dataset
 
 
 def value_of(coordinate: xr.DataArray) -> str:
@@ -88,7 +94,7 @@ def _layout(variable: xr.DataArray, axes: list[str]) -> tuple[list[Any], list[An
 def _best(maps: xr.Dataset, request: Request) -> Mapping[str, float]:
     axes = maps.attrs["axes"]
     at = {name: value for name, value in request.at.items() if name in axes}
-    best = tuning.tune(maps, request.worst_over, at, tuning.Requirements())["parameters"]
+    best = tuning.tune(maps, request.worst_over, at, Requirements(top=1, tie=0))["parameters"]
     if best is None:
         raise SweepError(
             "no setting is safe, so there is no best one to mark. See `ilcsweep tune`."
@@ -152,7 +158,7 @@ def read(maps: xr.Dataset, request: Request, most_panels: int, most_cells: int) 
         remarks.append(f"1 in {math.prod(steps.values()):,} cells shown")
     title = f"{title}\n{', '.join(remarks)}" if remarks else title
     return Shown(
-        kept, name, drawn, panels, title, _best(maps, request) if request.mark_best else None
+        kept, name, drawn, panels, title, _best(maps, request) if request.mark_best else None, data
     )
 
 
@@ -186,8 +192,9 @@ def _mark(ax: Any, panel: xr.Dataset, shown: Shown) -> canvas.Handles:
 def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[..., Any]) -> Any:
     if MARK in maps.attrs:
         return draw_timings(given or new_figure(layout="constrained").subplots(), maps)
-    shown = read(maps, request, MOST_PANELS, _CELLS**2)
-    data, name, drawn, panels, title, _ = shown
+    shown = read(maps, request, PANELS, _CELLS**2)
+    data, name, drawn, panels, title, _, source = shown
+    sweep = functools.cache(lambda: tracing.sweep_of(source))
     places = itertools.product(*(range(data.sizes[dim]) for dim in panels))
     picks = [dict(zip(panels, place, strict=True)) for place in places]
     axes = _new_axes(shown, new_figure) if given is None else list(np.ravel(given))
@@ -205,6 +212,11 @@ def _draw(maps: xr.Dataset, request: Request, given: Any, new_figure: Callable[.
         if len(drawn) == 1:
             handles |= canvas.draw_line(ax, panel, name, *drawn)
         else:
+            others = {
+                axis: np.atleast_1d((panel if axis in panels else source)[axis].values)
+                for axis in source.attrs["axes"]
+            }
+            panel = tracing.with_traced(panel, drawn, others, sweep, _TRACING_SECONDS / len(picks))
             mesh, entries = canvas.draw_map(ax, panel, name, drawn[0], drawn[1], scale)
             handles |= entries
         handles |= _mark(ax, panel, shown)
@@ -247,12 +259,14 @@ def _with_derived_renamed(maps: xr.Dataset, request: Request) -> tuple[xr.Datase
     return maps, request
 
 
+def new_figure(**options: Any) -> Any:
+    """Make a figure that pyplot knows of, and so can show."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(**options)
+
+
 def plot(maps: xr.Dataset, request: Request, ax: Any) -> Any:
-    def new_figure(**options: Any) -> Any:
-        from matplotlib import pyplot
-
-        return pyplot.figure(**options)
-
     return _draw(*_with_derived_renamed(maps, request), ax, new_figure)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Mapping
 from typing import Any
 
@@ -41,7 +42,7 @@ def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         return [f"No setting is monotonic{scope}: none has a finite, sound bound."]
     setting = _listed(best["parameters"])
     bound = (
-        f"A trial multiplies the norm of {subject} by at most {best['contraction']:.6g} "
+        f"A trial multiplies the norm of {subject} by at most {_rate(best['contraction'])} "
         f"({_BOUND[best['measure']]}){_worst_case(best)}."
     )
     if trials is None:
@@ -55,7 +56,7 @@ def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         ]
     else:
         lines.append(f"Trials for a tenfold drop: {trials:,}")
-    return [*lines, _IGNORES_ERROR] if sweep.is_filtered else lines
+    return lines + [_IGNORES_ERROR] * sweep.is_filtered + _alternatives(best)
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
@@ -69,6 +70,9 @@ def _narrowing(best: Mapping[str, Any]) -> str:
             steps.append(f"{count:,} of those {need}")
         if not count:
             break
+    if "checked" in best:
+        nearest = counted(best["checked"], "setting")
+        return f"Of the {nearest} that came nearest, {'; '.join(steps)}."
     return f"Of {counted(best['settings'], 'setting')}, {'; '.join(steps)}."
 
 
@@ -90,13 +94,13 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
     )
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
-        f"It leaves an rms error of {with_unit(best['error'], best['unit'])} "
-        f"({best['objective']}){_worst_case(best)}.",
+        f"It leaves an rms error of {_error(best, best)} ({best['objective']}){_worst_case(best)}.",
         f"For this reference the error stays within its target {settled}, and the input peaks at "
         f"{with_unit(best['input_peak'], best['input_unit'])}.",
-        f"Its rate is {best['contraction']:.6g} a trial at worst "
+        f"Its rate is {_rate(best['contraction'])} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",
-        _narrowing(best),
+        *_alternatives(best),
+        *([] if "tried" in best else [_narrowing(best)]),
     ]
 
 
@@ -112,12 +116,55 @@ def _held_back(best: Mapping[str, Any], sweep: Traits) -> list[str]:
     return lines
 
 
-def in_words(best: Mapping[str, Any], fingerprint: Mapping[str, str]) -> list[str]:
+def _rate(rate: float) -> str:
+    """Give a rate to three digits, or as many as show on which side of 1 it lies."""
+    digits = next((k for k in range(3, 6) if f"{rate:.{k}g}" != "1"), 6)
+    return f"{rate:.{digits}g}"
+
+
+def _error(setting: Mapping[str, Any], best: Mapping[str, Any]) -> str:
+    """Give an error to the digits that are known, which with noise are two at most."""
+    digits = 2 if best["objective"] == "error_expected" else 4
+    return with_unit(setting["error"], best["unit"], digits)
+
+
+def _alternatives(best: Mapping[str, Any]) -> list[str]:
+    """List the runners-up, and any setting that is as good as the best and has more margin."""
+
+    def line(setting: Mapping[str, Any]) -> str:
+        error = f"error {_error(setting, best)}, " if "error" in setting else ""
+        return f"{_listed(setting['parameters'])}: {error}rate {_rate(setting['contraction'])}"
+
+    runners_up = [f"  {line(setting)}" for setting in best["top"][1:]]
+    lines = ["Runners-up:", *runners_up] if runners_up else []
+    if (recommended := best["recommended"]) and recommended["parameters"] != best["parameters"]:
+        lines += [
+            f"Recommended, as it has the most margin within {best['tie'] * 100:g}% of that error:",
+            f"  {line(recommended)}",
+        ]
+    return lines
+
+
+def _searched(best: Mapping[str, Any]) -> list[str]:
+    if "tried" not in best:
+        return []
+    if best["tried"] == best["settings"]:
+        return [f"All {counted(best['settings'], 'setting')} were tried."]
+    return [
+        f"The search tried {best['tried']:,} of {counted(best['settings'], 'setting')}. "
+        "It can miss the best: only `ilcsweep run` tries them all."
+    ]
+
+
+def in_words(
+    best: Mapping[str, Any], fingerprint: Mapping[str, str], sweep_file: str = ""
+) -> list[str]:
+    """Put a choice in words. They end with the next command, if the sweep's file is known."""
     sweep = Traits.of(fingerprint)
-    if best["objective"] == "contraction":
-        return _fastest(best, sweep) + _held_back(best, sweep)
-    lines = _least_error(best) + _held_back(best, sweep)
-    if best["parameters"] is not None:
-        at = " ".join(f"--at {name}={value:.10g}" for name, value in best["parameters"].items())
-        lines.append(f"next: ilcsweep design SWEEP.toml {at} -o law.py")
+    lines = _fastest(best, sweep) if best["objective"] == "contraction" else _least_error(best)
+    lines += _searched(best) + _held_back(best, sweep)
+    if best["objective"] != "contraction" and best["parameters"] is not None and sweep_file:
+        setting = best["recommended"]["parameters"]
+        at = "".join(f" --at {name}={value:.10g}" for name, value in setting.items())
+        lines.append(f"next: ilcsweep design {shlex.quote(sweep_file)}{at} -o law.py")
     return lines

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, SweepWarning, counted, in_seconds, listed
 from ilcsweep._engine.reuse import REUSED
 from ilcsweep._input.sweep import Sweep
@@ -40,8 +41,6 @@ _COUNTS = {
     "noise_by_ends": "",
 }
 _PLACES = 3
-#: The most panels that a picture may have.
-MOST_PANELS = 24
 
 
 def describe(location: Location, verify: bool = False) -> dict[str, Any]:
@@ -174,7 +173,7 @@ def _held_for_a_picture(sweep: Sweep) -> str:
         values["seed"] = sweep.coordinates["seed"].values
     options = ""
     for name in sorted(values, key=lambda name: -len(values[name])):
-        if math.prod(map(len, values.values())) > MOST_PANELS:
+        if math.prod(map(len, values.values())) > limits.PANELS:
             middle = values[name][len(values.pop(name)) // 2]
             options += " --at " + shlex.quote(f"{name}={middle:{'' if name == 'seed' else '.10g'}}")
     return options

@@ -44,6 +44,12 @@ class Points(NamedTuple):
     def take(self, rows: Array) -> Points:
         return Points({name: values[rows] for name, values in self.values.items()}, len(rows))
 
+    def crossed_with(self, inner: Points) -> Points:
+        """Return each of these points with each of some others, which vary the faster."""
+        outer_rows, inner_rows = np.divmod(np.arange(self.count * inner.count), inner.count)
+        values = {**self.take(outer_rows).values, **inner.take(inner_rows).values}
+        return Points(values, len(outer_rows))
+
     def distinct(self, names: Collection[str]) -> tuple[Points, Array]:
         """Return each combination of the named axes that occurs, and which one each point has."""
         columns = {name: values for name, values in self.values.items() if name in names}
@@ -74,6 +80,13 @@ class Points(NamedTuple):
         """Return words to follow a value, such as " at x = 1"; none if there are no axes."""
         place = listed({name: axis[row] for name, axis in self.values.items()})
         return f" at {place}" if place else ""
+
+
+def is_geometric(values: Array) -> bool:
+    """Say whether an axis's values go in equal ratios, over a range wide enough to show it."""
+    if len(values) < 3 or values.min() <= 0 or values.max() < 5 * values.min():
+        return False
+    return bool(np.allclose(values[1:] / values[:-1], values[1] / values[0], rtol=1e-6))
 
 
 def thinned(axes: Values, most_points: int) -> dict[str, Array]:

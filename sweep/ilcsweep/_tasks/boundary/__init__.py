@@ -1,0 +1,1 @@
+"""`ilcsweep boundary`: the curves on which a test stops passing."""

@@ -1,0 +1,164 @@
+"""Finding the best of some settings, while evaluating as little of each as will show it.
+
+A setting's figures are worst cases, so any part of its evaluations bounds them from below. Only a
+setting that is still among the best by those bounds is evaluated further: the cheapest analysis
+first, and at first only in the cases that have been the worst before.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ilckernels.arrays import UNITY, Array
+from ilcsweep._engine import runner
+from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem import assess
+from ilcsweep._problem.expressions.grid import Points
+from ilcsweep._problem.status import Status
+from ilcsweep._tasks.goal import Goal
+
+#: A setting, as its index along each of the axes that can be chosen.
+Setting = tuple[int, ...]
+#: Stands for the excess of a point that has no answer, or no trustworthy one.
+_NO_ANSWER = 1e3
+#: At least so many settings are evaluated together, if that many wait, to fill the lanes.
+_LEAST_BATCH = 4
+
+
+@dataclass
+class Figures:
+    """What is known of one setting: the worst so far of its score and its rate, and of the
+    `excess` by which it misses any demand, which is 0 if it has missed none."""
+
+    score: float = 0
+    rate: float = 0
+    excess: float = 0
+    #: For each analysis and each case that has been evaluated: how bad that case is.
+    badness: dict[tuple[str, int], tuple[float, float]] = field(default_factory=dict)
+
+
+#: Gives what is to be least, which further evaluations may only raise.
+Rank = Callable[[Figures], tuple[float, ...]]
+
+
+class Race:
+    """The settings that have been entered, over the `grid` of the axes that can be chosen.
+
+    `stages` are the analyses by name, in the order in which a setting is put through them.
+    """
+
+    def __init__(self, stages: Mapping[str, Sweep], grid: Mapping[str, Array], goal: Goal) -> None:
+        self.stages, self.grid, self.goal = stages, grid, goal
+        axes = next(iter(stages.values())).axes
+        self.cases = Points.mesh(axes, set(axes) - set(grid))
+        #: The cases that have been the worst for some good setting, by stage.
+        self.critical = {name: [self.cases.count - 1] for name in stages}
+        self.figures: dict[Setting, Figures] = {}
+
+    def enter(self, settings: Iterable[Setting]) -> int:
+        """Add some settings, and return how many of them are new."""
+        before = len(self.figures)
+        for setting in settings:
+            self.figures.setdefault(setting, Figures())
+        return len(self.figures) - before
+
+    def values_of(self, settings: list[Setting]) -> dict[str, Array]:
+        indices = np.reshape(settings, (len(settings), len(self.grid))).T
+        return {name: self.grid[name][k] for name, k in zip(self.grid, indices, strict=True)}
+
+    def best(self, count: int, rank: Rank, in_every_case: bool = False) -> list[Setting]:
+        """Return the best settings, as judged in the critical cases or in every case."""
+        every = range(self.cases.count)
+        rounds = [*self.critical.items(), *((name, every) for name in self.stages if in_every_case)]
+        waiting = dict.fromkeys(self.figures, 0)
+
+        def next_round(setting: Setting) -> int:
+            known = self.figures[setting].badness
+            while waiting[setting] < len(rounds):
+                stage, cases = rounds[waiting[setting]]
+                if any((stage, case) not in known for case in cases):
+                    break
+                waiting[setting] += 1
+            return waiting[setting]
+
+        # The leaders that wait for the earliest round go together. As long as they keep dropping
+        # out, more of those behind them are taken along.
+        attempts = [0] * len(rounds)
+        while True:
+            order = sorted(self.figures, key=lambda setting: rank(self.figures[setting]))
+            if (first := min(map(next_round, order[:count]))) == len(rounds):
+                return order[:count]
+            depth = max(count, _LEAST_BATCH * (first < len(self.stages))) * 2 ** attempts[first]
+            leaders = order[:depth] if first else order
+            self._evaluate([k for k in leaders if next_round(k) == first], *rounds[first])
+            attempts[first] += 1
+
+    def learn_from(self, setting: Setting) -> None:
+        """Count among the critical cases the worst of a setting that is known in every case."""
+        badness = self.figures[setting].badness
+        for stage, critical in self.critical.items():
+            worst = max(range(self.cases.count), key=lambda case: badness[stage, case])
+            if worst not in critical:
+                critical.append(worst)
+
+    def _evaluate(self, settings: list[Setting], stage: str, cases: Iterable[int]) -> None:
+        pairs = [
+            (k, case)
+            for k in settings
+            for case in cases
+            if (stage, case) not in self.figures[k].badness
+        ]
+        values = self.values_of([setting for setting, _ in pairs])
+        values |= self.cases.take(np.array([case for _, case in pairs])).values
+        results = runner.at_points(self.stages[stage], Points(values, len(pairs)))
+        for (setting, case), row in zip(pairs, self._judged(results).tolist(), strict=True):
+            known, (score, rate, excess) = self.figures[setting], row
+            known.badness[stage, case] = excess, score or rate
+            known.score, known.rate = max(known.score, score), max(known.rate, rate)
+            known.excess = max(known.excess, excess)
+
+    @np.errstate(all="ignore")
+    def _judged(self, results: Mapping[str, Array]) -> Array:
+        """Return the score, the rate and the excess at each point, as far as one analysis tells."""
+        goal, needs = self.goal, self.goal.needs
+        score, rate = np.zeros((2, len(results["status"])))
+        ratios, is_sound = [np.ones(len(score))], assess.is_answered(results)
+        if goal.error and goal.error in results:
+            score = results[goal.error]
+            is_sound &= np.isfinite(score) & ~assess.is_in_doubt(results, Status.trials_doubtful)
+            ratios.append(results["input_peak"] / (needs.max_input or np.inf))
+            if needs.within is not None:
+                settled_at = np.where(
+                    results["settled_at"] > 0, results["settled_at"], _NO_ANSWER**2
+                )
+                ratios.append(settled_at / needs.within)
+        else:
+            verdict = assess.assess(results, goal.measure)
+            is_sound &= ~verdict.undecided
+            if goal.error is None:
+                score = rate = verdict.rate
+            else:
+                rate = results["z_peak"][:, -1] if goal.measure == "z_peak" else verdict.rate
+                ratios += [
+                    np.where(verdict.safe, 1, verdict.rate * UNITY),
+                    rate / (needs.rate or np.inf) / UNITY,
+                ]
+        excess = np.fmin(np.log(np.max(ratios, axis=0)), _NO_ANSWER)
+        figures = np.c_[score, rate, np.where(is_sound, excess, _NO_ANSWER)]
+        return np.nan_to_num(figures, nan=np.inf, posinf=np.inf)
+
+
+def stages_for(sweep: Sweep, goal: Goal) -> dict[str, Sweep]:
+    """Return the analyses that a goal needs, each as a sweep of its own, the cheaper first."""
+    key = "eigen" if goal.measure == "sigma" else "zdomain"
+    if goal.error and key == "eigen":  # whether sigma <= 1 is sharp whatever its tolerance
+        is_demanded = goal.needs.rate is not None
+        table = {**sweep.tables[key], "radius": False} | (
+            {} if is_demanded else {"tolerance": 0.01}
+        )
+        sweep = sweep.with_tables(eigen=table)
+    names = ["tracking", key] if goal.error else [key]
+    return {k: replace(sweep, analyses={k: sweep.analyses[k].only("sigma")}) for k in names}
