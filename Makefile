@@ -26,6 +26,7 @@ bench: $(READY)-bench
 	$(BIN)/python benchmarks/methods.py
 	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/library.py
+	$(BIN)/python benchmarks/shortcuts.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -7,6 +7,7 @@ first, and at first only in the cases that have been the worst before.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -16,6 +17,7 @@ from ilckernels.arrays import UNITY, Array
 from ilcsweep._engine import runner
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem import assess
+from ilcsweep._problem.analyses.eigen import SigmaFloor
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.status import Status
 from ilcsweep._tasks.goal import Goal
@@ -25,7 +27,9 @@ Setting = tuple[int, ...]
 #: Stands for the excess of a point that has no answer, or no trustworthy one.
 _NO_ANSWER = 1e3
 #: At least so many settings are evaluated together, if that many wait, to fill the lanes.
-_LEAST_BATCH = 4
+_LEAST_BATCH = 12
+#: A case is clearly worse than another if its figure is higher by this share.
+_CLEARLY = 0.005
 
 
 @dataclass
@@ -40,8 +44,8 @@ class Figures:
     badness: dict[tuple[str, int], tuple[float, float]] = field(default_factory=dict)
 
 
-#: Gives what is to be least, which further evaluations may only raise.
-Rank = Callable[[Figures], tuple[float, ...]]
+#: Gives an excess and then a figure that are to be least, which further evaluations may only raise.
+Rank = Callable[[Figures], tuple[float, float]]
 
 
 class Race:
@@ -54,8 +58,10 @@ class Race:
         self.stages, self.grid, self.goal = stages, grid, goal
         axes = next(iter(stages.values())).axes
         self.cases = Points.mesh(axes, set(axes) - set(grid))
-        #: The cases that have been the worst for some good setting, by stage.
-        self.critical = {name: [self.cases.count - 1] for name in stages}
+        #: The cases that have been the worst for some good setting, by stage. Where sigma has a
+        #: cheap floor, it is itself found only for the settings that are taken to every case.
+        cheap = (name for name in stages if name != "eigen")
+        self.critical = {name: [self.cases.count - 1] for name in cheap}
         self.figures: dict[Setting, Figures] = {}
 
     def enter(self, settings: Iterable[Setting]) -> int:
@@ -69,40 +75,49 @@ class Race:
         indices = np.reshape(settings, (len(settings), len(self.grid))).T
         return {name: self.grid[name][k] for name, k in zip(self.grid, indices, strict=True)}
 
-    def best(self, count: int, rank: Rank, in_every_case: bool = False) -> list[Setting]:
-        """Return the best settings, as judged in the critical cases or in every case."""
+    def best(
+        self, count: int, rank: Rank, in_every_case: bool = False, slack: float = 0
+    ) -> list[Setting]:
+        """Return the best settings, as judged in the critical cases or in every case.
+
+        One that has been judged is not overtaken by another that might beat it by only `slack`.
+        """
         every = range(self.cases.count)
         rounds = [*self.critical.items(), *((name, every) for name in self.stages if in_every_case)]
-        waiting = dict.fromkeys(self.figures, 0)
 
+        @functools.cache
         def next_round(setting: Setting) -> int:
             known = self.figures[setting].badness
-            while waiting[setting] < len(rounds):
-                stage, cases = rounds[waiting[setting]]
-                if any((stage, case) not in known for case in cases):
-                    break
-                waiting[setting] += 1
-            return waiting[setting]
+            missing = (any((stage, k) not in known for k in cases) for stage, cases in rounds)
+            return next((k for k, is_missing in enumerate(missing) if is_missing), len(rounds))
+
+        def standing(setting: Setting) -> tuple[float, float]:
+            excess, figure = rank(self.figures[setting])
+            return excess, figure * (1 - slack * (next_round(setting) == len(rounds)))
 
         # The leaders that wait for the earliest round go together. As long as they keep dropping
         # out, more of those behind them are taken along.
         attempts = [0] * len(rounds)
         while True:
-            order = sorted(self.figures, key=lambda setting: rank(self.figures[setting]))
+            order = sorted(self.figures, key=standing)
             if (first := min(map(next_round, order[:count]))) == len(rounds):
                 return order[:count]
-            depth = max(count, _LEAST_BATCH * (first < len(self.stages))) * 2 ** attempts[first]
-            leaders = order[:depth] if first else order
-            self._evaluate([k for k in leaders if next_round(k) == first], *rounds[first])
+            is_critical = first < len(self.critical)
+            depth = max(count, _LEAST_BATCH * is_critical) * 2 ** attempts[first]
+            chosen = [k for k in (order[:depth] if first else order) if next_round(k) == first]
+            self._evaluate(chosen, *rounds[first])
             attempts[first] += 1
+            if not is_critical:
+                self._learn_from(chosen[0], rounds[first][0])
+            next_round.cache_clear()
 
-    def learn_from(self, setting: Setting) -> None:
-        """Count among the critical cases the worst of a setting that is known in every case."""
-        badness = self.figures[setting].badness
-        for stage, critical in self.critical.items():
-            worst = max(range(self.cases.count), key=lambda case: badness[stage, case])
-            if worst not in critical:
-                critical.append(worst)
+    def _learn_from(self, setting: Setting, stage: str) -> None:
+        """Count a setting's worst case as critical, if it is clearly worse than those that are."""
+        badness, critical = self.figures[setting].badness, self.critical.get(stage, [])
+        worst = max(range(self.cases.count), key=lambda case: badness[stage, case])
+        known = (badness[stage, case] for case in critical)
+        if critical and badness[stage, worst] > max((x, y * (1 + _CLEARLY)) for x, y in known):
+            critical.append(worst)
 
     def _evaluate(self, settings: list[Setting], stage: str, cases: Iterable[int]) -> None:
         pairs = [
@@ -160,5 +175,7 @@ def stages_for(sweep: Sweep, goal: Goal) -> dict[str, Sweep]:
             {} if is_demanded else {"tolerance": 0.01}
         )
         sweep = sweep.with_tables(eigen=table)
-    names = ["tracking", key] if goal.error else [key]
-    return {k: replace(sweep, analyses={k: sweep.analyses[k].only("sigma")}) for k in names}
+    analyses = {"tracking": sweep.analyses["tracking"]} if goal.error else {}
+    analyses |= {"floor": SigmaFloor(sweep.loop)} if key == "eigen" else {}
+    analyses[key] = sweep.analyses[key].only("sigma")
+    return {name: replace(sweep, analyses={name: analysis}) for name, analysis in analyses.items()}

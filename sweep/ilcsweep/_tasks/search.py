@@ -40,11 +40,13 @@ _WHOLE = 10
 #: The share of a generation's size that the parents of the next make up.
 _PARENTS = 0.25
 #: Evolution ends once so many generations in a row have not improved the best by `_GAIN`.
-_PATIENCE = 3
+_PATIENCE = 4
 _GAIN = 0.01
 _MOST_GENERATIONS = 40
 #: While no setting meets the demands, it goes on for so many.
 _PATIENCE_WITH_NONE = 8
+#: The search for the most margin, among the settings that tie with the best, has this patience.
+_PATIENCE_FOR_MARGIN = 1
 #: The chance that a child takes any value of an axis, and not one near its parents'.
 _MUTATION = 0.08
 _QUIET_SECONDS = 3
@@ -61,8 +63,10 @@ class _Search:
         self.race, self.rng = race, np.random.default_rng(0)
         self.sizes = np.array([len(values) for values in race.grid.values()], int)
         self.settings = math.prod(self.sizes.tolist())
-        seconds = plan.seconds_alone(next(iter(race.stages.values())))
+        seconds = sum(plan.seconds_alone(race.stages[name]) for name in race.critical)
         self.population = int(np.clip(_GENERATION_SECONDS / seconds, _FEWEST, _MOST))
+        self.is_whole = self.settings <= _WHOLE * self.population
+        self.slack = 0 if self.is_whole else _GAIN
         self.next_word = time.monotonic() if progress else math.inf
 
     def _on_grid(self, places: Array) -> Iterator[Setting]:
@@ -95,9 +99,8 @@ class _Search:
         return self._on_grid(setting + np.concatenate([steps, np.negative(steps)]))
 
     def leader(self, rank: Rank) -> Setting:
-        """Return the best setting in every case, and make its worst cases critical."""
-        (setting,) = self.race.best(1, rank, in_every_case=True)
-        self.race.learn_from(setting)
+        """Return the best setting in every case, and now and then say how good it is."""
+        (setting,) = self.race.best(1, rank, in_every_case=True, slack=self.slack)
         if time.monotonic() >= self.next_word and rank is _by_score:
             self.next_word, figures = time.monotonic() + _QUIET_SECONDS, self.race.figures[setting]
             what = "error" if self.race.goal.error else "rate"
@@ -128,8 +131,7 @@ class _Search:
         """Return the best settings, and the one with the most margin of those that tie with
         them."""
         race, needs = self.race, self.race.goal.needs
-        is_whole = self.settings <= _WHOLE * self.population
-        if is_whole:
+        if self.is_whole:
             race.enter(np.ndindex(*self.sizes))
         else:
             race.enter(self._scattered(_FIRST * self.population))
@@ -137,19 +139,18 @@ class _Search:
             self.descend(_by_score)
         best = race.figures[self.leader(_by_score)]
         if not race.goal.error or best.excess:
-            return race.best(needs.top, _by_score, in_every_case=True)
+            return race.best(needs.top, _by_score, True, self.slack)
 
         def by_margin(figures: Figures) -> tuple[float, float]:
             return figures.excess + max(
                 figures.score - best.score * (1 + needs.tie), 0
             ), figures.rate
 
-        if not is_whole:
+        if not self.is_whole:
+            self.evolve(by_margin, _PATIENCE_FOR_MARGIN)
             self.descend(by_margin)
         steadiest = self.leader(by_margin)
-        return list(
-            dict.fromkeys([*race.best(needs.top, _by_score, in_every_case=True), steadiest])
-        )
+        return list(dict.fromkeys([*race.best(needs.top, _by_score, True, self.slack), steadiest]))
 
 
 def _as_maps(sweep: Sweep, race: Race, settings: list[Setting]) -> xr.Dataset:

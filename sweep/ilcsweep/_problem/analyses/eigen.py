@@ -15,6 +15,7 @@ from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.radius.analysis import DENSE_UP_TO, WORTH_SHARING, radius
 from ilckernels.radius.bounds import CONVERGENT
+from ilckernels.sigma import lanczos
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Workload
 from ilckernels.sigma.solvers import ByDoubling, ByMatrices, cheapest_first
@@ -44,6 +45,7 @@ _CALL_SECONDS_A_STATE = 0.008
 #: A verdict takes about so many products on average, at any N.
 _VERDICT_PRODUCTS = 100
 _SNAPSHOT_BYTES_A_ROW = 500
+_FLOOR_ROUNDING = 1e-6
 #: The bytes for each entry of a matrix that is decomposed.
 _MATRIX_BYTES = 120
 _WITHOUT_RHO = (
@@ -197,3 +199,23 @@ class Eigen(Analysis):
             whole_law_passes = assess.passes(values["z_peak"][..., -1])
             tests["sigma_only_by_lower_p"] = tests["sigma_only"] & whole_law_passes
         return count_each(**tests)
+
+
+class SigmaFloor(Analysis):
+    """A lower bound on sigma from a few steps of Lanczos iteration, for a fraction of its cost.
+
+    It stands as `sigma`, and shows most settings that are not safe to be so.
+    """
+
+    _STEPS = 16
+
+    def __init__(self, loop: Loop) -> None:
+        self.variables, product = {"sigma": variables.EIGEN["sigma"]}, product_cost(loop)
+        self.cost = replace(product, point_seconds=2 * self._STEPS * product.point_seconds + 1e-5)
+
+    def compute(self, operators: Operators, outcome: Outcome) -> None:
+        for unit_loops, batch in operators.batches:
+            backend = outcome.backend_for("sigma")
+            floor = lanczos.guess(batch.loops, self._STEPS, 0.0, backend, batch.peak_theta).sigma
+            # Its rounding must not carry a sigma of exactly 1 across the threshold.
+            outcome.put("sigma", unit_loops, floor * (1 - _FLOOR_ROUNDING))

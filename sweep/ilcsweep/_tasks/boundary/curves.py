@@ -93,9 +93,12 @@ class Outline:
         kept[0] |= not kept.any()
         return Outline(self.points[kept], self.is_inside[kept], self.is_settled[kept])
 
-    def curves(self, tolerance: float) -> list[Array]:
-        """Return its stretches inside the box. A closed one ends on its first point."""
-        near = np.abs(self.points[..., None] - np.array([0, 1])) <= tolerance
+    def curves(self, margin: float) -> list[Array]:
+        """Return its stretches inside the box. A closed one ends on its first point.
+
+        What runs less than `margin` from the rim encloses nothing, and is left out.
+        """
+        near = np.abs(self.points[..., None] - np.array([0, 1])) < margin
         is_drawn = self.is_inside & ~(near & np.roll(near, -1, axis=0)).any(axis=(1, 2))
         start = int(np.argmin(is_drawn))
         points, is_drawn = np.roll(self.points, -start, axis=0), np.roll(is_drawn, -start)

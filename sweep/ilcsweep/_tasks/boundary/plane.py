@@ -125,7 +125,7 @@ class Plane:
         centre = self.height if is_continuous else lambda places: np.ones(len(places))
         rings = curves.rings(passes, nodes, centre)
         edges = np.reshape([edge for ring in rings for edge in ring.edges], (-1, 2, 2)).astype(int)
-        points = self._crossings(edges, nodes, None if verify else heights, tolerance)
+        points, is_refined = self._crossings(edges, nodes, None if verify else heights, tolerance)
         if len(sides) == 1:
             ends = np.sort(points[edges[:, 0, 0] != edges[:, 1, 0], 0]).reshape(-1, 2, 1)
             return Boundary(
@@ -142,15 +142,19 @@ class Plane:
             curves.split_bends(outlines, self.height, tolerance, reach)
             share = sum(curves.area(outline.points) for outline in outlines)
             area = sum(curves.area(self._values(outline.points)) for outline in outlines)
-        drawn = (curve for outline in outlines for curve in outline.curves(tolerance))
+        drawn = [curve for each in outlines for curve in each.curves(2 * tolerance * is_continuous)]
+        if not is_continuous:  # the steps between whole numbers matter only where no root does
+            roots_found = points[is_refined]
+            are_roots = ((x[:, None] == roots_found).all(axis=2).any(axis=1) for x in drawn)
+            drawn = [x[kept] if kept.any() else x for x, kept in zip(drawn, are_roots, strict=True)]
         return Boundary([*map(self._values, drawn)], float(share), float(area))
 
     def _crossings(
         self, edges: Array, nodes: list[Array], heights: Array | None, tolerance: float
-    ) -> Array:
-        """Return the boundary's point on each edge, (edges, end, index).
+    ) -> tuple[Array, Array]:
+        """Return the boundary's point on each of `edges`, (edge, end, side), and which are refined.
 
-        That is the node that passes, if the other is outside the box or a whole number away.
+        The others are the nodes that pass, next to one outside the box or a whole number away.
         """
         sizes = [len(along) for along in nodes]
         is_in_box = ((edges[:, 1] >= 0) & (edges[:, 1] < sizes)).all(axis=1)
@@ -167,7 +171,7 @@ class Plane:
         points = places[:, 0].copy()
         brackets = roots.Brackets(*places[refined].swapaxes(0, 1), *ends.T)
         points[refined] = roots.crossings(self.height, brackets, tolerance)
-        return points
+        return points, refined
 
     def _by_lines(self, edges: Array, points: Array, passes: Array) -> float:
         """Return the share that passes, as the mean over the lines along a continuous side."""

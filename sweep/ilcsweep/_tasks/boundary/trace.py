@@ -13,13 +13,14 @@ import xarray as xr
 
 from ilckernels.arrays import UNITY, Array
 from ilcsweep._common.errors import SweepError, SweepWarning, counted, shown
-from ilcsweep._engine import runner
+from ilcsweep._engine import plan, runner
 from ilcsweep._engine.setup import Options
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem import assess
 from ilcsweep._problem.expressions.grid import is_geometric
 from ilcsweep._problem.expressions.parser import is_number
 from ilcsweep._problem.status import Status
+from ilcsweep._store.tiling import Tiling
 from ilcsweep._tasks.boundary.plane import Boundary, Plane, Ratio
 from ilcsweep._tasks.narrow import held_at, uncertain_among
 from ilcsweep._tasks.points import POINT, free_name
@@ -28,6 +29,8 @@ from ilcsweep._tasks.points import POINT, free_name
 MARK = "boundary_of"
 _FINEST = 1e-12
 _COARSEST = 0.01
+#: Progress is shown for a grid that takes a core longer than this.
+_LONG_SECONDS = 10
 
 
 def _of_rho(results: Mapping[str, Array]) -> Array:
@@ -54,6 +57,9 @@ def plane_of(sweep: Sweep, names: Sequence[str], test: str) -> Plane:
     else:
         table |= {"response": False, "parseval": []}
     sweep = sweep.with_tables(**{key: table})
+    sweep.analyses[
+        key
+    ].saving = None  # all of it is needed, so there is no advice on leaving any out
     return Plane(replace(sweep, analyses={key: sweep.analyses[key]}), names, ratio)
 
 
@@ -85,7 +91,8 @@ def _tests(sweep: Sweep, test: Any) -> list[str]:
 
 
 def _traced(plane: Plane, test: str, tolerance: float, progress: bool) -> Boundary:
-    results = runner.compute(plane.sweep, Options(backend="cpu", progress=progress))[0]
+    is_long = plan.rough_seconds(plane.sweep, Tiling(*[plane.sweep.shape] * 2)) > _LONG_SECONDS
+    results = runner.compute(plane.sweep, Options(backend="cpu", progress=progress and is_long))[0]
     if undecided := int(assess.is_in_doubt(results, TESTS[test][2]).sum()):
         message = (
             f"rounding leaves the verdict by {test} in doubt at {counted(undecided, 'point')} of "
