@@ -172,10 +172,11 @@ def test_a_stiff_machine_against_dense_matrices(test):
         lambda x: np.where(x > 0, np.inf, -1),
     ],
 )
-def test_roots_of_flat_steep_and_broken_heights(height):
+@pytest.mark.parametrize("at_once", [1, 10**4, 10**5])
+def test_roots_of_flat_steep_and_broken_heights(height, at_once):
     ends, calls = np.random.default_rng(0).uniform(1e-7, 1, (2, 2000, 1)) * [[[-1]], [[1]]], []
     brackets = roots.Brackets(*ends, *height(ends[..., 0]))
-    found = roots.crossings(lambda x: calls.append(1) or height(x[:, 0]), brackets, 1e-6)
+    found = roots.crossings(lambda x: calls.append(1) or height(x[:, 0]), brackets, 1e-6, at_once)
     assert (
         found.min() >= -1e-6 and found.max() <= 0 and len(calls) < (9 if height is np.tanh else 45)
     )

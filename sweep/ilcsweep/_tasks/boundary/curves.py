@@ -113,7 +113,9 @@ def area(polygon: Array) -> float:
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
-def split_bends(outlines: list[Outline], height: Height, tolerance: float, reach: float) -> None:
+def split_bends(
+    outlines: list[Outline], height: Height, tolerance: float, reach: float, at_once: int
+) -> None:
     """Add points where the curves bend, each found at right angles to the middle of its chord.
 
     It is looked for up to `reach` away.
@@ -130,7 +132,7 @@ def split_bends(outlines: list[Outline], height: Height, tolerance: float, reach
         outwards = chords[:, ::-1] * [1, -1] / lengths[:, None]
         found, brackets = across(height, middles, outwards, steps, reach)
         added = np.full(middles.shape, np.nan)
-        added[found] = crossings(height, brackets, tolerance)
+        added[found] = crossings(height, brackets, tolerance, at_once)
         is_settled = ~(np.linalg.norm(added - middles, axis=1) > _FLATNESS)
         cuts = np.cumsum([len(chosen) for chosen in wanted])[:-1]
         results = zip(

@@ -21,6 +21,8 @@ from ilcsweep._tasks.boundary import curves, roots
 Ratio = Callable[[Mapping[str, Array]], Array]
 #: A point of a curve takes about so many evaluations, with its share of those that split a bend.
 _EVALUATIONS = 12
+#: What a call of the engine costs at least, whatever its analyses and points.
+_CALL_SECONDS = 3e-3
 
 
 class Side:
@@ -78,6 +80,12 @@ class Plane:
     @cached_property
     def _cases(self) -> Points:
         return Points.mesh(self.sweep.axes, set(self.sweep.axes) - set(self.names))
+
+    @cached_property
+    def _at_once(self) -> int:
+        """How many places add little to the cost of the call that evaluates them."""
+        a_place = plan.seconds_alone(self.sweep) * self._cases.count
+        return max(int((_CALL_SECONDS + self.sweep.cost.call_seconds) / a_place / 4), 1)
 
     @np.errstate(all="ignore")
     def heights_of(self, results: Mapping[str, Array]) -> Array:
@@ -139,7 +147,7 @@ class Plane:
         share, area = self._by_lines(edges, points, passes), np.nan
         if is_continuous:
             reach = 2 * math.hypot(*(np.diff(side.nodes).max() for side in sides))
-            curves.split_bends(outlines, self.height, tolerance, reach)
+            curves.split_bends(outlines, self.height, tolerance, reach, self._at_once)
             share = sum(curves.area(outline.points) for outline in outlines)
             area = sum(curves.area(self._values(outline.points)) for outline in outlines)
         drawn = [curve for each in outlines for curve in each.curves(2 * tolerance * is_continuous)]
@@ -170,7 +178,7 @@ class Plane:
             ends = heights.reshape(sizes)[edges[refined, :, 0], edges[refined, :, 1]]
         points = places[:, 0].copy()
         brackets = roots.Brackets(*places[refined].swapaxes(0, 1), *ends.T)
-        points[refined] = roots.crossings(self.height, brackets, tolerance)
+        points[refined] = roots.crossings(self.height, brackets, tolerance, self._at_once)
         return points, refined
 
     def _by_lines(self, edges: Array, points: Array, passes: Array) -> float:

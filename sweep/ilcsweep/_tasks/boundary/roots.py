@@ -18,6 +18,8 @@ Height = Callable[[Array], Array]
 _FLAT = 1e-11
 #: Each step of the search for a bracket is so many times the one before.
 _GROWTH = 4
+#: A bracket is tried in at most so many places at once.
+_MOST_PLACES = 31
 
 
 class Brackets(NamedTuple):
@@ -42,8 +44,23 @@ def _next_share(x: Array, f: Array) -> Array:
     return np.where((phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi), by_parabola, 0.5)
 
 
-def crossings(height: Height, brackets: Brackets, tolerance: float) -> Array:
-    """Return a place in each bracket that passes, within `tolerance` of one that fails."""
+def _shares_to_try(guess: Array, least: Array, count: int) -> Array:
+    """Return `count` rising shares for each bracket, of which the middle one is its `guess`.
+
+    The others cut the bracket evenly where the guess is only its middle. Elsewhere they crowd round
+    the guess, to close the bracket if that is good. None is within `least` of an end.
+    """
+    steps = np.arange(count) - count // 2
+    crowded = np.sign(steps) * least[:, None] * float(_GROWTH) ** (np.abs(steps) - 1)
+    shares = guess[:, None] + np.where(guess[:, None] == 0.5, steps / (count + 1), crowded)
+    return np.clip(shares, least[:, None], 1 - least[:, None])
+
+
+def crossings(height: Height, brackets: Brackets, tolerance: float, at_once: int = 1) -> Array:
+    """Return a place in each bracket that passes, within `tolerance` of one that fails.
+
+    Once few brackets are left, each is tried in several places, to make up `at_once` in a call.
+    """
     origin, direction = brackets.inner, brackets.outer - brackets.inner
     width = tolerance / np.maximum(np.linalg.norm(direction, axis=1), tolerance)
     x = np.repeat([[0.0], [1.0], [1.0]], len(origin), axis=1)
@@ -51,15 +68,18 @@ def crossings(height: Height, brackets: Brackets, tolerance: float) -> Array:
     with np.errstate(all="ignore"):
         share = np.where((f[0] < -_FLAT) & np.isfinite(f[:2]).all(0), f[0] / (f[0] - f[1]), 0.5)
     while len(wide := np.flatnonzero(np.abs(x[1] - x[0]) > width)):
-        newest, other = x[:2, wide]
+        newest, other = x[:2, wide, None]
         # A step is never so short that it could not close the bracket.
-        least = np.minimum(0.9 * width[wide] / np.abs(other - newest), 0.5)
-        tried = newest + np.clip(share[wide], least, 1 - least) * (other - newest)
-        heights = height(origin[wide] + tried[:, None] * direction[wide])
-        has_crossed = (heights <= 0) != (f[0, wide] <= 0)
-        for rows, new in ((x, tried), (f, heights)):
-            rows[1:, wide] = np.where(has_crossed, rows[:2, wide], rows[1::-1, wide])
-            rows[0, wide] = new
+        least = np.minimum(0.9 * width[wide] / np.abs(other - newest)[:, 0], 0.5)
+        count = max(min(at_once // len(wide), _MOST_PLACES) - 1, 0) | 1
+        tried = newest + _shares_to_try(share[wide], least, count) * (other - newest)
+        places = origin[wide, None] + tried[..., None] * direction[wide, None]
+        heights = height(places.reshape(-1, origin.shape[1])).reshape(tried.shape)
+        all_x = np.hstack([newest, tried, other])
+        all_f = np.hstack([f[0, wide, None], heights, f[1, wide, None]])
+        crossed = ((all_f <= 0) != (all_f[:, :1] <= 0)).argmax(axis=1)
+        kept = np.where(crossed > 1, [crossed - 1, crossed, crossed - 2], [[1], [0], [2]])
+        x[:, wide], f[:, wide] = (rows[np.arange(len(wide)), kept] for rows in (all_x, all_f))
         share = _next_share(x, f)
     return origin + np.where(f[0] <= 0, x[0], x[1])[:, None] * direction
 
