@@ -16,13 +16,14 @@ if TYPE_CHECKING:
         load,
         operators,
         plot,
+        replay,
         run,
         tune,
     )
 
 __all__ = [
     "RunError", "SweepError", "SweepWarning", "boundary", "check", "design", "evaluate", "export",
-    "info", "load", "operators", "plot", "run", "tune",
+    "info", "load", "operators", "plot", "replay", "run", "tune",
 ]  # fmt: skip
 
 

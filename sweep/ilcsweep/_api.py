@@ -92,7 +92,7 @@ def run(
         [simulate]: `log_first`, `log_final`, `log_max`, `start`, `stop`, `residual`, `log_history`,
         `log_worst`.
         [tracking]: `error_start`, `error_final`, `error_max`, `error_expected`, `error_by_output`,
-        `error_history`, `noise_gain`, `input_peak`, `settled_at`.
+        `error_history`, `noise_gain`, `input_peak`, `drive_peak`, `error_peak`, `settled_at`.
         Always `status` and `verdict_doubt`, which are 0 where all is well.
 
     Raises
@@ -362,6 +362,8 @@ def tune(
     test: str | None = None,
     rate: float | None = None,
     max_input: float | None = None,
+    max_drive: float | None = None,
+    max_error: float | None = None,
     within: int | None = None,
     top: int = 5,
     tie: float = 0.1,
@@ -386,6 +388,10 @@ def tune(
         The most that a trial may multiply the norm by, which is the square root of sigma.
     max_input
         The most that the learned input may reach.
+    max_drive
+        The most that the actuator's command may reach, with the feedback's share.
+    max_error
+        The most that the last trial's error may reach.
     within
         The trial by which the error must have settled.
     top
@@ -405,6 +411,7 @@ def tune(
         `trials_to_tenth`: the trials in which that rate guarantees a tenfold drop of any error.
         `settled_at`: the trial from which the error for this reference stays within its target.
         `error` in its `unit`, and `input_peak` in its `input_unit`; or else any `residual`.
+        `drive_peak` in its `drive_unit`, and `error_peak`, if the maps have them.
         `sigma`: if the z-domain test judged it.
         `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
         `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
@@ -419,7 +426,7 @@ def tune(
     >>> ilcsweep.tune(ilcsweep.run(sweep))["parameters"]
     {'g': 0.5}
     """
-    needs = Requirements(test, rate, max_input, within, top, tie)
+    needs = Requirements(test, rate, max_input, max_drive, max_error, within, top, tie)
     best, fingerprint = choose(_whole(maps), _names(worst_over), at or {}, needs, progress)
     return Answer(best, choice.in_words(best, fingerprint))
 
@@ -495,6 +502,51 @@ def design(
         return law.as_function(load_and_warn(sweep), at or {})
     law.design(load_and_warn(sweep), path, at or {})
     return None
+
+
+def replay(
+    sweep: SweepSource, log: Any, at: Mapping[str, Any] | None = None, *, figure: bool = False
+) -> dict[str, Any]:
+    """Compare logged trials with the prediction, and name the likeliest cause of a difference.
+
+    Parameters
+    ----------
+    sweep
+        As for `run`. Without [tracking], the first error and the noise are taken from the log.
+    log
+        A .npz, .mat or CSV file, or a dict, with `u` and `e`. Each has a row for each trial, as
+        `update(u, e)` takes it.
+    at
+        The value of each axis, by name.
+    figure
+        Also give the figure that `ilcsweep replay -o` saves.
+
+    Returns
+    -------
+    dict
+        `at`: the point.
+        `measured` and `predicted`: each trial's rms error over the counted samples.
+        `noise`: the rms of the part of the error that does not repeat, or None for one trial.
+        `findings`: the likeliest first, and none if the log agrees with the prediction. Each is a
+        dict with a cause, which docs/commands.md explains.
+        `figure`: a Matplotlib figure.
+
+    Examples
+    --------
+    >>> log = {"u": [[0] * 20, [1] * 20], "e": [[1] * 20, [0] * 20]}
+    >>> ilcsweep.replay(sweep, log, {"g": 0.5})["findings"][0]["gain_factor"]
+    2.0
+    """
+    from ilcsweep._presentation.reports.replay import in_words  # slow to import
+    from ilcsweep._tasks.replay import compare
+
+    replayed = compare.replay(load_and_warn(sweep), log, at or {})
+    facts = Answer(replayed.facts(), in_words(replayed))
+    if figure:
+        from ilcsweep._presentation.plots.replay_figure import replay_figure
+
+        facts["figure"] = replay_figure(replayed)
+    return facts
 
 
 def export(

@@ -245,6 +245,8 @@ def check(sweep_file: str, at: tuple[str, ...], as_json: bool, output: str | Non
 @click.option("--test", type=click.Choice(["sigma", "zdomain"]), help="What makes a setting safe.")
 @click.option("--rate", type=float, help="The most that a trial may multiply a norm by, up to 1.")
 @click.option("--max-input", type=float, help="The largest learned input that may occur.")
+@click.option("--max-drive", type=float, help="The actuator's limit, with the feedback's share.")
+@click.option("--max-error", type=float, help="The largest error that the last trial may have.")
 @click.option("--within", type=int, metavar="TRIALS", help="The error must settle by then.")
 @click.option("--top", type=int, default=5, show_default=True, help="How many settings to list.")
 @click.option("--tie", type=float, default=0.1, show_default=True, metavar="SHARE",
@@ -315,6 +317,34 @@ def design(sweep_file: str, at: tuple[str, ...], output: str) -> None:
 
     law.design(load_and_warn(sweep_file), output, _pairs(at))
     click.echo(f"wrote {output}")
+
+
+@cli.command()
+@click.argument("sweep_file")
+@click.argument("log")
+@_at
+@_json
+@_output("Also draw the trials, to a .png, .svg or .pdf file.", required=False)
+def replay(
+    sweep_file: str, log: str, at: tuple[str, ...], as_json: bool, output: str | None
+) -> None:
+    """Compare logged trials with the prediction, and name the cause of any difference.
+
+    LOG is a .npz or .mat file with u and e, or a CSV with the columns trial, u and e.
+    """
+    from ilcsweep._input.sweep import load_and_warn
+    from ilcsweep._presentation.reports.replay import in_words
+    from ilcsweep._tasks.replay import compare
+    from ilcsweep._tasks.selection import output_file
+
+    replayed = compare.replay(load_and_warn(sweep_file), log, _pairs(at))
+    if output is not None:
+        from ilcsweep._presentation.plots.replay_figure import replay_figure
+        from ilcsweep._presentation.plots.saving import PICTURES, save
+
+        with output_file(output, PICTURES) as draft:
+            save(replay_figure(replayed), draft)
+    _print([_as_json(replayed.facts())] if as_json else in_words(replayed))
 
 
 @cli.command()

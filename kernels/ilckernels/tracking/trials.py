@@ -25,7 +25,18 @@ _LARGEST = 2
 _LEAST = 3
 _PEAK = 4
 _LAST_ABOVE = 5
-_BY_OUTPUT = 6
+_ERROR_PEAK = 6
+_DRIVE_PEAK = 7
+_BY_OUTPUT = 8
+
+
+@dataclass(frozen=True)
+class Drive:
+    """The actuator's command under feedback: `unlearnt` + `of_input` u, in so many `channels`."""
+
+    unlearnt: Any
+    of_input: Stage
+    channels: int
 
 
 @dataclass(frozen=True)
@@ -34,6 +45,7 @@ class Task:
 
     For each point: e0 and any u[0], each (samples, channels); the share of the first rms that
     counts as settled; and any bound on abs(u). An rms is over the samples that are `counted`.
+    Without a `drive`, the actuator's command is u itself.
     """
 
     first_error: Any
@@ -42,18 +54,22 @@ class Task:
     limit: Any
     updates: Whole
     counted: Mask
+    drive: Drive | None = None
 
 
 @dataclass(frozen=True)
 class Tracked:
     """The rms of the counted error on the first and the last trial, and its extremes; the largest
-    abs(u); the trial from which it stays settled, or 0; the last rms by output; each trial's."""
+    sizes of u, of the actuator's command and of the last error; the trial from which the error
+    stays settled, or 0; the last rms by output; and each trial's."""
 
     start: Array
     final: Array
     largest: Array
     least: Array
     input_peak: Array
+    drive_peak: Array
+    error_peak: Array
     settled_at: Array
     by_output: Array
     history: Array
@@ -103,6 +119,15 @@ def _squares(space: Workspace, signal: Signal) -> list[Value]:
     return sums.read(signal.channels)
 
 
+def _peak(space: Workspace, signal: Signal) -> Value:
+    """Return the largest square of a sample in any channel."""
+    v = space.code.variables(peak=0.0)
+    for _, values in space.read(signal):
+        for value in values:
+            v.peak = larger(abs2(value), v.peak)
+    return v.peak
+
+
 def _track(
     code: Code, out: Rows, trial: Trial, loop: Stages, task: Task, history: Whole, signals: bool
 ) -> None:
@@ -114,7 +139,7 @@ def _track(
     inputs, e = space.ring(loop.inputs, 2), space.vector(loop.outputs)
     first_error, past = given(task.first_error, loop.outputs), out + _BY_OUTPUT + loop.outputs
     u = inputs(task.updates * 0)
-    v = code.variables(start=0.0, largest=0.0, least=np.inf, peak=0.0, last_above=0.0)
+    v = code.variables(start=0.0, largest=0.0, least=np.inf, peak=0.0, drive=0.0, last_above=0.0)
     for i in space.entries(u):
         u.rows[i] = value = task.first_input[i] if task.first_input else code.real(0.0)
         v.peak = larger(abs2(value), v.peak)
@@ -130,6 +155,10 @@ def _track(
         is_settled = (total <= v.start * abs2(task.target[0])) & (total < np.inf)
         v.last_above = where(is_settled, v.last_above, number)
         out[_FINAL] = past[n * history] = total
+        if drive := task.drive:
+            unlearnt = given(drive.unlearnt, drive.channels)
+            command = added(space, unlearnt, drive.of_input.apply(space, u), 1)
+            v.drive = larger(_peak(space, command), v.drive)
         code.leave_unless(number < code.real(task.updates))
 
         update = added(space, loop.memory.apply(space, u), loop.learning.apply(space, e), 1)
@@ -142,6 +171,8 @@ def _track(
                 v.peak = larger(abs2(value), v.peak)
     out[_START], out[_LARGEST], out[_LEAST] = v.start, v.largest, v.least
     out[_PEAK], out[_LAST_ABOVE] = v.peak, v.last_above
+    out[_DRIVE_PEAK] = v.drive
+    out[_ERROR_PEAK] = _peak(space, loop.counted.apply(space, e))
     (out + _BY_OUTPUT).write(_squares(space, loop.counted.apply(space, e)))
     if signals:
         kept = replace(past + 1, is_complex=trial.is_complex)
@@ -172,9 +203,11 @@ def track(loops: Loops, task: Task, history: bool, backend: Backend, fft: bool) 
     peak = np.where(overflowed, limit, np.sqrt(rows[_PEAK]))
     settled_at = np.where(rows[_LAST_ABOVE] < task.updates, rows[_LAST_ABOVE] + 1, 0)
     by_output = np.where(overflowed, np.inf, np.sqrt(rows[_BY_OUTPUT:head] / counted))
+    drive_peak, error_peak = np.where(overflowed, np.inf, np.sqrt(rows[[_DRIVE_PEAK, _ERROR_PEAK]]))
     return Tracked(
-        rms[_START], rms[_FINAL], rms[_LARGEST], rms[_LEAST], peak, settled_at.astype(np.int32),
-        by_output.T, rms[head : head + kept].T,
+        rms[_START], rms[_FINAL], rms[_LARGEST], rms[_LEAST],
+        peak, drive_peak if task.drive else peak.copy(), error_peak,
+        settled_at.astype(np.int32), by_output.T, rms[head : head + kept].T,
     )  # fmt: skip
 
 

@@ -7,8 +7,10 @@ polynomial Dg Dc + Ng Nc. So a pole of C at 1 is exactly a zero of S G.
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import MappingProxyType
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -23,19 +25,20 @@ from ilcsweep._control.onset import Head
 from ilcsweep._control.realisation_check import TEST_POINTS, relative_error
 from ilcsweep._control.systems import Systems
 
-#: S G, S G C, and S itself.
-Path = Literal["input", "reference", "error"]
+#: S G, S G C, and S itself. The last two end at the plant's input: C S from the reference, and
+#: (I + C G)^-1 from a signal that is added at that input.
+Path = Literal["input", "reference", "error", "reference to drive", "input to drive"]
 _FINEST_WINDING = 1 << 22  # samples of the circle
 
 
 class Process(NamedTuple):
-    """P; S G, which a disturbance goes through; S, or None with no controller; and where the
-    feedback loop is unstable."""
+    """P; S G, which a disturbance goes through; where the feedback loop is unstable; and under
+    feedback every closed-loop map."""
 
     learned: Systems
     disturbed: Systems
-    sensitivity: Systems | None = None
     unstable: Array = np.zeros(1, bool)
+    paths: Mapping[Path, Systems] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Feedback(Form):
         return_difference = np.eye(g.shape[2]) + open_loop
         if self.path == "error":
             return np.linalg.inv(return_difference)
+        if self.path == "reference to drive":
+            return multiply(c, np.linalg.inv(return_difference))
+        if self.path == "input to drive":
+            return np.linalg.inv(np.eye(g.shape[3]) + multiply(c, g))
         return np.linalg.solve(return_difference, g if self.path == "input" else open_loop)
 
     def denoised(self) -> Form:
@@ -73,8 +80,9 @@ class Feedback(Form):
     def _numerator(self, path: Path) -> FrequencyResponse:
         """Return the response of a path times the characteristic polynomial, for one channel."""
         plant, controller = self._responses
-        first = FrequencyResponse(zeros=plant.poles) if path == "error" else plant.without_poles()
-        if path == "reference":
+        is_through_plant = path in ("input", "reference")
+        first = plant.without_poles() if is_through_plant else FrequencyResponse(zeros=plant.poles)
+        if path in ("reference", "reference to drive"):
             return first @ controller.without_poles()
         return first @ FrequencyResponse(zeros=controller.poles)
 
@@ -96,9 +104,9 @@ class ClosedInStateSpace(Feedback):
         open_output = g.c @ xg + g.d @ (c.c @ xc + c.d @ r + w)
         y = np.linalg.pinv(np.eye(g.outputs) + g.d @ c.d) @ open_output
         u = c.c @ xc + c.d @ (r - y) + w
-        output = r - y if self.path == "error" else y
+        output = {"input": y, "reference": y, "error": r - y}.get(self.path, u)
         rows = block([[g.a @ xg + g.b @ u], [c.a @ xc + c.b @ (r - y)], [output]])
-        given = w if self.path == "input" else r
+        given = w if self.path in ("input", "input to drive") else r
         return StateSpace.of_matrix(
             rows @ block([[xg], [xc], [given]]).swapaxes(1, 2), sum(sizes[:2])
         )

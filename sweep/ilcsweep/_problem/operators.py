@@ -118,7 +118,8 @@ class Operators:
         #: For each unit-gain loop: whether P has entries above its diagonal.
         self.plant_leads = plants.lead[rows] > 0
         self.disturbed = Indexed(process.disturbed, plant_rows)
-        self.sensitivity = Indexed(process.sensitivity, plant_rows) if process.sensitivity else None
+        #: The closed-loop maps, unshifted. With no controller there are none.
+        self.paths = {name: Indexed(path, plant_rows) for name, path in process.paths.items()}
         law_rows = _distinct(self._unit_loop_axes, sharing.law.names)[1]
         first, rows = combinations(law_rows, *([self.shift] if loop.uses_model else []))
         #: The points at which the law differs, each with its shift.

@@ -14,7 +14,7 @@ from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.finite import TOO_LARGE
-from ilcsweep._control.operator import Operator
+from ilcsweep._control.operator import Indexed, Operator
 from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
@@ -83,12 +83,14 @@ def _read(given: Any, key: str, loop: Loop, axes: Values, data: Data) -> Express
 class Signal:
     """A signal of [tracking], with an expression or the samples for each channel.
 
-    `dt` is set if an expression uses the time.
+    `dt` is set if an expression uses the time. An error that was recorded with a learned input has
+    that as `measured_with`.
     """
 
     key: str
     channels: list[Expression | Array]
     dt: Expression | None
+    measured_with: Signal | None = None
 
     @classmethod
     def of(cls, key: str, given: Any, loop: Loop, axes: Values, data: Data) -> Signal:
@@ -169,7 +171,30 @@ class Signal:
         )
         if self.key in ("reference", "disturbance"):
             signals, index = self._error(signals, index, operators, unit_loops)
-        return PointData(np.pad(signals, ((0, 0), (padding, 0), (0, 0))), index)
+        padded = PointData(np.pad(signals, ((0, 0), (padding, 0), (0, 0))), index)
+        if self.measured_with is None:
+            return padded
+        u = self.measured_with.padded(operators, unit_loops)
+        return total(
+            [padded, _image(operators.plant, u, operators, unit_loops, len(self.channels))]
+        )
+
+    def drive(self, operators: Operators, unit_loops: Array) -> PointData:
+        """Return the controller's answer to this reference or disturbance, over N + 2K samples.
+
+        It is zero in the padding.
+        """
+        padding, (at, rows) = int(operators.padding[unit_loops[0]]), operators.distinct(self.names)
+        own = PointData(
+            self.at(at, int(operators.samples[unit_loops[0]])), rows[unit_loops].ravel()
+        )
+        path = operators.paths[
+            "reference to drive" if self.key == "reference" else "input to drive"
+        ]
+        drive = _image(path, own, operators, unit_loops, operators.loop.plant.channels[1])
+        if self.key == "disturbance":  # which reaches the plant, but is no part of the command
+            drive = total([drive, PointData(-own.values, own.index)])
+        return PointData(np.pad(drive.values, ((0, 0), (padding, padding), (0, 0))), drive.index)
 
     def _error(
         self, signals: Array, rows: Array, operators: Operators, unit_loops: Array
@@ -180,7 +205,7 @@ class Signal:
             self.key == "reference",
         )
         path, shift = (
-            operators.sensitivity if is_reference else operators.disturbed,
+            operators.paths.get("error") if is_reference else operators.disturbed,
             operators.shift[unit_loop],
         )
         first, index = combinations(rows, shift, *([path.rows[unit_loop]] if path else []))
@@ -202,6 +227,15 @@ def _through(path: Operator, unit_loops: Array, signals: Array, outputs: int) ->
         stage = path.stage(unit_loops[group], signals.shape[1])
         images.append(product(stage, pick(signals, group), len(group), outputs))
     return np.concatenate(images)[np.argsort(np.concatenate(groups))]
+
+
+def _image(
+    path: Indexed, signals: PointData, operators: Operators, unit_loops: Array, outputs: int
+) -> PointData:
+    """Pass each point's signal through its operator, once for each distinct pair of them."""
+    unit_loop, rows = unit_loops.repeat(operators.gains.shape[1]), np.asarray(signals.index)
+    first, index = combinations(rows, path.rows[unit_loop])
+    return PointData(_through(path, unit_loop[first], signals.values[rows[first]], outputs), index)
 
 
 def kept_as(key: str, channel: int) -> str:

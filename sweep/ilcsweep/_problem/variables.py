@@ -152,6 +152,8 @@ TRACKING = {
     "error_final": _error("rms error of the last trial"),
     "error_max": _error("largest rms error of any trial"),
     "input_peak": _error("largest learned input on any trial", accuracy=Accuracy(1e-6)),
+    "drive_peak": _error("largest command to the actuator on any trial", accuracy=Accuracy(1e-6)),
+    "error_peak": _error("largest error of the last trial"),
     "settled_at": _trial(
         "trial from which the error for this reference stays within its target (0: none)",
         is_outcome=True,

@@ -150,6 +150,7 @@ class Traits(NamedTuple):
     skips_samples: bool
     is_padded: bool
     has_sigma: bool
+    has_feedback: bool
     has_weights: bool
     has_measured_error: bool
     #: Whether the plant is given by polynomials in z, with more than one pole.
@@ -167,6 +168,7 @@ class Traits(NamedTuple):
             skips_samples="trial.skip" in keys,
             is_padded="trial.padding" in keys,
             has_sigma="[eigen]" in keys,
+            has_feedback="controller.inject" in keys,
             has_weights="learning.change_weight" in keys,
             has_measured_error="tracking.error[0]" in keys,
             has_polynomials=keys.get("plant.den", "").count(",") > 1 and "plant.dt" not in keys,

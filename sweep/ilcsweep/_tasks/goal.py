@@ -25,6 +25,8 @@ from ilcsweep._problem.status import VERDICT_DOUBT, Status
 
 _LONGEST_LIST = 1000
 _ERRORS = ("error_expected", "error_final")
+#: The demands that bound a variable from above, and that variable.
+PEAKS = {"max_input": "input_peak", "max_drive": "drive_peak", "max_error": "error_peak"}
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,27 @@ class Requirements:
     test: str | None = None
     rate: float | None = None
     max_input: float | None = None
+    max_drive: float | None = None
+    max_error: float | None = None
     within: int | None = None
     top: int = 5
     tie: float = 0.1
 
     def given(self) -> dict[str, float]:
-        options = {"rate": self.rate, "max_input": self.max_input, "within": self.within}
+        options = {name: getattr(self, name) for name in ("rate", *PEAKS, "within")}
         return {name: value for name, value in options.items() if value is not None}
+
+    def peaks(self) -> dict[str, tuple[str, float]]:
+        """Return the variable and the bound of each such demand that is made."""
+        return {name: (PEAKS[name], bound) for name, bound in self.given().items() if name in PEAKS}
+
+
+def _lacking(variable: str) -> str:
+    """Say why some tracked trials may lack a variable."""
+    remedy = "A store from an earlier release lacks it: run the sweep again with --overwrite."
+    if variable != "drive_peak":
+        return remedy
+    return f"Under feedback that needs tracking.reference in place of tracking.error. {remedy}"
 
 
 class Goal(NamedTuple):
@@ -83,10 +99,12 @@ class Goal(NamedTuple):
                 raise SweepError(
                     f"{option} chooses by the error left. Add [tracking] to the sweep."
                 )
+            if PEAKS.get(name, error) not in data:
+                raise SweepError(f"{option} needs {PEAKS[name]}. {_lacking(PEAKS[name])}")
         return cls(measure, error, needs)
 
     def variables(self, data: xr.Dataset) -> list[str]:
-        tracked = [self.error, "input_peak", "settled_at"] if self.error else []
+        tracked = [self.error, *PEAKS.values(), "settled_at"] if self.error else []
         wanted = {"sigma", "z_peak", "status", VERDICT_DOUBT, *tracked}
         return [str(name) for name in data.data_vars if name in wanted]
 
@@ -118,8 +136,7 @@ class Goal(NamedTuple):
         if needs.rate is not None:
             # With a lead, the lower p are the filter alone, which peaks at 1 whatever the gain.
             met["rate"] = passes(self.verdict(part, whole_law=True)["rate"] / needs.rate)
-        if needs.max_input is not None:
-            met["max_input"] = part["input_peak"] <= needs.max_input
+        met |= {name: part[peak] <= bound for name, (peak, bound) in needs.peaks().items()}
         if needs.within is not None:
             met["within"] = (part["settled_at"] > 0) & (part["settled_at"] <= needs.within)
         return met

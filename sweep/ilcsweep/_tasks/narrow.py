@@ -49,12 +49,19 @@ def uncertain_among(sweep: Sweep, named: Sequence[str], held: Collection[str]) -
 
 
 def operators_at(whole: Sweep, at: Mapping[str, Any]) -> LoopOperators:
-    """Return the loop at one point. Axes that neither it nor [tracking] uses may be left out."""
+    """Return the loop at one point. Axes that neither it nor its signals use may be left out."""
+    names = [name for signal in signals_of(whole.analyses).values() for name in signal.names]
+    return loop_at(whole, at, names, "operators")[1]
+
+
+def loop_at(
+    whole: Sweep, at: Mapping[str, Any], needed: Collection[str], command: str
+) -> tuple[Sweep, LoopOperators]:
+    """Return the sweep and the loop at one point, which must fix the loop and the `needed` axes."""
     from ilcsweep._problem.linear_operators import LoopOperators, with_own_gains
 
     whole = with_cases_held(whole, at)
-    of_signals = (signal.names for signal in signals_of(whole.analyses).values())
-    chosen = chosen_values(whole, at, whole.sharing.names.union(*of_signals), "operators")
+    chosen = chosen_values(whole, at, whole.sharing.names.union(needed), command)
     sweep = whole.with_tables(axes={k: chosen.get(k, axis[:1]) for k, axis in whole.axes.items()})
     operators = with_own_gains(sweep.loop, Points(sweep.axes, 1))
     if operators.valid is not None:
@@ -65,7 +72,7 @@ def operators_at(whole: Sweep, at: Mapping[str, Any]) -> LoopOperators:
         )
     named = {name: sweep.axes[name] for name in chosen} | sweep.cases
     point = {name: float(values[0]) for name, values in named.items()}
-    return LoopOperators(operators, 0, signals_of(sweep.analyses), point)
+    return sweep, LoopOperators(operators, 0, signals_of(sweep.analyses), point)
 
 
 def chosen_values(

@@ -144,7 +144,7 @@ class Race:
         if goal.error and goal.error in results:
             score = results[goal.error]
             is_sound &= np.isfinite(score) & ~assess.is_in_doubt(results, Status.trials_doubtful)
-            ratios.append(results["input_peak"] / (needs.max_input or np.inf))
+            ratios += [results[peak] / bound for peak, bound in needs.peaks().values()]
             if needs.within is not None:
                 settled_at = np.where(
                     results["settled_at"] > 0, results["settled_at"], _NO_ANSWER**2

@@ -27,7 +27,7 @@ from ilcsweep._problem.assess import (
 )
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import Status
-from ilcsweep._tasks.goal import Goal, Requirements
+from ilcsweep._tasks.goal import PEAKS, Goal, Requirements
 from ilcsweep._tasks.selection import (
     axes_of,
     boxes,
@@ -147,7 +147,8 @@ def _figures(part: xr.Dataset, goal: Goal) -> dict[str, Any]:
         figures["sigma"] = part["sigma"]
     if goal.error:
         settled_at = part["settled_at"].where(part["settled_at"] > 0, np.inf)
-        figures |= {"error": part[goal.error], "input_peak": part["input_peak"]}
+        figures["error"] = part[goal.error]
+        figures |= {name: part[name] for name in PEAKS.values() if name in part.data_vars}
         figures["settled_at"] = settled_at
     elif "residual" in part:
         figures["residual"] = part["residual"].where(
@@ -217,7 +218,10 @@ def tune(
     if "p" in at:
         raise SweepError("a guarantee needs every p. Leave out --at p.")
     data = select(maps, at)
-    goal, worst_over = Goal.of(data, needs), worst_axes(data, worst_over, uncertain_axes(data))
+    goal, worst_over = (
+        Goal.of(data.data_vars, needs),
+        worst_axes(data, worst_over, uncertain_axes(data)),
+    )
     tile = dict(zip(data.attrs["axes"], data.attrs["tile"], strict=True))
     free = {name: tile[name] for name in axes_of(data) if name not in worst_over}
     uncertain = {name: tile[name] for name in worst_over}
@@ -252,6 +256,8 @@ def tune(
     if goal.error:
         units = (data[name].attrs.get("units", "") for name in (goal.error, "input_peak"))
         answer |= dict(zip(("unit", "input_unit"), units, strict=True))
+        if "drive_peak" in data.data_vars:
+            answer["drive_unit"] = data["drive_peak"].attrs.get("units", "")
         answer |= {"requirements": needs.given(), "settings": search.settings}
         grid = {name: data[name].values for name in free} if grid is None else grid
         answer["passing"] = dict(search.passing)

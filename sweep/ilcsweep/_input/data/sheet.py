@@ -30,7 +30,8 @@ def _bare(name: str) -> str:
 @dataclass
 class Series:
     """One column. A cell that is not a number is NaN, and `faults` has the first few as typed.
-    A file may give it a `clock` of its own, or say which column it is `timed_by`."""
+    A file may give it a `clock` of its own, or say which column it is `timed_by`. One that is
+    part of a named matrix has its `place` there, as in "log.e(:,2)"."""
 
     index: int
     names: list[str]
@@ -38,9 +39,11 @@ class Series:
     faults: dict[int, str] = field(default_factory=dict)
     clock: tuple[float, float] | None = None
     timed_by: int | None = None
+    place: str = ""
 
     def __str__(self) -> str:
-        return f"{self.index} ({shown(self.names[0])})" if self.names else str(self.index)
+        name = self.names[0] if self.names else self.place
+        return f"{self.index} ({shown(name)})" if self.names or name else str(self.index)
 
     @property
     def named_as_time(self) -> bool:
@@ -137,7 +140,8 @@ class Sheet:
             matches = [column for column in self.columns if column.index == wanted]
         else:
             wanted = normalize("NFKC", wanted)
-            matches = [column for column in self.columns if wanted in column.names] or [
+            exact = [x for x in self.columns if wanted in (*x.names, x.place or None)]
+            matches = exact or [
                 column for column in self.columns if _bare(wanted) in map(_bare, column.names)
                 if _bare(wanted) == " ".join(wanted.lower().split())
             ]  # fmt: skip

@@ -20,6 +20,8 @@ _BOUND = {"sigma": "sqrt(sigma)", "z_peak": "by the z-domain test alone"}
 _REQUIREMENTS = {
     "rate": "have a rate of at most {:g}",
     "max_input": "have an input of at most {:g}",
+    "max_drive": "command the actuator to at most {:g}",
+    "max_error": "leave an error that peaks at {:g} or less",
     "within": "settle within {:g} trials",
 }
 
@@ -76,7 +78,17 @@ def _narrowing(best: Mapping[str, Any]) -> str:
     return f"Of {counted(best['settings'], 'setting')}, {'; '.join(steps)}."
 
 
-def _least_error(best: Mapping[str, Any]) -> list[str]:
+def _peaks(best: Mapping[str, Any], sweep: Traits) -> list[str]:
+    lines = []
+    if sweep.has_feedback and "drive_peak" in best:
+        drive = with_unit(best["drive_peak"], best["drive_unit"])
+        lines.append(f"With the feedback's share, the actuator's command peaks at {drive}.")
+    if "max_error" in best["requirements"]:
+        lines.append(f"The last error peaks at {with_unit(best['error_peak'], best['unit'])}.")
+    return lines
+
+
+def _least_error(best: Mapping[str, Any], sweep: Traits) -> list[str]:
     if best["parameters"] is None:
         lines = [f"No setting meets the requirements{_scope(best)}.", _narrowing(best)]
         if list(best["passing"].values())[-1] > sum(best["set_aside"].values()):
@@ -97,6 +109,7 @@ def _least_error(best: Mapping[str, Any]) -> list[str]:
         f"It leaves an rms error of {_error(best, best)} ({best['objective']}){_worst_case(best)}.",
         f"For this reference the error stays within its target {settled}, and the input peaks at "
         f"{with_unit(best['input_peak'], best['input_unit'])}.",
+        *_peaks(best, sweep),
         f"Its rate is {_rate(best['contraction'])} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",
         *_alternatives(best),
@@ -161,7 +174,9 @@ def in_words(
 ) -> list[str]:
     """Put a choice in words. They end with the next command, if the sweep's file is known."""
     sweep = Traits.of(fingerprint)
-    lines = _fastest(best, sweep) if best["objective"] == "contraction" else _least_error(best)
+    lines = (
+        _fastest(best, sweep) if best["objective"] == "contraction" else _least_error(best, sweep)
+    )
     lines += _searched(best) + _held_back(best, sweep)
     if best["objective"] != "contraction" and best["parameters"] is not None and sweep_file:
         setting = best["recommended"]["parameters"]

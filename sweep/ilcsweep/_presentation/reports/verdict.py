@@ -65,6 +65,12 @@ def _tracking(point: Examined) -> list[str]:
         f"{shown('error_final')} in {len(history) - 1:,} trials. {course}.",
         f"  It stays within its target {settled}. The input peaks at {shown('input_peak')}.",
     ]
+    if "error_peak" in values:
+        lines.append(f"  The last error peaks at {shown('error_peak')}.")
+    if "drive_peak" in values and point.sweep.loop.controller:
+        lines.append(
+            f"  With the feedback's share, the actuator's command peaks at {shown('drive_peak')}."
+        )
     if "error_by_output" in values:
         each = ", ".join(f"{error:.4g}" for error in values["error_by_output"])
         lines.append(f"  The outputs are left with {each}.")

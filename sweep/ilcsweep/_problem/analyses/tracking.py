@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import StrictBool, StrictStr, model_validator
@@ -17,7 +17,7 @@ from ilckernels.stages import Mask
 from ilckernels.tracing.arguments import PointData
 from ilckernels.tracking import analysis as tracking
 from ilckernels.tracking.noise import noise_gain
-from ilckernels.tracking.trials import Task
+from ilckernels.tracking.trials import Drive, Task
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
 from ilcsweep._problem import assess, variables
@@ -53,6 +53,7 @@ class _Options(Table):
     error: Any = None
     disturbance: Any = None
     initial_input: Any = None
+    measured_with: Literal["zero", "initial_input"] | None = None
     window: Annotated[list[Annotated[int, whole(0, limits.SAMPLES)]], Listed] | None = None
     iterations: Annotated[Expression, whole_expression(1, limits.TRIALS)] = constant(200)
     target: Number = constant(0.1)
@@ -68,6 +69,10 @@ class _Options(Table):
             raise SweepError("must have either reference or error. Give one of them.")
         if self.reference is None and self.error is None and self.disturbance is None:
             raise SweepError("must have either reference or error, or a disturbance. Give one.")
+        if self.measured_with is not None and self.error is None:
+            raise SweepError("has measured_with, which says how error was recorded. Give error.")
+        if self.measured_with == "initial_input" and self.initial_input is None:
+            raise SweepError('has measured_with = "initial_input", but no initial_input. Give it.')
         return self
 
 
@@ -87,6 +92,7 @@ def _require_window(window: list[int], samples: int, skip: int) -> None:
 class Tracking(Analysis):
     VARIABLES = variables.TRACKING
     OTHER_NAMES = (PHASE,)
+    UNRESERVED = ("drive_peak", "error_peak")
     NEEDS_INPUT = True
     memory_advice = "Lower trial.samples, or set tracking.history = false."
     settings: dict[str, object]
@@ -107,6 +113,7 @@ class Tracking(Analysis):
             for key in SIGNALS
             if (given := getattr(options, key)) is not None
         }
+        self._say_how_measured(data)
         if all(signal.is_zero(samples) for signal in self.signals.values()):
             raise SweepError(
                 f"tracking.{next(iter(self.signals))} is all zeros, so there is nothing to learn. "
@@ -122,8 +129,10 @@ class Tracking(Analysis):
         self.names = of_signals | names_in(
             options.target, options.limit, options.noise, options.iterations
         )
-        keys = [key for key in _Options.model_fields if key not in (*SIGNALS, "unit", "input_unit")]
-        self.settings = {key: getattr(options, key) for key in keys}
+        unkeyed = (*SIGNALS, "unit", "input_unit", "measured_with")
+        self.settings = {k: getattr(options, k) for k in _Options.model_fields if k not in unkeyed}
+        if options.measured_with == "initial_input":
+            self.settings["measured_with"] = options.measured_with
         self.settings["iterations"] = options.iterations.as_whole
         for signal in self.signals.values():
             self.settings |= signal.settings()
@@ -133,17 +142,23 @@ class Tracking(Analysis):
             error_expected=noisy,
             error_history=options.history,
             error_by_output=loop.outputs > 1,
+            error_peak="error_peak" not in loop.scope.names,
+            # A recorded error does not tell what the controller did before its first sample.
+            drive_peak="drive_peak" not in loop.scope.names
+            and not (loop.controller and "error" in self.signals),
         )
         units = {name: options.unit for name in self.variables if name.startswith("error_")}
         units["input_peak"] = options.input_unit
+        units["drive_peak"] = "" if loop.inject == "reference" else options.input_unit
         self.variables = {k: replace(v, unit=units.get(k, "")) for k, v in self.variables.items()}
         trials = Coordinate("trial", np.arange(self.iterations + 1))
         self.coordinates = {TRIAL: trials} if options.history else {}
         if loop.outputs > 1:
             self.coordinates[OUTPUT] = Coordinate("output", np.arange(loop.outputs))
         product = product_cost(loop)
+        products = (1.6 if loop.controller else 1.3) * self.iterations
         kept = self.iterations if options.history else 0
-        self.cost = replace(product, point_seconds=product.point_seconds * 1.3 * self.iterations)
+        self.cost = replace(product, point_seconds=product.point_seconds * products)
         self.cost += Cost(point_bytes=300 + 32 * kept)
         if noisy:
             trials_of_noise = _NOISE_RUNS * min(self.iterations, _NOISE_TRIALS)
@@ -152,11 +167,36 @@ class Tracking(Analysis):
             )
         if noisy and not loop.has_one_channel:
             self.cost += Cost(unit_loop_seconds=3e-3, point_seconds=1e-5)
-        signal_bytes = 32 * loop.longest * len(self.signals)
+        signal_bytes = 32 * loop.longest * len(self.signals) * (2 if loop.controller else 1)
         if of_signals:
             self.cost += Cost(point_bytes=signal_bytes)
-        elif (loop.controller or "disturbance" in self.signals) and Sharing(loop).plant_names:
+        elif (loop.controller or self.signals.keys() - {"reference"}) and Sharing(loop).plant_names:
             self.cost += Cost(unit_loop_bytes=signal_bytes)
+
+    def _say_how_measured(self, data: Data) -> None:
+        """Tie a recorded error to the input that it was recorded with, or ask which that was."""
+        error, first_input = self.signals.get("error"), self.signals.get("initial_input")
+        if error and self.options.measured_with == "initial_input":
+            self.signals["error"] = replace(error, measured_with=first_input)
+        elif error and first_input and self.options.measured_with is None:
+            data.notes.warnings.append(
+                "tracking.error is taken to have been recorded with no learned input. If "
+                'initial_input was applied then, set tracking.measured_with = "initial_input"; if '
+                'not, set it to "zero".'
+            )
+
+    def _drive(self, operators: Operators, unit_loops: Array, padding: int) -> Drive | None:
+        if not operators.paths or "drive_peak" not in self.variables:
+            return None
+        causes = [signal for key, signal in self.signals.items() if key != "initial_input"]
+        loop, samples = operators.loop, int(operators.samples[unit_loops[0]])
+        path = operators.paths["input to drive" if loop.inject == "input" else "reference to drive"]
+        stage = path.stage(unit_loops.repeat(operators.gains.shape[1]), samples + 2 * padding)
+        return Drive(
+            total([signal.drive(operators, unit_loops) for signal in causes]),
+            Mask.of(padding, padding + samples) @ stage if padding else stage,
+            loop.plant.channels[1],
+        )
 
     def counted(self, samples: int) -> range:
         first, last = self.options.window or (0, samples - 1)
@@ -182,6 +222,7 @@ class Tracking(Analysis):
             limit=options.limit and for_each_point(options.limit),
             updates=operators.whole(options.iterations, unit_loops),
             counted=Mask.of(padding + counted.start, padding + counted.stop),
+            drive=self._drive(operators, unit_loops, padding),
         )
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
@@ -200,6 +241,8 @@ class Tracking(Analysis):
                 "error_final": tracked.final,
                 "error_max": tracked.largest,
                 "input_peak": tracked.input_peak,
+                "drive_peak": tracked.drive_peak,
+                "error_peak": tracked.error_peak,
                 "settled_at": tracked.settled_at,
                 "error_history": to_longest(tracked.history, self.iterations * options.history),
                 "error_by_output": tracked.by_output,

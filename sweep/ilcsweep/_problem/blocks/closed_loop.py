@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
@@ -47,10 +48,10 @@ class ClosedLoop(System):
         return self.plant.theta is None and self.plant.states <= limit
 
     def at(self, points: Points) -> Systems:
-        return self._paths(points)[0]
+        return self._paths(points)[self.inject]
 
-    def _paths(self, points: Points) -> list[Systems]:
-        """Return the closed-loop maps from the learned input, a disturbance and the reference."""
+    def _paths(self, points: Points) -> dict[feedback.Path, Systems]:
+        """Return each of the closed-loop maps. None is worked out until it is used."""
         has_one_channel = self.plant.channels == (1, 1)
         kind: type[feedback.Feedback] = feedback.ClosedInStateSpace
         if not self._fits_in_state_space:
@@ -58,15 +59,16 @@ class ClosedLoop(System):
         g, c = self.plant.at(points), self.controller.at(points)
         form = kind(g, c, self.inject, self.is_complex, has_one_channel)
         lag, valid = np.zeros(len(g), np.int64), g.valid & c.valid
-        paths: list[feedback.Path] = [self.inject, "input", "error"]
-        return [Systems(replace(form, path=path), lag, valid) for path in paths]
+        paths = get_args(feedback.Path)
+        return {path: Systems(replace(form, path=path), lag, valid) for path in paths}
 
     def process(self, points: Points) -> feedback.Process:
-        learned, disturbed, sensitivity = self._paths(points)
+        paths = self._paths(points)
+        learned = paths[self.inject]
         assert isinstance(learned.form, feedback.Feedback)
         # A frequency response cannot show whether the loop is stable.
         unstable = learned.valid & (self.plant.theta is None and learned.form.unstable())
-        return feedback.Process(learned, disturbed, sensitivity, unstable)
+        return feedback.Process(learned, paths["input"], unstable, paths)
 
 
 def under_feedback(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,13 @@ def numpy_arrays(path: Path, name: str) -> dict[str, Array]:
     require_small(array.size, name)
     fields = array.dtype.names
     return {field: np.array(array[field]) for field in fields} if fields else {"": np.array(array)}
+
+
+def zipped_arrays(data: bytes, name: str) -> dict[str, Array]:
+    """Return the arrays of a .npz file."""
+    with np.load(io.BytesIO(data), allow_pickle=False) as file:
+        require_small(sum(member.file_size for member in file.zip.infolist()) // 8, name)
+        return dict(file)
 
 
 def _chosen(arrays: dict[str, Array], reading: Reading, name: str, key: str) -> dict[str, Array]:
@@ -88,11 +96,14 @@ def from_arrays(arrays: dict[str, Array], reading: Reading, name: str, key: str)
         raise SweepError(f"{key}.rows starts at {first}, but {name} has only {count} rows.")
     columns: list[Series] = []
     for label, matrix in tall.items():
-        for values in matrix[first - 1 : last].T:
-            names = [label] if label and matrix.shape[1] == 1 else []
-            columns.append(
-                Series(len(columns), names, values.astype(np.result_type(values, float)))
-            )
+        for k, values in enumerate(matrix[first - 1 : last].T, 1):
+            column = Series(len(columns), [], values.astype(np.result_type(values, float)))
+            if label and matrix.shape[1] == 1:
+                column.names = [label]
+            elif label and numeric[label].ndim == 2:
+                is_turned = numeric[label].shape != matrix.shape
+                column.place = f"{label}({k},:)" if is_turned else f"{label}(:,{k})"
+            columns.append(column)
     sheet = Sheet(name, key, columns, np.arange(first, min(last, count) + 1), "row")
     only = next(iter(numeric.values()))
     has_channels = len(numeric) == 1 and only.ndim == 3 and len(columns) > 1

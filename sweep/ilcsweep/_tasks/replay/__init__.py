@@ -1,0 +1,1 @@
+"""Logged trials beside their prediction, and the causes of any difference."""
