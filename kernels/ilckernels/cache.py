@@ -1,4 +1,4 @@
-"""Compiled kernels on disk.
+"""Compiled kernels on disk, and anything else that is slow to make again.
 
 A file is named by a hash of all that went into it, so it can never be stale, and every version of
 the package can share the folder. The files that were used longest ago make room for new ones.

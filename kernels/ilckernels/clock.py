@@ -60,3 +60,9 @@ def telling(say: Callable[[str], None]) -> Iterator[None]:
 def announce_compile(is_kept: bool) -> None:
     for listener in _listeners[-1:]:
         listener.hear(is_kept)
+
+
+def announce(line: str) -> None:
+    """Tell the user of any other long wait."""
+    for listener in _listeners[-1:]:
+        listener.say(line)

@@ -151,6 +151,22 @@ def run(
 
 
 @cli.command()
+@click.argument("sweep_file")
+@_output("A sweep file, with the fitted model in place of the record.", required=False)
+@click.option("--at", multiple=True, metavar="NAME=VALUE", help="Pick one of several records.")
+def fit(sweep_file: str, output: str | None, at: tuple[str, ...]) -> None:
+    """Fit a sweep's records, and describe the models."""
+    from ilcsweep._input.sweep import load_and_warn
+    from ilcsweep._tasks.fit import fitted_in, write_fitted
+
+    sweep = load_and_warn(sweep_file)
+    fitted_in(sweep)
+    if output is not None:
+        write_fitted(sweep, output, _pairs(at))
+    _print([*sweep.notes.facts, *([f"wrote {output}"] if output else [])])
+
+
+@cli.command()
 @click.argument("store")
 @_json
 @click.option("--verify", is_flag=True, help="Read every chunk; mark damage for the next run.")

@@ -46,6 +46,8 @@ def test_the_whole_paper(tmp_path):
     assert "warning" not in cli("paper", "-o", tmp_path, "--grid", 40).stderr
     page = (tmp_path / "index.html").read_text()
     shown = re.findall(r'<img src="(.*?)"', page)
+    shown.remove("boundaries.svg")
+    assert all((tmp_path / f"boundaries.{kind}").exists() for kind in ("svg", "pdf", "csv"))
     assert sorted(shown) == sorted(path.name for path in tmp_path.glob("*.png"))
     kinds = [name.split("-")[1] for name in shown]
     assert [kinds.count(kind) for kind in ("causal", "negative", "noncausal")] == [5, 5, 12]

@@ -180,10 +180,10 @@ def test_a_map_of_the_error_shows_where_it_is_not_safe(page, tmp_path):
         assert marked(page, "best") == [best["A"], best["B"]]
         legend = page.evaluate(f"{MODEL}('legend').text")
         assert "not safe" in legend and "monotonic boundary" in legend
-        left, right, bottom, top = (
-            np.array(page.evaluate(f"Array.from({MODEL}('unsafe').data.{side})"))
-            for side in ("left", "right", "bottom", "top")
+        sides = (
+            f"['left', 'right', 'bottom', 'top'].map(k => Array.from({MODEL}('unsafe').data[k]))"
         )
+        left, right, bottom, top = np.array(page.evaluate(sides))  # at once, as it is being refined
     for a, b in ((0.3, 0.11), (1.9, 0.5), (1, -0.7), (1.5, 0.02)):
         is_hatched = ((left <= a) & (a < right) & (bottom <= b) & (b < top)).any()
         assert is_hatched == (ilcsweep.check(sweep, {"A": a, "B": b, "v": 0})["sigma"] > 1)

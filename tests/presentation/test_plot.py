@@ -201,14 +201,16 @@ def test_one_variable_draws_by_itself(store):
 
 def curves(ax):
     """The vertices of each boundary that is drawn: that of sigma, and then the z-domain test's."""
-    contours = [one for one in ax.collections if hasattr(one, "allsegs")]
-    return [np.concatenate(one.allsegs[0]) for one in contours]
+    contours = [one.allsegs[0] for one in ax.collections if hasattr(one, "allsegs")]
+    traced = [one.get_segments() for one in ax.collections if hasattr(one, "get_segments")]
+    return [np.concatenate(lines) for lines in traced + contours]
 
 
 @pytest.mark.parametrize("first_a", [0, 0.05])
-def test_a_boundary_goes_through_the_nodes_that_lie_on_it(first_a):
+def test_a_contour_goes_through_the_nodes_that_lie_on_it(first_a):
     a, b = np.linspace(0, 2, 41), span(-1, 1, 41)
     maps = ilcsweep.run(first_order(a[a >= first_a], b, zdomain={}, eigen={"radius": False}))
+    del maps.attrs["sweep"]  # from which the boundaries would be traced
     by_sigma, by_z = (
         xy[(xy[:, 1] > 0) & (xy[:, 1] < (0.9 if first_a else 2))]
         for xy in curves(ilcsweep.plot(maps))

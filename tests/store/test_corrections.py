@@ -216,3 +216,16 @@ def test_damage_in_a_store_of_one_point_and_in_an_unfinished_one(tmp_path):
     (store / "progress/tiles/0").unlink()
     with pytest.warns(ilcsweep.SweepWarning, match="not finished"):
         assert ilcsweep.tune(store)["parameters"] is None
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_fit_that_is_now_another_is_computed_afresh(finished, tmp_path):
+    sweep = step_record(fit="auto")
+
+    def of_another_order(keys):
+        return keys | {"plant.fit (corrected)": "(order, delay) [(4, 1)]"}
+
+    store = as_released(made(sweep, tmp_path), finished, of_another_order)
+    zarr.open_array(store / "measured_fit_poles")[0] = 0.6
+    with pytest.warns(ilcsweep.SweepWarning, match="fitted its record by a cruder method"):
+        assert_same_maps(ilcsweep.run(sweep, store), ilcsweep.run(sweep))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -76,6 +77,13 @@ def named_bands(bands: Sequence[tuple[float, float]], dt: float | None) -> str:
     return (
         " and ".join(f"{low * scale:.3g} to {high * scale:.3g}" for low, high in bands[:3]) + unit
     )
+
+
+def named_frequency(theta: float, dt: float | None) -> str:
+    """Spell a frequency, which is given in radians a sample."""
+    if dt:
+        return f"{float(f'{theta / (2 * math.pi * dt):.3g}'):g} Hz"
+    return f"{100 * theta / math.pi:.3g}% of the Nyquist frequency"
 
 
 def with_unit(value: Any, unit: str, digits: int = 4) -> str:

@@ -61,7 +61,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
     existing = lifecycle.inspect(location, sweep, options.overwrite)
     location = location.patient()
     ledger = Ledger(location)
-    if not options.overwrite and (faults := corrections.faults(existing, sweep)):
+    if not options.overwrite and (faults := corrections.faults(location, existing, sweep)):
         message = f"{location} is from an earlier release, which {' and '.join(faults)}."
         warnings.warn(f"{message} Its tiles are computed again.", SweepWarning, stacklevel=3)
     elif existing and not options.overwrite and ledger.totals() is not None:
@@ -81,7 +81,7 @@ def run_to_store(sweep: Sweep, location: Location, options: Options) -> int:
             existing = lifecycle.inspect(location, sweep, options.overwrite)
             # Old and new values must not mix.
             replacing = bool(
-                existing and (options.overwrite or corrections.faults(existing, sweep))
+                existing and (options.overwrite or corrections.faults(location, existing, sweep))
             )
             others = lock.other_runs(location, held) if existing else []
             if replacing and others:

@@ -88,7 +88,7 @@ def set_up(
     else:
         members = list(Roster(client, options.backend).survey().values())
         backend = "cuda" if "cuda" in (options.backend, *(m.backend for m in members)) else "cpu"
-    done, resumes = 0, not (options.overwrite or corrections.faults(existing, sweep))
+    done, resumes = 0, not (options.overwrite or corrections.faults(location, existing, sweep))
     if location and existing and resumes:
         tiling, done = existing.tiling, Ledger(location).count()
     else:

@@ -13,6 +13,7 @@ from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.feedback import Path
 from ilcsweep._control.shifted_plant import ShiftedPlant
 from ilcsweep._input.files import DataFiles
+from ilcsweep._input.fitted_feedback import with_stable_cases
 from ilcsweep._input.learning import FROM_A_MODEL, read_filter, read_law
 from ilcsweep._input.machine import MachineReader
 from ilcsweep._input.measured import Measured
@@ -173,6 +174,7 @@ def read_loop(
     maps_input = trial is not None and trial.map == "input"
     _require_matching_channels(plant, model, controller, inject, maps_input)
     if controller:
+        plant = with_stable_cases(plant, controller, axes, notes)
         for system in filter(None, (plant, model)):
             _require_no_algebraic_loop(system, controller, axes)
         if plant.theta is not None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ilcsweep._common.errors import SweepError, suggestion
 from ilcsweep._input.files import DataFiles
+from ilcsweep._input.measured import Measured
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.records import Use
 from ilcsweep._input.systems import (
@@ -158,4 +159,7 @@ class MachineReader:
                     f"{', '.join(sorted(used)) or 'none'}.{suggestion(name, used)}"
                 )
             everywhere(self.axes, f"model.at.{name}", value)
+        if isinstance(plant.system, Measured) and plant.system.axis not in ("", *at):
+            plant = replace(plant, system=plant.system.along(""))  # the best estimate
+            self.files.notes.corrected.append("made the law afresh for each plausible plant")
         return replace(plant, table="model", held={k: v for k, v in at.items() if k not in bound})

@@ -231,6 +231,12 @@ class Fitted(Measured):
             has_complex_coefficients=any(np.iscomplexobj(plant[0].matrix) for plant in every),
         )
 
+    def taking(self, rows: Array) -> Self:
+        """Return this family with the plants of those numbers in the place of its own."""
+        parts = {name: part[rows] for name, part in self.parts.items()}
+        taken = {name: getattr(self, name)[rows] for name in ("lags", "poles", "orders")}
+        return replace(self, parts=parts, **taken)
+
     @cached_property
     def is_complex(self) -> bool:
         return self.has_complex_coefficients

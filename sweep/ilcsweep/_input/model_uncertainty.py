@@ -84,10 +84,11 @@ def warnings_about_record(problem: Problem) -> list[str]:
         largest = plant[:, inside].max(axis=1, keepdims=True, initial=0)
         reach = (sizes[:, 0, inside] + law[:, inside] * largest).max(axis=1, initial=0) * passes
         if np.nanmax(reach) > 1 + _RISE:
+            remedy = "Filter below that band, or record" if low else "Record"
             warnings.append(
                 f"the law learns{settings.place(int(np.nanargmax(reach)))} in the band from "
                 f"{named_bands([(low, high)], dt)}, of which the record of {key} says nothing. "
-                "Filter below that band, or record with an input that covers it."
+                f"{remedy} with an input that covers it."
             )
     rise = np.nan_to_num(sizes.max(axis=1) - np.maximum(sizes[:, 0], 1)) * passes[:, None]
     if not family.axis and rise.max() > _RISE:

@@ -13,6 +13,7 @@ from ilcsweep._common.errors import SweepError
 from ilcsweep._input.data import fitted, frequency
 from ilcsweep._input.data.experiment import Experiment
 from ilcsweep._input.data.records import read_record
+from ilcsweep._input.data.timing import sample_time
 from ilcsweep._input.estimation.basis import Model
 from ilcsweep._input.estimation.excitation import Band
 from ilcsweep._input.measured import (
@@ -47,7 +48,9 @@ class _Reader:
     def __init__(self, table: PlantTable, folder: Path, use: Use, notes: Notes) -> None:
         self.table, self.folder, self.use, self.notes = table, folder, use, notes
         order = table.fit if isinstance(table.fit, int) else None
-        self.request = fitted.Request(order, table.plausible or _DRAWN)
+        self.request = fitted.Request(
+            order, table.plausible or _DRAWN, sample_time(table), use.samples
+        )
         #: For each record: what its plant rests on; and its plausible responses, or models.
         self.data: list[Array] = []
         self.plausible: list[Any] = []
@@ -79,13 +82,17 @@ class _Reader:
 
     def in_frequency(self, source: Any) -> None:
         table, notes = self.table, self.notes
-        theta, response = frequency.read_frequency_response(table, source, self.folder, notes)
+        theta, response, coherence = frequency.read_frequency_response(
+            table, source, self.folder, notes
+        )
         self._keep("response", "frequency response", response)
         self._keep("theta", "radians a sample", theta)
         self.thetas.append(theta)
         self.data.append(np.append(response, theta))
         if table.fit:
-            self._keep_fit(fitted.in_frequency(theta, response, self.request, table.KEY, notes))
+            self._keep_fit(
+                fitted.in_frequency(theta, response, coherence, self.request, table.KEY, notes)
+            )
 
     def _as_measured(self, record: Experiment) -> Array:
         table, notes = self.table, self.notes
@@ -124,6 +131,7 @@ class _Reader:
     def in_time(self, source: Any) -> None:
         record = read_record(self.table, source, self.folder, self.notes)
         self.missing.update(record.missing)
+        record.warn_of_slow_sensors(self.notes)
         if record.has_feedback and record.references is None:
             key = self.table.KEY
             self.notes.warnings.append(
@@ -179,4 +187,11 @@ def read_measured(table: PlantTable, folder: Path, use: Use, notes: Notes) -> Me
         )
     else:
         plants = MeasuredInTime.of(reader.plausible, reader.above_noise, **fields)
+    delays = plants.lags[:: plants.count]
+    if table.KEY == "plant" and table.shift is None and table.delay.is_zero and np.ptp(delays):
+        notes.warnings.append(
+            f"the records of plant have delays of {', '.join(map(str, delays))} samples, and each "
+            "is aligned by its own, as one machine cannot be. Set plant.shift = "
+            f"{delays.min()}, or to the machine's own alignment."
+        )
     return plants.along(CASE) if table.plausible else plants

@@ -20,6 +20,7 @@ from ilcsweep._input.cases import scope_of, with_cases
 from ilcsweep._input.data.signals import require_sample_time
 from ilcsweep._input.document import read_document, write_document
 from ilcsweep._input.files import DataFiles
+from ilcsweep._input.fitted_feedback import margins
 from ilcsweep._input.functions import with_functions
 from ilcsweep._input.loop import TABLES as LOOP_TABLES
 from ilcsweep._input.loop import read_loop
@@ -226,6 +227,9 @@ def load(source: SweepSource) -> Sweep:
         if "cases" in whole and isinstance(whole.get("axes"), dict):  # which stays the last
             whole["axes"][CASE] = whole["axes"].pop(CASE)
         sweep = _check(whole, files)
+    if (loop := sweep.loop).controller:
+        dt = float(loop.dt({})) if loop.dt and not loop.dt.names else None
+        files.notes.facts += margins(loop.plant, loop.controller, sweep.axes, dt)
     if text is None:
         tables |= {
             key: table.as_text() for key, table in tables.items() if isinstance(table, Generated)

@@ -44,6 +44,8 @@ class Notes:
     #: For each record in time, by its key in the fingerprint: the name of its response in a store,
     #: and a function that reads it in the ways that earlier releases did.
     earlier_readings: dict[str, tuple[str, Callable[[], list[Array]]]] = field(default_factory=dict)
+    #: What an earlier release got wrong in reading this sweep, each as "it ...", without the "it".
+    corrected: list[str] = field(default_factory=list)
 
     def keep(self, name: str, long_name: str, values: Array, dim: str) -> None:
         self.kept[name] = long_name, values, dim
@@ -54,6 +56,7 @@ class Notes:
         self.kept |= other.kept
         self.sketches += other.sketches
         self.stamps += other.stamps
+        self.corrected += other.corrected
         self.earlier_readings |= other.earlier_readings
 
 

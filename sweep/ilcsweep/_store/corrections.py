@@ -32,11 +32,20 @@ _SHIFT = "left out the response before plant.shift"
 _MANY_ROOTS = "lost the digits of a model with many roots"
 #: Of a response's peak: the most by which two readings of one record differ.
 _SAME_RESPONSE = 1e-9
+#: The most by which two computers' fits of one record differ.
+_SAME_FIT = 1e-5
+#: The revision from which the estimator allows for a record's flaws.
+_REVISION_OF_FITS = 2
+_CRUDE_FIT = "fitted its record by a cruder method"
 
 
 def is_current(attributes: Attributes) -> bool:
-    """Say whether a store's values have had every correction."""
+    """Say whether a store's values have had every correction that its readers can look for."""
     return "revision" in attributes
+
+
+def _has_todays_fits(attributes: Attributes) -> bool:
+    return bool(attributes.get("revision", 0) >= _REVISION_OF_FITS)
 
 
 def _tables(attributes: Attributes) -> dict[str, Any]:
@@ -57,7 +66,7 @@ def _faults_in_fingerprint(stored: Mapping[str, str]) -> list[str]:
     if "eigen.tolerance" in stored:
         faults.append("could call a point safe whose sigma exceeds 1 by less than eigen.tolerance")
     if any(key.endswith(_OLD_FIT) for key in stored):
-        faults.append("fitted its record by a cruder method")
+        faults.append(_CRUDE_FIT)
     return faults
 
 
@@ -81,15 +90,24 @@ def _records_that_differ(stored: Mapping[str, str], sweep: Sweep) -> list[str]:
     ]
 
 
-def faults(header: Header | None, sweep: Sweep) -> list[str]:
+def _holds_fits(location: Location, header: Header, sweep: Sweep) -> bool:
+    """Say whether the store's fitted models are those that are fitted today."""
+    fits = {name: kept[1] for name, kept in sweep.notes.kept.items() if "_fit_" in name}
+    return all(_holds(location, header, name, fit, _SAME_FIT) for name, fit in fits.items())
+
+
+def faults(location: Location | None, header: Header | None, sweep: Sweep) -> list[str]:
     """Say what the release that wrote a store of this sweep got wrong in it, if anything."""
-    if header is None or is_current(header.attributes):
+    if location is None or header is None or _has_todays_fits(header.attributes):
         return []
-    stored = header.attributes["fingerprint"]
-    mistakes = _faults_in_fingerprint(stored)
-    if _records_that_differ(stored, sweep):
-        mistakes.append("read its record by a cruder method")
-    return mistakes + _faults_in_loop(sweep, stored)
+    stored, mistakes = header.attributes["fingerprint"], []
+    if not is_current(header.attributes):
+        mistakes = _faults_in_fingerprint(stored)
+        if _records_that_differ(stored, sweep):
+            mistakes.append("read its record by a cruder method")
+        mistakes += _faults_in_loop(sweep, stored)
+    mistakes += [] if _holds_fits(location, header, sweep) else [_CRUDE_FIT]
+    return list(dict.fromkeys(mistakes + sweep.notes.corrected))
 
 
 def _faults_in_maps(maps: xarray.Dataset) -> list[str]:
@@ -128,21 +146,34 @@ def warn_if_outdated(maps: xarray.Dataset) -> None:
         warnings.warn(warning, SweepWarning, stacklevel=4)
 
 
-def _holds_record(location: Location, header: Header, name: str, response: Any) -> bool:
-    """Say whether the store's array of that name is this impulse response."""
+def _holds(location: Location, header: Header, name: str, values: Any, share: float) -> bool:
+    """Say whether the store's array of that name has these values, to a share of the largest."""
     if name not in header.arrays:
         return False
     kept = open_array(location, name, header.arrays[name])[:]
-    allowed = _SAME_RESPONSE * np.abs(kept).max()
-    return kept.shape == response.shape and bool(np.abs(kept - response).max() <= allowed)
+    allowed = share * np.abs(kept).max()
+    return kept.shape == values.shape and bool(np.abs(kept - values).max() <= allowed)
 
 
 def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[str, str]:
     """Return the store's fingerprint, without the differences that its release accounts for."""
     stored = dict(header.attributes["fingerprint"])
-    if is_current(header.attributes):
+    if _has_todays_fits(header.attributes):
         return stored
     wanted, tables = fingerprint(sweep), _tables(header.attributes)
+    for table in ("plant", "model"):  # whose order and delay today's estimator may not find
+        key, source = (
+            f"{table}.fit{CORRECTED}",
+            table if "fit" in tables.get(table, ()) else "plant",
+        )
+        both_fit = key in wanted and (key in stored or table + _OLD_FIT in stored)
+        if both_fit and tables[source].get("fit") == sweep.tables.get(source, {}).get("fit"):
+            stored[key] = wanted[key]
+            stored.pop(table + _OLD_FIT, None)
+    if "model.plausible" not in wanted:
+        stored.pop("model.plausible", None)
+    if is_current(header.attributes):
+        return stored
     # Those fingerprints lack these keys, but the sweep's text says what they were.
     if plausible := tables["plant"].get("plausible"):
         stored["plant.plausible"] = str(plausible)
@@ -151,14 +182,8 @@ def in_todays_terms(location: Location, header: Header, sweep: Sweep) -> dict[st
             stored[key] = tables.get(table, {}).get("record_axis", wanted[key])
     if NOISE_KEY in wanted:
         stored[NOISE_KEY] = wanted[NOISE_KEY]
-    for table in ("plant", "model"):
-        key = f"{table}.fit{CORRECTED}"
-        both_fit = table + _OLD_FIT in stored and key in wanted
-        if both_fit and tables[table].get("fit") == sweep.tables[table]["fit"]:
-            stored[key] = wanted[key]
-            del stored[table + _OLD_FIT]
     for key in _records_that_differ(stored, sweep):
         name, read = sweep.notes.earlier_readings[key]
-        if any(_holds_record(location, header, name, response) for response in read()):
+        if any(_holds(location, header, name, response, _SAME_RESPONSE) for response in read()):
             stored[key] = wanted[key]
     return stored

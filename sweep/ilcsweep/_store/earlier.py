@@ -174,7 +174,7 @@ def earlier_store(location: Location, sweep: Sweep) -> EarlierStore | None:
             f"{location} holds another loop: {first_few(changes, 4)}. Reuse only stores that "
             "differ in their axes' values or in their analyses."
         )
-    if faults := corrections.faults(header, sweep):
+    if faults := corrections.faults(location, header, sweep):
         of_no_use(f"it is from an earlier release, which {' and '.join(faults)}")
         return None
 

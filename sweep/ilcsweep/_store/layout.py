@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from ilcsweep._input.sweep import Sweep
 
 FORMAT = 1
-#: Which corrections the values have had. corrections.py deals with stores from before the first.
-REVISION = 1
+#: Which corrections the values have had. corrections.py deals with stores from before the last.
+REVISION = 2
 ROOT = "zarr.json"
 
 

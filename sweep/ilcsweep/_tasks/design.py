@@ -109,6 +109,7 @@ def aligned_operators(sweep: Sweep) -> Operators:
     if np.ptp(operators.shift):
         raise SweepError(
             f"{sweep.name}: the delay runs from {operators.shift.min()} to {operators.shift.max()} "
-            "samples, but a machine has one alignment. Set plant.shift, or fix the plant with --at."
+            f"samples, but a machine has one alignment. Set plant.shift = {operators.shift.min()}, "
+            "or fix the plant with --at."
         )
     return operators

@@ -14,6 +14,7 @@ from ilcsweep._input.estimation import excitation
 from ilcsweep._input.estimation.data import Rows
 from ilcsweep._input.estimation.deconvolve import deconvolve, explained_by
 from ilcsweep._input.estimation.excitation import Band
+from ilcsweep._input.estimation.flaws import SlowSensor
 from ilcsweep._input.estimation.noise import RARE
 from ilcsweep._problem.notes import Notes, Sketch
 
@@ -24,6 +25,7 @@ _PAST_SHARE = 25
 _MOST_PAST = 100
 AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
 _LOOP_MEMORY = 500  # samples of a reference's past by which an input is explained
+_FEW_LEVELS = 8
 _LITTLE = 0.5  # of the output's variance
 
 
@@ -50,13 +52,27 @@ class Experiment:
         if self.seen is not None:
             return []
         moving = self.inputs if self.references is None else self.references
-        return sorted({band for u in moving for band in excitation.missing_bands(u)})
+        bands = {band for u in moving for band in excitation.missing_bands(u)}
+        is_named = not self.lowest or any(low == 0 for low, _ in bands)
+        return sorted(bands if is_named else bands | {(0.0, self.lowest / np.pi)})
+
+    @cached_property
+    def lowest(self) -> float:
+        """The frequency, in radians a sample, below which some input has no power."""
+        moving = self.inputs if self.references is None else self.references
+        return 0.0 if self.seen is not None else max(map(excitation.lowest, moving))
 
     @cached_property
     def has_feedback(self) -> bool:
         if self.seen is not None or self.references is not None:
             return self.references is not None
         return excitation.has_feedback(self.inputs, self.outputs)
+
+    @property
+    def is_driven_from_outside(self) -> bool:
+        """Whether it surely owes its input to no noise: as with a reference, or a few levels."""
+        has_levels = all(len(np.unique(u)) <= _FEW_LEVELS for u in self.inputs)
+        return self.references is not None or has_levels
 
     @cached_property
     def clean_inputs(self) -> Array:
@@ -89,9 +105,13 @@ class Experiment:
     def rows(self, output: int, inputs: Array | None = None) -> Rows:
         """Return the estimation data of one output, with other `inputs` if those are given."""
         u, y = self.inputs if inputs is None else inputs, self.outputs[output]
+        sensor = SlowSensor.of(y)
+        y, doubt = sensor.joined(y) if sensor else (y, 0.0)
         count, first = len(y), int(self.has_feedback)  # or the controller is fitted in its place
         rows = Rows(u, y - (self.baseline or 0), range(0), (), self.baseline is None)
         rows.reach = np.pi if self.seen else max(map(excitation.reach, self.inputs))
+        rows.lowest, rows.doubt = self.lowest, doubt
+        rows.caution = count / len(sensor.fresh) if sensor else 1.0
         if self.seen is not None:
             rows.onsets = self.seen.delay or (self.seen.zeros,)
         if self.from_rest:
@@ -113,6 +133,16 @@ class Experiment:
             rows, inputs=u - u.mean(axis=1, keepdims=True), output=rows.output[past:],
             starts=(True,), past=past, delays=range(first, max(past, first) + 1),
         )  # fmt: skip
+
+    def warn_of_slow_sensors(self, notes: Notes) -> None:
+        for y, sketch in zip(self.outputs, self.sketches, strict=True):
+            if sensor := SlowSensor.of(y):
+                gaps = " to ".join(map(str, dict.fromkeys(sensor.gaps)))
+                notes.warnings.append(
+                    f"the rows of {sketch.name} repeat: its sensor gives a new value only every "
+                    f"{gaps} samples, and what is faster than that is not known. If the controller "
+                    f"reads it so too, learn at the sensor's rate, with a longer {self.key}.dt."
+                )
 
     def warn_if_unexplained(self, output: int, share: float, notes: Notes) -> None:
         if share < _LITTLE:

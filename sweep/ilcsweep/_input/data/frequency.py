@@ -18,18 +18,42 @@ from ilcsweep._problem.tables.plant import PlantTable
 
 _RADIANS_PER_SECOND = {"Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "MHz": 2e6 * np.pi, "rad/s": 1.0}
 _UNITS = {"Hz": "hz", "kHz": "khz", "MHz": "mhz", "rad/s": "rad[/_]?s(ec)?"}
+_COHERENCE = {"coherence": r"coh(erence|érence)?|kohärenz|gamma\^?2"}
 _AT_NYQUIST = 1e-6
 _MOST_ALIASES = 100
 _TINY = 1e-300  # stands for 0 under a logarithm
 
 
+def _coherence(table: PlantTable, sheet: Sheet) -> Series | None:
+    """Return the fourth of the table's columns, or else any that is headed as a coherence."""
+    if table.columns is not None and len(table.columns) == 4:
+        return sheet.find(table.columns[3], "columns")
+    headed = [column for column in sheet.columns if said(column, _COHERENCE)]
+    return headed[0] if len(headed) == 1 else None
+
+
+def _weights(sheet: Sheet, column: Series | None, notes: Notes) -> Array | None:
+    if column is None:
+        return None
+    values = column.values.real / (100 if "%" in "".join(column.names) else 1)
+    if not ((values >= 0) & (values < 1.01)).all():
+        notes.warnings.append(
+            f"column {column} of {sheet.name} is no coherence from 0 to 1 in every row, and is not "
+            "used. Mend it, if it should weigh the fit."
+        )
+        return None
+    notes.facts.append(f"the coherence in column {column} weighs the fit")
+    return values
+
+
 def _columns(table: PlantTable, sheet: Sheet) -> list[Series]:
     if table.columns is not None:
         columns = [sheet.find(wanted, "columns") for wanted in table.columns]
+        columns = columns[:3] if len(columns) == 4 else columns
     elif (meant := sheet.meant if table.column is None else table.column) is not None:
         columns = [sheet.columns[0], sheet.find(meant, "column")]
     else:
-        columns = sheet.columns
+        columns = [x for x in sheet.columns if x is not _coherence(table, sheet)]
         if len(columns) == 4 and np.all(np.diff(columns[0].values) == 1):  # a row count
             columns = columns[1:]
         columns = sorted(columns, key=lambda column: said(column, _UNITS) is None)
@@ -73,8 +97,8 @@ def _behind_a_hold(theta: Array, response: Array) -> Array:
 
 def read_frequency_response(
     table: PlantTable, source: Any, folder: Path, notes: Notes
-) -> tuple[Array, Array]:
-    """Read a frequency response. Returns theta in rising order, and P there."""
+) -> tuple[Array, Array, Array | None]:
+    """Read a frequency response. Returns theta in rising order, and P and any coherence there."""
     sheet = open_sheet(source, table, table.KEY, folder)
     frequency, *parts = _columns(table, sheet)
     response, form = read_parts(sheet, parts, table.format, notes)
@@ -112,4 +136,5 @@ def read_frequency_response(
     notes.sketches.append(
         Sketch(sheet.name, f"frequency ({unit})", (theta / scale, response), is_frequency=True)
     )
-    return theta, response
+    coherence = _weights(sheet, _coherence(table, sheet), notes) if table.fit else None
+    return theta, response, None if coherence is None else coherence[kept]

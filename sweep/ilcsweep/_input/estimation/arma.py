@@ -83,6 +83,8 @@ class Arma(NamedTuple):
 
 WHITE = Arma()
 RANDOM_WALK = Arma(np.array([1.0, -1.0]), np.array([1.0, 0.0]))
+#: What two integrators make of a disturbance, under a little white noise.
+WANDERING = Arma(np.array([1.0, -2.0, 1.0]), np.array([1.0, -1.4, 0.53]))
 
 
 def estimates(noise: Array) -> Iterator[Arma]:

@@ -10,13 +10,14 @@ import numpy as np
 
 from ilckernels.arrays import Array
 from ilcsweep._input.estimation.arma import ROWS_FOR_A_NUMBER, Arma, lagged, pulse, regress
+from ilcsweep._input.estimation.flaws import Scatter
 
 _MOST_POINTS = 1200
-_FLOOR = 1e-3  # of the peak, below which a frequency response counts by its absolute error
 _EXACT = 1e-5  # of the output: an error below this is the rounding of the file
 _FEWEST_COUNTS = 10
 _PREWHITENING = range(1, 11)
 _LONGEST_ECHO = 128  # samples, that a prefilter whitens
+_ALIKE = 0.3  # a correlation between two stretches that is no chance
 _RAMP = 30  # a ramp's errors count beside this many of its steps, and not beside its height
 
 
@@ -38,6 +39,8 @@ class EstimationData(ABC):
     delays: range
     #: The highest frequency, in radians a sample, of which it says anything.
     reach: float
+    #: The frequency below which its input has no power.
+    lowest = 0.0
 
     @abstractmethod
     def through(self, den: Array, x: Array) -> Array:
@@ -75,12 +78,14 @@ class EstimationData(ABC):
 class Bins(EstimationData):
     starts = (False,)
 
-    def __init__(self, theta: Array, values: Array) -> None:
+    def __init__(self, theta: Array, values: Array, coherence: Array | None = None) -> None:
         kept = np.linspace(0, len(theta) - 1, min(len(theta), _MOST_POINTS)).round().astype(int)
         self.theta, self.output = theta[kept], values[kept]
         self.inputs, self.is_real = np.ones((1, len(kept))), bool(theta[0] >= 0)
         self._z = np.exp(1j * np.where(self.theta, self.theta, 1e-12))  # beside an integrator
-        self._weights = 1 / np.maximum(np.abs(self.output), _FLOOR * np.abs(values).max() + 1e-300)
+        scatter = Scatter.of(theta, values, coherence)
+        self.scatter = scatter.ratios[kept]
+        self._weights = 1 / np.maximum(np.abs(self.output) * self.scatter, scatter.floor)
         self.reach = float(np.abs(theta).max())
         lag = -np.unwrap(np.angle(self.output))  # were that all delay
         self.delays = range(max(int((lag[-1] - lag[0]) / np.ptp(self.theta)), 0) + 3)
@@ -103,6 +108,17 @@ class Bins(EstimationData):
         return float(np.linalg.norm(self.output * self._weights) / np.sqrt(2 * len(self.theta)))
 
 
+def _signs(stretches: Array) -> Array:
+    """Choose a sign for each of some signals: at random, unless it is like the sum so far."""
+    signs, total = np.random.default_rng(0).choice([-1, 1], len(stretches)), 0 * stretches[0]
+    for k, stretch in enumerate(stretches):
+        overlap = np.vdot(total, stretch).real
+        if abs(overlap) > _ALIKE * np.linalg.norm(total) * np.linalg.norm(stretch):
+            signs[k] = np.sign(overlap)
+        total = total + signs[k] * stretch
+    return signs
+
+
 @dataclass
 class Rows(EstimationData):
     """The inputs are zero before the first row, if the plant may have been at rest then. If not,
@@ -118,6 +134,8 @@ class Rows(EstimationData):
     caution: float = 1.0
     onsets: tuple[int, ...] = ()  # delays that the response itself suggests
     counted: Array | None = None
+    lowest: float = 0.0
+    doubt: float = 0.0  # the rms error of rows that were filled in
     is_in_time = True
 
     def __post_init__(self) -> None:
@@ -149,7 +167,7 @@ class Rows(EstimationData):
         is_counted = count < np.ptp(np.abs(self.output)) / _FEWEST_COUNTS and np.allclose(
             steps / count, (steps / count).round(), 0, 0.05
         )
-        return max(_EXACT * self.size, float(count) / np.sqrt(12) if is_counted else 0)
+        return max(_EXACT * self.size, self.doubt, float(count) / np.sqrt(12) if is_counted else 0)
 
     @cached_property
     def quiet(self) -> int:
@@ -198,8 +216,9 @@ class Rows(EstimationData):
     def shortened(self, rows: int) -> Rows:
         """Return a shorter record of the same plant.
 
-        A step is cut short. Of other inputs, stretches are added up with random signs: a linear
-        plant answers the sum as it did each, and a slow sweep keeps all its frequencies.
+        A step is cut short. Of other inputs, stretches are added up: a linear plant answers the sum
+        as it did each, and a slow sweep keeps all its frequencies. Each has the sign with which it
+        adds to those before it, or the periods of a repeated move could cancel.
         """
         if len(self.output) <= rows:
             return self
@@ -213,7 +232,7 @@ class Rows(EstimationData):
         )
         u = np.pad(self.inputs, ((0, 0), (past - self.past, 0)))
         rows = len(self.output) // pieces
-        signs = np.random.default_rng(0).choice([-1, 1], pieces)
+        signs = _signs(np.diff(self.output[: pieces * rows].reshape(pieces, rows)))
         inputs = np.tensordot(signs, [u[:, k * rows :][:, : past + rows] for k in range(pieces)], 1)
         output = signs @ self.output[: pieces * rows].reshape(pieces, rows)
         return replace(self, inputs=inputs, output=output, starts=(True,), past=past)

@@ -54,6 +54,17 @@ def missing_bands(u: Array) -> list[Band]:
     return [(edges[low], edges[high]) for low, high in runs if edges[high] > 1 / 16]
 
 
+def lowest(u: Array) -> float:
+    """Return the frequency, in radians a sample, at which an input's power sets in; or 0 if it has
+    no such edge."""
+    bins = np.abs(fft.fftfreq(len(u), 1 / len(u))).astype(int)
+    sums = np.bincount(bins, _power(u - u.mean())).cumsum()
+    edges = np.arange(2 * _BINS_TO_A_BAND, len(sums) // 2)
+    below, above = sums[edges] - sums[_BINS_TO_A_BAND // 2], sums[2 * edges] - sums[edges]
+    is_edge = (below < _WEAK * above) & (above > _WEAK**2 * sums[-1])
+    return 2 * np.pi * float(edges[is_edge].max() + 2) / len(u) if is_edge.any() else 0.0
+
+
 def reach(u: Array) -> float:
     """Return the frequency, in radians a sample, below which nearly all of the input's moves
     lie."""

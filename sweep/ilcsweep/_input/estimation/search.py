@@ -33,6 +33,10 @@ _LASTING = 4  # time constants in the record
 _SMALL = 0.03
 #: The number of samples that count as early.
 _EARLY = 10
+#: A mode with less damping than this is a resonance.
+_RESONANT = 0.2
+#: Errors above this share of what the input explains are much.
+_MUCH = 0.3
 _PASSES = 12
 _STEPS = 8
 _RELOCATIONS = 5
@@ -50,8 +54,8 @@ def _is_suspect(fit: Fit) -> bool:
     """Say whether a fit has a feature that is more often a flaw of the record than of the plant.
 
     A pole with a zero beside it is drift if it is about as slow as the record, and hum if it rings
-    on after a step. A zero above the excited band is a delay or a backlash. A small direct term is
-    feedback.
+    on after a step. A zero above the excited band is a delay or a backlash. A direct term that is
+    small, or is ahead of an integrator, is feedback.
     """
     model, rows = fit.model, len(fit.data.output)
     zeros = model.zeros
@@ -63,15 +67,25 @@ def _is_suspect(fit: Fit) -> bool:
         return True
     if not max(model.delays) and fit.data.is_driven:
         h = np.abs(model.response(_EARLY))
-        if h[0].max() < _SMALL * h.max():
+        if h[0].max() < _SMALL * h.max() or fit.structure.integrators:
             return True
     shaping = zeros[zeros.real > 0]
     return fit.data.reach < np.pi / 2 and bool((np.abs(np.log(shaping)) > fit.data.reach).any())
 
 
+def _rings_unexcited(fit: Fit) -> bool:
+    """Say whether a fit has a resonance below the input's band. Whatever the output has down there
+    comes from friction or a disturbance."""
+    roots = np.log(fit.structure.poles + 1e-300j)
+    is_below = np.abs(roots.imag) < fit.data.lowest
+    return bool((is_below & (-roots.real < _RESONANT * np.abs(roots.imag))).any())
+
+
 def rank(fit: Fit) -> float:
     """Return the cost, by which a suspect fit must halve the errors of any other."""
-    return fit.cost + (fit.count * np.log(4) if fit.cost < np.inf and _is_suspect(fit) else 0)
+    if fit.cost == np.inf:
+        return np.inf
+    return fit.cost + fit.count * np.log(4 ** _is_suspect(fit) * 100 ** _rings_unexcited(fit))
 
 
 def _spread(count: int, rows: int) -> Array:
@@ -91,11 +105,11 @@ def _located(data: EstimationData, structure: Structure, steps: int = _RELOCATIO
     return best
 
 
-def _scan(data: EstimationData, noise: arma.Arma) -> Fit:
+def _scan(data: EstimationData, noise: arma.Arma, integrators: int = 0) -> Fit:
     """Return the best model of second order, over the whole range of delays."""
     allowed, inputs = data.delays, len(data.inputs)
-    poles = _spread(2, len(data.output))
-    start = Structure(poles, (allowed[0],) * inputs, 3, data.starts[0], 0, noise)
+    poles = _spread(2 - integrators, len(data.output))
+    start = Structure(poles, (allowed[0],) * inputs, 3, data.starts[0], integrators, noise)
     best = Fit(data, start)
     grid = np.geomspace(1, len(allowed), int(2.5 * np.log(len(allowed))) + 1).astype(int) - 1
     for which in range(inputs):
@@ -108,18 +122,31 @@ def _scan(data: EstimationData, noise: arma.Arma) -> Fit:
     return best
 
 
+def _rank_of(search: Search) -> float:
+    return rank(search.best)
+
+
+def _leaves_much(fit: Fit) -> bool:
+    from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
+    return bool(fit.variance > _MUCH**2 * np.var(from_input)) or _is_suspect(fit)
+
+
 def searched(data: EstimationData) -> Search:
     """Search for the best model from two starts.
 
     A model of the noise can soak up what the plant has yet to explain, and white noise can be far
-    from the truth. A long record is first searched in short.
+    from the truth. If both leave much, a third is a free mass under a disturbance. A long record
+    is first searched in short.
     """
     if data.is_driven and len(data.output) > 1.5 * _FIRST_ROWS:
         rough = searched(data.shortened(_FIRST_ROWS)).best.structure
         return Search(Fit(data, replace(rough, has_start=data.starts[-1])))
     noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + data.is_in_time]
     each = (Search(_scan(data, noise)) for noise in noises)
-    return min(each, key=lambda search: rank(search.best))
+    found = min(each, key=_rank_of)
+    if data.is_driven and _leaves_much(found.best):
+        return min(found, Search(_scan(data, arma.WANDERING, integrators=2)), key=_rank_of)
+    return found
 
 
 class Search:

@@ -11,7 +11,7 @@ from scipy.linalg import orth
 from scipy.special import chdtri
 
 from ilckernels.arrays import Array, hermitian
-from ilcsweep._input.estimation.arma import WHITE, regress
+from ilcsweep._input.estimation.arma import WHITE, lagged, regress
 from ilcsweep._input.estimation.basis import Model
 from ilcsweep._input.estimation.data import EstimationData, Rows
 from ilcsweep._input.estimation.fit import Fit, triangle, unforced
@@ -29,6 +29,8 @@ _ROWS_FOR_AN_UNKNOWN = 40
 STRETCH = 100  # samples for which a simulation that drifts off is left to itself
 _DRIFTS_OFF = 0.3
 _CHANCE = 1e-3
+#: Errors are tested against the input at so many lags.
+_LAGS_TRIED = 64
 _STEPS = 6
 
 
@@ -58,11 +60,28 @@ def _gathered(fit: Fit, x: Array) -> Array:
     return x - np.concatenate([detrend(stretch, type=kind) for stretch in stretches], axis=-1)
 
 
+def _error_of_model(fit: Fit, from_input: Array) -> float:
+    """Return that share, where `from_input` is the model's weighted output."""
+    squares, rows = (len(fit.forced) + len(fit.structure.poles)) * fit.variance, len(fit.errors)
+    if fit.data.is_driven:
+        lags = range(1, min(_LAGS_TRIED, rows // _ROWS_FOR_AN_UNKNOWN) + 1)
+        inputs = (fit.weighted(fit.data.delayed(j, 0)) for j in range(len(fit.data.inputs)))
+        columns = np.vstack([fit.columns, *(lagged(u, lags) for u in inputs)])
+        explained = np.linalg.norm(regress(columns, fit.errors) @ columns) ** 2
+        squares += max(explained - (len(columns) - len(fit.columns)) * fit.variance, 0)
+    return float(np.sqrt(squares / (rows * np.var(from_input) + 1e-300)))
+
+
 class Misfit(NamedTuple):
     """Shares of the output's rms: of the simulation's error, on all the rows and on any that were
     held out; and of what is left once the noise has been whitened. The simulation `restarts` if it
-    integrates a disturbance."""
+    integrates a disturbance.
 
+    Those are mostly the noise's. `of_model` is the share by which the model's own output is likely
+    to be off: its standard error, with whatever more of the errors the input explains.
+    """
+
+    of_model: float
     whole: float
     held_out: float | None
     whitened: float
@@ -95,7 +114,14 @@ class Misfit(NamedTuple):
         from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
         whitened = np.sqrt(fit.variance / (fit.variance + np.var(from_input)))
         whole = rms(output - simulated(fit, data, restarts)) / rms(centred)
-        return cls(whole, held_out, float(whitened), restarts, is_coloured)
+        return cls(
+            _error_of_model(fit, from_input),
+            whole,
+            held_out,
+            float(whitened),
+            restarts,
+            is_coloured,
+        )
 
     @property
     def explained(self) -> float:
