@@ -223,6 +223,8 @@ def changes():
     }.items():  # fmt: skip
         yield "tracking", key, {"tracking": MOVE}, value
     yield "tracking", "error", {"tracking": {"error": "t"}}, "2*t"
+    recorded = {"error": "t", "initial_input": "t", "measured_with": "zero"}
+    yield "tracking", "measured_with", {"tracking": recorded}, "initial_input"
 
 
 CHANGES = list(changes())

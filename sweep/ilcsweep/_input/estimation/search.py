@@ -24,6 +24,7 @@ _BANDS = 150
 _FEWEST_BINS = 5
 _MOST_INTEGRATORS = 2
 _SLOW = 0.1  # a pole this near to 1 may be an integrator
+_FAST = 0.5  # a pole this far from 1 is little more than a delay
 #: A pole is drift only if it turns by fewer than this many radians in the record.
 _DRIFT = 20
 #: A zero all but cancels a pole if it is within this share of the pole's distance from 1.
@@ -279,10 +280,15 @@ class Search:
                         yield from self._with(delays=delays, terms=before.structure.terms - sign)
                     stride = stride // 2 if self.best is before else 2 * stride
         structure, zeros = self.best.structure, self.best.model.zeros
-        if structure.terms > 2 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
+        if structure.terms > 1 or _is_suspect(self.best):  # with no zeros, and their lag as a delay
             lags = np.where(np.abs(1 - zeros) > _SLOW, zeros / (zeros - 1 + 1e-300), 0).sum(axis=1)
             delays = np.maximum(structure.delays + lags.real.round(), self.data.delays[0])
             yield from self._with(delays=tuple(delays.astype(int).tolist()), terms=1)
+            poles, is_fast = structure.poles, np.abs(1 - structure.poles) > _FAST
+            if is_fast.any():  # and likewise without the fast poles
+                lag = np.sum(poles[is_fast] / (1 - poles[is_fast]))
+                delays = (structure.delays + (lags + lag).real.round()).astype(int)
+                yield from self._with(poles=poles[~is_fast], delays=tuple(delays.tolist()), terms=1)
         for step in (1, -1):
             while True:
                 before = self.best
