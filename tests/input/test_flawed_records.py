@@ -213,3 +213,19 @@ def test_a_held_model_is_the_best_fit_in_every_case():
     with warnings.catch_warnings(action="error"):
         laws = [ilcsweep.operators(sweep, {"case": case}).L.toarray() for case in (0, 5)]
     assert (laws[0] == laws[1]).all()
+
+
+def test_a_fitted_file_keeps_its_model_in_s_and_its_channels(tmp_path):
+    w = np.geomspace(1, 3000, 200)
+    g = 100 / (1j * w + 100)
+    np.savetxt(tmp_path / "f.csv", np.c_[w, g.real, g.imag], delimiter=",", header="rad/s,re,im")
+    analogue = sweep_of(frequency_response="f.csv", fit=2, dt=0.001, continuous=True)
+    analogue |= {"model": {"num": [90], "den": [1, 90]}, "learning": {"law": "gradient"}}
+    u = np.random.default_rng(0).normal(size=(2, 400))
+    y = signal.lfilter([0, 0.4], [1, -0.6], np.array([[1, 0.3], [-0.2, 1]]) @ u)
+    np.savetxt(tmp_path / "r.csv", np.vstack([u, y]).T, delimiter=",")
+    coupled = sweep_of(record="r.csv", **FIT | {"input_column": [0, 1], "column": [2, 3], "fit": 1})
+    for sweep in (analogue, coupled):
+        line = ["fit", str(save(sweep, tmp_path / "s.toml")), "-o", f"{tmp_path}/f.toml"]
+        CliRunner().invoke(cli, line, catch_exceptions=False)
+        assert_allclose(*(ilcsweep.run(tmp_path / x).sigma for x in ("f.toml", "s.toml")), 1e-9)

@@ -94,6 +94,9 @@ WRITERS = {
         path, {"trials": [{"u": u, "e": e} for u, e in zip(*log.values(), strict=True)]}
     ),
     "blank.csv": lambda path, log: table(log).to_csv(path, index=False),
+    "units.csv": lambda path, log: path.write_text(
+        table(log).to_csv(index=False).replace("\n", "\n-,,\n", 1)
+    ),
     "zeros.csv": lambda path, log: table(log).fillna(0).to_csv(path, sep=";", decimal=","),
     "rounded.csv": lambda path, log: table(log).to_csv(path, float_format="%.5g"),
 }

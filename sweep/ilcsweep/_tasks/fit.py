@@ -16,6 +16,7 @@ from ilcsweep._input.measured import Fitted
 from ilcsweep._input.sweep import Sweep, read_tables
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.expressions.grid import Points
+from ilcsweep._problem.tables.model import MODEL_KEYS
 from ilcsweep._problem.tables.plant import DATA_KEYS
 from ilcsweep._tasks.selection import number_for, output_file, require_among
 
@@ -91,6 +92,9 @@ def write_fitted(sweep: Sweep, path: str, at: Mapping[str, Any]) -> None:
     for name in at:
         require_among(name, sorted(sweep.record_axes - {""}), "an axis of the records")
     tables = dict(given)
+    model, can_be_in_s = given.get("model", {}), {"frequency_response", *MODEL_KEYS}
+    if "continuous" in given["plant"] and can_be_in_s & set(model):  # which it took from the plant
+        tables["model"] = {"continuous": given["plant"]["continuous"], **model}
     for key, family in fitted.items():
         tables[key] = _model_table(given[key], family, _chosen_row(family, at))
     for name in set(at) & set(tables.get("axes", ())):

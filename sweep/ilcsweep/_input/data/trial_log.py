@@ -94,16 +94,17 @@ def _columns(sheet: Sheet, signal: str, count: int) -> list[Series]:
 
 def _from_columns(sheet: Sheet, shapes: Mapping[str, Shape]) -> dict[str, list[Array]]:
     (counter,) = _columns(sheet, "trial", 1)
-    if len(blank := np.flatnonzero(np.isnan(counter.values))):
+    rows = np.flatnonzero(~np.isnan([column.values for column in sheet.columns]).all(axis=0))
+    if len(blank := rows[np.isnan(counter.values[rows])]):
         place = f"{sheet.name}, {sheet.unit} {sheet.lines[blank[0]]}"
         raise SweepError(f"{place} has no number in the column trial. Mend it.")
-    numbers, counts = np.unique(counter.values.real, return_counts=True)
+    numbers, counts = np.unique(counter.values.real[rows], return_counts=True)
     if len(gaps := np.flatnonzero(np.diff(numbers) != 1)):
         raise SweepError(
             f"{sheet.name} goes from trial {numbers[gaps[0]]:g} to {numbers[gaps[0] + 1]:g}. "
             "Replay needs trials that follow one another."
         )
-    order, signals = np.argsort(counter.values.real, kind="stable"), {}
+    order, signals = rows[np.argsort(counter.values.real[rows], kind="stable")], {}
     for signal, (_, channels) in shapes.items():
         values = np.transpose([x.values[order] for x in _columns(sheet, signal, channels)])
         is_real = not np.nan_to_num(values.imag).any()

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array
+from ilcsweep._common.errors import SweepError
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.tracking import Tracking
+from ilcsweep._problem.expressions.grid import names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.linear_operators import LoopOperators
 from ilcsweep._tasks.narrow import loop_at
@@ -48,9 +50,15 @@ class Machine:
 
     @classmethod
     def at(cls, whole: Sweep, at: Mapping[str, Any]) -> Machine:
-        whole.loop.needs_trial("tracking")
-        tracking = whole.analyses.get("tracking")
-        return cls(*loop_at(whole, at, tracking.names if tracking else (), "replay"))
+        if whole.loop.samples is None:
+            raise SweepError(
+                f"{whole.name}: trial.samples is missing. replay needs the trial's length."
+            )
+        needed: set[str] = set()
+        if isinstance(tracking := whole.analyses.get("tracking"), Tracking):
+            of_signals = (signal.names for signal in tracking.signals.values())
+            needed.update(names_in(tracking.options.limit, tracking.options.noise), *of_signals)
+        return cls(*loop_at(whole, at, needed, "replay"))
 
     @property
     def tracking(self) -> Tracking | None:
