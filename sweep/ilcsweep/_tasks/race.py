@@ -175,7 +175,8 @@ def stages_for(sweep: Sweep, goal: Goal) -> dict[str, Sweep]:
             {} if is_demanded else {"tolerance": 0.01}
         )
         sweep = sweep.with_tables(eigen=table)
-    analyses = {"tracking": sweep.analyses["tracking"]} if goal.error else {}
+    tracked = "drive_peak" if goal.needs.max_drive else goal.error
+    analyses = {"tracking": sweep.analyses["tracking"].only(tracked)} if tracked else {}
     analyses |= {"floor": SigmaFloor(sweep.loop)} if key == "eigen" else {}
     analyses[key] = sweep.analyses[key].only("sigma")
     return {name: replace(sweep, analyses={name: analysis}) for name, analysis in analyses.items()}

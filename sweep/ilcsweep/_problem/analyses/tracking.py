@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
@@ -172,6 +173,13 @@ class Tracking(Analysis):
             self.cost += Cost(point_bytes=signal_bytes)
         elif (loop.controller or self.signals.keys() - {"reference"}) and Sharing(loop).plant_names:
             self.cost += Cost(unit_loop_bytes=signal_bytes)
+
+    def only(self, variable: str) -> Analysis:
+        lighter = copy.copy(self)
+        lighter.variables = {
+            k: v for k, v in self.variables.items() if k == variable or k != "drive_peak"
+        }
+        return lighter
 
     def _say_how_measured(self, data: Data) -> None:
         """Tie a recorded error to the input that it was recorded with, or ask which that was."""
