@@ -32,7 +32,10 @@ _BY_OUTPUT = 8
 
 @dataclass(frozen=True)
 class Drive:
-    """The actuator's command under feedback: `unlearnt` + `of_input` u, in so many `channels`."""
+    """The actuator's command under feedback, in so many `channels`.
+
+    It is `unlearnt`, the command with u = 0, plus the stage `of_input` applied to u.
+    """
 
     unlearnt: Any
     of_input: Stage

@@ -25,8 +25,8 @@ _PAST_SHARE = 25
 _MOST_PAST = 100
 AT_REST = 4  # samples of a steady input from which the plant is taken to be at rest
 _LOOP_MEMORY = 500  # samples of a reference's past by which an input is explained
-_FEW_LEVELS = 8
-_LITTLE = 0.5  # of the output's variance
+_FEW_LEVELS = 8  # an input with no more values than this is no controller's output
+LITTLE = 0.5  # of the output's variance
 
 
 @dataclass
@@ -47,20 +47,23 @@ class Experiment:
     seen: Response | None = None
     spikes: int = 0  # that were taken out
 
+    @property
+    def excitations(self) -> Array:
+        """The signals that drive it from outside: the references, or with none the inputs."""
+        return self.inputs if self.references is None else self.references
+
     @cached_property
     def missing(self) -> list[Band]:
         if self.seen is not None:
             return []
-        moving = self.inputs if self.references is None else self.references
-        bands = {band for u in moving for band in excitation.missing_bands(u)}
+        bands = {band for u in self.excitations for band in excitation.missing_bands(u)}
         is_named = not self.lowest or any(low == 0 for low, _ in bands)
         return sorted(bands if is_named else bands | {(0.0, self.lowest / np.pi)})
 
     @cached_property
     def lowest(self) -> float:
         """The frequency, in radians a sample, below which some input has no power."""
-        moving = self.inputs if self.references is None else self.references
-        return 0.0 if self.seen is not None else max(map(excitation.lowest, moving))
+        return 0.0 if self.seen is not None else max(map(excitation.lowest, self.excitations))
 
     @cached_property
     def has_feedback(self) -> bool:
@@ -70,7 +73,7 @@ class Experiment:
 
     @property
     def is_driven_from_outside(self) -> bool:
-        """Whether it surely owes its input to no noise: as with a reference, or a few levels."""
+        """Whether feedback cannot bias a fit: there is a reference, or the input has few levels."""
         has_levels = all(len(np.unique(u)) <= _FEW_LEVELS for u in self.inputs)
         return self.references is not None or has_levels
 
@@ -84,14 +87,13 @@ class Experiment:
 
     def require_excitation(self, dt: float | None, notes: Notes) -> None:
         """Refuse an input from which no model follows, and say what any other leaves out."""
-        moving = self.inputs if self.references is None else self.references
-        if excitation.move_as_one(self.inputs) or len(moving) < len(self.inputs):
-            fault = "move as one" if moving is self.inputs else "outnumber its references"
+        if excitation.move_as_one(self.inputs) or len(self.excitations) < len(self.inputs):
+            fault = "move as one" if self.references is None else "outnumber its references"
             raise SweepError(
                 f"the inputs in {self.name} {fault}, so their effects cannot be told apart. Drive "
                 "each with a signal of its own."
             )
-        if not self.from_rest and any(map(excitation.is_one_tone, moving)):
+        if not self.from_rest and any(map(excitation.is_one_tone, self.excitations)):
             raise SweepError(
                 f"the input in {self.name} is a single sine, which excites no band and determines "
                 "no model. Record with a step, noise or a sweep."
@@ -145,7 +147,7 @@ class Experiment:
                 )
 
     def warn_if_unexplained(self, output: int, share: float, notes: Notes) -> None:
-        if share < _LITTLE:
+        if share < LITTLE:
             notes.warnings.append(
                 f"the input explains only {max(share, 0):.0%} of the variance of "
                 f"{self.sketches[output].name}. Check {self.key}.input_column and "

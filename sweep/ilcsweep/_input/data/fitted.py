@@ -15,7 +15,7 @@ import numpy as np
 from ilckernels import cache, clock
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError, counted, named_frequency
-from ilcsweep._input.data.experiment import Experiment
+from ilcsweep._input.data.experiment import LITTLE, Experiment
 from ilcsweep._input.data.fit_in_words import description
 from ilcsweep._input.estimation import uncertainty
 from ilcsweep._input.estimation.basis import Model
@@ -39,13 +39,16 @@ _POOR_IN_FREQUENCY = 0.2
 #: Points that a model misses by this much, in the logarithm, may be more than scatter.
 _FAR_OFF = 0.7
 _CAUTION = 1.5
-#: A model cannot follow its record if its simulation is off by the first share, and so is each
-#: next sample, with the noise whitened, by the second.
-_LOST = 0.5, 0.25
+#: A model cannot follow its record if its simulation is off by this share, and its prediction of
+#: each next sample is off by the share that follows.
+_POOR_SIMULATION = 0.5
+_POOR_PREDICTION = 0.25
+#: A model whose own error is below this share is sound, however noisy its record.
+_SMALL_ERROR = 0.05
 #: With a misfit above this, nothing vouches for a model below its input's band.
 _NOT_CLEAN = 0.05
 #: At least so many plausible plants are drawn, so that asking for them costs no new fit.
-_DRAWN = 32
+_FEWEST_DRAWN = 32
 
 
 class Request(NamedTuple):
@@ -160,7 +163,7 @@ def _fit(
     count = len(data.output) * (1 if data.is_in_time else 2)
     if count < (needed := (len(data.inputs) + 2) * (request.order or 1) + 8):
         raise SweepError(f"{key}.fit needs at least {needed} values, but {name} has {count}.")
-    arguments = data, request.order, max(request.plants, _DRAWN), clean, seed
+    arguments = data, request.order, max(request.plants, _FEWEST_DRAWN), clean, seed
     result = _remembered(pickle.dumps(arguments), name)
     result, misfit = result._replace(models=result.models[: request.plants]), result.misfit
     model = result.models[0]
@@ -182,9 +185,11 @@ def _warn_if_unsound(
     record: Experiment, output: int, misfit: Misfit, request: Request, notes: Notes
 ) -> None:
     name, key = record.sketches[output].name, record.key
-    is_lost = misfit.whole > _LOST[0] and (misfit.whitened > _LOST[1] or misfit.whole > 1)
-    is_vouched_for = record.is_driven_from_outside and misfit.of_model < _NOT_CLEAN
-    if is_lost and not is_vouched_for and misfit.explained >= 0.5:
+    is_lost = misfit.whole > _POOR_SIMULATION and (
+        misfit.whitened > _POOR_PREDICTION or misfit.whole > 1
+    )
+    is_vouched_for = record.is_driven_from_outside and misfit.of_model < _SMALL_ERROR
+    if is_lost and not is_vouched_for and misfit.explained >= LITTLE:
         remedy = f"name its reference with {key}.reference_column, or " * (
             record.references is None
         )
@@ -216,13 +221,13 @@ def in_frequency(
             "half in the fit"
         )
     models = _fit(bins, request, sketch.name, key, notes).models
-    misses = np.abs(np.log(models[0].at(bins.theta) / bins.output))[bins.scatter > 1]
+    scatters = bins.scatter > 1
+    misses = np.abs(np.log(models[0].at(bins.theta[scatters]) / bins.output[scatters]))
     if coherence is None and misses.max(initial=0) > _FAR_OFF:
         notes.warnings.append(
             f"the model misses the lowest points of {sketch.name} by up to a factor of "
-            f"{np.exp(misses.max()):.2g}, "
-            "and takes that for scatter. If they show a resonance, measure it in finer steps, or "
-            "save the coherence too."
+            f"{np.exp(misses.max()):.2g}, and takes that for scatter. If they show a resonance, "
+            "measure it in finer steps, or save the coherence too."
         )
     sketch.curves["fit"] = sketch.raw[0], models[0].at(theta)
     return [[model] for model in models]

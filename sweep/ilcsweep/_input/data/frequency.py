@@ -53,7 +53,8 @@ def _columns(table: PlantTable, sheet: Sheet) -> list[Series]:
     elif (meant := sheet.meant if table.column is None else table.column) is not None:
         columns = [sheet.columns[0], sheet.find(meant, "column")]
     else:
-        columns = [x for x in sheet.columns if x is not _coherence(table, sheet)]
+        coherence = _coherence(table, sheet)
+        columns = [column for column in sheet.columns if column is not coherence]
         if len(columns) == 4 and np.all(np.diff(columns[0].values) == 1):  # a row count
             columns = columns[1:]
         columns = sorted(columns, key=lambda column: said(column, _UNITS) is None)

@@ -108,6 +108,11 @@ class Fit:
         return np.concatenate([terms @ self.basis.signals(data, u) for u in inputs])
 
     @property
+    def from_input(self) -> Array:
+        """The part of the weighted output that the model makes of the inputs."""
+        return self.weighted(self.numbers[: len(self.forced)] @ self.forced)
+
+    @property
     def penalty(self) -> float:
         """What each unknown adds to the cost, more so as they near the number of rows."""
         spare = self.count - self.unknowns - 1

@@ -70,7 +70,8 @@ def without_spikes(values: Array) -> Array:
     """Remove the spikes from a signal.
 
     Each lone sample that leaves a noisy signal and comes straight back is put on the median of its
-    neighbours, as in Hampel's filter.
+    neighbours, as in Hampel's filter. A store's fingerprint rests on what this leaves of a step, so
+    wider spikes are left to the fit, and to `flaws.spikes_in`.
     """
     if len(values) < _SHORTEST or np.iscomplexobj(values):
         return values

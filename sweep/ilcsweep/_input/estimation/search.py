@@ -36,8 +36,8 @@ _SMALL = 0.03
 _EARLY = 10
 #: A mode with less damping than this is a resonance.
 _RESONANT = 0.2
-#: Errors above this share of what the input explains are much.
-_MUCH = 0.3
+#: A fit is poor if its errors exceed this share of what it makes of the input.
+_POOR = 0.3
 _PASSES = 12
 _STEPS = 8
 _RELOCATIONS = 5
@@ -83,7 +83,8 @@ def _rings_unexcited(fit: Fit) -> bool:
 
 
 def rank(fit: Fit) -> float:
-    """Return the cost, by which a suspect fit must halve the errors of any other."""
+    """Return the cost, by which a suspect fit must halve the errors of any other, and one that
+    rings below the input's band must cut them tenfold."""
     if fit.cost == np.inf:
         return np.inf
     return fit.cost + fit.count * np.log(4 ** _is_suspect(fit) * 100 ** _rings_unexcited(fit))
@@ -127,17 +128,16 @@ def _rank_of(search: Search) -> float:
     return rank(search.best)
 
 
-def _leaves_much(fit: Fit) -> bool:
-    from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
-    return bool(fit.variance > _MUCH**2 * np.var(from_input)) or _is_suspect(fit)
+def _explains_poorly(fit: Fit) -> bool:
+    return bool(fit.variance > _POOR**2 * np.var(fit.from_input)) or _is_suspect(fit)
 
 
 def searched(data: EstimationData) -> Search:
     """Search for the best model from two starts.
 
     A model of the noise can soak up what the plant has yet to explain, and white noise can be far
-    from the truth. If both leave much, a third is a free mass under a disturbance. A long record
-    is first searched in short.
+    from the truth. If both fit poorly, a third start is a free mass under a disturbance. A long
+    record is first searched in short.
     """
     if data.is_driven and len(data.output) > 1.5 * _FIRST_ROWS:
         rough = searched(data.shortened(_FIRST_ROWS)).best.structure
@@ -145,7 +145,7 @@ def searched(data: EstimationData) -> Search:
     noises = (arma.WHITE, arma.RANDOM_WALK)[: 1 + data.is_in_time]
     each = (Search(_scan(data, noise)) for noise in noises)
     found = min(each, key=_rank_of)
-    if data.is_driven and _leaves_much(found.best):
+    if data.is_driven and _explains_poorly(found.best):
         return min(found, Search(_scan(data, arma.WANDERING, integrators=2)), key=_rank_of)
     return found
 

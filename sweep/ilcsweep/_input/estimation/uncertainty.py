@@ -60,8 +60,9 @@ def _gathered(fit: Fit, x: Array) -> Array:
     return x - np.concatenate([detrend(stretch, type=kind) for stretch in stretches], axis=-1)
 
 
-def _error_of_model(fit: Fit, from_input: Array) -> float:
-    """Return that share, where `from_input` is the model's weighted output."""
+def _error_of_model(fit: Fit) -> float:
+    """Return the share by which the model's output is likely to be off: its standard error, with
+    whatever more of the errors the input explains."""
     squares, rows = (len(fit.forced) + len(fit.structure.poles)) * fit.variance, len(fit.errors)
     if fit.data.is_driven:
         lags = range(1, min(_LAGS_TRIED, rows // _ROWS_FOR_AN_UNKNOWN) + 1)
@@ -69,7 +70,7 @@ def _error_of_model(fit: Fit, from_input: Array) -> float:
         columns = np.vstack([fit.columns, *(lagged(u, lags) for u in inputs)])
         explained = np.linalg.norm(regress(columns, fit.errors) @ columns) ** 2
         squares += max(explained - (len(columns) - len(fit.columns)) * fit.variance, 0)
-    return float(np.sqrt(squares / (rows * np.var(from_input) + 1e-300)))
+    return float(np.sqrt(squares / (rows * np.var(fit.from_input) + 1e-300)))
 
 
 class Misfit(NamedTuple):
@@ -78,7 +79,7 @@ class Misfit(NamedTuple):
     integrates a disturbance.
 
     Those are mostly the noise's. `of_model` is the share by which the model's own output is likely
-    to be off: its standard error, with whatever more of the errors the input explains.
+    to be off.
     """
 
     of_model: float
@@ -111,11 +112,10 @@ class Misfit(NamedTuple):
             others = replace(fit.data, counted=~is_held[filling:])
             without = Fit(others, fit.structure).refined(_STEPS)
             held_out = rms((output - simulated(without, data, restarts))[is_held]) / rms(centred)
-        from_input = fit.weighted(fit.numbers[: len(fit.forced)] @ fit.forced)
-        whitened = np.sqrt(fit.variance / (fit.variance + np.var(from_input)))
+        whitened = np.sqrt(fit.variance / (fit.variance + np.var(fit.from_input)))
         whole = rms(output - simulated(fit, data, restarts)) / rms(centred)
         return cls(
-            _error_of_model(fit, from_input),
+            _error_of_model(fit),
             whole,
             held_out,
             float(whitened),

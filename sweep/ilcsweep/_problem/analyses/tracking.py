@@ -175,6 +175,7 @@ class Tracking(Analysis):
             self.cost += Cost(unit_loop_bytes=signal_bytes)
 
     def only(self, variable: str) -> Analysis:
+        """Leave out `drive_peak` unless it is wanted, which saves a product on every trial."""
         lighter = copy.copy(self)
         lighter.variables = {
             k: v for k, v in self.variables.items() if k == variable or k != "drive_peak"
