@@ -43,7 +43,7 @@ class Lowpass(Operator):
         gain, zeros, poles = self._factors(rows)
         return realise.cascade(zeros, poles, is_complex=False).scaled(gain)
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         forwards = Recursion.of(self.state_space(rows))
         return forwards.adjoint() @ forwards
 
@@ -62,7 +62,7 @@ class Lowpass(Operator):
 class CausalLowpass(Lowpass):
     """The filter T alone, which runs only forwards."""
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         return Recursion.of(self.state_space(rows))
 
     def response(self) -> FrequencyResponse:

@@ -48,7 +48,7 @@ def _static(matrix: Array) -> Stage:
 
 @dataclass(frozen=True)
 class PaddedLowpass(Lowpass):
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         t = self.state_space(rows)
         n, pad = t.order, padding(t.order)
         # The extension 2 x[0] - x[k], for k = pad down to 1, from x[0] to x[pad].
@@ -61,10 +61,10 @@ class PaddedLowpass(Lowpass):
 
         def state_from(weights: Array, first: int) -> Stage:
             taps = np.pad(weights, ((0, 0), (1, 0), (0, 0))).swapaxes(1, 2)[..., None]
-            return Taps.of(taps, first, samples)
+            return Taps.of(taps, first, len(samples))
 
         first = Mask.of(0, 1)
-        last = Mask.of(samples - 1, samples)
+        last = Mask.of(len(samples) - 1, len(samples))
         signal = np.eye(1 + n, 1)[None]
         started = _static(signal) + first @ state_from(settle @ reflection, 0)
         forwards = Recursion.of(_entering(t)) @ started

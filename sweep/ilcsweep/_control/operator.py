@@ -22,8 +22,11 @@ class Operator(ABC):
     valid: Array
 
     @abstractmethod
-    def stage(self, rows: Array, samples: int) -> Stage:
-        """Return the map over a trial, for rows that are of one kind."""
+    def stage(self, rows: Array, samples: range) -> Stage:
+        """Return the map over some samples, for rows that are of one kind.
+
+        Sample 0 is the first of the trial, so that those of any padding before it are negative.
+        """
 
     @abstractmethod
     def response(self) -> FrequencyResponse:
@@ -48,7 +51,7 @@ class Indexed(Operator):
     def __init__(self, distinct: Operator, rows: Array) -> None:
         self.distinct, self.rows, self.valid = distinct, rows, pick(distinct.valid, rows)
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         distinct_rows, index = np.unique(self.rows[rows], return_inverse=True)
         return self.distinct.stage(distinct_rows, samples).take(index)
 
@@ -70,7 +73,7 @@ class Product(Operator):
         each = (factor.valid for factor in factors)
         self.valid = functools.reduce(np.logical_and, each, np.ones(1, bool))
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         stages = (factor.stage(rows, samples) for factor in self.factors)
         return functools.reduce(matmul, stages, IDENTITY)
 
@@ -99,7 +102,7 @@ class _Derived(Operator):
 class Adjoint(_Derived):
     """T^H, which runs T backwards in time."""
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         return self.source.stage(rows, samples).adjoint()
 
     def response(self) -> FrequencyResponse:
@@ -113,7 +116,7 @@ class OnEachChannel(_Derived):
         super().__init__(source)
         self.channels = channels
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         return on_each_of(self.source.stage(rows, samples), self.channels)
 
     def response(self) -> FrequencyResponse:
@@ -128,8 +131,8 @@ class TapOperator(Operator):
     first: Array
     valid: Array
 
-    def stage(self, rows: Array, samples: int) -> Stage:
-        return Taps.of(self.taps[rows], int(self.first[rows[0]]), samples)
+    def stage(self, rows: Array, samples: range) -> Stage:
+        return Taps.of(self.taps[rows], int(self.first[rows[0]]), len(samples))
 
     def response(self) -> FrequencyResponse:
         return FrequencyResponse.of_taps(self.taps, self.first)

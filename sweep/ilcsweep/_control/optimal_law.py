@@ -37,17 +37,17 @@ class OptimalCorrection(Operator):
     def realisation_error(self) -> Array:
         return self.model.realisation_error()
 
-    def _dense(self, rows: Array, samples: int) -> tuple[Array, Array]:
+    def _dense(self, rows: Array, samples: range) -> tuple[Array, Array]:
         """Return the dense matrices M and M^H M + weight."""
-        m = self.model.stage(rows, samples).matrix(samples, self.inputs)
+        m = self.model.stage(rows, samples).matrix(len(samples), self.inputs)
         return m, hermitian(m) @ m + self.weight[rows, None, None] * np.eye(m.shape[2])
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         if self.is_dense:
             m, gram = self._dense(rows, samples)
-            return Dense.of(np.linalg.solve(gram, hermitian(m)), samples)
+            return Dense.of(np.linalg.solve(gram, hermitian(m)), len(samples))
         return Regularised.of(
-            self.model.take(rows).state_space(), self.weight[rows], samples, of_error=True
+            self.model.take(rows).state_space(), self.weight[rows], len(samples), of_error=True
         )
 
     def _factor(self, weight: Array) -> Factor | None:
@@ -92,12 +92,16 @@ class InputShrinkage(OptimalCorrection):
 
     s: Array
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         s = Taps.gain(self.s[rows])
         if self.is_dense:
-            return IDENTITY - Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), samples) @ s
+            return (
+                IDENTITY - Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), len(samples)) @ s
+            )
         model = self.model.take(rows).state_space()
-        return Shrinkage(IDENTITY, Regularised.of(model, self.weight[rows], samples, False) @ s, -1)
+        return Shrinkage(
+            IDENTITY, Regularised.of(model, self.weight[rows], len(samples), False) @ s, -1
+        )
 
     def response(self) -> FrequencyResponse:
         _, below, inverse = self._in_z()

@@ -35,11 +35,11 @@ class ShiftedPlant(Operator):
     def kinds(self) -> list[Array]:
         return [*self.lower.kinds(), self.lead]
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         lower_triangle, lead = self.lower.stage(rows, samples), int(self.lead[rows[0]])
         if not lead:
             return lower_triangle
-        return lower_triangle + Taps.of(self.upper.take(rows).early_samples(lead), 1, samples)
+        return lower_triangle + Taps.of(self.upper.take(rows).early_samples(lead), 1, len(samples))
 
     def response(self) -> FrequencyResponse:
         return self.lower.response()

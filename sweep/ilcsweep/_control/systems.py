@@ -61,12 +61,12 @@ class Systems(Operator):
     def kinds(self) -> list[Array]:
         return [np.maximum(self.lag, 0)]
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         lag = self.lag[rows]
-        stage = self.form.take(rows).stage(np.maximum(-lag, 0), samples)
+        stage = self.form.take(rows).stage(np.maximum(-lag, 0), len(samples))
         gain = np.ones(1) if self.gain is None else self.gain[rows]
         if lag[0] > 0:
-            return stage @ Taps.of(gain[:, None], -int(lag[0]), samples)
+            return stage @ Taps.of(gain[:, None], -int(lag[0]), len(samples))
         if self.gain is None:
             return stage
         return stage.scaled(gain) or stage @ Taps.gain(gain)

@@ -35,12 +35,12 @@ def _most(*roots: Array) -> int:
     return max(int(np.count_nonzero(table, axis=1).max()) for table in roots)
 
 
-def _with_lead(causal: Systems, samples: int) -> Stage:
+def _with_lead(causal: Systems, samples: range) -> Stage:
     """Return the stage of systems that share one lag. If it is negative, taps give the lead."""
     from_now_on, ahead = causal.stage(np.arange(len(causal)), samples), -int(causal.lag[0])
     if ahead <= 0:
         return from_now_on
-    return from_now_on + Taps.of(causal.early_samples(ahead), 1, samples)
+    return from_now_on + Taps.of(causal.early_samples(ahead), 1, len(samples))
 
 
 def _solve_stein(left: Array, right: Array, constant: Array) -> Array:
@@ -127,7 +127,7 @@ class TwoSided(Operator):
         backwards = realise.cascade(0 * self.back, self.back, self.is_complex)
         return _partial_fractions(self.causal.shifted(self.causal.lag).state_space(), backwards)
 
-    def stage(self, rows: Array, samples: int) -> Stage:
+    def stage(self, rows: Array, samples: range) -> Stage:
         causal, back = self.causal.take(rows), self.back[rows]
         if not back.any():
             return _with_lead(causal, samples)

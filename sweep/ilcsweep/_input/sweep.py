@@ -336,7 +336,7 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     if operators.valid is not None:
         return []
     with np.errstate(all="ignore"):
-        h = operators.plant.stage(np.zeros(1, int), _SHOWN).matrix(_SHOWN, loop.inputs)
+        h = operators.plant.stage(np.zeros(1, int), range(_SHOWN)).matrix(_SHOWN, loop.inputs)
         h = h[0, :: loop.outputs, 0]
         samples = ", ".join(f"{value:.6g}" for value in h)
     place, shift = Points.mesh(middle, operators.sharing.plant_names).place(0), operators.shift[0]

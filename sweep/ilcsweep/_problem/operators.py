@@ -228,13 +228,13 @@ class Operators:
 
     def loops(self, unit_loops: Array, padding: int) -> Loops:
         """Return some unit-gain loops of one group, at unit gain."""
-        loop, samples = self.loop, int(self.samples[unit_loops[0]]) + 2 * padding
+        loop, samples = self.loop, range(-padding, int(self.samples[unit_loops[0]]) + padding)
         plant, learning, q, r = (
             operator.stage(unit_loops, samples) for operator in self._operators
         )
         loops = Loops(
             count=len(unit_loops),
-            samples=samples,
+            samples=len(samples),
             plant=plant,
             learning=learning,
             filter=q,

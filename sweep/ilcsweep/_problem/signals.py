@@ -224,7 +224,7 @@ def _through(path: Operator, unit_loops: Array, signals: Array, outputs: int) ->
     kinds."""
     groups, images = by_kind([pick(kind, unit_loops) for kind in path.kinds()], len(unit_loops)), []
     for group in groups:
-        stage = path.stage(unit_loops[group], signals.shape[1])
+        stage = path.stage(unit_loops[group], range(signals.shape[1]))
         images.append(product(stage, pick(signals, group), len(group), outputs))
     return np.concatenate(images)[np.argsort(np.concatenate(groups))]
 

@@ -200,7 +200,8 @@ class Tracking(Analysis):
         causes = [signal for key, signal in self.signals.items() if key != "initial_input"]
         loop, samples = operators.loop, int(operators.samples[unit_loops[0]])
         path = operators.paths["input to drive" if loop.inject == "input" else "reference to drive"]
-        stage = path.stage(unit_loops.repeat(operators.gains.shape[1]), samples + 2 * padding)
+        padded = range(-padding, samples + padding)
+        stage = path.stage(unit_loops.repeat(operators.gains.shape[1]), padded)
         return Drive(
             total([signal.drive(operators, unit_loops) for signal in causes]),
             Mask.of(padding, padding + samples) @ stage if padding else stage,

@@ -37,10 +37,8 @@ def _impulse_responses(operators: Operators) -> Array:
         (len(operators.gains), samples), complex if operators.loop.is_complex else float
     )
     for group, _ in operators.batches:
-        impulse = np.eye(1, samples)[..., None]
-        responses[group] = product(operators.plant.stage(group, samples), impulse, len(group), 1)[
-            ..., 0
-        ]
+        plant, impulse = operators.plant.stage(group, range(samples)), np.eye(1, samples)[..., None]
+        responses[group] = product(plant, impulse, len(group), 1)[..., 0]
     return responses * (np.abs(responses) > _NEGLIGIBLE * np.abs(responses).max())
 
 
