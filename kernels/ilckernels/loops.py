@@ -12,7 +12,7 @@ from ilckernels.arrays import Array, for_batch
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as peaks
 from ilckernels.peaks.spectra import Request, Spectra
-from ilckernels.stages import IDENTITY, Chain, Dense, Mask, Recursion, Stage
+from ilckernels.stages import IDENTITY, Chain, Mask, Recursion, Stage
 from ilckernels.stages.regularised import Shrinkage
 from ilckernels.stages.rounding import Rounding, rounding
 from ilckernels.stages.taps import amplified
@@ -139,10 +139,9 @@ class Loops:
         return self.dense(replace(self, skip=0, padding=0).iteration, samples=1)
 
     @property
-    def is_time_invariant(self) -> bool:
-        """Whether F is time-invariant, apart from the samples that masks leave out."""
-        parts = parts_of(self.iteration, Recursion | Dense)
-        return all(isinstance(part, Recursion) and part.gains is None for part in parts)
+    def varies(self) -> bool:
+        """Whether the plant, or the model in the law, varies along the trial."""
+        return any(recursion.varies for recursion in parts_of(self.iteration, Recursion))
 
     def wave_packets(self, theta: Array) -> Array:
         """Return a signal for each frequency theta, whose envelope is half a sine over the
@@ -190,7 +189,7 @@ def _zero_where(table: PointData, points: Array) -> PointData:
 
 @dataclass(frozen=True)
 class Batch:
-    """Loop unit-gain loops at unit gain, each with a row of real `gains`. Points count along those
+    """Loops at unit gain, each with a row of real `gains`. Points count along those
     rows."""
 
     unit_loops: Loops

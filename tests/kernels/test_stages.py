@@ -32,7 +32,7 @@ def random_stages(rng, channels, is_complex):
         Taps.of(numbers(14), -11, N),
         Recursion.of(system(channels)),
         Recursion.of(system(1)).adjoint(),
-        Recursion.varying(system(channels), gains, np.ones(1)),
+        Recursion.of(system(channels)).with_gains(gains, np.ones(1)),
         Mask.of(*sorted(rng.choice(N, 2, replace=False))),
         Dense.of(numbers(N * channels, N * channels), N),
     ]
@@ -61,6 +61,6 @@ def test_rho_is_read_off_the_diagonal_only_if_that_is_constant():
     gains = np.full((1, N, 1, 2), 0.5)
     gains[0, 7, 0, 1] = 3
     system = StateSpace.of_matrix(np.array([[[0.3, 1], [0.2, 1]]]), 1)
-    plant = Recursion.varying(system, PointData(gains), np.ones(1))
+    plant = Recursion.of(system).with_gains(PointData(gains), np.ones(1))
     found = radius(Batch(Loops(1, N, plant, IDENTITY), np.ones((1, 1))))
     assert found.is_accurate() and found.estimate == pytest.approx(2)

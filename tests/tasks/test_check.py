@@ -42,7 +42,7 @@ def test_the_json_has_every_stored_variable_at_any_point(tmp_path):
 def test_a_packet_moves_and_decays_as_predicted(taps, a, b, filter_taps, start):
     sweep = first_order([a], [b], taps, 1200, zdomain={}, filter={"taps": filter_taps})
     examined = examine(sweep, {})
-    wave = examined.wave
+    wave = examined.in_z.wave
     f = naive.matrix(a * b ** np.arange(1200), taps, 1200, naive.band(filter_taps, 1200))
     x, centres, sums = np.eye(1200)[start], [], []
     for shown in errors(examined.sweep.operators().batches[0][1].loops, x, 300):

@@ -15,6 +15,9 @@ from ilckernels.radius.snapshots import MOST_BITS, Round
 from ilckernels.sigma.costs import Workload
 from ilckernels.sigma.lanczos import product_operations
 from ilckernels.sigma.solvers import cheapest_first
+from ilckernels.stages import Recursion, Taps
+from ilckernels.stages.products import product
+from ilckernels.tracing.arguments import parts_of, transform
 
 #: A verdict does not fall back on a decomposition beyond this many rows.
 DENSE_UP_TO = 2000
@@ -41,13 +44,23 @@ _MOST_SNAPSHOTS = 25
 _MOST_PRODUCTS = 200_000
 
 
-def _of_diagonal(loops: Loops) -> Array:
-    """Return rho, if F is block triangular and time-invariant."""
+def _diagonal_blocks(loops: Loops) -> Array:
+    """Return the blocks on the diagonal of a block triangular F, (batch, blocks, rows, columns)."""
+    if not all(part.is_time_invariant for part in parts_of(loops.iteration, Recursion)):
+        direct = transform(loops.iteration, Recursion | Taps, lambda stage: stage.feedthrough())
+        units = np.eye(loops.channels)[:, None, None].repeat(loops.samples, axis=2)
+        return np.stack([product(direct, x, len(loops), loops.channels) for x in units], axis=3)
     blocks = [loops.diagonal()]
     if loops.skip and loops.of_input:  # where nothing is learnt, the filter acts alone
         blocks.append(loops.dense(loops.filter @ loops.memory, samples=1))
-    values = (b[:, 0] if b.shape[1] == 1 else np.linalg.eigvals(np.nan_to_num(b)) for b in blocks)
-    return np.max([np.abs(eigenvalues).max(axis=1) for eigenvalues in values], axis=0)
+    return np.stack(blocks, axis=1)
+
+
+def _of_diagonal(loops: Loops) -> Array:
+    """Return rho, if F is block triangular."""
+    blocks = _diagonal_blocks(loops)
+    values = blocks[..., 0] if loops.channels == 1 else np.linalg.eigvals(np.nan_to_num(blocks))
+    return np.abs(values).max(axis=(1, 2))
 
 
 def _unfiltered(unit_loop: Loops, gains: Array, verdict: bool) -> Bounds:
@@ -142,9 +155,11 @@ def radius(batch: Batch, undecided: Array | None = None, backend: Backend | None
     loops, count, backend = batch.loops, batch.gains.shape[1], backend or Backend()
     backend.used.add("cpu")  # which judges the powers, wherever they are made
     verdict = undecided is not None
-    bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
-    is_open = loops.looks_ahead() | (not loops.is_time_invariant)
-    is_open &= True if undecided is None else undecided
+    is_open = loops.looks_ahead()
+    bounds = Bounds.unknown(len(loops))
+    if not is_open.all():
+        bounds = Bounds(*np.tile(_of_diagonal(loops), (3, 1)))
+    is_open = is_open & (True if undecided is None else undecided)
     if not is_open.any():  # the others are triangular
         return bounds
     bounds.update(is_open, Bounds.unknown(int(is_open.sum())))

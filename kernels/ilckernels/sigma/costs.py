@@ -32,6 +32,8 @@ class Workload(NamedTuple):
     is_complex: bool
     unit_loops: int
     points: int
+    #: Whether the loop's equations change from sample to sample.
+    varies: bool = False
 
     @classmethod
     def of(cls, batch: Batch) -> Workload:
@@ -45,7 +47,7 @@ class Workload(NamedTuple):
             product,
             loops.is_complex,
         )
-        return cls(*sizes, len(batch.unit_loops), len(loops))
+        return cls(*sizes, len(batch.unit_loops), len(loops), loops.varies)
 
     @property
     def rows(self) -> int:

@@ -152,9 +152,8 @@ class Outline(NamedTuple):
         """Outline some loops, or return None if their equations change other than where a mask or
         the trial begins or ends."""
         split = _split(loops.take(np.zeros(1, int)))
-        if any(
-            isinstance(stage, Dense) or stage.gains for stage in parts_of(split, Recursion | Dense)
-        ):
+        parts = parts_of(split, Recursion | Dense)
+        if not all(isinstance(part, Recursion) and part.is_time_invariant for part in parts):
             return None
         network, edges = _network(split, loops.samples, np.zeros(1, int))
         return cls(len(network.states), edges)

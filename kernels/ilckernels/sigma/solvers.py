@@ -195,12 +195,13 @@ class ByRecursion(ByInertia):
     """The Riccati recursion, whose inertia test costs O(N)."""
 
     MOST_STATES = 64
-    #: It squares the terms of a product. Where those are larger than this it mostly proves nothing.
+    #: It squares the terms of a product. Where those are larger than this it often proves nothing,
+    #: and is tried only on a loop that varies, for which no other method costs O(N).
     _STIFF = 1e7
 
     @classmethod
     def applies(cls, work: Workload) -> bool:
-        return work.states <= cls.MOST_STATES
+        return work.states <= (ByDoubling.MOST_STATES if work.varies else cls.MOST_STATES)
 
     @classmethod
     def test_cost(cls, work: Workload) -> float:
@@ -211,7 +212,7 @@ class ByRecursion(ByInertia):
         return 1000 if self.batch.loops.is_small else 64
 
     def solve(self, points: Array, budget: float = np.inf) -> Array:
-        if not np.median(self.batch.loops.rounding.term_size) < self._STIFF:
+        if not (self.work.varies or np.median(self.batch.loops.rounding.term_size) < self._STIFF):
             return np.full(len(points), np.nan)
         return super().solve(points)
 
@@ -231,7 +232,7 @@ class ByDoubling(ByInertia):
 
     @classmethod
     def applies(cls, work: Workload) -> bool:
-        return work.states <= cls.MOST_STATES
+        return work.states <= cls.MOST_STATES and not work.varies
 
     @classmethod
     def test_cost(cls, work: Workload) -> float:

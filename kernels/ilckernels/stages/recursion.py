@@ -1,8 +1,10 @@
-"""A stage that is a state-space recursion, run forwards or backwards, whose gains may vary."""
+"""A stage that is a state-space recursion, run forwards or backwards, which may vary in time."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -39,27 +41,38 @@ class Recursion(Stage):
     """[x', y] = [[a, b], [c, d]] [x, u] from rest, or if `backwards` the adjoint of that.
 
     The zeros and ones that the whole batch has in that matrix are compiled in: `pattern` has a
-    string for each row, and `entries` the other numbers. With `gains`, the input v is first
-    turned into u = gains[i] [x, v], which is (rows, samples, inputs, states + inputs), and `norm`
-    bounds the whole.
+    string for each row, and `entries` the other numbers. Those are (rows, entries), or if the
+    matrix `varies` from sample to sample (rows, samples, entries).
+
+    With `gains`, the input v is first turned into u = gains[i] [x, v], which is (rows, samples,
+    inputs, states + inputs), and `norm` bounds the whole.
     """
 
     pattern: tuple[str, ...]
     order: int
     entries: Any
+    varies: bool = False
     gains: Any = None
     norm: Any = None
     backwards: bool = False
 
     @classmethod
     def of(cls, system: StateSpace) -> Recursion:
+        """Make the recursion of some systems, which varies if they have a matrix for each
+        sample."""
         matrix = system.matrix()
-        marks = np.where((matrix == 0).all(0), "0", np.where((matrix == 1).all(0), "1", _FREE))
-        return cls(tuple(map("".join, marks)), system.order, PointData(matrix[:, marks == _FREE]))
+        leading = tuple(range(matrix.ndim - 2))
+        is_zero, is_one = ((matrix == value).all(leading) for value in (0, 1))
+        marks = np.where(is_zero, "0", np.where(is_one, "1", _FREE))
+        entries = PointData(matrix[..., marks == _FREE])
+        return cls(tuple(map("".join, marks)), system.order, entries, system.varies)
 
-    @classmethod
-    def varying(cls, system: StateSpace, gains: PointData, norm: Array) -> Recursion:
-        return replace(cls.of(system), gains=gains, norm=PointData(norm))
+    def with_gains(self, gains: PointData, norm: Array) -> Recursion:
+        return replace(self, gains=gains, norm=PointData(norm))
+
+    @property
+    def is_time_invariant(self) -> bool:
+        return not self.varies and self.gains is None
 
     @property
     def outputs(self) -> int:
@@ -77,22 +90,37 @@ class Recursion(Stage):
         """Return the matrices a, b, c and d at each point."""
         marks = np.array(list(map(list, self.pattern)))
         entries = self.entries.by_point()
-        matrix = np.tile((marks == "1").astype(entries.dtype), (len(entries), 1, 1))
-        matrix[:, marks == _FREE] = entries
+        matrix = np.tile((marks == "1").astype(entries.dtype), (*entries.shape[:-1], 1, 1))
+        matrix[..., marks == _FREE] = entries
         return StateSpace.of_matrix(matrix, self.order)
 
     def adjoint(self) -> Recursion:
         return replace(self, backwards=not self.backwards)
 
     def scaled(self, gains: Array) -> Stage | None:
-        if self.gains is not None or self.backwards or len(gains) != len(self.entries.by_point()):
+        if (
+            not self.is_time_invariant
+            or self.backwards
+            or len(gains) != len(self.entries.by_point())
+        ):
             return None
         return Recursion.of(self.state_space().scaled(gains))
 
-    def load(self) -> Matrix:
-        """Read the matrix in a program."""
-        entries = iter(self.entries.read("".join(self.pattern).count(_FREE)))
-        return [[next(entries) if m == _FREE else int(m) for m in row] for row in self.pattern]
+    def load(self) -> Callable[[Whole], Matrix]:
+        """Return a function that gives the matrix at a sample, in a program.
+
+        A matrix that does not vary is read here, once.
+        """
+        count = "".join(self.pattern).count(_FREE)
+
+        def read(i: Whole) -> Matrix:
+            entries = iter((self.entries + i * count).read(count))
+            return [[next(entries) if m == _FREE else int(m) for m in row] for row in self.pattern]
+
+        if self.varies:
+            return read
+        matrix = read(0)
+        return lambda i: matrix
 
     def _gains_at(self, i: Whole) -> Matrix:
         width = self.order + self.inputs
@@ -123,12 +151,12 @@ class Recursion(Stage):
         copies = x.channels if self.is_scalar else 1
 
         def begin() -> Reader:
-            read_input, matrix = x.begin(), self.load()
+            read_input, matrix_at = x.begin(), self.load()
             states = [space.code.local([0] * n, space.is_complex) for _ in range(copies)]
 
             def read(i: Index) -> list[Value]:
-                outputs = []
-                for state, given in zip(states, self._groups(read_input(i)), strict=True):
+                outputs, groups, matrix = [], self._groups(read_input(i)), matrix_at(i)
+                for state, given in zip(states, groups, strict=True):
                     results = self._step(matrix, i, state.read(n), given)
                     state.write(results[:n])
                     outputs += results[n:]
@@ -144,8 +172,10 @@ class Recursion(Stage):
             output, multiplier = network.constrained(channels, x.delay)
             network.couple(self.adjoint().connect(network, multiplier), x, -1.0)
             return output
-        matrix, outputs = self.load(), []
-        i = self.gains and network.sample(x.delay).at_least(0).at_most(network.samples - 1)
+        i: Whole = 0
+        if not self.is_time_invariant:
+            i = network.sample(x.delay).at_least(0).at_most(network.samples - 1)
+        matrix, outputs = self.load()(i), []
         for given in self._groups(x.wires):
             state = network.new_states(self.order)
             results = self._step(matrix, i, state, given)
@@ -157,7 +187,7 @@ class Recursion(Stage):
         return self.order / min(self.inputs, self.outputs)
 
     def matrix(self, samples: int, channels: int) -> Array:
-        if self.gains is None:
+        if self.is_time_invariant:
             forwards = toeplitz(
                 self.state_space().impulse(samples)[:, ::-1], 1 - samples, samples, channels
             )
@@ -166,17 +196,25 @@ class Recursion(Stage):
         return hermitian(forwards) if self.backwards else forwards
 
     def _varying_matrix(self, samples: int) -> Array:
-        system = self.state_space()
-        gains = self.gains.by_point()
-        n = self.order
-        m = self.inputs
+        systems, n, m = self.state_space(), self.order, self.inputs
+        gains = self.gains and self.gains.by_point()
         x, rows = np.zeros((1, n, samples * m)), []
         for i in range(samples):
-            u = gains[:, i, :, :n] @ x
-            u[:, :, i * m : (i + 1) * m] += gains[:, i, :, n:]
+            system = systems.map(itemgetter(np.s_[:, i])) if self.varies else systems
+            u = np.eye(m, samples * m, i * m)
+            if gains is not None:
+                u = gains[:, i, :, :n] @ x + gains[:, i, :, n:] @ u
             rows.append(system.c @ x + system.d @ u)
             x = system.a @ x + system.b @ u
         return np.concatenate(rows, axis=1)
+
+    def feedthrough(self) -> Stage:
+        """Return the part by which each sample acts on the same sample of the output."""
+        d = replace(self, entries=PointData(self.entries.values)).state_space().d
+        static = Recursion.of(StateSpace.static(d))
+        entries = PointData(static.entries.values, self.entries.index)
+        gains = self.gains and PointData(self.gains.values[..., self.order :], self.gains.index)
+        return replace(static, entries=entries, gains=gains, backwards=self.backwards)
 
     def looks_ahead(self) -> Array:
         return np.array([self.backwards])

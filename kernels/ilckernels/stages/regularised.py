@@ -24,23 +24,25 @@ from ilckernels.tracing.values import conj, sqrt
 
 
 def _riccati_gains(
-    code: Code, out: Rows, system: Rows, weight: Rows, n: Whole, inputs: Whole, outputs: Whole,
-    samples: Whole,
+    code: Code, out: Rows, systems: Rows, weight: Rows, n: Whole, inputs: Whole, outputs: Whole,
+    samples: Whole, stride: Whole,
 ) -> None:  # fmt: skip
     """Run the Riccati recursion backwards over the trial.
 
     With G = [[a, b], [c, d]] and P the cost of the next state, each step forms H = G^H diag(P, I) G
     + r on the inputs, and eliminates those from the last. For each it gives its row of H over its
-    pivot, with 1 / sqrt(pivot) in the pivot's place. What is left is P.
+    pivot, with 1 / sqrt(pivot) in the pivot's place. What is left is P. Each sample's G
+    follows the last one's by `stride`, which is 0 for a system that does not vary.
     """
-    width, height, is_complex = n + inputs, n + outputs, system.is_complex
+    width, height, is_complex = n + inputs, n + outputs, systems.is_complex
     h, weighted = (code.scratch(size * width, is_complex) for size in (width, height))
     gains, total = Rows(out.memory, is_complex), code.local([0], is_complex)
     for k in code.range(width * width):
         h[k] = 0
-    for k in code.range(n * width, height * width):
-        weighted[k] = system[k]
     for step in code.range(samples):
+        system = systems + (samples - 1 - step) * stride
+        for k in code.range(n * width, height * width):
+            weighted[k] = system[k]
         for i in code.range(n):
             for j in code.range(width):
                 total[0] = 0
@@ -75,7 +77,8 @@ def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
     """
     n, m, matrix = system.order, system.inputs, for_batch(system.matrix(), len(weight))
     kind = np.dtype(complex if np.iscomplexobj(matrix) else float)
-    counts = map(Count, (n, m, system.outputs, samples))
+    stride = (n + system.outputs) * (n + m) * system.varies
+    counts = map(Count, (n, m, system.outputs, samples, stride))
     size = samples * m * (n + m) * kind.itemsize // 8
     output = Backend().run(
         _riccati_gains, len(weight), size, PointData(matrix), PointData(weight), *counts
@@ -93,11 +96,11 @@ def _gains(system: StateSpace, weight: Array, samples: int) -> Array:
 def _spectral_factors(system: StateSpace, weight: Array, samples: int) -> tuple[Stage, Stage]:
     """Return W^-1 and M W^-1, whose norms are at most 1 / sqrt(r) and 1."""
     gains = PointData(_gains(system, weight, samples))
-    count = len(system)
-    m = system.inputs
-    shows_input = np.zeros((count, m, system.order)), for_batch(np.eye(m)[None], count)
-    to_input = Recursion.varying(StateSpace(system.a, system.b, *shows_input), gains, weight**-0.5)
-    return to_input, Recursion.varying(system, gains, np.ones(1))
+    shape, m = system.d.shape[:-2], system.inputs
+    shows_input = np.zeros((*shape, m, system.order)), np.broadcast_to(np.eye(m), (*shape, m, m))
+    to_input = Recursion.of(StateSpace(system.a, system.b, *shows_input))
+    to_output = Recursion.of(system)
+    return to_input.with_gains(gains, weight**-0.5), to_output.with_gains(gains, np.ones(1))
 
 
 @dataclass(frozen=True)
@@ -105,7 +108,7 @@ class NormalEquations:
     """The equations (M^H M + r) w = M^H A v + B v, as a constraint on w.
 
     A is `to_error` and B is `direct`; either may be absent. Unlike the gains of W, the equations
-    are the same at every step.
+    are the same at every step if M is.
     """
 
     model: Recursion
@@ -179,6 +182,6 @@ class Shrinkage(Sum):
         assert isinstance(inverse, Regularised)
         to_input, equations = inverse.factored.links()[0], inverse.equations
         assert isinstance(to_input, Recursion)
-        to_output = replace(equations.model, gains=to_input.gains, norm=PointData(np.ones(1)))
+        to_output = equations.model.with_gains(to_input.gains, np.ones(1))
         factored = to_input @ (to_output.adjoint() @ to_error + to_input.adjoint() @ s)
         return IDENTITY - Regularised(factored, replace(equations, to_error=to_error, direct=s))

@@ -27,6 +27,8 @@ _MOVED = 4 * EPS
 _OTHER_SCALE = 1.37
 #: States that have fallen to this size add nothing more to any sum.
 _DIED_AWAY = 1e-100
+#: A recursion that varies is measured from the start of each of so many parts of the trial.
+_QUARTERS = 4
 _STARTS = 2
 _POWER_STEPS = 2
 #: The error is taken to be this many times the largest that was seen.
@@ -45,27 +47,32 @@ class Rounding(NamedTuple):
 
 
 def _amplification(
-    code: Code, out: Rows, stage: Recursion, halves: tuple[Whole, Whole], is_complex: bool
-) -> None:
+    code: Code, out: Rows, stage: Recursion, start: Whole, halves: tuple[Whole, Whole],
+    is_complex: bool,
+) -> None:  # fmt: skip
     """Return the output's size if no term of the recursion cancelled, and the sum of abs(h).
 
     The first is, summed over the states, how large a unit input can make a state times how much the
-    output shows of it. Each gets half of the trial, as they must share it.
+    output shows of it. Each gets half of the trial, as they must share it. For a recursion that
+    varies, that is the half from the sample `start` on.
     """
-    n, matrix = stage.order, stage.load()
-    flipped = transposed(matrix)
-    first = times(matrix, [0] * n + [1] * stage.inputs)
+    n, matrix_at, last = stage.order, stage.load(), halves[0] + halves[1] - 1
+    middle = (start + halves[0]).at_most(last)
+    first = times(matrix_at(start), [0] * n + [1] * stage.inputs)
+    flipped = transposed(matrix_at(middle))
     reached = code.local(first[:n], is_complex)
     seen = code.local(times(flipped, [0] * n + [1] * stage.outputs)[:n], is_complex)
     reach, energy = code.local([0] * n), code.local([0] * n)
     sums = code.variables(response=sum(map(magnitude, first[n:])))
     for half, samples in enumerate(halves):
-        for _ in code.range(samples):
+        for step in code.range(samples):
+            matrix = matrix_at((start + half * halves[0] + step + 1).at_most(last))
             following = times(matrix, reached.read(n) + [0] * stage.inputs)
             sums.response += sum(map(magnitude, following[n:]))
             if half == 0:
                 reach.write([reach[k] + magnitude(reached[k]) for k in range(n)])
                 energy.write([energy[k] + abs2(seen[k]) for k in range(n)])
+                flipped = transposed(matrix_at((middle - step - 1).at_least(0)))
                 seen.write(times(flipped, seen.read(n) + [0] * stage.outputs)[:n])
             reached.write(following[:n])
             remaining = sum(map(magnitude, reached.read(n)), code.real(0.0))
@@ -84,8 +91,10 @@ def rounding(stage: Stage, samples: int, points: int) -> Rounding:
         table, values = recursion.entries, recursion.entries.values
         if id(values) not in known:
             distinct = replace(recursion, entries=PointData(values), backwards=False)
-            arguments = distinct, halves, np.iscomplexobj(values)
-            known[id(values)] = Backend().run(_amplification, len(values), 2, *arguments)
+            starts = np.arange(_QUARTERS if recursion.varies else 1) * samples // _QUARTERS
+            each = ((distinct, Count(k), halves, np.iscomplexobj(values)) for k in starts)
+            sizes = [Backend().run(_amplification, len(values), 2, *given) for given in each]
+            known[id(values)] = np.max(sizes, axis=0)
         terms, response = known[id(values)]
         np.fmax(loss, table.by_point(EPS * terms / response), out=loss)
         return table.by_point(terms)

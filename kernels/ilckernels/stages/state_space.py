@@ -14,8 +14,8 @@ def block(rows: list[list[Array]]) -> Array:
     """Assemble a batch of block matrices, in which a block with one entry serves the whole
     batch."""
     count = max(len(part) for row in rows for part in row)
-    joined = [np.concatenate([for_batch(part, count) for part in row], axis=2) for row in rows]
-    return np.concatenate(joined, axis=1)
+    joined = [np.concatenate([for_batch(part, count) for part in row], axis=-1) for row in rows]
+    return np.concatenate(joined, axis=-2)
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class StateSpace:
     """x[k+1] = a x[k] + b u[k], y[k] = c x[k] + d u[k].
 
     a is (batch, states, states), b (batch, states, inputs), c (batch, outputs, states) and
-    d (batch, outputs, inputs).
+    d (batch, outputs, inputs). Systems that vary in time have an axis of samples after the batch.
     """
 
     a: Array
@@ -33,13 +33,13 @@ class StateSpace:
 
     @classmethod
     def static(cls, d: Array) -> StateSpace:
-        count, outputs, inputs = d.shape
-        a, b, c = (np.zeros((count, *shape)) for shape in ((0, 0), (0, inputs), (outputs, 0)))
+        *batch, outputs, inputs = d.shape
+        a, b, c = (np.zeros((*batch, *shape)) for shape in ((0, 0), (0, inputs), (outputs, 0)))
         return cls(a, b, c, d)
 
     @classmethod
     def of_matrix(cls, matrix: Array, order: int) -> StateSpace:
-        top, bottom = matrix[:, :order], matrix[:, order:]
+        top, bottom = matrix[..., :order, :], matrix[..., order:, :]
         return cls(top[..., :order], top[..., order:], bottom[..., :order], bottom[..., order:])
 
     def __len__(self) -> int:
@@ -47,15 +47,19 @@ class StateSpace:
 
     @property
     def order(self) -> int:
-        return int(self.a.shape[1])
+        return int(self.a.shape[-1])
 
     @property
     def outputs(self) -> int:
-        return int(self.d.shape[1])
+        return int(self.d.shape[-2])
 
     @property
     def inputs(self) -> int:
-        return int(self.d.shape[2])
+        return int(self.d.shape[-1])
+
+    @property
+    def varies(self) -> bool:
+        return self.d.ndim == 4
 
     def matrix(self) -> Array:
         """Return the block matrices [[a, b], [c, d]]."""
@@ -66,6 +70,12 @@ class StateSpace:
 
     def take(self, rows: Array) -> StateSpace:
         return self.map(lambda part: pick(part, rows))
+
+    def at_samples(self, samples: Array, rows: Array) -> StateSpace:
+        """Pick some samples of some systems that vary, which are held beyond their ends."""
+        length = self.d.shape[1]
+        places = rows[:, None] * length + np.clip(samples, 0, length - 1)
+        return self.map(lambda part: part.reshape(len(part) * length, *part.shape[2:])[places])
 
     def scaled(self, gains: Array) -> StateSpace:
         gains = gains[:, None, None]

@@ -164,6 +164,10 @@ class Taps(Stage):
     def matrix(self, samples: int, channels: int) -> Array:
         return toeplitz(self.taps.by_point(), self.first, samples, channels)
 
+    def feedthrough(self) -> Stage:
+        """Return the part by which each sample acts on the same sample of the output."""
+        return Taps.of(self.matrix(1, 1)[:, None], 0, 1)
+
     def looks_ahead(self) -> Array:
         return self.taps.by_point(self.taps.values[:, max(1 - self.first, 0) :].any(axis=(1, 2, 3)))
 

@@ -47,7 +47,7 @@ class OptimalCorrection(Operator):
             m, gram = self._dense(rows, samples)
             return Dense.of(np.linalg.solve(gram, hermitian(m)), len(samples))
         return Regularised.of(
-            self.model.take(rows).state_space(), self.weight[rows], len(samples), of_error=True
+            self.model.over(rows, samples), self.weight[rows], len(samples), of_error=True
         )
 
     def _factor(self, weight: Array) -> Factor | None:
@@ -98,7 +98,7 @@ class InputShrinkage(OptimalCorrection):
             return (
                 IDENTITY - Dense.of(np.linalg.inv(self._dense(rows, samples)[1]), len(samples)) @ s
             )
-        model = self.model.take(rows).state_space()
+        model = self.model.over(rows, samples)
         return Shrinkage(
             IDENTITY, Regularised.of(model, self.weight[rows], len(samples), False) @ s, -1
         )

@@ -11,6 +11,7 @@ from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import StateSpace
 from ilckernels.stages.responses import from_roots
 from ilckernels.stages.state_space import block
+from ilcsweep._control.exponential import exponential
 from ilcsweep._control.section_order import Section, best_order
 
 TINY = 1e-300  # keeps a divisor from zero
@@ -209,6 +210,11 @@ def delay_line(samples: Array) -> StateSpace:
     return StateSpace(a, b, picks[..., 1:], picks[..., :1])
 
 
+def behind_delay(system: StateSpace, samples: Array) -> StateSpace:
+    """Return systems whose inputs come some samples late."""
+    return system @ delay_line(samples).on_each_of(system.inputs) if samples.any() else system
+
+
 def side_by_side(systems: list[StateSpace]) -> StateSpace:
     """Join systems into one that is block diagonal, each keeping its own inputs and outputs."""
 
@@ -223,22 +229,27 @@ def side_by_side(systems: list[StateSpace]) -> StateSpace:
 
 def _in_samples(system: StateSpace, dt: Array) -> StateSpace:
     dt = dt[:, None, None]
-    return balanced(StateSpace(system.a * dt, system.b * dt, system.c, system.d))
+    return StateSpace(system.a * dt, system.b * dt, system.c, system.d)
 
 
 @np.errstate(all="ignore")
-def hold(system: StateSpace, dt: Array, late: Array | None = None) -> StateSpace:
-    """Sample plants in s through a zero-order hold. If the input comes `late`, by a share of a
-    sample, the one before it still acts for that long, and is a further state."""
+def hold(system: StateSpace, dt: Array, late: Array | None, keeps_states: bool) -> StateSpace:
+    """Sample plants in s through a zero-order hold.
+
+    If the input comes `late`, by a share of a sample, the one before it still acts for that long,
+    and is a further state. The states are balanced, unless each plant `keeps_states` as they were
+    given. One that varies must, since its state passes from one sample's matrices to the next.
+    """
     system, n, m = _in_samples(system, dt), system.order, system.inputs
+    system, exp = (system, exponential) if keeps_states else (balanced(system), expm)
     size = np.abs(system.b).max(axis=1, initial=0, keepdims=True) + TINY
     joined = block([[system.a, system.b / size], [np.zeros((1, m, n + m))]])
-    whole = expm(joined)[:, :n]
+    whole = exp(joined)[:, :n]
     a, b = whole[..., :n], whole[..., n:] * size
     if late is None:
         return StateSpace(a, b, system.c, system.d)
     late = late[:, None, None]
-    now = np.where(late > 0, expm(joined * (1 - late))[:, :n, n:] * size, b)
+    now = np.where(late > 0, exp(joined * (1 - late))[:, :n, n:] * size, b)
     a = block([[a, b - now], [np.zeros((1, m, n + m))]])
     c = block([[system.c, system.d * (late > 0)]])
     return StateSpace(a, block([[now], [np.eye(m)[None]]]), c, system.d * (late == 0))
@@ -246,7 +257,7 @@ def hold(system: StateSpace, dt: Array, late: Array | None = None) -> StateSpace
 
 def tustin(system: StateSpace, dt: Array) -> StateSpace:
     """Put s = 2 (z - 1) / (dt (z + 1))."""
-    system, identity = _in_samples(system, dt), np.eye(system.order)
+    system, identity = balanced(_in_samples(system, dt)), np.eye(system.order)
     inverse = np.linalg.pinv(identity - system.a / 2)
     b = inverse @ system.b
     return StateSpace(

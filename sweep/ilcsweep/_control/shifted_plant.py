@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ilckernels.arrays import Array
-from ilckernels.stages import FrequencyResponse, Stage, Taps
+from ilckernels.stages import FrequencyResponse, Stage
 from ilcsweep._control.operator import Operator
 from ilcsweep._control.systems import Systems
 
 
 @dataclass(frozen=True)
 class ShiftedPlant(Operator):
-    """The Toeplitz matrix P[i, j] = h[d + i - j], for an impulse response h and a shift d.
+    """The matrix P[i, j] = h[d + i - j], for an impulse response h and a shift d.
+
+    If the plant varies, that is its output at sample i + d after a unit input at sample j.
 
     Where d exceeds the plant's delay, P has entries above its diagonal. `lead` is the number of
     those diagonals at each point. `upper` is the system that they are taken from, which is the
@@ -28,9 +28,9 @@ class ShiftedPlant(Operator):
 
     @classmethod
     def of(cls, plants: Systems, shift: Array) -> ShiftedPlant:
-        denoised = plants.denoised()
-        lead = np.where(plants.valid, np.maximum(shift - denoised.head().delay(), 0), 0)
-        return cls(plants.shifted(shift), denoised.shifted(shift), lead, plants.valid)
+        lower = plants.shifted(shift)
+        upper = lower.denoised()
+        return cls(lower, upper, upper.lead(), plants.valid)
 
     def kinds(self) -> list[Array]:
         return [*self.lower.kinds(), self.lead]
@@ -39,7 +39,7 @@ class ShiftedPlant(Operator):
         lower_triangle, lead = self.lower.stage(rows, samples), int(self.lead[rows[0]])
         if not lead:
             return lower_triangle
-        return lower_triangle + Taps.of(self.upper.take(rows).early_samples(lead), 1, len(samples))
+        return lower_triangle + self.upper.above_diagonal(rows, lead, samples)
 
     def response(self) -> FrequencyResponse:
         return self.lower.response()

@@ -9,7 +9,7 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch
 from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
 from ilcsweep._control import realise
-from ilcsweep._control.forms import Form
+from ilcsweep._control.forms import Form, InStateSpace
 from ilcsweep._control.onset import Head
 from ilcsweep._control.operator import Operator
 from ilcsweep._control.realisation_check import TEST_POINTS, relative_error
@@ -44,6 +44,10 @@ class Systems(Operator):
         """Return the plants whose responses start at h[shift]."""
         return replace(self, lag=self.lag - shift)
 
+    def realised(self) -> Systems:
+        """Return these plants in state space, so that copies of them need not be realised again."""
+        return replace(self, form=InStateSpace(self.form.state_space()))
+
     def denoised(self) -> Systems:
         """Return these plants with zeros for the measured samples that lie within the noise."""
         return replace(self, form=self.form.denoised())
@@ -58,6 +62,14 @@ class Systems(Operator):
         early = np.take_along_axis(h, places[..., None, None], axis=1)
         return early if self.gain is None else early * self.gain[:, None, None, None]
 
+    def lead(self) -> Array:
+        """Return the number of samples by which each response starts before h[0]."""
+        return np.where(self.valid, np.maximum(-self.head().delay(), 0), 0)
+
+    def above_diagonal(self, rows: Array, lead: int, samples: range) -> Stage:
+        """Return the part that `stage` leaves out, of some plants that share their lead."""
+        return Taps.of(self.take(rows).early_samples(lead), 1, len(samples))
+
     def kinds(self) -> list[Array]:
         return [np.maximum(self.lag, 0)]
 
@@ -71,11 +83,14 @@ class Systems(Operator):
             return stage
         return stage.scaled(gain) or stage @ Taps.gain(gain)
 
+    def over(self, rows: Array, samples: range) -> StateSpace:
+        """Return the matrices of some plants, which hold over some samples of the trial."""
+        return self.take(rows).state_space()
+
     def state_space(self) -> StateSpace:
         system = self.form.state_space().map(lambda part: for_batch(part, len(self)))
         system = realise.advance(system, np.maximum(-self.lag, 0))
-        if (self.lag > 0).any():
-            system = system @ realise.delay_line(np.maximum(self.lag, 0)).on_each_of(system.inputs)
+        system = realise.behind_delay(system, np.maximum(self.lag, 0))
         return system if self.gain is None else system.scaled(self.gain)
 
     def response(self) -> FrequencyResponse:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ilckernels.arrays import Array, for_batch, hermitian
-from ilckernels.stages import FrequencyResponse, Stage, StateSpace, Taps
+from ilckernels.stages import FrequencyResponse, Stage, StateSpace
 from ilcsweep._control import factorise, realise
 from ilcsweep._control.finite import finite
 from ilcsweep._control.forms import InStateSpace, Roots
@@ -40,7 +40,7 @@ def _with_lead(causal: Systems, samples: range) -> Stage:
     from_now_on, ahead = causal.stage(np.arange(len(causal)), samples), -int(causal.lag[0])
     if ahead <= 0:
         return from_now_on
-    return from_now_on + Taps.of(causal.early_samples(ahead), 1, len(samples))
+    return from_now_on + causal.above_diagonal(np.arange(len(causal)), ahead, samples)
 
 
 def _solve_stein(left: Array, right: Array, constant: Array) -> Array:

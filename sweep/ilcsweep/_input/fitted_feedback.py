@@ -28,12 +28,15 @@ def with_stable_cases(plant: Scaled, controller: Scaled, axes: Values, notes: No
     family = plant.system
     if not (isinstance(family, Fitted) and family.axis):
         return plant
-    loop, picking = ClosedLoop(plant, controller, "input"), [family.choice.axis, family.axis]
+    loop, picking = (
+        ClosedLoop(plant.frozen(0), controller, "input"),
+        [family.choice.axis, family.axis],
+    )
     others = {name: values for name, values in axes.items() if name in loop.names - set(picking)}
     every = {family.choice.axis: np.array(family.choice.values)} if family.choice.axis else {}
     grid = every | {family.axis: np.arange(family.count)} | thinned(others, _SETTINGS_TRIED)
     at = Points.mesh(grid, grid)
-    is_algebraic = plant.at(at).answers_at_once() & controller.at(at).answers_at_once()
+    is_algebraic = loop.plant.at(at).answers_at_once() & controller.at(at).answers_at_once()
     unstable = loop.process(at).unstable | is_algebraic
     unstable = unstable.reshape(len(family.records), family.count, -1)
     is_out: Any = (unstable | unstable[:, :1]).all(axis=2) & ~unstable[:, :1].all(axis=2)

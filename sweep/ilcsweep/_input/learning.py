@@ -109,6 +109,11 @@ def _inverse_law(table: LearningTable, model: System, axes: Values) -> Block:
             'learning.law is "inverse", which is not built for several channels. Use '
             'law = "optimal", with a small learning.change_weight.'
         )
+    if model.varies:
+        raise SweepError(
+            'learning.law is "inverse", which needs a model that does not vary along the trial. '
+            'Freeze it, as with model.at = { t = 0.5 }, or use law = "optimal".'
+        )
     if not model.is_rational:
         raise SweepError(
             'learning.law is "inverse", but a measured model, or one with feedback round a '

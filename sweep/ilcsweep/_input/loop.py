@@ -18,7 +18,8 @@ from ilcsweep._input.learning import FROM_A_MODEL, read_filter, read_law
 from ilcsweep._input.machine import MachineReader
 from ilcsweep._input.measured import Measured
 from ilcsweep._input.records import Use
-from ilcsweep._problem.blocks.closed_loop import under_feedback
+from ilcsweep._input.varying import Clock
+from ilcsweep._problem.blocks.closed_loop import MOST_STATES, under_feedback
 from ilcsweep._problem.blocks.model_laws import SHIFT, OptimalLaw
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.taps import TapBlock
@@ -38,6 +39,7 @@ from ilcsweep._problem.tables.learning import FilterTable, LearningTable, TrialT
 TABLES = ("plant", "controller", "model", "learning", "filter", "trial")
 _POINTS_TRIED = 32
 _PLANTS_TRIED = 256
+_TIMES_TRIED = 17
 
 
 def _learning(table: Any, scope: Scope, files: DataFiles) -> LearningTable:
@@ -93,8 +95,9 @@ def _require_matching_channels(
 
 def _require_no_algebraic_loop(plant: Scaled, controller: Scaled, axes: Values) -> None:
     points = Points.sample(axes, _POINTS_TRIED)
-    at_once = plant.at(points).answers_at_once() & controller.at(points).answers_at_once()
-    if plant.theta is None and at_once.any():
+    shares = np.linspace(0, 1, _TIMES_TRIED if plant.varies else 1)
+    at_once = [plant.frozen(share).at(points).answers_at_once() for share in shares]
+    if plant.theta is None and (at_once & controller.at(points).answers_at_once()).any():
         raise SweepError(
             f"{plant.table} and controller both pass their input straight through, which makes "
             f"an algebraic loop that no machine can run. Add {plant.table}.delay, of one sample "
@@ -153,7 +156,8 @@ def read_loop(
     q, trial = optional(FilterTable, "filter"), optional(TrialTable, "trial")
     has_feedback, lengths = "controller" in tables, _lengths(trial, axes) if trial else None
     shortest, samples = (lengths[0], lengths[-1]) if lengths else (None, None)
-    reader = MachineReader(tables, axes, scope, files, Use(samples, has_feedback))
+    clock = Clock.of(scope, trial.samples if trial else None)
+    reader = MachineReader(tables, axes, scope, files, Use(samples, has_feedback), clock)
     _, given, plant = plant_as_given = reader.plant()
     model = nominal = controller = inject = None
     if given.shift:
@@ -176,6 +180,10 @@ def read_loop(
     if controller:
         plant = with_stable_cases(plant, controller, axes, notes)
         for system in filter(None, (plant, model)):
+            if system.varies:
+                what = f"the number of states of {system.table}, with its dead time,"
+                remedy = "One that varies under feedback needs a longer sample time."
+                limits.require(system.states, MOST_STATES, what, remedy)
             _require_no_algebraic_loop(system, controller, axes)
         if plant.theta is not None:
             notes.warnings.append(
@@ -210,5 +218,5 @@ def read_loop(
         nominal=nominal,
     )
     if loop.uses_model:
-        _require_some_law(loop, axes)
-    return replace(loop, plant_leads=_plant_leads(loop, axes))
+        _require_some_law(loop.frozen(0), axes)
+    return replace(loop, plant_leads=_plant_leads(loop.frozen(0), axes))

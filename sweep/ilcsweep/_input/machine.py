@@ -20,6 +20,7 @@ from ilcsweep._input.systems import (
     require_proper,
     require_same_sampling,
 )
+from ilcsweep._input.varying import Clock
 from ilcsweep._problem.blocks.scaled import Scaled
 from ilcsweep._problem.blocks.tabulated import Tabulated
 from ilcsweep._problem.expressions.grid import Points, Values, everywhere
@@ -85,6 +86,12 @@ class MachineReader:
     scope: Scope
     files: DataFiles
     use: Use
+    clock: Clock
+
+    def _table(self, kind: type[PlantTable], given: Any) -> PlantTable:
+        table = validate(kind, given, kind.KEY, self.clock.scope_for(given, self.scope))
+        self.clock.require_unambiguous(table)
+        return table
 
     def _block(self, table: PlantTable) -> Scaled:
         is_model = table.form in MODEL_KEYS
@@ -102,10 +109,11 @@ class MachineReader:
 
     def plant(self) -> Given:
         def read(given: Any) -> Given:
-            table = validate(PlantTable, given, "plant", self.scope)
+            table = self._table(PlantTable, given)
             return Given(given, table, self._block(table))
 
-        return self._system("plant", read)
+        plant = self._system("plant", read)
+        return plant._replace(block=self.clock.bound(plant.block))
 
     def controller(self, dt: Expression | None) -> Given:
         def read(given: Any) -> Given:
@@ -120,13 +128,14 @@ class MachineReader:
         def read(given: Any) -> Given:
             if isinstance(given, Mapping):
                 given = _inherited(given, plant.given, self.files.notes)
-            table = validate(ModelTable, given, "model", self.scope)
+            table = self._table(ModelTable, given)
             require_same_sampling(table, plant.table.dt, self.axes)
             return Given(given, table, self._block(table))
 
         if isinstance(table := self.tables["model"], Mapping) and "at" in table:
-            return self._held(plant.block, validate(FixedAxes, table, "model", self.scope).at)
-        model = self._system("model", read).block
+            at = validate(FixedAxes, table, "model", self.scope).at
+            return self._held(plant.block, at, self.clock.stopped(at, plant.table.dt))
+        model = self.clock.bound(self._system("model", read).block)
         of_model, measured = model.theta, plant.block.theta
         if of_model is not None and (measured is None or not np.array_equal(of_model, measured)):
             raise SweepError(
@@ -135,15 +144,17 @@ class MachineReader:
             )
         return model
 
-    def _held(self, plant: Scaled, at: dict[str, Expression]) -> Scaled:
+    def _held(
+        self, plant: Scaled, at: dict[str, Expression], times: dict[str, Expression]
+    ) -> Scaled:
         """Return the plant with some names held.
 
-        It is read again with any that are not its axes, as those of the cases, and for a function,
-        which must be called there.
+        It is read again with any that are not its axes, as those of the cases and the `times`, and
+        for a function, which must be called there.
         """
         is_generated = isinstance(self.tables["plant"], Generated)
-        bound = {k: v for k, v in at.items() if is_generated or k not in self.axes}
-        used = set(plant.names)
+        bound = {k: v for k, v in at.items() if is_generated or k not in self.axes} | times
+        used = set(plant.names) | (self.clock.names if plant.varies else set())
         if bound:
             scope = Scope(self.scope.names | bound)
             plant, used = (
@@ -152,7 +163,7 @@ class MachineReader:
             )
         for name, value in at.items():
             if name not in used:
-                is_known = name in self.scope.names
+                is_known = name in self.scope.names or name in self.clock.names
                 fault = "which the plant does not use" if is_known else "which is not an axis"
                 raise SweepError(
                     f'model.at has "{name}", {fault}. The plant\'s axes are: '

@@ -63,6 +63,7 @@ def _sizes(problem: Problem, plants: Measured, axes: Values, theta: Array) -> li
 @np.errstate(all="ignore")
 def warnings_about_record(problem: Problem) -> list[str]:
     """Return warnings of any verdicts that the uncertainty of a measured plant could overturn."""
+    problem = replace(problem, loop=problem.loop.frozen(0.5))
     loop, axes, family = problem.loop, problem.axes, problem.loop.plant.system
     if not isinstance(family, Measured) or (family.count < 2 and not family.missing):
         return []

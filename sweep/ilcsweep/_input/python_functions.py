@@ -12,6 +12,7 @@ import numpy as np
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, listed, shown, suggestion
 from ilcsweep._input.python_systems import system_table
+from ilcsweep._problem.expressions.clock import PHASE, TIME
 from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import CASE, Scope
 
@@ -62,10 +63,12 @@ class Generated:
             if name in scope.names:
                 names.append(name)
             elif parameter.default is parameter.empty:
+                hint = suggestion(name, scope.names) or " Add it to [axes], or give it a default."
+                if name in (PHASE, TIME):
+                    hint = " To vary along the trial, give a, b, c and d as expressions of t."
                 raise SweepError(
                     f"{self.key} is a function of {shown(name)}, which is not an axis "
-                    f"({', '.join(scope.names) or 'none'})."
-                    + (suggestion(name, scope.names) or " Add it to [axes], or give it a default.")
+                    f"({', '.join(scope.names) or 'none'}).{hint}"
                 )
         return names
 

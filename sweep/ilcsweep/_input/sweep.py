@@ -229,7 +229,7 @@ def load(source: SweepSource) -> Sweep:
         sweep = _check(whole, files)
     if (loop := sweep.loop).controller:
         dt = float(loop.dt({})) if loop.dt and not loop.dt.names else None
-        files.notes.facts += margins(loop.plant, loop.controller, sweep.axes, dt)
+        files.notes.facts += margins(loop.plant.frozen(0), loop.controller, sweep.axes, dt)
     if text is None:
         tables |= {
             key: table.as_text() for key, table in tables.items() if isinstance(table, Generated)
@@ -317,7 +317,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
     """Say whether the automatic shift steps over a first sample that is not quite zero."""
     if loop.shift is not None:
         return False
-    head = loop.plant.at(Points.sample(axes, _DELAYS_TRIED)).head()
+    head = loop.plant.frozen(0).at(Points.sample(axes, _DELAYS_TRIED)).head()
     literal, delay = head.first_nonzero(), head.delay()
     if (literal == delay).all():
         return False
@@ -332,7 +332,7 @@ def _skips_rounding(loop: Loop, axes: Mapping[str, Array], notes: Notes) -> bool
 def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     """Describe the shift and the first samples of h, in the middle of the grid."""
     middle = {name: values[len(values) // 2 :][:1] for name, values in axes.items()}
-    operators = Operators(replace(loop, shows_input=True), middle)
+    operators = Operators(replace(loop.frozen(0), shows_input=True), middle)
     if operators.valid is not None:
         return []
     with np.errstate(all="ignore"):
@@ -342,6 +342,7 @@ def _describe_plant(loop: Loop, axes: Mapping[str, Array]) -> list[str]:
     place, shift = Points.mesh(middle, operators.sharing.plant_names).place(0), operators.shift[0]
     which = "" if loop.has_one_channel else " from input 0 to output 0"
     what = "closed loop" if loop.controller else "plant"
+    what += ", frozen at t = 0," * loop.plant.varies
     word = "shift" if loop.shift else "delay"
     removed = f"{word} of {counted(shift, 'sample')} removed; from h[{shift}] on, " if shift else ""
-    return [f"{what}{place}: {removed}h{which} = {samples}, ..."]
+    return [f"{(what + place).rstrip(',')}: {removed}h{which} = {samples}, ..."]

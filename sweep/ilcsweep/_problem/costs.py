@@ -15,6 +15,8 @@ from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.sharing import Sharing
 
 _FFT_TERMS = 120  # multiply-adds a sample of a convolution of any length
+#: Setting up a plant that varies takes this much memory for each entry of its matrices.
+BYTES_AN_ENTRY = 80
 
 
 class Size(NamedTuple):
@@ -36,7 +38,7 @@ class SetUp(NamedTuple):
 def _of_system(system: System, samples: int, is_shared: bool) -> Size:
     order, (outputs, inputs) = system.order, system.channels
     entries = order * (order + outputs + inputs)
-    if system.is_rational and entries <= RECURSION_WORK:
+    if system.varies or (system.is_rational and entries <= RECURSION_WORK):
         return Size(order, entries, entries)
     length = samples if system.is_rational else min(order // inputs + 1, samples)
     pairs = outputs * inputs
@@ -66,6 +68,21 @@ def size_of(loop: Loop) -> Size:
     return Size(*map(float, size))
 
 
+def varying_entries(loop: Loop, plant: Scaled) -> int:
+    """Return the real numbers in one sample's matrices of P or M, or 0 if that does not vary."""
+    if not plant.varies:
+        return 0
+    states = plant.states + loop.controller.states if loop.controller else plant.order + 1
+    return (states + max(plant.channels)) ** 2 * (2 if loop.is_complex else 1)
+
+
+def _set_up_of_varying(loop: Loop, plant: Scaled) -> tuple[float, float]:
+    """Estimate the seconds and the bytes that it takes to find P or M at every sample."""
+    entries = varying_entries(loop, plant)
+    seconds = 1e-5 * plant.varies + 1e-7 * entries + 1e-9 * entries**1.5
+    return loop.longest * seconds, loop.longest * BYTES_AN_ENTRY * entries
+
+
 def _set_up_of_law(loop: Loop) -> tuple[float, float]:
     """Estimate the seconds and the bytes that it takes to make the law at one point."""
     law, rows = loop.law, loop.longest * loop.inputs
@@ -86,4 +103,8 @@ def set_up_costs(loop: Loop) -> list[SetUp]:
     costs = [SetUp(sharing.plant_names, seconds, 128.0 * (system.order + order**2))]
     if loop.controller:
         costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.states**2))
+    if loop.varies:
+        costs.append(SetUp(sharing.plant_names, *_set_up_of_varying(loop, loop.plant)))
+    if loop.varies and loop.uses_model:
+        costs.append(SetUp(sharing.law.names, *_set_up_of_varying(loop, loop.model or loop.plant)))
     return [*costs, SetUp(sharing.law.names, *_set_up_of_law(loop))]

@@ -159,6 +159,8 @@ class LoopOperators:
 
         The result has the shape of `theta`, and for several channels two more dimensions.
         """
+        if reason := self._operators.loop.lacks_z:
+            raise SweepError(f"F has no response in z, since {reason}. Use the matrix F.")
         spectra, z = self._operators.spectra.take(self._row), np.exp(1j * np.ravel(theta))
         measured = self._operators.loop.theta
         if (

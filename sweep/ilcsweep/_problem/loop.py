@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ilckernels.arrays import Array
@@ -108,6 +108,29 @@ class Loop:
     @property
     def is_known_in_time(self) -> bool:
         return self.theta is None
+
+    @property
+    def varies(self) -> bool:
+        """Whether the plant or the model varies along the trial."""
+        return self.plant.varies or bool(self.model and self.model.varies)
+
+    @property
+    def lacks_z(self) -> str:
+        """The reason why F has no response in z, or nothing if it has one."""
+        return (
+            f"the {'plant' if self.plant.varies else 'model'} varies along the trial" * self.varies
+        )
+
+    def frozen(self, share: float) -> Loop:
+        """Return this loop with its plant and model frozen at a share of the trial, from 0 to 1."""
+        law = self.law
+        return replace(
+            self,
+            plant=self.plant.frozen(share),
+            model=self.model and self.model.frozen(share),
+            nominal=self.nominal and self.nominal.frozen(share),
+            law=replace(law, model=law.model.frozen(share)) if isinstance(law, ModelLaw) else law,
+        )
 
     @property
     def has_one_channel(self) -> bool:

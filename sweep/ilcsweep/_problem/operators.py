@@ -135,12 +135,14 @@ class Operators:
         if loop.shift:
             return self._unit_loops.whole(loop.shift)
         if loop.nominal:  # without the gain, whose axes these points may lack
-            plants = loop.closed(replace(self.sharing.plant, system=loop.nominal.system)).at(at)
+            best = replace(self.sharing.plant, system=loop.nominal.system)
+            plants = loop.closed(best.frozen(0)).at(at)
         delay = plants.head().delay()[plant_rows]
         if not loop.model:
             return delay
         at, model_rows = _distinct(self._unit_loop_axes, self.sharing.model_names)
-        return np.minimum(delay, loop.closed(loop.model).at(at).head().delay()[model_rows])
+        models = loop.closed(loop.model.frozen(0)).at(at)
+        return np.minimum(delay, models.head().delay()[model_rows])
 
     def distinct(self, names: Collection[str]) -> tuple[Points, Array]:
         """Return each combination of some axes, and which of them each point has, as
@@ -224,7 +226,8 @@ class Operators:
             return self.spectra.whole().take(group)
 
         loops = self.loops(group, int(self.padding[group[0]]))
-        return Batch(loops, self.gains[group], in_z if self.loop.has_one_channel else None)
+        has_z = self.loop.has_one_channel and not self.loop.lacks_z
+        return Batch(loops, self.gains[group], in_z if has_z else None)
 
     def loops(self, unit_loops: Array, padding: int) -> Loops:
         """Return some unit-gain loops of one group, at unit gain."""

@@ -15,6 +15,7 @@ from ilckernels.tracing.arguments import PointData
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.finite import TOO_LARGE
 from ilcsweep._control.operator import Indexed, Operator
+from ilcsweep._problem.expressions.clock import PHASE, TIME
 from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
@@ -23,10 +24,6 @@ from ilcsweep._problem.operators import Operators, by_kind, combinations
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
 SIGNALS = ("reference", "error", "disturbance", "initial_input")
-#: In a signal's expression, the name of i / (N - 1).
-PHASE = "t"
-#: The name of i dt.
-TIME = "time"
 _POINTS_TRIED = 4
 
 

@@ -22,31 +22,63 @@ from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._store.ledger import Tally
+from ilcsweep._tasks.lower_gains import sigma_at_shares
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
+_LOWER_GAINS = np.array([0.8, 0.6, 0.4, 0.2, 0.1, 0.03, 0.01])
 
 
 @dataclass(frozen=True)
-class Examined:
-    """The results at one point.
+class InZ:
+    """What the z-domain test shows of one point.
 
     `peaks` and `thetas` are over p, and are exact even where the sweep asks for samples.
     """
 
-    sweep: Sweep
-    values: dict[str, Array]
-    tally: Tally
     peaks: Array
     thetas: Array
     first_power: int
     gain_margin: float
     wave: dict[str, float] | None
 
+    @classmethod
+    def of(cls, values: Mapping[str, Array], has_one_channel: bool) -> InZ:
+        peaks, thetas, margin, first_power, speed = (values[k] for k in PeakFrequencies().variables)
+        wave = None
+        if np.isfinite(peaks[-1]) and has_one_channel:
+            wave = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": float(speed)}
+        return cls(peaks, thetas, int(first_power), float(margin), wave)
+
+    @property
+    def limit(self) -> dict[str, Any]:
+        """The condition that is nearest to failing, or fails worst."""
+        p = len(self.peaks) - 1 - int(self.peaks[::-1].argmax())
+        # While L_p is empty F_p is only Q, which no gain can change: it limits only if it fails.
+        if assess.passes(self.peaks[p]) and p < (first := self.first_power):
+            p = len(self.peaks) - 1 - int(self.peaks[first:][::-1].argmax())
+        theta = float(self.thetas[p]) if np.isfinite(self.peaks[p]) else None
+        return {"p": p, "theta": theta, "peak": float(self.peaks[p])}
+
+
+@dataclass(frozen=True)
+class Examined:
+    """The results at one point. `in_z` is None for a loop that has no response in z."""
+
+    sweep: Sweep
+    values: dict[str, Array]
+    tally: Tally
+    in_z: InZ | None
+
     def details(self, analysis: Analysis) -> dict[str, Array]:
         """Return the variables of a further analysis at this point."""
         values = _at_its_point(self.sweep, {"details": analysis})
         return {name: values[name] for name in analysis.variables}
+
+    def safe_share_of_gain(self) -> float | None:
+        """Return the greatest of some shares of the learning gain at which sigma is below 1."""
+        is_safe = sigma_at_shares(self.sweep, _LOWER_GAINS).ravel() < assess.NO_CONTRACTION
+        return float(_LOWER_GAINS[is_safe.argmax()]) if is_safe.any() else None
 
     @property
     def is_unstable(self) -> bool:
@@ -78,19 +110,9 @@ class Examined:
         return at
 
     @property
-    def limit(self) -> dict[str, Any]:
-        """The condition that is nearest to failing, or fails worst."""
-        p = len(self.peaks) - 1 - int(self.peaks[::-1].argmax())
-        # While L_p is empty F_p is only Q, which no gain can change: it limits only if it fails.
-        if assess.passes(self.peaks[p]) and p < (first := self.first_power):
-            p = len(self.peaks) - 1 - int(self.peaks[first:][::-1].argmax())
-        theta = float(self.thetas[p]) if np.isfinite(self.peaks[p]) else None
-        return {"p": p, "theta": theta, "peak": float(self.peaks[p])}
-
-    @property
     def assessment(self) -> assess.Verdict:
         """The judgement by sigma where there is one, and otherwise by the exact z-domain peaks."""
-        return assess.assess(self.values | {"z_peak": self.peaks})
+        return assess.assess(self.values | ({"z_peak": self.in_z.peaks} if self.in_z else {}))
 
     @property
     def verdict(self) -> str:
@@ -112,8 +134,8 @@ class Examined:
                 for name in ("seed", "n", "theta", "output")
                 if name in labels
             },
-            "limit": self.limit,
-            "wave": self.wave,
+            "limit": self.in_z and self.in_z.limit,
+            "wave": self.in_z and self.in_z.wave,
             "padding_needed": padding_needed(self.tally),
             **of_inverse,
         }
@@ -122,7 +144,7 @@ class Examined:
 def at_point(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     """Return the sweep at one point, with every analysis that its plant and its trial allow."""
     whole = with_cases_held(whole, at)
-    wanted: dict[str, Any] = {"zdomain": {}}
+    wanted: dict[str, Any] = {} if whole.loop.lacks_z else {"zdomain": {}}
     if (samples := whole.loop.samples) and whole.loop.is_known_in_time:
         wanted |= {} if "tracking" in whole.analyses else {"simulate": {}}
         wanted["eigen"] = {"radius": samples <= _QUICK_RADIUS}
@@ -142,15 +164,13 @@ def _at_its_point(sweep: Sweep, analyses: Mapping[str, Analysis]) -> dict[str, A
 
 def examine(whole: Sweep, at: Mapping[str, Any]) -> Examined:
     """Evaluate a sweep at one point, and find where its z-domain peaks lie."""
-    sweep, locating = at_point(whole, at), PeakFrequencies()
-    values = _at_its_point(sweep, {**sweep.analyses, "peaks": locating})
+    sweep = at_point(whole, at)
+    locating = {} if sweep.loop.lacks_z else {"peaks": PeakFrequencies()}
+    values = _at_its_point(sweep, {**sweep.analyses, **locating})
     if values["status"] & Status.not_finite:
         raise SweepError(
             f"{sweep.name}: a coefficient is not finite at that point. Choose another."
         )
-    peaks, thetas, margin, first_power, speed = map(values.pop, locating.variables)
-    tally, wave = counts_of(values, sweep.analyses), None
-    values = {name: values[name] for name in (*sweep.variables, VERDICT_DOUBT)}
-    if np.isfinite(peaks[-1]) and sweep.loop.has_one_channel:
-        wave = {"theta": float(thetas[-1]), "decay": float(peaks[-1]), "speed": float(speed)}
-    return Examined(sweep, values, tally, peaks, thetas, int(first_power), float(margin), wave)
+    in_z = InZ.of(values, sweep.loop.has_one_channel) if locating else None
+    stored = {name: values[name] for name in (*sweep.variables, VERDICT_DOUBT)}
+    return Examined(sweep, stored, counts_of(values, sweep.analyses), in_z)

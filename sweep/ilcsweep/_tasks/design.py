@@ -73,7 +73,8 @@ def at_setting(whole: Sweep, at: Mapping[str, Any]) -> Sweep:
     left_open = _tried(whole, [name for name in whole.axes if name not in fixed])
     axes = {name: fixed[name] if name in fixed else left_open[name] for name in whole.axes}
     tests: dict[str, Any] = {"eigen": {"radius": False}} if loop.is_known_in_time else {}
-    return whole.with_tables(axes=axes, zdomain={}, **tests)
+    tests |= {} if loop.lacks_z else {"zdomain": {}}
+    return whole.with_tables(axes=axes, **tests)
 
 
 def cautions(sweep: Sweep) -> list[str]:
@@ -82,7 +83,7 @@ def cautions(sweep: Sweep) -> list[str]:
         k: analysis for k, analysis in sweep.analyses.items() if k in ("zdomain", "eigen", PADDING)
     }
     maps = evaluate(sweep, analyses=tests).values
-    verdict, passes_z = assess(maps), assess(maps, "z_peak").safe
+    verdict = assess(maps)
     if verdict.safe.all():
         doubt = "rounding leaves it in doubt whether this setting is safe."
         return [doubt] if verdict.undecided.any() else []
@@ -90,13 +91,14 @@ def cautions(sweep: Sweep) -> list[str]:
     place = Points.mesh(sweep.axes, sweep.axes).place(worst)
     if "sigma" not in maps:
         return [f"this setting fails the z-domain test{place}."]
-    z_test = "passes" if passes_z.all() else "fails too"
-    if passes_z.all() and (padding := padding_needed(counts_of(maps, tests))):
-        z_test += f", so try trial.padding = {padding}"
-    sigma = maps["sigma"].ravel()[worst]
-    return [
-        f"this setting is not monotonic: sigma = {sigma:.4g}{place}. The z-domain test {z_test}."
-    ]
+    fault = f"this setting is not monotonic: sigma = {maps['sigma'].ravel()[worst]:.4g}{place}."
+    if "z_peak" not in maps:
+        return [fault]
+    if not assess(maps, "z_peak").safe.all():
+        return [f"{fault} The z-domain test fails too."]
+    padding = padding_needed(counts_of(maps, tests))
+    remedy = f", so try trial.padding = {padding}" if padding else ""
+    return [f"{fault} The z-domain test passes{remedy}."]
 
 
 def aligned_operators(sweep: Sweep) -> Operators:

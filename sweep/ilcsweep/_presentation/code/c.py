@@ -27,14 +27,16 @@ static inline void ilc_taps(ilc_number *y, const ilc_number *x, long inputs,
         }
 }""",
     "forwards": """
-/* [next state, y] = system [state, v] from rest, where v is x, or gains[i] [state, x]. */
+/* [next state, y] = system [state, v] from rest, where v is x, or gains[i] [state, x].
+   Sample i has the system that starts at row i * step of systems. */
 static inline void ilc_forwards(ilc_number *y, const ilc_number *x, long inputs,
-                                const ilc_number *system, long states, long outputs,
+                                const ilc_number *systems, long step, long states, long outputs,
                                 const ilc_number *gains)
 {
     const long width = states + inputs;
     ilc_number given[ILC_WIDEST] = {0}, result[ILC_WIDEST] = {0};
     for (long i = 0; i < ILC_LENGTH; i++) {
+        const ilc_number *system = systems + i * step * width;
         for (long c = 0; c < inputs; c++) given[states + c] = x[i * inputs + c];
         if (gains) {
             for (long r = 0; r < inputs; r++) {
@@ -53,14 +55,15 @@ static inline void ilc_forwards(ilc_number *y, const ilc_number *x, long inputs,
     }
 }""",
     "backwards": """
-/* The adjoint of the recursion that system and gains define, from the trial's end. */
+/* The adjoint of the recursion that systems and gains define, from the trial's end. */
 static inline void ilc_backwards(ilc_number *y, const ilc_number *x, long inputs,
-                                 const ilc_number *system, long states, long outputs,
+                                 const ilc_number *systems, long step, long states, long outputs,
                                  const ilc_number *gains)
 {
     const long width = states + outputs;
     ilc_number given[ILC_WIDEST] = {0}, result[ILC_WIDEST] = {0};
     for (long i = ILC_LENGTH - 1; i >= 0; i--) {
+        const ilc_number *system = systems + i * step * width;
         for (long r = 0; r < inputs; r++) given[states + r] = x[i * inputs + r];
         for (long c = 0; c < width; c++) {
             result[c] = 0;
@@ -159,8 +162,7 @@ _USAGE = [
 def _body(update: Update) -> list[str]:
     """Write the body of the update in C. Every name that it defines starts with ilc_ or ILC_."""
     recipe = update.recipe
-    systems = [table for key, table in recipe.tables.items() if key.startswith("SYSTEM")]
-    widest = {"WIDEST": max(max(table.shape) for table in systems)} if systems else {}
+    widest = {"WIDEST": recipe.widest} if recipe.widest else {}
     lines = [f"#define ILC_{key} {value!r}" for key, value in (update.constants() | widest).items()]
     lines += ["", _COMPLEX if update.is_complex else _REAL]
     for key, table in recipe.tables.items():

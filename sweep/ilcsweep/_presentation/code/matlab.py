@@ -20,8 +20,9 @@ for k = 1:count
 end
 end""",
     "forwards": """
-function y = ilc_forwards(x, system, states, outputs, gains)
+function y = ilc_forwards(x, systems, step, states, outputs, gains)
 % [next state; y] = system [state; v] from rest, where v is x, or gains(i) [state; x].
+% Sample i has the system that starts after row (i - 1) * step of systems.
 y = zeros(size(x, 1), outputs);
 state = zeros(1, states);
 for i = 1:size(x, 1)
@@ -29,18 +30,19 @@ for i = 1:size(x, 1)
     if ~isempty(gains)
         given(states + 1:end) = given * reshape(gains(i, :), numel(given), []);
     end
-    result = given * system.';
+    result = given * systems((i - 1) * step + (1:states + outputs), :).';
     state = result(1:states);
     y(i, :) = result(states + 1:end);
 end
 end""",
     "backwards": """
-function y = ilc_backwards(x, system, states, outputs, gains)
-% The adjoint of the recursion that system and gains define, from the trial's end.
+function y = ilc_backwards(x, systems, step, states, outputs, gains)
+% The adjoint of the recursion that systems and gains define, from the trial's end.
 y = zeros(size(x, 1), outputs);
 state = zeros(1, states);
 for i = size(x, 1):-1:1
-    result = [state, x(i, :)] * conj(system);
+    given = [state, x(i, :)];
+    result = given * conj(systems((i - 1) * step + (1:numel(given)), :));
     if ~isempty(gains)
         fed_back = result(states + 1:end) * reshape(gains(i, :), [], outputs)';
         result(states + 1:end) = 0;

@@ -16,23 +16,27 @@ def _taps(x, taps, first, count, outputs):
     return y
 ''',
     "forwards": '''
-def _forwards(x, system, states, outputs, gains):
-    """[next state, y] = system [state, v] from rest, where v is x, or gains[i] [state, x]."""
+def _forwards(x, systems, step, states, outputs, gains):
+    """[next state, y] = system [state, v] from rest, where v is x, or gains[i] [state, x].
+
+    Sample i has the system that starts at row i * step of `systems`.
+    """
     y, state = np.zeros((LENGTH, outputs), NUMBER), np.zeros(states, NUMBER)
     for i in range(LENGTH):
         given = np.concatenate([state, x[i]])
         if gains is not None:
             given[states:] = gains[i].reshape(-1, len(given)) @ given
-        result = system @ given
+        result = systems[i * step :][: states + outputs] @ given
         state, y[i] = result[:states], result[states:]
     return y
 ''',
     "backwards": '''
-def _backwards(x, system, states, outputs, gains):
-    """The adjoint of the recursion that `system` and `gains` define, from the trial's end."""
+def _backwards(x, systems, step, states, outputs, gains):
+    """The adjoint of the recursion that `systems` and `gains` define, from the trial's end."""
     y, state = np.zeros((LENGTH, outputs), NUMBER), np.zeros(states, NUMBER)
     for i in reversed(range(LENGTH)):
-        result = np.concatenate([state, x[i]]) @ system.conj()
+        given = np.concatenate([state, x[i]])
+        result = given @ systems[i * step :][: len(given)].conj()
         if gains is not None:
             fed_back = result[states:] @ gains[i].reshape(outputs, -1).conj()
             result[states:] = 0

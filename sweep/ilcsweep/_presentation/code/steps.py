@@ -31,7 +31,8 @@ class Recipe:
     """The helpers are those that each language's module defines, with these arguments:
 
     taps        x, table (count, outputs * inputs), first power, count, outputs
-    forwards    x, table [[a, b], [c, d]], states, outputs, any table of gains (samples, ...)
+    forwards    x, table [[a, b], [c, d]], the rows from one sample's matrix to the next (0 if they
+                share one), states, outputs, any table of gains (samples, ...)
     backwards   the same, for the adjoint of that recursion
     window      x, the first sample kept, the first one after those
     matrix      x, table, outputs
@@ -47,6 +48,8 @@ class Recipe:
     samples: int
     steps: list[Step] = field(default_factory=list)
     tables: dict[str, Array] = field(default_factory=dict)
+    #: The most rows or columns in the matrix of a recursion.
+    widest: int = 0
     _comment: str = ""
 
     def say(self, comment: str) -> None:
@@ -71,13 +74,18 @@ class Recipe:
 
     def _recursion(self, stage: Recursion, x: Operand) -> Operand:
         system = stage.state_space()
-        if stage.is_scalar:
+        if stage.is_scalar and x.channels > 1:
             system = system.on_each_of(x.channels)
         gains = None if stage.gains is None else self._table("GAINS", stage.gains.by_point()[0])
         outputs = system.inputs if stage.backwards else system.outputs
-        table = self._table("SYSTEM", system.matrix()[0])
+        matrices = system.matrix()
+        height, width = matrices.shape[-2:]
+        self.widest = max(self.widest, height, width)
+        table = self._table("SYSTEM", matrices[0].reshape(-1, width))
         helper = "backwards" if stage.backwards else "forwards"
-        return self.step(outputs, helper, x, table, system.order, outputs, gains)
+        return self.step(
+            outputs, helper, x, table, height * system.varies, system.order, outputs, gains
+        )
 
     def apply(self, stage: Stage, x: Operand) -> Operand:
         """Add the steps of a stage for one grid point."""

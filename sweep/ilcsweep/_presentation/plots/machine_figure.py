@@ -10,7 +10,7 @@ from ilckernels.arrays import Array
 from ilcsweep._presentation.plots.scales import BLUE, LINES, ORANGE, RED
 from ilcsweep._problem.analyses.frequency_details import LoopSizes
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._tasks.check import Examined
+from ilcsweep._tasks.check import Examined, InZ
 from ilcsweep._tasks.signals import signals_of
 
 _FREQUENCIES = 1000
@@ -45,13 +45,13 @@ def _over_trials(ax: Axes, point: Examined) -> None:
     ax.margins(x=0)
 
 
-def _over_frequency(ax: Axes, point: Examined) -> None:
+def _over_frequency(ax: Axes, point: Examined, in_z: InZ) -> None:
     loop, lowest = point.sweep.loop, np.pi / max(10 * (point.sweep.loop.samples or 0), 100)
     theta = np.geomspace(lowest, np.pi, _FREQUENCIES)
     if loop.is_complex:
         theta = np.linspace(-np.pi, np.pi, _FREQUENCIES)
-    if np.isfinite(point.peaks[-1]) and (loop.is_complex or point.thetas[-1] > lowest):
-        theta = np.union1d(theta, point.thetas[-1:])
+    if np.isfinite(in_z.peaks[-1]) and (loop.is_complex or in_z.thetas[-1] > lowest):
+        theta = np.union1d(theta, in_z.thetas[-1:])
     sizes = point.details(LoopSizes(theta))
     unfiltered, passed = sizes["unfiltered_size"], sizes["filter_size"]
     frequency = theta / (2 * np.pi * point.dt) if point.dt else theta
@@ -81,4 +81,7 @@ def draw_machine(figure: Figure, point: Examined, tracking: Tracking) -> None:
     _over_time(axes[0, 2], point, signals["last_error"], f"error of trial {last:,}", unit)
     _over_time(axes[1, 0], point, signals["last_input"], f"input of trial {last:,}", input_unit)
     _over_trials(axes[1, 1], point)
-    _over_frequency(axes[1, 2], point)
+    if point.in_z:
+        _over_frequency(axes[1, 2], point, point.in_z)
+    else:
+        axes[1, 2].remove()

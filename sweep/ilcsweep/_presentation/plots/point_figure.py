@@ -17,7 +17,7 @@ from ilcsweep._problem.analyses.time_details import IteratedSignals
 from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
-from ilcsweep._tasks.check import Examined
+from ilcsweep._tasks.check import Examined, InZ
 from ilcsweep._tasks.selection import output_file
 
 #: The most trials in the picture of the error.
@@ -26,10 +26,10 @@ _MOST_TRIALS = 1000
 _MOST_SAMPLES = 2000
 
 
-def _draw_response(ax: Axes, point: Examined) -> None:
-    loop, limit = point.sweep.loop, point.limit
+def _draw_response(ax: Axes, point: Examined, in_z: InZ) -> None:
+    loop, limit = point.sweep.loop, in_z.limit
     # The peaks are among the samples, however narrow they are.
-    everywhere = np.union1d(np.linspace(-np.pi * loop.is_complex, np.pi, 800), point.thetas)
+    everywhere = np.union1d(np.linspace(-np.pi * loop.is_complex, np.pi, 800), in_z.thetas)
     theta = everywhere if loop.theta is None else loop.theta
     response = point.details(TruncatedResponses(theta))["response"]
     top = len(response) - 1
@@ -39,7 +39,7 @@ def _draw_response(ax: Axes, point: Examined) -> None:
     ax.axhline(1, color="black", linewidth=0.8)
     if limit["theta"] is not None:
         ax.plot(limit["theta"], limit["peak"], "ko", markersize=4, label="limit", clip_on=False)
-    if point.peaks.max() > 10:
+    if in_z.peaks.max() > 10:
         ax.set_yscale("log")
     ax.set(xlabel="theta (radians a sample)", ylabel="|F_p|", title="z-domain test")
     ax.margins(x=0)
@@ -63,7 +63,7 @@ def _draw_errors(ax: Axes, rows: Array, step: int, seed: Seed, label: str, point
         rows, cmap="RdBu_r", vmin=-1, vmax=1, origin="lower", aspect="auto", extent=extent
     )
     ax.figure.colorbar(image, ax=ax, label="error over that trial's largest")
-    if point.wave is not None and np.isfinite(speed := point.wave["speed"]):
+    if point.in_z and point.in_z.wave and np.isfinite(speed := point.in_z.wave["speed"]):
         # A packet starts at the impulse, or else at the edge that it moves away from.
         origin = 0 if speed >= 0 else n - 1
         if isinstance(seed, Expression):
@@ -76,12 +76,14 @@ def _draw_errors(ax: Axes, rows: Array, step: int, seed: Seed, label: str, point
 
 
 def _draw_iteration(figure: Figure, point: Examined, simulate: Simulate) -> None:
-    axes, step = figure.subplots(1, 3), -(-(point.sweep.loop.samples or 0) // _MOST_SAMPLES)
+    axes = figure.subplots(1, 3 if point.in_z else 2)
+    step = -(-(point.sweep.loop.samples or 0) // _MOST_SAMPLES)
     signals = point.details(IteratedSignals(simulate, _MOST_TRIALS, step))
     labels = list(simulate.coordinates["seed"].values)
-    _draw_response(axes[0], point)
-    _draw_sums(axes[1], signals["log_history"], labels)
-    _draw_errors(axes[2], signals["signal"], step, simulate.seeds[0], labels[0], point)
+    if point.in_z:
+        _draw_response(axes[0], point, point.in_z)
+    _draw_sums(axes[-2], signals["log_history"], labels)
+    _draw_errors(axes[-1], signals["signal"], step, simulate.seeds[0], labels[0], point)
 
 
 def point_figure(point: Examined) -> Figure:
@@ -97,8 +99,8 @@ def point_figure(point: Examined) -> Figure:
     elif isinstance(simulate, Simulate):
         figure.set_size_inches(14, 4.4)
         _draw_iteration(figure, point, simulate)
-    else:
-        _draw_response(figure.subplots(), point)
+    elif point.in_z:
+        _draw_response(figure.subplots(), point, point.in_z)
     place = listed(point.at)
     figure.suptitle(f"{place}: {point.verdict}" if place else point.verdict, parse_math=False)
     return figure

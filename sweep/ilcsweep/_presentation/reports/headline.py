@@ -68,18 +68,20 @@ def _where(point: Examined, theta: float) -> str:
 
 
 def _against_safety(point: Examined) -> str:
-    peak, margin = point.peaks[-1], point.gain_margin
+    if not (in_z := point.in_z):
+        if share := point.safe_share_of_gain():
+            return f"It is safe at {share:g} of this learning gain."
+        return "No lower gain that was tried is safe. Change the law, its model or the filter."
+    peak, margin, theta = in_z.peaks[-1], in_z.gain_margin, in_z.thetas[-1]
     if passes(peak):
         remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
         return f"Boundary effects limit it, since the whole law passes the z-domain test. {remedy}"
     if np.isinf(peak):
         return "A pole on or outside the unit circle limits it. Put the plant under feedback."
-    fault = (
-        f"It is limited at {_where(point, point.thetas[-1])}, which grows by {peak:.3g} a trial."
-    )
+    fault = f"It is limited at {_where(point, theta)}, which grows by {peak:.3g} a trial."
     if 0 < margin < 1:
         return f"{fault} Lower the learning gain to {_WITHIN * margin:.2g} of this."
-    if point.thetas[-1] == 0:
+    if theta == 0:
         return f"{fault} No gain of this sign mends that."
     return f"{fault} No gain mends that: filter below it, or change the lead."
 
@@ -89,10 +91,10 @@ def _against_accuracy(point: Examined) -> str:
     limit = point.sweep.analyses["tracking"].settings["limit"]
     if callable(limit) and values["input_peak"] >= np.min(limit(point.sweep.axes)):
         return "The input is clipped. Raise tracking.limit, or soften the reference."
-    if _lacks_noise_estimate(point):
+    if point.in_z and _lacks_noise_estimate(point):
         return (
-            f"It fails the z-domain test at {_where(point, point.thetas[-1])}, so noise may build "
-            "up there, and a longer trial may not be safe."
+            f"It fails the z-domain test at {_where(point, point.in_z.thetas[-1])}, so noise may "
+            "build up there, and a longer trial may not be safe."
         )
     if values.get("error_expected", 0) > np.sqrt(2) * history[-1]:
         if values["noise_gain"] < _NOISE_FLOOR:
@@ -109,8 +111,10 @@ def _against_accuracy(point: Examined) -> str:
 
 
 def _room(point: Examined) -> str:
-    theta, margin = point.limit["theta"], point.gain_margin
-    if theta is None or fails(point.peaks.max()):
+    if not (in_z := point.in_z):
+        return f"That is for this trial alone, since {point.sweep.loop.lacks_z}."
+    theta, margin = in_z.limit["theta"], in_z.gain_margin
+    if theta is None or fails(in_z.peaks.max()):
         return "It fails the z-domain test, so a longer trial may not be safe."
     slowest = f"It learns slowest at {_where(point, theta)}."
     if not 1 <= margin < np.inf:

@@ -35,11 +35,16 @@ def _law(finding: Mapping[str, Any], replay: Replay) -> list[str]:
 
 
 def _plant(finding: Mapping[str, Any], replay: Replay) -> list[str]:
+    fault = (
+        "Changes of u do not move e as the plant's model says, though another linear plant fits."
+    )
+    if finding["rate"] is None:
+        return [fault, "Measure the plant again."]
     hertz = finding["frequency"]
     place = f"theta = {finding['theta']:.3g}" if hertz is None else f"{hertz:.3g} Hz"
     remedy = "Filter below that, or measure" if finding["rate"] >= 1 else "Measure"
     return [
-        "Changes of u do not move e as the plant's model says, though another linear plant fits.",
+        fault,
         f"With that one the loop learns worst at {place}, where a trial multiplies the error by "
         f"{finding['rate']:.2g}. {remedy} the plant again.",
     ]
@@ -59,6 +64,12 @@ def _unexplained(finding: Mapping[str, Any], replay: Replay) -> list[str]:
     scale, unit = (dt, " s") if dt else (1, "")
     places = ", ".join(f"{first * scale:g} to {last * scale:g}{unit}" for first, last in stretches)
     where = f"Most of the last error lies {'at' if dt else 'in samples'} {places}."
+    if finding["evidence"] == "changes" and replay.machine.sweep.loop.plant.varies:
+        return [
+            "The plant does not account for how e changed with u, nor does any fixed change of it. "
+            "It may vary otherwise than the sweep says, or not be linear.",
+            f"{where} Look at what the machine does there.",
+        ]
     if finding["evidence"] == "changes":
         return [
             "No linear plant accounts for how e changed with u. Friction, backlash, saturation or "

@@ -28,6 +28,16 @@ def _too_short(timings: xr.Dataset) -> list[str]:
     ]
 
 
+def _agreement(timings: xr.Dataset) -> str:
+    if not timings["compared"].any():
+        return "The methods agree with each other to 2e-8."
+    return (
+        "The z methods agree with each other, and so do the eigen methods, to 2e-8. Of "
+        f"{int(timings['compared'].sum()):,} verdicts, the z-domain test is the stricter on "
+        f"{int(timings['z_stricter'].sum()):,}."
+    )
+
+
 def in_words(timings: xr.Dataset) -> list[str]:
     def row(label: object, cells: list[str]) -> str:
         return f"{label!s:>9}" + "".join(f"{cell:>15}" for cell in cells)
@@ -41,9 +51,7 @@ def in_words(timings: xr.Dataset) -> list[str]:
         row("exponent", [f"{value:.2f}" for value in timings["exponent"].values]),
         row("from N", list(map(str, timings["fitted_from"].values))),
         *_too_short(timings),
-        "The z methods agree with each other, and so do the eigen methods, to 2e-8. Of "
-        f"{int(timings['compared'].sum()):,} verdicts, the z-domain test is the stricter on "
-        f"{int(timings['z_stricter'].sum()):,}.",
+        _agreement(timings),
         f"on {timings.attrs['hardware']}",
     ]
 

@@ -85,23 +85,25 @@ def _tracking(point: Examined) -> list[str]:
 
 
 def _z_domain(point: Examined) -> list[str]:
-    limit, passes = point.limit, assess.passes(point.peaks.max())
+    if not (in_z := point.in_z):
+        return [f"The z-domain test does not apply, since {point.sweep.loop.lacks_z}."]
+    limit, passes = in_z.limit, assess.passes(in_z.peaks.max())
     if limit["theta"] is None:
         why = f"F_{limit['p']} is unbounded, since it has a pole on or outside the unit circle"
     else:
         where = _frequency(point, limit["theta"])
         why = f"|F_{limit['p']}| peaks at {limit['peak']:.6g}, at {where}"
     lines = [f"z-domain test: {'passes' if passes else 'fails'}; {why}."]
-    if not passes and assess.passes(point.peaks[-1]):
+    if not passes and assess.passes(in_z.peaks[-1]):
         lines.append(
-            f"  The whole law passes, with a peak of {point.peaks[-1]:.6g}. Only a part fails: its "
+            f"  The whole law passes, with a peak of {in_z.peaks[-1]:.6g}. Only a part fails: its "
             f"taps up to z^{limit['p']}, which act alone in the trial's last samples. Go by sigma."
         )
     if bool(point.values["z_monotonic"]) != passes:
         lines.append(
             "  The sweep's samples of theta step over that peak. Set zdomain.exact = true."
         )
-    margin = point.gain_margin
+    margin = in_z.gain_margin
     if margin == 0:
         lines.append("Gain margin: 0; no learning gain of this sign passes the test.")
     elif margin == np.inf:
@@ -129,12 +131,12 @@ def _eigenvalues(point: Examined) -> list[str]:
 
 def _ends(point: Examined) -> list[str]:
     worse = " and ".join(what for what, _ in advice.worse_at_the_ends(point.tally))
-    if not worse and not (
-        assess.fails(point.values.get("sigma", 0)) and assess.passes(point.peaks.max())
-    ):
+    passes_z = point.in_z is not None and assess.passes(point.in_z.peaks.max())
+    if not worse and not (passes_z and assess.fails(point.values.get("sigma", 0))):
         return []
     remedy = advice.for_the_ends(Traits.of(point.sweep), padding_needed(point.tally))
-    fault = f"Boundary effects make {worse or 'sigma'} worse than the z-domain test expects."
+    expected = " than the z-domain test expects" if point.in_z else ""
+    fault = f"Boundary effects make {worse or 'sigma'} worse{expected}."
     return [fault, f"  {remedy}"] if remedy else [fault]
 
 
@@ -175,7 +177,7 @@ def in_words(point: Examined) -> list[str]:
     lines += _z_domain(point) + _eigenvalues(point) + _ends(point)
     if "log_max" in point.values:
         lines += _seeds(point)
-    if wave := point.wave:
+    if wave := point.in_z and point.in_z.wave:
         lines.append(
             f"Least damped wave: {_frequency(point, wave['theta'])}; each trial multiplies it by "
             f"{wave['decay']:.5f} and moves it {wave['speed']:.3f} samples."

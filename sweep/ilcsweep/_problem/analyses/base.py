@@ -12,7 +12,7 @@ import numpy as np
 from ilckernels.accuracy import AccuracyFlags
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
-from ilcsweep._problem.costs import size_of
+from ilcsweep._problem.costs import size_of, varying_entries
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.operators import Operators
@@ -22,6 +22,7 @@ from ilcsweep._problem.variables import Variable
 
 SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
 _VECTOR_BYTES = 64 * 12  # a sample, for a register of points in a dozen vectors
+_LANE_BYTES = 64  # a number, for a register of points
 
 
 @dataclass(frozen=True)
@@ -163,5 +164,6 @@ def product_cost(loop: Loop) -> Cost:
     return Cost(
         point_seconds=n * (size.terms + 2) * parts**2 * SECONDS_AN_OPERATION,
         point_bytes=32 * parts * size.numbers,
-        fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts,
+        fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts
+        + _LANE_BYTES * n * varying_entries(loop, loop.plant),
     )

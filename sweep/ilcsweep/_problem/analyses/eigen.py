@@ -123,7 +123,7 @@ class Eigen(Analysis):
         )
         operations, channels = product.point_seconds * OPERATIONS_A_SECOND, n // loop.longest
         sizes = loop.longest, loop.most_padding, channels, states, operations, loop.is_complex
-        work = Workload(*sizes, self._unit_loops, self._unit_loops * self._gains)
+        work = Workload(*sizes, self._unit_loops, self._unit_loops * self._gains, loop.varies)
         method = ByMatrices if self.options.method == "dense" else cheapest_first(work)[0]
         call, unit_loop, point = (part / OPERATIONS_A_SECOND for part in method.cost(work))
         return Cost(

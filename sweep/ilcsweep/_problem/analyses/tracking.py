@@ -31,13 +31,14 @@ from ilcsweep._problem.analyses.base import (
     product_cost,
     to_longest,
 )
+from ilcsweep._problem.expressions.clock import PHASE
 from ilcsweep._problem.expressions.grid import Values, names_in, require, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
 from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
-from ilcsweep._problem.signals import PHASE, SIGNALS, Signal, total
+from ilcsweep._problem.signals import SIGNALS, Signal, total
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole, whole_expression
 
@@ -286,6 +287,8 @@ def signals_of(analyses: Mapping[str, Analysis]) -> Mapping[str, Signal]:
 def _passes_whole(operators: Operators, backend: Backend) -> Array:
     """Say where the whole law's peak is at most 1.
 
-    Elsewhere noise grows for ever in a long trial.
+    Elsewhere noise grows for ever in a long trial. A loop with no response in z is not ruled out.
     """
+    if operators.loop.lacks_z:
+        return np.ones(operators.gains.shape, bool)
     return assess.passes(peaks.analyse(operators.spectra.whole(), peaks.Request(), backend).peak[0])

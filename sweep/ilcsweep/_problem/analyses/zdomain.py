@@ -55,6 +55,10 @@ class ZDomain(Analysis):
     coordinates: dict[str, Coordinate]
 
     def __init__(self, table: object, loop: Loop, axes: Values, data: Data) -> None:
+        if loop.lacks_z:
+            raise SweepError(
+                f"[zdomain] does not apply, since {loop.lacks_z}. Go by sigma: use [eigen] alone."
+            )
         options = self.options = validate(_Options, table, "zdomain")
         self.settings = options.model_dump(exclude_defaults=True)
         plant = loop.plant

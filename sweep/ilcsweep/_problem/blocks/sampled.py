@@ -13,8 +13,9 @@ from ilcsweep._control import realise
 from ilcsweep._control.finite import TOO_LARGE, finite
 from ilcsweep._control.forms import InStateSpace
 from ilcsweep._control.systems import Systems
-from ilcsweep._problem.blocks.coefficients import Model
+from ilcsweep._problem.blocks.coefficients import InS, Model
 from ilcsweep._problem.blocks.system import Series, System
+from ilcsweep._problem.expressions.clock import CLOCK
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.key import derived
@@ -22,6 +23,13 @@ from ilcsweep._problem.key import derived
 #: A pole in s whose real part is this small beside itself has been rounded off the imaginary axis.
 _ON_AXIS = 1e-14
 _WHOLE_SAMPLE = 1e-9  # a dead time this near a whole number of samples is one
+
+
+def _poles(block: InS, on_each_channel: StateSpace) -> Array:
+    """Return the poles of a block in a series, once for each channel that it acts on."""
+    roots = np.linalg.eigvals(block.system.a) if block.poles is None else block.poles
+    roots = np.where(np.abs(roots.real) < _ON_AXIS * np.abs(roots), 1j * roots.imag, roots)
+    return np.tile(roots, on_each_channel.order // max(block.system.order, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,33 +73,31 @@ class Sampled(System):
         late = np.where(samples - whole > _WHOLE_SAMPLE, samples - whole, 0)
         return self._sampled(points, dt, late if late.any() else None).shifted(-whole)
 
-    def _in_s(self, at: Points) -> tuple[StateSpace, Array, Array]:
-        """Return the whole model in s, its poles, and where it is valid."""
+    def _in_s(self, at: Points) -> tuple[StateSpace, Array | None, Array]:
+        """Return the whole model in s, its poles unless it varies, and where it is valid."""
         series = self.system.series if isinstance(self.system, Series) else [self.system]
         models = [model for model in series if isinstance(model, Model)]
         tables, valid = zip(*(model.tables(at) for model in models), strict=True)
         blocks = [model.in_s(table) for model, table in zip(models, tables, strict=True)]
         systems = realise.fitted_together([block.system for block in blocks])
-        poles = []
-        for block, system in zip(blocks, systems, strict=True):
-            roots = np.linalg.eigvals(block.system.a) if block.poles is None else block.poles
-            poles.append(np.tile(roots, system.order // max(block.system.order, 1)))
         whole = realise.in_series(systems)
         above = (block.above for block in blocks if block.above is not None)
         whole = functools.reduce(realise.times_polynomial, above, whole)
-        return whole, side_by_side(*poles), np.logical_and.reduce(valid)
+        poles = None if self.names & CLOCK else side_by_side(*map(_poles, blocks, systems))
+        return whole, poles, np.logical_and.reduce(valid)
 
     @np.errstate(all="ignore")
     def _sampled(self, at: Points, dt: Array, late: Array | None) -> Systems:
         system, poles, valid = self._in_s(at)
         valid = valid & (dt > 0) & (dt < TOO_LARGE)
         dt = np.where(valid, dt, 1)
-        poles = np.where(np.abs(poles.real) < _ON_AXIS * np.abs(poles), 1j * poles.imag, poles)
-        turn = poles * dt[:, None]
         if self.by_tustin:
-            sampled, poles = realise.tustin(system, dt), (2 + turn) / (2 - turn)
+            sampled = realise.tustin(system, dt)
         else:
-            sampled, poles = realise.hold(system, dt, late), np.exp(turn)
-        poles = np.pad(poles, ((0, 0), (0, sampled.order - system.order)))
-        valid &= finite(sampled.a, sampled.b, poles)
+            sampled = realise.hold(system, dt, late, keeps_states=bool(self.names & CLOCK))
+        if poles is not None:
+            turn = poles * dt[:, None]
+            poles = (2 + turn) / (2 - turn) if self.by_tustin else np.exp(turn)
+            poles = np.pad(poles, ((0, 0), (0, sampled.order - system.order)))
+        valid &= finite(sampled.a, sampled.b, *([] if poles is None else [poles]))
         return Systems(InStateSpace(sampled, poles), np.zeros(at.count, np.int64), valid)

@@ -10,6 +10,7 @@ from ilcsweep._control.finite import finite
 from ilcsweep._control.systems import Systems
 from ilcsweep._problem.blocks.system import System
 from ilcsweep._problem.expressions import factors
+from ilcsweep._problem.expressions.clock import CLOCK
 from ilcsweep._problem.expressions.factors import ONE
 from ilcsweep._problem.expressions.grid import Points, names_in
 from ilcsweep._problem.expressions.parser import Expression
@@ -43,10 +44,12 @@ class Scaled(System):
     @cached_property
     def factored(self) -> tuple[list[Expression], Scaled]:
         """Besides the gain, an axis that is a common factor of the coefficients counts."""
-        candidates = self.system.names - names_in(self.delay, self.system.sample_time)
+        if self.gain.names & CLOCK:
+            return [], self
+        candidates = self.system.names - names_in(self.delay, self.system.sample_time) - CLOCK
         powers = factors.whole_powers({name: self.system.power_of(name) for name in candidates})
         gain = self.gain * factors.product_of(powers) if powers else self.gain
-        return [gain], replace(self, gain=ONE, held=dict.fromkeys(powers, ONE))
+        return [gain], replace(self, gain=ONE, held=self.held | dict.fromkeys(powers, ONE))
 
     @property
     def order(self) -> int:
@@ -77,12 +80,20 @@ class Scaled(System):
         whole_delay = None if self.system.sample_time else self.delay
         return self.system.discrete_names | names_in(whole_delay)
 
-    def at(self, points: Points) -> Systems:
+    def frozen(self, share: float) -> Scaled:
+        return self
+
+    def with_held(self, points: Points) -> Points:
         held = {name: points.column(value) for name, value in self.held.items()}
-        points = Points({**points.values, **held}, points.count)
-        system = self.system
-        plants = system.at(points) if self.delay is None else system.delayed(points, self.delay)
+        return Points({**points.values, **held}, points.count)
+
+    def with_gain(self, plants: Systems, points: Points) -> Systems:
         if self.gain == ONE:
             return plants
         gain = points.column(self.gain) * (1 if plants.gain is None else plants.gain)
         return replace(plants, gain=gain, valid=plants.valid & finite(gain))
+
+    def at(self, points: Points) -> Systems:
+        points, system = self.with_held(points), self.system
+        plants = system.at(points) if self.delay is None else system.delayed(points, self.delay)
+        return self.with_gain(plants, points)

@@ -55,6 +55,15 @@ class System(Block):
         return True
 
     @property
+    def varies(self) -> bool:
+        """Whether it varies along the trial."""
+        return False
+
+    def frozen(self, share: float) -> System:
+        """Return the time-invariant system that it is at some share of the trial, from 0 to 1."""
+        return self
+
+    @property
     def theta(self) -> Array | None:
         """The frequencies at which it was measured, if it is known only there."""
         return None

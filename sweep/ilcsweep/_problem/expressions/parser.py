@@ -52,6 +52,13 @@ _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?[jJ]?")
 _TOKEN = re.compile(rf"{_NUMBER.pattern}|{NAME.pattern}|\*\*|\S")
 _HINTS = {"^": " Write a power as **.", ",": " Write a decimal with a point."}
 
+_ALONG_THE_TRIAL = " Only signals, and a plant's a, b, c, d and gain, may vary along the trial."
+#: What to say of some names where they have no meaning. To make them axes would not be a remedy.
+MISPLACED = {
+    **dict.fromkeys(("i", "j"), " The imaginary unit is written 1j."),
+    **dict.fromkeys(("t", "time"), _ALONG_THE_TRIAL),
+}
+
 #: The axis that [cases] makes.
 CASE = "case"
 
@@ -285,8 +292,8 @@ class _Parser:
         elif not self.axes:
             raise self.fault(f"but must be a constant: {shown(token)} has no value here.")
         else:
-            hint = suggestion(token, [*self.axes, *CONSTANTS]) or " Add it to [axes]."
-            hint = " The imaginary unit is written 1j." if token in ("i", "j") else hint
+            hint = MISPLACED.get(token) or suggestion(token, [*self.axes, *CONSTANTS])
+            hint = hint or " Add it to [axes]."
             raise SweepError(
                 f"uses {shown(token)}, which is not an axis ({', '.join(self.axes)}).{hint}"
             )

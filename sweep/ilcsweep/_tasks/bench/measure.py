@@ -14,8 +14,10 @@ from ilckernels.clock import working_time
 from ilcsweep._common.errors import RunError, SweepError
 from ilcsweep._control.filtfilt import padding
 from ilcsweep._input.sweep import Sweep, load
+from ilcsweep._problem.analyses import ANALYSES
 from ilcsweep._problem.blocks.butterworth import Butterworth
 from ilcsweep._problem.blocks.model_laws import OptimalLaw
+from ilcsweep._problem.costs import BYTES_AN_ENTRY, varying_entries
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import constant
 from ilcsweep._problem.operators import Operators
@@ -41,6 +43,8 @@ _A_REGISTER = 8
 _LONGER = {"eigen-doubling": 10}
 #: The dense matrices of more rows than this would take too much memory.
 _MOST_DENSE_ROWS = 8192
+#: The most memory for the matrices of plants that vary.
+_MOST_BYTES = 1e9
 _MOST_UNPROVEN = 0.02  # of the points
 #: Two answers may differ by the tolerance of both.
 _SAME = 2e-8
@@ -62,11 +66,9 @@ class Subject:
                 f"{sweep.name}: bench needs the plant in time, which a frequency response does not "
                 'give. Add plant.fit = "auto".'
             )
-        self.sweep, drawn = sweep, Points.sample(sweep.axes, _DRAWN)
-        drawn = drawn.take(
-            np.arange(_DRAWN)[::-1]
-        )  # the corners, which come first, are not typical
-        operators = Operators(sweep.loop, drawn)
+        # The corners, which come first, are not typical.
+        self.sweep, drawn = sweep, Points.sample(sweep.axes, _DRAWN).take(np.arange(_DRAWN)[::-1])
+        operators = Operators(sweep.loop.frozen(0), drawn)
         is_valid = True if operators.valid is None else operators.valid[:, 0]
         if not len(usable := np.flatnonzero(is_valid & ~operators.unstable)):
             raise SweepError(
@@ -83,6 +85,8 @@ class Subject:
             and rows > OptimalLaw.MOST_DENSE_ROWS
         ):
             return False
+        if _A_REGISTER * samples * BYTES_AN_ENTRY * varying_entries(loop, loop.plant) > _MOST_BYTES:
+            return False
         q = loop.filter
         extension = padding(q.highest_order) if isinstance(q, Butterworth) and q.keeps_ends else 0
         return samples > max(loop.skip, extension)
@@ -94,6 +98,10 @@ class Subject:
     def operators(self, count: int, samples: int) -> Operators:
         """Return the loops at so many points. Every count starts with the same ones."""
         loop = replace(self.sweep.loop, length=constant(samples), samples=samples, whole_numbers=())
+        if loop.varies:  # its t runs from 0 to 1 over any length, so its tables are read again
+            tables = {k: table for k, table in self.sweep.tables.items() if k not in ANALYSES}
+            trial = {**tables["trial"], "samples": samples}
+            loop = replace(self.sweep, tables=tables).with_tables(trial=trial).loop
         return Operators(loop, self.points.take(np.arange(count) % self.points.count))
 
 

@@ -126,4 +126,5 @@ def that_apply(operators: Operators) -> list[str]:
     works = [Workload.of(batch) for _, batch in operators.batches]
     in_time = [name for name, solver in _SOLVERS.items() if all(map(solver.applies, works))]
     in_z = ["z-direct", "z-fft"] if operators.loop.has_one_channel else ["z-exact"]
+    in_z = [] if operators.loop.lacks_z else in_z
     return [*in_z, "eigen-dense", *(in_time[:-1] or in_time)]

@@ -108,6 +108,8 @@ def _of_the_plant(check: PlantCheck, floor: float, disagrees: bool) -> list[Find
     )
     if is_half_explained or (least > np.maximum(by_chance, _LINEAR * left))[is_wrong].any():
         return [_unexplained(check, "changes")]
+    if check.machine.sweep.loop.lacks_z:
+        return [{"cause": "plant", "frequency": None, "theta": None, "rate": None}]
     theta, rate = check.worst_frequency()
     hertz = theta / (2 * np.pi * dt) if (dt := check.machine.dt) else None
     return [{"cause": "plant", "frequency": hertz, "theta": theta, "rate": rate}]
