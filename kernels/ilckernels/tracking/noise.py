@@ -2,10 +2,11 @@
 
     noise_gain^2 = 1 + |T|^2 / rows(C),      T = C P [G, F G, ..., F^(n-1) G],      G = Q L E
 
-with Frobenius's norm. Trials on noise alone give y = T w, and |y|^2 is |T|^2 on average. But the
-ends of a trial put much of T in a few directions, where one such sample says little. So, as in
-Hutch++, each y also gives a new direction q, whose share |T^H q|^2 is then found exactly, and later
-samples count only what lies outside those. Rounds go on until the estimate's scatter is small.
+with Frobenius's norm; under a schedule, each update has its own F and G. Trials on noise alone give
+y = T w, and |y|^2 is |T|^2 on average. But the ends of a trial put much of T in a few directions,
+where one such sample says little. So, as in Hutch++, each y also gives a new direction q, whose
+share |T^H q|^2 is then found exactly, and later samples count only what lies outside those. Rounds
+go on until the estimate's scatter is small.
 """
 
 from __future__ import annotations
@@ -17,14 +18,13 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
-from ilckernels.stages import Mask
 from ilckernels.stages.base import added
 from ilckernels.stages.products import prepared
 from ilckernels.stages.signals import Signal, Trial, Workspace
 from ilckernels.tracing.arguments import Count
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import Index, Value, abs2, conj, sqrt, sum_of_squares, where
-from ilckernels.tracking.trials import Stages
+from ilckernels.tracking.trials import Stages, Task, scheduled
 
 _FEWEST_ROUNDS = 6
 _MOST_ROUNDS = 48
@@ -54,7 +54,10 @@ def _white(code: Code, number: Index) -> Value:
 class _Trials:
     """The products with T and with its adjoint. `y` holds a signal on the counted samples."""
 
-    def __init__(self, space: Workspace, loop: Stages, updates: Whole) -> None:
+    def __init__(
+        self, space: Workspace, loop: Stages, updates: Whole, schedule: Rows | None
+    ) -> None:
+        self.schedule = schedule
         self.space, self.code, self.loop, self.updates = space, space.code, loop, updates
         self.u, self.next_u = space.vector(loop.inputs), space.vector(loop.inputs)
         self.y, self.e = space.vector(loop.outputs), space.vector(loop.outputs)
@@ -73,13 +76,12 @@ class _Trials:
             for i in self.space.entries(vector):
                 vector.rows[i] = 0
 
-    def _trial(self, noise: Signal) -> Value:
+    def _trial(self, noise: Signal, number: Index) -> Value:
         """Update u from the last trial's y and some noise, and find the next y. Returns |u|^2."""
         space, loop = self.space, self.loop
         error = loop.learnt_from.apply(space, added(space, noise, self.y, -1))
-        update = added(
-            space, loop.memory.apply(space, self.u), loop.learning.apply(space, error), 1
-        )
+        change = scheduled(loop.learning.apply(space, error), self.schedule, number)
+        update = added(space, loop.memory.apply(space, self.u), change, 1)
         space.assign(self.next_u, loop.filter.apply(space, update))
         size = space.assign(self.u, self.next_u)
         space.assign(self.y, loop.plant.apply(space, self.u))
@@ -93,13 +95,15 @@ class _Trials:
     def horizon(self, rows: Value) -> Value:
         """Return the number of trials for which noise is remembered."""
         code = self.code
+        if self.schedule is not None:  # how the first noise dies away says nothing of the last
+            return code.real(self.updates)
         v = code.variables(horizon=1.0, total=0.0, first=0.0, going=1.0)
         for pilot in code.range(_PILOTS):
             self._rest()
             v.total, v.going = rows, 1.0
             for k in code.repeat(self.updates, _USUAL_TRIALS):
                 number, going = code.real(k), v.going > 0.0
-                size = self._trial(self._noise(pilot, where(number < 0.5, 1.0, 0.0)))
+                size = self._trial(self._noise(pilot, where(number < 0.5, 1.0, 0.0)), k)
                 term, v.first = self._count(), where(number < 0.5, size, v.first)
                 matters = going & ~(term <= _FORGOTTEN * v.total) & (number >= v.horizon)
                 v.horizon, v.total = where(matters, number + 1.0, v.horizon), v.total + term
@@ -116,7 +120,7 @@ class _Trials:
             is_remembered = code.real(age) < horizon
             with code.when(is_remembered):
                 draw = _PILOTS + age * _MOST_ROUNDS + turn
-                self._trial(self._noise(draw, where(is_remembered, 1.0, 0.0)))
+                self._trial(self._noise(draw, where(is_remembered, 1.0, 0.0)), k)
         self._count()
 
     def share(self, loop: Stages, horizon: Value) -> Value:
@@ -131,10 +135,9 @@ class _Trials:
             back = added(space, loop.memory.apply(space, self.u), back, -1)
             space.assign(self.next_u, loop.filter.apply(space, back))
             space.assign(self.u, self.next_u)
-            to_error = loop.learnt_from @ loop.learning
-            v.total += where(
-                is_remembered, space.assign(self.e, to_error.apply(space, self.u)), 0.0
-            )
+            to_error = (loop.learnt_from @ loop.learning).apply(space, self.u)
+            size = space.assign(self.e, scheduled(to_error, self.schedule, self.updates - 1 - k))
+            v.total += where(is_remembered, size, 0.0)
         return v.total
 
 
@@ -153,14 +156,15 @@ def _take_out(space: Workspace, e: Signal, directions: Iterator[Signal]) -> Valu
 
 
 def _noise(
-    code: Code, out: Rows, trial: Trial, loop: Stages, adjoints: Stages, updates: Whole, rows: Whole
-) -> None:
+    code: Code, out: Rows, trial: Trial, loop: Stages, adjoints: Stages, updates: Whole,
+    rows: Whole, schedule: Rows | None,
+) -> None:  # fmt: skip
     """Estimate the noise's sum of squares.
 
     Each round gives an estimate and its variance. The later half of the rounds is averaged.
     """
     space = Workspace(code, trial)
-    trials = _Trials(space, loop, updates)
+    trials = _Trials(space, loop, updates, schedule)
     directions = space.ring(loop.outputs, _MOST_DIRECTIONS + 1)
     horizon, e = trials.horizon(code.real(rows)), trials.e
     estimates, variances = code.scratch(_MOST_ROUNDS), code.scratch(_MOST_ROUNDS)
@@ -187,12 +191,10 @@ def _noise(
         code.leave_unless(v.going > 0.0)
 
 
-def noise_gain(loops: Loops, counted: Mask, updates: int, backend: Backend) -> Array:
+def noise_gain(loops: Loops, task: Task, backend: Backend) -> Array:
     """Return each loop's noise gain to within 10%, or inf on overflow."""
-    rows = (counted.stop - counted.start) * loops.outputs
-    stages = Stages.of(loops, counted)
-    arguments = prepared(
-        loops.samples, stages, stages.adjoints(), Count(updates), Count(rows), fft=True
-    )
+    rows = (task.counted.stop - task.counted.start) * loops.outputs
+    stages, counts = Stages.of(loops, task.counted), (Count(task.updates), Count(rows))
+    arguments = prepared(loops.samples, stages, stages.adjoints(), *counts, task.schedule, fft=True)
     (total,) = backend.run(_noise, len(loops), 1, *arguments, wide=True)
     return np.sqrt(np.nan_to_num(total, nan=np.inf, posinf=np.inf) / rows)

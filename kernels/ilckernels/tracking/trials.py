@@ -1,4 +1,4 @@
-"""e[n] = e0 - P u[n] and u[n+1] = clip(Q (R u[n] + L E e[n])), in O(N) a trial."""
+"""e[n] = e0 - P u[n] and u[n+1] = clip(Q (R u[n] + s[n] L E e[n])), in O(N) a trial."""
 
 from __future__ import annotations
 
@@ -48,7 +48,8 @@ class Task:
 
     For each point: e0 and any u[0], each (samples, channels); the share of the first rms that
     counts as settled; and any bound on abs(u). An rms is over the samples that are `counted`.
-    Without a `drive`, the actuator's command is u itself.
+    Without a `drive`, the actuator's command is u itself. A `schedule` has the share s[n] of the
+    gain on each update, which otherwise is 1.
     """
 
     first_error: Any
@@ -58,6 +59,7 @@ class Task:
     updates: Whole
     counted: Mask
     drive: Drive | None = None
+    schedule: Any = None
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,14 @@ class Stages:
 
     def adjoints(self) -> Stages:
         return transform(self, Stage, lambda stage: stage.adjoint())
+
+
+def scheduled(change: Signal, schedule: Rows | None, update: Whole) -> Signal:
+    """Scale a signal by the share of the gain that an update has."""
+    if schedule is None:
+        return change
+    share = schedule[update]
+    return change.map(lambda i, values: [value * share for value in values])
 
 
 def _clipped(u: Value, limit: Value, is_complex: bool) -> Value:
@@ -164,7 +174,8 @@ def _track(
             v.drive = larger(_peak(space, command), v.drive)
         code.leave_unless(number < code.real(task.updates))
 
-        update = added(space, loop.memory.apply(space, u), loop.learning.apply(space, e), 1)
+        kept = loop.memory.apply(space, u)
+        update = added(space, kept, scheduled(loop.learning.apply(space, e), task.schedule, n), 1)
         following, limit = inputs(n + 1), task.limit and task.limit[0]
         for i, values in space.read(loop.filter.apply(space, update)):
             if task.limit:
@@ -178,11 +189,9 @@ def _track(
     out[_ERROR_PEAK] = _peak(space, loop.counted.apply(space, e))
     (out + _BY_OUTPUT).write(_squares(space, loop.counted.apply(space, e)))
     if signals:
-        kept = replace(past + 1, is_complex=trial.is_complex)
-        for signal, rows in (
-            (e, kept),
-            (inputs(task.updates), kept + space.samples * loop.outputs),
-        ):
+        last = replace(past + 1, is_complex=trial.is_complex)
+        places = last, last + space.samples * loop.outputs
+        for signal, rows in zip((e, inputs(task.updates)), places, strict=True):
             for i in space.entries(signal):
                 rows[i] = signal.rows[i]
 

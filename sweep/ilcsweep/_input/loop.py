@@ -18,6 +18,7 @@ from ilcsweep._input.learning import FROM_A_MODEL, read_filter, read_law
 from ilcsweep._input.machine import MachineReader
 from ilcsweep._input.measured import Measured
 from ilcsweep._input.records import Use
+from ilcsweep._input.schedule import read_schedule
 from ilcsweep._input.varying import Clock
 from ilcsweep._problem.blocks.closed_loop import MOST_STATES, under_feedback
 from ilcsweep._problem.blocks.model_laws import SHIFT, OptimalLaw
@@ -208,6 +209,7 @@ def read_loop(
         skip=trial.skip if trial else 0,
         padding=padding,
         maps_input=maps_input,
+        schedule=None if learning.schedule is None else read_schedule(learning.schedule, scope),
         dt=given.dt,
         top=law.highest_power if isinstance(law, TapBlock) else 0,
         shows_input=shows_input,

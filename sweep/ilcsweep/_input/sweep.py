@@ -29,6 +29,7 @@ from ilcsweep._input.model_uncertainty import warnings_about_record
 from ilcsweep._input.python_functions import Generated
 from ilcsweep._input.python_systems import system_table
 from ilcsweep._input.record_axes import with_record_axes
+from ilcsweep._input.schedule import require_shares
 from ilcsweep._problem.analyses import ANALYSES
 from ilcsweep._problem.analyses.base import Analysis, Coordinate
 from ilcsweep._problem.analyses.padding import PADDING, PaddingDiagnostic
@@ -281,6 +282,8 @@ def _check(
     analyses: dict[str, Analysis] = {
         key: kind(tables[key], loop, axes, files) for key, kind in kinds.items()
     }
+    if loop.schedule:
+        require_shares(loop.schedule, axes, analyses)
     counts = (number for analysis in analyses.values() for number in analysis.whole_numbers)
     loop = replace(loop, whole_numbers=tuple(number for number in counts if number.names))
     if loop.dt:
@@ -299,7 +302,9 @@ def _check(
 
 def _warnings_about_axes(sweep: Sweep) -> list[str]:
     axes = [name for name in sweep.axes if name != CASE or not sweep.has_cases]
-    unused = [f"axes.{name}" for name in axes if name not in sweep.names]
+    unused = [
+        f"axes.{name}" for name in axes if name not in sweep.names | sweep.sharing.update_names
+    ]
     unused += [f"cases.{name}" for name in sweep.cases if name not in sweep.loop.scope.used]
     doubts = [f"{key} {_UNUSED}" for key in unused]
     for name in sweep.uncertain:

@@ -40,6 +40,8 @@ class Loop:
     skip: int = 0
     padding: Expression | None = None
     maps_input: bool = False
+    #: The share of the gain on each update. Only the trials of [tracking] follow it.
+    schedule: Expression | None = None
 
     #: The sample time. Any block that depends on it holds it too.
     dt: Expression | None = derived()

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from ilcsweep._problem.expressions.grid import names_in
 from ilcsweep._problem.loop import Loop
+from ilcsweep._problem.schedule import axes_in
 
 _NONE = frozenset[str]()
 
@@ -35,7 +36,7 @@ class Sharing:
         self.unit_loop_names = block_names | complex_gains | trial_names | self.count_names
         #: The axes that the update itself depends on.
         self.update_names = self.law.names | self.filter_names | names_in(*loop.law_gains)
-        self.update_names |= trial_names
+        self.update_names |= trial_names | axes_in(loop.schedule)
         #: The axes along which points cannot be computed in step.
         self.structure_names = trial_names.union(
             self.count_names, *(block.structure_names for block in loop.update_blocks)

@@ -53,6 +53,7 @@ _LOOP_FIELDS = {
     "skip": "trial.skip",
     "padding": "trial.padding",
     "maps_input": "trial.map",
+    "schedule": "learning.schedule",
 }
 
 
@@ -152,6 +153,7 @@ class Traits(NamedTuple):
     has_sigma: bool
     has_feedback: bool
     has_weights: bool
+    has_schedule: bool
     has_measured_error: bool
     #: Whether the plant is given by polynomials in z, with more than one pole.
     has_polynomials: bool
@@ -170,6 +172,7 @@ class Traits(NamedTuple):
             has_sigma="[eigen]" in keys,
             has_feedback="controller.inject" in keys,
             has_weights="learning.change_weight" in keys,
+            has_schedule="learning.schedule" in keys,
             has_measured_error="tracking.error[0]" in keys,
             has_polynomials=keys.get("plant.den", "").count(",") > 1 and "plant.dt" not in keys,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._store.ledger import Tally
-from ilcsweep._tasks.lower_gains import sigma_at_shares
+from ilcsweep._tasks.lower_gains import LeastGain, at_least_gain, sigma_at_shares
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _QUICK_RADIUS = 500  # samples; an [eigen] that check adds of its own accord has no rho beyond
@@ -74,6 +75,10 @@ class Examined:
         """Return the variables of a further analysis at this point."""
         values = _at_its_point(self.sweep, {"details": analysis})
         return {name: values[name] for name in analysis.variables}
+
+    @cached_property
+    def at_least_gain(self) -> LeastGain | None:
+        return at_least_gain(self.sweep)
 
     def safe_share_of_gain(self) -> float | None:
         """Return the greatest of some shares of the learning gain at which sigma is below 1."""
@@ -138,6 +143,7 @@ class Examined:
             "wave": self.in_z and self.in_z.wave,
             "padding_needed": padding_needed(self.tally),
             **of_inverse,
+            **({"least_gain": least._asdict()} if (least := self.at_least_gain) else {}),
         }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from ilcsweep._store.fingerprint import fingerprint
+from ilcsweep._store.fingerprint import Traits, fingerprint
 from ilcsweep._tasks.goal import Requirements
 from ilcsweep._tasks.selection import open_maps
 from ilcsweep._tasks.tune import tune
@@ -28,9 +28,11 @@ def choose(
     """Return the choice, and the fingerprint of its sweep."""
     if is_maps(source):
         maps = open_maps(source)
-        return tune(maps, worst_over, at, needs), maps.attrs.get("fingerprint", {})
-    from ilcsweep._input.sweep import load_and_warn  # the engine takes a second to import
-    from ilcsweep._tasks.search import search
+        best, keys = tune(maps, worst_over, at, needs), maps.attrs.get("fingerprint", {})
+    else:
+        from ilcsweep._input.sweep import load_and_warn  # the engine takes a second to import
+        from ilcsweep._tasks.search import search
 
-    sweep = load_and_warn(source)
-    return search(sweep, worst_over, at, needs, progress), fingerprint(sweep)
+        sweep = load_and_warn(source)
+        best, keys = search(sweep, worst_over, at, needs, progress), fingerprint(sweep)
+    return best | ({"full_gain_only": True} if Traits.of(keys).has_schedule else {}), keys

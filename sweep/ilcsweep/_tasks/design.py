@@ -15,11 +15,12 @@ from ilcsweep._common.errors import SweepError
 from ilcsweep._input.sweep import Sweep
 from ilcsweep._problem.analyses.padding import PADDING, padding_needed
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.assess import assess
+from ilcsweep._problem.assess import assess, fails
 from ilcsweep._problem.evaluate import counts_of, evaluate
 from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.operators import Operators
+from ilcsweep._tasks.lower_gains import at_least_gain
 from ilcsweep._tasks.narrow import chosen_values, with_cases_held
 
 _PLANTS_TRIED = 256  # at most, over the open axes that are not declared uncertain
@@ -84,6 +85,11 @@ def cautions(sweep: Sweep) -> list[str]:
     }
     maps = evaluate(sweep, analyses=tests).values
     verdict = assess(maps)
+    if verdict.safe.all() and (least := at_least_gain(sweep)) and fails(least.sigma):
+        return [
+            f"this setting is monotonic at its full gain, but not at the schedule's least, "
+            f"{least.share:.3g} of that: sigma = {least.sigma:.4g}."
+        ]
     if verdict.safe.all():
         doubt = "rounding leaves it in doubt whether this setting is safe."
         return [doubt] if verdict.undecided.any() else []

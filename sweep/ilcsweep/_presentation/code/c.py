@@ -152,11 +152,25 @@ typedef double complex ilc_number;
 #endif"""
 _USAGE = [
     "",
-    "    {function}(u, e);",
+    "    {function}({parameters});",
     "",
     "replaces u with the next input. Channel c of sample i is at [i * channels + c].",
     "Its work space is static, so only one call may run at a time.",
 ]
+
+
+_SPELLING = {
+    "call": "{name}({0})",
+    "**": "pow({0}, {1})",
+    "abs": "{0} < 0 ? -{0} : {0}",
+    "min": "{0} < {1} ? {0} : {1}",
+    "max": "{0} > {1} ? {0} : {1}",
+}
+
+
+def _declared(update: Update) -> str:
+    """Return the update's parameters, with their types."""
+    return "ilc_number *u, const ilc_number *e" + ", double trial" * bool(update.schedule)
 
 
 def _body(update: Update) -> list[str]:
@@ -164,14 +178,19 @@ def _body(update: Update) -> list[str]:
     recipe = update.recipe
     widest = {"WIDEST": recipe.widest} if recipe.widest else {}
     lines = [f"#define ILC_{key} {value!r}" for key, value in (update.constants() | widest).items()]
+    lines += ["", "#include <math.h>"] if update.schedule else []
     lines += ["", _COMPLEX if update.is_complex else _REAL]
     for key, table in recipe.tables.items():
         lines += ["", f"static const ilc_number ILC_{key}[] = {{"]
         lines += [*(f"    {row}," for row in rows(table, "*ILC_I")), "};"]
     lines += [_HELPERS[helper] for helper in recipe.helpers()]
-    lines += ["", "static inline void ilc_update(ilc_number *u, const ilc_number *e)", "{"]
+    lines += ["", f"static inline void ilc_update({_declared(update)})", "{"]
     for result in (step.result for step in recipe.steps):
         lines.append(f"    static ilc_number {result.name}[ILC_LENGTH * {result.channels}];")
+    if update.schedule:
+        lines.append("    /* the schedule */")
+        lines += [f"    const double {line};" for line in update.schedule_in(_SPELLING)]
+        lines += [] if update.schedule.names else ["    (void)trial;"]
     for step in recipe.steps:
         if step.comment:
             lines.append(f"    /* {step.comment} */")
@@ -204,14 +223,15 @@ def write(update: Update, name: str) -> str:
     )
     # Two laws in files of one name must clash, rather than have the second skipped.
     guard = f"{prefix.upper()}_H_{zlib.crc32(body.encode()):08X}"
-    about = update.about + [line.format(function=f"{name}_update") for line in _USAGE]
+    about = update.about + [
+        line.format(function=f"{name}_update", parameters=update.parameters) for line in _USAGE
+    ]
     lines = ["/*", *(f" * {line}".rstrip() for line in about), " */"]
     lines += [f"#ifndef {guard}", f"#define {guard}", "", body, ""]
     lines += ["/* Short names, for the first law that is included. */"]
     lines += ["#ifndef ILC_UPDATE_H", "#define ILC_UPDATE_H"]
     lines += [f"#define ILC_{key} {prefix.upper()}_{key}" for key in update.constants()]
     lines += [f"typedef {prefix}_number ilc_number;"]
-    lines += [
-        f"static inline void update(ilc_number *u, const ilc_number *e) {{ {name}_update(u, e); }}"
-    ]
+    call = f"{name}_update({update.parameters});"
+    lines += [f"static inline void update({_declared(update)}) {{ {call} }}"]
     return "\n".join([*lines, "#endif", "", "#endif", ""])

@@ -16,7 +16,7 @@ from ilckernels.stages import Mask
 from ilckernels.stages.taps import amplified
 from ilcsweep._common.errors import SweepWarning
 from ilcsweep._input.sweep import Sweep
-from ilcsweep._presentation.code import c, matlab, python
+from ilcsweep._presentation.code import c, matlab, python, schedule
 from ilcsweep._presentation.code.steps import Operand, Recipe, Update
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._tasks.design import aligned_operators, at_setting, cautions, input_limit
@@ -58,6 +58,10 @@ def _about(
         lines.append(f"e has {padding} more samples than u, which are taken with u = 0.")
     if shift + padding:
         lines.append(f"So record {shift + padding} more sample(s), with r held at its last value.")
+    if loop.schedule:
+        lines.append(
+            "The gain follows a schedule: trial is 0 on the first update, then 1, and so on."
+        )
     if limit is not None:
         lines.append(f"The new input is clipped to a size of {limit:g}.")
     return lines
@@ -88,7 +92,9 @@ def _update(sweep: Sweep) -> Update:
     recipe.say("R: the filter on what was learned before")
     kept = recipe.apply(operators.memory.stage(first, padded), u)
     recipe.say("the old input, and the change")
-    u = recipe.step(loop.inputs, "add", kept, change, 1)
+    u = recipe.step(
+        loop.inputs, "add", kept, change, Operand(schedule.SHARE, 1) if loop.schedule else 1
+    )
     recipe.say("Q: the filter")
     u = recipe.apply(operators.filter.stage(first, padded), u)
     if limit is not None:
@@ -98,7 +104,9 @@ def _update(sweep: Sweep) -> Update:
         recipe.say("without the padding")
         recipe.step(loop.inputs, "crop", u)
     about = _about(sweep, dt, shift, padding, limit)
-    return Update(recipe, loop.inputs, loop.outputs, dt, shift, padding, loop.is_complex, about)
+    shares = loop.schedule and schedule.at_setting(loop.schedule, at.take(first).values)
+    sizes = loop.inputs, loop.outputs
+    return Update(recipe, *sizes, dt, shift, padding, loop.is_complex, about, shares)
 
 
 def _with_cautions(sweep: Sweep, update: Update) -> Update:
@@ -116,7 +124,7 @@ def design(whole: Sweep, path: str | os.PathLike[str], at: Mapping[str, Any]) ->
         draft.write_text(text, "utf-8")
 
 
-def as_function(whole: Sweep, at: Mapping[str, Any]) -> Callable[[Any, Any], Array]:
+def as_function(whole: Sweep, at: Mapping[str, Any]) -> Callable[..., Array]:
     """Return the `update` of the Python file, with the file's constants as its attributes."""
     sweep = at_setting(whole, at)
     update, module = _with_cautions(sweep, _update(sweep)), dict[str, Any]()

@@ -85,6 +85,13 @@ y = x .* (limit ./ max(abs(x), limit));
 end""",
 }
 
+_SPELLING = {
+    "call": "real({name}({0}))",
+    "**": "real({0} ^ {1})",
+    "min": "min({0}, {1})",
+    "max": "max({0}, {1})",
+}
+
 _START = """
 shape = size(u);
 if isvector(u) && INPUTS == 1, u = u(:); end
@@ -101,9 +108,20 @@ def write(update: Update, name: str) -> str:
             "letter, and then letters, digits or underscores, as in update.m."
         )
     recipe = update.recipe
-    usage = ["", f"    u = {name}(u, e);", "", "A signal has a row for each sample, from row 1."]
-    lines = [f"function u = {name}(u, e)", *(f"% {line}".rstrip() for line in update.about + usage)]
+    usage = [
+        "",
+        f"    u = {name}({update.parameters});",
+        "",
+        "A signal has a row for each sample, from row 1.",
+    ]
+    lines = [
+        f"function u = {name}({update.parameters})",
+        *(f"% {line}".rstrip() for line in update.about + usage),
+    ]
     lines += ["", *(f"{key} = {value!r};" for key, value in update.constants().items()), _START]
+    if update.schedule:
+        lines += ["% the schedule", "trial = double(trial);"]
+        lines += [f"{assignment};" for assignment in update.schedule_in(_SPELLING)]
     for step in recipe.steps:
         if step.comment:
             lines.append(f"% {step.comment}")

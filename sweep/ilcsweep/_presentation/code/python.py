@@ -77,8 +77,15 @@ def _clip(x, limit):
 ''',
 }
 
-_START = '''
-def update(u, e):
+_SPELLING = {
+    "call": "np.{name}({0})",
+    "**": "np.power({0}, {1})",
+    "/": "np.divide({0}, {1})",
+    "min": "np.fmin({0}, {1})",
+    "max": "np.fmax({0}, {1})",
+}
+
+_START = '''\
     """The next trial's input, from this trial's input u and its error e."""
     shape = np.shape(u)
     expected = ("u", u, SAMPLES, INPUTS), ("e", e, SAMPLES + PADDING, OUTPUTS)
@@ -91,11 +98,24 @@ def update(u, e):
 
 def write(update: Update, name: str) -> str:
     recipe = update.recipe
-    usage = ["", "    u = update(u, e)", "", "A signal is an array (samples, channels), or 1-D."]
+    usage = [
+        "",
+        f"    u = update({update.parameters})",
+        "",
+        "A signal is an array (samples, channels), or 1-D.",
+    ]
     lines = [f"# {line}".rstrip() for line in update.about + usage]
     lines += ["", "import numpy as np", ""]
     lines += [f"{key} = {value!r}" for key, value in update.constants().items()]
-    lines += [f"NUMBER = {'complex' if update.is_complex else 'float'}", "", _START]
+    lines += [f"NUMBER = {'complex' if update.is_complex else 'float'}", "", ""]
+    lines += [f"def update({update.parameters}):", _START]
+    if update.schedule:
+        lines += [
+            "    # the schedule",
+            "    trial = np.float64(trial)",
+            '    with np.errstate(all="ignore"):',
+        ]
+        lines += [f"        {assignment}" for assignment in update.schedule_in(_SPELLING)]
     for step in recipe.steps:
         if step.comment:
             lines.append(f"    # {step.comment}")

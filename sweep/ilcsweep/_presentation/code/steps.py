@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilckernels.stages import Chain, Dense, Mask, Recursion, Stage, Sum, Taps
 from ilckernels.stages.regularised import Regularised
+from ilcsweep._presentation.code.schedule import assignments
+from ilcsweep._problem.expressions.parser import Expression
 
 
 class Operand(NamedTuple):
@@ -131,6 +134,16 @@ class Update:
     padding: int
     is_complex: bool
     about: list[str]
+    #: The share of the gain, as an expression of the trial's number alone.
+    schedule: Expression | None = None
+
+    @property
+    def parameters(self) -> str:
+        return "u, e, trial" if self.schedule else "u, e"
+
+    def schedule_in(self, spelling: Mapping[str, str]) -> list[str]:
+        """Return the assignments that find the share of the gain, if there is a schedule."""
+        return assignments(self.schedule, spelling) if self.schedule else []
 
     def constants(self) -> dict[str, float]:
         length = self.recipe.samples

@@ -25,6 +25,16 @@ def subject(sweep: Traits) -> str:
     return "the signal that the error map F iterates" if sweep.is_filtered else "the error"
 
 
+def on_the_schedule(sweep: Traits) -> list[str]:
+    """Say what a schedule does to a verdict and a rate, which are those of the full gain."""
+    if not sweep.has_schedule:
+        return []
+    lines = [
+        "That rate holds only at the full gain, and not on trials where the schedule lowers it."
+    ]
+    return lines + ["With the filter, the limit itself moves as the gain does."] * sweep.is_filtered
+
+
 def remedy(flag: Status, sweep: Traits) -> str:
     """Return the advice for points that have no answer, or whose verdict is in doubt."""
     by_sigma = "Go by sigma there." if sweep.has_sigma else "Add [eigen], and go by sigma there."

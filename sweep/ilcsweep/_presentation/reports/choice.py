@@ -58,7 +58,12 @@ def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         ]
     else:
         lines.append(f"Trials for a tenfold drop: {trials:,}")
-    return lines + [_IGNORES_ERROR] * sweep.is_filtered + _alternatives(best)
+    return (
+        lines
+        + advice.on_the_schedule(sweep)
+        + [_IGNORES_ERROR] * sweep.is_filtered
+        + _alternatives(best)
+    )
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
@@ -101,9 +106,9 @@ def _least_error(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         return lines
     settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
     trials = best["trials_to_tenth"]
-    sure = (
-        f", so for any reference {counted(trials, 'trial')} give a tenfold drop" if trials else ""
-    )
+    sure = ""
+    if trials and not sweep.has_schedule:
+        sure = f", so for any reference a tenfold drop takes {counted(trials, 'trial')} at most"
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
         f"It leaves an rms error of {_error(best, best)} ({best['objective']}){_worst_case(best)}.",
@@ -112,6 +117,7 @@ def _least_error(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         *_peaks(best, sweep),
         f"Its rate is {_rate(best['contraction'])} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",
+        *advice.on_the_schedule(sweep),
         *_alternatives(best),
         *([] if "tried" in best else [_narrowing(best)]),
     ]

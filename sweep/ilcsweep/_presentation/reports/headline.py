@@ -37,9 +37,13 @@ def _safety(point: Examined) -> str:
     rate, bound = point.assessment.rate, "by the z-domain test alone"
     if "sigma" in point.values:
         bound = f"a trial multiplies the norm by at most {rate:.3g}"
+    bound += " at the full gain, which the schedule lowers" * bool(point.sweep.loop.schedule)
     doubt = " Rounding leaves that in doubt." * bool(point.values.get(VERDICT_DOUBT, 0))
     if point.verdict != "monotonic":
         return f"Not safe: {_NOT_SAFE[point.verdict]}; {bound}.{doubt}"
+    if (least := point.at_least_gain) and fails(least.sigma):
+        amplifies = f"at the schedule's least, sigma is {least.sigma:.4g}"
+        return f"Safe at the full gain, but not on every trial: {amplifies}.{doubt}"
     course = "shrinks on every trial" if rate < NO_CONTRACTION else "never grows"
     return f"Safe: {subject} {course}; {bound}.{doubt}"
 

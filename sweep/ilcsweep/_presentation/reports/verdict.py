@@ -129,6 +129,17 @@ def _eigenvalues(point: Examined) -> list[str]:
     return lines
 
 
+def _schedule(point: Examined) -> list[str]:
+    lines = advice.on_the_schedule(Traits.of(point.sweep))
+    if least := point.at_least_gain:
+        is_safe = point.assessment.safe and assess.passes(least.sigma)
+        lines.append(
+            f"At the schedule's least, {least.share:.3g} of the gain, sigma = {least.sigma:.6g}. "
+            f"So {'no trial can amplify' if is_safe else 'a trial can amplify'}."
+        )
+    return [f"  {line}" for line in lines]
+
+
 def _ends(point: Examined) -> list[str]:
     worse = " and ".join(what for what, _ in advice.worse_at_the_ends(point.tally))
     passes_z = point.in_z is not None and assess.passes(point.in_z.peaks.max())
@@ -174,7 +185,7 @@ def in_words(point: Examined) -> list[str]:
     lines += _verdict(point)
     if "error_final" in point.values:
         lines += _tracking(point)
-    lines += _z_domain(point) + _eigenvalues(point) + _ends(point)
+    lines += _z_domain(point) + _eigenvalues(point) + _schedule(point) + _ends(point)
     if "log_max" in point.values:
         lines += _seeds(point)
     if wave := point.in_z and point.in_z.wave:

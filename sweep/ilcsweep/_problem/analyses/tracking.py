@@ -15,13 +15,13 @@ from ilckernels.arrays import Array
 from ilckernels.backends import Backend
 from ilckernels.peaks import analysis as peaks
 from ilckernels.stages import Mask
-from ilckernels.tracing.arguments import PointData
+from ilckernels.tracing.arguments import PointData, taken
 from ilckernels.tracking import analysis as tracking
 from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Drive, Task
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
-from ilcsweep._problem import assess, variables
+from ilcsweep._problem import assess, schedule, variables
 from ilcsweep._problem.analyses.base import (
     Analysis,
     Coordinate,
@@ -57,7 +57,9 @@ class _Options(Table):
     initial_input: Any = None
     measured_with: Literal["zero", "initial_input"] | None = None
     window: Annotated[list[Annotated[int, whole(0, limits.SAMPLES)]], Listed] | None = None
-    iterations: Annotated[Expression, whole_expression(1, limits.TRIALS)] = constant(200)
+    iterations: Annotated[Expression, whole_expression(1, limits.TRIALS)] = constant(
+        schedule.USUAL_UPDATES
+    )
     target: Number = constant(0.1)
     limit: Number | None = None
     noise: Number | None = None
@@ -131,6 +133,7 @@ class Tracking(Analysis):
         self.names = of_signals | names_in(
             options.target, options.limit, options.noise, options.iterations
         )
+        self.names |= schedule.axes_in(loop.schedule)
         unkeyed = (*SIGNALS, "unit", "input_unit", "measured_with")
         self.settings = {k: getattr(options, k) for k in _Options.model_fields if k not in unkeyed}
         if options.measured_with == "initial_input":
@@ -162,8 +165,11 @@ class Tracking(Analysis):
         kept = self.iterations if options.history else 0
         self.cost = replace(product, point_seconds=product.point_seconds * products)
         self.cost += Cost(point_bytes=300 + 32 * kept)
+        if schedule.axes_in(loop.schedule):
+            self.cost += Cost(point_bytes=24 * self.iterations)
         if noisy:
-            trials_of_noise = _NOISE_RUNS * min(self.iterations, _NOISE_TRIALS)
+            remembered = self.iterations if loop.schedule else _NOISE_TRIALS
+            trials_of_noise = _NOISE_RUNS * min(self.iterations, remembered)
             self.cost += Cost(
                 0, product.point_seconds * trials_of_noise, 0, 0, 2 * product.fixed_bytes
             )
@@ -226,14 +232,19 @@ class Tracking(Analysis):
             key: signal.padded(operators, unit_loops) for key, signal in self.signals.items()
         }
         counted = self.counted(int(operators.samples[unit_loops[0]]))
+        updates, shares = operators.whole(options.iterations, unit_loops), None
+        if given := operators.loop.schedule:
+            at, rows = operators.distinct(schedule.axes_in(given))
+            shares = PointData(schedule.shares(given, at, updates), rows[unit_loops].ravel())
         return Task(
             first_input=signals.pop("initial_input", None),
             first_error=total(list(signals.values())),
             target=for_each_point(options.target),
             limit=options.limit and for_each_point(options.limit),
-            updates=operators.whole(options.iterations, unit_loops),
+            updates=updates,
             counted=Mask.of(padding + counted.start, padding + counted.stop),
             drive=self._drive(operators, unit_loops, padding),
+            schedule=shares,
         )
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
@@ -264,7 +275,7 @@ class Tracking(Analysis):
                     np.full(len(batch.loops), np.inf),
                 )
                 loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
-                gain[bounded] = noise_gain(loops, task.counted, task.updates, backend)
+                gain[bounded] = noise_gain(loops, taken(task, bounded), backend)
                 results["noise_gain"] = gain
             for name, values in results.items():
                 outcome.put(name, unit_loops, values)

@@ -57,6 +57,7 @@ _ALONG_THE_TRIAL = " Only signals, and a plant's a, b, c, d and gain, may vary a
 MISPLACED = {
     **dict.fromkeys(("i", "j"), " The imaginary unit is written 1j."),
     **dict.fromkeys(("t", "time"), _ALONG_THE_TRIAL),
+    "trial": " For a gain that changes from trial to trial, use learning.schedule.",
 }
 
 #: The axis that [cases] makes.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, StrictBool, ValidationInfo, field_validator, model_validator
 
@@ -21,7 +21,8 @@ from ilcsweep._problem.tables.matrices import NumberOrMatrix
 from ilcsweep._problem.tables.model import TransferTable
 
 _OF_A_MODEL = set(TransferTable.model_fields) - {"gain"}
-#: The keys of each law, besides the gain.
+_OF_EVERY_LAW = {"law", "gain", "schedule"}
+#: The further keys of each law.
 _LAW_KEYS = {
     "taps": {"taps", "lead"},
     "gradient": set(),
@@ -33,13 +34,14 @@ _LAW_KEYS = {
 
 class LearningTable(TransferTable):
     KEY = "learning"
-    COMMON = {"law", "gain", *(key for keys in _LAW_KEYS.values() for key in keys - _OF_A_MODEL)}
+    COMMON = {*_OF_EVERY_LAW, *(key for keys in _LAW_KEYS.values() for key in keys - _OF_A_MODEL)}
 
     law: Literal["taps", "gradient", "optimal", "inverse", "transfer"] = "taps"
     taps: Annotated[dict[Power, NumberOrMatrix], DistinctPowers, Field(min_length=1)] = {
         0: constant(1)
     }
     lead: Number = constant(0)
+    schedule: Any = None
     change_weight: Number | None = None
     input_weight: Number = constant(0)
     ringing_limit: Number = constant(0.9)
@@ -51,7 +53,7 @@ class LearningTable(TransferTable):
 
     @model_validator(mode="after")
     def _one_law(self) -> LearningTable:
-        if extra := self.model_fields_set - {"law", "gain"} - _LAW_KEYS[self.law]:
+        if extra := self.model_fields_set - _OF_EVERY_LAW - _LAW_KEYS[self.law]:
             owner = next(law for law, keys in _LAW_KEYS.items() if min(extra) in keys)
             raise SweepError(
                 f'has {min(extra)}, which goes with law = "{owner}" and not "{self.law}". Remove '

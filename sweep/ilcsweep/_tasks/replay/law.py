@@ -60,11 +60,12 @@ def _explanation(machine: Machine, u: Array, e: Array, following: Array) -> dict
 
 
 def finding(machine: Machine, log: TrialLog) -> dict[str, Any] | None:
-    u, e, following = log.u[:-1], log.e[:-1], log.u[1:]
+    u, following = log.u[:-1], log.u[1:]
+    e = log.e[:-1] * machine.shares(len(u))  # which is the same as scaling the gain
     learnt = machine.learnt(e)
     difference = rms(following - machine.limited(machine.kept(u) + learnt))
     noise_gain = rms(machine.learnt(machine.white_noise(1, np.random.default_rng(0))))
-    rounding = max(map(_rounding, log.u)) + noise_gain * np.array([*map(_rounding, e)])
+    rounding = max(map(_rounding, log.u)) + noise_gain * np.array([*map(_rounding, log.e[:-1])])
     allowed = _OF_THE_UPDATE * rms(learnt) + _OF_THE_INPUT * rms(following)
     wrong = np.flatnonzero(difference > allowed + _OF_THE_ROUNDING * rounding)
     if not len(wrong):

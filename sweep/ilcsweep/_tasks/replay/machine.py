@@ -11,8 +11,9 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError
 from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem import schedule
 from ilcsweep._problem.analyses.tracking import Tracking
-from ilcsweep._problem.expressions.grid import names_in
+from ilcsweep._problem.expressions.grid import Points, names_in
 from ilcsweep._problem.expressions.parser import Expression
 from ilcsweep._problem.linear_operators import LoopOperators
 from ilcsweep._tasks.narrow import loop_at
@@ -54,7 +55,7 @@ class Machine:
             raise SweepError(
                 f"{whole.name}: trial.samples is missing. replay needs the trial's length."
             )
-        needed: set[str] = set()
+        needed = set(schedule.axes_in(whole.loop.schedule))
         if isinstance(tracking := whole.analyses.get("tracking"), Tracking):
             of_signals = (signal.names for signal in tracking.signals.values())
             needed.update(names_in(tracking.options.limit, tracking.options.noise), *of_signals)
@@ -100,8 +101,14 @@ class Machine:
         return times(self.loop.Q @ self.loop.R, u, self.input_shape[1])
 
     def learnt(self, e: Array) -> Array:
-        """Return Q L e, which is what the law adds for an error."""
+        """Return Q L e, which is what the law adds for an error at its full gain."""
         return times(self.loop.Q @ self.loop.L, e, self.input_shape[1])
+
+    def shares(self, updates: int) -> Array:
+        """Return the share of the gain on each update, as (update, 1, 1)."""
+        if (given := self.sweep.loop.schedule) is None:
+            return np.ones((updates, 1, 1))
+        return schedule.shares(given, Points(self.sweep.axes, 1), updates).reshape(-1, 1, 1)
 
     def limited(self, u: Array) -> Array:
         limit = self._value(self.tracking.options.limit) if self.tracking else None
@@ -117,11 +124,11 @@ class Machine:
         """Run some trials without noise, and with many draws of it in opposite pairs."""
         pairs = int(np.clip(_SAMPLES_DRAWN // e0.size, *_RUNS)) if noise else 0
         u, rng, errors = first_input[None].repeat(1 + 2 * pairs, 0), np.random.default_rng(0), []
-        for _ in range(trials):
+        for share in self.shares(trials):
             drawn = noise * self.white_noise(pairs, rng)
             e = e0 - self.output(u) + np.concatenate([np.zeros((1, *e0.shape)), drawn, -drawn])
             errors.append(rms(e[bool(pairs) :, self.counted]))
-            u = self.limited(self.kept(u) + self.learnt(e))
+            u = self.limited(self.kept(u) + share * self.learnt(e))
         history = np.nan_to_num(
             np.sqrt(np.mean(np.square(errors), axis=1)), nan=np.inf, posinf=np.inf
         )
