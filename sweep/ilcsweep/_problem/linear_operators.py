@@ -18,7 +18,8 @@ from ilcsweep._common.errors import SweepError
 from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.operators import Operators
-from ilcsweep._problem.signals import Signal, total
+from ilcsweep._problem.signal_paths import padded, total
+from ilcsweep._problem.signals import Signal
 
 #: The most numbers in the columns that are multiplied at once.
 _NUMBERS_AT_ONCE = 1 << 22
@@ -151,7 +152,7 @@ class LoopOperators:
         causes = [signal for key, signal in self._signals.items() if key != "initial_input"]
         if not causes:
             return None
-        error = total([signal.padded(self._operators, self._row) for signal in causes])
+        error = total([padded(signal, self._operators, self._row) for signal in causes])
         return error.by_point()[0, self._loop.padding :].ravel()
 
     def response(self, theta: Any) -> Array:

@@ -14,7 +14,7 @@ from ilcsweep._common.errors import SweepError
 from ilcsweep._input.python_functions import FROM_PYTHON
 from ilcsweep._input.sweep import Sweep, load
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.signals import SIGNALS, is_numbers, kept_as
+from ilcsweep._problem.given_signals import SIGNALS, is_numbers, kept_as
 from ilcsweep._problem.tables.fields import real_constant
 from ilcsweep._problem.tables.plant import DATA_KEYS, RECORD_AXIS
 

@@ -33,10 +33,10 @@ from ilcsweep._problem.analyses.base import (
 from ilcsweep._problem.blocks.butterworth import Butterworth
 from ilcsweep._problem.expressions.grid import Values, everywhere, names_in, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant, is_number, parse
+from ilcsweep._problem.given_signals import require_length, require_one_length
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
 from ilcsweep._problem.operators import Operators
-from ilcsweep._problem.signals import require_length, require_one_length
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Table, validate, whole_expression
 

@@ -34,11 +34,13 @@ from ilcsweep._problem.analyses.base import (
 from ilcsweep._problem.expressions.clock import PHASE
 from ilcsweep._problem.expressions.grid import Values, names_in, require, whole_range
 from ilcsweep._problem.expressions.parser import Expression, constant
+from ilcsweep._problem.given_signals import SIGNALS, SignalReader
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
 from ilcsweep._problem.operators import Operators
 from ilcsweep._problem.sharing import Sharing
-from ilcsweep._problem.signals import SIGNALS, Signal, total
+from ilcsweep._problem.signal_paths import command, padded, total
+from ilcsweep._problem.signals import Signal
 from ilcsweep._problem.status import Status
 from ilcsweep._problem.tables.fields import Listed, Number, Table, validate, whole, whole_expression
 
@@ -112,11 +114,11 @@ class Tracking(Analysis):
         )[-1]
         if options.window is not None:
             _require_window(options.window, loop.fewest_samples, loop.skip)
-        self.signals = {
-            key: Signal.of(key, given, loop, axes, data)
-            for key in SIGNALS
-            if (given := getattr(options, key)) is not None
-        }
+        self.signals, reader = dict[str, Signal](), SignalReader(loop, axes, data)
+        for key in SIGNALS:
+            if (given := getattr(options, key)) is not None:
+                self.signals[key] = reader.read(key, given)
+                reader = replace(reader, reference=self.signals.get("reference"))
         self._say_how_measured(data)
         if all(signal.is_zero(samples) for signal in self.signals.values()):
             raise SweepError(
@@ -207,10 +209,10 @@ class Tracking(Analysis):
         causes = [signal for key, signal in self.signals.items() if key != "initial_input"]
         loop, samples = operators.loop, int(operators.samples[unit_loops[0]])
         path = operators.paths["input to drive" if loop.inject == "input" else "reference to drive"]
-        padded = range(-padding, samples + padding)
-        stage = path.stage(unit_loops.repeat(operators.gains.shape[1]), padded)
+        points = unit_loops.repeat(operators.gains.shape[1])
+        stage = path.stage(points, range(-padding, samples + padding))
         return Drive(
-            total([signal.drive(operators, unit_loops) for signal in causes]),
+            total([command(signal, operators, unit_loops) for signal in causes]),
             Mask.of(padding, padding + samples) @ stage if padding else stage,
             loop.plant.channels[1],
         )
@@ -229,7 +231,7 @@ class Tracking(Analysis):
 
         options, padding = self.options, int(operators.padding[unit_loops[0]])
         signals = {
-            key: signal.padded(operators, unit_loops) for key, signal in self.signals.items()
+            key: padded(signal, operators, unit_loops) for key, signal in self.signals.items()
         }
         counted = self.counted(int(operators.samples[unit_loops[0]]))
         updates, shares = operators.whole(options.iterations, unit_loops), None
