@@ -32,6 +32,9 @@ class Loops:
 
     `samples` includes the `padding` at each end. There u is zero, so that Q's result is cropped,
     and E zeroes the padding in front too. Only the input has a map then.
+
+    If the law keeps the input `on_span` of some functions, R is the projection on that span, and F
+    is the input's map there.
     """
 
     count: int
@@ -45,6 +48,7 @@ class Loops:
     inputs: int = 1
     outputs: int = 1
     padding: int = 0
+    on_span: bool = False
 
     def __len__(self) -> int:
         return self.count
@@ -116,6 +120,8 @@ class Loops:
     @cached_property
     def iteration(self) -> Stage:
         """The iteration matrix F, as a stage."""
+        if self.on_span:
+            return (self.memory - self.correction) @ self.memory
         *outer, shrinkage = self.filter.links() or [IDENTITY]
         if self.of_input and isinstance(shrinkage, Shrinkage) and not self.memory.links():
             gain = Chain(self.learning.links()[:-1])  # which is all that stands before the law

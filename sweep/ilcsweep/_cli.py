@@ -454,13 +454,15 @@ def _pairs(settings: Iterable[str]) -> dict[str, str]:
 
 def _as_json(value: Any) -> str:
     """Write a value as strict JSON, in which NaN and the infinities become null, "inf" and
-    "-inf"."""
+    "-inf", and a complex number becomes its two parts."""
 
     def strict(item: Any) -> Any:
         if isinstance(item, dict):
             return {key: strict(entry) for key, entry in item.items()}
         if isinstance(item, list):
             return list(map(strict, item))
+        if isinstance(item, complex):
+            return strict([item.real, item.imag])
         if isinstance(item, float) and not math.isfinite(item):
             return None if math.isnan(item) else str(item)
         return item

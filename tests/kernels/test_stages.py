@@ -9,7 +9,7 @@ from ilckernels.loops import Batch, Loops
 from ilckernels.radius.analysis import radius
 from ilckernels.sigma import riccati
 from ilckernels.sigma.form import Guess
-from ilckernels.stages import IDENTITY, Dense, Mask, Recursion, StateSpace, Taps
+from ilckernels.stages import IDENTITY, Dense, LowRank, Mask, Recursion, StateSpace, Taps
 from ilckernels.stages.products import product
 from ilckernels.tracing.arguments import PointData
 
@@ -33,8 +33,12 @@ def random_stages(rng, channels, is_complex):
         Recursion.of(system(channels)),
         Recursion.of(system(1)).adjoint(),
         Recursion.of(system(channels)).with_gains(gains, np.ones(1)),
+        Recursion.of(StateSpace.of_matrix(numbers(N, 2 + channels, 2 + channels), 2)),
         Mask.of(*sorted(rng.choice(N, 2, replace=False))),
-        Dense.of(numbers(N * channels, N * channels), N),
+        Dense.of(numbers(N * channels, N * channels), N)
+        + LowRank.of(numbers(N * channels, 2), numbers(N * channels, 2), N).scaled(
+            numbers(1)[:, 0]
+        ),
     ]
 
 
@@ -42,8 +46,8 @@ def random_stages(rng, channels, is_complex):
 def test_product_adjoint_matrix_and_equations_agree(seed):
     rng, channels = np.random.default_rng(seed), 1 + seed // 2
     *finite, dense = random_stages(rng, channels, is_complex=seed % 2)
-    a, b, c, d, e, f = (finite[k] for k in rng.permutation(len(finite)))
-    stage = a @ (b - c.adjoint() @ d) + e @ f
+    a, b, c, d, e, f, g = (finite[k] for k in rng.permutation(len(finite)))
+    stage = a @ (b - c.adjoint() @ d) + e @ f - g
     x = rng.normal(size=(POINTS, N, channels))
     matrix = (dense @ stage).matrix(N, channels)
     for own, expected in ((dense @ stage, matrix), ((dense @ stage).adjoint(), matrix.conj().mT)):

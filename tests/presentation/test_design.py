@@ -20,6 +20,11 @@ N, TRIALS, DT = 40, 8, 0.01
 MASS = {"continuous": True, "dt": DT, "num": [1], "den": ["m", 4, 0]}
 PID = {"kp": 400, "ki": 900, "kd": 25, "tf": 0.005}
 MOVE = np.sin(np.pi * np.linspace(0, 1, N)) ** 2 + np.linspace(0, 0.2, N)
+#: It has every kind of operation that a language spells for itself.
+SCHEDULE = (
+    "min(1, 0.4 + exp(-g*trial), 2) * (0.9 - 0.2*smooth(trial/5) + 0.1*sign(trial - 2)"
+    " * abs(cos(trial))**1.5 / max(trial, 1)) - 0.05*step(trial - 3)*clip(sqrt(trial) - 2, -0.1, 1)"
+)
 BASE = {
     "axes": {"g": [0.3, 0.6], "m": [1.2]},
     "plant": MASS,
@@ -52,6 +57,17 @@ LAWS = {
         "learning": {"law": "transfer", "gain": "-200 * g", "zeros": [0.2], "poles": [0.1, 1.9]},
         "filter": {"num": [0.6, 0], "den": [1, -0.4], "zero_phase": True},
     },
+    "schedule": {
+        "learning": {"law": "inverse", "gain": "g", "schedule": SCHEDULE},
+        "filter": {"cutoff": 0.5},
+    },
+    "basis": {
+        "learning": {"law": "basis", "gain": "g", "basis": ["acceleration", "velocity", "t", 1]}
+    },
+    "model that varies": {
+        "model": {"continuous": True, "a": [[0, 1], [0, -4]], "b": [0, "1 - t/3"], "c": [1, 0]},
+        "learning": {"law": "optimal", "gain": "g", "change_weight": 1e-6},
+    },
     "measured model": {
         "model": {"impulse_response": machine.response(machine.sampled([1], [1, 4, 0], DT), 90)},
         "learning": {"law": "optimal", "gain": "g", "change_weight": 1e-6},
@@ -68,17 +84,20 @@ def in_python(sweep, folder, at):
 
 def in_c(sweep, folder, at, compiler="gcc -std=c99", linkage=""):
     ilcsweep.design(sweep, folder / "law.h", at=at)
+    use = (
+        "update(u, e, n)" if "trial)" in (folder / "law.h").read_text() else "update(u, e), (void)n"
+    )
     (folder / "law.c").write_text(
         f'#include "law.h"\n{linkage} '
-        "void step(ilc_number *u, const ilc_number *e) { update(u, e); }\n"
+        f"void step(ilc_number *u, const ilc_number *e, int n) {{ {use}; }}\n"
     )
     flags = "-Wall -Wextra -Werror -pedantic -shared -fPIC law.c -o law.so -lm"
     subprocess.run([*compiler.split(), *flags.split()], cwd=folder, check=True)
     step = ctypes.CDLL(str(folder / "law.so")).step
 
-    def update(u, e):
+    def update(u, e, trial=0):
         u, e = np.array(u, e.dtype), np.array(e)
-        step(u.ctypes, e.ctypes)
+        step(u.ctypes, e.ctypes, trial)
         return u
 
     return update
@@ -88,7 +107,7 @@ def in_cpp(sweep, folder, at):
     return in_c(sweep, folder, at, "g++ -std=c++11 -x c++", 'extern "C"')
 
 
-def run_machine(update, inject):
+def run_machine(update, inject, is_scheduled):
     """Sample by sample, as the file's comment says: e[i] = r[i + 1] - y[i + 1]."""
     g, c = machine.sampled([1], [1.2, 4, 0], DT), machine.pid(*PID.values(), DT)
     u, r = np.zeros(N), np.append(MOVE, MOVE[-1])
@@ -101,7 +120,7 @@ def run_machine(update, inject):
             force = force + (learned if inject == "input" else 0)
             plant = scipy.signal.lfilter(*g, force, zi=plant)[1]
         if trial < TRIALS:
-            u = update(u, np.array(e[1:]))
+            u = update(u, np.array(e[1:]), *[trial] * is_scheduled)
     return np.array(e[1:])
 
 
@@ -110,7 +129,9 @@ def run_machine(update, inject):
 def test_the_written_law_leaves_the_mapped_error(law, language, tmp_path):
     sweep = BASE | LAWS[law]
     update = language(sweep, tmp_path, {"g": 0.6})
-    e = run_machine(update, sweep["controller"].get("inject", "input"))
+    e = run_machine(
+        update, sweep["controller"].get("inject", "input"), "schedule" in sweep["learning"]
+    )
     maps = ilcsweep.run(sweep).sel(g=0.6).squeeze()
     assert np.sqrt(np.mean(e[sweep["trial"].get("skip", 0) :] ** 2)) == approx(
         float(maps.error_final), rel=1e-7
@@ -147,8 +168,9 @@ def test_octave_agrees_with_python(tmp_path):
     for k, law in enumerate([*LAWS.values(), padded | {"tracking": {"reference": "t"}}]):
         n = (BASE | law)["trial"]["samples"]
         ilcsweep.design(BASE | law, tmp_path / f"law{k}.m", at={"g": 0.6})
-        expected.append(in_python(BASE | law, tmp_path, {"g": 0.6})(u[:n], e))
-        script += f"printf('%.17g ', law{k}(x(1:{n}, 1), x(:, 2)'));"
+        trial = [4] * ("schedule" in law["learning"])
+        expected.append(in_python(BASE | law, tmp_path, {"g": 0.6})(u[:n], e, *trial))
+        script += f"printf('%.17g ', law{k}(x(1:{n}, 1), x(:, 2)'{', 4' * len(trial)}));"
     done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True)
     np.testing.assert_allclose(
         np.array(done.stdout.split(), float), np.hstack(expected), 1e-9, 1e-9

@@ -192,6 +192,9 @@ def changes():
         yield "learning", key, {"learning": {}}, value
     for key in ("change_weight", "input_weight"):
         yield "learning", key, {"learning": {"law": "optimal", "change_weight": 1}}, 0.5
+    yield "learning", "schedule", {"learning": {}, "tracking": MOVE}, "0.9**trial"
+    on_a_basis = {"learning": {"law": "basis", "basis": ["t"], "gain": 0.5}, "tracking": MOVE}
+    yield "learning", "basis", on_a_basis | {"zdomain": None}, ["t", "1"]
     inverse = {"plant": {"zeros": [-0.5, 3], "poles": [0, 0.2]}, "learning": {"law": "inverse"}}
     yield from (
         ("learning", k, inverse, v) for k, v in {"ringing_limit": 0.1, "method": "stable"}.items()

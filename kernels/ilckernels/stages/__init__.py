@@ -6,6 +6,7 @@ matrix and its equations sample by sample. `FrequencyResponse` is the same algeb
 
 from ilckernels.stages.base import IDENTITY, Chain, Stage, Sum
 from ilckernels.stages.dense import Dense
+from ilckernels.stages.low_rank import LowRank
 from ilckernels.stages.mask import Mask
 from ilckernels.stages.recursion import Recursion
 from ilckernels.stages.responses import FrequencyResponse
@@ -17,6 +18,7 @@ __all__ = [
     "Chain",
     "Dense",
     "FrequencyResponse",
+    "LowRank",
     "Mask",
     "Recursion",
     "Stage",

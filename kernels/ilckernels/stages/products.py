@@ -47,6 +47,21 @@ def product(stage: Stage, x: Array, points: int, outputs: int, fft: bool = False
     return np.ascontiguousarray(rows.T).view(kind).reshape(points, samples, outputs)
 
 
+def images(stage: Stage, columns: Array, samples: int, points: int, outputs: int) -> PointData:
+    """Apply a stage to the same few columns at every point, once for each distinct stage.
+
+    `columns` is (samples times inputs, count). The result's rows are (samples times outputs,
+    count).
+    """
+    rows = np.array(
+        [np.zeros(points, int), *(x.rows_for(points) for x in parts_of(stage, PointData))]
+    )
+    _, first, index = np.unique(rows, axis=1, return_index=True, return_inverse=True)
+    distinct, signals = stage.take(first), columns.T.reshape(columns.shape[1], 1, samples, -1)
+    each = [product(distinct, x, len(first), outputs).reshape(len(first), -1) for x in signals]
+    return PointData(np.stack(each, axis=2), index)
+
+
 def columns_call(stage: Stage, points: int, samples: int, channels: int) -> Call:
     """Return the call that outputs each column of each point's matrix in turn."""
     order = samples * channels

@@ -24,7 +24,7 @@ from ilckernels.tracing.values import Value, abs2, larger, magnitude, sqrt, wher
 #: In the twin of a stage, each number is moved by up to this share.
 _MOVED = 4 * EPS
 #: The twin's input is scaled by this, so that every operation rounds differently.
-_OTHER_SCALE = 1.37
+OTHER_SCALE = 1.37
 #: States that have fallen to this size add nothing more to any sum.
 _DIED_AWAY = 1e-100
 #: A recursion that varies is measured from the start of each of so many parts of the trial.
@@ -122,8 +122,8 @@ def _disagreement(
         for _ in code.range(_POWER_STEPS):
             for stage, twin in pairs:
                 space.assign(x, scaled(gap, where(v.size > 0.0, 1.0 / sqrt(v.size), 0.0)))
-                space.assign(other, scaled(x, _OTHER_SCALE))
-                space.assign(gap, scaled(twin.apply(space, other), 1 / _OTHER_SCALE))
+                space.assign(other, scaled(x, OTHER_SCALE))
+                space.assign(gap, scaled(twin.apply(space, other), 1 / OTHER_SCALE))
                 v.size = space.assign(gap, added(space, gap, stage.apply(space, x), -1))
                 v.largest = where(v.size < np.inf, larger(v.size, v.largest), np.inf)
     out[0] = v.largest
@@ -138,6 +138,11 @@ def _moved(table: PointData) -> PointData:
     return PointData(table.values * (1 + _MOVED * shares), table.index)
 
 
+def twin_of(stage: Stage) -> Stage:
+    """Return a stage that differs from another by no more than the rounding of its numbers."""
+    return transform(stage, PointData, _moved)
+
+
 def measured_error(
     stage: Stage, samples: int, channels: int, points: int, backend: Backend | None = None
 ) -> Array:
@@ -147,10 +152,7 @@ def measured_error(
     The search starts from white noise, and from a slow signal, to which a plant answers most.
     """
     white = np.random.default_rng(0).standard_normal((samples, channels))
-    starts, twin = (
-        PointData(np.array([[white, white.cumsum(axis=0)]])),
-        transform(stage, PointData, _moved),
-    )
+    starts, twin = PointData(np.array([[white, white.cumsum(axis=0)]])), twin_of(stage)
     pairs = (stage, twin), (stage.adjoint(), twin.adjoint())
     arguments = prepared(samples, pairs, starts, channels, fft=True)
     return _ROOM * np.sqrt((backend or Backend()).run(_disagreement, points, 1, *arguments)[0])

@@ -13,7 +13,8 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Loops
 from ilckernels.stages.fft import has_long_taps
 from ilckernels.tracing.arguments import PointData, taken
-from ilckernels.tracking.trials import Task, Tracked, track
+from ilckernels.tracking import noise, on_span, trials
+from ilckernels.tracking.trials import Task, Tracked
 
 #: Rounding may matter once the error has risen by this factor and come back.
 _RISEN = 1e3
@@ -28,6 +29,9 @@ _SAME = 1e-6
 _ALIKE = 1e-2
 #: Differences below this share of the first error do not count.
 _FLOOR = 1e-12
+#: The numbers of updates for which a law on a span is run in its coordinates. For fewer, a product
+#: on each trial costs less than their set-up; for more, they would take too much memory.
+_WORTH_A_SPAN = range(40, 100_001)
 
 
 def _scaled(table: PointData | None) -> Any:
@@ -40,11 +44,19 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
     The verdict is the error that is left, to 1%.
     """
 
-    def again(points: Array, task: Task) -> Tracked:
-        return track(loops.take(points), taken(task, points), history, backend, fft=False)
+    is_on_span = loops.on_span and task.limit is None and task.updates in _WORTH_A_SPAN
 
-    fft = has_long_taps(loops.iteration)
-    tracked = track(loops, task, history, backend, fft)
+    def track(loops: Loops, task: Task, fft: bool) -> Tracked:
+        if not is_on_span:
+            return trials.track(loops, task, history, backend, fft)
+        backend.used.add("cpu")
+        return on_span.track(loops, task, history)
+
+    def again(points: Array, task: Task) -> Tracked:
+        return track(loops.take(points), taken(task, points), fft=False)
+
+    fft = has_long_taps(loops.iteration) and not is_on_span
+    tracked = track(loops, task, fft)
     # An FFT spreads its rounding errors to the early samples, from where they grow the most.
     risen = ~(tracked.largest <= _RISEN * tracked.start)
     if fft and risen.any():
@@ -64,3 +76,11 @@ def run(loops: Loops, task: Task, history: bool, backend: Backend) -> tuple[Trac
         for flags, share in zip(accuracy, (_SAME, _ALIKE), strict=True):
             flags[points] |= ~np.isclose(final, tracked.final[points], share, floor)
     return tracked, accuracy
+
+
+def noise_gain(loops: Loops, task: Task, backend: Backend) -> Array:
+    """Return each loop's noise gain, to within 10% and on a span exactly."""
+    if not loops.on_span:
+        return noise.noise_gain(loops, task, backend)
+    backend.used.add("cpu")
+    return on_span.noise_gain(loops, task)

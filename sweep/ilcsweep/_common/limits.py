@@ -15,6 +15,7 @@ TAP_POWER = 10_000  # also bounds the lead and the shift
 COEFFICIENTS = 20_000
 ORDER = 200
 VARYING_ORDER = 40
+BASIS = 200  # functions
 FILTER_ORDER = 12
 THETA = 1_000_000
 TRIALS = 10_000_000

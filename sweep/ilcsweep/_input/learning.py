@@ -28,7 +28,7 @@ from ilcsweep._problem.tables.learning import FilterTable, LearningTable
 from ilcsweep._problem.tables.matrices import Matrix, flat, shape_of
 
 #: The values of `learning.law` that need a model.
-FROM_A_MODEL = ("gradient", "optimal", "inverse")
+FROM_A_MODEL = ("gradient", "optimal", "inverse", "basis")
 _LOWEST_CUTOFF = 1e-6
 _HIGHEST_CUTOFF = 1 + 1e-12
 _POINTS_TRIED = 16
@@ -139,7 +139,7 @@ def read_law(
 ) -> Block:
     """Make the learning law at unit gain. `model` is what it takes the plant to be."""
     match table.law:
-        case "gradient":
+        case "gradient" | "basis":  # whose functions are read once there is a loop to read them in
             return GradientLaw(model=model)
         case "optimal":
             return _optimal_law(table, model, axes)

@@ -12,6 +12,7 @@ from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, counted
 from ilcsweep._control.feedback import Path
 from ilcsweep._control.shifted_plant import ShiftedPlant
+from ilcsweep._input.basis import read_basis_law
 from ilcsweep._input.files import DataFiles
 from ilcsweep._input.fitted_feedback import with_stable_cases
 from ilcsweep._input.learning import FROM_A_MODEL, read_filter, read_law
@@ -154,6 +155,8 @@ def read_loop(
         return validate(kind, tables[key], key, scope) if key in tables else None
 
     notes, learning = files.notes, _learning(tables.get("learning", {}), scope, files)
+    if learning.law == "basis" and isinstance(tables.get("trial"), Mapping):
+        tables = {**tables, "trial": {"map": "input", **tables["trial"]}}
     q, trial = optional(FilterTable, "filter"), optional(TrialTable, "trial")
     has_feedback, lengths = "controller" in tables, _lengths(trial, axes) if trial else None
     shortest, samples = (lengths[0], lengths[-1]) if lengths else (None, None)
@@ -219,6 +222,10 @@ def read_loop(
         most_padding=paddings[-1],
         nominal=nominal,
     )
+    if learning.law == "basis":
+        loop = replace(
+            loop, law=read_basis_law(learning, tables.get("tracking"), loop, axes, files)
+        )
     if loop.uses_model:
         _require_some_law(loop.frozen(0), axes)
     return replace(loop, plant_leads=_plant_leads(loop.frozen(0), axes))

@@ -92,6 +92,10 @@ class Clock:
         held = self.names & set(at)
         if len(held) == 2:
             raise SweepError("model.at has both t and time, and each fixes the other. Remove one.")
+        if TIME in held and dt is None:
+            raise SweepError(
+                "model.at has time, which needs the sample time. Add plant.dt, or hold t."
+            )
         if not held or self.length is None or dt is None or len(self.names) < 2:
             return {name: at[name] for name in held}
         if PHASE in held:

@@ -103,6 +103,10 @@ def set_up_costs(loop: Loop) -> list[SetUp]:
     costs = [SetUp(sharing.plant_names, seconds, 128.0 * (system.order + order**2))]
     if loop.controller:
         costs.append(SetUp(sharing.plant_names, 1e-4, 256.0 * loop.plant.states**2))
+    if loop.span:  # whose functions each go through the plant, and through the model
+        numbers = len(loop.span.functions) * loop.longest * max(loop.inputs, loop.outputs)
+        costs.append(SetUp(sharing.unit_loop_names, 2e-7 * numbers, 80.0 * numbers))
+        costs.append(SetUp(loop.span.names, 1e-2 + 1e-7 * numbers, 32.0 * numbers))
     if loop.varies:
         costs.append(SetUp(sharing.plant_names, *_set_up_of_varying(loop, loop.plant)))
     if loop.varies and loop.uses_model:

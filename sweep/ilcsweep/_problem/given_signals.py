@@ -17,7 +17,7 @@ from ilcsweep._problem.expressions.grid import Points, Values, names_in
 from ilcsweep._problem.expressions.parser import Expression, Scope, is_number, parse
 from ilcsweep._problem.loop import Loop
 from ilcsweep._problem.notes import Data
-from ilcsweep._problem.signals import MOTION, Signal
+from ilcsweep._problem.signals import MOTION, Combination, Signal
 
 #: The keys of [tracking] that are signals, in the order in which they are read.
 SIGNALS = ("reference", "error", "disturbance", "initial_input")
@@ -51,6 +51,21 @@ def require_one_length(loop: Loop, key: str) -> None:
 def kept_as(key: str, channel: int) -> str:
     """Return the name in the store of a signal that came from a file."""
     return f"measured_{key}_{channel}" if channel else f"measured_{key}"
+
+
+def basis_key(number: int) -> str:
+    """Return the key of a function of learning.basis, as a signal."""
+    return f"basis_{number}"
+
+
+def _constants(given: Any) -> Array | None:
+    """Return the values of a list of numbers, or None if it is anything else."""
+    if not isinstance(given, list | tuple | np.ndarray) or getattr(given, "ndim", 1) != 1:
+        return None
+    try:
+        return np.array([parse(entry)({}) for entry in given])
+    except SweepError:
+        return None
 
 
 @dataclass(frozen=True)
@@ -102,6 +117,16 @@ class SignalReader:
     def read(self, key: str, given: Any, place: str = "") -> Signal:
         """Read a signal. `place` names it in messages, unless it is a key of [tracking]."""
         loop, place = self.loop, place or f"tracking.{key}"
+        if key == "initial_input" and loop.span:
+            weights, functions = _constants(given), loop.span.functions
+            if weights is not None and len(weights) == len(functions):
+                return Combination(key, [], functions=functions, coefficients=weights)
+            if weights is not None and len(weights) not in (loop.inputs, loop.samples):
+                raise SweepError(
+                    f"{place} has {counted(len(weights), 'number')}. Give "
+                    f"{counted(len(functions), 'coefficient')} for learning.basis, or "
+                    f"{loop.samples:,} samples."
+                )
         if isinstance(given, np.ndarray) and given.ndim == 2:
             given = list(given.T)
         count, noun = self._channels_of(key)

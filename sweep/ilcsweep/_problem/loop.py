@@ -8,6 +8,7 @@ from functools import cached_property
 from ilckernels.arrays import Array
 from ilcsweep._common.errors import SweepError
 from ilcsweep._control.feedback import Path
+from ilcsweep._problem.blocks.basis_law import BasisLaw, Span
 from ilcsweep._problem.blocks.block import Block
 from ilcsweep._problem.blocks.closed_loop import under_feedback
 from ilcsweep._problem.blocks.model_laws import ModelLaw
@@ -93,6 +94,11 @@ class Loop:
         return self.law.filter if isinstance(self.law, ModelLaw) else None
 
     @property
+    def span(self) -> Span | None:
+        """The span in which a basis law keeps the input. Its projection is R."""
+        return self.law.span if isinstance(self.law, BasisLaw) else None
+
+    @property
     def law_gains(self) -> list[Expression]:
         """The factors that do nothing but scale L."""
         return [self.learning_gain, *self.law.factored[0]]
@@ -119,9 +125,9 @@ class Loop:
     @property
     def lacks_z(self) -> str:
         """The reason why F has no response in z, or nothing if it has one."""
-        return (
-            f"the {'plant' if self.plant.varies else 'model'} varies along the trial" * self.varies
-        )
+        if self.varies:
+            return f"the {'plant' if self.plant.varies else 'model'} varies along the trial"
+        return "the law keeps to the functions of its basis" if self.span else ""
 
     def frozen(self, share: float) -> Loop:
         """Return this loop with its plant and model frozen at a share of the trial, from 0 to 1."""

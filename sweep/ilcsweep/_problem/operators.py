@@ -12,6 +12,7 @@ import numpy as np
 from ilckernels.arrays import Array, for_batch, pick
 from ilckernels.loops import Batch, Loops
 from ilckernels.peaks.spectra import Spectra
+from ilckernels.span import OnSpan
 from ilckernels.stages import FrequencyResponse
 from ilcsweep._control.finite import finite
 from ilcsweep._control.operator import Indexed, OnEachChannel, Operator, Product, TapOperator
@@ -92,6 +93,8 @@ class Operators:
         if loop.law_filter:
             factor = Indexed(loop.law_filter.at(self.law_points), self.learning.rows)
             self.filter = Product(self.filter, factor)
+        if loop.span:
+            self.memory = Indexed(loop.span.at(self.law_points), self.learning.rows)
         self._operators = self.plant, self.learning, self.filter, self.memory
 
         self._complex_gains, gains = self._gains()
@@ -208,8 +211,13 @@ class Operators:
 
     @cached_property
     def realisation_error(self) -> Array:
-        """The relative difference between the loop in time and in z, (unit loop, gain)."""
-        error = Product(*self._operators).realisation_error()
+        """The relative difference between the loop in time and in z, (unit loop, gain).
+
+        On a span, the error of the matrices that stand for the loop counts too.
+        """
+        error = for_batch(Product(*self._operators).realisation_error(), len(self.gains)).copy()
+        for group, batch in self.batches if self.loop.span else ():
+            error[group] += OnSpan(batch.unit_loops).rounding_error()
         return np.broadcast_to(error[:, None], self.gains.shape)
 
     @cached_property
@@ -247,6 +255,7 @@ class Operators:
             inputs=loop.inputs,
             outputs=loop.outputs,
             padding=padding,
+            on_span=loop.span is not None,
         )
         return (
             loops if self._complex_gains is None else loops.scaled(self._complex_gains[unit_loops])

@@ -28,6 +28,8 @@ _ADDED: dict[str, dict[str, object]] = {
     "GradientLaw": {"law": "gradient"},
     "InverseLaw": {"law": "inverse"},
     "OptimalLaw": {"law": "optimal"},
+    "BasisLaw": {"law": "basis"},
+    "Span": {},
     "ZeroPhase": {"zero_phase": True},
 }
 #: The kinds that their fields tell apart. Any other kind is named.
@@ -72,7 +74,7 @@ def _of_block(table: str, block: Key) -> Entries:
                     yield from _of_block(f"{table}{'.series' * (name == 'series')}[{k}]", part)
             case "members":
                 yield f"{table} (as Python gave it)", [[*_of_block(table, x)] for x in value]
-            case "held" | "records":
+            case "held" | "records" | "settings":
                 prefix = f"{table}.at" if name == "held" else table
                 yield from ((f"{prefix}.{key}", entry) for key, entry in value.items())
             case "by_tustin":  # which follows from the table
@@ -171,7 +173,7 @@ class Traits(NamedTuple):
             is_padded="trial.padding" in keys,
             has_sigma="[eigen]" in keys,
             has_feedback="controller.inject" in keys,
-            has_weights="learning.change_weight" in keys,
+            has_weights=keys.get("learning.law") == "optimal",
             has_schedule="learning.schedule" in keys,
             has_measured_error="tracking.error[0]" in keys,
             has_polynomials=keys.get("plant.den", "").count(",") > 1 and "plant.dt" not in keys,

@@ -14,7 +14,7 @@ from ilcsweep._common.errors import SweepError
 from ilcsweep._input.python_functions import FROM_PYTHON
 from ilcsweep._input.sweep import Sweep, load
 from ilcsweep._problem.expressions.parser import CASE
-from ilcsweep._problem.given_signals import SIGNALS, is_numbers, kept_as
+from ilcsweep._problem.given_signals import SIGNALS, basis_key, is_numbers, kept_as
 from ilcsweep._problem.tables.fields import real_constant
 from ilcsweep._problem.tables.plant import DATA_KEYS, RECORD_AXIS
 
@@ -76,7 +76,14 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
         is_file = isinstance(given, Mapping) and "file" in given
         return _kept(maps, name) if is_file or name in maps.coords else given
 
-    tables = tomllib.loads(maps.attrs["sweep"]) | {"axes": {k: [v] for k, v in at.items()}}
+    def channels(given: Any, key: str) -> list[Any]:
+        is_samples = kept_as(key, 0) in maps.coords and is_numbers(given)
+        entries = enumerate(given if isinstance(given, list) and not is_samples else [given])
+        return [signal(entry, kept_as(key, k)) for k, entry in entries]
+
+    tables: dict[str, Any] = tomllib.loads(maps.attrs["sweep"]) | {
+        "axes": {k: [v] for k, v in at.items()}
+    }
     for key, table in tables.items():
         if table.get("system") == FROM_PYTHON:
             raise SweepError(
@@ -94,10 +101,10 @@ def stored_sweep(maps: xr.Dataset, at: Mapping[str, float]) -> dict[str, Any]:
     if seeds := tables.get("simulate", {}).get("seeds"):
         seeds[:] = [signal(seed, f"measured_seed_{k}") for k, seed in enumerate(seeds)]
     for key in set(SIGNALS) & set(tables.get("tracking", ())):
-        given = tables["tracking"][key]
-        is_samples = kept_as(key, 0) in maps.coords and is_numbers(given)
-        entries = enumerate(given if isinstance(given, list) and not is_samples else [given])
-        tables["tracking"][key] = [signal(entry, kept_as(key, k)) for k, entry in entries]
+        tables["tracking"][key] = channels(tables["tracking"][key], key)
+    if "basis" in tables.get("learning", ()):
+        entries = enumerate(tables["learning"]["basis"])
+        tables["learning"]["basis"] = [channels(entry, basis_key(k)) for k, entry in entries]
     return tables
 
 

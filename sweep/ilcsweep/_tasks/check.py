@@ -18,8 +18,11 @@ from ilcsweep._problem import assess
 from ilcsweep._problem.analyses.base import Analysis
 from ilcsweep._problem.analyses.frequency_details import PeakFrequencies
 from ilcsweep._problem.analyses.padding import padding_needed
+from ilcsweep._problem.analyses.time_details import TrackedSignals
+from ilcsweep._problem.analyses.tracking import Tracking
 from ilcsweep._problem.blocks.model_laws import InverseLaw
 from ilcsweep._problem.evaluate import counts_of, evaluate
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._problem.expressions.parser import CASE
 from ilcsweep._problem.status import VERDICT_DOUBT, Status
 from ilcsweep._store.ledger import Tally
@@ -77,6 +80,15 @@ class Examined:
         return {name: values[name] for name in analysis.variables}
 
     @cached_property
+    def coefficients(self) -> Array | None:
+        """The last input's coefficients in the functions of a basis law."""
+        span, tracking = self.sweep.loop.span, self.sweep.analyses.get("tracking")
+        if not (span and isinstance(tracking, Tracking)) or self.is_unstable:
+            return None
+        u = self.details(TrackedSignals(tracking))["last_input"]
+        return span.coefficients(Points(self.sweep.axes, 1), u)
+
+    @cached_property
     def at_least_gain(self) -> LeastGain | None:
         return at_least_gain(self.sweep)
 
@@ -129,7 +141,13 @@ class Examined:
 
     def facts(self) -> dict[str, Any]:
         labels, zeros = self.sweep.coordinates, self.zeros_left
-        of_inverse = {} if zeros is None else {"zeros_left": np.c_[zeros.real, zeros.imag].tolist()}
+        of_the_law: dict[str, Any] = {}
+        if zeros is not None:
+            of_the_law["zeros_left"] = np.c_[zeros.real, zeros.imag].tolist()
+        if self.coefficients is not None:
+            of_the_law["coefficients"] = self.coefficients.tolist()
+        if self.at_least_gain:
+            of_the_law["least_gain"] = self.at_least_gain._asdict()
         return {
             "at": self.at,
             "verdict": self.verdict,
@@ -142,8 +160,7 @@ class Examined:
             "limit": self.in_z and self.in_z.limit,
             "wave": self.in_z and self.in_z.wave,
             "padding_needed": padding_needed(self.tally),
-            **of_inverse,
-            **({"least_gain": least._asdict()} if (least := self.at_least_gain) else {}),
+            **of_the_law,
         }
 
 

@@ -102,6 +102,20 @@ static inline void ilc_matrix(ilc_number *y, const ilc_number *x, long inputs,
         for (long c = 0; c < width; c++) y[r] += matrix[r * width + c] * x[c];
     }
 }""",
+    "low_rank": """
+/* The product of two thin matrices times the whole trial. */
+static inline void ilc_low_rank(ilc_number *y, const ilc_number *x, long inputs,
+                                const ilc_number *left, const ilc_number *right, long rank,
+                                long outputs)
+{
+    const long width = ILC_LENGTH * inputs;
+    for (long r = 0; r < ILC_LENGTH * outputs; r++) y[r] = 0;
+    for (long k = 0; k < rank; k++) {
+        ilc_number weight = 0;
+        for (long c = 0; c < width; c++) weight += right[k * width + c] * x[c];
+        for (long r = 0; r < ILC_LENGTH * outputs; r++) y[r] += left[r * rank + k] * weight;
+    }
+}""",
     "pad": """
 /* The count samples of x, with the padding before them and zeros after. */
 static inline void ilc_pad(ilc_number *y, const ilc_number *x, long channels, long count)

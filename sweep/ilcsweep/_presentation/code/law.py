@@ -58,6 +58,10 @@ def _about(
         lines.append(f"e has {padding} more samples than u, which are taken with u = 0.")
     if shift + padding:
         lines.append(f"So record {shift + padding} more sample(s), with r held at its last value.")
+    if loop.span:
+        lines.append(
+            "The input keeps to the functions of learning.basis, as they are on this move."
+        )
     if loop.schedule:
         lines.append(
             "The gain follows a schedule: trial is 0 on the first update, then 1, and so on."
@@ -89,7 +93,7 @@ def _update(sweep: Sweep) -> Update:
         e = recipe.apply(Mask.of(padding + loop.skip, samples), e)
     recipe.say("L: the learning law")
     change = recipe.apply(amplified(operators.learning.stage(first, padded), gain[:1]), e)
-    recipe.say("R: the filter on what was learned before")
+    recipe.say("R: what is kept of the old input")
     kept = recipe.apply(operators.memory.stage(first, padded), u)
     recipe.say("the old input, and the change")
     u = recipe.step(

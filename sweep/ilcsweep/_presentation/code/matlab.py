@@ -63,6 +63,11 @@ function y = ilc_matrix(x, matrix, outputs)
 % A matrix times the whole trial, stacked sample by sample.
 y = reshape(matrix * reshape(x.', [], 1), outputs, []).';
 end""",
+    "low_rank": """
+function y = ilc_low_rank(x, left, right, ~, outputs)
+% The product of two thin matrices times the whole trial, stacked sample by sample.
+y = reshape(left * (right * reshape(x.', [], 1)), outputs, []).';
+end""",
     "pad": """
 function y = ilc_pad(x, count)
 % The count samples of x, with the padding before them and zeros after.

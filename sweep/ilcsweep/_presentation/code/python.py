@@ -56,6 +56,11 @@ def _matrix(x, matrix, outputs):
     """A matrix times the whole trial, stacked sample by sample."""
     return (matrix @ x.ravel()).reshape(LENGTH, outputs)
 ''',
+    "low_rank": '''
+def _low_rank(x, left, right, rank, outputs):
+    """The product of two thin matrices times the whole trial, stacked sample by sample."""
+    return (left @ (right @ x.ravel())).reshape(LENGTH, outputs)
+''',
     "pad": '''
 def _pad(x, count):
     """The `count` samples of x, with the padding before them and zeros after."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ilckernels.arrays import Array
-from ilckernels.stages import Chain, Dense, Mask, Recursion, Stage, Sum, Taps
+from ilckernels.stages import Chain, Dense, LowRank, Mask, Recursion, Stage, Sum, Taps
 from ilckernels.stages.regularised import Regularised
 from ilcsweep._presentation.code.schedule import assignments
 from ilcsweep._problem.expressions.parser import Expression
@@ -39,6 +39,7 @@ class Recipe:
     backwards   the same, for the adjoint of that recursion
     window      x, the first sample kept, the first one after those
     matrix      x, table, outputs
+    low_rank    x, table (samples * outputs, rank), table (rank, samples * inputs), rank, outputs
     pad         x, how many samples it has
     crop        x
     add         x, y, the factor on y
@@ -116,6 +117,9 @@ class Recipe:
             case Dense():
                 table = self._table("MATRIX", stage.matrix(self.samples, x.channels)[0])
                 return self.step(stage.outputs, "matrix", x, table, stage.outputs)
+            case LowRank():
+                tables = (self._table("FACTOR", factor[0]) for factor in stage.factors())
+                return self.step(stage.outputs, "low_rank", x, *tables, stage.rank, stage.outputs)
         raise TypeError(f"{type(stage).__name__} has no steps")
 
     def helpers(self) -> list[str]:

@@ -38,6 +38,13 @@ def _worst_case(best: Mapping[str, Any]) -> str:
     return f", in the worst case, {_listed(best['worst_case'])}" if best["worst_over"] else ""
 
 
+def _schedule(sweep: Traits) -> list[str]:
+    lines = advice.on_the_schedule(sweep)
+    if lines and sweep.is_filtered:  # which is safe at a lower gain only if it does not amplify
+        lines.append("`ilcsweep check` also judges the setting at the schedule's least gain.")
+    return lines
+
+
 def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
     scope, trials, subject = _scope(best), best["trials_to_tenth"], advice.subject(sweep)
     if best["parameters"] is None:
@@ -58,12 +65,7 @@ def _fastest(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         ]
     else:
         lines.append(f"Trials for a tenfold drop: {trials:,}")
-    return (
-        lines
-        + advice.on_the_schedule(sweep)
-        + [_IGNORES_ERROR] * sweep.is_filtered
-        + _alternatives(best)
-    )
+    return lines + _schedule(sweep) + [_IGNORES_ERROR] * sweep.is_filtered + _alternatives(best)
 
 
 def _narrowing(best: Mapping[str, Any]) -> str:
@@ -117,7 +119,7 @@ def _least_error(best: Mapping[str, Any], sweep: Traits) -> list[str]:
         *_peaks(best, sweep),
         f"Its rate is {_rate(best['contraction'])} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",
-        *advice.on_the_schedule(sweep),
+        *_schedule(sweep),
         *_alternatives(best),
         *([] if "tried" in best else [_narrowing(best)]),
     ]

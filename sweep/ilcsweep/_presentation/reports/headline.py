@@ -109,6 +109,8 @@ def _against_accuracy(point: Examined) -> str:
         )
     if history[-1] < _STILL_FALLING * history[-2]:
         return "It is still learning. Run more trials, or raise the gain while that is safe."
+    if point.sweep.loop.span:
+        return "What is left lies beyond the basis. Add functions to learning.basis."
     if point.sweep.loop.is_filtered:
         return "The filter limits the final error. Filter less, while that is safe."
     return "What is left is learned very slowly, where the plant hardly answers."

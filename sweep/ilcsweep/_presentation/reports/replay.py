@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ilcsweep._common.errors import counted, with_unit
+from ilcsweep._presentation.reports import coefficients
 from ilcsweep._tasks.replay.compare import Replay
 
 _LISTED_TRIALS = 12
@@ -98,6 +99,7 @@ def in_words(replay: Replay) -> list[str]:
         lines.append(
             f"What does not repeat has an rms of {with_unit(replay.noise, replay.unit, 2)}."
         )
+    lines += coefficients.in_words(replay.machine.sweep.loop.span, replay.coefficients)
     lines.append(f"trial   measured  predicted   rms error{unit}")
     for n in np.unique(np.geomspace(1, count, _LISTED_TRIALS).round().astype(int)) - 1:
         lines.append(f"{n:5} {replay.measured[n]:10.3g} {replay.prediction.history[n]:10.3g}")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ilcsweep._common.errors import listed, with_unit
-from ilcsweep._presentation.reports import advice
+from ilcsweep._presentation.reports import advice, coefficients
 from ilcsweep._problem import assess
 from ilcsweep._problem.analyses.padding import padding_needed
 from ilcsweep._problem.status import MEANINGS, VERDICT_DOUBT, Status
@@ -184,7 +184,7 @@ def in_words(point: Examined) -> list[str]:
         return [*lines, _UNSTABLE]
     lines += _verdict(point)
     if "error_final" in point.values:
-        lines += _tracking(point)
+        lines += _tracking(point) + coefficients.in_words(point.sweep.loop.span, point.coefficients)
     lines += _z_domain(point) + _eigenvalues(point) + _schedule(point) + _ends(point)
     if "log_max" in point.values:
         lines += _seeds(point)

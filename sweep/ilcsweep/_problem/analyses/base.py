@@ -21,6 +21,7 @@ from ilcsweep._problem.status import Status
 from ilcsweep._problem.variables import Variable
 
 SECONDS_AN_OPERATION = 6e-11  # on one point, with a register's worth at once
+_SECONDS_A_PRODUCT = 5e-9  # however short the trial
 _VECTOR_BYTES = 64 * 12  # a sample, for a register of points in a dozen vectors
 _LANE_BYTES = 64  # a number, for a register of points
 
@@ -167,3 +168,12 @@ def product_cost(loop: Loop) -> Cost:
         fixed_bytes=(_VECTOR_BYTES * n + 500 * size.states) * parts
         + _LANE_BYTES * n * varying_entries(loop, loop.plant),
     )
+
+
+def map_cost(loop: Loop, products: float) -> Cost:
+    """Estimate the cost of some products with F, which on a span is a small matrix."""
+    each = product_cost(loop)
+    seconds = each.point_seconds
+    if loop.span:
+        seconds = (len(loop.span.functions) + 4) ** 2 * SECONDS_AN_OPERATION
+    return replace(each, point_seconds=(seconds + _SECONDS_A_PRODUCT) * products)

@@ -19,6 +19,7 @@ from ilckernels.sigma import lanczos
 from ilckernels.sigma.analysis import TOLERANCE, dense_sigma, sigma
 from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Workload
 from ilckernels.sigma.solvers import ByDoubling, ByMatrices, cheapest_first
+from ilckernels.span import reduced
 from ilcsweep._common.errors import SweepError, shown
 from ilcsweep._problem import assess, variables
 from ilcsweep._problem.analyses.base import (
@@ -26,6 +27,7 @@ from ilcsweep._problem.analyses.base import (
     Cost,
     Outcome,
     count_each,
+    map_cost,
     product_cost,
 )
 from ilcsweep._problem.costs import size_of
@@ -109,6 +111,9 @@ class Eigen(Analysis):
         accuracy = replace(of_sigma.accuracy, relative=options.tolerance)
         self.variables = {**self.variables, "sigma": replace(of_sigma, accuracy=accuracy)}
         loop.needs_trial("eigen")
+        if loop.span:
+            self.cost, self.saving = map_cost(loop, _VERDICT_PRODUCTS), None
+            return
         n = loop.longest * max(loop.inputs, loop.outputs)
         of_rho = self._cost_of_rho(loop, n)
         self.cost = self._cost_of_sigma(loop, n) + of_rho
@@ -155,8 +160,8 @@ class Eigen(Analysis):
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         options = self.options
-        for unit_loops, batch in operators.batches:
-            backend = outcome.backend_for("sigma")
+        for unit_loops, whole in operators.batches:
+            batch, backend = reduced(whole), outcome.backend_for("sigma")
             if options.method == "dense":
                 norms = dense_sigma(batch, backend)
             else:
@@ -210,12 +215,12 @@ class SigmaFloor(Analysis):
     _STEPS = 16
 
     def __init__(self, loop: Loop) -> None:
-        self.variables, product = {"sigma": variables.EIGEN["sigma"]}, product_cost(loop)
-        self.cost = replace(product, point_seconds=2 * self._STEPS * product.point_seconds + 1e-5)
+        self.variables = {"sigma": variables.EIGEN["sigma"]}
+        self.cost = map_cost(loop, 2 * self._STEPS) + Cost(point_seconds=1e-5)
 
     def compute(self, operators: Operators, outcome: Outcome) -> None:
-        for unit_loops, batch in operators.batches:
-            backend = outcome.backend_for("sigma")
+        for unit_loops, whole in operators.batches:
+            batch, backend = reduced(whole), outcome.backend_for("sigma")
             floor = lanczos.guess(batch.loops, self._STEPS, 0.0, backend, batch.peak_theta).sigma
             # Its rounding must not carry a sigma of exactly 1 across the threshold.
             outcome.put("sigma", unit_loops, floor * (1 - _FLOOR_ROUNDING))

@@ -18,6 +18,7 @@ from ilckernels.loops import Loops
 from ilckernels.simulate.analysis import Trials
 from ilckernels.simulate.fixed_point import residual
 from ilckernels.simulate.worst import worst_growth
+from ilckernels.span import reduced, reduced_signal
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, shown
 from ilcsweep._problem import variables
@@ -27,7 +28,7 @@ from ilcsweep._problem.analyses.base import (
     Cost,
     Outcome,
     count_each,
-    product_cost,
+    map_cost,
     to_longest,
 )
 from ilcsweep._problem.blocks.butterworth import Butterworth
@@ -148,10 +149,10 @@ class Simulate(Analysis):
         self.whole_numbers = options.iterations, *indices
         self.names = names_in(*self.whole_numbers)
 
-        product, count = product_cost(loop), len(self.seeds)
+        count = len(self.seeds)
         products = count * (self.iterations + (_RESIDUAL_PRODUCTS if loop.is_filtered else 0))
         products += _WORST_RUNS * self.iterations * options.worst
-        self.cost = replace(product, point_seconds=(product.point_seconds + 5e-9) * products)
+        self.cost = map_cost(loop, products)
         history_bytes = 80 * self.iterations if self.history else 0
         self.cost += Cost(point_bytes=count * (300 + history_bytes))
         if options.worst:
@@ -160,8 +161,8 @@ class Simulate(Analysis):
     def compute(self, operators: Operators, outcome: Outcome) -> None:
         misrealised = AccuracyFlags.of_loss(operators.realisation_error)
         outcome.flagged.append((Status.trials_doubtful, slice(None), misrealised))
-        for unit_loops, batch in operators.batches:
-            count = operators.whole(self.trial_count, unit_loops)
+        for unit_loops, whole in operators.batches:
+            batch, count = reduced(whole), operators.whole(self.trial_count, unit_loops)
             trials = Trials(batch.loops, count, self.history, outcome.backend_for("trials"))
             if "log_worst" in self.variables:
                 worst, accuracy = worst_growth(batch, count, outcome.backend_for("log_worst"))
@@ -169,7 +170,8 @@ class Simulate(Analysis):
                 outcome.flagged.append((Status.trials_doubtful, unit_loops, accuracy))
             by_seed = []
             for seed in self.seeds:
-                vector = seed_samples(seed, operators, unit_loops, batch.loops)
+                samples = seed_samples(seed, operators, unit_loops, whole.unit_loops)
+                vector = reduced_signal(whole.unit_loops, samples)
                 sums, accuracy = trials.run(vector)
                 outcome.flagged.append((Status.trials_doubtful, unit_loops, accuracy))
                 results = {

@@ -17,7 +17,6 @@ from ilckernels.peaks import analysis as peaks
 from ilckernels.stages import Mask
 from ilckernels.tracing.arguments import PointData, taken
 from ilckernels.tracking import analysis as tracking
-from ilckernels.tracking.noise import noise_gain
 from ilckernels.tracking.trials import Drive, Task
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError
@@ -277,7 +276,7 @@ class Tracking(Analysis):
                     np.full(len(batch.loops), np.inf),
                 )
                 loops, backend = batch.loops.take(bounded), outcome.backend_for("noise_gain")
-                gain[bounded] = noise_gain(loops, taken(task, bounded), backend)
+                gain[bounded] = tracking.noise_gain(loops, taken(task, bounded), backend)
                 results["noise_gain"] = gain
             for name, values in results.items():
                 outcome.put(name, unit_loops, values)

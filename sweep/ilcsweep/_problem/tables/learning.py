@@ -28,6 +28,7 @@ _LAW_KEYS = {
     "gradient": set(),
     "optimal": {"change_weight", "input_weight"},
     "inverse": {"ringing_limit", "method"},
+    "basis": {"basis", "change_weight"},
     "transfer": {"lead", *_OF_A_MODEL},
 }
 
@@ -36,11 +37,12 @@ class LearningTable(TransferTable):
     KEY = "learning"
     COMMON = {*_OF_EVERY_LAW, *(key for keys in _LAW_KEYS.values() for key in keys - _OF_A_MODEL)}
 
-    law: Literal["taps", "gradient", "optimal", "inverse", "transfer"] = "taps"
+    law: Literal["taps", "gradient", "optimal", "inverse", "transfer", "basis"] = "taps"
     taps: Annotated[dict[Power, NumberOrMatrix], DistinctPowers, Field(min_length=1)] = {
         0: constant(1)
     }
     lead: Number = constant(0)
+    basis: Any = None
     schedule: Any = None
     change_weight: Number | None = None
     input_weight: Number = constant(0)
@@ -61,6 +63,8 @@ class LearningTable(TransferTable):
             )
         if self.law == "optimal" and self.change_weight is None:
             raise SweepError('has law = "optimal". Add learning.change_weight, above 0.')
+        if self.law == "basis" and self.basis is None:
+            raise SweepError('has law = "basis". Add learning.basis, such as ["acceleration"].')
         return self
 
 

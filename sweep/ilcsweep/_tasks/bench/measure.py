@@ -66,6 +66,11 @@ class Subject:
                 f"{sweep.name}: bench needs the plant in time, which a frequency response does not "
                 'give. Add plant.fit = "auto".'
             )
+        if sweep.loop.span:
+            raise SweepError(
+                f"{sweep.name}: bench times sigma as the trial grows, but under the basis law that "
+                "is found from a matrix of the basis's size. Try another law."
+            )
         # The corners, which come first, are not typical.
         self.sweep, drawn = sweep, Points.sample(sweep.axes, _DRAWN).take(np.arange(_DRAWN)[::-1])
         operators = Operators(sweep.loop.frozen(0), drawn)

@@ -11,6 +11,7 @@ import numpy as np
 from ilckernels.arrays import Array
 from ilcsweep._input.data.trial_log import TrialLog, read_log
 from ilcsweep._input.sweep import Sweep
+from ilcsweep._problem.expressions.grid import Points
 from ilcsweep._tasks.replay import law
 from ilcsweep._tasks.replay.machine import Machine, Prediction, rms
 from ilcsweep._tasks.replay.plant import PlantCheck
@@ -48,13 +49,22 @@ class Replay:
     def unit(self) -> str:
         return self.machine.tracking.options.unit if self.machine.tracking else ""
 
+    @property
+    def coefficients(self) -> Array | None:
+        """The last input's coefficients in the functions of a basis law."""
+        sweep = self.machine.sweep
+        span = sweep.loop.span
+        return span.coefficients(Points(sweep.axes, 1), self.log.u[-1]) if span else None
+
     def facts(self) -> dict[str, Any]:
+        coefficients = self.coefficients
         return {
             "at": self.machine.loop.at,
             "measured": self.measured.tolist(),
             "predicted": self.prediction.history.tolist(),
             "noise": self.noise,
             "findings": self.findings,
+            **({} if coefficients is None else {"coefficients": coefficients.tolist()}),
         }
 
 
