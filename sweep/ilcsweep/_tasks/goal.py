@@ -85,6 +85,11 @@ class Goal(NamedTuple):
             raise SweepError(f'--test is {shown(needs.test)}, but must be "sigma" or "zdomain".')
         wanted = [MEASURES[needs.test]] if needs.test else list(MEASURES.values())
         measure = next((name for name in wanted if name in data), None)
+        if measure is None and "sigma" in data:
+            raise SweepError(
+                "--test zdomain needs [zdomain], which the sweep lacks. Leave the option out, to "
+                "go by sigma; or add that table, unless the plant varies or the law has a basis."
+            )
         if measure is None:
             tables = " or ".join("[eigen]" if name == "sigma" else "[zdomain]" for name in wanted)
             raise SweepError(f"a guarantee needs {' or '.join(wanted)}. Add {tables} to the sweep.")
