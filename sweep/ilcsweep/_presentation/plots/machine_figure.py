@@ -26,7 +26,7 @@ def _over_time(ax: Axes, point: Examined, signal: Array, title: str, unit: str) 
         ax.plot(time, channel, color=LINES[k % len(LINES)], linewidth=1.2, label=f"channel {k}")
     ax.set(xlabel="time (s)" if point.dt else "sample", title=title)
     ax.set_ylabel(unit, parse_math=False)
-    ax.ticklabel_format(axis="y", scilimits=(-3, 4))
+    ax.ticklabel_format(scilimits=(-3, 4))
     ax.margins(x=0)
     if signal.shape[1] > 1:
         ax.legend(fontsize="small")

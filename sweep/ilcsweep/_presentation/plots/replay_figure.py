@@ -47,6 +47,7 @@ def replay_figure(replay: Replay) -> Figure:
             by_frequency.axvline(worst, color="black", linestyle="--", label="learns worst")
     in_time.set(xlabel="time (s)" if dt else "sample", title="The last trial's error")
     in_time.xaxis.set_major_locator(MaxNLocator(5))
+    in_time.ticklabel_format(scilimits=(-3, 4))
     frequency = np.abs(np.fft.fftfreq(len(time), dt or 1 / (2 * np.pi)))
     order, window = np.argsort(frequency)[1:], np.hanning(len(time) + 2)[1:-1, None]
     trials = {"last trial": error, "first trial": replay.log.e[0]}
