@@ -200,7 +200,7 @@ def operators(sweep: SweepSource, at: Mapping[str, Any] | None = None) -> LoopOp
     object
         `P`, `L`, `Q`, `R` and `F`: SciPy's `LinearOperator`, with an adjoint `H` and `toarray()`.
         `e0`: the error with no learned input, or None without [tracking].
-        `response(theta)`: the whole law's F(z) at z = exp(i theta).
+        `response(theta)`: the whole law's F(z) at z = exp(i theta), if it has one.
         `at`: the point.
 
     Examples
@@ -331,10 +331,13 @@ def check(
         any further dimensions; and these.
         `at`: the point.
         `verdict`: "monotonic", "transient", "not convergent", or without rho "not monotonic".
-        `limit`: the p, the theta and the peak of the z-domain condition that is nearest to failing.
+        `limit`: the p, the theta and the peak of the z-domain condition that is nearest to failing,
+        or None for a loop with no response in z.
         `wave`: the theta, decay and speed of the least damped wave, or None.
         `padding_needed`: a padding that cures the boundary effects, or None.
         `zeros_left`: the zeros that an inverse law leaves alone, as (real, imaginary).
+        `least_gain`: with a schedule, its least share of the gain, and sigma there.
+        `coefficients`: with the basis law, those of the last input, for `initial_input`.
         `signals`: a dataset of the reference, the first and the last error, and the last input.
         `figure`: a Matplotlib figure.
 
@@ -415,6 +418,7 @@ def tune(
         `sigma`: if the z-domain test judged it.
         `requirements`, `settings`, `passing`: the demands, and how many settings met each in turn.
         `set_aside`, `z_only`, `padding_needed`: those lost to doubt or to the ends, and the cure.
+        `full_gain_only`: there with a schedule, under which the rates hold only at the full gain.
         `on_edge`: the axes on whose end it lies.
         `top`: the best settings, each with its `parameters` and its figures as above.
         `recommended`: likewise, the one with the least sigma of those within `tie` of the best.
@@ -490,7 +494,8 @@ def design(
     -------
     function or None
         With no `path`, the function that takes a trial's input and error to the next input. It has
-        the attributes `SAMPLES`, `PADDING`, `SHIFT` and `DT`.
+        the attributes `SAMPLES`, `PADDING`, `SHIFT` and `DT`. With a schedule, its third argument
+        is the trial's number, from 0.
 
     Examples
     --------
@@ -529,6 +534,7 @@ def replay(
         `noise`: the rms of the part of the error that does not repeat, or None for one trial.
         `findings`: the likeliest first, and none if the log agrees with the prediction. Each is a
         dict with a cause, which docs/commands.md explains.
+        `coefficients`: with the basis law, those of the log's last input.
         `figure`: a Matplotlib figure.
 
     Examples

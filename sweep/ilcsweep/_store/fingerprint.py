@@ -156,6 +156,7 @@ class Traits(NamedTuple):
     has_feedback: bool
     has_weights: bool
     has_schedule: bool
+    has_basis: bool
     has_measured_error: bool
     #: Whether the plant is given by polynomials in z, with more than one pole.
     has_polynomials: bool
@@ -174,6 +175,7 @@ class Traits(NamedTuple):
             has_sigma="[eigen]" in keys,
             has_feedback="controller.inject" in keys,
             has_weights=keys.get("learning.law") == "optimal",
+            has_basis=keys.get("learning.law") == "basis",
             has_schedule="learning.schedule" in keys,
             has_measured_error="tracking.error[0]" in keys,
             has_polynomials=keys.get("plant.den", "").count(",") > 1 and "plant.dt" not in keys,

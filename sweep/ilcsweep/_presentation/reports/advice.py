@@ -25,6 +25,13 @@ def subject(sweep: Traits) -> str:
     return "the signal that the error map F iterates" if sweep.is_filtered else "the error"
 
 
+def settling(settled_at: int) -> str:
+    """Say what the error does, given the variable `settled_at`."""
+    if not settled_at:
+        return "does not settle within its target"
+    return f"stays within its target from trial {settled_at:,}"
+
+
 def on_the_schedule(sweep: Traits) -> list[str]:
     """Say what a schedule does to a verdict and a rate, which are those of the full gain."""
     if not sweep.has_schedule:

@@ -106,16 +106,16 @@ def _least_error(best: Mapping[str, Any], sweep: Traits) -> list[str]:
                 else "None of those leaves a finite error."
             )
         return lines
-    settled = f"from trial {best['settled_at']:,}" if best["settled_at"] else "on no trial"
     trials = best["trials_to_tenth"]
     sure = ""
     if trials and not sweep.has_schedule:
-        sure = f", so for any reference a tenfold drop takes {counted(trials, 'trial')} at most"
+        scope = "on this move" if sweep.has_basis else "for any reference"  # a basis is of one move
+        sure = f", so {scope} a tenfold drop takes {counted(trials, 'trial')} at most"
     return [
         f"Best setting{_scope(best)}: {_listed(best['parameters'])}",
         f"It leaves an rms error of {_error(best, best)} ({best['objective']}){_worst_case(best)}.",
-        f"For this reference the error stays within its target {settled}, and the input peaks at "
-        f"{with_unit(best['input_peak'], best['input_unit'])}.",
+        f"For this reference the error {advice.settling(best['settled_at'])}, and the input peaks "
+        f"at {with_unit(best['input_peak'], best['input_unit'])}.",
         *_peaks(best, sweep),
         f"Its rate is {_rate(best['contraction'])} a trial at worst "
         f"({_BOUND[best['measure']]}){sure}.",

@@ -59,11 +59,11 @@ def _tracking(point: Examined) -> list[str]:
     course = f"It rises on {rises:,} of them" if rises else "It rises on none of them"
     if values["error_max"] > values["error_start"]:
         course += f", as far as {shown('error_max')}"
-    settled = f"from trial {values['settled_at']:,}" if values["settled_at"] else "on no trial"
+    settling = advice.settling(int(values["settled_at"]))
     lines = [
         f"For this reference the rms error goes from {shown('error_start')} to "
         f"{shown('error_final')} in {len(history) - 1:,} trials. {course}.",
-        f"  It stays within its target {settled}. The input peaks at {shown('input_peak')}.",
+        f"  It {settling}. The input peaks at {shown('input_peak')}.",
     ]
     if "error_peak" in values:
         lines.append(f"  The last error peaks at {shown('error_peak')}.")
