@@ -27,6 +27,7 @@ bench: $(READY)-bench
 	$(BIN)/python benchmarks/whole_runs.py
 	$(BIN)/python benchmarks/library.py
 	$(BIN)/python benchmarks/shortcuts.py
+	$(BIN)/python benchmarks/varying_loops.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -12,6 +12,7 @@ import numpy as np
 
 from ilcsweep._common import limits
 from ilcsweep._common.errors import SweepError, shown, suggestion
+from ilcsweep._problem.expressions.clock import CLOCK
 
 CONSTANTS = {"pi": np.pi}
 
@@ -295,6 +296,7 @@ class _Parser:
         else:
             hint = MISPLACED.get(token) or suggestion(token, [*self.axes, *CONSTANTS])
             hint = hint or " Add it to [axes]."
+            axes = [name for name, meaning in self.axes.items() if not meaning.names & CLOCK]
             raise SweepError(
-                f"uses {shown(token)}, which is not an axis ({', '.join(self.axes)}).{hint}"
+                f"uses {shown(token)}, which is not an axis ({', '.join(axes) or 'none'}).{hint}"
             )
