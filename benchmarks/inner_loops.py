@@ -47,7 +47,7 @@ def products(code: Code, out: Rows, trial: Trial, f: Stage, repeats: Whole) -> N
 def sample(code: Code, out: Rows, trial: Trial, split: Any, repeats: Whole) -> None:
     probe = riccati._InertiaTest(code, trial, split)
     for k in code.range(repeats):
-        out[0] += probe(code.real(k + 5), code.real(1.0)).select(1.0, 0.0)
+        out[0] += probe(code.real(k + 5), code.real(1.0))[0]
 
 
 def loops_of(sweep: dict[str, Any]) -> Loops:

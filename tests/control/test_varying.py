@@ -9,6 +9,7 @@ import ilcsweep
 import machine
 import varying
 from helpers import examine
+from ilckernels.sigma import solvers
 from ilcsweep import SweepError
 from ilcsweep._control.exponential import exponential
 from ilcsweep._presentation.reports import headline, verdict
@@ -39,6 +40,23 @@ def test_a_complex_plant_on_each_back_end(backend):
     case = Case(4, is_complex=True, inject="input", samples=60)
     errors = case.differences(ilcsweep.run(case.sweep(eigen={"radius": False}), backend=backend))
     assert len(errors) == 4 and errors.max() < 1e-8
+
+
+@pytest.mark.parametrize("name", ["dead time, partly shifted", "optimal on a model that varies"])
+def test_the_recursion_alone_finds_sigma_from_no_guess(name, backend, monkeypatch):
+    monkeypatch.setattr(solvers, "METHODS", (solvers.ByRecursion,))
+    monkeypatch.setattr(solvers, "_GUESS_BUDGET", 0)
+    monkeypatch.setattr(solvers.ByLanczos, "solve", lambda *_: np.nan)
+    maps = ilcsweep.run(CASES[name].sweep(eigen={"radius": False}), backend=backend)
+    errors = CASES[name].differences(maps)
+    assert len(errors) == 4 and errors.max() < 1e-8
+
+
+def test_tune_names_the_remedy_if_it_is_asked_for_the_zdomain_test():
+    maps = ilcsweep.run(LAG | {"axes": {"g": [0.2, 0.5]}})
+    with pytest.raises(SweepError, match="Leave the option out, to go by sigma"):
+        ilcsweep.tune(maps, test="zdomain")
+    assert ilcsweep.tune(maps)["measure"] == "sigma"
 
 
 def test_the_operators_are_the_twins_and_have_no_response():

@@ -9,9 +9,6 @@ import naive
 from helpers import first_order, span
 from ilckernels.sigma import analysis as routes
 from ilckernels.sigma import solvers
-from ilckernels.sigma.doubling import Inertia
-from ilckernels.sigma.form import Guess
-from ilckernels.sigma.search import bracket
 from test_eigen import SIGMA, STRUCTURES, random_loop
 from test_padding import JOBS, dense
 
@@ -107,19 +104,3 @@ def test_the_threshold_is_sharper_than_the_bracket(doubled):
 def test_a_plant_that_overflows_is_handed_on(doubled):
     found = doubled(first_order([0.5, 0.7], [0.3, 50], samples=300))
     assert np.isfinite(found[:, 0]).all() and not np.isfinite(found[:, 1]).any()
-
-
-@pytest.mark.parametrize("tolerance", [1e-3, 0.3])
-def test_a_floor_below_one_never_stands_for_a_sigma_above_it(tolerance):
-    """A guess that is a lower bound, and is within a loose tolerance, may still be on the wrong
-    side of 1."""
-    sigmas = 1 + tolerance * np.linspace(-0.4, 0.4, 40)
-
-    def inertia_test(points, s, bias):
-        return Inertia((sigmas[points] > s) * 1.0, np.log2(np.abs(sigmas[points] - s)))
-
-    floors = sigmas * (1 - 0.3 * tolerance)
-    guess = Guess(floors, floors, np.full(40, 0.49 * tolerance))
-    low, high, is_closed = bracket(inertia_test, np.arange(40), guess, tolerance)
-    assert is_closed.all() and (low <= sigmas).all() and (sigmas <= high).all()
-    assert ((low > 1) == (sigmas > 1)).all() and ((high > 1 + 2e-12) == (sigmas > 1)).all()

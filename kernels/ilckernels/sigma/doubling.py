@@ -24,7 +24,7 @@ from ilckernels.arrays import Array, side_by_side
 from ilckernels.backends import Backend
 from ilckernels.loops import Batch
 from ilckernels.sigma.coordinates import normalised, truncated
-from ilckernels.sigma.form import ROUNDING
+from ilckernels.sigma.form import ROUNDING, Inertia
 from ilckernels.sigma.segments import OF_X, TIED, Outline, Segment, of_multipliers, segments_of
 from ilckernels.tracing.arguments import Count, PointData
 from ilckernels.tracing.code import Code, Rows, Whole
@@ -269,14 +269,6 @@ def inertia_test_operations(states: float, length: int) -> float:
     """
     thirds = 26 + 56 * (length.bit_length() - 1) + 13 * length.bit_length()
     return thirds / 3 * (states + 2) ** 3
-
-
-class Inertia(NamedTuple):
-    """The number of eigenvalues of F^H F above s, inf if it is not known; and log2 of the size of
-    the form's determinant, but for a factor that is smooth in s."""
-
-    above: Array
-    log_size: Array
 
 
 class InertiaTest:

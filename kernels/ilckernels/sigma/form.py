@@ -39,6 +39,14 @@ class Guess(NamedTuple):
     spread: Array
 
 
+class Inertia(NamedTuple):
+    """The number of eigenvalues of F^H F above s, inf if it is not known; and log2 of the size of
+    the form's determinant, but for a factor that is smooth in s."""
+
+    above: Array
+    log_size: Array
+
+
 @dataclass(frozen=True)
 class Split:
     """F = left^H right. If it is `shifted`, the last terms of the form are 2 Re y^H x."""

@@ -1,4 +1,4 @@
-"""Bounds on sigma in O(N), by bisection on a Riccati recursion.
+"""The inertia of s |x|^2 - |F x|^2 in O(N), by a Riccati recursion; and bisection on that.
 
 The form of `form` is reduced one sample at a time from the end of the trial, and its negative
 pivots are counted.
@@ -17,7 +17,16 @@ import numpy as np
 from ilckernels.arrays import UNITY, Array
 from ilckernels.backends import Backend
 from ilckernels.loops import Loops
-from ilckernels.sigma.form import LARGEST, MOST_TESTS, ROUNDING, SHARPNESS, SMALLEST, Guess, Split
+from ilckernels.sigma.form import (
+    LARGEST,
+    MOST_TESTS,
+    ROUNDING,
+    SHARPNESS,
+    SMALLEST,
+    Guess,
+    Inertia,
+    Split,
+)
 from ilckernels.stages.network import Network
 from ilckernels.stages.products import prepared
 from ilckernels.stages.regularised import Regularised
@@ -25,7 +34,6 @@ from ilckernels.stages.signals import Trial
 from ilckernels.tracing.arguments import PointData, same_for_all, transform
 from ilckernels.tracing.code import Code, Rows, Whole
 from ilckernels.tracing.values import (
-    Condition,
     Value,
     abs2,
     combine,
@@ -69,21 +77,21 @@ class _Grid:
             self[i, j] = value
 
 
-def _invert(pivot: list[list[Value]]) -> tuple[list[list[Value]], Value]:
-    """Return the inverse of a Hermitian pivot, and how many more negative eigenvalues it has than
-    it should: none if it is 1 x 1, and one if it is a constraint's 2 x 2.
+def _invert(pivot: list[list[Value]]) -> tuple[list[list[Value]], Value, Value]:
+    """Return the inverse of a Hermitian pivot, how many more negative eigenvalues it has than it
+    should, and its determinant.
 
-    NaN counts as many.
+    It should have none if it is 1 x 1, and one if it is a constraint's 2 x 2. NaN counts as many.
     """
     a = pivot[0][0].real
     if len(pivot) == 1:
-        return [[1 / a]], where(a > 0.0, 0.0, where(a <= 0.0, 1.0, np.inf))
+        return [[1 / a]], where(a > 0.0, 0.0, where(a <= 0.0, 1.0, np.inf)), a
     b, c = pivot[0][1], pivot[1][1].real
     determinant = a * c - abs2(b)
     scale = 1 / determinant
     excess = where(determinant > 0.0, where(a + c > 0.0, -1.0, 1.0), np.inf)
     inverse = [[c * scale, -b * scale], [-conj(b) * scale, a * scale]]
-    return inverse, where(determinant < 0.0, 0.0, excess)
+    return inverse, where(determinant < 0.0, 0.0, excess), determinant
 
 
 def _part_pair(rows: list[list[Value]], k: int, column: int) -> None:
@@ -97,19 +105,21 @@ def _part_pair(rows: list[list[Value]], k: int, column: int) -> None:
     first[column + 1] = where(is_risky, 0.0, b)
 
 
-def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Value]], Value]:
+def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Value]], Value, Value]:
     """Eliminate the unknowns among their `rows`, in place.
 
-    Returns those rows over their pivots, and the excess of negative pivots.
+    Returns those rows over their pivots, the excess of negative pivots, and their product.
     """
-    n, solved, excess = len(network.states), list[list[Value]](), 0
+    n, solved, excess, product = len(network.states), list[list[Value]](), 0, 1
     for unknown in network.unknowns:
         pivot_rows = range(len(solved), len(solved) + len(unknown.wires))
         rows[pivot_rows[0]][n + pivot_rows[0]] += unknown.weight
         if len(pivot_rows) == 2:
             _part_pair(rows, pivot_rows[0], n + pivot_rows[0])
-        inverse, negatives = _invert([[rows[k][n + j] for j in pivot_rows] for k in pivot_rows])
+        pivot = [[rows[k][n + j] for j in pivot_rows] for k in pivot_rows]
+        inverse, negatives, determinant = _invert(pivot)
         excess = excess + where(unknown.is_active, negatives, 0.0)
+        product = product * where(unknown.is_active, determinant, 1.0)
         columns = list(zip(*(rows[k] for k in pivot_rows), strict=True))
         for line in inverse:
             weights = [where(unknown.is_active, entry, 0.0) for entry in line]
@@ -119,7 +129,7 @@ def _eliminate(network: Network, rows: list[list[Value]]) -> tuple[list[list[Val
             rows[later] = [
                 entry - factor * two for entry, two in zip(rows[later], solved[k], strict=True)
             ]
-    return solved, excess
+    return solved, excess, product
 
 
 class _InertiaTest:
@@ -139,15 +149,16 @@ class _InertiaTest:
     def _each(self, start: int, stop: int) -> Any:
         return self.code.range(start, stop) if self.rolled else range(start, stop)
 
-    def __call__(self, s: Value, bias: Value) -> Condition:
-        """Say whether sigma < s.
+    def __call__(self, s: Value, bias: Value) -> tuple[Value, Value, Value]:
+        """Return the number of eigenvalues above s, and the size of the form's determinant as a
+        mantissa and a power of two.
 
-        With a `bias` of 1 rounding cannot make the answer true, and with -1 not false.
+        With a `bias` of 1 rounding cannot hide an eigenvalue, and with -1 it cannot make one.
         """
         code, n, form = self.code, self.states, self._grid(self.size, self.size)
         lower = [] if self.rolled else [(i, j) for i in range(n) for j in range(i + 1)]
         cost = code.local([0] * len(lower), self.trial.is_complex)
-        count = code.variables(excess=0.0)
+        count = code.variables(excess=0.0, mantissa=1.0, power=0.0)
         for i in self._each(0, self.size):
             form.set_row(i, [0] * self.size)
         steps = self.trial.samples + self.delay
@@ -156,12 +167,17 @@ class _InertiaTest:
                 form[j, i] = conj(value)
                 form[i, j] = value.real if i == j else value
             network = self.split.network(code, steps - 1 - k, self.trial.samples, s)[0]
-            count.excess += self._step(network, form, bias * ROUNDING)
+            excess, product = self._step(network, form, bias * ROUNDING)
+            count.mantissa, power = (count.mantissa * abs(product)).frexp()
+            count.excess, count.power = count.excess + excess, count.power + power
             cost.write([form[at] for at in lower])
-        return abs(count.excess) < 0.5
+        return count.excess, count.mantissa, count.power
 
-    def _step(self, network: Network, form: _Grid, shift: Value) -> Value:
-        """Take the cost, the top left of `form`, back by one step."""
+    def _step(self, network: Network, form: _Grid, shift: Value) -> tuple[Value, Value]:
+        """Take the cost, the top left of `form`, back by one step.
+
+        Returns the excess of negative pivots, and the product of the pivots.
+        """
         n, coupled = self.states, _coupled(network)
         for (left, right), weight in _weights(network).items():
             form[n + coupled.index(left), n + coupled.index(right)] = weight
@@ -182,7 +198,7 @@ class _InertiaTest:
         for k in self._each(0, count):
             pivots.set_row(k, row(n + k))
         rows = [pivots.row(k) for k in range(count)]
-        quotients, excess = _eliminate(network, rows)
+        quotients, excess, product = _eliminate(network, rows)
         for k in range(count):
             pivots.set_row(k, rows[k][:n])
             solved.set_row(k, quotients[k][:n])
@@ -196,7 +212,7 @@ class _InertiaTest:
             diagonal = form[i, i].real
             terms = (abs((factors[k] * solved[k, i]).real) for k in range(count))
             form[i, i] = diagonal - shift * sum(terms, abs(diagonal))
-        return excess
+        return excess, product
 
 
 def _weights(network: Network) -> dict[tuple[Any, Any], Value]:
@@ -223,7 +239,7 @@ def _bracket_sigma(
         bias=1.0, spread=spread, searching=1.0, going=1.0, failed=0.0,
     )  # fmt: skip
     for _ in code.repeat(MOST_TESTS, _USUAL_TESTS):
-        is_above = inertia_test(v.s, v.bias)
+        is_above = abs(inertia_test(v.s, v.bias)[0]) < 0.5
         going = v.going > 0.0
         searching = v.searching > 0.0
         above, below = going & is_above, going & ~is_above
@@ -274,3 +290,14 @@ def bracket(loops: Loops, guess: Guess, width: float, backend: Backend) -> Array
     )
     arguments = prepared(loops.samples, *arguments)
     return backend.run(_bracket_sigma, len(loops), 2, *arguments, wide=loops.is_small)
+
+
+def _inertia(code: Code, out: Rows, trial: Trial, split: Split, point: Rows) -> None:
+    out.write(_InertiaTest(code, trial, split)(*point.read(2)))
+
+
+def inertia(loops: Loops, s: Array, bias: Array, backend: Backend) -> Inertia:
+    """Run one inertia test at each of some loops."""
+    arguments = prepared(loops.samples, split_of(loops), PointData(np.stack([s, bias], axis=1)))
+    excess, mantissa, power = backend.run(_inertia, len(loops), 3, *arguments, wide=loops.is_small)
+    return Inertia(np.where(excess > -0.5, excess, np.inf), np.log2(mantissa) + power)

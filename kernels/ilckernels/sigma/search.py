@@ -1,44 +1,37 @@
 """Closing a bracket round sigma with few inertia tests, each of which gives an inertia and a
 determinant.
 
-The count of eigenvalues above s leads to the top of the spectrum, and then Muller's method finds
-the determinant's last root. It takes the close pairs that a real loop has as well as single roots.
+The count of eigenvalues above s leads to the top of the spectrum, and then a root finder takes the
+determinant to its last root. Muller's method suits a determinant from which the smooth growth with
+s has been taken out, and Ridders' method one that still has it.
 """
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 
 from ilckernels.arrays import UNITY, Array
-from ilckernels.sigma.doubling import Inertia
-from ilckernels.sigma.form import LARGEST, MOST_TESTS, SMALLEST, Guess
+from ilckernels.sigma.form import LARGEST, MOST_TESTS, SMALLEST, Guess, Inertia
 
 _ABOVE_THE_ROOT = 0.4  # of the width: where an inertia test is aimed, so that the next can close
 _WIDENING = 8  # of each stride, until there is a bracket
 #: An aim that is not trusted stays this share of the bracket away from its ends.
 _CAUTION = 1 / 8
+#: Ridders' root is trusted within this share of the bracket from the last inertia test.
+_NEAR = 1 / 4
+#: A secant that lands within this share of the bracket's low end shows only the smooth growth.
+_STEEP = 1 / 50
+_NEWTON_STEPS = 8
 #: The rows of an inertia test's record.
 _S = 0
 _ABOVE = 1
 _LOG_SIZE = 2
 
 
-def _muller(low: Array, high: Array, third: Array) -> tuple[Array, Array]:
-    """Return the last root of the parabola through three inertia tests, or else its vertex; and
-    whether it is nearly straight between the first two."""
-    s, above, log_size = np.stack([third, low, high], axis=1)
-    f = (-1.0) ** above * np.exp2(log_size - log_size[2])
-    slopes = np.diff(f, axis=0) / np.diff(s, axis=0)
-    curve = (slopes[1] - slopes[0]) / (s[2] - s[0])
-    slope = slopes[1] + np.nan_to_num(curve) * (s[2] - s[1])
-    spread = np.sqrt(slope**2 - 4 * np.nan_to_num(curve))
-    root = s[2] + np.where(spread >= 0, -2 / (slope + spread), -slope / (2 * curve))
-    return root, np.abs(slope / slopes[1] - 1) < 0.5
-
-
-class _Search:
+class Search(ABC):
     """The brackets round some points' sigma.
 
     `high` is proven. `low` is proven only once it is `closed`, or is still the floor.
@@ -79,23 +72,30 @@ class _Search:
         least = self.high[_S] / (1 + self.width)
         return np.where(self.high[_S] > UNITY, np.maximum(least, UNITY), least)
 
+    @abstractmethod
     def _inside(self, has_fallen: Array) -> Array:
-        """Return where sigma is likely to be, within a bracket."""
+        """Return where sigma is likely to be, within a bracket.
+
+        `has_fallen` says that the last determinant was well below those of the bracket before.
+        """
+
+    def _cautiously(self, share: Array) -> Array:
+        """Return an aim for where no root is trusted.
+
+        It lies a `share` of the way up the bracket if one or two eigenvalues are in that, and half
+        way if the bracket has not been shrinking.
+        """
         (low, fewer, _), (older, more, _), high = self.low, self.lower, self.high[_S]
-        root, is_straight = _muller(self.low, self.high, self.third)
-        is_trusted = (fewer <= 2) & (is_straight | has_fallen) & (root >= low)
         # Near the top of a band, the count goes as the root of the distance from it.
         to_edge = (low - older) * fewer**2 / (more**2 - fewer**2) / (high - low)
-        by_size = 1 / (1 + np.exp2((self.high - self.low)[_LOG_SIZE] / 2))  # as for a double root
         share = np.select(
             [np.isnan(fewer), fewer <= 2, more > fewer],
-            [_CAUTION, np.clip(by_size, _CAUTION, 1 - _CAUTION), np.minimum(to_edge, 1 - _CAUTION)],
+            [_CAUTION, share, np.minimum(to_edge, 1 - _CAUTION)],
             np.nan,
         )
         has_shrunk = high - low < self.gaps[0] / 2
         self.gaps = np.array([self.gaps[1], np.where(low > 0, high - low, np.inf)])
-        aim = np.where(has_shrunk & (share > 0), low + share * (high - low), np.sqrt(low * high))
-        return np.where(is_trusted, np.minimum(root, high), aim)
+        return np.where(has_shrunk & (share > 0), low + share * (high - low), np.sqrt(low * high))
 
     def _next(self, has_fallen: Array) -> tuple[Array, Array]:
         low, high = self.low[_S], self.high[_S]
@@ -108,19 +108,82 @@ class _Search:
         return np.where(is_astride, UNITY, s), np.where(is_closing & ~is_astride, -1.0, 1.0)
 
 
+class Muller(Search):
+    """Takes the determinant as a parabola, which serves for the close pairs that a real loop has as
+    well as for single roots."""
+
+    def _root(self) -> tuple[Array, Array]:
+        """Return the last root of the parabola through three inertia tests, or else its vertex; and
+        whether it is nearly straight across the bracket."""
+        s, above, log_size = np.stack([self.third, self.low, self.high], axis=1)
+        f = (-1.0) ** above * np.exp2(log_size - log_size[2])
+        slopes = np.diff(f, axis=0) / np.diff(s, axis=0)
+        curve = (slopes[1] - slopes[0]) / (s[2] - s[0])
+        slope = slopes[1] + np.nan_to_num(curve) * (s[2] - s[1])
+        spread = np.sqrt(slope**2 - 4 * np.nan_to_num(curve))
+        root = s[2] + np.where(spread >= 0, -2 / (slope + spread), -slope / (2 * curve))
+        return root, np.abs(slope / slopes[1] - 1) < 0.5
+
+    def _inside(self, has_fallen: Array) -> Array:
+        root, is_straight = self._root()
+        is_trusted = (self.low[_ABOVE] <= 2) & (is_straight | has_fallen) & (root >= self.low[_S])
+        by_size = 1 / (1 + np.exp2((self.high - self.low)[_LOG_SIZE] / 2))  # as for a double root
+        aim = self._cautiously(np.clip(by_size, _CAUTION, 1 - _CAUTION))
+        return np.where(is_trusted, np.minimum(root, self.high[_S]), aim)
+
+
+class Ridders(Search):
+    """Takes the determinant as (s - sigma)^k times an exponential in s, which stands for all the
+    lower eigenvalues. There are k eigenvalues in the bracket."""
+
+    def __init__(self, guess: Guess, width: float) -> None:
+        super().__init__(guess, width)
+        self.step = np.full(len(guess.floor), np.inf)  # from the last test but one to its root
+
+    def _share(self) -> Array:
+        """Return how far up the bracket three inertia tests put the root, or NaN if they cannot.
+
+        Without the root's own factor, their logarithms lie on a line. Newton's method finds the
+        log-odds of the share for which they do.
+        """
+        rise, to_third = self.high - self.low, self.third - self.low
+        third = to_third[_S] / rise[_S]
+        bend = (to_third[_LOG_SIZE] - third * rise[_LOG_SIZE]) * np.log(2) / self.low[_ABOVE]
+        log_odds = np.zeros_like(bend)
+        for _ in range(_NEWTON_STEPS):
+            beyond = third - 1 / (1 + np.exp(-log_odds))
+            own = np.log(np.abs(beyond)) + np.logaddexp(0, -log_odds) + third * log_odds
+            log_odds -= (bend - own) * beyond / (third * (1 - third))
+        return np.where(to_third[_ABOVE] <= 0, 1 / (1 + np.exp(-log_odds)), np.nan)
+
+    def _inside(self, has_fallen: Array) -> Array:
+        rise, fewer, share = self.high - self.low, self.low[_ABOVE], self._share()
+        root = self.low[_S] + share * rise[_S]
+        step = np.abs(root - self.s)
+        is_near = (fewer <= 2) & (step < _NEAR * rise[_S])
+        is_trusted = is_near & (step < self.step / 2)
+        self.step = np.where(is_near, step, np.inf)
+        secant = 1 / (1 + np.exp2(rise[_LOG_SIZE] / fewer))
+        share = np.select(
+            [np.isfinite(share), secant > _STEEP],
+            [np.clip(share, _CAUTION, 1 - _CAUTION), secant],
+            np.nan,
+        )
+        return np.where(is_trusted, root, self._cautiously(share))
+
+
 @np.errstate(all="ignore")
 def bracket(
-    inertia_test: Callable[..., Inertia], points: Array, guess: Guess, width: float
+    inertia_test: Callable[..., Inertia], points: Array, search: Search
 ) -> tuple[Array, Array, Array]:
-    """Return lower and upper bounds on sigma, and where they have closed to a relative `width`.
+    """Return lower and upper bounds on sigma, and where they have closed to the search's width.
 
     Where rounding or overflow keeps them from closing, only the upper one is proven.
     """
-    search = _Search(guess, width)
     for _ in range(MOST_TESTS):
         if not (going := ~search.closed & ~search.failed).any():
             break
         search.note(going, inertia_test(points[going], search.s[going], search.bias[going]))
     low, high = search.low[_S], search.high[_S]
-    is_floor = guess.floor >= search.closing()
-    return np.where(is_floor, guess.floor, low), high, search.closed & ~search.failed
+    is_floor = search.floor >= search.closing()
+    return np.where(is_floor, search.floor, low), high, search.closed & ~search.failed

@@ -14,12 +14,14 @@ from ilckernels.backends import Backend
 from ilckernels.loops import Batch
 from ilckernels.sigma import dense, doubling, lanczos, riccati, search
 from ilckernels.sigma.costs import OPERATIONS_A_SECOND, Cost, Workload
-from ilckernels.sigma.form import SHARPNESS, Guess
+from ilckernels.sigma.form import SHARPNESS, Guess, Inertia
 from ilckernels.sigma.guesses import coarse_to_fine
 from ilckernels.sigma.segments import Outline
 
 #: The share of the tolerance that goes to the width of the bracket round sigma.
 _WIDTH = 0.4
+#: A bracket whose ends are both proven as they stand may be this much wider.
+_WIDER = 2
 #: The share that goes to the margin of the Lanczos iteration.
 _MARGIN = 0.5
 #: Lanczos makes no guess in fewer steps than this.
@@ -217,7 +219,19 @@ class ByRecursion(ByInertia):
         return super().solve(points)
 
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
-        return riccati.bracket(self.batch.loops.take(points), guess, width, self.backend)
+        """Bisect within one kernel, which suits the short trials that doubling leaves to this
+        method. A loop that varies may be long, and repays a search that takes fewer tests."""
+        loops = self.batch.loops
+        if not self.work.varies:
+            return riccati.bracket(loops.take(points), guess, width, self.backend)
+
+        def inertia_test(chosen: Array, s: Array, bias: Array) -> Inertia:
+            return riccati.inertia(loops.take(chosen), s, bias, self.backend)
+
+        by_ridders = search.Ridders(guess, _WIDER * width)
+        low, high, is_closed = search.bracket(inertia_test, points, by_ridders)
+        self.bounds[1, points] = np.fmin(self.bounds[1, points], high)
+        return np.array([low, np.where(is_closed, high, np.nan)])
 
 
 class ByDoubling(ByInertia):
@@ -225,8 +239,6 @@ class ByDoubling(ByInertia):
 
     max_guess_spread = 1e5
     MOST_STATES = 120
-    #: The ends of a bracket are both proven, so that it may be this much wider.
-    _WIDER = 2
     #: The share of the width that dropping states may take.
     _TRUNCATION = 0.05
 
@@ -263,7 +275,8 @@ class ByDoubling(ByInertia):
     def bracket(self, points: Array, guess: Guess, width: float) -> Array:
         count, inertia_test = self.batch.gains.shape[1], self._inertia_test
         renumbered = np.searchsorted(self._unit_loops, points // count) * count + points % count
-        low, high, is_closed = search.bracket(inertia_test, renumbered, guess, self._WIDER * width)
+        by_muller = search.Muller(guess, _WIDER * width)
+        low, high, is_closed = search.bracket(inertia_test, renumbered, by_muller)
         error, norm = inertia_test.error[renumbered], np.sqrt(high)
         self.bounds[1, points] = np.fmin(self.bounds[1, points], (norm + error) ** 2)
         is_near_one = (np.sqrt(low) - error < 1) & (norm + error > 1)
