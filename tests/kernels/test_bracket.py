@@ -7,13 +7,13 @@ from ilckernels.sigma.form import Guess, Inertia
 from ilckernels.sigma.search import Muller, Ridders, bracket
 
 
-def searched(spectra, search):
+def searched(spectra, search, rounding=0.0):
     """Return the bounds, where they closed, and how many inertia tests each point took."""
     tests = np.zeros(len(spectra), int)
 
     def inertia_test(points, s, bias):
         tests[points] += 1
-        distances = spectra[points] - s[:, None]
+        distances = spectra[points] * (1 + rounding * bias[:, None]) - s[:, None]
         return Inertia((distances > 0).sum(1) * 1.0, np.log2(np.abs(distances)).sum(1))
 
     return *bracket(inertia_test, np.arange(len(spectra)), search), tests
@@ -44,3 +44,16 @@ def test_ridders_closes_on_a_crowded_spectrum_in_fewer_tests_than_bisection(copi
     low, high, is_closed, tests = searched(spectra, Ridders(guess, 1e-8))
     assert is_closed.all() and (low <= sigmas).all() and (sigmas <= high).all()
     assert (high / low < 1 + 1.01e-8).all() and tests.mean() < 12 and tests.max() < 30
+
+
+@pytest.mark.parametrize("method", [Muller, Ridders])
+@pytest.mark.parametrize(("blur", "closes"), [(0.5, True), (0.8, True), (1.1, False)])
+def test_a_bracket_closes_if_rounding_blurs_sigma_by_less_than_its_width(method, blur, closes):
+    random, count = np.random.default_rng(0), 2000
+    sigmas = random.uniform(0.1, 0.9, count)
+    floors = sigmas * (1 - 10 ** random.uniform(-7, -4, count))
+    search = method(Guess(floors, floors, np.full(count, 1e-5)), 1e-8)
+    spectra = sigmas[:, None] * np.linspace(1, 0, 30)
+    low, high, is_closed, tests = searched(spectra, search, blur * 1e-8 / 2)
+    assert (is_closed == closes).all() and (sigmas <= high).all() and tests.max() < 30
+    assert (low <= sigmas)[is_closed].all()

@@ -20,6 +20,8 @@ _ABOVE_THE_ROOT = 0.4  # of the width: where an inertia test is aimed, so that t
 _WIDENING = 8  # of each stride, until there is a bracket
 #: An aim that is not trusted stays this share of the bracket away from its ends.
 _CAUTION = 1 / 8
+#: A bracket that rounding keeps from closing is narrowed to this share of the width, at most.
+_TIGHTEST = 1 / 8
 #: Ridders' root is trusted within this share of the bracket from the last inertia test.
 _NEAR = 1 / 4
 #: A secant that lands within this share of the bracket's low end shows only the smooth growth.
@@ -53,7 +55,10 @@ class Search(ABC):
         is_closing, is_below = going & (self.bias < 0), tested[_ABOVE] > 0.5
         is_high, is_refuted = going & ~is_below & ~is_closing, is_closing & ~is_below
         has_fallen = tested[_LOG_SIZE] < np.minimum(self.low, self.high)[_LOG_SIZE] - 1
-        self.failed |= (is_refuted & (self.low[_S] >= self.s)) | (is_closing & np.isinf(tested[1]))
+        # Where the two biases disagree, only a lower upper end leaves room to close the bracket.
+        is_blurred = is_refuted & (self.low[_S] >= self.s)
+        is_tight = self.high[_S] < self.low[_S] * (1 + _TIGHTEST * self.width)
+        self.failed |= (is_blurred & is_tight) | (is_closing & np.isinf(tested[_ABOVE]))
         self.lower = np.where(is_below, self.low, self.lower)
         self.third = np.select([is_below, is_high], [self.low, self.high], self.third)
         self.low, self.high = (
@@ -64,7 +69,9 @@ class Search(ABC):
         self.failed |= (self.high[_S] < SMALLEST) | ~(self.low[_S] < LARGEST)
         s, bias = self._next(has_fallen)
         # Where a closing inertia test was too high after all, the next one proves that.
-        self.s, self.bias = np.where(is_refuted, self.s, s), np.where(is_refuted, 1, bias)
+        middle = (self.low[_S] + self.high[_S]) / 2
+        self.s = np.select([is_blurred, is_refuted], [middle, self.s], s)
+        self.bias = np.where(is_refuted, 1, bias)
 
     def closing(self) -> Array:
         """Return the least lower bound that closes the bracket, on the same side of the threshold
