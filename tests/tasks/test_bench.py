@@ -46,6 +46,18 @@ def test_exponents_are_fitted_to_the_longest_trials(monkeypatch):
     assert "too short for the exponents of z-fft" in "".join(in_words(short))
 
 
+@pytest.mark.parametrize(
+    ("learning", "points"), [({"taps": [1]}, 512), ({"law": "optimal", "change_weight": 0.1}, 8)]
+)
+def test_doubling_keeps_as_large_a_batch_as_memory_allows(learning, points, monkeypatch):
+    """In a small batch its set-up would look like a cost that grows with N."""
+    monkeypatch.setitem(measure._LONG_ENOUGH, "cpu", np.inf)
+    monkeypatch.setitem(methods.METHODS, "eigen-doubling", lambda loops: lambda on: loops.gains)
+    subject = measure.Subject(measure.load(measure.PAPERS_LOOP | {"learning": learning}))
+    _, answers = measure._time(subject, "eigen-doubling", 2**20, 2, measure.Backend("cpu"))
+    assert len(answers) == points
+
+
 @pytest.mark.parametrize("name", ["z-fft", "eigen-doubling"])
 def test_methods_that_disagree_fail_the_bench(name, monkeypatch):
     right = methods.METHODS[name]
