@@ -2,7 +2,8 @@
 
     python benchmarks/varying_loops.py [WORD ...]    only the parts whose names hold a word
 
-Each time is that of a whole warm run over its points, and is the best of two rounds.
+Each time is that of a whole warm run over its points, and is the best of two rounds, or of six
+where lengths are compared: that ratio has less room for a shared machine's noise.
 """
 
 from __future__ import annotations
@@ -91,7 +92,8 @@ def over_the_length() -> None:
     """The cavity's sigma at 60 points, as N grows tenfold."""
     lengths, axes = (1000, 10_000, 100_000), {"fc": [6e4], "phi": [0, 20], "df": [100, 400]}
     sweeps = [cavity(samples, **axes) for samples in lengths]
-    timed = best_of(*(partial(ilcsweep.run, ilcsweep.load(tables)) for tables in sweeps))
+    runs = [partial(ilcsweep.run, ilcsweep.load(tables)) for tables in sweeps]
+    timed = best_of(*runs, rounds=6)
     figures = np.array([[seconds for seconds, _ in timed], [*map(_peak_bytes, sweeps)]]).T
     for k, (samples, (_, maps)) in enumerate(zip(lengths, timed, strict=True)):
         assert not maps.status.any()
