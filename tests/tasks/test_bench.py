@@ -49,7 +49,7 @@ def test_exponents_are_fitted_to_the_longest_trials(monkeypatch):
 @pytest.mark.parametrize(
     ("learning", "points"), [({"taps": [1]}, 512), ({"law": "optimal", "change_weight": 0.1}, 8)]
 )
-def test_doubling_keeps_as_large_a_batch_as_memory_allows(learning, points, monkeypatch):
+def test_only_the_optimal_law_shrinks_a_batch_of_doubling(learning, points, monkeypatch):
     """In a small batch its set-up would look like a cost that grows with N."""
     monkeypatch.setitem(measure._LONG_ENOUGH, "cpu", np.inf)
     monkeypatch.setitem(methods.METHODS, "eigen-doubling", lambda loops: lambda on: loops.gains)

@@ -40,10 +40,9 @@ _MOST_SAMPLES = {"cpu": 1 << 24, "cuda": 1 << 26}
 #: A kernel takes as long for one point as for this many, which fill a register.
 _A_REGISTER = 8
 #: Doubling has a set-up to share, so that its batch grows for so many times as long.
-_LONGER = {"eigen-doubling": 10}
-#: It holds nothing of length N, unless the optimal law's tables, so that its batch need not shrink
-#: as the trial grows. It has at most so many points.
-_MOST_DOUBLED = {"cpu": 512, "cuda": 1 << 15}
+_LONGER_FOR_DOUBLING = 10
+#: The most points in a batch of doubling, whose memory does not grow with N.
+_MOST_POINTS_FOR_DOUBLING = {"cpu": 512, "cuda": 1 << 15}
 #: The dense matrices of more rows than this would take too much memory.
 _MOST_DENSE_ROWS = 8192
 #: The most memory for the matrices of plants that vary.
@@ -118,11 +117,12 @@ def _time(
 ) -> tuple[Array, Array]:
     """Return seconds a point in each repeat, and the answers."""
     count = 1 if method == "eigen-dense" else _A_REGISTER
-    long_enough = _LONG_ENOUGH[backend.name] * _LONGER.get(method, 1)
-    if method == "eigen-doubling" and not isinstance(subject.sweep.loop.law, OptimalLaw):
-        most_points = _MOST_DOUBLED[backend.name]
-    else:
-        most_points = _MOST_SAMPLES[backend.name] // subject.rows(n)
+    long_enough = _LONG_ENOUGH[backend.name]
+    most_points = _MOST_SAMPLES[backend.name] // subject.rows(n)
+    if method == "eigen-doubling":
+        long_enough *= _LONGER_FOR_DOUBLING
+        if not isinstance(subject.sweep.loop.law, OptimalLaw):  # which holds tables of length N
+            most_points = _MOST_POINTS_FOR_DOUBLING[backend.name]
     while True:
         timed, times = METHODS[method](subject.operators(count, n)), list[float]()
         is_largest = 4 * count > most_points
